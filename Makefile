@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.installed
+	mkdir -p build
+	$(BIN)/lshjoin join datasets/sample.sets -t 0.8 --sort -o build/pairs.tsv
+	head -n 6 build/pairs.tsv
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# For example: make bench BENCH="--data ~/data --set-sim-join ~/bin/set_sim_join"
+bench: $(VENV)/.installed
+	$(BIN)/python scripts/benchmark.py $(BENCH)
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(BIN)/pip install -q -e ".[dev]"
+	touch $@

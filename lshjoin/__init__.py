@@ -1,0 +1,6 @@
+"""Find every pair of similar records, exactly or at a stated recall."""
+
+from lshjoin.errors import InputError, LshjoinError, OptionError, ResourceError
+from lshjoin.version import VERSION as __version__
+
+__all__ = ["InputError", "LshjoinError", "OptionError", "ResourceError", "__version__"]

@@ -1,0 +1,1 @@
+"""Similarity measures: the score, its filter bounds and its hash family."""

@@ -1,0 +1,1 @@
+"""Choosing a method and its parameters from counts on a seeded sample."""

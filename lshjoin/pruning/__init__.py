@@ -1,0 +1,1 @@
+"""Sequential tests that drop unlikely pairs by comparing sketches."""

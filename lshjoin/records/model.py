@@ -1,0 +1,38 @@
+"""The records of a job, as every later stage sees them."""
+
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from lshjoin.runtime.jit import Array
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the output says about one side's records, an entry per record."""
+
+    ids: pa.Array | None = None  # None: records go by their numbers, from 0 on each side
+    shown: dict[str, pa.Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Sparse records in input order, the left side first.
+
+    Record `i` holds `tokens[offsets[i]:offsets[i + 1]]`: distinct, in any order. The arrays are
+    contiguous and writable, with exactly the dtypes below, so that each kernel compiles once.
+    """
+
+    offsets: Array  # int64
+    tokens: Array  # uint32 positions in `keys`
+    weights: Array | None  # float64, finite and not zero: values or token counts. None: all 1
+    keys: Array  # uint64, one per distinct token, well mixed, and set by the token's content alone
+    carries_weights: bool = False  # the input states values, rather than just repeating tokens
+    right_start: int | None = None  # the first record of the right side; None in a self-join
+    left_labels: Labels = field(default_factory=Labels)
+    right_labels: Labels = field(default_factory=Labels)  # a self-join uses `left_labels` for both
+    blocks: Array | None = None  # uint64 key of each record's `--block-by` value, by content
+    skipped: int = 0  # bad records that were left empty
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1

@@ -1,0 +1,1 @@
+"""From verified pairs to output files."""

@@ -1,0 +1,57 @@
+"""Compiling kernels on first use, and keeping the machine code between runs.
+
+Kernels are serial, release the GIL and cannot allocate: callers pass every buffer in. That spares
+them numba's atomic reference counts, and leaves threads, progress and Ctrl-C to Python.
+"""
+
+import functools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy.typing as npt
+
+from lshjoin.runtime.compile_cache import KernelCache
+from lshjoin.runtime.run import compile_log
+
+Array = npt.NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_compile_lock = threading.RLock()
+
+
+def helper(function: Function) -> Function:
+    """Compile `function` for use inside kernels only, where it is always inlined."""
+    return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` for calls from Python. The first call fixes the argument types."""
+    compiled: Callable[..., Any] | None = None
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            with _compile_lock:
+                compiled = compiled or _load_or_compile(function, arguments)
+        return compiled(*arguments)
+
+    return cast(Function, call)
+
+
+def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    started = time.perf_counter()
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    dispatcher = numba.njit(function, **_OPTIONS)
+    cache = KernelCache(function, signature)
+    if not cache.is_filled():
+        compile_log.announce()
+    cache.compile(dispatcher)
+    # Other argument types are a bug that would cost a silent second compilation: make it an error.
+    dispatcher.disable_compile()
+    compile_log.seconds += time.perf_counter() - started
+    return cast(Callable[..., Any], dispatcher)

@@ -1,0 +1,128 @@
+"""What every stage shares in one run: its threads, its clock and its voice."""
+
+import contextlib
+import sys
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Literal, TypeVar
+
+from lshjoin.runtime.threads import available_cores, stream_in_order
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Voice = Literal["library", "quiet", "full"]
+
+
+class CompileLog:
+    """Time spent on compiling and loading kernels, which belongs to the process and not to one run."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.listener: Callable[[str], None] | None = None
+
+    def announce(self) -> None:
+        """Tell the listener, once, why the run is about to pause."""
+        listener, self.listener = self.listener, None
+        if listener:
+            listener("compiling kernels for this machine; later runs reuse them")
+
+
+compile_log = CompileLog()
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with control characters spelled out so that data cannot drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+class Run:
+    """Threads, phase times, progress and messages.
+
+    A `library` run prints nothing and sends warnings through `warnings`; a `quiet` one prints only
+    warnings; a `full` one prints notices too, and progress bars on a terminal.
+    """
+
+    def __init__(self, threads: int | None = None, voice: Voice = "library") -> None:
+        self.threads = threads or available_cores()
+        self.voice = voice
+        self._started = time.perf_counter()
+        self._compile_before = compile_log.seconds
+        self._seconds: defaultdict[str, float] = defaultdict(float)
+        self._phases: list[str] = []
+        self._mark = self._working_time()
+        if voice == "full":
+            compile_log.listener = self.notice
+
+    def notice(self, message: str) -> None:
+        """Say something that `-q` may hide."""
+        if self.voice == "full":
+            print(printable(message), file=sys.stderr)
+
+    def warn(self, message: str) -> None:
+        """Say something that the user must not miss."""
+        if self.voice == "library":
+            warnings.warn(message, stacklevel=2)
+        else:
+            print(f"warning: {printable(message)}", file=sys.stderr)
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Charge the time in this block to `name`, less that of phases nested in it."""
+        self._charge()
+        self._phases.append(name)
+        try:
+            yield
+        finally:
+            self._charge()
+            self._phases.pop()
+
+    def timed(self, name: str, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield `items`, charging the time to produce them, but not to consume them, to `name`."""
+        iterator = iter(items)
+        while True:
+            with self.phase(name):
+                try:
+                    item = next(iterator)
+                except StopIteration:
+                    return
+            yield item
+
+    def seconds(self) -> dict[str, float]:
+        """Seconds by phase, with `compile` (compiling or loading kernels) and `total`."""
+        compiling = compile_log.seconds - self._compile_before
+        return {**self._seconds, "compile": compiling, "total": time.perf_counter() - self._started}
+
+    @contextlib.contextmanager
+    def progress(
+        self, label: str, total: float | None, unit: str = ""
+    ) -> Iterator[Callable[[float], object]]:
+        """A bar that appears once the block has taken half a second. Yields the function to advance it."""
+        if self.voice != "full" or not sys.stderr.isatty():
+            yield lambda amount: None
+            return
+        from tqdm import tqdm
+
+        layout = None if unit else "{l_bar}{bar}| {elapsed}<{remaining}"
+        with tqdm(
+            desc=label, total=total, unit=unit, unit_scale=True, bar_format=layout, delay=0.5, leave=False
+        ) as bar:
+            yield bar.update
+
+    def stream(self, work: Callable[[Item], Iterable[Result]], tasks: Iterable[Item]) -> Iterator[Result]:
+        """All that `work` yields for each task, in task order, computed on this run's threads."""
+        return stream_in_order(work, tasks, self.threads)
+
+    def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
+        """`work(task)` for each task, in order. Tasks are drawn lazily, on the calling thread."""
+        return self.stream(lambda task: (work(task),), tasks)
+
+    def _working_time(self) -> float:
+        return time.perf_counter() - compile_log.seconds
+
+    def _charge(self) -> None:
+        now = self._working_time()
+        if self._phases:
+            self._seconds[self._phases[-1]] += max(now - self._mark, 0.0)
+        self._mark = now

@@ -1,0 +1,232 @@
+"""Fixed-width vectors and bit instructions for kernels.
+
+The vectors are LLVM's own, so it lowers them to AVX-512, AVX2, NEON or scalar code as the machine
+allows, with the same results. Writing them out keeps accumulators in registers, which the
+auto-vectoriser does not manage across loops. `+ - * & | ^ ~ >>` work lane by lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.errors import TypingError
+from numba.extending import intrinsic, models, overload, register_model
+
+Vector = Any
+_I32 = ir.IntType(32)
+
+
+class VectorType(types.Type):
+    """numba's type for `lanes` values of one `dtype`."""
+
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        lane = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+
+
+def _vector_of(dtype: Any, lanes: Any) -> VectorType:
+    if not isinstance(lanes, types.IntegerLiteral):
+        raise TypingError("the number of lanes must be a constant")
+    return VectorType(types.unliteral(dtype), lanes.literal_value)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
+    """The address of `array[index]`, from the first two arguments; `lanes` items from there must exist."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    if lanes and context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(lanes - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.gep(array.data, [index])
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _suffix(vector: VectorType) -> str:
+    return f"v{vector.lanes}i{vector.dtype.bitwidth}"
+
+
+def _less(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
+    if isinstance(dtype, types.Float):
+        return builder.fcmp_ordered("<", left, right)
+    return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)("<", left, right)
+
+
+def _as_mask(builder: Any, flags: Any) -> Any:
+    mask = builder.bitcast(flags, ir.IntType(flags.type.count))
+    return builder.zext(mask, ir.IntType(64))
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`lanes` items of a contiguous array, from flat position `index` on."""
+    vector = _vector_of(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, vector.lanes)
+        return builder.load(builder.bitcast(address, context.get_value_type(vector).as_pointer()), align=1)
+
+    return vector(array, index, lanes), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector into a contiguous array of its dtype, from flat position `index` on."""
+    if array.dtype != vector.dtype:
+        raise TypingError(f"cannot store {vector} in {array}")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, vector.lanes)
+        builder.store(arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=1)
+
+    return types.void(array, index, vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def splat(typing: Any, value: Any, lanes: Any) -> Any:
+    """`value` in each of `lanes` lanes."""
+    vector = _vector_of(value, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = context.get_value_type(vector)(ir.Undefined)
+        first = builder.insert_element(empty, arguments[0], _I32(0))
+        return builder.shuffle_vector(first, empty, ir.VectorType(_I32, vector.lanes)(None))
+
+    return vector(vector.dtype, lanes), emit
+
+
+@intrinsic
+def convert(typing: Any, vector: Any, dtype: Any) -> Any:
+    """Integer lanes widened or cut to another integer `dtype`, such as `np.int32`."""
+    result = VectorType(dtype.instance_type, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        widen = builder.sext if vector.dtype.signed else builder.zext
+        resize = widen if result.dtype.bitwidth > vector.dtype.bitwidth else builder.trunc
+        return resize(arguments[0], context.get_value_type(result))
+
+    return result(vector, dtype), emit
+
+
+@intrinsic
+def minimum(typing: Any, left: Any, right: Any) -> Any:
+    """The smaller of each pair of lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(_less(builder, left.dtype, *arguments), *arguments)
+
+    return left(left, left), emit
+
+
+@intrinsic
+def less_mask(typing: Any, left: Any, right: Any) -> Any:
+    """A uint64 with bit `i` set where lane `i` of `left` is below that of `right`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_mask(builder, _less(builder, left.dtype, *arguments))
+
+    return types.uint64(left, left), emit
+
+
+@intrinsic
+def equal_mask(typing: Any, left: Any, right: Any) -> Any:
+    """A uint64 with bit `i` set where integer lanes `i` are equal."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_mask(builder, builder.icmp_unsigned("==", *arguments))
+
+    return types.uint64(left, left), emit
+
+
+@intrinsic
+def any_bit(typing: Any, vector: Any) -> Any:
+    """Whether any bit of an integer vector is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lane = arguments[0].type.element
+        union = _call(builder, f"llvm.vector.reduce.or.{_suffix(vector)}", lane, [arguments[0]])
+        return builder.icmp_unsigned("!=", union, lane(0))
+
+    return types.boolean(vector), emit
+
+
+@intrinsic
+def popcount(typing: Any, value: Any) -> Any:
+    """The number of set bits: of an integer as an int64, or of each lane of a vector."""
+    is_vector = isinstance(value, VectorType)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if is_vector:
+            return _call(builder, f"llvm.ctpop.{_suffix(value)}", arguments[0].type, [arguments[0]])
+        return builder.zext(builder.ctpop(arguments[0]), ir.IntType(64))
+
+    return (value if is_vector else types.int64)(value), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a non-zero uint64, as an int64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start loading the cache line at flat position `index`, which may lie past the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments, 0), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, index), emit
+
+
+def _define_operator(python: Callable[..., Any], unsigned: str, signed: str = "", floating: str = "") -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        dtype = left.dtype
+        name = floating if isinstance(dtype, types.Float) else (dtype.signed and signed) or unsigned
+        return left(left, left), lambda context, builder, _, arguments: getattr(builder, name)(*arguments)
+
+    def resolve(left, right):  # type: ignore[no-untyped-def]  # numba compares this with the lambda's
+        if isinstance(left, VectorType) and left == right:
+            return lambda left, right: apply(left, right)
+
+    for form in (python, getattr(operator, f"i{python.__name__.rstrip('_')}")):
+        overload(form, jit_options={"forceinline": True})(resolve)
+
+
+_define_operator(operator.add, "add", floating="fadd")
+_define_operator(operator.sub, "sub", floating="fsub")
+_define_operator(operator.mul, "mul", floating="fmul")
+_define_operator(operator.and_, "and_")
+_define_operator(operator.or_, "or_")
+_define_operator(operator.xor, "xor")
+_define_operator(operator.rshift, "lshr", signed="ashr")
+
+
+@intrinsic
+def _invert(typing: Any, vector: Any) -> Any:
+    return vector(vector), lambda context, builder, _, arguments: builder.not_(arguments[0])
+
+
+@overload(operator.invert, jit_options={"forceinline": True})
+def _resolve_invert(vector):  # type: ignore[no-untyped-def]
+    if isinstance(vector, VectorType):
+        return lambda vector: _invert(vector)

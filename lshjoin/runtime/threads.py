@@ -1,0 +1,108 @@
+"""Running tasks on threads, with results in a fixed order and bounded memory."""
+
+import contextlib
+import math
+import os
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_TASKS_AHEAD_PER_THREAD = 3
+_RESULTS_AHEAD_PER_TASK = 8
+_END = object()
+
+
+def available_cores() -> int:
+    """The cores that this process may use: its affinity, capped by any cgroup quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min([cores, *map(math.ceil, _cgroup_quotas())]))
+
+
+def _cgroup_quotas(
+    mount: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
+) -> list[float]:
+    """The CPU quotas, in cores, of this process's cgroup and its parents (version 2), or of version 1."""
+    group = Path()
+    with contextlib.suppress(OSError, IndexError):
+        group = Path(own.read_text().split("0::/")[1].splitlines()[0])
+    sources = [[mount / folder / "cpu.max"] for folder in (group, *group.parents)]
+    sources.append([mount / "cpu" / "cpu.cfs_quota_us", mount / "cpu" / "cpu.cfs_period_us"])
+    quotas = []
+    for files in sources:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            quota, period = map(int, " ".join(path.read_text() for path in files).split())
+            if quota > 0:
+                quotas.append(quota / period)
+    return quotas
+
+
+def stream_in_order(
+    work: Callable[[Task], Iterable[Result]], tasks: Iterable[Task], threads: int
+) -> Iterator[Result]:
+    """Yield all that `work` yields for each task, in task order, whatever the number of threads.
+
+    A task that runs ahead of the consumer waits, so memory is bounded. When the consumer stops, each
+    thread stops at its task's next yield.
+    """
+    if threads == 1:
+        for task in tasks:
+            yield from work(task)
+        return
+
+    stopped = threading.Event()
+    running: deque[tuple[Future[None], queue.Queue[Any]]] = deque()
+
+    def produce(task: Task, results: queue.Queue[Any]) -> None:
+        try:
+            for result in work(task):
+                results.put(result)
+                if stopped.is_set():
+                    return
+        finally:
+            results.put(_END)
+
+    def finish_oldest() -> Iterator[Result]:
+        future, results = running[0]
+        while (result := results.get()) is not _END:
+            yield result
+        running.popleft()
+        future.result()
+
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="lshjoin")
+    try:
+        for task in tasks:
+            results: queue.Queue[Any] = queue.Queue(_RESULTS_AHEAD_PER_TASK)
+            running.append((pool.submit(produce, task, results), results))
+            if len(running) >= threads * _TASKS_AHEAD_PER_THREAD:
+                yield from finish_oldest()
+        while running:
+            yield from finish_oldest()
+    finally:
+        stopped.set()
+        for _, results in running:
+            # Make room for the last result and the end mark of a producer that waits.
+            with contextlib.suppress(queue.Empty):
+                while True:
+                    results.get_nowait()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class PerThread(threading.local):
+    """Scratch space that each thread builds once, as `value`, and reuses from task to task."""
+
+    def __init__(self, build: Callable[[], Any]) -> None:
+        self._build = build
+        self._value: Any = None
+
+    @property
+    def value(self) -> Any:
+        if self._value is None:
+            self._value = self._build()
+        return self._value

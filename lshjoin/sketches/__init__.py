@@ -1,0 +1,1 @@
+"""Hash families, each with its collision law."""
