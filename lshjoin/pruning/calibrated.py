@@ -1,0 +1,29 @@
+"""The calibrated test: floors chosen from their exact loss on the threshold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lshjoin.pruning.binomial import add_batch
+
+
+def calibrated_floors(p: float, alpha: float, looks: Sequence[int]) -> tuple[tuple[int, ...], float]:
+    """The floor of each look, and the share of pairs with match probability `p` that the floors drop.
+
+    `looks` are cumulative hash counts, and a pair is dropped when its matches are under the floor. Look `i`
+    of `n` takes the highest floor that keeps the total loss within `alpha * i / n`. A pair above `p` can
+    only be dropped less often.
+    """
+    surviving = np.ones(1)
+    floors = []
+    loss = 0.0
+    compared = 0
+    for number, look in enumerate(looks, 1):
+        surviving = add_batch(surviving, look - compared, p)
+        compared = look
+        loss_by_floor = loss + np.concatenate(([0.0], np.cumsum(surviving[:-1])))
+        floor = int(np.searchsorted(loss_by_floor, alpha * (number / len(looks)), side="right")) - 1
+        floors.append(floor)
+        loss = float(loss_by_floor[floor])
+        surviving[:floor] = 0
+    return tuple(floors), loss
