@@ -21,6 +21,14 @@ _FLAGS = (
     click.option(
         "--on-error", type=click.Choice(ERROR_POLICIES), help="What a bad record does. Default: stop."
     ),
+    click.option("--column", "columns", multiple=True, metavar="NAME", help="Column to compare; repeatable."),
+    click.option("--id-column", metavar="NAME", help="Column that names the records."),
+    click.option("--show", multiple=True, metavar="NAME", help="Column to copy to the output; repeatable."),
+    click.option("--block-by", metavar="NAME", help="Compare only records that agree on this column."),
+    click.option("--tokens", metavar="RULE", help="How text is split: words, words:N or chars:N."),
+    click.option("--undirected", is_flag=True, help="Add the reverse of each edge."),
+    click.option("--delimiter", metavar="CHAR", help="Field separator. Default: from the header."),
+    click.option("--no-header", is_flag=True, help="The first row is data; columns are named 1, 2, ..."),
 )
 
 

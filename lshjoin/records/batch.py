@@ -1,5 +1,6 @@
 """A bounded run of records, which is what every format yields."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +19,8 @@ class Batch:
     carries_weights: bool = False
     labels: Labels = field(default_factory=Labels)
     skipped: int = 0
+    blocks: Array | None = None  # uint64
+    places: tuple[str, Sequence[int]] = ("record", ())  # for messages, such as ("a.csv, line", [2, 3])
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

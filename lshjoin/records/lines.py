@@ -37,12 +37,14 @@ class Chunk(NamedTuple):
     text: bytes
 
 
-def read_chunks(path: str, options: ReadOptions, advance: Callable[[float], object]) -> Iterator[Chunk]:
+def read_chunks(
+    path: str, options: ReadOptions, advance: Callable[[float], object], warn: Callable[[str], None]
+) -> Iterator[Chunk]:
     """The lines of `path`, or of standard input for `-`."""
     name = "standard input" if path == "-" else path
     line, rest, to_skip = 1, b"", options.skip_rows
     try:
-        for block in _utf8_blocks(path, options.encoding):
+        for block in _utf8_blocks(path, options.encoding, warn):
             advance(len(block))
             if b"\0" in block:
                 raise InputError(f"{name}: holds NUL bytes, so it is not text; for UTF-16, give --encoding")
@@ -65,7 +67,7 @@ def read_chunks(path: str, options: ReadOptions, advance: Callable[[float], obje
         yield Chunk(name, line, 1, rest + b"\n")
 
 
-def _utf8_blocks(path: str, encoding: str | None) -> Iterator[bytes]:
+def _utf8_blocks(path: str, encoding: str | None, warn: Callable[[str], None]) -> Iterator[bytes]:
     with contextlib.ExitStack() as stack:
         file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
         head = file.peek(8)
@@ -75,8 +77,28 @@ def _utf8_blocks(path: str, encoding: str | None) -> Iterator[bytes]:
         block = file.read(max(CHUNK_BYTES, 4))
         if block.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             encoding = encoding or "utf-16"
-        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding or "utf-8")(), True)
-        yield decoder.decode(block).removeprefix("\ufeff").encode()
-        while block := file.read(CHUNK_BYTES):
-            yield decoder.decode(block).encode()
-        yield decoder.decode(b"", True).encode()
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+        newlines = io.IncrementalNewlineDecoder(None, True)
+        undecided, mark = encoding is None, "\ufeff"
+        while True:
+            try:
+                text = decoder.decode(block, not block)
+            except UnicodeDecodeError:
+                # Plausible only if nothing so far is a valid UTF-8 sequence.
+                if not (undecided and block.decode(errors="ignore").isascii()):
+                    raise
+                warn(f"{path}: not UTF-8, so read as Windows-1252; give --encoding if it is another")
+                block = decoder.getstate()[0] + block
+                decoder = codecs.getincrementaldecoder("cp1252")()
+                text = decoder.decode(block)
+            undecided &= text.isascii()
+            yield newlines.decode(text.removeprefix(mark), not block).encode()
+            if not block:
+                return
+            block, mark = file.read(CHUNK_BYTES), ""
+
+
+def refuse_unless_skipping(name: str, line: int, cause: str, options: ReadOptions) -> None:
+    """Stop at a bad record, unless the options say to go on."""
+    if options.on_error == "stop":
+        raise InputError(f"{name}, line {line}: {cause}, or give --on-error skip")

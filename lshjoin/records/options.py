@@ -1,12 +1,13 @@
 """How input is read. Light to import, since `--help` needs it."""
 
 import codecs
+import re
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from lshjoin.errors import OptionError
 
-FORMATS = ("sets", "svmlight")
+FORMATS = ("sets", "svmlight", "mtx", "npz", "cluto", "docword", "edges", "csv", "jsonl", "parquet")
 ERROR_POLICIES = ("stop", "skip")
 
 
@@ -34,6 +35,12 @@ class ReadOptions:
             raise OptionError(f"--on-error must be stop or skip, not {self.on_error!r}")
         if self.skip_rows < 0:
             raise OptionError(f"--skip-rows must be 0 or more, not {self.skip_rows}")
+        if self.tokens is not None and not re.fullmatch(r"words|(words|chars):[1-9][0-9]{0,2}", self.tokens):
+            raise OptionError(
+                f"--tokens must be words, words:N or chars:N, N from 1 to 999, not {self.tokens!r}"
+            )
+        if self.delimiter is not None and not re.fullmatch(r'[^"\r\n]|\\t', self.delimiter):
+            raise OptionError(f"--delimiter must be one character, not {self.delimiter!r}")
         try:
             "a".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:

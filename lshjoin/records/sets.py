@@ -1,16 +1,26 @@
 """The `sets` format: a line of tokens, split at white space and taken as typed."""
 
+import re
+
 import numpy as np
 
 from lshjoin.records.batch import Batch, count_tokens
 from lshjoin.records.keys import MAX_DIGITS, number_key, scan_digits, text_key
 from lshjoin.records.lines import Chunk
 from lshjoin.records.options import ReadOptions
+from lshjoin.records.text import tokenise
 from lshjoin.runtime.jit import Array, helper, kernel
+
+_SPMF_DECLARATION = re.compile(rb"^@(?:CONVERTED_FROM_\w+|ITEM=\d+=.*)\n", re.MULTILINE)
 
 
 def parse_sets(chunk: Chunk, options: ReadOptions) -> Batch:
-    """A record for each line, blank ones included."""
+    """A record for each line, blank ones included, but none for SPMF's `@` declarations."""
+    if options.tokens:
+        return tokenise(chunk.text.decode().split("\n")[:-1], options.tokens)
+    if b"@" in chunk.text:
+        text, dropped = _SPMF_DECLARATION.subn(b"", chunk.text)
+        chunk = chunk._replace(text=text, lines=chunk.lines - dropped)
     offsets = np.zeros(chunk.lines + 1, np.int64)
     keys = np.empty(len(chunk.text) // 2, np.uint64)
     _split_tokens(np.frombuffer(chunk.text, np.uint8), offsets, keys)
