@@ -63,6 +63,8 @@ def _format_by_name(path: Path) -> str | None:
     name = re.sub(r"\.(gz|bz2|xz|zst|zstd)$", "", path.name.lower())
     if path.is_dir():
         return "parquet"
+    if name.endswith((".csr", ".ijv", ".npy", ".xlsx")):
+        raise InputError(f"{path}: not a kind of file that lshjoin reads; convert it, or give --format")
     return _SUFFIXES.get(Path(name).suffix, "docword" if name.startswith("docword.") else None)
 
 
