@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lshjoin.pruning.binomial import add_batch
+from lshjoin.pruning.table import Question, Table
+
+_MOST_HASHES = 1024
 
 
 def calibrated_floors(p: float, alpha: float, looks: Sequence[int]) -> tuple[tuple[int, ...], float]:
@@ -27,3 +30,9 @@ def calibrated_floors(p: float, alpha: float, looks: Sequence[int]) -> tuple[tup
         loss = float(loss_by_floor[floor])
         surviving[:floor] = 0
     return tuple(floors), loss
+
+
+def calibrated_table(question: Question, alpha: float) -> Table:
+    compared, matches = question.grid(_MOST_HASHES)
+    floors, _ = calibrated_floors(question.probability, alpha, compared[:, 0].tolist())
+    return Table.of(drop=matches < np.array(floors)[:, None])

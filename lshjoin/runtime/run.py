@@ -5,9 +5,11 @@ import sys
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Literal, TypeVar
 
+from lshjoin.runtime.messages import printable
 from lshjoin.runtime.threads import available_cores, stream_in_order
 
 Item = TypeVar("Item")
@@ -30,11 +32,6 @@ class CompileLog:
 
 
 compile_log = CompileLog()
-
-
-def printable(text: str) -> str:
-    """`text` on one line, with control characters spelled out so that data cannot drive a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 class Run:
@@ -118,6 +115,14 @@ class Run:
         """`work(task)` for each task, in order. Tasks are drawn lazily, on the calling thread."""
         return self.stream(lambda task: (work(task),), tasks)
 
+    def each(self, work: Callable[[Item], object], tasks: Sequence[Item], label: str = "preparing") -> None:
+        """Do `work` for every task, for its effect, under a progress bar."""
+        with self.progress(label, len(tasks)) as advance:
+            for _ in stream_in_order(
+                lambda task: (work(task),), tasks, self.threads if len(tasks) > 1 else 1
+            ):
+                advance(1)
+
     def _working_time(self) -> float:
         return time.perf_counter() - compile_log.seconds
 
@@ -126,3 +131,13 @@ class Run:
         if self._phases:
             self._seconds[self._phases[-1]] += max(now - self._mark, 0.0)
         self._mark = now
+
+
+def peak_memory() -> int:
+    """The most memory, in bytes, that this process has held."""
+    # getrusage's figure survives exec, so on Linux it may be that of a large parent.
+    with contextlib.suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,6 +1,7 @@
 """Running tasks on threads, with results in a fixed order and bounded memory."""
 
 import contextlib
+import itertools
 import math
 import os
 import queue
@@ -10,6 +11,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
+import numpy.typing as npt
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -92,6 +96,16 @@ def stream_in_order(
                 while True:
                     results.get_nowait()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def split_by_work(work: npt.NDArray[Any], per_task: float = 1 << 21) -> list[tuple[int, int]]:
+    """Cut items into (start, stop) ranges of about `per_task` of their `work` each, or of one item."""
+    totals = np.cumsum(work)
+    if len(work) == 0 or totals[-1] <= per_task:
+        return [(0, len(work))] if len(work) else []
+    tasks = min(len(work), math.ceil(totals[-1] / per_task))
+    cuts = np.searchsorted(totals, np.arange(1, tasks) * (totals[-1] / tasks), "right")
+    return list(itertools.pairwise(sorted({0, *cuts.tolist(), len(work)})))
 
 
 class PerThread(threading.local):

@@ -1,0 +1,5 @@
+"""`python -m lshjoin`."""
+
+from lshjoin.cli.main import main
+
+main()

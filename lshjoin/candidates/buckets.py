@@ -1,0 +1,202 @@
+"""The pairs that agree in a band, each proposed once: in the first band where it agrees.
+
+That rule needs no memory of what was proposed, so bands are independent tasks.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Proposal, Search, resume
+from lshjoin.candidates.screen import LANES, Screen, close_heads, gather_heads, head_space, passes_whole
+from lshjoin.pairs import Pairs
+from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.simd import lowest_bit
+from lshjoin.runtime.threads import PerThread
+from lshjoin.sketches.packed import PackedSketches
+
+_KEYS_PER_TASK = 1 << 24
+_MOST_BANDS_PER_TASK = 16
+_KEYS_PER_CALL = 1 << 22
+_TILE = 64
+
+
+class Bands(NamedTuple):
+    """Band `b` is the bits `masks[b, i]` of the sketch's words `places[b, i]`; spare masks are zero."""
+
+    words: Array  # uint64[records, words]
+    places: Array  # uint64[bands, width]
+    masks: Array  # uint64[bands, width]
+
+
+class Buckets(NamedTuple):
+    """The buckets that hold two records or more, one after another."""
+
+    members: Array  # uint32, ascending within a bucket
+    ends: Array  # uint32, by member: where its bucket ends
+
+
+def band_masks(sketches: PackedSketches, members: Array) -> Bands:
+    """`members` holds each band's hashes in ascending order."""
+    words, shifts = np.divmod(members * sketches.hash_bits, 64)
+    slots = np.cumsum(np.diff(words, axis=1, prepend=words[:, :1]) > 0, axis=1)
+    places, masks = np.zeros((2, len(members), slots.max() + 1), np.uint64)
+    where = np.arange(len(members))[:, None], slots
+    places[where] = words
+    np.bitwise_or.at(masks, where, np.uint64(2**sketches.hash_bits - 1) << shifts.astype(np.uint64))
+    return Bands(sketches.words, places, masks)
+
+
+def search_buckets(bands: Bands, screen: Screen, right_start: int) -> Search:
+    """Propose the pairs that share a band and pass the screen: across `right_start`, unless it is -1."""
+    records, count = len(bands.words), len(bands.masks)
+    # One pass over the sketches serves several bands, since reading them is what it costs.
+    step = max(1, min(_KEYS_PER_TASK // max(records, 1), _MOST_BANDS_PER_TASK, count // 8))
+    spreads = random_words(0, "band keys", bands.masks.shape[1]) | np.uint64(1)
+    # Enough bits that few records share a key by chance, in as few passes of the sort as will do.
+    digits, digit_bits = (2, 12) if records <= 1 << 20 else (3, 10)
+    space = PerThread(lambda: (np.empty((step, records), np.uint32), np.empty((2, records), np.uint64)))
+
+    def propose(task: range) -> Iterator[Proposal]:
+        keys, entries = space.value[0][: len(task)], space.value[1]
+        for start in range(0, records, _KEYS_PER_CALL // len(task)):
+            stop = min(start + _KEYS_PER_CALL // len(task), records)
+            _band_keys(bands, task.start, spreads, digits * digit_bits, start, stop, keys)
+        for band, band_keys in zip(task, keys, strict=True):
+            _sort_by_key(band_keys, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
+            buckets, largest = buckets_of(entries[1 - digits % 2], entries[digits % 2])
+            compare = functools.partial(
+                _compare, bands, band, buckets, screen, right_start, head_space(largest)
+            )
+            yield from (
+                found._replace(candidates=found.steps)
+                for found in resume(compare, 0, len(buckets.members), largest)
+            )
+
+    return Search([range(start, min(start + step, count)) for start in range(0, count, step)], propose)
+
+
+@kernel
+def _band_keys(
+    bands: Bands, first_band: int, spreads: Array, bits: int, start: int, stop: int, keys: Array
+) -> None:
+    """Write `keys[band, record]`, a hash of `bits` bits, for the records `start` to `stop`."""
+    for tile in range(start, stop, _TILE):  # a tile's sketches stay in the cache from band to band
+        for band in range(len(keys)):
+            places, masks = bands.places[first_band + band], bands.masks[first_band + band]
+            for record in range(np.uint64(tile), np.uint64(min(tile + _TILE, stop))):
+                key = np.uint64(0)
+                for slot in range(np.uint64(len(masks))):
+                    part = bands.words[record, places[slot]] & masks[slot]
+                    key += (part ^ part >> np.uint64(32)) * spreads[slot]
+                keys[band, record] = (key ^ key >> np.uint64(29)) * spreads[0] >> np.uint64(64 - bits)
+
+
+@kernel
+def _sort_by_key(keys: Array, digit_bits: int, counts: Array, entries: Array) -> None:
+    """Radix sort of `key << 32 | record`: pass `d` writes `entries[d % 2]`. `counts` has a zero row for each."""
+    mask = np.uint64((1 << digit_bits) - 1)
+    for digit in range(len(counts)):
+        places, shift = counts[digit], np.uint64(digit * digit_bits)
+        for key in keys:
+            places[key >> shift & mask] += 1
+        total = 0
+        for value in range(len(places)):
+            places[value], total = total, total + places[value]
+        source, target = entries[1 - digit % 2], entries[digit % 2]
+        for record in range(np.uint64(len(keys))):
+            entry = source[record] if digit else np.uint64(keys[record]) << np.uint64(32) | record
+            value = entry >> np.uint64(32) >> shift & mask
+            target[places[value]] = entry
+            places[value] += 1
+
+
+def buckets_of(entries: Array, space: Array) -> tuple[Buckets, int]:
+    """The buckets of sorted `key << 32 | record` entries, in `space` of the same size, and the largest size."""
+    buckets = Buckets(*space.view(np.uint32).reshape(2, len(entries)))
+    members, largest = _list_buckets(entries, buckets)
+    return Buckets(buckets.members[:members], buckets.ends[:members]), largest
+
+
+@kernel
+def _list_buckets(keys: Array, buckets: Buckets) -> tuple[int, int]:
+    """Write `buckets` from sorted `keys`; returns the number of members and the largest bucket's size."""
+    count = 0
+    follows = False
+    for place in range(len(keys)):
+        leads = place + 1 < len(keys) and (keys[place] ^ keys[place + 1]) >> np.uint64(32) == 0
+        buckets.members[np.uint64(count)], buckets.ends[np.uint64(count)] = keys[place], leads
+        count += leads | follows
+        follows = leads
+    largest = end = 0
+    for member in range(count - 1, -1, -1):
+        end = end if buckets.ends[member] else member + 1
+        buckets.ends[member] = end
+        largest = max(largest, end - member)
+    return count, largest
+
+
+@helper
+def first_right_member(members: Array, start: int, size: int, right_start: int) -> int:
+    """Where, from the bucket's `start`, its members of the right side begin; `size` in a self-join."""
+    while right_start >= 0 and size and members[start + size - 1] >= right_start:
+        size -= 1
+    return size
+
+
+@helper
+def _agree(bands: Bands, band: int, record: int, partner: int) -> bool:
+    difference = np.uint64(0)
+    for slot in range(bands.masks.shape[1]):
+        place = bands.places[band, slot]
+        difference |= (bands.words[record, place] ^ bands.words[partner, place]) & bands.masks[band, slot]
+    return difference == 0
+
+
+@helper
+def _first_agrees_in(bands: Bands, band: int, record: int, partner: int) -> bool:
+    for earlier in range(band):
+        if _agree(bands, earlier, record, partner):
+            return False
+    return _agree(bands, band, record, partner)  # equal keys may be chance
+
+
+@kernel
+def _compare(
+    bands: Bands,
+    band: int,
+    buckets: Buckets,
+    screen: Screen,
+    right_start: int,
+    heads: Array,
+    start: int,
+    pairs: Pairs,
+) -> tuple[int, int, int]:
+    """Write `pairs` for the members from `start` on, each with the later members of its bucket."""
+    members = buckets.members
+    count = steps = 0
+    while start < len(members):
+        size = np.int64(buckets.ends[start]) - start
+        rights = first_right_member(members, start, size, right_start)
+        if right_start < 0 or 0 < rights < size:
+            gather_heads(screen, members, start, start + size, heads)
+            for own in range(min(rights, size - 1)):
+                if count >= PAIRS_PER_CALL or steps >= STEPS_PER_CALL:
+                    return start + own, count, steps
+                first = own + 1 if right_start < 0 else rights
+                steps += size - first
+                for others in range(first, size, LANES):
+                    close = close_heads(screen, heads, own, others, size)
+                    while close:
+                        record, partner = members[start + own], members[start + others + lowest_bit(close)]
+                        close &= close - np.uint64(1)
+                        if passes_whole(screen, record, partner) and _first_agrees_in(
+                            bands, band, record, partner
+                        ):
+                            pairs.left[count], pairs.right[count] = record, partner
+                            count += 1
+        start += size
+    return start, count, steps

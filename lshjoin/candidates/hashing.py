@@ -1,0 +1,51 @@
+"""What the approximate methods have in common: sketches, and a screen through them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from lshjoin.candidates.base import Method, Search
+from lshjoin.candidates.screen import Limits, calibrate
+from lshjoin.measures.base import Measure
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.run import Run
+from lshjoin.sketches.packed import PackedSketches, sketch_layout
+
+
+@dataclass(frozen=True)
+class ScreenedMethod(Method):
+    """A method that may miss a pair, and that puts those it finds to the calibrated test."""
+
+    hashes: int  # computed for each record
+    alpha: float  # the most that the test may lose on the threshold; 0 for no test
+    seed: int
+
+    @abstractmethod
+    def miss(self, measure: Measure) -> float:
+        """The chance that a pair on the threshold never comes to the test."""
+
+    def limits(self, measure: Measure) -> Limits:
+        return calibrate(measure.match_probability(bits=1), self.alpha, self.hashes)
+
+    def guaranteed_recall(self, measure: Measure) -> float:
+        # The two losses add up at worst, so the search and the test may share hashes.
+        return max(1 - self.miss(measure) - self.limits(measure).loss, 0.0)
+
+    def parameters(self) -> dict[str, Any]:
+        return {"hashes": self.hashes}
+
+
+class HashingMethod(ScreenedMethod):
+    """A method that needs nothing but sketches, and so can start from a sketch file."""
+
+    hash_bits: int  # kept of each hash
+
+    @abstractmethod
+    def search_sketches(
+        self, sketches: PackedSketches, right_start: int, measure: Measure, run: Run
+    ) -> Search:
+        """The search among the rows of `sketches`: across `right_start`, unless that is -1."""
+
+    def search(self, layout: Layout, measure: Measure, run: Run) -> Search:
+        sketches = sketch_layout(layout, measure.hash_family(self.hashes, self.seed), self.hash_bits, run)
+        return self.search_sketches(sketches, layout.right_start, measure, run)

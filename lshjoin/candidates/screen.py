@@ -1,0 +1,77 @@
+"""The calibrated sequential test on one bit of each hash, in the form that runs inside a bucket.
+
+It looks twice: after 256 hashes, for several pairs at once, and after all of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.pruning.calibrated import calibrated_floors
+from lshjoin.runtime.jit import Array, helper
+from lshjoin.runtime.simd import less_mask, load, popcount, prefetch, splat
+
+HEAD_WORDS = 4
+LANES = 8
+
+
+class Limits(NamedTuple):
+    """The most bits that may differ at each look, and the chance of dropping a pair on the threshold."""
+
+    head: int
+    whole: int
+    loss: float
+
+
+class Screen(NamedTuple):
+    bits: Array  # uint64[records, words], at least HEAD_WORDS wide
+    head_limit: int
+    whole_limit: int
+
+
+def calibrate(bit_probability: float, alpha: float, hashes: int) -> Limits:
+    """The tightest limits that lose at most `alpha` of the pairs whose bits agree with that probability."""
+    if alpha == 0:
+        return Limits(hashes, hashes, 0.0)
+    looks = sorted({min(hashes, 64 * HEAD_WORDS), hashes})
+    floors, loss = calibrated_floors(bit_probability, alpha, looks)
+    return Limits(looks[0] - floors[0], hashes - floors[-1], loss)
+
+
+def make_screen(bits: Array, limits: Limits) -> Screen:
+    missing = HEAD_WORDS - bits.shape[1]
+    return Screen(np.pad(bits, ((0, 0), (0, missing))) if missing > 0 else bits, limits.head, limits.whole)
+
+
+def head_space(members: int) -> Array:
+    """Room for the heads of a bucket of that many `members`."""
+    return np.empty((HEAD_WORDS, members + LANES), np.uint64)
+
+
+@helper
+def gather_heads(screen: Screen, members: Array, start: int, stop: int, heads: Array) -> None:
+    """Copy the first words of `members[start:stop]` to the columns of `heads`, to be compared in vectors."""
+    for member in range(start, stop):
+        prefetch(screen.bits, members[np.uint64(min(member + 24, len(members) - 1))] * screen.bits.shape[1])
+        for word in range(HEAD_WORDS):
+            heads[word, np.uint64(member - start)] = screen.bits[members[np.uint64(member)], word]
+
+
+@helper
+def close_heads(screen: Screen, heads: Array, own: int, others: int, stop: int) -> np.uint64:
+    """The first look: a bit for each of the `LANES` columns from `others`, short of `stop`, close to `own`."""
+    distances = splat(np.uint64(0), LANES)
+    for word in range(HEAD_WORDS):
+        theirs = load(heads, word * heads.shape[1] + others, LANES)
+        distances += popcount(theirs ^ splat(heads[word, np.uint64(own)], LANES))
+    close = less_mask(distances, splat(np.uint64(screen.head_limit + 1), LANES))
+    return close & (np.uint64(1) << np.uint64(min(stop - others, LANES))) - np.uint64(1)
+
+
+@helper
+def passes_whole(screen: Screen, record: int, partner: int) -> bool:
+    """The second look."""
+    distance = 0
+    for word in range(screen.bits.shape[1]):
+        distance += popcount(screen.bits[record, word] ^ screen.bits[partner, word])
+    return distance <= screen.whole_limit

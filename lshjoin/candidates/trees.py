@@ -1,0 +1,142 @@
+"""Random trees of ever smaller nodes: what CPSJoin and Chosen Path have in common (Christiani, chapters 4, 5).
+
+A tree grows a level at a time. A record is either settled in its node, by being compared with all the
+others there, or passed on to some of the node's children. A pair may meet in many nodes, so the pairs
+that pass the screen are held in memory until each can be proposed once.
+"""
+
+import bisect
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Proposal, Search, resume
+from lshjoin.candidates.buckets import Buckets, buckets_of, first_right_member
+from lshjoin.candidates.screen import LANES, Screen, close_heads, gather_heads, head_space, passes_whole
+from lshjoin.options import MOST_REPETITIONS
+from lshjoin.pairs import Pairs
+from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.run import Run
+from lshjoin.runtime.simd import lowest_bit
+
+_LEAST_BACKLOG = 1 << 22
+
+
+class Tree(NamedTuple):
+    """How a method grows its trees. A `salt` is fresh randomness for one level of one tree."""
+
+    depth: int
+    # (nodes, salt) -> bool by member: who is settled above the last level
+    settle: Callable[[Buckets, np.uint64], Array]
+    # (nodes, settled, salt, entries) -> the number of children's `key << 32 | record` entries, written as far as they fit
+    split: Callable[[Buckets, Array, np.uint64, Array], int]
+
+
+def search_trees(
+    tree: Tree, repetitions: int, seed: int, screen: Screen, right_start: int, run: Run
+) -> Search:
+    """Grow `repetitions` trees over the screen's records now; the search hands out what they found."""
+
+    def grow(repetition: int) -> Iterator[Proposal | None]:
+        entries = np.arange(len(screen.bits), dtype=np.uint64)
+        for level, salt in enumerate(random_words(seed, f"tree {repetition}", tree.depth + 1)):
+            entries.sort()
+            nodes, largest = buckets_of(entries, np.empty_like(entries))
+            settled = (
+                tree.settle(nodes, salt) if level < tree.depth else np.ones(len(nodes.members), np.bool_)
+            )
+            compare = functools.partial(
+                _compare, nodes, settled, screen, right_start, head_space(largest), np.zeros(1, np.int64)
+            )
+            yield from resume(compare, 0, len(nodes.members), largest)
+            if level < tree.depth:
+                entries = np.empty(3 * len(nodes.members), np.uint64)
+                if (count := tree.split(nodes, settled, salt, entries)) > len(entries):
+                    tree.split(nodes, settled, salt, entries := np.empty(count, np.uint64))
+                entries = entries[:count]
+        yield None
+
+    distinct = np.empty(0, np.uint64)
+    backlog: list[Array] = []
+    waiting = steps = 0
+    with run.progress("growing trees", repetitions) as advance:
+        for found in run.stream(grow, range(repetitions)):
+            if found is None:
+                advance(1)
+                continue
+            backlog.append(found.pairs.left.astype(np.uint64) << np.uint64(32) | found.pairs.right)
+            waiting, steps = waiting + len(backlog[-1]), steps + found.steps
+            if waiting > max(len(distinct), _LEAST_BACKLOG):
+                distinct, backlog, waiting = _union(distinct, backlog), [], 0
+    distinct = _union(distinct, backlog)
+
+    def propose(start: int) -> Iterator[Proposal]:
+        part, compared = distinct[start : start + PAIRS_PER_CALL], 0 if start else steps
+        yield Proposal(
+            Pairs((part >> np.uint64(32)).astype(np.uint32), part.astype(np.uint32)), compared, compared
+        )
+
+    return Search(range(0, len(distinct) + 1, PAIRS_PER_CALL), propose)
+
+
+def _union(distinct: Array, backlog: list[Array]) -> Array:
+    keys = np.concatenate([distinct, *backlog])
+    keys.sort()
+    return keys[np.diff(keys, prepend=np.uint64(0)) != 0]  # no pair is (0, 0)
+
+
+def fewest_repetitions(miss_after: Callable[[int], float], budget: float) -> int | None:
+    """The least number of trees that brings the miss within `budget`, if it is a usable one."""
+    if miss_after(MOST_REPETITIONS) > budget:
+        return None
+    return 1 + bisect.bisect_left(
+        range(1, MOST_REPETITIONS), True, key=lambda count: miss_after(count) <= budget
+    )
+
+
+@kernel
+def _compare(
+    nodes: Buckets,
+    settled: Array,
+    screen: Screen,
+    right_start: int,
+    heads: Array,
+    done: Array,
+    start: int,
+    pairs: Pairs,
+) -> tuple[int, int, int]:
+    """Write `pairs` of the settled members of the nodes from `start` on, past the `done[0]` of the first."""
+    members = nodes.members
+    count = steps = 0
+    while start < len(members):
+        size = np.int64(nodes.ends[start]) - start
+        settling = 0
+        for own in range(size):
+            settling += settled[start + own]
+        if settling:
+            gather_heads(screen, members, start, start + size, heads)
+            rights = first_right_member(members, start, size, right_start)
+            for own in range(done[0], size):
+                if count >= PAIRS_PER_CALL or steps >= STEPS_PER_CALL:
+                    done[0] = own
+                    return start, count, steps
+                first, stop = (
+                    (0, size) if right_start < 0 else (rights, size) if own < rights else (0, rights)
+                )
+                if settling == size:  # every pair is then met from its earlier member
+                    first = max(first, own + 1)
+                if not settled[start + own] or first >= stop:
+                    continue
+                steps += stop - first
+                for others in range(first, stop, LANES):
+                    close = close_heads(screen, heads, own, others, stop)
+                    while close:
+                        record, partner = members[start + own], members[start + others + lowest_bit(close)]
+                        close &= close - np.uint64(1)
+                        pairs.left[count], pairs.right[count] = min(record, partner), max(record, partner)
+                        count += record != partner and passes_whole(screen, record, partner)
+        start, done[0] = start + size, 0
+    return start, count, steps

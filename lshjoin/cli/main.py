@@ -1,0 +1,82 @@
+"""The `lshjoin` command: its subcommands, and how each kind of failure ends."""
+
+import contextlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import NoReturn
+
+import click
+
+from lshjoin.cli.join import join
+from lshjoin.cli.warmup import warmup
+from lshjoin.errors import LshjoinError, OptionError
+from lshjoin.runtime.messages import printable
+from lshjoin.version import VERSION
+
+_CLOSED_PIPE = 141  # what a shell reports for a program that SIGPIPE ended
+
+
+@click.group(
+    commands=[join, warmup],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(VERSION, message="lshjoin %(version)s")
+def cli() -> None:
+    """Find every pair of similar records, exactly or at a stated recall.
+
+    \b
+    Example:
+      lshjoin join data.sets -t 0.8 -o pairs.parquet
+    """
+
+
+class _Stopped(BaseException):
+    """A signal asked the run to end. It unwinds like Ctrl-C, so that drafts are removed."""
+
+    def __init__(self, number: int) -> None:
+        self.status = 128 + number
+
+
+def run_command(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        return int(cli.main(arguments, "lshjoin", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return 2
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "lshjoin"
+        return _fail(f"{' '.join(error.format_message().split())} See `{command} --help`.", 2)
+    except LshjoinError as error:
+        return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
+    except MemoryError:
+        return _fail("out of memory; free some, or join fewer records at a time", 1)
+    except SystemExit:  # click's answer to a closed pipe, and the end of shell completion
+        if isinstance(sys.exception().__context__, BrokenPipeError):  # type: ignore[union-attr]
+            return _CLOSED_PIPE
+        raise
+    except _Stopped as stop:
+        return stop.status
+
+
+def main() -> NoReturn:
+    def stop(number: int, frame: FrameType | None) -> NoReturn:
+        raise _Stopped(number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under `nohup` or in a background job
+            signal.signal(number, stop)
+    status = run_command()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    # Every output is closed by now. Tearing down numba and waiting for threads would only add time.
+    os._exit(status)
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(f"lshjoin: error: {printable(message)}", err=True)
+    return status

@@ -1,0 +1,140 @@
+"""Deciding which record stands for each, without listing the pairs inside large groups.
+
+Each step tries a plain join, and gives it up once it has yielded many pairs for each record. The
+records are then divided in a way that leaves the pairs inside a large group out of every later join.
+Each pair that matters is still sought by one join that runs to its end, so the recall holds.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from lshjoin.jobs.prepare import Prepared
+from lshjoin.jobs.search import Searcher
+from lshjoin.options import Strategy
+from lshjoin.pairs import NO_RECORD, Pairs
+from lshjoin.results.clusters import earlier_first, flatten, link_greedily, unite
+from lshjoin.runtime.jit import Array
+
+_PAIRS_PER_RECORD = 24
+_SPARE_PAIRS = 1 << 16
+
+
+class _TooManyPairsError(Exception):
+    pass
+
+
+class Linker:
+    """Works on positions in the layout; `owners` is by input record, and is final for each group's first."""
+
+    def __init__(self, prepared: Prepared, strategy: Strategy, searcher: Searcher) -> None:
+        self._layout, self._measure = prepared.layout, prepared.measure
+        self._strategy, self._searcher = strategy, searcher
+        self._firsts = prepared.groups.members[prepared.groups.offsets[:-1]]
+        self._joins = 0
+        self.owners = np.arange(prepared.records, dtype=np.uint32)
+
+    def link_greedily(self, positions: Array) -> None:
+        """Drop each of these records that is similar to an earlier kept one among them."""
+        try:
+            link_greedily(earlier_first(self._pairs(positions), self._measure.directed), self.owners)
+        except _TooManyPairsError:
+            self._link_halves(positions)
+
+    def link_components(self, positions: Array) -> None:
+        """Connect all similar records."""
+        if not self._unite(positions, None):
+            linked, self.owners = self.owners, np.arange(len(self.owners), dtype=np.uint32)
+            self._link_halves(positions)  # it gathers most of a large group around a few records, quickly
+            unite(Pairs(np.arange(len(linked), dtype=np.uint32), linked), self.owners)
+            self._divide(positions, None)
+        flatten(self._firsts, self.owners)
+
+    def match_reference(self) -> Array:
+        """For each input record, a similar record of the right side, or `NO_RECORD`."""
+        matches = np.full(len(self.owners), NO_RECORD, np.uint32)
+        waiting, reference = np.split(np.arange(self._layout.records), [self._layout.right_start])
+        while True:
+            try:
+                for pairs in self._pairs(waiting, reference):
+                    np.minimum.at(matches, pairs.left, pairs.right)
+                return matches
+            except _TooManyPairsError:
+                waiting = waiting[matches[self._firsts[waiting]] == NO_RECORD]
+
+    def _link_halves(self, positions: Array) -> None:
+        """The kept records of the earlier half are unlike each other, so a later record resembles few of them."""
+        firsts = self._firsts[positions]
+        is_early = firsts < np.partition(firsts, len(firsts) // 2)[len(firsts) // 2]
+        early, late = positions[is_early], positions[~is_early]
+        self.link_greedily(early)
+        for pairs in self._pairs(late, self._kept(early), limited=False):
+            np.minimum.at(self.owners, pairs.left, pairs.right)
+        self.link_greedily(self._kept(late))
+
+    def _kept(self, positions: Array) -> Array:
+        firsts = self._firsts[positions]
+        return positions[self.owners[firsts] == firsts]
+
+    def _unite(self, left: Array, right: Array | None) -> bool:
+        """Connect the pairs of one join, and say whether it ran to its end."""
+        reverse = [(right, left)] if right is not None and self._measure.directed else []
+        try:
+            for sides in [(left, right), *reverse]:
+                for pairs in self._pairs(*sides):
+                    unite(pairs, self.owners)
+        except _TooManyPairsError:
+            return False
+        return True
+
+    def _connect(self, left: Array, right: Array | None) -> None:
+        if (
+            len(left)
+            and (right is None or len(right))
+            and len(self._components(left, right)[0]) > 1
+            and not self._unite(left, right)
+        ):
+            self._divide(left, right)
+
+    def _components(self, left: Array, right: Array | None) -> tuple[Array, Array]:
+        firsts = self._firsts[left if right is None else np.concatenate((left, right))]
+        flatten(firsts, self.owners)
+        return np.unique(self.owners[firsts], return_counts=True)
+
+    def _divide(self, left: Array, right: Array | None) -> None:
+        """Split the components found so far in two, and connect within and across the halves."""
+        roots, sizes = self._components(left, right)
+        if len(roots) == 1:
+            return
+        order = np.argsort(-sizes, kind="stable")
+        # The large components are the ones to separate, from each other and from the rest.
+        large = roots[
+            order[: min(np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2) + 1, len(roots) - 1)]
+        ]
+
+        def halves(positions: Array) -> tuple[Array, Array]:
+            in_large = np.isin(self.owners[self._firsts[positions]], large)
+            return positions[in_large], positions[~in_large]
+
+        one, other = halves(left)
+        parts = (
+            [(one, None), (other, None), (one, other)]
+            if right is None
+            else [(a, b) for a in (one, other) for b in halves(right)]
+        )
+        for part in parts:
+            self._connect(*part)
+
+    def _pairs(self, left: Array, right: Array | None = None, limited: bool = True) -> Iterator[Pairs]:
+        """One join's pairs, as the first input records of their groups."""
+        layout = self._layout.take(left) if right is None else self._layout.across(left, right)
+        # Fresh hashes: whether an earlier join was given up must say nothing about what this one finds.
+        strategy = dataclasses.replace(self._strategy, seed=(self._strategy.seed + 2 * self._joins) % 2**64)
+        self._joins += 1
+        room = _PAIRS_PER_RECORD * layout.records + _SPARE_PAIRS
+        for pairs in self._searcher.pairs(layout, self._measure, strategy):
+            yield Pairs(self._firsts[pairs.left], self._firsts[pairs.right])
+            room -= len(pairs.left)
+            if limited and room < 0:
+                raise _TooManyPairsError

@@ -1,0 +1,79 @@
+"""From records and a similarity to the layout that every method searches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lshjoin.measures.base import Measure
+from lshjoin.measures.table import MEASURES
+from lshjoin.options import Similarity
+from lshjoin.pairs import NO_RECORD
+from lshjoin.records.blocks import separate_blocks
+from lshjoin.records.duplicates import Groups
+from lshjoin.records.layout import Layout, arrange
+from lshjoin.records.model import Labels, Records
+from lshjoin.records.ranking import token_frequencies
+from lshjoin.records.weights import inverse_frequencies
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All that a job needs of its input, so that the memory of the `Records` can be freed."""
+
+    measure: Measure
+    layout: Layout
+    groups: Groups
+    records: int
+    right_start: int | None  # among the input records
+    skipped: int
+    labels: tuple[Labels, Labels]
+
+    def group_of_records(self) -> Array:
+        """Each input record's position in the layout, as uint32; `NO_RECORD` for an empty one."""
+        places = np.full(self.records, NO_RECORD, np.uint32)
+        places[self.groups.members] = np.repeat(self.layout.groups, np.diff(self.groups.offsets))
+        return places
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "records": self.records,
+            "right_records": None if self.right_start is None else self.records - self.right_start,
+            "empty_records": self.records - len(self.groups.members) - self.skipped,
+            "skipped_records": self.skipped,
+            "distinct_records": self.layout.records,
+            "measure": self.measure.name,
+            "threshold": float(self.measure.threshold),
+        }
+
+
+def prepare(records: Records, similarity: Similarity, run: Run) -> Prepared:
+    with run.phase("prepare"):
+        measure = MEASURES[similarity.measure_for(records.carries_weights)](similarity.threshold)
+        frequencies = token_frequencies(records)
+        idf = (
+            inverse_frequencies(frequencies.sum(axis=0), len(records))
+            if similarity.weights == "tfidf"
+            else None
+        )
+        weights = measure.weigh(records, similarity.weights, idf, run)
+        if idf is not None and len(weights) < len(records.tokens):
+            run.warn(
+                f"{measure.name} compares sets, so --weights tfidf has no effect; did you mean -m cosine?"
+            )
+        if records.blocks is not None:
+            records = separate_blocks(records)
+            frequencies = token_frequencies(records)
+        layout, groups = arrange(records, weights, frequencies, run)
+        labels = records.left_labels, records.right_labels
+        return Prepared(
+            measure,
+            measure.complete(layout),
+            groups,
+            len(records),
+            records.right_start,
+            records.skipped,
+            labels,
+        )

@@ -1,0 +1,102 @@
+"""Planning and running searches on a layout, or on parts of one, and keeping count of them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lshjoin.candidates.base import Search
+from lshjoin.measures.base import Measure, Verifier
+from lshjoin.options import Strategy
+from lshjoin.pairs import ScoredPairs
+from lshjoin.planning.planner import Plan, plan_join
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.messages import percent_down
+from lshjoin.runtime.run import Run
+
+
+class Searcher:
+    """The searches of one job. Its report names the plan with the weakest guarantee, or else the first."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.candidates = 0  # pairs proposed; hashing methods count a pair each time that it meets
+        self.verified = 0  # those that passed any sequential test, and were scored
+        self._weakest: Plan | None = None
+
+    def plan(self, layout: Layout, measure: Measure, strategy: Strategy) -> tuple[Layout, Plan]:
+        """The records that can pair at all, and the plan for them."""
+        with self.run.phase("plan"):
+            layout = layout.take(np.flatnonzero(measure.can_pair(layout)))
+            plan = plan_join(layout, measure, strategy)
+        if self._weakest is None or plan.guaranteed_recall < self._weakest.guaranteed_recall:
+            warn_of_shortfall(plan.guaranteed_recall, strategy, self.run)
+            self._weakest = plan
+        return layout, plan
+
+    def carry_out(
+        self, layout: Layout, measure: Measure, plan: Plan, scorer: Measure | None = None
+    ) -> Iterator[ScoredPairs]:
+        """The similar pairs as numbers of groups, in an order that no thread count changes.
+
+        `scorer` verifies the candidates in place of `measure`, if given.
+        """
+        with self.run.phase("join"):
+            search, verify = (
+                plan.method.search(layout, measure, self.run),
+                (scorer or measure).verifier(layout),
+            )
+        return self.verify(layout, search, verify)
+
+    def pairs(
+        self, layout: Layout, measure: Measure, strategy: Strategy, scorer: Measure | None = None
+    ) -> Iterator[ScoredPairs]:
+        """`plan`, then `carry_out`."""
+        layout, plan = self.plan(layout, measure, strategy)
+        return self.carry_out(layout, measure, plan, scorer)
+
+    def verify(self, layout: Layout, search: Search, verify: Verifier) -> Iterator[ScoredPairs]:
+        def work(task: object) -> Iterator[tuple[int, int, ScoredPairs] | None]:
+            for found in search.propose(task):
+                left, right, scores = verify(found.pairs)
+                if layout.two_sided:  # the left side's record first
+                    left, right = np.minimum(left, right), np.maximum(left, right)
+                yield (
+                    found.candidates,
+                    len(found.pairs.left),
+                    ScoredPairs(layout.groups[left], layout.groups[right], scores),
+                )
+            yield None  # the task is done
+
+        with self.run.progress("joining", len(search.tasks)) as advance:
+            for result in self.run.timed("join", self.run.stream(work, search.tasks)):
+                if result is None:
+                    advance(1)
+                    continue
+                self.candidates += result[0]
+                self.verified += result[1]
+                yield result[2]
+
+    def report(self) -> dict[str, Any]:
+        assert self._weakest is not None
+        method = self._weakest.method
+        return {
+            "method": method.name,
+            "strategy": method.strategy,
+            "parameters": method.parameters(),
+            "guaranteed_recall": self._weakest.guaranteed_recall,
+            "candidates": self.candidates,
+            "verified": self.verified,
+        }
+
+
+def warn_of_shortfall(guaranteed_recall: float, strategy: Strategy, run: Run) -> None:
+    """Only parameters that the user fixed can fall short of the recall."""
+    if guaranteed_recall < strategy.recall - 1e-12:
+        what, options = (
+            ("bands", "--bands and --rows") if strategy.bands else ("repetitions", "--repetitions")
+        )
+        share = f"{guaranteed_recall:.0%}" if guaranteed_recall < 0.9 else percent_down(guaranteed_recall)
+        run.warn(
+            f"these {what} find only {share} of the pairs on the threshold; leave out {options} to get {strategy.recall:g}"
+        )

@@ -1,0 +1,174 @@
+"""Set measures: each is the overlap divided by a sum of sizes, so one integer rule serves them all."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from lshjoin.measures.base import Measure, Verifier
+from lshjoin.pairs import Pairs, ScoredPairs
+from lshjoin.records.layout import Layout, prefetch_records
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.threads import PerThread
+
+_NO_LIMIT = 1 << 62
+
+
+class Ratio(NamedTuple):
+    """score = above * overlap / (smaller * |smaller| + larger * |larger| + left * |left| - below * overlap)"""
+
+    above: int = 1
+    smaller: int = 0
+    larger: int = 0
+    left: int = 0
+    below: int = 0
+
+
+class OverlapRule(NamedTuple):
+    """A pair passes when `overlap * scale >= per_smaller * |smaller| + per_larger * |larger|`."""
+
+    scale: int
+    per_smaller: int
+    per_larger: int
+
+
+@helper
+def scaled_requirement(rule: OverlapRule, smaller: int, larger: int) -> int:
+    """The overlap that records of these sizes need, times `rule.scale`."""
+    return rule.per_smaller * smaller + rule.per_larger * larger
+
+
+def required_overlap(rule: OverlapRule, smaller: Array, larger: Array) -> Array:
+    """The least overlap with which records of these sizes pass."""
+    return np.maximum(-(-(rule.per_smaller * smaller + rule.per_larger * larger) // rule.scale), 1)
+
+
+def smallest_partners(rule: OverlapRule, layout: Layout, records: slice) -> Array:
+    """The least size of a smaller partner: one that lies wholly inside the record."""
+    spare = rule.scale - rule.per_smaller
+    if spare == 0:
+        return np.ones_like(layout.sizes[records])
+    return np.maximum(-(-rule.per_larger * layout.sizes[records] // spare), 1)
+
+
+@dataclass(frozen=True)
+class SetMeasure(Measure):
+    """A measure of the overlap of two sets, decided in integers."""
+
+    ratio: ClassVar[Ratio]
+
+    def ratio_for(self, layout: Layout) -> Ratio:
+        return self.ratio
+
+    def rule(self, layout: Layout, left_is_larger: bool) -> OverlapRule:
+        """The threshold as a rule for the pairs whose left record is the larger, or the smaller."""
+        ratio = self.ratio_for(layout)
+        threshold = _round_up(self.threshold, 2 * int(layout.sizes.max(initial=1)))
+        above, below = threshold.numerator, threshold.denominator
+        return OverlapRule(
+            scale=ratio.above * below + ratio.below * above,
+            per_smaller=above * (ratio.smaller + (0 if left_is_larger else ratio.left)),
+            per_larger=above * (ratio.larger + (ratio.left if left_is_larger else 0)),
+        )
+
+    def can_pair(self, layout: Layout) -> Array:
+        # The best partner holds the record's shared tokens and nothing else.
+        lengths = layout.lengths
+        possible = np.empty(layout.records, np.bool_)
+        for side, (own, _) in enumerate(layout.sides()):
+            rule = self.rule(layout, left_is_larger=side == 0)
+            possible[own] = (
+                lengths[own] * (rule.scale - rule.per_smaller) >= rule.per_larger * layout.sizes[own]
+            )
+        return possible & (lengths > 0)
+
+    def largest_partners(self, layout: Layout) -> Array:
+        largest = np.full(layout.records, _NO_LIMIT)
+        for side, (own, _) in enumerate(layout.sides()):
+            rule = self.rule(layout, left_is_larger=side == 1)
+            spare = (layout.ends[own] - layout.starts[own]) * rule.scale - rule.per_smaller * layout.sizes[
+                own
+            ]
+            largest[own] = spare // rule.per_larger if rule.per_larger else np.where(spare < 0, 0, _NO_LIMIT)
+        return largest
+
+    def verifier(self, layout: Layout) -> Verifier:
+        ratio = self.ratio_for(layout)
+        threshold = _round_up(self.threshold, 2 * int(layout.sizes.max(initial=1)))
+        marks = PerThread(lambda: np.zeros(len(layout.keys), np.uint8))
+
+        def verify(pairs: Pairs) -> ScoredPairs:
+            kept = ScoredPairs.with_room(len(pairs.left))
+            count = _verify(
+                layout, ratio, threshold.numerator, threshold.denominator, pairs, marks.value, kept
+            )
+            return kept.part(slice(count))
+
+        return verify
+
+
+def _round_up(threshold: Fraction, limit: int) -> Fraction:
+    """The least fraction at or above `threshold` whose denominator is at most `limit`.
+
+    No score lies between the two, and its terms cannot overflow, however many digits were typed.
+    """
+    if threshold.denominator <= limit:
+        return threshold
+    nearest = threshold.limit_denominator(limit)
+    if nearest >= threshold:
+        return nearest
+    # The next fraction c/d of the Farey sequence after a/b has bc - ad = 1, with the largest d in range.
+    above, below = nearest.numerator, nearest.denominator
+    denominator = -pow(above, -1, below) % below
+    denominator += (limit - denominator) // below * below
+    return Fraction(math.ceil(threshold * denominator), denominator)
+
+
+@helper
+def _mark(layout: Layout, record: int, marks: Array, value: int) -> None:
+    for token in layout.tokens[layout.starts[record] : layout.ends[record]]:
+        marks[token] = value
+
+
+@kernel
+def _verify(
+    layout: Layout, ratio: Ratio, above: int, below: int, pairs: Pairs, marks: Array, kept: ScoredPairs
+) -> int:
+    """Write the pairs that score at least `above / below` to `kept`. `marks` is zero before and after."""
+    scale = ratio.above * below + ratio.below * above
+    count = 0
+    for pair in range(len(pairs.left)):
+        record, partner = pairs.left[pair], pairs.right[pair]
+        if pair == 0 or record != pairs.left[pair - 1]:
+            _mark(layout, record, marks, 1)
+        prefetch_records(layout, pairs, pair)
+        size, partner_size = layout.sizes[record], layout.sizes[partner]
+        sizes = ratio.smaller * min(size, partner_size) + ratio.larger * max(size, partner_size)
+        sizes += ratio.left * (size if record < partner else partner_size)
+        overlap = _overlap(
+            layout.tokens, layout.starts[partner], layout.ends[partner], marks, above * sizes, scale
+        )
+        kept.left[count], kept.right[count] = record, partner
+        kept.scores[count] = ratio.above * overlap / (sizes - ratio.below * overlap)
+        count += overlap * scale >= above * sizes
+        if pair + 1 == len(pairs.left) or record != pairs.left[pair + 1]:
+            _mark(layout, record, marks, 0)
+    return count
+
+
+@helper
+def _overlap(tokens: Array, start: int, end: int, marks: Array, requirement: int, scale: int) -> int:
+    """The marked tokens from `start` to `end`, or 0 once they cannot reach `requirement / scale`."""
+    overlap = 0
+    while start + 16 <= end:
+        for entry in range(16):
+            overlap += marks[tokens[np.uint64(start + entry)]]
+        start += 16
+        if (overlap + end - start) * scale < requirement:
+            return 0
+    while start < end:
+        overlap += marks[tokens[np.uint64(start)]]
+        start += 1
+    return overlap

@@ -1,0 +1,76 @@
+"""The set measures. Each is a `Ratio`, with the law that ties it to MinHash where there is one."""
+
+import numpy as np
+
+from lshjoin.measures.base import Verifier
+from lshjoin.measures.overlap import Ratio, SetMeasure
+from lshjoin.pairs import Pairs, ScoredPairs
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.jit import Array
+from lshjoin.sketches.minhash import MinHash
+
+
+class Jaccard(SetMeasure):
+    """|a ∩ b| / |a or b|"""
+
+    name = "jaccard"
+    ratio = Ratio(smaller=1, larger=1, below=1)
+    family = MinHash
+
+    def collision_law(self) -> float:
+        return float(self.threshold)
+
+    def similarity_at(self, probabilities: Array) -> Array:
+        return probabilities
+
+
+class Dice(SetMeasure):
+    """2 |a ∩ b| / (|a| + |b|)"""
+
+    name = "dice"
+    ratio = Ratio(above=2, smaller=1, larger=1)
+    family = MinHash
+
+    def collision_law(self) -> float:
+        return float(self.threshold / (2 - self.threshold))
+
+    def similarity_at(self, probabilities: Array) -> Array:
+        return 2 * probabilities / (1 + probabilities)
+
+
+class BraunBlanquet(SetMeasure):
+    """|a ∩ b| / max(|a|, |b|). It never exceeds Dice, so Dice's match probability is a floor for it."""
+
+    name = "braun-blanquet"
+    ratio = Ratio(larger=1)
+    family = MinHash
+
+    def collision_law(self) -> float:
+        return Dice(self.threshold).collision_law()
+
+
+class Containment(SetMeasure):
+    """|left ∩ right| / |left|"""
+
+    name = "containment"
+    ratio = Ratio(left=1)
+    directed = True
+
+    def ratio_for(self, layout: Layout) -> Ratio:
+        # A self-join looks for the smaller record inside the larger: the other direction implies it.
+        return self.ratio if layout.two_sided else Ratio(smaller=1)
+
+    def verifier(self, layout: Layout) -> Verifier:
+        verify = super().verifier(layout)
+        reverse = BraunBlanquet(self.threshold).verifier(layout)
+
+        def verify_directions(pairs: Pairs) -> ScoredPairs:
+            left, right, scores = verify(pairs)
+            # Positions ascend with the side, and in a self-join with the size.
+            inward = ScoredPairs(np.minimum(left, right), np.maximum(left, right), scores)
+            if layout.two_sided:
+                return inward
+            outward = reverse(Pairs(inward.right, inward.left))
+            return ScoredPairs.concatenate((inward, outward))
+
+        return verify_directions

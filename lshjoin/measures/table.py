@@ -1,0 +1,10 @@
+"""Every measure, by the name that `--measure` takes."""
+
+from lshjoin.measures.base import Measure
+from lshjoin.measures.cosine import Cosine
+from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard
+from lshjoin.measures.weighted_jaccard import WeightedJaccard
+
+MEASURES: dict[str, type[Measure]] = {
+    measure.name: measure for measure in (Jaccard, Cosine, Dice, BraunBlanquet, Containment, WeightedJaccard)
+}

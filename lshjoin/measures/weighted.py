@@ -1,0 +1,78 @@
+"""Measures of weighted records. Each implies a least cosine, which the exact filters enforce."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from lshjoin.measures.base import Measure, Verifier
+from lshjoin.pairs import Pairs, ScoredPairs
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.threads import PerThread
+
+# float32 weights move a score by at most 1.2e-7 for cosine, and twice that for a ratio of sums.
+ROUNDING = 2.5e-7
+
+
+class WeightedMeasure(Measure):
+    @property
+    def lowered_threshold(self) -> float:
+        """The threshold for filters: low enough to pass whatever verification would."""
+        return max(float(self.threshold) - 4 * ROUNDING, 1e-30)
+
+    @property
+    @abstractmethod
+    def filter_threshold(self) -> float:
+        """The least dot product of the `layout.units` of a pair that may pass."""
+
+    def can_pair(self, layout: Layout) -> Array:
+        return shared_masses(layout) >= self.filter_threshold**2
+
+    def _verifier_from(
+        self, verify: Callable[[Layout, float, Pairs, Array, ScoredPairs], int], layout: Layout
+    ) -> Verifier:
+        """Wrap a kernel that spreads one record of each pair over a zeroed array, by token."""
+        dense = PerThread(lambda: np.zeros(len(layout.keys), np.float32))
+
+        def verifier(pairs: Pairs) -> ScoredPairs:
+            kept = ScoredPairs.with_room(len(pairs.left))
+            return kept.part(slice(verify(layout, float(self.threshold), pairs, dense.value, kept)))
+
+        return verifier
+
+
+def shared_masses(layout: Layout) -> Array:
+    """An upper bound on the squared length of each record's `units` without its lone tokens."""
+    masses = np.empty(layout.records)
+    _subtract_lone(layout, masses)
+    return masses
+
+
+@kernel
+def _subtract_lone(layout: Layout, masses: Array) -> None:
+    for record in range(len(masses)):
+        mass = 1.0 + ROUNDING
+        for weight in layout.units[layout.ends[record] - layout.sizes[record] : layout.starts[record]]:
+            mass -= np.float64(weight) ** 2
+        masses[record] = mass if layout.starts[record] < layout.ends[record] else 0.0
+
+
+@helper
+def spread(layout: Layout, record: int, dense: Array, factor: np.float32) -> None:
+    """Put the record's shared weights, times `factor`, at their tokens; 0 clears them again."""
+    for entry in range(np.uint64(layout.starts[record]), np.uint64(layout.ends[record])):
+        dense[layout.tokens[entry]] = layout.weights[entry] * factor
+
+
+@helper
+def keep_if_passing(
+    pairs: Pairs, pair: int, score: float, threshold: float, kept: ScoredPairs, count: int
+) -> int:
+    """Append the pair to `kept` if `score` may be the threshold but for rounding; returns the new count."""
+    if score < threshold - ROUNDING or score <= 0:
+        return count
+    kept.left[count], kept.right[count] = pairs.left[pair], pairs.right[pair]
+    # Digits past the seventh are noise, which would differ with the order of the sum.
+    kept.scores[count] = 1.0 if score >= 1 - ROUNDING else max(np.rint(score * 1e7) / 1e7, threshold)
+    return count + 1

@@ -1,0 +1,114 @@
+"""The options of a join, checked in one place. Nothing heavy is imported, so `--help` stays quick."""
+
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+
+from lshjoin.errors import OptionError
+
+MEASURES = ("jaccard", "cosine", "dice", "braun-blanquet", "containment", "weighted-jaccard")
+METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path")
+HASHINGS = ("pooled", "independent")
+TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
+WEIGHTS = ("raw", "binary", "tfidf")
+DEFAULT_RECALL = 0.99
+MOST_HASHES = 1 << 14
+MOST_REPETITIONS = 10_000
+MOST_THREADS = 1024
+MOST_PARTNERS = 100_000
+LEAST_THRESHOLD = Fraction(1, 10**9)  # it stands for "any overlap" in a top-k join without a threshold
+
+
+def parse_threshold(value: str | float | Decimal | Fraction) -> Fraction:
+    """The threshold as typed: the float 0.8 means 4/5, and not its nearest binary fraction."""
+    try:
+        number = value if isinstance(value, Fraction) else Decimal(str(value))
+        if Decimal("1e-10") < number <= 1 and Fraction(number) >= LEAST_THRESHOLD:
+            return Fraction(number)
+        hint = f"; for {value}%, write {float(number) / 100:g}" if 1 < number <= 100 else ""
+    except InvalidOperation:
+        hint = ""
+    raise OptionError(
+        f"the threshold must be a number above 0 (at least 1e-9) and at most 1, not {value}{hint}"
+    )
+
+
+def check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:
+    if value is not None and value not in choices:
+        raise OptionError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def check_range(name: str, value: int | None, least: int, most: int) -> None:
+    if value is not None and not (isinstance(value, int) and least <= value <= most):
+        raise OptionError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Similarity:
+    """Which pairs are wanted."""
+
+    threshold: Fraction
+    measure: str | None = None  # None: cosine for weighted input, else Jaccard
+    weights: str = "raw"
+
+    def __post_init__(self) -> None:
+        check_choice("--measure", self.measure, MEASURES)
+        check_choice("--weights", self.weights, WEIGHTS)
+
+    def measure_for(self, carries_weights: bool) -> str:
+        return self.measure or ("cosine" if carries_weights or self.weights == "tfidf" else "jaccard")
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """How they are to be found."""
+
+    recall: float = DEFAULT_RECALL
+    method: str = "auto"
+    bands: int | None = None
+    rows: int | None = None
+    seed: int = 0
+    repetitions: int | None = None
+    hashing: str | None = None  # None: pooled or independent, as is cheaper; independent for fixed bands
+    test: str | None = None  # None: the calibrated test, inside the methods that hash anyway
+
+    def __post_init__(self) -> None:
+        check_choice("--method", self.method, METHODS)
+        check_choice("--hashing", self.hashing, HASHINGS)
+        check_choice("--test", self.test, TESTS)
+        check_range("--bands", self.bands, 1, MOST_HASHES)
+        check_range("--rows", self.rows, 1, 256)
+        check_range("--repetitions", self.repetitions, 1, MOST_REPETITIONS)
+        check_range("--seed", self.seed, 0, 2**64 - 1)
+        if not 0 < self.recall <= 1:
+            hint = f"; for {self.recall:g}%, write {self.recall / 100:g}" if 1 < self.recall <= 100 else ""
+            raise OptionError(f"--recall must be above 0 and at most 1, not {self.recall:g}{hint}")
+        if (self.bands is None) != (self.rows is None):
+            raise OptionError("--bands and --rows go together; give both or neither")
+        if self.bands and self.rows:
+            if self.method not in ("auto", "lsh"):
+                raise OptionError(f"--bands and --rows apply to --method lsh, not {self.method}")
+            if self.bands * self.rows > MOST_HASHES:
+                raise OptionError(f"--bands times --rows may be at most {MOST_HASHES:,}; lower one of them")
+        if self.repetitions and self.method not in ("cpsjoin", "chosen-path"):
+            raise OptionError("--repetitions applies to --method cpsjoin and chosen-path; name one of them")
+        if self.recall == 1 and self.test not in (None, "none"):
+            raise OptionError(
+                f"--test {self.test} may drop a true pair; give a --recall below 1, or --test none"
+            )
+        if self.recall == 1 and self.forced_method not in (None, "allpairs"):
+            raise OptionError(
+                f"{self.forced_method} may miss pairs; use --method allpairs, or a --recall below 1"
+            )
+
+    @property
+    def forced_method(self) -> str | None:
+        """The method that these options insist on, if any."""
+        return "lsh" if self.bands else None if self.method == "auto" else self.method
+
+
+def choose_recall(recall: float | None, exact: bool, default: float = DEFAULT_RECALL) -> float:
+    """The recall that `--recall` and `--exact` ask for between them."""
+    if exact and recall not in (None, 1):
+        raise OptionError("--exact means --recall 1; give one of the two")
+    return 1.0 if exact else default if recall is None else recall

@@ -1,0 +1,44 @@
+"""How the planner compares methods: the likeliest first, and none that can no longer win."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lshjoin.planning.costs import Estimate
+
+_WORTH_A_TRIAL = 0.8  # a method whose floor is nearer the best than this would not repay its trial
+_EXACT_ADVANTAGE = 1.1  # at about the same speed, missing nothing is better
+
+
+class Entrant(NamedTuple):
+    """A method before its trial: a floor for its seconds, and the trial, which yields its variants."""
+
+    floor: float
+    trial: Callable[[], Iterator[Estimate]]
+
+
+@dataclass
+class Standings:
+    thorough: bool = False  # estimate in full even the methods that cannot win
+    estimates: list[Estimate] = field(default_factory=list)
+
+    @property
+    def seconds_to_beat(self) -> float:
+        complete = [estimate.seconds for estimate in self.estimates if estimate.complete]
+        return math.inf if self.thorough else min(complete, default=math.inf)
+
+    def admit(self, entrants: Iterable[Entrant]) -> None:
+        for entrant in sorted(entrants, key=lambda entrant: entrant.floor):
+            if entrant.floor < _WORTH_A_TRIAL * self.seconds_to_beat:
+                for estimate in entrant.trial():
+                    self.estimates.append(estimate)  # one by one: each lowers the mark for the next
+
+    def winner(self) -> Estimate | None:
+        return min(
+            (estimate for estimate in self.estimates if estimate.complete),
+            key=lambda estimate: (
+                estimate.seconds * (1 if estimate.method.name == "allpairs" else _EXACT_ADVANTAGE)
+            ),
+            default=None,
+        )

@@ -1,0 +1,153 @@
+"""Estimating the exact methods, by running their own kernels on the sample and counting."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshjoin.candidates.base import Search
+from lshjoin.candidates.bit_matrix import BLOCK, GROUP, Block
+from lshjoin.candidates.cosine_index import CosineIndex
+from lshjoin.candidates.cosine_scan import CosineScan
+from lshjoin.candidates.set_index import SetIndex
+from lshjoin.candidates.set_scan import SetScan
+from lshjoin.planning.contest import Entrant, Standings
+from lshjoin.planning.costs import Counts, Estimate, seconds_for, spill
+from lshjoin.planning.sample import Sample, draw_sample
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+
+SET_INDEXES = (SetIndex(1, 0), SetIndex(2, 0.02), SetIndex(3, 0.06))
+COSINE_INDEXES = (CosineIndex(0.98), CosineIndex(0.9), CosineIndex(0.75))
+COSINE_SCANS = (CosineScan(0.25), CosineScan(0.5), CosineScan(0.8))
+_BLOCKS_PER_TRIAL_BLOCK, _FEWEST_TRIAL_BLOCKS, _MOST_TRIAL_BLOCKS = 24, 3, 12
+_WORTH_TIGHTENING = 0.3  # the share of a variant's time that must be verification for a tighter one to win
+_SAMPLE_PER_ROOT = 6
+
+
+class ExactProblem(NamedTuple):
+    layout: Layout
+    measure: Any  # a Measure, of the kind that the methods serve
+    sample: Sample
+
+    @classmethod
+    def of_layout(cls, layout: Layout, measure: Any, seed: int) -> "ExactProblem":
+        return cls(layout, measure, draw_sample(layout, _SAMPLE_PER_ROOT, seed))
+
+
+def set_entrants(problem: ExactProblem, standings: Standings) -> list[Entrant]:
+    return [
+        _scan_entrant(problem, standings, "set scan", [SetScan()]),
+        _index_entrant(problem, standings, "set index", SET_INDEXES),
+    ]
+
+
+def cosine_entrants(problem: ExactProblem, standings: Standings) -> list[Entrant]:
+    return [
+        _index_entrant(problem, standings, "cosine index", COSINE_INDEXES),
+        _scan_entrant(problem, standings, "cosine scan", COSINE_SCANS),
+    ]
+
+
+def _index_entrant(
+    problem: ExactProblem, standings: Standings, model: str, variants: Sequence[SetIndex | CosineIndex]
+) -> Entrant:
+    layout, sample = problem.layout, problem.sample
+
+    @functools.cache
+    def build_counts(method: SetIndex | CosineIndex) -> Counts:
+        prefix_tokens = sample.total(method.prefix_lengths(sample.layout, problem.measure))
+        return {
+            "records": layout.records,
+            "tokens": sample.total(sample.layout.lengths),
+            "vocabulary": len(layout.keys) - layout.lone,
+            "prefix_tokens": prefix_tokens,
+            "far_prefix_tokens": prefix_tokens * spill(12 * prefix_tokens),
+        }
+
+    def trial() -> Iterator[Estimate]:
+        for method in variants:
+            start = Estimate(method, model, build_counts(method))
+            if start.seconds >= standings.seconds_to_beat:
+                return
+            search = method.search(sample.layout, problem.measure, Run(1))
+            per_step = {"steps": 1.0, "far_steps": spill(16 * layout.records)}
+            yield (
+                estimate := _count_search(
+                    standings, start, search, sample.layout, sample.pair_scale, per_step
+                )
+            )
+            if not _may_gain_by_tightening(standings, estimate):
+                return
+
+    return Entrant(seconds_for(model, build_counts(variants[0])), trial)
+
+
+def _scan_entrant(
+    problem: ExactProblem, standings: Standings, model: str, variants: Sequence[SetScan | CosineScan]
+) -> Entrant:
+    layout, sample, measure = problem.layout, problem.sample, problem.measure
+    first, stop = variants[0].partners(sample.layout, measure)
+    pairs = np.maximum(stop - first, 0) * sample.pair_scale
+    visits = float(pairs.sum()) / BLOCK + sample.total(first < stop)
+    counts = {"records": layout.records, "tokens": sample.total(sample.layout.lengths), "visits": visits}
+
+    def trial() -> Iterator[Estimate]:
+        # A block of sampled records would span far more sizes than a real one, so real blocks are used.
+        first, stop = (bound[sample.positions] for bound in variants[0].partners(layout, measure))
+        probes = first < stop
+        for method in variants:
+            search = method.search_from(
+                sample.positions[probes], first[probes], stop[probes], layout, measure, Run(1)
+            )
+            blocks, scale = _typical_blocks(search.tasks, sample.record_scales[probes])
+            start = Estimate(method, model, counts)
+            yield (
+                estimate := _count_search(
+                    standings, start, search._replace(tasks=blocks), layout, scale, {"steps": 1}
+                )
+            )
+            if not _may_gain_by_tightening(standings, estimate):
+                return
+
+    return Entrant(seconds_for(model, {**counts, "steps": GROUP * visits}), trial)
+
+
+def _typical_blocks(blocks: Sequence[Block], probe_scales: Array) -> tuple[list[Block], float]:
+    """A few blocks, drawn in proportion to their probes, and how many visits one visit to them stands for."""
+    if not blocks:
+        return [], 0.0
+    visits = np.cumsum(
+        [(block.probes_stop - block.probes_first) * probe_scales[block.probes_first] for block in blocks]
+    )
+    count = min(max(len(blocks) // _BLOCKS_PER_TRIAL_BLOCK, _FEWEST_TRIAL_BLOCKS), _MOST_TRIAL_BLOCKS)
+    places = np.searchsorted(visits, (np.arange(count) + 0.5) * visits[-1] / count)
+    chosen = [blocks[place] for place in sorted(set(places.tolist()))]
+    return chosen, float(visits[-1]) / sum(block.probes_stop - block.probes_first for block in chosen)
+
+
+def _count_search(
+    standings: Standings, start: Estimate, search: Search, layout: Layout, scale: float, per_step: Counts
+) -> Estimate:
+    """`start` plus `scale` times the work of `search`, counted only for as long as it could still win."""
+    steps = candidates = tokens = 0
+    estimate, limit = start, standings.seconds_to_beat
+    for task in search.tasks:
+        for found in search.propose(task):
+            steps += found.steps
+            candidates += found.candidates
+            tokens += int(layout.sizes[found.pairs.right].sum())
+            counts = {name: share * steps * scale for name, share in per_step.items()}
+            counts |= {"candidates": candidates * scale, "candidate_tokens": tokens * scale}
+            estimate = Estimate(start.method, start.model, start.counts | counts)
+            if estimate.seconds > limit:
+                return Estimate(start.method, start.model, estimate.counts, complete=False)
+    return estimate
+
+
+def _may_gain_by_tightening(standings: Standings, estimate: Estimate) -> bool:
+    """The variants run from the quickest search to the fewest candidates."""
+    verifying = {name: count for name, count in estimate.counts.items() if name.startswith("candidate")}
+    return standings.thorough or seconds_for(estimate.model, verifying) > _WORTH_TIGHTENING * estimate.seconds

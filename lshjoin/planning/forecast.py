@@ -1,0 +1,80 @@
+"""How many pairs several thresholds would give, from an exact join of a sample."""
+
+import dataclasses
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.measures.base import Measure
+from lshjoin.options import Strategy
+from lshjoin.planning.planner import plan_join
+from lshjoin.records.duplicates import Groups, count_identical
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+
+_USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
+_LOWEST_STEP = Fraction(1, 5)  # below the chosen threshold: far lower ones cost far more
+_SECONDS = 1.0  # by the planner's estimate
+_MOST_RECORDS = 500_000
+
+
+class Forecast(NamedTuple):
+    threshold: Fraction
+    pairs: float
+    error: float  # two standard errors; 0 where every record was joined
+
+
+def forecast_pairs(layout: Layout, groups: Groups, measure: Measure, seed: int, run: Run) -> list[Forecast]:
+    """The chosen threshold and the usual ones near or above it.
+
+    A record with many copies is sampled more often, and each pair counts for the inverse of its chance
+    (Horvitz and Thompson). Pairs of identical records are counted exactly.
+    """
+    nearby = (usual for usual in _USUAL_THRESHOLDS if usual >= measure.threshold - _LOWEST_STEP)
+    thresholds = sorted({measure.threshold, *nearby})
+    measure = dataclasses.replace(measure, threshold=thresholds[0])
+    layout = layout.take(np.flatnonzero(measure.can_pair(layout)))
+    copies = np.diff(groups.offsets)[layout.groups]
+    chances = np.minimum(_affordable_share(layout, measure, seed) * copies, 1.0)
+    drawn = np.flatnonzero(random_words(seed, "forecast", layout.records) / 2.0**64 <= chances)
+    by_record = _pairs_by_record(
+        layout.take(drawn), (copies / chances)[drawn], measure, thresholds, seed, run
+    )
+    identical = 0 if layout.two_sided else count_identical(groups, measure.directed)
+    # A pair that the sample happened to leave out would have counted this much.
+    unseen = 1 / chances.min(initial=1.0) ** 2 - 1
+    return [
+        Forecast(
+            threshold,
+            identical + sums.sum() / 2,
+            2 * math.sqrt(((1 - chances[drawn]) * sums**2).sum() + unseen**2),
+        )
+        for threshold, sums in zip(thresholds, by_record, strict=True)
+    ]
+
+
+def _affordable_share(layout: Layout, measure: Measure, seed: int) -> float:
+    estimates = plan_join(layout, measure, Strategy(recall=1, seed=seed)).estimates
+    seconds = min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
+    return min(math.sqrt(_SECONDS / max(seconds, _SECONDS)), _MOST_RECORDS / max(layout.records, 1))
+
+
+def _pairs_by_record(
+    sample: Layout, scales: Array, measure: Measure, thresholds: list[Fraction], seed: int, run: Run
+) -> Array:
+    """For each threshold and sampled record, the scaled-up pairs that it is in."""
+    search = plan_join(sample, measure, Strategy(recall=1, seed=seed)).method.search(sample, measure, run)
+    verify = measure.verifier(sample)
+    sums = np.zeros((len(thresholds), sample.records))
+    floors = np.array([float(threshold) for threshold in thresholds])
+    for left, right, scores in run.stream(
+        lambda task: (verify(found.pairs) for found in search.propose(task)), search.tasks
+    ):
+        highest = np.searchsorted(floors, scores, "right") - 1
+        for records in (left, right):
+            np.add.at(sums.reshape(-1), highest * sample.records + records, scales[left] * scales[right])
+    return np.cumsum(sums[::-1], axis=0)[::-1]

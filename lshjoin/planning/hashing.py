@@ -1,0 +1,94 @@
+"""What the estimates of all approximate methods start from."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from lshjoin.candidates.hashing import ScreenedMethod
+from lshjoin.measures.base import Measure
+from lshjoin.options import Strategy
+from lshjoin.planning.agreement import SAMPLED_BYTES, Agreement
+from lshjoin.planning.costs import Counts
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+from lshjoin.sketches.packed import sketch_layout
+
+# A search grows with the logarithm of its share of the miss budget, and the test's limits still more slowly.
+TEST_SHARE = 0.3
+
+
+@dataclass
+class HashingProblem:
+    measure: Measure
+    strategy: Strategy
+    records: int
+    tokens: int  # still to be hashed
+    pools: tuple[int, ...]  # the numbers of hashes to choose from
+    hash_bits: int
+    miss_budget: float  # for the search
+    alpha: float  # for the calibrated test inside it
+    measure_agreement: Callable[[], Agreement]
+    most_hashes: int | None = None  # a stored sketch has no more
+    _passing: dict[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of_layout(cls, layout: Layout, measure: Measure, strategy: Strategy) -> "HashingProblem":
+        assert measure.family is not None
+        bits, budget = min(measure.family.hash_bits, 8), 1 - strategy.recall
+
+        def measure_agreement() -> Agreement:
+            # The guarantee needs a plan that does not depend on the hashes that will carry it out.
+            family = measure.hash_family(SAMPLED_BYTES * 8 // bits, strategy.seed + 1)
+            return Agreement(
+                layout.sizes,
+                layout.right_start,
+                lambda rows: sketch_layout(layout.take(rows), family, bits, Run(1)),
+                strategy.seed,
+            )
+
+        return cls(
+            measure,
+            strategy,
+            layout.records,
+            int(layout.sizes.sum()),
+            pools=(256, 512, 1024, 2048) if bits == 1 else (64, 128, 256, 512),
+            hash_bits=bits,
+            miss_budget=budget * (1 if strategy.test == "none" else 1 - TEST_SHARE),
+            alpha=budget * TEST_SHARE if strategy.test in (None, "calibrated") else 0.0,
+            measure_agreement=measure_agreement,
+        )
+
+    @functools.cached_property
+    def agreement(self) -> Agreement:
+        return self.measure_agreement()
+
+    def screened(self) -> "HashingProblem":
+        """The problem for a method that holds its pairs in memory, and so cannot do without the test."""
+        if self.alpha:
+            return self
+        shares = {"miss_budget": (1 - TEST_SHARE) * self.miss_budget, "alpha": TEST_SHARE * self.miss_budget}
+        return replace(self, **shares, measure_agreement=lambda: self.agreement, _passing={})
+
+    def hashing_counts(self, hashes: int) -> Counts:
+        assert self.measure.family is not None
+        return {
+            f"{self.measure.family.name}_tokens": self.tokens,
+            f"{self.measure.family.name}_hashes": self.tokens * hashes,
+            "stored_hashes": self.records * hashes * self.hash_bits / 8,
+        }
+
+    def meeting_counts(self, method: ScreenedMethod, meetings: Array, met: Array) -> Counts:
+        """The work on pairs, given by agreement how often a pair meets, and its chance of meeting at all."""
+        agreement = self.agreement
+        if method.hashes not in self._passing:
+            self._passing[method.hashes] = agreement.pass_chances(
+                method.hashes, method.limits(self.measure).whole
+            )
+        passing = self._passing[method.hashes]
+        return {
+            "steps": float((agreement.pairs * meetings).sum()),
+            "repeats": float((agreement.pairs * meetings * passing).sum()),
+            "candidates": float((agreement.pairs * met * passing).sum()),
+            "candidate_tokens": float((agreement.tokens * met * passing).sum()),
+        }

@@ -1,0 +1,84 @@
+"""The one kernel that puts pairs to a table of verdicts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.pairs import Pairs
+from lshjoin.pruning.table import BATCH, DROP, GO_ON, Table
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.simd import equal_mask, load, popcount, prefetch
+from lshjoin.sketches.packed import PackedSketches
+
+
+class Outcome(NamedTuple):
+    """By pair, where it stopped."""
+
+    kept: Array  # bool
+    compared: Array  # int32 hashes
+    matches: Array  # int32
+
+
+def apply_table(table: Table, sketches: PackedSketches, pairs: Pairs, first_hash: int = 0) -> Outcome:
+    """Compare the pairs' sketches, of 1 or 16 bits a hash, a batch at a time from `first_hash` on."""
+    assert first_hash + table.hashes <= sketches.hashes and sketches.hash_bits in (1, 16)
+    outcome = Outcome(np.empty(len(pairs.left), np.bool_), *np.empty((2, len(pairs.left)), np.int32))
+    words = sketches.words
+    _apply(
+        table.verdicts,
+        words.view(np.uint16),
+        words.view(np.uint32),
+        sketches.hash_bits,
+        first_hash,
+        pairs,
+        outcome,
+    )
+    return outcome
+
+
+def agreement_shares(sketches: PackedSketches, pairs: Pairs) -> Array:
+    """The share of all hashes in which each pair agrees."""
+    table = Table(np.zeros((1, sketches.hashes // BATCH, sketches.hashes + 1), np.uint8))
+    return np.asarray(apply_table(table, sketches, pairs).matches / sketches.hashes)
+
+
+@helper
+def _matches(values: Array, bits: Array, hash_bits: int, record: int, partner: int, first: int) -> int:
+    if hash_bits == 1:
+        return BATCH - popcount(np.uint32(bits[record, first // BATCH] ^ bits[partner, first // BATCH]))
+    width = values.shape[1]
+    return popcount(
+        equal_mask(load(values, record * width + first, BATCH), load(values, partner * width + first, BATCH))
+    )
+
+
+@kernel
+def _apply(
+    verdicts: Array,
+    values: Array,
+    bits: Array,
+    hash_bits: int,
+    first_hash: int,
+    pairs: Pairs,
+    outcome: Outcome,
+) -> None:
+    """Write `outcome`. `values` and `bits` are the same sketches, in words of 16 and of 32 bits."""
+    for pair in range(len(pairs.left)):
+        ahead = min(pair + 10, len(pairs.left) - 1)
+        prefetch(values, pairs.left[ahead] * values.shape[1] + first_hash * hash_bits // 16)
+        prefetch(values, pairs.right[ahead] * values.shape[1] + first_hash * hash_bits // 16)
+        row = look = matches = 0
+        verdict = GO_ON
+        while verdict == GO_ON and look < verdicts.shape[1]:
+            matches += _matches(
+                values, bits, hash_bits, pairs.left[pair], pairs.right[pair], first_hash + look * BATCH
+            )
+            if look == 0 and len(verdicts) > 1:
+                row = matches
+            verdict = verdicts[row, look, matches]
+            look += 1
+        outcome.kept[pair], outcome.compared[pair], outcome.matches[pair] = (
+            verdict != DROP,
+            look * BATCH,
+            matches,
+        )

@@ -1,0 +1,46 @@
+"""BayesLSH-Lite (Satuluri and Parthasarathy): drop a pair once it is unlikely, a posteriori, to be similar."""
+
+import numpy as np
+from scipy.special import betaincc
+
+from lshjoin.pruning.table import Question, Table
+from lshjoin.runtime.jit import Array
+
+_MOST_MINHASHES, _MOST_BITS = 64, 128  # the paper's settings
+
+
+def posterior_above(floor: Array | float, matches: Array, compared: Array, question: Question) -> Array:
+    """The posterior chance that the match probability is at least `floor`.
+
+    For single bits the prior is uniform on [1/2, 1], as a Beta prior on that range is not conjugate.
+    """
+    prior, least = ((1.0, 1.0), 0.5) if question.single_bits else (question.prior, 0.0)
+    shape = matches + prior[0], np.maximum(compared - matches, 0) + prior[1]
+    return np.asarray(
+        betaincc(*shape, np.clip(floor, least, 1)) / np.maximum(betaincc(*shape, least), 1e-300)
+    )
+
+
+def bayes_table(question: Question, alpha: float, most_hashes: int | None = None) -> Table:
+    compared, matches = question.grid(
+        most_hashes or (_MOST_BITS if question.single_bits else _MOST_MINHASHES)
+    )
+    # The posterior gives a single point no weight, yet at a threshold of 1 that point is all that counts.
+    return Table.of(
+        drop=(posterior_above(question.probability, matches, compared, question) < alpha)
+        & (matches < compared)
+    )
+
+
+def fit_prior(shares: Array, hashes: int) -> tuple[float, float]:
+    """A Beta prior, by moments, for candidates that agree in these `shares` of `hashes` hashes."""
+    if len(shares) < 2:
+        return 1.0, 1.0
+    mean = float(shares.mean())
+    variance = float(shares.var()) - float((shares * (1 - shares)).mean()) / (
+        hashes - 1
+    )  # less the hashes' noise
+    if not 0 < variance < mean * (1 - mean):
+        return 1.0, 1.0
+    strength = mean * (1 - mean) / variance - 1
+    return mean * strength, (1 - mean) * strength

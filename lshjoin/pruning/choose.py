@@ -1,0 +1,37 @@
+"""Every sequential test, by the name that `--test` takes."""
+
+import functools
+import pkgutil
+
+import numpy as np
+
+from lshjoin.pruning.table import Question, Table
+
+# By dotted name, since most of them import SciPy, which is slow.
+_BUILDERS = {
+    "calibrated": "lshjoin.pruning.calibrated:calibrated_table",
+    "bayes": "lshjoin.pruning.bayes:bayes_table",
+    "sprt": "lshjoin.pruning.sprt:sprt_table",
+    "ci": "lshjoin.pruning.interval:interval_table",
+    "hybrid": "lshjoin.pruning.interval:hybrid_table",
+}
+_KEEP_ALL = Table(np.zeros((1, 0, 33), np.uint8))
+_TIGHTENINGS = 40
+
+
+@functools.lru_cache(maxsize=64)
+def build_table(test: str, question: Question, alpha: float) -> Table:
+    """The test as published, with `alpha` as its own parameter. It may well lose more than that."""
+    return _KEEP_ALL if test == "none" else pkgutil.resolve_name(_BUILDERS[test])(question, alpha)
+
+
+def tightened_table(test: str, question: Question, budget: float) -> Table:
+    """The test with its parameter lowered until it really loses at most `budget`."""
+    alpha = budget
+    for _ in range(_TIGHTENINGS):
+        table = build_table(test, question, alpha)
+        loss = table.worst_loss(question.probability)
+        if loss <= budget:
+            return table
+        alpha *= min(max(budget / loss, 0.1), 0.7)
+    return _KEEP_ALL

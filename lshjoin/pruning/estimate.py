@@ -1,0 +1,82 @@
+"""Estimating similarity from sketches alone: compare hashes until the estimate is sure enough.
+
+BayesLSH is sure when its posterior is concentrated, the two-sided interval of Hybrid-HT-Approx when it is
+narrow. How sure is enough comes, for both, from path counting, so that the coverage holds at any similarity.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from lshjoin.errors import OptionError
+from lshjoin.options import MOST_HASHES
+from lshjoin.pruning.bayes import posterior_above
+from lshjoin.pruning.interval import standard_errors
+from lshjoin.pruning.paths import least_passing, stopping_points
+from lshjoin.pruning.table import BATCH, Question, Table
+from lshjoin.runtime.jit import Array
+
+_SPARE_DEVIATIONS = 0.8  # what looking again and again may cost, beyond a single look's deviations
+_TRUTHS = 500
+
+
+class Estimator(NamedTuple):
+    table: Table  # it keeps every pair; the estimate is the similarity of its share of matches
+    coverage: float  # the least chance of lying within delta
+
+
+def build_estimator(
+    bayesian: bool, similarity_at: Callable[[Array], Array], single_bits: bool, delta: float, gamma: float
+) -> Estimator:
+    """`similarity_at` is the measure's collision law, inverted."""
+    probabilities = np.linspace(0, 1, 20_001)
+    similarities = similarity_at(probabilities)
+    slopes = np.gradient(similarities, probabilities)
+    most_deviations = -ndtri(gamma / 2) + _SPARE_DEVIATIONS
+    spread = (slopes**2 * probabilities * (1 - probabilities)).max()
+    hashes = max(math.ceil(spread * (most_deviations / delta) ** 2 / BATCH), 8) * BATCH
+    if hashes > MOST_HASHES:
+        raise OptionError(
+            f"--delta {delta:g} with --gamma {gamma:g} needs over {MOST_HASHES:,} hashes; raise --delta"
+        )
+    question = Question(0.0, hashes, single_bits)
+    compared, matches = question.grid(hashes)
+    shares = np.minimum(matches / compared, 1)
+
+    def probability_at(values: Array) -> Array:
+        return np.asarray(np.interp(values, similarities, probabilities))
+
+    # How sure each point is, in standard deviations.
+    if bayesian:
+        ends = (probability_at(similarity_at(shares) + step) for step in (-delta, delta))
+        inside = np.subtract(*(posterior_above(end, matches, compared, question) for end in ends))
+        sureness = -ndtri(np.clip(1 - inside, 1e-15, 1) / 2)
+    else:
+        steepest = np.maximum(
+            *(
+                np.interp(probability_at(similarity_at(shares) + step), probabilities, slopes)
+                for step in (-delta, delta)
+            )
+        )
+        sureness = delta / (steepest * standard_errors(matches, compared))
+    sureness[-1] = np.inf
+
+    def coverage(deviations: float) -> float:
+        points = stopping_points(sureness >= deviations, BATCH)
+        estimates = similarity_at(points.matches / points.compared)
+        # Coverage falls just past the end of some point's interval.
+        edges = np.sort(np.concatenate((estimates - delta - 1e-6, estimates + delta + 1e-6)))
+        edges = edges[(edges >= 0) & (edges <= 1)]
+        truths = np.concatenate((edges[:: max(len(edges) // _TRUTHS, 1)], [0.0, 1.0]))
+        inside = np.abs(truths[:, None] - estimates) <= delta
+        return float((points.chances(probability_at(truths)) * inside).sum(axis=1).min())
+
+    deviations = least_passing(lambda value: coverage(value) >= 1 - gamma, 0.0, 2 * most_deviations)
+    stops = sureness >= deviations
+    needed = int(stopping_points(stops, BATCH).compared.max())
+    stops = stops[: needed // BATCH, : needed + 1]
+    stops[-1] = True
+    return Estimator(Table.of(drop=np.zeros_like(stops), keep=stops), coverage(deviations))

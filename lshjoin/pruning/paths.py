@@ -1,0 +1,57 @@
+"""Path counting (Girshick, Mosteller and Savage): where a stopping rule stops, for every match probability."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from lshjoin.runtime.jit import Array, kernel
+
+_BISECTIONS = 10
+
+
+class StoppingPoints(NamedTuple):
+    compared: Array
+    matches: Array
+    log_paths: Array  # of the sequences of hashes that reach the point without stopping before
+
+    def chances(self, probabilities: Array) -> Array:
+        """The chance of stopping at each point (columns) for each match probability (rows)."""
+        column = probabilities[:, None]
+        return np.asarray(
+            np.exp(
+                self.log_paths + xlogy(self.matches, column) + xlog1py(self.compared - self.matches, -column)
+            )
+        )
+
+
+def stopping_points(stops: Array, batch: int) -> StoppingPoints:
+    """The points that can be reached, for a rule that ends at `stops[look, matches]`."""
+    shares = np.zeros(stops.shape)
+    _open_shares(np.ascontiguousarray(stops), batch, np.zeros(stops.shape[1]), shares)
+    looks, matches = np.nonzero(stops & (shares > 1e-12))
+    compared = (looks + 1) * batch
+    log_all = gammaln(compared + 1) - gammaln(matches + 1) - gammaln(compared - matches + 1)
+    return StoppingPoints(compared, matches, log_all + np.log(shares[looks, matches]))
+
+
+def least_passing(passes: Callable[[float], bool], low: float, high: float) -> float:
+    """By bisection, a low value between the two that `passes`; `high` is taken to."""
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if passes(middle) else (middle, high)
+    return high
+
+
+@kernel
+def _open_shares(stops: Array, batch: int, going: Array, shares: Array) -> None:
+    """Write the share of all paths to each point that no earlier stop cuts off. Counts would overflow."""
+    going[0] = 1.0
+    for look in range(len(stops)):
+        for compared in range(look * batch + 1, (look + 1) * batch + 1):
+            for matches in range(compared, 0, -1):
+                going[matches] += (going[matches - 1] - going[matches]) * (matches / compared)
+        for matches in range(len(going)):
+            shares[look, matches] = going[matches]
+            going[matches] *= not stops[look, matches]

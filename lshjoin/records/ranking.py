@@ -1,0 +1,146 @@
+"""Ranking tokens from rare to frequent, and sorting each record by rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.records.model import Records
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.run import Run
+from lshjoin.runtime.simd import load, prefetch, splat, store
+from lshjoin.runtime.threads import split_by_work
+
+_COUNTING_LIMIT = 160  # past this length, radix sort beats counting the smaller ranks
+_LANES = 16
+_STEP = 1 << 24
+
+
+class Ranking(NamedTuple):
+    ranks: Array  # uint32, by token
+    keys: Array  # uint64 content keys, by rank
+    lone: int  # tokens of a rank below this are in no two records that may pair
+
+
+def token_frequencies(records: Records) -> Array:
+    """How many records hold each token: a row for the left side, and one for the right if there is one."""
+    middle = [] if records.right_start is None else [records.offsets[records.right_start]]
+    sides = np.split(records.tokens, middle)
+    counts = np.zeros((len(sides), len(records.keys)), np.uint32)
+    for side, tokens in enumerate(sides):
+        for start in range(0, len(tokens), _STEP):
+            _count(tokens[start : start + _STEP], counts[side])
+    return counts
+
+
+def rank_tokens(keys: Array, frequencies: Array) -> Ranking:
+    """Order tokens by the number of pairs that they occur in."""
+    left = frequencies[0].astype(np.float64)
+    pairs = left * (frequencies[1] if len(frequencies) == 2 else np.maximum(left - 1, 0))
+    # The root fits beside the token's number in one word, which sorts much faster than an argsort.
+    packed = np.ceil(np.sqrt(pairs)).astype(np.uint64) << np.uint64(32) | np.arange(
+        len(keys), dtype=np.uint64
+    )
+    packed.sort()
+    order = packed.astype(np.uint32)
+    ranks = np.empty(len(keys), np.uint32)
+    ranks[order] = np.arange(len(keys), dtype=np.uint32)
+    return Ranking(ranks, keys[order], len(keys) - int(np.count_nonzero(pairs)))
+
+
+def sort_records(
+    records: Records, weights: Array, ranking: Ranking, order: Array, run: Run
+) -> tuple[Array, Array, Array, Array]:
+    """Copy the records `order`, each sorted by rank: (first shared entries, ends, ranks, weights)."""
+    sources = records.offsets[order]
+    sizes = records.offsets[order + 1] - sources
+    ends = np.cumsum(sizes)
+    starts = np.empty_like(ends)
+    ranks = np.empty(len(records.tokens), np.uint32)
+    moved = np.empty_like(weights)
+
+    def sort(span: tuple[int, int]) -> None:
+        part = slice(*span)
+        scratch = np.empty((3, max(int(sizes[part].max()) + _LANES, 256)), np.uint32)
+        source = (records.tokens, weights, ranking.ranks, sources[part], sizes[part])
+        _sort_records(*source, ranking.lone, ends[part], scratch, starts[part], ranks, moved)
+
+    run.each(sort, split_by_work(sizes))
+    return starts, ends, ranks, moved
+
+
+@kernel
+def _count(tokens: Array, counts: Array) -> None:
+    for token in tokens:
+        counts[token] += 1
+
+
+@kernel
+def _sort_records(
+    tokens: Array,
+    weights: Array,
+    rank_of: Array,
+    sources: Array,
+    sizes: Array,
+    lone: int,
+    ends: Array,
+    scratch: Array,
+    starts: Array,
+    ranks: Array,
+    moved: Array,
+) -> None:
+    """Write each record's part of `ranks` and `moved` (unless `weights` is empty), and its `starts`."""
+    own, places, spare = scratch[0], scratch[1], scratch[2]
+    for record in range(len(sizes)):
+        prefetch(tokens, sources[min(record + 4, len(sizes) - 1)])
+        size, source = sizes[record], sources[record]
+        target = ends[record] - size
+        lone_count = 0
+        for entry in range(size):
+            own[entry] = rank_of[tokens[source + entry]]
+            lone_count += own[entry] < lone
+        starts[record] = target + lone_count
+        if size <= _COUNTING_LIMIT:
+            _places_by_counting(own, size, places)
+        else:
+            _places_by_radix(own, size, len(rank_of), places, ranks[target : target + size], spare)
+        for entry in range(size):
+            ranks[target + places[entry]] = own[entry]
+            if len(weights):
+                moved[target + places[entry]] = weights[source + entry]
+
+
+@helper
+def _places_by_counting(ranks: Array, size: int, places: Array) -> None:
+    """A rank's place is the number of smaller ones: quadratic, but vectorised and free of branches."""
+    for start in range(0, size, _LANES):
+        own = load(ranks, start, _LANES)
+        smaller = splat(np.uint32(0), _LANES)
+        for other in range(size):
+            # Ranks are below 2^31, so the sign of the difference is the comparison.
+            smaller += (splat(ranks[other], _LANES) - own) >> splat(np.uint32(31), _LANES)
+        store(places, start, smaller)
+
+
+@helper
+def _places_by_radix(ranks: Array, size: int, limit: int, places: Array, order: Array, counts: Array) -> None:
+    """Sort entry numbers by a byte of their rank at a time, in `order`; then invert that into `places`."""
+    for entry in range(size):
+        order[entry] = entry
+    shift = 0
+    while limit >> shift:
+        for digit in range(256):
+            counts[digit] = 0
+        for entry in range(size):
+            counts[(ranks[entry] >> shift) & 255] += 1
+        total = 0
+        for digit in range(256):
+            counts[digit], total = total, total + counts[digit]
+        for place in range(size):
+            digit = (ranks[order[place]] >> shift) & 255
+            places[counts[digit]] = order[place]
+            counts[digit] += 1
+        for place in range(size):
+            order[place] = places[place]
+        shift += 8
+    for place in range(size):
+        places[order[place]] = place

@@ -1,0 +1,48 @@
+"""Term weighting: what a weighted measure sees in place of the file's values."""
+
+import math
+
+import numpy as np
+
+from lshjoin.records.model import Records
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.run import Run
+from lshjoin.runtime.threads import split_by_work
+
+
+def inverse_frequencies(frequencies: Array, records: int) -> Array:
+    """scikit-learn's smoothed idf of tokens that occur in `frequencies` of `records` records."""
+    return np.log((1.0 + records) / (1.0 + frequencies)) + 1.0
+
+
+def unit_weights(records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
+    """float32 weights that give each record length 1. `idf`, by token, scales the values if given."""
+    values = np.empty(0) if records.weights is None or scheme == "binary" else records.weights
+    factors = np.empty(0) if idf is None else idf
+    weights = np.empty(len(records.tokens), np.float32)
+    run.each(
+        lambda span: _normalise(records.offsets, records.tokens, values, factors, *span, weights),
+        split_by_work(np.diff(records.offsets)),
+    )
+    return weights
+
+
+@kernel
+def _normalise(
+    offsets: Array, tokens: Array, values: Array, factors: Array, start: int, stop: int, weights: Array
+) -> None:
+    """Write the `weights` of records `start` to `stop`. Empty `values` or `factors` stand for ones."""
+    for record in range(start, stop):
+        entries = range(offsets[record], offsets[record + 1])
+        # Dividing by the largest value first keeps the squares of 1e200 and 1e-200 finite.
+        largest = 0.0
+        for entry in entries:
+            largest = max(largest, abs(values[entry]) if len(values) else 1.0)
+        squares = 0.0
+        for entry in entries:
+            value = values[entry] / largest if len(values) else 1.0
+            squares += (value * factors[tokens[entry]] if len(factors) else value) ** 2
+        scale = 1.0 / math.sqrt(squares)
+        for entry in entries:
+            value = values[entry] / largest if len(values) else 1.0
+            weights[entry] = (value * factors[tokens[entry]] if len(factors) else value) * scale

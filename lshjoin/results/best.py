@@ -1,0 +1,107 @@
+"""Each record's best partners so far, in heaps whose worst entry is the bound that a newcomer must beat."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.pairs import ScoredPairs
+from lshjoin.records.duplicates import Groups
+from lshjoin.results.expand import BATCH_PAIRS
+from lshjoin.runtime.jit import Array, helper, kernel
+
+
+class _Heaps(NamedTuple):
+    """A row for each group of identical records, with its worst partner first."""
+
+    partners: Array  # uint32 input records
+    scores: Array  # float64
+    counts: Array  # int64
+
+
+class BestPartners:
+    """The `room` input records that score highest with each of the first `count` groups; ties go to the earlier."""
+
+    def __init__(self, groups: Groups, count: int, room: int) -> None:
+        self._groups = groups
+        self._heaps = _Heaps(
+            np.empty((count, room), np.uint32), np.empty((count, room)), np.zeros(count, np.int64)
+        )
+
+    def offer(self, pairs: ScoredPairs) -> None:
+        """Offer the members of each `right` group to the `left` group."""
+        _offer(pairs, self._groups, self._heaps)
+
+    def is_full(self) -> Array:
+        return self._heaps.counts == self._heaps.partners.shape[1]
+
+    def pairs(self, most: int) -> Iterator[ScoredPairs]:
+        """Each input record, in order, with up to `most` partners other than itself, the best first."""
+        heaps, groups = self._heaps, self._groups
+        _sort_rows(heaps)
+        copies = np.diff(groups.offsets[: len(heaps.counts) + 1])
+        members = groups.members[: copies.sum()]
+        order = np.argsort(members)
+        records, owners = members[order], np.repeat(np.arange(len(copies)), copies)[order]
+        room = heaps.partners.shape[1]
+        step = max(BATCH_PAIRS // room, 1)
+        for start in range(0, len(records), step):
+            own, rows = records[start : start + step, None], owners[start : start + step]
+            partners = heaps.partners[rows]
+            wanted = (np.arange(room) < heaps.counts[rows, None]) & (partners != own)
+            wanted &= np.cumsum(wanted, axis=1) <= most
+            yield ScoredPairs(
+                np.broadcast_to(own, wanted.shape)[wanted], partners[wanted], heaps.scores[rows][wanted]
+            )
+
+
+@helper
+def _is_worse(score: float, partner: int, other_score: float, other_partner: int) -> bool:
+    return score < other_score or (score == other_score and partner > other_partner)
+
+
+@helper
+def _replace_worst(partners: Array, scores: Array, count: int, partner: int, score: float) -> None:
+    place = 0
+    while 2 * place + 1 < count:
+        child = 2 * place + 1
+        if child + 1 < count and _is_worse(
+            scores[child + 1], partners[child + 1], scores[child], partners[child]
+        ):
+            child += 1
+        if _is_worse(score, partner, scores[child], partners[child]):
+            break
+        partners[place], scores[place], place = partners[child], scores[child], child
+    partners[place], scores[place] = partner, score
+
+
+@kernel
+def _offer(pairs: ScoredPairs, groups: Groups, heaps: _Heaps) -> None:
+    for pair in range(len(pairs.left)):
+        group, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
+        partners, scores = heaps.partners[group], heaps.scores[group]
+        for partner in groups.members[groups.offsets[other] : groups.offsets[other + 1]]:
+            place = heaps.counts[group]
+            if place < len(partners):
+                heaps.counts[group] += 1
+                while place and _is_worse(
+                    score, partner, scores[(place - 1) // 2], partners[(place - 1) // 2]
+                ):
+                    partners[place], scores[place] = partners[(place - 1) // 2], scores[(place - 1) // 2]
+                    place = (place - 1) // 2
+                partners[place], scores[place] = partner, score
+            elif _is_worse(scores[0], partners[0], score, partner):
+                _replace_worst(partners, scores, place, partner, score)
+            else:
+                break  # the later copies lose the same tie
+
+
+@kernel
+def _sort_rows(heaps: _Heaps) -> None:
+    """Heapsort: moving the worst to the end, again and again, leaves the best first."""
+    for group in range(len(heaps.counts)):
+        partners, scores = heaps.partners[group], heaps.scores[group]
+        for last in range(heaps.counts[group] - 1, 0, -1):
+            partner, score = partners[last], scores[last]
+            partners[last], scores[last] = partners[0], scores[0]
+            _replace_worst(partners, scores, last, partner, score)

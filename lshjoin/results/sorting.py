@@ -1,0 +1,89 @@
+"""Ordering pairs by left and then right record, through a temporary file when they are many."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from lshjoin.errors import ResourceError
+from lshjoin.pairs import ScoredPairs
+from lshjoin.results.expand import BATCH_PAIRS
+from lshjoin.runtime.jit import Array
+
+_ENTRY = np.dtype([("key", np.uint64), ("score", np.float64)])
+
+
+def sort_pairs(
+    batches: Iterable[ScoredPairs], pairs_in_memory: int = 1 << 22, folder: Path | None = None
+) -> Iterator[ScoredPairs]:
+    """The same pairs in order. Past `pairs_in_memory`, sorted runs go to a nameless file in `folder`."""
+    runs = _sorted_runs(batches, pairs_in_memory)
+    first, second = next(runs, None), next(runs, None)
+    if first is None or second is None:
+        yield from _as_batches(first) if first is not None else ()
+        return
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            spans = [_append(file, first), _append(file, second)]
+            del first, second
+            spans += (_append(file, run) for run in runs)
+            yield from _merge(file, spans, max(pairs_in_memory // len(spans), 1024))
+    except OSError as error:
+        raise ResourceError(
+            f"{folder or tempfile.gettempdir()}: cannot hold the pairs being sorted: {error.strerror or error}; "
+            "free some space, or set TMPDIR to a larger folder"
+        ) from error
+
+
+def _sorted(parts: list[Array]) -> Array:
+    entries = np.concatenate(parts)
+    return entries.take(np.argsort(entries["key"]))
+
+
+def _sorted_runs(batches: Iterable[ScoredPairs], pairs_in_memory: int) -> Iterator[Array]:
+    parts: list[Array] = []
+    for batch in batches:
+        entries = np.empty(len(batch.left), _ENTRY)
+        entries["key"], entries["score"] = (
+            batch.left.astype(np.uint64) << np.uint64(32) | batch.right,
+            batch.scores,
+        )
+        parts.append(entries)
+        if sum(map(len, parts)) >= pairs_in_memory:
+            yield _sorted(parts)
+            parts = []
+    if parts:
+        yield _sorted(parts)
+
+
+def _append(file: IO[bytes], run: Array) -> range:
+    start = file.tell() // _ENTRY.itemsize
+    file.write(run.data)
+    return range(start, start + len(run))
+
+
+def _merge(file: IO[bytes], unread: list[range], block: int) -> Iterator[ScoredPairs]:
+    """Keep a block of each run at hand; nothing unread can precede the lowest of their last keys."""
+    heads = [np.empty(0, _ENTRY) for _ in unread]
+    while any(unread):
+        for number, (span, head) in enumerate(zip(unread, heads, strict=True)):
+            wanted, unread[number] = span[: block - len(head)], span[block - len(head) :]
+            file.seek(wanted.start * _ENTRY.itemsize)
+            heads[number] = np.concatenate(
+                (head, np.frombuffer(file.read(len(wanted) * _ENTRY.itemsize), _ENTRY))
+            )
+        bound = min(
+            (head["key"][-1] for head, span in zip(heads, unread, strict=True) if span), default=2**64 - 1
+        )
+        cuts = [np.searchsorted(head["key"], np.uint64(bound), "right") for head in heads]
+        yield from _as_batches(_sorted([head[:cut] for head, cut in zip(heads, cuts, strict=True)]))
+        heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]
+
+
+def _as_batches(entries: Array) -> Iterator[ScoredPairs]:
+    for start in range(0, len(entries), BATCH_PAIRS):
+        part = entries[start : start + BATCH_PAIRS]
+        left, right = (part["key"] >> np.uint64(32)).astype(np.uint32), part["key"].astype(np.uint32)
+        yield ScoredPairs(left, right, np.ascontiguousarray(part["score"]))

@@ -1,0 +1,66 @@
+"""Writing batches of rows as they come, to a file that appears only when it is whole."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lshjoin.errors import LshjoinError, ResourceError
+from lshjoin.results.formats import output_format
+from lshjoin.runtime.atomic import atomic_write
+from lshjoin.runtime.run import Run
+
+METADATA_KEY = b"lshjoin"
+
+
+def write_rows(
+    batches: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    path: Path | None,
+    metadata: Mapping[str, Any],
+    run: Run,
+) -> int:
+    """Write to `path`, or to standard output, and return the number of rows. Only Parquet keeps `metadata`."""
+    name = output_format(path)
+    with atomic_write(path) if path else _standard_output() as file:
+        if name == "parquet":
+            return _write_parquet(batches, schema.with_metadata({METADATA_KEY: json.dumps(metadata)}), file)
+        from lshjoin.results.text import write_text  # it needs pyarrow.compute, which is slow to import
+
+        return write_text(batches, schema, name, file, run)
+
+
+def _write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: BinaryIO) -> int:
+    # Hashing record numbers into a dictionary would take most of the time, and save little over deltas.
+    integers = [field.name for field in schema if field.type == pa.int64()]
+    others = [field.name for field in schema if field.name not in integers]
+    rows = 0
+    with pq.ParquetWriter(
+        file,
+        schema,
+        use_dictionary=others,
+        column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        write_batch_size=1 << 14,
+    ) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+            rows += batch.num_rows
+    return rows
+
+
+@contextlib.contextmanager
+def _standard_output() -> Iterator[BinaryIO]:
+    try:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    except (LshjoinError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise ResourceError(
+            f"standard output: cannot write: {error.strerror or error}; free some space"
+        ) from error

@@ -1,0 +1,45 @@
+"""What banding and pruning need to know about a hash family."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from lshjoin.runtime.jit import Array
+
+HASH_STEP = 64  # hashes are computed, and stored, this many at a time
+
+
+def round_up_hashes(hashes: int) -> int:
+    return -(-hashes // HASH_STEP) * HASH_STEP
+
+
+class SketchInput(NamedTuple):
+    """Record `r` holds the tokens with the content keys `keys[tokens[starts[r]:ends[r]]]`."""
+
+    starts: Array  # int64
+    ends: Array  # int64
+    tokens: Array  # uint32
+    weights: Array  # float32, as the measure weighs them; empty for set measures
+    keys: Array  # uint64
+
+
+class HashFamily(ABC):
+    """Independent hashes that depend only on a record's content and on the seed.
+
+    A longer sketch begins with the shorter one.
+    """
+
+    name: ClassVar[str]
+    hash_bits: ClassVar[int]  # 16: a sketch is uint16[records, hashes]; 1: uint64[records, hashes / 64]
+
+    def __init__(self, hashes: int, seed: int) -> None:
+        self.hashes = hashes  # a multiple of HASH_STEP
+        self.seed = seed
+
+    @abstractmethod
+    def sketch(self, records: SketchInput) -> Array:
+        """A row of hashes for each record. An empty record's row means nothing."""
+
+    @classmethod
+    def narrowed_probability(cls, probability: float, bits: int) -> float:
+        """The match probability when only `bits` bits of each hash are kept: the others agree by chance."""
+        return probability if cls.hash_bits == 1 else probability + (1 - probability) / 2**bits

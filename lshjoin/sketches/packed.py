@@ -1,0 +1,68 @@
+"""Sketches as rows of 64-bit words, the one form that banding and screening read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.records.layout import Layout
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.run import Run
+from lshjoin.runtime.simd import equal_mask, load, splat
+from lshjoin.runtime.threads import split_by_work
+from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
+
+_HASHED_TOKENS_PER_TASK = 1 << 27
+_RECORD_OVERHEAD = 16  # in tokens; it also bounds a task's output
+
+
+class PackedSketches(NamedTuple):
+    """Hash `i` of a record is the `i`-th run of `hash_bits` bits in its row, from the lowest bit up."""
+
+    words: Array  # uint64[records, hashes * hash_bits / 64]
+    hash_bits: int
+    bits: Array  # uint64[records, hashes / 64]: one bit of each hash
+
+    @property
+    def hashes(self) -> int:
+        return int(self.bits.shape[1]) * 64
+
+    def first(self, hashes: int, hash_bits: int) -> "PackedSketches":
+        """The first `hashes` of these whole hashes, cut to `hash_bits`."""
+        values = self.words if self.hash_bits == 1 else self.words.view(np.uint16)
+        return pack(
+            np.ascontiguousarray(values[:, : hashes // 64 if self.hash_bits == 1 else hashes]), hash_bits
+        )
+
+
+def pack(sketches: Array, hash_bits: int) -> PackedSketches:
+    """Keep the low `hash_bits` (8 or 16) of each uint16 hash. Sketches of single bits are packed already."""
+    if sketches.dtype == np.uint64:
+        return PackedSketches(sketches, 1, sketches)
+    bits = np.empty((len(sketches), sketches.shape[1] // 64), np.uint64)
+    _low_bits(sketches, bits)
+    values = sketches if hash_bits == 16 else sketches.astype(np.uint8)
+    return PackedSketches(values.view(np.uint64), hash_bits, bits)
+
+
+def sketch_layout(layout: Layout, family: HashFamily, hash_bits: int, run: Run) -> PackedSketches:
+    """Sketch every record of `layout`, lone tokens included."""
+    words = np.empty((layout.records, family.hashes * hash_bits // 64), np.uint64)
+    bits = words if hash_bits == 1 else np.empty((layout.records, family.hashes // 64), np.uint64)
+
+    def sketch(span: tuple[int, int]) -> None:
+        part = slice(*span)
+        ends = layout.ends[part]
+        records = SketchInput(ends - layout.sizes[part], ends, layout.tokens, layout.weights, layout.keys)
+        words[part], _, bits[part] = pack(family.sketch(records), hash_bits)
+
+    tasks = split_by_work(layout.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_TASK // family.hashes)
+    run.each(sketch, tasks, "hashing")
+    return PackedSketches(words, hash_bits, bits)
+
+
+@kernel
+def _low_bits(values: Array, bits: Array) -> None:
+    one = splat(np.uint16(1), HASH_STEP)
+    for record in range(len(bits)):
+        for word in range(bits.shape[1]):
+            bits[record, word] = equal_mask(load(values[record], word * HASH_STEP, HASH_STEP) & one, one)

@@ -1,0 +1,79 @@
+from collections import defaultdict
+from fractions import Fraction
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lshjoin.options import LEAST_THRESHOLD
+from tests.joining import make_join, rows_of
+from tests.naive import SET_SCORES, as_dicts, planted_rows, random_rows, score, tolerance
+
+
+def plain_top_k(measure, left, right, threshold, top_k):
+    rows = []
+    for number, record in enumerate(as_dicts(left)):
+        scores = [
+            (score(measure, record, other), place)
+            for place, other in enumerate(as_dicts(left if right is None else right))
+        ]
+        passing = [
+            (-value, place)
+            for value, place in scores
+            if value >= threshold and (right is not None or place != number)
+        ]
+        rows += [(number, place, float(-value)) for value, place in sorted(passing)[:top_k]]
+    return rows
+
+
+sets = st.lists(st.frozensets(st.integers(0, 9)), max_size=12)
+
+
+@settings(max_examples=200)
+@given(
+    st.sampled_from(sorted(SET_SCORES)),
+    sets,
+    st.none() | sets,
+    st.sampled_from([LEAST_THRESHOLD, Fraction(1, 2), Fraction(1)]),
+    st.integers(1, 5),
+)
+def test_sets_match_brute_force_ties_included(measure, left, right, threshold, top_k):
+    found = rows_of(make_join(left, threshold, measure, right, top_k=top_k, recall=1))
+    assert found == plain_top_k(measure, left, right, threshold, top_k)
+
+
+@pytest.mark.parametrize("threshold", [LEAST_THRESHOLD, Fraction(4001, 10000)])
+@pytest.mark.parametrize("sides", [1, 2])
+@pytest.mark.parametrize("measure", ["cosine", "weighted-jaccard"])
+def test_weighted_scores_match_brute_force(measure, sides, threshold):
+    rows = random_rows(4, 120, weighted=True)
+    left, right = (rows, None) if sides == 1 else (rows[::2], rows[1::2])
+    found = rows_of(make_join(left, threshold, measure, right, top_k=7, recall=1))
+    expected = plain_top_k(measure, left, right, threshold, 7)
+    assert [row[0] for row in found] == [row[0] for row in expected]
+    assert [row[2] for row in found] == pytest.approx([row[2] for row in expected], abs=1e-6)
+    assert [score(measure, left[a], (right or left)[b]) for a, b, _ in found] == pytest.approx(
+        [row[2] for row in found], abs=1e-6
+    )
+    assert len({row[:2] for row in found}) == len(found)
+
+
+def test_each_true_partner_is_found_with_the_stated_recall():
+    pairs = 10_000
+    job = make_join(planted_rows(pairs, 8, 1), "0.6", top_k=1, method="lsh", recall=0.8)
+    partners = defaultdict(list)
+    for left, right, _ in rows_of(job):
+        partners[left].append(right)
+    assert all(found == [left ^ 1] for left, found in partners.items())
+    guaranteed = job.report()["guaranteed_recall"]
+    assert 0.8 <= guaranteed <= len(partners) / (2 * pairs) + tolerance(guaranteed, pairs)
+
+
+def test_records_with_close_partners_leave_before_the_distant_pairs_are_listed():
+    rows = [
+        [*range(30), *range(100 * (number // 2 + 1), 100 * (number // 2 + 1) + 40), 10**6 + number]
+        for number in range(2000)
+    ]
+    job = make_join(rows, "0.1", top_k=1, recall=1)
+    assert [row[:2] for row in rows_of(job)] == [(number, number ^ 1) for number in range(2000)]
+    assert job.report()["verified"] < 10 * len(rows)  # every pair reaches 0.1

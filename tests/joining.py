@@ -1,0 +1,26 @@
+"""Running the real join on rows held in memory."""
+
+import dataclasses
+
+from lshjoin.jobs.join import Join
+from lshjoin.jobs.prepare import prepare
+from lshjoin.options import Similarity, Strategy, parse_threshold
+from lshjoin.records.model import Records
+from lshjoin.runtime.run import Run
+from tests.naive import make_records
+
+
+def make_join(
+    left, threshold, measure="jaccard", right=None, weights="raw", threads=1, top_k=None, **strategy
+):
+    records = left if isinstance(left, Records) else make_records(left, right)
+    run = Run(threads)
+    similarity = Similarity(parse_threshold(threshold), measure, weights)
+    return Join(prepare(records, similarity, run), Strategy(**strategy), run, top_k)
+
+
+def rows_of(job, method=None, sort=False):
+    """The job's (left, right, score) rows, by its own plan or by `method`."""
+    if method:
+        job.plan = dataclasses.replace(job.plan, method=method)
+    return [row for batch in job.rows(sort) for row in zip(*batch.to_pydict().values(), strict=True)]

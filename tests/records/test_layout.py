@@ -1,0 +1,52 @@
+"""Weights, ranks, order and the collapsing of copies, against the same done with dicts."""
+
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from lshjoin.jobs.prepare import prepare
+from lshjoin.options import Similarity
+from lshjoin.runtime.hashing import mix_array
+from lshjoin.runtime.run import Run
+from tests.naive import make_records, random_rows, tfidf
+
+
+def key_of(token):
+    return int(mix_array(np.array([token + 1], np.uint64))[0])
+
+
+@pytest.mark.parametrize(("vocabulary", "longest"), [(40, 12), (100_000, 700)])
+def test_layout_holds_each_distinct_record_once_sorted_by_rank(vocabulary, longest):
+    rows = random_rows(3, 90, vocabulary, longest, weighted=True, signed=True)
+    prepared = prepare(make_records(rows), Similarity(1, "cosine", "tfidf"), Run(2))
+    layout, groups = prepared.layout, prepared.groups
+    frequency = Counter(key_of(token) for row in rows for token in row)
+    by_rank = [frequency[key] for key in layout.keys.tolist()]
+    assert by_rank == sorted(by_rank)
+    assert layout.lone == by_rank.count(1)
+    assert (np.diff(layout.sizes) >= 0).all()
+    assert sorted(groups.members.tolist()) == [number for number, row in enumerate(rows) if row]
+    assert layout.records <= len({frozenset(row.items()) for row in rows if row})
+
+    weighted = tfidf(rows)
+    for record in range(layout.records):
+        entries = slice(layout.ends[record] - layout.sizes[record], layout.ends[record])
+        ranks = layout.tokens[entries]
+        assert (np.diff(ranks.astype(int)) > 0).all()
+        assert layout.starts[record] - entries.start == (ranks < layout.lone).sum()
+        members = groups.members[groups.offsets[record] : groups.offsets[record + 1]].tolist()
+        assert members == sorted(members)
+        for member in members:
+            length = math.hypot(*weighted[member].values())
+            expected = {key_of(token): weight / length for token, weight in weighted[member].items()}
+            assert dict(
+                zip(layout.keys[ranks].tolist(), layout.weights[entries].tolist(), strict=True)
+            ) == pytest.approx(expected)
+
+
+def test_a_token_on_one_side_only_is_lone_and_copies_stay_on_their_sides():
+    layout = prepare(make_records([[1, 2], [1, 3], [4]], [[4], [4], [2, 5]]), Similarity(1), Run(1)).layout
+    assert sorted(layout.keys[layout.lone :].tolist()) == sorted([key_of(2), key_of(4)])
+    assert (layout.records, layout.right_start) == (5, 3)
