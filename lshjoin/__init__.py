@@ -1,6 +1,17 @@
 """Find every pair of similar records, exactly or at a stated recall."""
 
+from lshjoin.api import dedup, evaluate, join, join_batches
 from lshjoin.errors import InputError, LshjoinError, OptionError, ResourceError
 from lshjoin.version import VERSION as __version__
 
-__all__ = ["InputError", "LshjoinError", "OptionError", "ResourceError", "__version__"]
+__all__ = [
+    "InputError",
+    "LshjoinError",
+    "OptionError",
+    "ResourceError",
+    "__version__",
+    "dedup",
+    "evaluate",
+    "join",
+    "join_batches",
+]

@@ -11,7 +11,10 @@ METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path")
 HASHINGS = ("pooled", "independent")
 TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
 WEIGHTS = ("raw", "binary", "tfidf")
+LINKAGES = ("greedy", "components")
 DEFAULT_RECALL = 0.99
+CANDIDATES_RECALL, DEFAULT_ALPHA = 0.995, 0.005  # together they keep the default recall
+DEFAULT_DELTA, DEFAULT_GAMMA = 0.05, 0.03
 MOST_HASHES = 1 << 14
 MOST_REPETITIONS = 10_000
 MOST_THREADS = 1024
@@ -22,11 +25,11 @@ LEAST_THRESHOLD = Fraction(1, 10**9)  # it stands for "any overlap" in a top-k j
 def parse_threshold(value: str | float | Decimal | Fraction) -> Fraction:
     """The threshold as typed: the float 0.8 means 4/5, and not its nearest binary fraction."""
     try:
-        number = value if isinstance(value, Fraction) else Decimal(str(value))
+        number = Fraction(str(value)) if "/" in str(value) else Decimal(str(value))
         if Decimal("1e-10") < number <= 1 and Fraction(number) >= LEAST_THRESHOLD:
             return Fraction(number)
         hint = f"; for {value}%, write {float(number) / 100:g}" if 1 < number <= 100 else ""
-    except InvalidOperation:
+    except (InvalidOperation, ValueError, ZeroDivisionError):
         hint = ""
     raise OptionError(
         f"the threshold must be a number above 0 (at least 1e-9) and at most 1, not {value}{hint}"
@@ -43,6 +46,10 @@ def check_range(name: str, value: int | None, least: int, most: int) -> None:
         raise OptionError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}")
 
 
+def default_measure(carries_weights: bool, weights: str) -> str:
+    return "cosine" if carries_weights or weights == "tfidf" else "jaccard"
+
+
 @dataclass(frozen=True)
 class Similarity:
     """Which pairs are wanted."""
@@ -56,7 +63,7 @@ class Similarity:
         check_choice("--weights", self.weights, WEIGHTS)
 
     def measure_for(self, carries_weights: bool) -> str:
-        return self.measure or ("cosine" if carries_weights or self.weights == "tfidf" else "jaccard")
+        return self.measure or default_measure(carries_weights, self.weights)
 
 
 @dataclass(frozen=True)
@@ -105,10 +112,3 @@ class Strategy:
     def forced_method(self) -> str | None:
         """The method that these options insist on, if any."""
         return "lsh" if self.bands else None if self.method == "auto" else self.method
-
-
-def choose_recall(recall: float | None, exact: bool, default: float = DEFAULT_RECALL) -> float:
-    """The recall that `--recall` and `--exact` ask for between them."""
-    if exact and recall not in (None, 1):
-        raise OptionError("--exact means --recall 1; give one of the two")
-    return 1.0 if exact else default if recall is None else recall

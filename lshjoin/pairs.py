@@ -1,13 +1,15 @@
 """Pairs of records, as they pass from stage to stage."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshjoin.runtime.jit import Array
 
 NO_RECORD = 0xFFFFFFFF
+BATCH_PAIRS = 1 << 20
 
 
 class Pairs(NamedTuple):
@@ -33,3 +35,31 @@ class ScoredPairs(NamedTuple):
 
     def part(self, which: slice | Array) -> "ScoredPairs":
         return ScoredPairs(self.left[which], self.right[which], self.scores[which])
+
+
+def pair_keys(pairs: Pairs | ScoredPairs) -> Array:
+    """Each pair as one uint64, which sorts by left and then right record."""
+    return np.asarray(pairs.left.astype(np.uint64) << np.uint64(32) | pairs.right)
+
+
+def pairs_of(keys: Array) -> Pairs:
+    """The inverse of `pair_keys`."""
+    return Pairs((keys >> np.uint64(32)).astype(np.uint32), keys.astype(np.uint32))
+
+
+def distinct_keys(keys: Array) -> Array:
+    """The distinct ones, in order. Sorts `keys` in place."""
+    keys.sort()
+    return np.asarray(keys[np.concatenate(([True], keys[1:] != keys[:-1]))[: len(keys)]])
+
+
+def gathered(batches: Iterable[Any]) -> Iterator[Any]:
+    """The same pairs, scored or not, in batches that make row groups of a useful size."""
+    waiting, count = [], 0
+    for batch in itertools.chain(batches, [None]):
+        if batch is not None:
+            waiting.append(batch)
+            count += len(batch.left)
+        if count >= (1 if batch is None else BATCH_PAIRS):
+            yield type(waiting[0])(*map(np.concatenate, zip(*waiting, strict=True)))
+            waiting, count = [], 0

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from lshjoin.jobs.join import Join
+from lshjoin.jobs.join import Join, TopK
 from lshjoin.jobs.prepare import prepare
 from lshjoin.options import Similarity, Strategy, parse_threshold
 from lshjoin.records.model import Records
@@ -16,7 +16,8 @@ def make_join(
     records = left if isinstance(left, Records) else make_records(left, right)
     run = Run(threads)
     similarity = Similarity(parse_threshold(threshold), measure, weights)
-    return Join(prepare(records, similarity, run), Strategy(**strategy), run, top_k)
+    arguments = prepare(records, similarity, run), Strategy(**strategy), run
+    return TopK(*arguments, top_k) if top_k else Join(*arguments)
 
 
 def rows_of(job, method=None, sort=False):

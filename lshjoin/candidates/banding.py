@@ -41,7 +41,9 @@ class Banding:
         return np.sort(np.argpartition(draws, self.rows - 1, axis=1)[:, : self.rows], axis=1)
 
 
-def fewest_bands(probability: float, rows: int, pool: int | None, miss: float) -> Banding | None:
+def fewest_bands(
+    probability: float, rows: int, pool: int | None, miss: float, most: int | None = None
+) -> Banding | None:
     """The banding with the fewest bands that misses at most `miss`, if there is one of a usable size."""
     weights, agreement = _band_agreement(probability, rows, pool)
     likely = weights > miss * 1e-6
@@ -50,7 +52,7 @@ def fewest_bands(probability: float, rows: int, pool: int | None, miss: float) -
     bands = 1
     # The logarithm of the miss is convex in the bands, so Newton's method approaches the answer from below.
     logs = np.log(np.maximum(disagreement, 1e-300))
-    while bands <= MOST_BANDS:
+    while bands <= (most or MOST_BANDS):
         terms = weights * disagreement**bands
         missed, slope = float(terms.sum()) + rest, -float((terms * logs).sum())
         if missed <= miss:

@@ -49,6 +49,10 @@ class Method(ABC):
     def parameters(self) -> dict[str, Any]:
         return asdict(self)
 
+    def describe(self) -> dict[str, Any]:
+        """For a report."""
+        return {"method": self.name, "strategy": self.strategy, "parameters": self.parameters()}
+
 
 def resume(
     call: Callable[[int, Pairs], tuple[int, int, int]], start: int, stop: int, most_per_item: int

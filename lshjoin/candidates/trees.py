@@ -16,7 +16,7 @@ from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Proposal, Se
 from lshjoin.candidates.buckets import Buckets, buckets_of, first_right_member
 from lshjoin.candidates.screen import LANES, Screen, close_heads, gather_heads, head_space, passes_whole
 from lshjoin.options import MOST_REPETITIONS
-from lshjoin.pairs import Pairs
+from lshjoin.pairs import Pairs, distinct_keys, pair_keys, pairs_of
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.run import Run
@@ -67,25 +67,17 @@ def search_trees(
             if found is None:
                 advance(1)
                 continue
-            backlog.append(found.pairs.left.astype(np.uint64) << np.uint64(32) | found.pairs.right)
+            backlog.append(pair_keys(found.pairs))
             waiting, steps = waiting + len(backlog[-1]), steps + found.steps
             if waiting > max(len(distinct), _LEAST_BACKLOG):
-                distinct, backlog, waiting = _union(distinct, backlog), [], 0
-    distinct = _union(distinct, backlog)
+                distinct, backlog, waiting = distinct_keys(np.concatenate([distinct, *backlog])), [], 0
+    distinct = distinct_keys(np.concatenate([distinct, *backlog]))
 
     def propose(start: int) -> Iterator[Proposal]:
         part, compared = distinct[start : start + PAIRS_PER_CALL], 0 if start else steps
-        yield Proposal(
-            Pairs((part >> np.uint64(32)).astype(np.uint32), part.astype(np.uint32)), compared, compared
-        )
+        yield Proposal(pairs_of(part), compared, compared)
 
     return Search(range(0, len(distinct) + 1, PAIRS_PER_CALL), propose)
-
-
-def _union(distinct: Array, backlog: list[Array]) -> Array:
-    keys = np.concatenate([distinct, *backlog])
-    keys.sort()
-    return keys[np.diff(keys, prepend=np.uint64(0)) != 0]  # no pair is (0, 0)
 
 
 def fewest_repetitions(miss_after: Callable[[int], float], budget: float) -> int | None:

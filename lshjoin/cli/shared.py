@@ -1,27 +1,82 @@
 """Options that several commands share, declared once, and what the commands do with them."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from lshjoin.options import DEFAULT_RECALL, MEASURES, METHODS, MOST_THREADS, WEIGHTS, Strategy, choose_recall
+from lshjoin.cli.config import config_option, drop_overridden
+from lshjoin.options import DEFAULT_RECALL, MEASURES, METHODS, MOST_THREADS, TESTS, WEIGHTS
+from lshjoin.records.options import ERROR_POLICIES, FORMATS
+from lshjoin.runtime.atomic import atomic_write, check_outputs
+from lshjoin.settings import Settings
 
 if TYPE_CHECKING:
     from lshjoin.runtime.run import Run
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path, readable=False)
 SOURCE = click.Path(allow_dash=True, readable=False)  # readers report a missing file, with exit status 1
 _PHASES = ("read", "prepare", "plan", "join", "write")
+_SECTIONS = ("Options", "What is similar", "How to search", "Reading", "Output", "Running")
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+class Share(click.ParamType):
+    """A number strictly between 0 and `most`. click's own range lets NaN through."""
+
+    name = "number"
+
+    def __init__(self, most: float, inclusive: bool = False) -> None:
+        self._most, self._inclusive = most, inclusive
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = float(click.FLOAT.convert(value, param, ctx))
+        if not (0 < number < self._most or (self._inclusive and number == self._most)):
+            self.fail(
+                f"{value} is not above 0 and {'at most' if self._inclusive else 'below'} {self._most:g}."
+            )
+        return number
+
+
+class Option(click.Option):
+    def __init__(self, *arguments: Any, section: str, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+class Command(click.Command):
+    """A command whose help lists its options by section."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title in _SECTIONS:
+            members = (
+                param for param in self.get_params(ctx) if getattr(param, "section", "Running") == title
+            )
+            if records := [record for param in members if (record := param.get_help_record(ctx))]:
+                with formatter.section(title):
+                    formatter.write_dl(records, col_max=26)
+
+
+def option(section: str, *names: str, **settings: Any) -> Callable[[Function], Function]:
+    return click.option(*names, cls=Option, section=section, **settings)
+
+
+def choice(section: str, *names: str, choices: Iterable[str], about: str) -> Callable[[Function], Function]:
+    return option(
+        section,
+        *names,
+        type=click.Choice(list(choices)),
+        metavar="NAME",
+        help=f"{', '.join(choices)}. {about}",
+    )
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Function], Function]:
     """One decorator that declares all of these, in this order."""
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: Function) -> Function:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -30,92 +85,171 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 
 inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=SOURCE)
-right_option = click.option(
+threshold_option = option(
+    "What is similar", "-t", "--threshold", metavar="T", help="The least similarity, above 0 and at most 1."
+)
+measure_options = together(
+    choice(
+        "What is similar",
+        "-m",
+        "--measure",
+        choices=MEASURES,
+        about="Default: cosine for weighted input or tfidf, else jaccard.",
+    ),
+    choice(
+        "What is similar",
+        "--weights",
+        choices=WEIGHTS,
+        about="Default: raw, the file's values or token counts.",
+    ),
+)
+right_option = option(
+    "What is similar",
     "--right",
     multiple=True,
     type=SOURCE,
     metavar="FILE",
-    help="Join INPUT against FILE, not itself. Repeatable.",
+    help="The other side, in place of INPUT itself. Repeatable.",
 )
-threshold_option = click.option(
-    "-t", "--threshold", metavar="T", help="The least similarity, above 0 and at most 1."
+similarity_options = together(threshold_option, measure_options, right_option)
+top_k_option = option(
+    "What is similar",
+    "--top-k",
+    type=int,
+    metavar="K",
+    help="Each left record's K best partners; -t is then optional.",
 )
-measure_option = click.option(
-    "-m",
-    "--measure",
-    type=click.Choice(MEASURES),
-    help="Default: cosine for weighted input or tfidf, else jaccard.",
+seed_option = option(
+    "How to search", "--seed", type=int, metavar="N", help="The same seed gives the same rows. Default: 0."
 )
-weights_option = click.option(
-    "--weights", type=click.Choice(WEIGHTS), help="Default: raw, the file's values or token counts."
+test_option = choice(
+    "How to search", "--test", choices=TESTS, about="The sequential test. Default: calibrated."
 )
-seed_option = click.option(
-    "--seed", type=int, metavar="N", help="The same seed gives the same rows. Default: 0."
+pairs_option = option(
+    "How to search",
+    "--pairs",
+    type=SOURCE,
+    metavar="FILE",
+    help="Verify the pairs in FILE instead of searching.",
 )
-similarity_options = together(threshold_option, measure_option, weights_option)
-band_options = together(
-    click.option(
-        "--bands", type=int, metavar="B", help="Fix the number of LSH bands; their recall is printed."
+
+
+def method_options(default_recall: float = DEFAULT_RECALL) -> Callable[[Function], Function]:
+    return together(
+        option(
+            "How to search",
+            "--recall",
+            type=float,
+            metavar="R",
+            help=f"The least chance that each similar pair is found. Default: {default_recall}.",
+        ),
+        option("How to search", "--exact", is_flag=True, help="Miss no pair; the same as --recall 1."),
+        choice("How to search", "--method", choices=METHODS, about="Default: auto."),
+        option(
+            "How to search",
+            "--bands",
+            type=int,
+            metavar="B",
+            help="Fix the bands of lsh; their recall is printed.",
+        ),
+        option("How to search", "--rows", type=int, metavar="K", help="Fix the hashes in each band."),
+        option(
+            "How to search",
+            "--repetitions",
+            type=int,
+            metavar="N",
+            help="Fix the trees of cpsjoin or chosen-path.",
+        ),
+        seed_option,
+    )
+
+
+reading_options = together(
+    choice("Reading", "--format", choices=FORMATS, about="Default: by name and content."),
+    option(
+        "Reading",
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="NAME",
+        help="The column to compare. Repeatable.",
     ),
-    click.option("--rows", type=int, metavar="K", help="Fix the hashes in each LSH band."),
-)
-strategy_options = together(
-    click.option(
-        "--recall",
-        type=float,
-        metavar="R",
-        help=f"The least chance that each similar pair is found. Default: {DEFAULT_RECALL}.",
+    option("Reading", "--id-column", metavar="NAME", help="The column that names the records."),
+    option("Reading", "--block-by", metavar="NAME", help="Compare only records that agree on this column."),
+    option(
+        "Reading", "--tokens", metavar="RULE", help="How text is split: words (default), words:N or chars:N."
     ),
-    click.option("--exact", is_flag=True, help="Miss no pair; the same as --recall 1."),
-    click.option(
-        "--method", type=click.Choice(METHODS), default="auto", help="Default: auto, the fastest by estimate."
+    option("Reading", "--undirected", is_flag=True, help="Add the reverse of each edge."),
+    option("Reading", "--encoding", metavar="NAME", help="Default: the byte-order mark's, or UTF-8."),
+    option("Reading", "--delimiter", metavar="CHAR", help="The field separator. Default: by the header."),
+    option("Reading", "--skip-rows", type=int, metavar="N", help="Ignore the first N lines of each file."),
+    option(
+        "Reading", "--no-header", is_flag=True, help="The first row is data; the columns are named 1, 2, ..."
     ),
-    band_options,
-    seed_option,
+    choice("Reading", "--on-error", choices=ERROR_POLICIES, about="What a bad record does. Default: stop."),
 )
-output_option = click.option(
+show_option = option(
+    "Output",
+    "--show",
+    multiple=True,
+    metavar="NAME",
+    help="Copy this column of both records to the output. Repeatable.",
+)
+output_option = option(
+    "Output",
     "-o",
     "--output",
     type=FILE,
     metavar="FILE",
     help=".parquet, .csv, .tsv or .jsonl. Default: TSV on standard output.",
 )
-report_option = click.option(
-    "--report", type=FILE, metavar="FILE", help="Write the run's counts and times as JSON."
+report_option = option(
+    "Output", "--report", type=FILE, metavar="FILE", help="Write the run's counts and times as JSON."
 )
 run_options = together(
-    click.option(
+    option(
+        "Running",
         "--threads",
         type=click.IntRange(1, MOST_THREADS),
         metavar="N",
         help="Default: the cores this process may use.",
     ),
-    click.option("-q", "--quiet", is_flag=True, help="Print only errors and warnings."),
+    config_option,
+    option("Running", "-q", "--quiet", is_flag=True, help="Print only errors and warnings."),
 )
 
 
-def take_strategy(values: dict[str, Any]) -> Strategy:
-    """Pop `strategy_options` from a command's values."""
-    recall = choose_recall(values.pop("recall"), values.pop("exact"))
-    return Strategy(
-        recall, values.pop("method"), values.pop("bands"), values.pop("rows"), values.pop("seed") or 0
-    )
+def start(
+    values: dict[str, Any], inputs: Iterable[object], outputs: Iterable[Path | None] = ()
+) -> tuple[Settings, "Run"]:
+    """Check the options and the outputs, before any heavy import or work, and start the clock."""
+    settings = Settings(**drop_overridden(values))
+    settings.strategy()
+    sources = [*inputs, *values.get("right", ()), values.get("pairs")]
+    if sources.count("-") > 1:
+        raise click.UsageError("Standard input can be read only once.")
+    check_outputs([values.get("output"), values.get("report"), *outputs], sources)
 
-
-def start_run(values: dict[str, Any]) -> "Run":
-    """Pop `run_options` from a command's values, and start the clock."""
     from lshjoin.runtime.run import Run
 
-    return Run(values.pop("threads"), "quiet" if values.pop("quiet") else "full")
+    return settings, Run(values["threads"], "quiet" if values["quiet"] else "full")
 
 
-def write_report(path: Path | None, report: dict[str, Any], run: "Run") -> None:
-    """Write `--report`, with the run's times and memory added."""
-    from lshjoin.runtime.atomic import atomic_write
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(content, indent=2, default=str).encode() + b"\n")
+
+
+def finish(report: dict[str, Any], summary: Iterable[str], settings: Settings, run: "Run") -> None:
+    """Write `--report`, with the run's times and memory added, and print the summary."""
     from lshjoin.runtime.run import peak_memory
 
-    if path:
-        seconds = dict.fromkeys(_PHASES, 0.0) | run.seconds()
-        whole = report | {"threads": run.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds}
-        with atomic_write(path) as file:
-            file.write(json.dumps(whole, indent=2).encode() + b"\n")
+    seconds = dict.fromkeys(_PHASES, 0.0) | run.seconds()
+    if settings.get("report"):
+        write_json(
+            settings.get("report"),
+            report | {"threads": run.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds},
+        )
+    *lines, last = summary
+    for line in (*lines, f"{last} in {seconds['total']:.1f} s"):
+        run.notice(line)

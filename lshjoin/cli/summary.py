@@ -1,5 +1,6 @@
 """The few lines that tell a person what a run did, from its report."""
 
+from pathlib import Path
 from typing import Any
 
 from lshjoin.runtime.messages import counted, percent_down
@@ -7,24 +8,32 @@ from lshjoin.runtime.messages import counted, percent_down
 
 def describe_records(report: dict[str, Any]) -> str:
     right = report["right_records"]
-    text = counted(report["records"] - (right or 0), "record")
-    if right is not None:
-        text += f" against {right:,}"
-    repeated = (
-        report["records"] - report["distinct_records"] - report["empty_records"] - report["skipped_records"]
+    text = counted(report["records"] - (right or 0), "record") + (
+        "" if right is None else f" against {right:,}"
     )
-    kinds = {"empty": report["empty_records"], "skipped": report["skipped_records"], "repeated": repeated}
+    kinds = {"empty": report["empty_records"], "skipped": report["skipped_records"]}
+    if "distinct_records" in report:
+        kinds["repeated"] = report["records"] - report["distinct_records"] - sum(kinds.values())
     details = ", ".join(f"{number:,} {kind}" for kind, number in kinds.items() if number)
     return f"read {text}" + (f" ({details})" if details else "")
 
 
-def describe_method(name: str, strategy: str, parameters: dict[str, Any]) -> str:
-    details = (f"{key.replace('_', ' ')} {value}" for key, value in parameters.items())
-    return f"{name} ({', '.join((strategy, *details))})"
+def describe_method(report: dict[str, Any]) -> str:
+    details = (f"{key.replace('_', ' ')} {value}" for key, value in report["parameters"].items())
+    return f"{report['method']} ({', '.join((report['strategy'], *details))})"
+
+
+def describe_guarantee(recall: float | None) -> str:
+    if recall is None:
+        return "no recall is guaranteed for another tool's pairs"
+    return "no pair is missed" if recall == 1 else f"guaranteed recall {percent_down(recall)}"
 
 
 def describe_search(report: dict[str, Any]) -> str:
-    recall = report["guaranteed_recall"]
-    promise = "exact, no pair is missed" if recall == 1 else f"guaranteed recall {percent_down(recall)}"
-    method = describe_method(report["method"], report["strategy"], report["parameters"])
-    return f"{report['measure']} >= {report['threshold']:.12g} by {method}: {promise}"
+    goal = report["measure"] + ("" if report["threshold"] is None else f" >= {report['threshold']:.12g}")
+    goal += f", top {report['top_k']:,}," if report.get("top_k") else ""
+    return f"{goal} by {describe_method(report)}: {describe_guarantee(report['guaranteed_recall'])}"
+
+
+def describe_output(count: int, noun: str, path: Path | None) -> str:
+    return f"wrote {counted(count, noun)} to {path or 'standard output'}"

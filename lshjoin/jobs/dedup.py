@@ -1,124 +1,89 @@
-"""Which records to keep, and which kept record stands for each of the others."""
+"""The `dedup` job: cluster the records, and write those that are kept."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from lshjoin.jobs.linkage import Linker
+from lshjoin.errors import OptionError
+from lshjoin.jobs.clusters import Clusters, clusters_from_pairs, find_clusters, warn_of_chains
+from lshjoin.jobs.given_pairs import GivenPairs
+from lshjoin.jobs.load import load, load_for
 from lshjoin.jobs.prepare import Prepared
 from lshjoin.jobs.search import Searcher
-from lshjoin.options import Strategy
-from lshjoin.pairs import NO_RECORD, Pairs
-from lshjoin.records.model import Labels
-from lshjoin.results.clusters import earlier_first, flatten, link_greedily, unite
-from lshjoin.results.columns import to_arrow
-from lshjoin.runtime.jit import Array
-from lshjoin.runtime.messages import counted
+from lshjoin.options import LEAST_THRESHOLD, LINKAGES, check_choice
+from lshjoin.pairs import Pairs
+from lshjoin.records.files import check_unchanged, is_path, rereadable, stamp
+from lshjoin.records.read import Source, list_files
+from lshjoin.records.survivors import common_format, write_survivors
+from lshjoin.results.writers import open_output
 from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
+from lshjoin.stored.header import Header
+from lshjoin.stored.pair_file import PairFile
 
-_LARGEST_GROUPS = 5
 
-
-@dataclass(frozen=True)
-class Clusters:
-    """`owners` has, for each left record, itself if it is kept, or else the record that it was dropped for."""
-
-    owners: Array  # uint32, numbered through both sides
-    labels: tuple[Labels, Labels]
-    against_reference: bool = False  # the owners of dropped records are on the right side
-
-    @property
-    def keep(self) -> Array:
-        return self.owners == np.arange(len(self.owners))
-
-    def table(self) -> pa.Table:
-        """`id` and `cluster`. Against a reference, a dropped record has no `cluster`, but its match in `right`."""
-        numbers, owners = np.arange(len(self.owners)), self.owners.astype(np.int64)
-        if not self.against_reference:
-            return pa.table(
-                {"id": self._ids(0, to_arrow(numbers)), "cluster": self._ids(0, to_arrow(owners))}
-            )
-        return pa.table(
-            {
-                "id": self._ids(0, to_arrow(numbers)),
-                "cluster": self._ids(0, pa.array(numbers, mask=~self.keep)),
-                "right": self._ids(1, pa.array(owners - len(owners), mask=self.keep)),
-            }
+def deduplicate(
+    left: Sequence[Source],
+    right: Sequence[Source],
+    settings: Settings,
+    run: Run,
+    output: Path | None,
+    writes_records: bool,
+) -> tuple[Clusters, Header, dict[str, Any]]:
+    """The clusters, the header of their file and the report. The kept records go to `output` or standard output."""
+    linkage, strategy, searcher = settings.get("linkage", "greedy"), settings.strategy(), Searcher(run)
+    check_choice("--linkage", linkage, LINKAGES)
+    if writes_records and not all(map(is_path, left)):
+        raise OptionError(
+            "only records from files can be written back; filter the data by the clusters instead"
         )
-
-    def report(self) -> dict[str, Any]:
-        sizes = np.bincount(self.owners)
-        side, first = (1, len(self.owners)) if self.against_reference else (0, 0)
-        several = np.flatnonzero(sizes[first:] > (0 if self.against_reference else 1))
-        largest = several[np.argsort(-sizes[first + several], kind="stable")[:_LARGEST_GROUPS]]
-        ids = self._ids(side, to_arrow(largest)).to_pylist()
-        kept = int(self.keep.sum())
-        return {
-            "kept": kept,
-            "dropped": len(self.owners) - kept,
-            "groups": len(several),
-            "largest_groups": [
-                {"id": name, "records": size}
-                for name, size in zip(ids, sizes[first + largest].tolist(), strict=True)
-            ],
-        }
-
-    def _ids(self, side: int, numbers: pa.Array) -> pa.Array:
-        ids = self.labels[side].ids
-        return numbers if ids is None else ids.take(numbers)
-
-
-def find_clusters(prepared: Prepared, linkage: str, strategy: Strategy, searcher: Searcher) -> Clusters:
-    """Cluster the records, or, with two sides, drop the left records that resemble a right one."""
-    linker, groups = Linker(prepared, strategy, searcher), prepared.groups
-    firsts = np.repeat(groups.members[groups.offsets[:-1]], np.diff(groups.offsets))
-    with searcher.run.phase("join"):
-        if prepared.right_start is not None:
-            matches = linker.match_reference()
-            matches[groups.members] = matches[firsts]
-            owners = np.where(matches == NO_RECORD, linker.owners, matches)[: prepared.right_start]
-            return Clusters(owners, prepared.labels, against_reference=True)
-        link = linker.link_greedily if linkage == "greedy" else linker.link_components
-        link(np.arange(prepared.layout.records))
-        # A copy shares its first's fate: it is as similar to the same earlier records, and identical to that one.
-        linker.owners[groups.members] = linker.owners[firsts]
-    return Clusters(linker.owners, prepared.labels)
+    with rereadable(list_files(left)) if writes_records else contextlib.nullcontext(list(left)) as sources:
+        stamps = list(map(stamp, sources))
+        pairs = None if settings.get("pairs") is None else PairFile(settings.get("pairs"), run)
+        settings = settings.inherit(pairs.header.options, pairs.name) if pairs and pairs.header else settings
+        kind = common_format(sources, settings.reading, str(output or "")) if writes_records else ""
+        if pairs:
+            prepared, clusters, search = _from_file(pairs, sources, right, settings, linkage, run)
+        else:
+            prepared = load(sources, right, settings, run, fingerprinted=True)
+            clusters = find_clusters(prepared, linkage, strategy, searcher)
+            search = searcher.report() | {"seed": strategy.seed}
+        chained = warn_of_chains(prepared, clusters, run) if linkage == "components" and not right else 0
+        if writes_records:
+            with run.phase("write"), open_output(output) as file:
+                write_survivors(
+                    sources,
+                    kind,
+                    settings.reading,
+                    prepared.places,
+                    prepared.labels[0],
+                    clusters.keep,
+                    file,
+                    output.suffix if output else "",
+                )
+                for source, before in zip(sources, stamps, strict=True):
+                    check_unchanged(source, before)
+    options = settings.to_store(measure=prepared.measure.name, linkage=linkage, seed=search["seed"])
+    report = prepared.report() | search | {"linkage": linkage, "chained": chained} | clusters.report()
+    report |= {"pairs": report["dropped"]} | ({} if settings.get("threshold") else {"threshold": None})
+    return clusters, Header("clusters", options, prepared.fingerprint, search["guaranteed_recall"]), report
 
 
-def clusters_from_pairs(prepared: Prepared, linkage: str, batches: Iterable[Pairs]) -> Clusters:
-    """The same from given pairs of input records, taken on trust."""
-    owners = np.arange(prepared.records, dtype=np.uint32)
-    if prepared.right_start is not None:
-        matches = np.full(prepared.right_start, NO_RECORD, np.uint32)
-        for pairs in batches:
-            np.minimum.at(matches, pairs.left, pairs.right)
-        return Clusters(
-            np.where(matches == NO_RECORD, owners[: len(matches)], matches), prepared.labels, True
-        )
-    if linkage == "greedy":
-        link_greedily(earlier_first(batches, prepared.measure.directed), owners)
-    else:
-        for pairs in batches:
-            unite(pairs, owners)
-        flatten(np.arange(prepared.records, dtype=np.uint32), owners)
-    return Clusters(owners, prepared.labels)
-
-
-def warn_of_chains(prepared: Prepared, clusters: Clusters, run: Run) -> int:
-    """Warn of the dropped records that are not similar to the one kept for them, and return their number."""
-    groups, places = prepared.groups, prepared.group_of_records()
-    firsts = groups.members[groups.offsets[:-1]]
-    owners = places[clusters.owners[firsts]]
-    dropped = np.flatnonzero((owners != np.arange(len(owners))) & (owners != NO_RECORD)).astype(np.uint32)
-    dropped = dropped[np.argsort(owners[dropped], kind="stable")]
-    similar = prepared.measure.verifier(prepared.layout)(Pairs(owners[dropped], dropped))
-    unlike = int(np.diff(groups.offsets)[np.setdiff1d(dropped, np.concatenate(similar[:2]))].sum())
-    if unlike:
-        run.warn(
-            f"chains of similar pairs dropped {counted(unlike, 'record')} that the kept one does not resemble; "
-            "--linkage greedy avoids that"
-        )
-    return unlike
+def _from_file(
+    pairs: PairFile,
+    left: Sequence[Source],
+    right: Sequence[Source],
+    settings: Settings,
+    linkage: str,
+    run: Run,
+) -> tuple[Prepared, Clusters, dict[str, Any]]:
+    """The pairs are verified, so that candidates drop no record wrongly. Without a threshold, any overlap will do."""
+    prepared, _ = load_for(
+        pairs, left, right, settings.replace(threshold=settings.get("threshold", LEAST_THRESHOLD)), run
+    )
+    given = GivenPairs(prepared, pairs, run)
+    clusters = clusters_from_pairs(
+        prepared, linkage, (Pairs(left, right) for left, right, _ in given.record_pairs())
+    )
+    return prepared, clusters, given.search_report()

@@ -1,42 +1,49 @@
 """The main job: every pair of records that reaches the threshold, or each record's best."""
 
 import itertools
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
+from lshjoin.errors import OptionError
+from lshjoin.jobs.load import load, load_for
 from lshjoin.jobs.prepare import Prepared
 from lshjoin.jobs.search import Searcher
-from lshjoin.jobs.top_k import best_pairs
 from lshjoin.options import LEAST_THRESHOLD, Strategy
 from lshjoin.pairs import ScoredPairs
 from lshjoin.records.duplicates import count_identical
+from lshjoin.records.read import Source
 from lshjoin.results.columns import PairColumns
 from lshjoin.results.expand import expand, identical_pairs
 from lshjoin.results.sorting import sort_pairs
+from lshjoin.results.writers import write_rows
 from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
+from lshjoin.stored.header import Header
 
 _MANY_PAIRS = 10**9
 
 
-class Join:
-    """Once made, a join knows its guarantee: it is planned, or, with `top_k`, already searched."""
+class PairSource(ABC):
+    """A join that is ready to give its pairs, once, and that knows its guarantee."""
 
-    def __init__(self, prepared: Prepared, strategy: Strategy, run: Run, top_k: int | None = None) -> None:
-        self.prepared, self.strategy, self.run, self.top_k = prepared, strategy, run, top_k
+    def __init__(self, prepared: Prepared, run: Run) -> None:
+        self.prepared, self.run = prepared, run
         self.columns = PairColumns(*prepared.labels, prepared.right_start)
-        self.searcher = Searcher(run)
         self.pairs_found = 0
-        if top_k:
-            self._best = best_pairs(prepared, top_k, strategy, self.searcher)
-        else:
-            self.layout, self.plan = self.searcher.plan(prepared.layout, prepared.measure, strategy)
+
+    @abstractmethod
+    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]: ...
+
+    @abstractmethod
+    def search_report(self) -> dict[str, Any]: ...
 
     def record_pairs(self, sort: bool = False) -> Iterator[ScoredPairs]:
         """The pairs of input records, numbered through both sides."""
-        pairs = self._best if self.top_k else self._all_pairs()
-        for batch in sort_pairs(pairs) if sort else pairs:
+        for batch in self._pairs(sort):
             self.pairs_found += len(batch.left)
             yield batch
 
@@ -45,19 +52,95 @@ class Join:
 
     def report(self) -> dict[str, Any]:
         """What was read, planned and found so far."""
-        report = self.prepared.report() | {"pairs": self.pairs_found} | self.searcher.report()
-        if self.top_k and self.prepared.measure.threshold == LEAST_THRESHOLD:
-            report["threshold"] = None
-        return report | {"top_k": self.top_k, "seed": self.strategy.seed}
+        return self.prepared.report() | {"pairs": self.pairs_found} | self.search_report()
 
-    def _all_pairs(self) -> Iterator[ScoredPairs]:
+    def header(self, settings: Settings) -> Header:
+        report = self.report()
+        decided = {name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
+        return Header(
+            "pairs",
+            settings.to_store(**decided),
+            self.prepared.fingerprint,
+            report["guaranteed_recall"],
+            report["parameters"],
+        )
+
+    def write(self, path: Path | None, settings: Settings) -> None:
+        with self.run.phase("write"):
+            write_rows(
+                self.rows(settings.get("sort", False)),
+                self.columns.schema,
+                path,
+                self.header(settings).metadata(),
+                self.run,
+            )
+
+
+class Join(PairSource):
+    """All pairs that reach the threshold."""
+
+    def __init__(self, prepared: Prepared, strategy: Strategy, run: Run) -> None:
+        super().__init__(prepared, run)
+        self.strategy, self._searcher = strategy, Searcher(run)
+        self._layout, self.plan = self._searcher.plan(prepared.layout, prepared.measure, strategy)
+
+    def search_report(self) -> dict[str, Any]:
+        return self._searcher.report() | {"seed": self.strategy.seed}
+
+    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
         groups, measure = self.prepared.groups, self.prepared.measure
         identical = []
-        if not self.layout.two_sided:
+        if not self._layout.two_sided:
             identical.append(identical_pairs(groups))
             if (copies := count_identical(groups, measure.directed)) > _MANY_PAIRS:
                 self.run.warn(
                     f"identical records alone make {copies:,} pairs; `lshjoin dedup` groups them instead"
                 )
-        found = self.searcher.carry_out(self.layout, measure, self.plan)
-        yield from expand(itertools.chain(identical, found), groups, measure.directed)
+        found = self._searcher.carry_out(self._layout, measure, self.plan)
+        pairs = expand(itertools.chain(identical, found), groups, measure.directed)
+        return sort_pairs(pairs) if sort else pairs
+
+
+class TopK(PairSource):
+    """Each left record's best partners. Its rounds are planned one by one, so it searches when it is made."""
+
+    def __init__(self, prepared: Prepared, strategy: Strategy, run: Run, top_k: int) -> None:
+        from lshjoin.jobs.top_k import best_pairs
+
+        super().__init__(prepared, run)
+        self._searcher, self._facts = Searcher(run), {"top_k": top_k, "seed": strategy.seed}
+        self._best = best_pairs(prepared, top_k, strategy, self._searcher)
+
+    def search_report(self) -> dict[str, Any]:
+        unbounded = {"threshold": None} if self.prepared.measure.threshold == LEAST_THRESHOLD else {}
+        return self._searcher.report() | self._facts | unbounded
+
+    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
+        return sort_pairs(self._best) if sort else self._best
+
+
+def open_join(
+    left: Sequence[Source], right: Sequence[Source], settings: Settings, run: Run, fingerprinted: bool = False
+) -> tuple[PairSource, Settings]:
+    """The join that `settings` describe, and those settings with any that a `pairs` file hands down."""
+    strategy, top_k = settings.strategy(), settings.get("top_k")
+    if settings.get("pairs") is None:
+        prepared = load(left, right, settings, run, fingerprinted)
+        return TopK(prepared, strategy, run, top_k) if top_k else Join(prepared, strategy, run), settings
+    from lshjoin.jobs.given_pairs import GivenPairs
+    from lshjoin.stored.pair_file import PairFile
+
+    if top_k or strategy.forced_method or strategy.test:
+        raise OptionError(
+            "--pairs only verifies, so --top-k, --method, --bands and --test do not apply; leave them out"
+        )
+    pairs = PairFile(settings.get("pairs"), run)
+    prepared, settings = load_for(pairs, left, right, settings, run)
+    job = GivenPairs(prepared, pairs, run)
+    if (settings.get("exact") or settings.get("recall")) and (
+        job.report()["guaranteed_recall"] or 0
+    ) < strategy.recall:
+        raise OptionError(
+            f"{pairs.name} does not guarantee a recall of {strategy.recall:g}; leave out --recall and --exact"
+        )
+    return job, settings

@@ -11,8 +11,9 @@ from lshjoin.options import Similarity
 from lshjoin.pairs import NO_RECORD
 from lshjoin.records.blocks import separate_blocks
 from lshjoin.records.duplicates import Groups
+from lshjoin.records.fingerprint import fingerprints
 from lshjoin.records.layout import Layout, arrange
-from lshjoin.records.model import Labels, Records
+from lshjoin.records.model import Labels, Places, Records
 from lshjoin.records.ranking import token_frequencies
 from lshjoin.records.weights import inverse_frequencies
 from lshjoin.runtime.jit import Array
@@ -30,6 +31,8 @@ class Prepared:
     right_start: int | None  # among the input records
     skipped: int
     labels: tuple[Labels, Labels]
+    places: tuple[Places, ...]
+    fingerprint: list[str]  # of each side; empty unless it was asked for
 
     def group_of_records(self) -> Array:
         """Each input record's position in the layout, as uint32; `NO_RECORD` for an empty one."""
@@ -49,9 +52,10 @@ class Prepared:
         }
 
 
-def prepare(records: Records, similarity: Similarity, run: Run) -> Prepared:
+def prepare(records: Records, similarity: Similarity, run: Run, fingerprinted: bool = False) -> Prepared:
     with run.phase("prepare"):
         measure = MEASURES[similarity.measure_for(records.carries_weights)](similarity.threshold)
+        fingerprint = fingerprints(records) if fingerprinted else []
         frequencies = token_frequencies(records)
         idf = (
             inverse_frequencies(frequencies.sum(axis=0), len(records))
@@ -76,4 +80,6 @@ def prepare(records: Records, similarity: Similarity, run: Run) -> Prepared:
             records.right_start,
             records.skipped,
             labels,
+            records.places,
+            fingerprint,
         )

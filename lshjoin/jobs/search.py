@@ -79,11 +79,8 @@ class Searcher:
 
     def report(self) -> dict[str, Any]:
         assert self._weakest is not None
-        method = self._weakest.method
         return {
-            "method": method.name,
-            "strategy": method.strategy,
-            "parameters": method.parameters(),
+            **self._weakest.method.describe(),
             "guaranteed_recall": self._weakest.guaranteed_recall,
             "candidates": self.candidates,
             "verified": self.verified,

@@ -66,10 +66,10 @@ class Containment(SetMeasure):
 
         def verify_directions(pairs: Pairs) -> ScoredPairs:
             left, right, scores = verify(pairs)
-            # Positions ascend with the side, and in a self-join with the size.
-            inward = ScoredPairs(np.minimum(left, right), np.maximum(left, right), scores)
-            if layout.two_sided:
-                return inward
+            if layout.two_sided:  # the left side has the lower positions
+                return ScoredPairs(np.minimum(left, right), np.maximum(left, right), scores)
+            in_order = layout.sizes[left] <= layout.sizes[right]
+            inward = ScoredPairs(np.where(in_order, left, right), np.where(in_order, right, left), scores)
             outward = reverse(Pairs(inward.right, inward.left))
             return ScoredPairs.concatenate((inward, outward))
 

@@ -9,7 +9,7 @@ from lshjoin.measures.base import Verifier
 from lshjoin.measures.weighted import WeightedMeasure, keep_if_passing, spread
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.layout import Layout, prefetch_records
-from lshjoin.records.model import Records
+from lshjoin.records.model import Records, describe_record
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
@@ -41,9 +41,11 @@ class WeightedJaccard(WeightedMeasure):
         weights = values if idf is None else values * idf[records.tokens]
         unfit = np.flatnonzero((weights < _LEAST_WEIGHT) | (weights > _MOST_WEIGHT))
         if len(unfit):
-            record = records.describe(int(np.searchsorted(records.offsets, unfit[0], "right")) - 1)
+            record = describe_record(
+                records.places, int(np.searchsorted(records.offsets, unfit[0], "right")) - 1
+            )
             raise InputError(
-                f"{record} has the weight {values[unfit[0]]:g}, but weighted-jaccard needs weights from "
+                f"{record}: has the weight {values[unfit[0]]:g}, but weighted-jaccard needs weights from "
                 f"{_LEAST_WEIGHT:g} to {_MOST_WEIGHT:g}; use -m cosine or --weights binary"
             )
         return weights.astype(np.float32)

@@ -39,8 +39,8 @@ class ExactProblem(NamedTuple):
 
 def set_entrants(problem: ExactProblem, standings: Standings) -> list[Entrant]:
     return [
-        _scan_entrant(problem, standings, "set scan", [SetScan()]),
         _index_entrant(problem, standings, "set index", SET_INDEXES),
+        _scan_entrant(problem, standings, "set scan", [SetScan()]),
     ]
 
 

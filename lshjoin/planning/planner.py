@@ -21,7 +21,7 @@ from lshjoin.planning.hashing import TEST_SHARE, HashingProblem
 from lshjoin.planning.trees import chosen_path_entrant, cpsjoin_entrant
 from lshjoin.records.layout import Layout
 
-# For each kind of measure: its exact methods, and the one for inputs too small to be worth a trial.
+# For each kind of measure: its exact methods, the prefix index first, and the one for inputs too small to be worth a trial.
 _EXACT: list[tuple[type[Measure], Callable[[Any, Standings], list[Entrant]], Method]] = [
     (SetMeasure, set_entrants, SetScan()),
     (WeightedMeasure, cosine_entrants, CosineIndex(0.9)),
@@ -68,6 +68,13 @@ def plan_join(layout: Layout, measure: Measure, strategy: Strategy, thorough: bo
             "use --method auto, or lower --recall"
         )
     return _with_test(best.method, layout, measure, strategy, tuple(standings.estimates))
+
+
+def plan_prefix_index(layout: Layout, measure: Measure, seed: int) -> Method:
+    """The best exact method among those that filter by prefixes through an index."""
+    entrants, standings = next(entry[1] for entry in _EXACT if isinstance(measure, entry[0])), Standings()
+    standings.admit(entrants(ExactProblem.of_layout(layout, measure, seed), standings)[:1])
+    return min(standings.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)).method
 
 
 def _with_test(

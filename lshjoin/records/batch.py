@@ -1,11 +1,10 @@
 """A bounded run of records, which is what every format yields."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from lshjoin.records.model import Labels
+from lshjoin.records.model import Labels, Places
 from lshjoin.runtime.jit import Array, kernel
 
 
@@ -16,23 +15,28 @@ class Batch:
     offsets: Array  # int64, from 0
     keys: Array  # uint64
     weights: Array | None  # float64. None: all 1
+    places: Places
     carries_weights: bool = False
     labels: Labels = field(default_factory=Labels)
     skipped: int = 0
     blocks: Array | None = None  # uint64
-    places: tuple[str, Sequence[int]] = ("record", ())  # for messages, such as ("a.csv, line", [2, 3])
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
 
-def count_tokens(offsets: Array, keys: Array) -> Batch:
+def count_tokens(offsets: Array, keys: Array, places: Places) -> Batch:
     """A batch in which repeats of a token become its weight. Overwrites both arrays."""
     longest = int(np.diff(offsets).max(initial=0))
-    slots = np.full(max(4096, 2 << longest.bit_length()), -1, np.int64)
+    slots = np.full(max(4096, 4 << longest.bit_length()), -1, np.int32)
     counts = np.empty(len(keys))
     kept = _merge_repeats(offsets, keys, counts, slots)
-    return Batch(offsets, keys[:kept], counts[:kept] if kept < len(keys) else None)
+    return Batch(offsets, keys[:kept], counts[:kept] if kept < len(keys) else None, places)
+
+
+def keep_entries(offsets: Array, kept: Array) -> Array:
+    """The offsets of the same records when only the `kept` entries remain."""
+    return np.asarray(np.concatenate(([0], np.cumsum(kept, dtype=np.int64)))[offsets])
 
 
 @kernel
@@ -42,15 +46,14 @@ def _merge_repeats(offsets: Array, keys: Array, counts: Array, slots: Array) -> 
     kept = start = 0
     for record in range(1, len(offsets)):
         first = kept
-        for at in range(start, offsets[record]):
-            key = keys[at]
+        for key in keys[start : offsets[record]]:
             slot = key & mask
-            while slots[slot] >= first and keys[slots[slot]] != key:
+            while slots[slot] >= first and keys[np.uint64(slots[slot])] != key:
                 slot = (slot + np.uint64(1)) & mask
             if slots[slot] >= first:
-                counts[slots[slot]] += 1.0
+                counts[np.uint64(slots[slot])] += 1.0
             else:
-                slots[slot], keys[kept], counts[kept] = kept, key, 1.0
+                slots[slot], keys[np.uint64(kept)], counts[np.uint64(kept)] = kept, key, 1.0
                 kept += 1
         start = offsets[record]
         offsets[record] = kept

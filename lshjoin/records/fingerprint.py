@@ -1,6 +1,7 @@
 """A short digest of what records hold, whatever their format, batches or order of tokens."""
 
 import hashlib
+import itertools
 
 import numpy as np
 
@@ -8,42 +9,58 @@ from lshjoin.records.batch import Batch
 from lshjoin.records.model import Records
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.threads import split_by_work
 
-_RECORDS_PER_CALL = 1 << 14
+_NO_TOKENS = np.empty(0, np.uint32)
+_ONE = np.float64(1).view(np.uint64)
 
 
 class Fingerprint:
-    """The fingerprint of the batches added so far."""
+    """The fingerprint of one side's records, as they are added."""
 
     def __init__(self) -> None:
         self._hash = hashlib.sha256()
 
     def add(self, batch: Batch) -> None:
-        """Take in the next records."""
-        sums = np.zeros(len(batch), np.uint64)
-        weights = np.empty(0) if batch.weights is None else batch.weights
-        _sum_records(batch.offsets, batch.keys, weights.view(np.uint64), sums)
-        self._hash.update(sums.astype("<u8").tobytes())
+        self.add_arrays(batch.offsets, _NO_TOKENS, batch.keys, batch.weights, batch.blocks)
+
+    def add_arrays(
+        self, offsets: Array, tokens: Array, keys: Array, weights: Array | None, blocks: Array | None
+    ) -> None:
+        sums = np.zeros(len(offsets) - 1, np.uint64) if blocks is None else blocks.copy()
+        _sum_records(
+            offsets, tokens, keys, (np.empty(0) if weights is None else weights).view(np.uint64), sums
+        )
+        self._hash.update(sums.data)
 
     def hex(self) -> str:
-        """Sixteen hexadecimal digits."""
         return self._hash.hexdigest()[:16]
 
 
-def fingerprint(records: Records) -> str:
-    """What `Fingerprint` gives for the batches of both sides, left first."""
-    digest = Fingerprint()
-    for start in range(0, len(records), _RECORDS_PER_CALL):
-        offsets = records.offsets[start : start + _RECORDS_PER_CALL + 1]
-        part = slice(offsets[0], offsets[-1])
-        weights = None if records.weights is None else records.weights[part]
-        digest.add(Batch(offsets - offsets[0], records.keys.take(records.tokens[part]), weights))
-    return digest.hex()
+def fingerprints(records: Records) -> list[str]:
+    """One for each side."""
+    edges = [0, len(records)] if records.right_start is None else [0, records.right_start, len(records)]
+    digests = []
+    for first, last in itertools.pairwise(edges):
+        digests.append(digest := Fingerprint())
+        for start, stop in split_by_work(np.diff(records.offsets[first : last + 1]) + 1, 1 << 24):
+            blocks = None if records.blocks is None else records.blocks[first + start : first + stop]
+            digest.add_arrays(
+                records.offsets[first + start : first + stop + 1],
+                records.tokens,
+                records.keys,
+                records.weights,
+                blocks,
+            )
+    return [digest.hex() for digest in digests]
 
 
 @kernel
-def _sum_records(offsets: Array, keys: Array, weight_bits: Array, sums: Array) -> None:
-    one = np.uint64(0x3FF0000000000000)
+def _sum_records(offsets: Array, tokens: Array, keys: Array, weight_bits: Array, sums: Array) -> None:
+    """Add to `sums`. With no `tokens`, `keys` has one for each entry."""
     for record in range(len(sums)):
-        for at in range(offsets[record], offsets[record + 1]):
-            sums[record] += mix(keys[at] ^ (weight_bits[at] if len(weight_bits) else one))
+        total = np.uint64(0)
+        for at in range(np.uint64(offsets[record]), np.uint64(offsets[record + 1])):
+            key = keys[tokens[at]] if len(tokens) else keys[at]
+            total += mix(key ^ (weight_bits[at] if len(weight_bits) else _ONE))
+        sums[record] += total

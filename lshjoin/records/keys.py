@@ -3,11 +3,13 @@
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.records.lines import PADDING
+from lshjoin.records.scanning import MAX_DIGITS, NINE, ZERO, byte_at
 from lshjoin.runtime.hashing import mix, mix_array
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.simd import load_word
 
 _OFFSET = 0x9E3779B97F4A7C15  # keeps the key of 0 from being 0
-MAX_DIGITS = 19  # any number this long fits in 64 bits
 
 
 @helper
@@ -18,37 +20,32 @@ def number_key(number: np.uint64) -> np.uint64:
 
 @helper
 def text_key(text: Array, start: int, end: int) -> np.uint64:
-    """The key of the UTF-8 bytes `text[start:end]`, taken eight at a time."""
-    state = np.uint64(mix(np.uint64(end - start) ^ np.uint64(_OFFSET)))
-    for block in range(start, end, 8):
-        word = np.uint64(0)
-        for at in range(block, min(block + 8, end)):
-            word |= np.uint64(text[at]) << np.uint64(8 * (at - block))
-        state = mix(state ^ word)
-    return np.uint64(mix(state + np.uint64(_OFFSET)))
+    """The key of the UTF-8 bytes `text[start:end]`, taken eight at a time. The text is padded."""
+    state = np.uint64(end - start) * np.uint64(_OFFSET)
+    while end - start > 8:
+        state = mix(state ^ load_word(text, start))
+        start += 8
+    last = load_word(text, start) << np.uint64(32 - 4 * (end - start)) << np.uint64(32 - 4 * (end - start))
+    return np.uint64(mix(mix(state ^ last) + np.uint64(_OFFSET)))
 
 
 @helper
-def scan_digits(text: Array, at: int) -> tuple[np.uint64, int]:
-    """The value of the digits from `at` on, modulo 2^64, and where they end. A non-digit must follow."""
-    number = np.uint64(0)
-    while 48 <= text[np.uint64(at)] <= 57:  # an unsigned index spares the test for a negative one
-        number = number * np.uint64(10) + np.uint64(text[np.uint64(at)] - 48)
-        at += 1
-    return number, at
+def is_plain_number(text: Array, start: int, end: int) -> bool:
+    """Whether these digits are how their number is written: 7, but not 007."""
+    return 0 < end - start <= MAX_DIGITS and (byte_at(text, start) != ZERO or end - start == 1)
 
 
 @helper
 def token_key(text: Array, start: int, end: int) -> np.uint64:
-    """The key of any token: that of its number if it is one, written without sign or leading zeros."""
-    if not 0 < end - start <= MAX_DIGITS or (text[start] == 48 and end - start > 1):
-        return text_key(text, start, end)
-    number = np.uint64(0)
-    for at in range(start, end):
-        if not 48 <= text[at] <= 57:
-            return text_key(text, start, end)
-        number = number * np.uint64(10) + np.uint64(text[at] - 48)
-    return number_key(number)
+    """The key of any token: that of its number if it is one, so that all formats agree."""
+    if ZERO <= byte_at(text, start) <= NINE and is_plain_number(text, start, end):
+        number, at = np.uint64(0), start
+        while at < end and ZERO <= byte_at(text, at) <= NINE:
+            number = number * np.uint64(10) + np.uint64(byte_at(text, at) - ZERO)
+            at += 1
+        if at == end:
+            return number_key(number)
+    return text_key(text, start, end)
 
 
 def number_keys(numbers: Array) -> Array:
@@ -56,14 +53,25 @@ def number_keys(numbers: Array) -> Array:
     return mix_array(numbers.astype(np.uint64) + np.uint64(_OFFSET))
 
 
+def string_buffers(values: pa.Array) -> tuple[Array, Array]:
+    """`values` as padded UTF-8 text, and where each starts and the last ends. A null is an empty string."""
+    strings = values.cast(pa.large_string()) if values.type != pa.large_string() else values
+    if strings.null_count:
+        strings = strings.fill_null("")
+    _, bounds, data = strings.buffers()
+    bounds = (
+        np.frombuffer(bounds, np.int64, len(strings) + 1, 8 * strings.offset)
+        if len(strings)
+        else np.zeros(1, np.int64)
+    )
+    text = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
+    return np.concatenate((text, np.zeros(PADDING, np.uint8))), bounds - bounds[0]
+
+
 def value_keys(values: pa.Array) -> Array:
-    """The key of each value, as text. A null counts as the empty string."""
-    strings = values.cast(pa.large_string()).fill_null("")
-    keys = np.empty(len(strings), np.uint64)
-    if len(strings):
-        _, bounds, text = strings.buffers()
-        bounds = np.frombuffer(bounds, np.int64, len(strings) + 1, 8 * strings.offset)
-        _key_spans(np.frombuffer(text or b"", np.uint8).copy(), bounds.copy(), keys)
+    """The key of each value, as text."""
+    keys = np.empty(len(values), np.uint64)
+    _key_spans(*string_buffers(values), keys)
     return keys
 
 

@@ -5,38 +5,61 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from lshjoin.errors import InputError
-from lshjoin.records.batch import Batch
-from lshjoin.records.model import Labels
+from lshjoin.records.model import Labels, Places, describe_record
 
 
-def join_labels(batches: Sequence[Batch]) -> Labels:
-    """The labels of all `batches`, in order."""
-    ids = [batch.labels.ids for batch in batches if batch.labels.ids is not None]
-    if 0 < len(ids) < len(batches):
-        raise InputError("some inputs of one side name their records and others do not; give them one format")
-    names = batches[0].labels.shown if batches else {}
-    shown = {name: _concatenate([batch.labels.shown[name] for batch in batches]) for name in names}
-    labels = Labels(_concatenate(ids) if ids else None, shown)
-    if (
-        labels.ids is not None
-        and len(labels.ids.drop_null().unique()) < len(labels.ids) - labels.ids.null_count
-    ):
-        _refuse_repeat(labels.ids, batches)
+def join_labels(parts: Sequence[Labels], places: Sequence[Places]) -> Labels:
+    """The labels of all `parts`, which were read at `places`."""
+    ids = [part.ids for part in parts if part.ids is not None]
+    if 0 < len(ids) < len(parts):
+        raise InputError(
+            f"{places[-1].name}: only some of the inputs name their records; give them one format"
+        )
+    shown = {
+        name: _concatenate([part.shown[name] for part in parts], places)
+        for name in (parts[0].shown if parts else ())
+    }
+    labels = Labels(_concatenate(ids, places) if ids else None, shown)
+    if labels.ids is not None:
+        check_distinct(labels.ids, places)
     return labels
 
 
-def _concatenate(parts: list[pa.Array]) -> pa.Array:
+def check_distinct(ids: pa.Array, places: Sequence[Places]) -> None:
+    if pa.types.is_nested(ids.type):
+        raise InputError(
+            f"{places[0].name}: the ids are of type {ids.type}; choose an --id-column of text or numbers"
+        )
+    if len(ids.drop_null().unique()) == len(ids) - ids.null_count:
+        return
+    seen: dict[object, int] = {}
+    for record, value in enumerate(ids.to_pylist()):
+        if value is not None and seen.setdefault(value, record) != record:
+            raise InputError(
+                f"{describe_record(places, record)}: the id {value!r} repeats that of "
+                f"{describe_record(places, seen[value])}; make the ids distinct, or leave out --id-column"
+            )
+
+
+def _concatenate(parts: list[pa.Array], places: Sequence[Places]) -> pa.Array:
     try:
-        tables = [pa.table({"values": part}) for part in parts]
-        return pa.concat_tables(tables, promote_options="permissive").column(0).combine_chunks()
+        column = pa.concat_tables(
+            [pa.table({"values": part}) for part in parts], promote_options="permissive"
+        ).column(0)
+        # Arrow's plain strings hold 2 GiB at most, and so do the batches of output taken from them.
+        if column.type in (pa.string(), pa.large_string()):
+            column = column.cast(
+                pa.large_string()
+                if column.nbytes > 1 << 30 or (_keeps_type(places) and column.type == pa.large_string())
+                else pa.string()
+            )
+        return column.combine_chunks()
     except pa.ArrowException as error:
-        raise InputError(f"an id or shown column changes type ({error}); give it one type") from None
+        raise InputError(
+            f"{places[-1].name}: an id or shown column changes type ({error}); give it one type"
+        ) from None
 
 
-def _refuse_repeat(ids: pa.Array, batches: Sequence[Batch]) -> None:
-    seen: dict[object, str] = {}
-    places = (f"{b.places[0]} {n}" for b in batches for n in b.places[1] or range(len(b)))
-    for value, place in zip(ids.to_pylist(), places, strict=True):
-        if value is not None and value in seen:
-            raise InputError(f"{place}: the id {value!r} repeats that of {seen[value]}; ids must be distinct")
-        seen[value] = place
+def _keeps_type(places: Sequence[Places]) -> bool:
+    """Whether the source has types of its own, as Parquet and Arrow do."""
+    return places[0].unit == "row"

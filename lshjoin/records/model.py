@@ -1,10 +1,15 @@
 """The records of a job, as every later stage sees them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from lshjoin.runtime.jit import Array
+
+MAX_RECORDS = 2**31 - 1
+MAX_TOKENS = 2**31 - 1  # distinct ones
 
 
 @dataclass(frozen=True)
@@ -15,9 +20,31 @@ class Labels:
     shown: dict[str, pa.Array] = field(default_factory=dict)
 
 
+class Places(NamedTuple):
+    """Where some consecutive records were read."""
+
+    name: str
+    unit: str  # "line", counted from 1, or "row" or "node", counted from 0
+    numbers: Sequence[int] | Array
+    last_lines: Array | None = None  # where records may span lines
+
+    def describe(self, record: int) -> str:
+        return f"{self.name}, {self.unit} {self.numbers[record]}"
+
+
+def describe_record(places: Sequence[Places], record: int) -> str:
+    """Such as "a.svm, line 7", for a message."""
+    number = record
+    for part in places:
+        if number < len(part.numbers):
+            return part.describe(number)
+        number -= len(part.numbers)
+    return f"record {record}"
+
+
 @dataclass(frozen=True)
 class Records:
-    """Sparse records in input order, the left side first.
+    """Records in input order, the left side first.
 
     Record `i` holds `tokens[offsets[i]:offsets[i + 1]]`: distinct, in any order. The arrays are
     contiguous and writable, with exactly the dtypes below, so that each kernel compiles once.
@@ -33,6 +60,7 @@ class Records:
     right_labels: Labels = field(default_factory=Labels)  # a self-join uses `left_labels` for both
     blocks: Array | None = None  # uint64 key of each record's `--block-by` value, by content
     skipped: int = 0  # bad records that were left empty
+    places: tuple[Places, ...] = ()
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

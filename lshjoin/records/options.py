@@ -2,13 +2,17 @@
 
 import codecs
 import re
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 from lshjoin.errors import OptionError
 
 FORMATS = ("sets", "svmlight", "mtx", "npz", "cluto", "docword", "edges", "csv", "jsonl", "parquet")
 ERROR_POLICIES = ("stop", "skip")
+
+
+def flag_of(option: str) -> str:
+    """How the command line spells a field of `ReadOptions`."""
+    return "--column" if option == "columns" else f"--{option.replace('_', '-')}"
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,14 @@ class ReadOptions:
             raise OptionError(
                 f"--tokens must be words, words:N or chars:N, N from 1 to 999, not {self.tokens!r}"
             )
-        if self.delimiter is not None and not re.fullmatch(r'[^"\r\n]|\\t', self.delimiter):
+        if self.delimiter is not None and not re.fullmatch(r'[^"\r\n]|\\t|tab', self.delimiter):
             raise OptionError(f"--delimiter must be one character, not {self.delimiter!r}")
         try:
             "a".encode(codecs.lookup(self.encoding or "utf-8").name)
-        except LookupError:
+        except (LookupError, ValueError):
             raise OptionError(f"--encoding {self.encoding!r} is unknown; try utf-16 or cp1252") from None
 
-    def to_json(self) -> dict[str, Any]:
-        """The options as plain JSON values."""
-        return {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}
-
-    @classmethod
-    def from_json(cls, values: dict[str, Any]) -> "ReadOptions":
-        """The inverse of `to_json`."""
-        if unknown := values.keys() - {field.name for field in fields(cls)}:
-            raise OptionError(f"unknown reading option {min(unknown)!r}")
-        given: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}
-        return cls(**given)
+    @property
+    def separator(self) -> str | None:
+        """The delimiter, with the usual spellings of a tab resolved."""
+        return "\t" if self.delimiter in ("\\t", "tab") else self.delimiter

@@ -1,5 +1,6 @@
 """Ranking tokens from rare to frequent, and sorting each record by rank."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,17 +35,9 @@ def token_frequencies(records: Records) -> Array:
 
 def rank_tokens(keys: Array, frequencies: Array) -> Ranking:
     """Order tokens by the number of pairs that they occur in."""
-    left = frequencies[0].astype(np.float64)
-    pairs = left * (frequencies[1] if len(frequencies) == 2 else np.maximum(left - 1, 0))
-    # The root fits beside the token's number in one word, which sorts much faster than an argsort.
-    packed = np.ceil(np.sqrt(pairs)).astype(np.uint64) << np.uint64(32) | np.arange(
-        len(keys), dtype=np.uint64
-    )
-    packed.sort()
-    order = packed.astype(np.uint32)
-    ranks = np.empty(len(keys), np.uint32)
-    ranks[order] = np.arange(len(keys), dtype=np.uint32)
-    return Ranking(ranks, keys[order], len(keys) - int(np.count_nonzero(pairs)))
+    ranks, ranked_keys = np.empty(len(keys), np.uint32), np.empty_like(keys)
+    places = np.zeros(int(frequencies.max(initial=0)) + 2, np.int64)
+    return Ranking(ranks, ranked_keys, _rank(keys, frequencies, places, ranks, ranked_keys))
 
 
 def sort_records(
@@ -72,6 +65,29 @@ def sort_records(
 def _count(tokens: Array, counts: Array) -> None:
     for token in tokens:
         counts[token] += 1
+
+
+@helper
+def _commonness(frequencies: Array, token: int) -> int:
+    """About the root of the pairs that hold the token; 0 only if there is none."""
+    if len(frequencies) == 1:
+        return max(int(np.int64(frequencies[0, token])) - 1, 0)
+    return math.ceil(math.sqrt(np.float64(frequencies[0, token]) * frequencies[1, token]))
+
+
+@kernel
+def _rank(keys: Array, frequencies: Array, places: Array, ranks: Array, ranked_keys: Array) -> int:
+    """A counting sort: writes `ranks` and `ranked_keys`, and returns the number of lone tokens."""
+    for token in range(len(keys)):
+        places[_commonness(frequencies, token) + 1] += 1
+    lone = places[1]
+    for level in range(1, len(places)):
+        places[level] += places[level - 1]
+    for token in range(len(keys)):
+        level = _commonness(frequencies, token)
+        ranks[token], ranked_keys[places[level]] = places[level], keys[token]
+        places[level] += 1
+    return lone
 
 
 @kernel

@@ -1,42 +1,69 @@
 """Text to tokens: words, runs of words, or runs of characters."""
 
 import unicodedata
-from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from lshjoin.records.batch import Batch, count_tokens
-from lshjoin.records.keys import token_key
+from lshjoin.records.keys import string_buffers, token_key
+from lshjoin.records.lines import PADDING
+from lshjoin.records.model import Places
+from lshjoin.records.scanning import byte_at
 from lshjoin.runtime.jit import Array, helper, kernel
 
 _OTHER, _LETTER, _MARK, _ALONE = range(4)
 # Scripts written without spaces, by how the names of their characters begin.
 _UNSPACED = (
     "CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "BOPOMOFO", "YI ", "THAI", "LAO", "KHMER", "MYANMAR",
-    "TAI ", "NEW TAI", "JAVANESE", "BALINESE",
+    "TAI ", "NEW TAI", "JAVANESE", "BALINESE", "TANGUT",
 )  # fmt: skip
 # Filled as characters are met; threads that race write the same values.
 _kinds = np.zeros(0x110000, np.uint8)
 _kinds[:128] = [chr(code).isalnum() for code in range(128)]
 _classified = set(map(chr, range(128)))
+# Each ASCII letter or digit in lower case; a space for the rest.
+_ASCII = np.array([ord(chr(code).lower()) if _kinds[code] else 32 for code in range(128)], np.uint8)
 
 
-def tokenise(texts: Sequence[str | None], tokens: str | None) -> Batch:
+def tokenise(texts: pa.Array, rule: str | None, places: Places) -> Batch:
     """A record for each text, by the `--tokens` rule."""
-    unit, _, width = (tokens or "words").partition(":")
-    encoded = [_fold(text or "") for text in texts]
-    bounds = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    room = 2 * max(map(len, encoded), default=0) + 2
-    offsets, keys = np.zeros(len(bounds), np.int64), np.empty(bounds[-1], np.uint64)
-    text = np.frombuffer(b"".join(encoded), np.uint8)
-    clean, starts = np.empty(room, np.uint8), np.empty(room, np.int64)
-    _shingle(text, bounds, _kinds, unit == "words", int(width or 1), clean, starts, offsets, keys)
-    return count_tokens(offsets, keys[: offsets[-1]])
+    return tokenise_spans(*string_buffers(texts), rule, places)
+
+
+def tokenise_spans(text: Array, bounds: Array, rule: str | None, places: Places) -> Batch:
+    """The same for the UTF-8 texts between `bounds`."""
+    unit, _, width = (rule or "words").partition(":")
+    starts, ends = bounds[:-1].copy(), bounds[1:].copy()
+    # The kernel folds ASCII itself. Other texts are folded here, and appended.
+    foreign = np.unique(np.searchsorted(bounds, np.flatnonzero(text > 0x7F), "right") - 1)
+    folded = [
+        _fold(text[starts[record] : ends[record]].tobytes().decode(errors="replace"))
+        for record in foreign.tolist()
+    ]
+    edges = len(text) + np.cumsum([0, *map(len, folded)])
+    starts[foreign], ends[foreign] = edges[:-1], edges[1:]
+    text = np.frombuffer(b"".join((text.data, *folded)), np.uint8)
+    room = 2 * int((ends - starts).max(initial=0)) + PADDING + 2
+    offsets, keys = np.zeros(len(bounds), np.int64), np.empty(int((ends - starts).sum()), np.uint64)
+    clean, units = np.zeros(room, np.uint8), np.empty(room, np.int64)
+    _shingle(
+        text,
+        starts,
+        ends,
+        int(edges[0]),
+        _kinds,
+        unit == "words",
+        int(width or 1),
+        clean,
+        units,
+        offsets,
+        keys,
+    )
+    return count_tokens(offsets, keys[: offsets[-1]], places)
 
 
 def _fold(text: str) -> bytes:
-    if text.isascii():
-        return text.encode().lower()
     text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
     for character in set(text) - _classified:
         category = unicodedata.category(character)
@@ -52,53 +79,87 @@ def _fold(text: str) -> bytes:
 @helper
 def _decode(text: Array, at: int) -> tuple[int, int]:
     """The code point at `at`, and its length in bytes."""
-    code = int(np.int64(text[at]))
+    code = byte_at(text, at)
     if code < 0x80:
         return code, 1
     size = 2 if code < 0xE0 else 3 if code < 0xF0 else 4
     code &= 0x7F >> size
     for step in range(1, size):
-        code = code << 6 | (text[at + step] & 0x3F)
+        code = code << 6 | (byte_at(text, at + step) & 0x3F)
     return code, size
+
+
+@helper
+def _clean_ascii(
+    text: Array, start: int, end: int, words: bool, clean: Array, units: Array
+) -> tuple[int, int]:
+    """As `_clean`, without a branch: write every byte, and move on only past those that count."""
+    length = count = 0
+    after_space = True
+    for at in range(start, end):
+        byte = _ASCII[byte_at(text, at)]
+        is_space = byte == 32
+        clean[np.uint64(length)], units[np.uint64(count)] = byte, length
+        counts = not (is_space & after_space)
+        count += (after_space & (not is_space)) if words else counts
+        length += counts
+        after_space = is_space
+    trailing = after_space and length > 0
+    return length - trailing, count - (trailing and not words)
+
+
+@helper
+def _clean(
+    text: Array, at: int, end: int, kinds: Array, words: bool, clean: Array, units: Array
+) -> tuple[int, int]:
+    """Copy a text to `clean` with single spaces, and note where its `units` start: (length, units)."""
+    length = count = 0
+    last = _OTHER
+    while at < end:
+        code, size = _decode(text, at)
+        kind = byte_at(kinds, code)
+        if kind == _MARK:
+            begins, kind = last == _OTHER, max(last, _LETTER)
+        else:
+            begins = last == _OTHER or (words and (kind == _ALONE or last == _ALONE))
+        if kind != _OTHER:
+            if begins and length:
+                clean[length], units[count] = 32, length
+                length += 1
+                count += not words
+            if begins or not words:
+                units[count] = length
+                count += 1
+            for step in range(size):
+                clean[length + step] = text[at + step]
+            length += size
+        at, last = at + size, kind
+    return length, count
 
 
 @kernel
 def _shingle(
     text: Array,
-    bounds: Array,
+    starts: Array,
+    ends: Array,
+    first_folded: int,
     kinds: Array,
     words: bool,
     width: int,
     clean: Array,
-    starts: Array,
+    units: Array,
     offsets: Array,
     keys: Array,
 ) -> None:
-    """Copy each text to `clean` with single spaces, note where its units start, and key each run of them."""
-    count = 0
-    for record in range(1, len(bounds)):
-        at, length, units, last = bounds[record - 1], 0, 0, _OTHER
-        while at < bounds[record]:
-            code, size = _decode(text, at)
-            kind = np.int64(kinds[code])
-            if kind == _MARK:
-                begins, kind = last == _OTHER, np.int64(max(last, _LETTER))
-            else:
-                begins = last == _OTHER or (words and (kind == _ALONE or last == _ALONE))
-            if kind != _OTHER:
-                if begins and length:
-                    clean[length], starts[units] = 32, length
-                    length += 1
-                    units += not words
-                if begins or not words:
-                    starts[units] = length
-                    units += 1
-                for step in range(size):
-                    clean[length + step] = text[at + step]
-                length += size
-            at, last = at + size, int(kind)
-        starts[units] = length + words
-        for first in range(max(units - width + 1, min(units, 1))):
-            keys[count] = token_key(clean, starts[first], starts[min(first + width, units)] - words)
-            count += 1
-        offsets[record] = count
+    """Write `offsets` and `keys`: a key for each run of `width` units. Texts before `first_folded` are ASCII."""
+    total = 0
+    for record in range(len(starts)):
+        if starts[record] < first_folded:
+            length, count = _clean_ascii(text, starts[record], ends[record], words, clean, units)
+        else:
+            length, count = _clean(text, starts[record], ends[record], kinds, words, clean, units)
+        units[count] = length + words
+        for first in range(max(count - width + 1, min(count, 1))):
+            keys[total] = token_key(clean, units[first], units[min(first + width, count)] - words)
+            total += 1
+        offsets[record + 1] = total

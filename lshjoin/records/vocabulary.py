@@ -2,9 +2,13 @@
 
 import numpy as np
 
+from lshjoin.errors import InputError
+from lshjoin.records.model import MAX_TOKENS
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import prefetch
 
-_STEP = 1 << 16
+_STEP = 1 << 15
+_AHEAD = 24
 
 
 class Vocabulary:
@@ -12,41 +16,65 @@ class Vocabulary:
 
     def __init__(self) -> None:
         self._count = 0
-        self._keys = np.empty(0, np.uint64)
-        self._slots = np.empty(0, np.uint32)
+        self._keys = np.empty(2 * _STEP, np.uint64)
+        self._slots = np.zeros(4 * _STEP, np.uint64)
+
+    def __len__(self) -> int:
+        return self._count
 
     def keys(self) -> Array:
         """The keys seen so far."""
-        return self._keys[: self._count].copy()
+        return self._keys[: self._count]
 
     def number(self, keys: Array) -> Array:
         """The uint32 position of each key, adding those that are new."""
         tokens = np.empty(len(keys), np.uint32)
         for start in range(0, len(keys), _STEP):
             if self._count + _STEP > len(self._keys):
-                known, room = self.keys(), 2 * max(len(self._keys), _STEP)
-                self._count, self._keys, self._slots = (
-                    0,
-                    np.empty(room, np.uint64),
-                    np.zeros(2 * room, np.uint32),
-                )
-                self.number(known)
+                self._grow()
             part = slice(start, start + _STEP)
             self._count = _intern(keys[part], tokens[part], self._slots, self._keys, self._count)
         return tokens
 
+    def _grow(self) -> None:
+        if self._count + _STEP > MAX_TOKENS:
+            raise InputError(
+                f"the input has over {MAX_TOKENS:,} distinct tokens, which is the limit; split it"
+            )
+        keys, slots = np.empty(2 * len(self._keys), np.uint64), np.zeros(2 * len(self._slots), np.uint64)
+        keys[: self._count] = self.keys()
+        for start in range(0, len(self._slots), 1 << 24):
+            _move_slots(self._slots[start : start + (1 << 24)], slots)
+        self._keys, self._slots = keys, slots
+
 
 @kernel
 def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) -> int:
-    """Linear probing. A slot holds a position plus one, so that 0 is free."""
-    mask = np.uint64(len(slots) - 1)
+    """Linear probing. A slot holds a key's high half, which also picks its place, above its position plus one."""
+    size, half = np.uint64(len(slots)), np.uint64(32)
     for at in range(len(keys)):
-        slot = keys[at] & mask
-        while slots[slot] != 0 and known[slots[slot] - 1] != keys[at]:
-            slot = (slot + np.uint64(1)) & mask
-        if slots[slot] == 0:
-            known[count] = keys[at]
+        prefetch(slots, (keys[np.uint64(min(at + _AHEAD, len(keys) - 1))] >> half) * size >> half)
+        key = keys[at]
+        slot = (key >> half) * size >> half
+        while slots[slot] and (
+            (slots[slot] ^ key) >> half or known[np.uint32(slots[slot]) - np.uint64(1)] != key
+        ):
+            slot = (slot + np.uint64(1)) & (size - np.uint64(1))
+        if not slots[slot]:
+            known[np.uint64(count)] = key
             count += 1
-            slots[slot] = count
-        tokens[at] = slots[slot] - 1
+            slots[slot] = key >> half << half | np.uint64(count)
+        tokens[at] = np.uint32(slots[slot]) - np.uint64(1)
     return count
+
+
+@kernel
+def _move_slots(old: Array, slots: Array) -> None:
+    """Places follow the keys' high bits, so this sweeps both tables in order."""
+    size, half = np.uint64(len(slots)), np.uint64(32)
+    for entry in old:
+        if entry:
+            slot = (entry >> half) * size >> half
+            while slots[slot]:
+                slot = (slot + np.uint64(1)) & (size - np.uint64(1))
+            slots[slot] = entry

@@ -42,7 +42,7 @@ def _normalise(
         for entry in entries:
             value = values[entry] / largest if len(values) else 1.0
             squares += (value * factors[tokens[entry]] if len(factors) else value) ** 2
-        scale = 1.0 / math.sqrt(squares)
+        scale = 1.0 / math.sqrt(max(squares, 1e-300))
         for entry in entries:
             value = values[entry] / largest if len(values) else 1.0
             weights[entry] = (value * factors[tokens[entry]] if len(factors) else value) * scale

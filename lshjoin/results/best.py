@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.pairs import ScoredPairs
+from lshjoin.pairs import BATCH_PAIRS, ScoredPairs
 from lshjoin.records.duplicates import Groups
-from lshjoin.results.expand import BATCH_PAIRS
 from lshjoin.runtime.jit import Array, helper, kernel
 
 

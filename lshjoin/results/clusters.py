@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lshjoin.pairs import Pairs
+from lshjoin.pairs import Pairs, pair_keys
 from lshjoin.runtime.jit import Array, helper, kernel
 
 
@@ -22,7 +22,7 @@ def link_greedily(pairs: Pairs, owners: Array) -> None:
 
     A record is kept while it owns itself. Every `left` must precede its `right`.
     """
-    keys = pairs.right.astype(np.uint64) << np.uint64(32) | pairs.left
+    keys = pair_keys(Pairs(pairs.right, pairs.left))
     keys.sort()  # so that a record is decided before any later one asks about it
     _link_greedily(keys, owners)
 

@@ -4,11 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshjoin.pairs import ScoredPairs
+from lshjoin.pairs import BATCH_PAIRS, ScoredPairs
 from lshjoin.records.duplicates import Groups
 from lshjoin.runtime.jit import Array, kernel
-
-BATCH_PAIRS = 1 << 20
 
 
 def identical_pairs(groups: Groups) -> ScoredPairs:

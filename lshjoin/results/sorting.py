@@ -8,8 +8,7 @@ from typing import IO
 import numpy as np
 
 from lshjoin.errors import ResourceError
-from lshjoin.pairs import ScoredPairs
-from lshjoin.results.expand import BATCH_PAIRS
+from lshjoin.pairs import BATCH_PAIRS, ScoredPairs, pair_keys, pairs_of
 from lshjoin.runtime.jit import Array
 
 _ENTRY = np.dtype([("key", np.uint64), ("score", np.float64)])
@@ -46,10 +45,7 @@ def _sorted_runs(batches: Iterable[ScoredPairs], pairs_in_memory: int) -> Iterat
     parts: list[Array] = []
     for batch in batches:
         entries = np.empty(len(batch.left), _ENTRY)
-        entries["key"], entries["score"] = (
-            batch.left.astype(np.uint64) << np.uint64(32) | batch.right,
-            batch.scores,
-        )
+        entries["key"], entries["score"] = pair_keys(batch), batch.scores
         parts.append(entries)
         if sum(map(len, parts)) >= pairs_in_memory:
             yield _sorted(parts)
@@ -85,5 +81,4 @@ def _merge(file: IO[bytes], unread: list[range], block: int) -> Iterator[ScoredP
 def _as_batches(entries: Array) -> Iterator[ScoredPairs]:
     for start in range(0, len(entries), BATCH_PAIRS):
         part = entries[start : start + BATCH_PAIRS]
-        left, right = (part["key"] >> np.uint64(32)).astype(np.uint32), part["key"].astype(np.uint32)
-        yield ScoredPairs(left, right, np.ascontiguousarray(part["score"]))
+        yield ScoredPairs(*pairs_of(part["key"]), np.ascontiguousarray(part["score"]))

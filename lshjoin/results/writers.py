@@ -1,11 +1,10 @@
 """Writing batches of rows as they come, to a file that appears only when it is whole."""
 
 import contextlib
-import json
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,27 +14,40 @@ from lshjoin.results.formats import output_format
 from lshjoin.runtime.atomic import atomic_write
 from lshjoin.runtime.run import Run
 
-METADATA_KEY = b"lshjoin"
+Metadata = dict[bytes, str]
 
 
 def write_rows(
     batches: Iterable[pa.RecordBatch],
     schema: pa.Schema,
     path: Path | None,
-    metadata: Mapping[str, Any],
+    metadata: Metadata,
     run: Run,
+    late_metadata: Callable[[], Metadata] = dict,
 ) -> int:
-    """Write to `path`, or to standard output, and return the number of rows. Only Parquet keeps `metadata`."""
+    """Write to `path`, or to standard output, and return the number of rows.
+
+    Only Parquet keeps `metadata`, and the `late_metadata` that is asked for after the last row.
+    """
     name = output_format(path)
-    with atomic_write(path) if path else _standard_output() as file:
+    with open_output(path) as file:
         if name == "parquet":
-            return _write_parquet(batches, schema.with_metadata({METADATA_KEY: json.dumps(metadata)}), file)
+            return _write_parquet(batches, schema.with_metadata(metadata), file, late_metadata)
         from lshjoin.results.text import write_text  # it needs pyarrow.compute, which is slow to import
 
         return write_text(batches, schema, name, file, run)
 
 
-def _write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: BinaryIO) -> int:
+def open_output(path: Path | None) -> contextlib.AbstractContextManager[BinaryIO]:
+    return atomic_write(path) if path else _standard_output()
+
+
+def _write_parquet(
+    batches: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    file: BinaryIO,
+    late_metadata: Callable[[], Metadata],
+) -> int:
     # Hashing record numbers into a dictionary would take most of the time, and save little over deltas.
     integers = [field.name for field in schema if field.type == pa.int64()]
     others = [field.name for field in schema if field.name not in integers]
@@ -45,11 +57,13 @@ def _write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: B
         schema,
         use_dictionary=others,
         column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        write_page_checksum=True,
         write_batch_size=1 << 14,
     ) as writer:
         for batch in batches:
             writer.write_batch(batch)
             rows += batch.num_rows
+        writer.add_key_value_metadata(late_metadata())
     return rows
 
 

@@ -14,7 +14,7 @@ from lshjoin.runtime.threads import available_cores, stream_in_order
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Voice = Literal["library", "quiet", "full"]
+Voice = Literal["silent", "library", "quiet", "full"]
 
 
 class CompileLog:
@@ -38,7 +38,7 @@ class Run:
     """Threads, phase times, progress and messages.
 
     A `library` run prints nothing and sends warnings through `warnings`; a `quiet` one prints only
-    warnings; a `full` one prints notices too, and progress bars on a terminal.
+    warnings; a `full` one prints notices too, and progress bars on a terminal; a `silent` one says nothing.
     """
 
     def __init__(self, threads: int | None = None, voice: Voice = "library") -> None:
@@ -61,7 +61,7 @@ class Run:
         """Say something that the user must not miss."""
         if self.voice == "library":
             warnings.warn(message, stacklevel=2)
-        else:
+        elif self.voice != "silent":
             print(f"warning: {printable(message)}", file=sys.stderr)
 
     @contextlib.contextmanager

@@ -83,6 +83,17 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_word(typing: Any, text: Any, index: Any) -> Any:
+    """The eight bytes from `index` on, as a uint64 with the first one lowest."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, 8)
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(text, index), emit
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector into a contiguous array of its dtype, from flat position `index` on."""
     if array.dtype != vector.dtype:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lshjoin.jobs import linkage as linkage_module
-from lshjoin.jobs.dedup import clusters_from_pairs, find_clusters, warn_of_chains
+from lshjoin.jobs.clusters import clusters_from_pairs, find_clusters, warn_of_chains
 from lshjoin.jobs.prepare import prepare
 from lshjoin.jobs.search import Searcher
 from lshjoin.options import MEASURES, Similarity, Strategy
@@ -30,7 +30,7 @@ def plain_owners(rows, linkage, measure):
         for later in range(len(rows)):
             pair_with = (
                 (lambda kept: (later, kept)) if measure == "containment" else (lambda kept: (kept, later))
-            )  # noqa: B023
+            )
             owners[later] = next(
                 (kept for kept in range(later) if owners[kept] == kept and pair_with(kept) in similar), later
             )

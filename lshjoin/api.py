@@ -1,0 +1,168 @@
+"""The Python interface: the commands' jobs, on paths or on data in memory."""
+
+import os
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+
+from lshjoin.errors import OptionError
+from lshjoin.options import MOST_THREADS, check_range
+from lshjoin.runtime.atomic import check_outputs
+from lshjoin.settings import Settings
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from lshjoin.runtime.run import Run
+
+Threshold = float | str | Fraction
+# A path, a list of `Path`s, a SciPy or NumPy matrix, a table, or an iterable of texts or token collections.
+Data = Any
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every function takes. Each is the command line's option of that name."""
+
+    measure: str | None
+    weights: Literal["raw", "binary", "tfidf"] | None
+    seed: int | None
+    format: str | None
+    column: str | Sequence[str] | None
+    id_column: str | None
+    show: str | Sequence[str] | None
+    block_by: str | None
+    tokens: str | None
+    undirected: bool
+    encoding: str | None
+    delimiter: str | None
+    skip_rows: int | None
+    no_header: bool
+    on_error: Literal["stop", "skip"] | None
+    threads: int | None
+    progress: bool  # print progress and notices to standard error
+
+
+class SearchOptions(Options, total=False):
+    """The further keywords of `join`, `join_batches` and `dedup`."""
+
+    recall: float | None
+    exact: bool
+    method: str | None
+    bands: int | None
+    rows: int | None
+    repetitions: int | None
+    test: str | None
+    pairs: Data
+
+
+def join(
+    data: Data,
+    threshold: Threshold | None = None,
+    *,
+    right: Data = None,
+    top_k: int | None = None,
+    sort: bool = False,
+    **options: Unpack[SearchOptions],
+) -> "pa.Table":
+    """Every pair of similar records, as a table of `left`, `right` and `similarity`.
+
+    The schema's metadata holds, as JSON under `lshjoin`, the options and the guaranteed recall.
+    """
+    import pyarrow as pa
+
+    schema, batches = _join(data, right, {"threshold": threshold, "top_k": top_k, "sort": sort}, options)
+    return pa.Table.from_batches(batches, schema)
+
+
+def join_batches(
+    data: Data,
+    threshold: Threshold | None = None,
+    *,
+    right: Data = None,
+    top_k: int | None = None,
+    sort: bool = False,
+    **options: Unpack[SearchOptions],
+) -> Iterator["pa.RecordBatch"]:
+    """The rows of `join` as they are found, about a million at a time, for results too big to hold."""
+    return _join(data, right, {"threshold": threshold, "top_k": top_k, "sort": sort}, options)[1]
+
+
+def dedup(
+    data: Data,
+    threshold: Threshold | None = None,
+    *,
+    right: Data = None,
+    linkage: Literal["greedy", "components"] = "greedy",
+    output: str | os.PathLike[str] | None = None,
+    **options: Unpack[SearchOptions],
+) -> "pa.Table":
+    """A table of `id` and `cluster` with a row for each record; it is kept where the two are equal.
+
+    With `output`, the kept records of the files in `data` are written there, in their own format.
+    """
+    from lshjoin.jobs.dedup import deduplicate
+
+    settings, run = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
+    left, right, path = _sources(data), _sources(right), None if output is None else Path(output)
+    check_outputs([path], [*left, *right, settings.get("pairs")])
+    clusters, header, _ = deduplicate(left, right, settings, run, path, writes_records=path is not None)
+    return clusters.table().replace_schema_metadata(header.metadata())
+
+
+def evaluate(
+    pairs: Data,
+    data: Data = None,
+    threshold: Threshold | None = None,
+    *,
+    right: Data = None,
+    truth: Data = None,
+    sample: int | None = None,
+    top_k: int | None = None,
+    **options: Unpack[Options],
+) -> dict[str, Any]:
+    """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
+    from lshjoin.jobs.evaluate import evaluate_pairs
+
+    settings, run = _start(
+        {"threshold": threshold, "truth": truth, "sample": sample, "top_k": top_k}, options, Options
+    )
+    return evaluate_pairs(pairs, _sources(data), _sources(right), settings, run)
+
+
+def _join(
+    data: Data, right: Data, arguments: dict[str, Any], options: SearchOptions
+) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
+    from lshjoin.jobs.join import open_join
+
+    settings, run = _start(arguments, options, SearchOptions)
+    job, settings = open_join(_sources(data), _sources(right), settings, run, fingerprinted=True)
+    return job.columns.schema.with_metadata(job.header(settings).metadata()), job.rows(
+        settings.get("sort", False)
+    )
+
+
+def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[Settings, "Run"]:
+    from lshjoin.runtime.run import Run
+
+    if unknown := options.keys() - allowed.__optional_keys__:
+        raise OptionError(
+            f"unknown option {min(unknown)!r}; the options are {', '.join(sorted(allowed.__optional_keys__))}"
+        )
+    values: dict[str, Any] = {**options, **arguments}
+    check_range("threads", values.get("threads"), 1, MOST_THREADS)
+    return Settings(columns=values.pop("column", None), **values), Run(
+        values.get("threads"), "full" if values.get("progress") else "library"
+    )
+
+
+def _sources(data: Data) -> list[Data]:
+    """A list of strings is a list of texts, so several files must be given as `Path`s."""
+    if data is None:
+        return []
+    is_paths = (
+        isinstance(data, list | tuple)
+        and len(data) > 0
+        and all(isinstance(item, os.PathLike) for item in data)
+    )
+    return list(data) if is_paths else [data]

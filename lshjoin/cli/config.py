@@ -1,0 +1,101 @@
+"""`--config`: options from a TOML file, at its top for every command or in a table named after one."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from lshjoin.errors import InputError, OptionError
+
+# An option on the command line also overrides these from the file, which would contradict it.
+_RIVALS = {
+    "exact": ("recall", "method", "bands", "rows", "repetitions", "test"),
+    "recall": ("exact",),
+    "method": ("bands", "rows", "repetitions", "hashing"),
+}
+
+
+def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None:
+    if path is None or ctx.resilient_parsing:
+        return
+    import tomllib
+
+    try:
+        document = tomllib.loads(path.read_text("utf-8-sig"), parse_float=str)  # a threshold stays as typed
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
+    except (ValueError, RecursionError) as error:
+        raise OptionError(f"{path}: not valid TOML in UTF-8 ({error}); mend it") from None
+    commands = {
+        name: _options_of(command)
+        for name, command in getattr(ctx.find_root().command, "commands", {}).items()
+    }
+    tables = {name: table for name, table in document.items() if isinstance(table, dict)}
+    general = {key: value for key, value in document.items() if key not in tables}
+    _check_keys(path, "table", tables, set(commands))
+    _check_keys(path, "option", general, set().union(*commands.values()))
+    for name, table in tables.items():
+        _check_keys(path, f"option of {name}", table, set(commands[name]))
+    options = _options_of(ctx.command)
+    given = {
+        key.replace("_", "-"): value
+        for key, value in (*general.items(), *tables.get(ctx.command.name, {}).items())
+    }
+    ctx.default_map = {
+        str(options[key].name): _value(path, key, value, options[key])
+        for key, value in given.items()
+        if key in options
+    }
+
+
+def _options_of(command: click.Command) -> dict[str, click.Option]:
+    options = (param for param in command.params if isinstance(param, click.Option) and param.expose_value)
+    return {flag[2:]: option for option in options for flag in option.opts if flag.startswith("--")}
+
+
+def _check_keys(path: Path, what: str, table: dict[str, Any], known: set[str]) -> None:
+    import difflib
+
+    for key in table:
+        if key.replace("_", "-") not in known:
+            nearest = difflib.get_close_matches(key.lower(), sorted(known), 1, 0.5)
+            raise OptionError(
+                f"{path}: {key!r} is no {what}; "
+                + (f"did you mean {nearest[0]!r}?" if nearest else "see --help")
+            )
+
+
+def _value(path: Path, key: str, value: Any, option: click.Option) -> Any:
+    values = value if isinstance(value, list) and option.multiple else [value]
+    if any(isinstance(item, list | dict) or isinstance(item, bool) != option.is_flag for item in values):
+        raise OptionError(
+            f"{path}: {key!r} takes {'true or false' if option.is_flag else 'a number or a string'}, not {value!r}"
+        )
+    return value if option.is_flag else list(map(str, values)) if option.multiple else str(value)
+
+
+config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path, readable=False),
+    metavar="FILE",
+    is_eager=True,
+    expose_value=False,
+    callback=_load,
+    help="Read options from TOML; the command line wins.",
+)
+
+
+def drop_overridden(values: dict[str, Any]) -> dict[str, Any]:
+    source = click.get_current_context().get_parameter_source
+    rivals = {
+        rival
+        for name, others in _RIVALS.items()
+        if source(name) == ParameterSource.COMMANDLINE
+        for rival in others
+    }
+    return {
+        name: value
+        for name, value in values.items()
+        if name not in rivals or source(name) != ParameterSource.DEFAULT_MAP
+    }

@@ -1,0 +1,75 @@
+"""`lshjoin dedup`."""
+
+from typing import Any
+
+import click
+
+from lshjoin.cli import shared
+from lshjoin.cli.summary import describe_output, describe_records, describe_search
+from lshjoin.options import LINKAGES
+from lshjoin.results.formats import output_format
+from lshjoin.runtime.messages import counted
+
+
+@click.command(cls=shared.Command)
+@shared.inputs_argument
+@shared.choice(
+    "Options",
+    "--linkage",
+    choices=LINKAGES,
+    about="Default: greedy, which drops a record only for a similar, earlier, kept one.",
+)
+@shared.similarity_options
+@shared.method_options()
+@shared.test_option
+@shared.pairs_option
+@shared.reading_options
+@shared.option(
+    "Output",
+    "-o",
+    "--output",
+    type=shared.FILE,
+    metavar="FILE",
+    help="The kept records, in the input's format. Default: standard output, unless --clusters is given.",
+)
+@shared.option(
+    "Output",
+    "--clusters",
+    type=shared.FILE,
+    metavar="FILE",
+    help="Each record's id, and that of the record kept for it.",
+)
+@shared.report_option
+@shared.run_options
+def dedup(inputs: tuple[str, ...], **values: Any) -> None:
+    """Keep one record of each group of similar ones.
+
+    With --right, drop instead the records that resemble one in that reference set.
+
+    \b
+    Example:
+      lshjoin dedup corpus.jsonl --tokens words:5 -t 0.8 -o kept.jsonl --clusters clusters.parquet
+    """
+    output, clusters_path = values["output"], values["clusters"]
+    output_format(clusters_path)
+    settings, run = shared.start(values, inputs, [clusters_path])
+
+    from lshjoin.jobs.dedup import deduplicate
+    from lshjoin.results.writers import write_rows
+
+    writes_records = bool(output or not clusters_path)
+    clusters, header, report = deduplicate(inputs, values["right"], settings, run, output, writes_records)
+    if clusters_path:
+        with run.phase("write"):
+            table = clusters.table()
+            write_rows(table.to_batches(1 << 20), table.schema, clusters_path, header.metadata(), run)
+    largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
+    outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
+        f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""
+    )
+    wrote = (
+        describe_output(report["kept"], "record", output)
+        if writes_records
+        else f"wrote the clusters to {clusters_path}"
+    )
+    shared.finish(report, [describe_records(report), describe_search(report), outcome, wrote], settings, run)

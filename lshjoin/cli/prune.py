@@ -1,0 +1,93 @@
+"""`lshjoin prune`."""
+
+from typing import Any
+
+import click
+
+from lshjoin.cli import shared
+from lshjoin.cli.summary import describe_guarantee, describe_output
+from lshjoin.errors import OptionError
+from lshjoin.options import DEFAULT_ALPHA, DEFAULT_DELTA, DEFAULT_GAMMA
+from lshjoin.results.formats import output_format
+from lshjoin.runtime.messages import counted, percent_down
+
+
+@click.command(cls=shared.Command)
+@click.argument("candidates", type=shared.SOURCE)
+@shared.option(
+    "Options",
+    "--sketch",
+    type=shared.SOURCE,
+    required=True,
+    metavar="FILE",
+    help="The sketch of the records.",
+)
+@shared.option(
+    "Options",
+    "--right",
+    type=shared.SOURCE,
+    multiple=True,
+    metavar="FILE",
+    help="The right side's sketch, if it is a file of its own.",
+)
+@shared.threshold_option
+@shared.measure_options
+@shared.test_option
+@shared.option(
+    "How to search",
+    "--alpha",
+    type=shared.Share(0.5),
+    metavar="A",
+    help=f"The chance of pruning a true pair. Default: {DEFAULT_ALPHA}.",
+)
+@shared.seed_option
+@shared.output_option
+@shared.option(
+    "Output", "--estimate", is_flag=True, help="Add the column `estimate`, from the sketches alone."
+)
+@shared.option(
+    "Output",
+    "--delta",
+    type=shared.Share(0.5),
+    metavar="D",
+    help=f"An estimate's error. Default: {DEFAULT_DELTA}, or what the sketch allows.",
+)
+@shared.option(
+    "Output",
+    "--gamma",
+    type=shared.Share(0.5),
+    metavar="G",
+    help=f"The chance of a larger error. Default: {DEFAULT_GAMMA}.",
+)
+@shared.report_option
+@shared.run_options
+def prune(candidates: str, **values: Any) -> None:
+    """Drop the candidates whose sketches show that they are not similar.
+
+    \b
+    Example:
+      lshjoin prune candidates.parquet --sketch sketch.parquet -o survivors.parquet
+    """
+    output_format(values["output"])
+    if len(values["right"]) > 1:
+        raise OptionError("a side is one sketch file; sketch its inputs together")
+    settings, run = shared.start(values, [candidates, values["sketch"]])
+
+    from lshjoin.jobs.prune import write_survivors
+    from lshjoin.stored.pair_file import PairFile
+    from lshjoin.stored.sketch_file import read_sketches
+
+    with run.phase("read"):
+        pairs, sketches = PairFile(candidates, run), read_sketches(values["sketch"], *values["right"])
+    report = write_survivors(pairs, sketches, settings, values["output"], run)
+    summary = [
+        f"put {counted(report['candidates'], 'candidate')} to the test {report['test']}, at {report['hashes_per_pair']:.1f} hashes a pair",
+        f"it loses {report['test_loss']:.3%} of the pairs on the threshold: {describe_guarantee(report['guaranteed_recall'])}",
+    ]
+    if "delta" in report:
+        summary.append(
+            f"an estimate is within {report['delta']:g} with probability {percent_down(report['coverage'])}"
+        )
+    shared.finish(
+        report, [*summary, describe_output(report["pairs"], "survivor", values["output"])], settings, run
+    )

@@ -1,0 +1,56 @@
+"""`lshjoin sketch`."""
+
+import contextlib
+from typing import Any
+
+import click
+
+from lshjoin.cli import shared
+from lshjoin.cli.summary import describe_records
+from lshjoin.errors import OptionError
+
+
+@click.command(cls=shared.Command)
+@shared.inputs_argument
+@shared.option(
+    "Options",
+    "--hashes",
+    type=int,
+    metavar="N",
+    help="For each record, rounded up to 64s. Default: 512, or 2048 for cosine.",
+)
+@shared.similarity_options
+@shared.seed_option
+@shared.reading_options
+@shared.option(
+    "Output",
+    "-o",
+    "--output",
+    type=shared.FILE,
+    required=True,
+    metavar="FILE",
+    help="The sketch, a .parquet file.",
+)
+@shared.report_option
+@shared.run_options
+def sketch(inputs: tuple[str, ...], **values: Any) -> None:
+    """Hash every record into a sketch file, for `candidates` and `prune`.
+
+    \b
+    Example:
+      lshjoin sketch data.sets -o sketch.parquet
+    """
+    if values["output"].suffix.lower() != ".parquet":
+        raise OptionError(f"{values['output']}: a sketch is Parquet; end the name in .parquet")
+    settings, run = shared.start(values, inputs)
+
+    from lshjoin.jobs.sketch import Sketcher
+    from lshjoin.records.files import rereadable
+
+    readable: Any = rereadable if settings.get("weights") == "tfidf" else contextlib.nullcontext
+    with readable(inputs) as left, readable(values["right"]) as right:
+        sketcher = Sketcher([left, right] if right else [left], settings, run)
+        sketcher.write(values["output"])
+    report = sketcher.report()
+    wrote = f"wrote {report['hashes']:,} {report['family']} hashes a record, for {report['measure']}, to {values['output']}"
+    shared.finish(report, [describe_records(report), wrote], settings, run)

@@ -1,0 +1,1 @@
+"""Telling whether a result can be trusted: recall, precision and their plots."""

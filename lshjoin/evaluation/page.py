@@ -1,0 +1,103 @@
+"""An evaluation as one self-contained HTML page."""
+
+import importlib.util
+import io
+from html import escape
+from typing import Any
+
+from lshjoin.errors import ResourceError
+from lshjoin.evaluation.tables import headline, sections
+
+_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#666666"
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin-top: 1.8rem }
+svg { width: 100%; height: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
+"""
+
+
+def check_plotting() -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ResourceError("--html needs matplotlib; run: pip install 'lshjoin[plot]'")
+
+
+def render_page(report: dict[str, Any]) -> str:
+    title = escape(f"lshjoin: {report['file']}")
+    facts = "".join(f"<tr><th>{escape(name)}<td>{escape(value)}" for name, value in headline(report))
+    tables = "".join(
+        f"<h2>{section.title}</h2><table>{_row('th', section.head)}{''.join(_row('td', row) for row in section.rows)}</table>"
+        for section in sections(report)
+    )
+    return (
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><table>{facts}</table>{_plots(report)}{tables}</html>\n"
+    )
+
+
+def _row(tag: str, cells: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}" for cell in cells)
+
+
+def _plots(report: dict[str, Any]) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    bands = [band for band in report["by_similarity"] if band["true_pairs"]]
+    if not bands and not report.get("by_threshold"):
+        return ""
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    if bands:
+        _plot_recall(left, right, bands, report["guaranteed_recall"])
+    else:
+        _plot_thresholds(left, right, report["by_threshold"], report["best"])
+    for axes in (left, right):
+        axes.spines[["top", "right"]].set_visible(False)
+    left.legend(frameon=False)
+    drawing = io.StringIO()
+    with matplotlib.rc_context({"svg.hashsalt": "lshjoin"}):  # the same report gives the same bytes
+        figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return "<h2>Plots</h2>" + drawing.getvalue()[drawing.getvalue().index("<svg") :]
+
+
+def _plot_recall(left: Any, right: Any, bands: list[dict[str, Any]], promised: float | None) -> None:
+    middles, recalls = (
+        [(band["from"] + band["to"]) / 2 for band in bands],
+        [100 * band["recall"] for band in bands],
+    )
+    left.plot(middles, recalls, "o-", color=_BLUE, label="measured")
+    if promised is not None:
+        left.axhline(100 * promised, color=_ORANGE, linestyle="--", label="promised")
+    lowest = min(*recalls, 100 * (promised or 1), 99)
+    left.set(
+        title="Recall by similarity",
+        xlabel="similarity",
+        ylabel="recall, %",
+        ylim=(lowest - (100 - lowest) / 2, 100 + (100 - lowest) / 10),
+    )
+    counts = [band["true_pairs"] for band in bands]
+    width = max(bands[0]["to"] - bands[0]["from"], 0.01) * 0.9
+    right.bar(middles, counts, width, color=_BLUE, log=max(counts) > 50 * min(counts))
+    right.set(title="True pairs by similarity", xlabel="similarity", ylabel="pairs")
+
+
+def _plot_thresholds(left: Any, right: Any, steps: list[dict[str, Any]], best: dict[str, Any]) -> None:
+    thresholds = [step["threshold"] for step in steps]
+    for name, label, colour in (
+        ("precision", "precision", _ORANGE),
+        ("recall", "recall", _GREY),
+        ("f1", "F1", _BLUE),
+    ):
+        left.plot(thresholds, [step[name] for step in steps], ".-", color=colour, label=label)
+    left.plot(best["threshold"], best["f1"], "*", color=_BLUE, markersize=13, label="best F1")
+    left.set(title="Against the known pairs", xlabel="threshold", ylim=(0, 1.03))
+    counts = [step["reported_pairs"] for step in steps]
+    right.bar(
+        thresholds,
+        [count - rest for count, rest in zip(counts, [*counts[1:], 0], strict=True)],
+        0.045,
+        color=_BLUE,
+        align="edge",
+    )
+    right.set(title="Reported pairs by similarity", xlabel="similarity", ylabel="pairs")

@@ -1,0 +1,153 @@
+"""Recall and precision of a file of pairs, against exact search."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from lshjoin.evaluation.interval import recall_interval
+from lshjoin.evaluation.reference import Reference, find_reference
+from lshjoin.jobs.given_pairs import RecordVerifier
+from lshjoin.jobs.prepare import Prepared
+from lshjoin.options import LEAST_THRESHOLD
+from lshjoin.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
+from lshjoin.results.columns import PairColumns
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+from lshjoin.stored.pair_file import STAGE_KINDS, NumberedPairs, PairFile
+
+_BANDS = 10
+_EXAMPLES = 10
+
+
+def judge_by_search(
+    pairs: PairFile, prepared: Prepared, top_k: int | None, sample: int | None, seed: int, run: Run
+) -> dict[str, Any]:
+    reference = find_reference(prepared, top_k, sample, seed, run)
+    tally = _Tally(pairs, prepared, reference, ordered=bool(top_k))
+    with run.phase("join"):
+        for batch in pairs.numbered(prepared.labels, prepared.records, prepared.right_start):
+            tally.add(batch)
+    found, true = tally.found, len(reference.keys)
+    recall = float(found.mean()) if true else None
+    interval, scale = (recall, recall), 1.0
+    if reference.sampled is not None:
+        owners = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
+        by_record = (np.bincount(owners, weights, len(reference.sampled)) for weights in (found, None))
+        interval = recall_interval(*by_record, len(reference.sampled) / reference.population)
+        scale = reference.population / len(reference.sampled) / (2 if tally.is_symmetric else 1)
+    elif not true:
+        recall, interval = 1.0, (1.0, 1.0)
+    repeated = tally.hits - int(found.sum()) if reference.sampled is None and not tally.both_ways else 0
+    right, reported = (tally.hits if top_k else tally.passing) - repeated, tally.rows - repeated
+    return {
+        "reference": "exact join" if reference.sampled is None else "sampled records",
+        "sampled_records": None if reference.sampled is None else len(reference.sampled),
+        "recall": recall,
+        "recall_interval": list(interval),
+        "precision": min(right / reported, 1.0) if reported else 1.0,
+        "true_pairs": round(true * scale),
+        "reported_pairs": tally.rows,
+        "false_pairs": max(reported - right, 0),
+        "repeated_pairs": repeated,
+        "by_similarity": _by_similarity(reference.scores, found, float(prepared.measure.threshold), scale),
+        "score_error": tally.score_error(),
+        "missed": _missed(prepared, reference, found),
+    }
+
+
+class _Tally:
+    """Marks the reference's pairs as the file's come by, and checks every one of those on the records."""
+
+    def __init__(self, pairs: PairFile, prepared: Prepared, reference: Reference, ordered: bool) -> None:
+        self._file, self._reference, self._measure = pairs, reference, prepared.measure
+        is_self_join, directed = prepared.right_start is None, prepared.measure.directed
+        self.is_symmetric = is_self_join and not directed and not ordered
+        # A stage's pairs have no direction yet.
+        self.both_ways = (
+            is_self_join and directed and pairs.header is not None and pairs.header.kind in STAGE_KINDS
+        )
+        self._verify = RecordVerifier(prepared, self._measure, across=directed and not self.both_ways)
+        self._score = RecordVerifier(
+            prepared, dataclasses.replace(self._measure, threshold=LEAST_THRESHOLD), across=directed
+        )
+        self._delta = pairs.header.details.get("delta") if pairs.header else None
+        self.found = np.zeros(len(reference.keys), np.bool_)
+        self.rows = self.passing = self.hits = 0
+        self._scored = self._within = 0
+        self._error_sum = self._worst = 0.0
+
+    def add(self, batch: NumberedPairs) -> None:
+        left, right = batch.pairs
+        given = Pairs(np.minimum(left, right), np.maximum(left, right)) if self.is_symmetric else batch.pairs
+        passing = self._verify(given)
+        self.rows, self.passing = self.rows + len(left), self.passing + len(passing.left)
+        self.hits += self._mark(pair_keys(passing))
+        if self.is_symmetric and self._reference.sampled is not None:
+            self._mark(pair_keys(Pairs(passing.right, passing.left)))
+        if batch.scores is not None:
+            errors = np.abs(batch.scores - _scores_by_key(self._score(given), pair_keys(given)))
+            errors = errors[np.isfinite(errors)]
+            self._scored, self._within = (
+                self._scored + len(errors),
+                self._within + int((errors <= (self._delta or 0) + 1e-9).sum()),
+            )
+            self._error_sum, self._worst = (
+                self._error_sum + float(errors.sum()),
+                max(self._worst, float(errors.max(initial=0))),
+            )
+
+    def score_error(self) -> dict[str, Any] | None:
+        """How far the file's own scores or estimates are from the exact ones."""
+        if not self._scored:
+            return None
+        accuracy = {"delta": self._delta, "within_delta": self._within / self._scored} if self._delta else {}
+        return {
+            "column": self._file.score,
+            "mean": self._error_sum / self._scored,
+            "worst": self._worst,
+            **accuracy,
+        }
+
+    def _mark(self, keys: Array) -> int:
+        places = places_in(self._reference.keys, np.sort(keys))
+        self.found[places[places >= 0]] = True
+        return int((places >= 0).sum())
+
+
+def places_in(ascending: Array, keys: Array) -> Array:
+    """Where each key is, or -1."""
+    if len(ascending) == 0:
+        return np.full(len(keys), -1)
+    places = np.minimum(np.searchsorted(ascending, keys), len(ascending) - 1)
+    return np.where(ascending[places] == keys, places, -1)
+
+
+def _scores_by_key(scored: ScoredPairs, keys: Array) -> Array:
+    """0 for a pair that was not scored, since it has nothing in common."""
+    order = np.argsort(known := pair_keys(scored))
+    return np.asarray(np.append(scored.scores[order], 0.0)[places_in(known[order], keys)])
+
+
+def _by_similarity(scores: Array, found: Array, threshold: float, scale: float) -> list[dict[str, Any]]:
+    edges = np.round(np.linspace(threshold, 1, (_BANDS if threshold < 1 else 1) + 1), 8)
+    bands = np.clip(np.searchsorted(edges, scores, "right") - 1, 0, len(edges) - 2)
+    true, hits = (np.bincount(bands, weights, len(edges) - 1).tolist() for weights in (None, found))
+    return [
+        {
+            "from": low,
+            "to": high,
+            "true_pairs": math.ceil(count * scale),
+            "recall": hit / count if count else None,
+        }
+        for low, high, count, hit in zip(edges[:-1].tolist(), edges[1:].tolist(), true, hits, strict=True)
+    ]
+
+
+def _missed(prepared: Prepared, reference: Reference, found: Array) -> list[dict[str, Any]]:
+    """The most similar of the missed pairs."""
+    missed = np.flatnonzero(~found)
+    missed = missed[np.argsort(-reference.scores[missed], kind="stable")[:_EXAMPLES]]
+    pairs = ScoredPairs(*pairs_of(reference.keys[missed]), reference.scores[missed])
+    return list(PairColumns(*prepared.labels, prepared.right_start).batch(pairs).to_pylist())

@@ -1,0 +1,77 @@
+"""An evaluation's report as sentences and tables, for the terminal and for the page alike."""
+
+from typing import Any, NamedTuple
+
+from lshjoin.runtime.messages import percent_down
+
+
+class Section(NamedTuple):
+    title: str
+    head: list[str]
+    rows: list[list[str]]
+
+
+def _share(value: float | None) -> str:
+    return "-" if value is None else percent_down(value)
+
+
+def headline(report: dict[str, Any]) -> list[tuple[str, str]]:
+    low, high = report["recall_interval"]
+    lines = [
+        (
+            "recall",
+            _share(report["recall"])
+            + (f" (95% interval {_share(low)} to {_share(high)})" if low != high else ""),
+        )
+    ]
+    if report["guaranteed_recall"] is not None and "f1" not in report:
+        lines.append(("promised", _share(report["guaranteed_recall"])))
+    lines.append(("precision", _share(report["precision"])))
+    if "f1" in report:
+        lines.append(("F1", f"{report['f1']:.4f}"))
+    if best := report.get("best"):
+        lines.append(("best F1", f"{best['f1']:.4f} at {best['threshold']:.7g}"))
+    sampled = report.get("sampled_records")
+    source = f"estimated from {sampled:,} sampled records" if sampled else report["reference"]
+    lines.append(("true pairs", f"{report['true_pairs']:,} ({source})"))
+    repeated = report.get("repeated_pairs")
+    lines.append(
+        (
+            "reported",
+            f"{report['reported_pairs']:,}" + (f" ({repeated:,} of them repeats)" if repeated else ""),
+        )
+    )
+    if error := report.get("score_error"):
+        within = f", {_share(error['within_delta'])} within {error['delta']:g}" if "delta" in error else ""
+        lines.append(
+            (f"{error['column']} error", f"mean {error['mean']:.2g}, worst {error['worst']:.2g}{within}")
+        )
+    return lines
+
+
+def sections(report: dict[str, Any]) -> list[Section]:
+    bands = [
+        [f"{band['from']:.4g} to {band['to']:.4g}", f"{band['true_pairs']:,}", _share(band["recall"])]
+        for band in report["by_similarity"]
+        if band["true_pairs"]
+    ]
+    steps = [
+        [
+            f"{step['threshold']:.2f}",
+            f"{step['reported_pairs']:,}",
+            _share(step["precision"]),
+            _share(step["recall"]),
+            f"{step['f1']:.4f}",
+        ]
+        for step in report.get("by_threshold", [])
+    ]
+    missed = [
+        [f"{value:.4f}" if name == "similarity" else str(value) for name, value in pair.items()]
+        for pair in report["missed"]
+    ]
+    found = [
+        Section("Recall by similarity", ["similarity", "true pairs", "recall"], bands),
+        Section("By threshold", ["threshold", "pairs", "precision", "recall", "F1"], steps),
+        Section("Some missed pairs", list(report["missed"][0]) if missed else [], missed),
+    ]
+    return [section for section in found if section.rows]

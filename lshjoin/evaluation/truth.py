@@ -1,0 +1,112 @@
+"""Precision, recall and F1 against known pairs, at every threshold that the scores allow."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.errors import InputError
+from lshjoin.evaluation.recall import places_in
+from lshjoin.pairs import Pairs, distinct_keys, pair_keys, pairs_of
+from lshjoin.records.keys import value_keys
+from lshjoin.records.vocabulary import Vocabulary
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+from lshjoin.stored.pair_file import PairFile, scores_of
+
+_STEPS = 20
+_EXAMPLES = 10
+
+
+class _Listed(NamedTuple):
+    keys: Array  # `pair_keys` of the ids' numbers in a vocabulary
+    scores: Array | None
+    ids: list[list[pa.Array]]
+
+
+def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) -> dict[str, Any]:
+    """Ids are compared as text. `symmetric` is whether (a, b) means (b, a)."""
+    vocabulary = Vocabulary()
+    reported, known = _read(pairs, vocabulary, keep_ids=False), _read(truth, vocabulary, keep_ids=True)
+    if len(known.keys) == 0:
+        raise InputError(f"{truth.name}: holds no pairs; give a file with two columns of ids")
+    orient = _unordered if symmetric else np.copy
+    true = distinct_keys(orient(known.keys))
+    scores = np.ones(len(reported.keys)) if reported.scores is None else np.nan_to_num(reported.scores)
+    order = np.argsort(-scores, kind="stable")
+    firsts = order[
+        np.sort(np.unique(orient(reported.keys)[order], return_index=True)[1])
+    ]  # each pair at its best score
+    keys, scores = orient(reported.keys)[firsts], scores[firsts]
+    hits = np.concatenate(([0], np.cumsum(places_in(true, keys) >= 0)))
+    if not symmetric and (places_in(true, _reversed(keys)) >= 0).sum() > hits[-1]:
+        run.warn(
+            f"{truth.name} matches better with its columns swapped; swap them, or give --input for a self-join"
+        )
+
+    def at(count: int) -> dict[str, Any]:
+        found = int(hits[count])
+        return {
+            "reported_pairs": count,
+            "precision": found / count if count else 1.0,
+            "recall": found / len(true),
+            "f1": 2 * found / (count + len(true)),
+        }
+
+    def above(threshold: float) -> dict[str, Any]:
+        return {"threshold": threshold, **at(int(np.searchsorted(-scores, -threshold, "right")))}
+
+    report = {
+        "reference": "known pairs",
+        **at(len(keys)),
+        "true_pairs": len(true),
+        "by_similarity": [],
+        "by_threshold": [],
+        "best": None,
+    }
+    report["recall_interval"] = [report["recall"]] * 2
+    if reported.scores is not None and len(keys):
+        cuts = np.flatnonzero(np.diff(scores, append=-np.inf)) + 1
+        report["best"] = above(float(scores[cuts[np.argmax(hits[cuts] / (cuts + len(true)))] - 1]))
+        report["by_threshold"] = [
+            above(step / _STEPS) for step in range(_STEPS + 1) if (step + 1) / _STEPS > scores[-1]
+        ]
+    missed = np.flatnonzero(places_in(np.sort(keys), orient(known.keys)) < 0)[:_EXAMPLES]
+    left, right = (
+        pa.chunked_array([part[side].cast(pa.large_string()) for part in known.ids]).take(missed).to_pylist()
+        for side in (0, 1)
+    )
+    return report | {
+        "missed": [{"left": one, "right": other} for one, other in zip(left, right, strict=True)]
+    }
+
+
+def _read(file: PairFile, vocabulary: Vocabulary, keep_ids: bool) -> _Listed:
+    def is_pair(cells: list[str]) -> bool:
+        """A header holds names, which are neither numbers nor ids that have been seen."""
+        known = len(vocabulary)
+        return all(cell.isdecimal() for cell in cells[:2]) or bool(
+            (vocabulary.number(value_keys(pa.array(cells[:2]))) < known).any()
+        )
+
+    keys, scores, ids = [np.empty(0, np.uint64)], [], []
+    for rows in file.rows(is_pair):
+        try:
+            keys.append(
+                pair_keys(Pairs(*(vocabulary.number(value_keys(column)) for column in rows.columns[:2])))
+            )
+        except pa.ArrowException:
+            raise InputError(
+                f"{file.name}: its ids are of type {rows.columns[0].type}; give text or numbers"
+            ) from None
+        scores += [] if (part := scores_of(rows)) is None else [part]
+        ids += [rows.columns] if keep_ids else []
+    return _Listed(np.concatenate(keys), np.concatenate(scores) if scores else None, ids)
+
+
+def _reversed(keys: Array) -> Array:
+    return pair_keys(Pairs(*pairs_of(keys)[::-1]))
+
+
+def _unordered(keys: Array) -> Array:
+    return np.asarray(np.minimum(keys, _reversed(keys)))

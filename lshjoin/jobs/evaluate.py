@@ -1,0 +1,51 @@
+"""Judging a file of pairs, by exact search or by known pairs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from lshjoin.errors import OptionError
+from lshjoin.evaluation.recall import judge_by_search
+from lshjoin.evaluation.truth import judge_by_truth
+from lshjoin.jobs.load import load_for
+from lshjoin.options import check_range
+from lshjoin.records.model import MAX_RECORDS
+from lshjoin.records.read import Source
+from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
+from lshjoin.stored.pair_file import PairFile
+
+
+def evaluate_pairs(
+    source: Any, left: Sequence[Source], right: Sequence[Source], settings: Settings, run: Run
+) -> dict[str, Any]:
+    check_range("--sample", settings.get("sample"), 1, MAX_RECORDS)
+    if settings.get("truth") is None and not left:
+        raise OptionError(
+            "give --input, to compare with exact search, or --truth, to compare with known pairs"
+        )
+    pairs = PairFile(source, run)
+    header = pairs.header
+    report = {
+        "file": pairs.name,
+        "kind": header and header.kind,
+        "guaranteed_recall": header and header.guaranteed_recall,
+    }
+    if settings.get("truth") is not None:
+        is_self_join = len(header.fingerprint) == 1 if header else bool(left) and not right
+        measure = settings.get("measure", header and header.options.get("measure"))
+        return report | judge_by_truth(
+            pairs, PairFile(settings.get("truth"), run), is_self_join and measure != "containment", run
+        )
+    settings = settings.replace(top_k=settings.get("top_k", header and header.options.get("top_k")))
+    prepared, settings = load_for(pairs, left, right, settings, run)
+    facts = {
+        "measure": prepared.measure.name,
+        "threshold": settings.get("threshold") and float(prepared.measure.threshold),
+    }
+    return (
+        report
+        | facts
+        | judge_by_search(
+            pairs, prepared, settings.get("top_k"), settings.get("sample"), settings.get("seed", 0), run
+        )
+    )

@@ -1,0 +1,57 @@
+"""What an input or a stored file holds."""
+
+from typing import Any
+
+import numpy as np
+
+from lshjoin.options import default_measure
+from lshjoin.records.files import InputFile, name_of, rereadable
+from lshjoin.records.fingerprint import Fingerprint
+from lshjoin.records.formats.parquet import open_parquet, parquet_batches
+from lshjoin.records.formats.table import identify
+from lshjoin.records.read import list_files, stream_batches
+from lshjoin.records.vocabulary import Vocabulary
+from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
+from lshjoin.stored.sketch_file import stored_header
+
+
+def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:
+    if header := stored_header(source):
+        with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
+            rows = sum(map(len, parquet_batches(stream.name, file)))  # reading them checks every page
+            return {"file": stream.name, **header.to_json(), "rows": rows, "columns": file.schema_arrow.names}
+    with rereadable([source]) as sources:
+        with InputFile(list_files(sources)[0]) as stream:
+            kind = identify(stream, settings.reading, Run(1, "silent"))[0]
+        vocabulary, fingerprint, sizes = Vocabulary(), Fingerprint(), [np.empty(0, np.uint32)]
+        weighted = named = False
+        skipped = 0
+        for batch in stream_batches(sources, settings.reading, run):
+            vocabulary.number(batch.keys)
+            fingerprint.add(batch)
+            sizes.append(np.diff(batch.offsets).astype(np.uint32))
+            weighted, named, skipped = (
+                weighted or batch.carries_weights,
+                batch.labels.ids is not None,
+                skipped + batch.skipped,
+            )
+    lengths = np.concatenate(sizes)
+    summaries = {"least": np.min, "median": np.median, "mean": np.mean, "most": np.max}
+    return {
+        "file": name_of(source),
+        "kind": "input",
+        "format": kind,
+        "records": len(lengths),
+        "empty_records": int((lengths == 0).sum()) - skipped,
+        "skipped_records": skipped,
+        "tokens": int(lengths.sum()),
+        "distinct_tokens": len(vocabulary),
+        "record_length": {
+            name: round(summary(lengths).item(), 2) for name, summary in summaries.items() if len(lengths)
+        },  # type: ignore[operator]
+        "has_weights": weighted,
+        "has_ids": named,
+        "default_measure": default_measure(weighted, "raw"),
+        "fingerprint": [fingerprint.hex()],
+    }

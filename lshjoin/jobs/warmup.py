@@ -1,0 +1,65 @@
+"""Compiling every kernel, by running a tiny job down each path."""
+
+import dataclasses
+import functools
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from pathlib import Path
+
+from lshjoin.api import dedup, join
+from lshjoin.errors import ResourceError
+from lshjoin.jobs.join import Join
+from lshjoin.jobs.load import load
+from lshjoin.measures.table import MEASURES
+from lshjoin.planning.exact import COSINE_SCANS, SET_INDEXES
+from lshjoin.records.vocabulary import Vocabulary
+from lshjoin.runtime.compile_cache import cache_root
+from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
+
+_FILES = {
+    "a.sets": "b a\nb a c\n",
+    "a.svm": "0 1:1 2:1\n0 1:1 2:2\n",
+    "a.edges": "a c\nb c\n",
+    "a.csv": "key,text\n1,a b\n1,a b c\n",
+}
+_RECORDS = [[0, 1, 2, 3, 4, 5, 10 + number] for number in range(300)]
+
+
+def compile_everything(run: Run) -> Path:
+    """Returns the cache folder."""
+    folder = cache_root()
+    with tempfile.TemporaryDirectory() as scratch:
+        Run(1, run.voice).each(lambda job: job(), list(_tiny_jobs(Path(scratch))), "compiling")
+    if folder is None or not (os.access(folder, os.W_OK) or any(folder.iterdir())):
+        raise ResourceError(
+            "no cache folder can be written, so every run compiles anew; set LSHJOIN_CACHE_DIR to one"
+        )
+    return folder
+
+
+def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
+    for name, text in _FILES.items():
+        (folder / name).write_text(text)
+        yield functools.partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
+    for name, measure in MEASURES.items():
+        yield functools.partial(join, _RECORDS, 0.5, measure=name, method="lsh" if measure.family else None)
+    yield functools.partial(join, _RECORDS, 0.5, method="cpsjoin", test="ci", recall=0.6)
+    yield functools.partial(join, _RECORDS, 0.5, measure="braun-blanquet", method="chosen-path")
+    yield functools.partial(join, _RECORDS, top_k=2)
+    yield functools.partial(dedup, _RECORDS, 0.5)
+    yield functools.partial(dedup, _RECORDS, 0.5, linkage="components")
+    yield _unplanned_methods
+    yield lambda: Vocabulary().number(random_words(0, "warmup", 1 << 17))
+
+
+def _unplanned_methods() -> None:
+    """Those that the planner never picks for a tiny input."""
+    for measure, method in (("jaccard", SET_INDEXES[0]), ("cosine", COSINE_SCANS[0])):
+        settings, run = Settings(threshold=Fraction(1, 2), measure=measure), Run(1)
+        job = Join(load([_RECORDS], [], settings, run), settings.strategy(), run)
+        job.plan = dataclasses.replace(job.plan, method=method)
+        list(job.record_pairs())

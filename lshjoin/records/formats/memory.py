@@ -1,0 +1,103 @@
+"""Data that is already in memory."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.errors import InputError, OptionError
+from lshjoin.records.batch import Batch, count_tokens
+from lshjoin.records.formats.npz import sparse_batches
+from lshjoin.records.formats.rows import Selection, arrow_rows, choose_from_schema
+from lshjoin.records.formats.triples import Triples, row_batches, with_weights
+from lshjoin.records.keys import value_keys
+from lshjoin.records.model import Places
+from lshjoin.records.options import ReadOptions
+from lshjoin.records.text import tokenise
+from lshjoin.runtime.run import Run
+
+_RECORDS_PER_BATCH = 4096
+
+
+def as_table(data: Any) -> pa.Table | None:
+    """An Arrow table, or a data frame of pandas or polars as one; None for anything else."""
+    if isinstance(data, pa.Table):
+        return data
+    return pa.table(data) if isinstance(data, pa.RecordBatch) or hasattr(data, "columns") else None
+
+
+def memory_batches(data: Any, options: ReadOptions, run: Run) -> Iterator[Batch]:
+    """The records of a table, a matrix, or an iterable of texts, token collections or mappings to weights."""
+    if (table := as_table(data)) is not None:
+        selection = Selection(options)
+        names = choose_from_schema("the table", table.schema, selection)
+        return run.map(selection.batch, arrow_rows("the table", table.to_batches(), names))
+    if options.columns or options.id_column or options.show or options.block_by:
+        raise OptionError(f"columns apply to a table, not to a {type(data).__name__}; pass a pyarrow.Table")
+    if hasattr(data, "tocoo"):
+        return sparse_batches("the matrix", data)
+    if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "biuf":
+        rows, columns = np.nonzero(data)
+        values = None if data.dtype.kind == "b" else data[rows, columns].astype(np.float64)
+        return row_batches("the array", Triples(data.shape, rows, columns.astype(np.uint64), values))
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return memory_batches(pa.table({"text": data}), options, run)
+    if isinstance(data, Mapping | bytes) or not hasattr(data, "__iter__"):
+        raise InputError(
+            f"cannot read a {type(data).__name__}; pass a path, a matrix, a table or a list of records"
+        )
+    return _item_batches(iter(data), options)
+
+
+def _item_batches(items: Iterator[Any], options: ReadOptions) -> Iterator[Batch]:
+    start = 0
+    while part := list(itertools.islice(items, _RECORDS_PER_BATCH)):
+        places = Places("the data", "row", range(start, start + len(part)))
+        start += len(part)
+        if all(item is None or isinstance(item, str) for item in part):
+            yield tokenise(
+                pa.array([(item or "").encode(errors="replace") for item in part], pa.large_string()),
+                options.tokens,
+                places,
+            )
+        else:
+            yield _collections(part, places)
+
+
+def _collections(items: list[Any], places: Places) -> Batch:
+    tokens: list[bytes] = []
+    weights: list[float] = []
+    offsets = np.zeros(len(items) + 1, np.int64)
+    for record, item in enumerate(items):
+        try:
+            if isinstance(item, str | bytes):
+                raise TypeError("it is text, and others are not")
+            own = list(map(_token_text, () if item is None else item))
+            if isinstance(item, Mapping):
+                weights += map(float, item.values())
+                if len(set(own)) < len(own):
+                    raise ValueError("it names a token twice")
+            tokens += own
+            if weights and len(weights) != len(tokens):
+                raise TypeError("only some records have weights")
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{places.describe(record)}: {error}; pass texts, collections of strings or ints, or mappings to weights"
+            ) from None
+        offsets[record + 1] = len(tokens)
+    keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()))
+    return (
+        with_weights(Batch(offsets, keys, None, places), np.array(weights))
+        if weights
+        else count_tokens(offsets, keys, places)
+    )
+
+
+def _token_text(token: object) -> bytes:
+    if isinstance(token, bytes):
+        return token
+    if isinstance(token, str | int | np.integer):
+        return str(token).encode(errors="surrogatepass")
+    raise TypeError(f"it holds a {type(token).__name__}")

@@ -1,0 +1,81 @@
+"""The `sets` format: a line of tokens, split at white space and taken as typed."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from lshjoin.records.batch import Batch, count_tokens
+from lshjoin.records.keys import is_plain_number, number_key, text_key
+from lshjoin.records.lines import Chunk, Text
+from lshjoin.records.model import Places
+from lshjoin.records.options import ReadOptions
+from lshjoin.records.scanning import NEWLINE, byte_at, is_space, scan_digits
+from lshjoin.records.text import tokenise_spans
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.run import Run
+
+_SPMF_HEADER = re.compile(rb"(?:@(?:CONVERTED_FROM_\w+|ITEM=-?\d+=.*)[ \t]*\n)*")
+
+
+def read_sets(text: Text, options: ReadOptions, run: Run) -> Iterator[Batch]:
+    """A record for each line, blank ones included, but none for the `@` header of SPMF."""
+    if options.tokens:
+        return run.map(lambda chunk: _parse_text(chunk, options.tokens), text.chunks())
+    return run.map(_parse_sets, _without_header(text.chunks()))
+
+
+def _without_header(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    for chunk in chunks:
+        header = _SPMF_HEADER.match(chunk.text)
+        chunk = chunk.after(header[0].count(b"\n") if header else 0)
+        if chunk.lines:
+            yield chunk
+            break
+    yield from chunks
+
+
+def _places(chunk: Chunk) -> Places:
+    return Places(chunk.name, "line", range(chunk.first_line, chunk.first_line + chunk.lines))
+
+
+def _parse_text(chunk: Chunk, rule: str | None) -> Batch:
+    text = np.frombuffer(chunk.text, np.uint8)
+    return tokenise_spans(
+        text, np.concatenate(([0], np.flatnonzero(text == NEWLINE) + 1)), rule, _places(chunk)
+    )
+
+
+def _parse_sets(chunk: Chunk) -> Batch:
+    offsets, keys = np.zeros(chunk.lines + 1, np.int64), np.empty(len(chunk.text) // 2, np.uint64)
+    if _split_tokens(chunk.padded(), offsets, keys):
+        return Batch(offsets, keys[: offsets[-1]], None, _places(chunk))
+    return count_tokens(offsets, keys[: offsets[-1]], _places(chunk))
+
+
+@kernel
+def _split_tokens(text: Array, offsets: Array, keys: Array) -> bool:
+    """Write `offsets` and `keys`. Returns whether every line held rising numbers, so that none repeats."""
+    at = count = 0
+    rising = True
+    for line in range(1, len(offsets)):
+        least = np.uint64(0)
+        while byte_at(text, at) != NEWLINE:
+            if is_space(byte_at(text, at)):
+                at += 1
+                continue
+            start = at
+            number, at = scan_digits(text, at)
+            if is_space(byte_at(text, at)) and is_plain_number(text, start, at):
+                keys[np.uint64(count)] = number_key(number)
+                rising &= bool(number >= least)
+                least = number + np.uint64(1)
+            else:
+                while not is_space(byte_at(text, at)):
+                    at += 1
+                keys[np.uint64(count)], rising = text_key(text, start, at), False
+            count += 1
+            at += byte_at(text, at) != NEWLINE
+        at += 1
+        offsets[line] = count
+    return rising

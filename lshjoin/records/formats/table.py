@@ -1,0 +1,68 @@
+"""Every input format, by the name that `--format` takes."""
+
+import pkgutil
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from lshjoin.errors import OptionError
+from lshjoin.records.batch import Batch
+from lshjoin.records.files import InputFile
+from lshjoin.records.formats.guess import binary_format, text_format
+from lshjoin.records.formats.triples import row_batches
+from lshjoin.records.lines import Text, read_text
+from lshjoin.records.options import ReadOptions, flag_of
+from lshjoin.runtime.run import Run
+
+_TABLE_OPTIONS = ("columns", "id_column", "show", "block_by", "tokens")
+
+
+class Format(NamedTuple):
+    reader: str  # in this package; imported when needed, since some need slow parts of Arrow and SciPy
+    yields: str  # "batches" of records, a table's "rows", or a matrix's "triples"
+    options: tuple[str, ...] = ()  # those that not every format takes
+
+
+FORMATS = {
+    "sets": Format("sets:read_sets", "batches", ("tokens",)),
+    "svmlight": Format("svmlight:read_svmlight", "batches"),
+    "mtx": Format("matrices:parse_mtx", "triples"),
+    "npz": Format("npz:read_npz", "batches"),
+    "cluto": Format("matrices:parse_cluto", "triples"),
+    "docword": Format("matrices:parse_docword", "triples"),
+    "edges": Format("edges:read_edges", "batches", ("undirected",)),
+    "csv": Format("delimited:csv_rows", "rows", _TABLE_OPTIONS),
+    "jsonl": Format("jsonl:jsonl_rows", "rows", _TABLE_OPTIONS),
+    "parquet": Format("parquet:parquet_rows", "rows", _TABLE_OPTIONS),
+}
+
+
+def identify(file: InputFile, options: ReadOptions, run: Run) -> tuple[str, InputFile | Text]:
+    """The file's format, and what that format's reader takes."""
+    if kind := binary_format(file, options):
+        return kind, file
+    text = read_text(file, options, run.warn)
+    return text_format(text, options, run.warn), text
+
+
+def reader_of(kind: str) -> Any:
+    return pkgutil.resolve_name(f"{__package__}.{FORMATS[kind].reader}")
+
+
+def file_batches(file: InputFile, options: ReadOptions, run: Run) -> Iterator[Batch]:
+    """The records of one file."""
+    kind, content = identify(file, options, run)
+    if isinstance(content, Text) and not content.first.lines:
+        return iter(())
+    for option in (*_TABLE_OPTIONS, "undirected"):
+        if getattr(options, option) and option not in FORMATS[kind].options:
+            raise OptionError(
+                f"{flag_of(option)} does not apply to {file.name}, which is read as {kind}; check --format"
+            )
+    if FORMATS[kind].yields == "batches":
+        return iter(reader_of(kind)(content, options, run))
+    if FORMATS[kind].yields == "triples":
+        return row_batches(file.name, reader_of(kind)(content, run))
+    from lshjoin.records.formats.rows import Selection
+
+    selection = Selection(options)
+    return run.map(selection.batch, reader_of(kind)(content, selection, run))

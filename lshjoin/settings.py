@@ -1,0 +1,98 @@
+"""The options of one job as they were given, by the command line, a config file or a Python call."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from lshjoin.errors import OptionError
+from lshjoin.options import (
+    DEFAULT_RECALL,
+    LEAST_THRESHOLD,
+    MOST_PARTNERS,
+    Similarity,
+    Strategy,
+    check_range,
+    parse_threshold,
+)
+from lshjoin.records.options import ReadOptions, flag_of
+
+_READING = [field.name for field in dataclasses.fields(ReadOptions)]
+_STRATEGY = [field.name for field in dataclasses.fields(Strategy)]
+# What decides the records and their hashes. `show` only adds columns, so each stage has its own.
+_INHERITED = ("threshold", "measure", "weights", "seed", *(name for name in _READING if name != "show"))
+
+
+class Settings:
+    """Only what was given is held, so that a stage can tell it from what it inherits."""
+
+    def __init__(self, **values: Any) -> None:
+        self._given = {name: value for name, value in values.items() if not _is_absent(value)}
+        if "threshold" in self._given:
+            self._given["threshold"] = parse_threshold(self._given["threshold"])
+        for name in ("columns", "show"):
+            if name in self._given:
+                names = self._given[name]
+                self._given[name] = (names,) if isinstance(names, str) else tuple(names)
+        check_range("--top-k", self.get("top_k"), 1, MOST_PARTNERS)
+        self.reading = ReadOptions(**self._pick(_READING))
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self._given.get(name, default)
+
+    def similarity(self) -> Similarity:
+        if "threshold" not in self._given and "top_k" not in self._given:
+            raise OptionError("give the least similarity with -t, such as -t 0.8")
+        return Similarity(self.get("threshold", LEAST_THRESHOLD), **self._pick(["measure", "weights"]))
+
+    def strategy(self, default_recall: float = DEFAULT_RECALL) -> Strategy:
+        if self.get("exact") and self.get("recall", 1) != 1:
+            raise OptionError("--exact means --recall 1; give one of the two")
+        return Strategy(**{"recall": 1.0 if self.get("exact") else default_recall, **self._pick(_STRATEGY)})
+
+    def replace(self, **values: Any) -> "Settings":
+        return Settings(**{**self._given, **values})
+
+    def inherit(self, stored: Mapping[str, Any], name: str) -> "Settings":
+        """These settings, completed by the options `stored` in the file `name`, which they must not contradict."""
+        theirs = Settings(**{option: stored.get(option) for option in _INHERITED})
+        for option in (option for option in _INHERITED if option in self._given and option in stored):
+            value = getattr(theirs.reading, option) if option in _READING else theirs.get(option)
+            if self._given[option] != value and (
+                value is not None or option not in ("threshold", "format", "encoding", "delimiter")
+            ):
+                raise OptionError(
+                    f"{flag_of(option)} {spell(self._given[option])} contradicts {name}, which was made with "
+                    f"{spell(value)}; leave the option out, or make the file again"
+                )
+        return self.replace(**theirs._given)
+
+    def to_store(self, **decided: Any) -> dict[str, Any]:
+        """What the next stage inherits, as JSON values, with what the job has `decided`."""
+        threshold = self.get("threshold")
+        reading = {name: getattr(self.reading, name) for name in _READING if name in _INHERITED}
+        return {
+            "threshold": threshold and str(threshold),
+            "weights": self.get("weights", "raw"),
+            **reading,
+            **decided,
+        }
+
+    def _pick(self, names: list[str]) -> dict[str, Any]:
+        return {name: self._given[name] for name in names if name in self._given}
+
+
+def _is_absent(value: Any) -> bool:
+    return value is None or value is False or (isinstance(value, tuple | list) and not value)
+
+
+def spell(value: Any) -> str:
+    """An option's value in a message."""
+    if hasattr(value, "denominator") and value.denominator != 1:
+        return f"{float(value):.12g}"
+    return (
+        ", ".join(map(str, value)) or "none"
+        if isinstance(value, tuple | list)
+        else "none"
+        if value is None
+        else str(value)
+    )

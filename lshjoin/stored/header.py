@@ -1,0 +1,118 @@
+"""The JSON that every Parquet file of ours carries: what it is, and what it was made from."""
+
+import json
+import zlib
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lshjoin.errors import InputError, OptionError
+from lshjoin.runtime.jit import Array
+from lshjoin.settings import Settings, spell
+
+KEY = b"lshjoin"
+CHECKSUM_KEY = b"lshjoin.checksum"  # apart, since it is known only once the rows are written
+VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 1, "clusters": 1}
+
+
+@dataclass(frozen=True)
+class Header:
+    kind: str
+    options: dict[str, Any]
+    fingerprint: list[str]  # for each side
+    guaranteed_recall: float | None = None  # so far; None if some stage was another tool's
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": self.kind, "version": VERSIONS[self.kind], **asdict(self)}
+
+    def metadata(self) -> dict[bytes, str]:
+        return {KEY: json.dumps(self.to_json())}
+
+    def check_input(self, name: str, fingerprint: list[str], other: str) -> None:
+        """Refuse to use the file `name` with `other`, unless both come from the same records."""
+        if len(fingerprint) != len(self.fingerprint):
+            remedy = "give --right too" if len(self.fingerprint) == 2 else "leave out --right"
+            raise InputError(
+                f"{name}: was made from {len(self.fingerprint)}-sided input, unlike {other}; {remedy}"
+            )
+        if fingerprint != self.fingerprint:
+            raise InputError(
+                f"{name}: was made from other input than {other}; make it again from the same files"
+            )
+
+    def check_options(self, name: str, other: "Header", other_name: str, options: tuple[str, ...]) -> None:
+        for option in options:
+            own, theirs = self.options.get(option), other.options.get(option)
+            if own != theirs and None not in (own, theirs):
+                raise InputError(
+                    f"{name}: was made with the {option} {spell(own)}, but {other_name} with {spell(theirs)}; make them alike"
+                )
+
+
+def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None:
+    """The header in the metadata of a file or a table; None for another tool's."""
+    text = (metadata or {}).get(KEY)
+    if text is None:
+        return None
+    try:
+        values = json.loads(text)
+        kind, version = values["kind"], values["version"]
+        if kind not in VERSIONS or version > VERSIONS[kind]:
+            raise InputError(
+                f"{name}: is a {kind} file of version {version}, from a newer lshjoin; upgrade to read it"
+            )
+        header = Header(
+            kind,
+            dict(values["options"]),
+            list(values["fingerprint"]),
+            values["guaranteed_recall"],
+            dict(values["details"]),
+        )
+        Settings().inherit(header.options, name).replace(threshold=1).similarity()
+        if not (0 <= (header.guaranteed_recall or 0) <= 1 and 1 <= len(header.fingerprint) <= 2):
+            raise ValueError
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError, OptionError):
+        raise altered(name) from None
+    return header
+
+
+def altered(name: str) -> InputError:
+    return InputError(f"{name}: has been altered or damaged since lshjoin wrote it; make it again")
+
+
+class Checksum:
+    """Covers a file's header and its columns, however their rows are batched."""
+
+    def __init__(self) -> None:
+        self._columns: dict[int, int] = {}
+
+    def add(self, *columns: Array) -> None:
+        for place, column in enumerate(columns):
+            if column.size:
+                self._columns[place] = zlib.crc32(column.data, self._columns.get(place, 0))
+
+    def metadata(self, header_text: str) -> dict[bytes, str]:
+        return {
+            CHECKSUM_KEY: f"{zlib.crc32(repr(sorted(self._columns.items())).encode() + header_text.encode()):08x}"
+        }
+
+    def check(self, name: str, file: pq.ParquetFile) -> None:
+        stored = file.metadata.metadata
+        if self.metadata(stored[KEY].decode(errors="replace"))[CHECKSUM_KEY].encode() != stored.get(
+            CHECKSUM_KEY
+        ):
+            raise altered(name)
+
+
+def as_numpy(column: pa.Array, dtype: Any) -> Array:
+    """A view of a column without nulls, of fixed-width values that `dtype` divides."""
+    width = column.type.byte_width
+    return np.frombuffer(column.buffers()[1] or b"", np.uint8)[
+        column.offset * width : (column.offset + len(column)) * width
+    ].view(dtype)

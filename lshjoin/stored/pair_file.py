@@ -1,0 +1,222 @@
+"""Files of pairs: writing a stage's, and reading ours or another tool's."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.errors import InputError
+from lshjoin.pairs import BATCH_PAIRS, Pairs, ScoredPairs, gathered
+from lshjoin.records.files import InputFile, is_path, name_of
+from lshjoin.records.formats.guess import binary_format, format_by_name
+from lshjoin.records.formats.parquet import open_parquet, parquet_batches
+from lshjoin.records.formats.rows import Rows, Selection, arrow_rows, list_columns, matching_columns
+from lshjoin.records.formats.table import reader_of
+from lshjoin.records.keys import value_keys
+from lshjoin.records.lines import read_text
+from lshjoin.records.model import Labels, Places
+from lshjoin.records.options import ReadOptions
+from lshjoin.records.vocabulary import Vocabulary
+from lshjoin.results.columns import PairColumns
+from lshjoin.results.writers import write_rows
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+from lshjoin.stored.header import KEY, Checksum, Header, read_header
+from lshjoin.stored.sketch_file import stored_header
+
+STAGE_KINDS = ("candidates", "survivors")
+_SCORES = ("similarity", "estimate", "score")
+
+
+def write_stage(
+    batches: Iterable[Pairs | ScoredPairs], columns: PairColumns, path: Path | None, header: Header, run: Run
+) -> int:
+    """Write candidates or survivors, with a checksum of their record numbers. Returns how many."""
+    checksum, metadata = Checksum(), header.metadata()
+
+    def rows() -> Iterator[pa.RecordBatch]:
+        for batch in gathered(batches):
+            checksum.add(batch.left, batch.right)
+            yield columns.batch(batch)
+
+    with run.phase("write"):
+        return write_rows(
+            rows(), columns.schema, path, metadata, run, lambda: checksum.metadata(metadata[KEY])
+        )
+
+
+class _PairSelection(Selection):
+    """`left` and `right`, or else the first two columns, and any score."""
+
+    def __init__(self, no_header: bool = False) -> None:
+        super().__init__(ReadOptions(columns=("left", "right"), no_header=no_header))
+        self.score: str | None = None
+
+    def choose(self, table: str, names: Sequence[str], textual: Sequence[str]) -> list[str]:
+        sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
+        if len(set(names)) < 2:
+            raise InputError(
+                f"{table}: needs two columns of ids, such as left and right; {list_columns(names)}"
+            )
+        scores = [column for score in _SCORES for column in matching_columns(names, score)][:1]
+        self.score = scores[0].strip().lower() if scores else None
+        return [*(sides if len(sides) == 2 else names[:2]), *scores]
+
+
+class NumberedPairs(NamedTuple):
+    pairs: Pairs
+    scores: Array | None  # as the file states them
+
+
+class PairFile:
+    """A file or table of pairs of ids. `header` is None for another tool's; `score` names its score column."""
+
+    def __init__(self, source: Any, run: Run) -> None:
+        self._source, self._run = source, run
+        self.name = name_of(source) if is_path(source) else "the table of pairs"
+        self.header = (
+            read_header(self.name, source.schema.metadata)
+            if isinstance(source, pa.Table)
+            else stored_header(source)
+        )
+        self.score: str | None = None
+        if self.header and self.header.kind not in ("pairs", *STAGE_KINDS):
+            raise InputError(f"{self.name}: is a {self.header.kind} file; give a file of pairs or candidates")
+
+    def numbered(
+        self, labels: tuple[Labels, Labels], records: int, right_start: int | None
+    ) -> Iterator[NumberedPairs]:
+        """The pairs as record numbers, through both sides. A stage file's checksum is checked at the end."""
+        left = _Numbering(labels[0], 0, records if right_start is None else right_start)
+        right = left if right_start is None else _Numbering(labels[1], right_start, records - right_start)
+        checksum = Checksum()
+        is_stage = self.header is not None and self.header.kind in STAGE_KINDS
+        for rows in self.rows(
+            lambda first: left.knows(first[0]) and right.knows(first[1]), checksum if is_stage else None
+        ):
+            pairs = Pairs(
+                left.numbers(rows.columns[0], rows.places), right.numbers(rows.columns[1], rows.places)
+            )
+            checksum.add(*pairs)
+            yield NumberedPairs(pairs, scores_of(rows))
+
+    def rows(self, is_pair: Callable[[list[str]], bool], checksum: Checksum | None = None) -> Iterator[Rows]:
+        """The two columns of ids, and any of scores. `is_pair` tells a first line of data from a header."""
+        selection = _PairSelection()
+        if not is_path(self._source):
+            table = pa.table(self._source)
+            parts = arrow_rows(
+                self.name, table.to_batches(), selection.choose(self.name, table.column_names, ())
+            )
+            self.score = selection.score
+            yield from parts
+            return
+        with InputFile(self._source) as file:
+            if binary_format(file, ReadOptions()):
+                with open_parquet(self.name, file.seekable()) as table:
+                    names = selection.choose(self.name, table.schema_arrow.names, ())
+                    self.score = selection.score
+                    with self._run.progress("reading pairs", table.metadata.num_rows, " pairs") as advance:
+                        for rows in arrow_rows(
+                            self.name, parquet_batches(self.name, table, names, BATCH_PAIRS), names
+                        ):
+                            advance(len(rows.columns[0]))
+                            yield rows
+                    if checksum:
+                        checksum.check(self.name, table)
+                return
+            text = read_text(file, ReadOptions(), self._run.warn)
+            first = "".join(text.sample(1))
+            kind = (
+                "jsonl" if format_by_name(self.name) == "jsonl" or first.lstrip().startswith("{") else "csv"
+            )
+            if kind == "csv":
+                selection = _text_selection(first, is_pair)
+            for rows in reader_of(kind)(text, selection, self._run):
+                self.score = selection.score
+                yield rows
+
+
+def _text_selection(first_line: str, is_pair: Callable[[list[str]], bool]) -> _PairSelection:
+    """Other tools often write bare pairs, with no header and a space between them."""
+    delimiter = next((mark for mark in "\t,;|" if mark in first_line), " ")
+    cells = [cell.strip().strip('"') for cell in first_line.split(delimiter)]
+    selection = _PairSelection(no_header=len(cells) > 1 and is_pair(cells))
+    if delimiter == " " and (selection.options.no_header or cells[:2] == ["left", "right"]):
+        selection.options = ReadOptions(
+            columns=("left", "right"), no_header=selection.options.no_header, delimiter=" "
+        )
+    return selection
+
+
+def scores_of(rows: Rows) -> Array | None:
+    if len(rows.columns) < 3:
+        return None
+    import pyarrow.compute as pc
+
+    scores = rows.columns[2]
+    try:
+        if scores.type in (
+            pa.string(),
+            pa.large_string(),
+        ):  # a score is at most 1, so its comma is a decimal one
+            scores = pc.replace_substring(pc.utf8_trim_whitespace(scores), ",", ".")
+        return np.asarray(scores.cast(pa.float64()).fill_null(np.nan).to_numpy())
+    except pa.ArrowException as error:
+        raise InputError(
+            f"{rows.places.describe(0)} on: a score is not a number ({error}); mend it"
+        ) from None
+
+
+class _Numbering:
+    """From one side's ids, or its record numbers, to record numbers through both sides."""
+
+    def __init__(self, labels: Labels, first: int, count: int) -> None:
+        self._first, self._count, self._ids = first, count, labels.ids
+        self._vocabulary = Vocabulary()
+        if self._ids is not None:
+            self._records = np.zeros(count, np.int64)
+            self._records[self._vocabulary.number(value_keys(self._ids))] = np.arange(count)
+        self._known = len(self._vocabulary)
+
+    def knows(self, text: str) -> bool:
+        if self._ids is None:
+            return text.lstrip("+-").isdecimal()
+        return bool(self._vocabulary.number(value_keys(pa.array([text])))[0] < self._known)
+
+    def numbers(self, column: pa.Array, places: Places) -> Array:
+        try:
+            if self._ids is None:
+                numbers = _whole_numbers(column)
+                unknown = (numbers < 0) | (numbers >= self._count)
+            else:
+                numbers = self._vocabulary.number(value_keys(column))
+                unknown = numbers >= self._known
+        except pa.ArrowException:
+            raise InputError(
+                f"{places.name}: its ids are of type {column.type}; give text or numbers"
+            ) from None
+        if unknown.any():
+            row = int(unknown.argmax())
+            remedy = (
+                "check the input"
+                if self._ids is not None
+                else f"records go from 0 to {self._count - 1:,} without --id-column"
+            )
+            raise InputError(
+                f"{places.describe(row)}: the id {column[row].as_py()!r} is not in the input; {remedy}"
+            )
+        return np.asarray((numbers if self._ids is None else self._records[numbers]) + self._first, np.uint32)
+
+
+def _whole_numbers(column: pa.Array) -> Array:
+    """-1 for whatever is not one."""
+    try:
+        return np.asarray(column.cast(pa.int64()).fill_null(-1).to_numpy())
+    except pa.ArrowInvalid:
+        texts = (str(value).strip() for value in column.to_pylist())
+        return np.array(
+            [int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts], np.int64
+        )
