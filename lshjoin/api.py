@@ -6,7 +6,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from lshjoin.errors import OptionError
+from lshjoin.errors import InputError, OptionError
 from lshjoin.options import MOST_THREADS, check_range
 from lshjoin.runtime.atomic import check_outputs
 from lshjoin.settings import Settings
@@ -104,7 +104,7 @@ def dedup(
     from lshjoin.jobs.dedup import deduplicate
 
     settings, run = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
-    left, right, path = _sources(data), _sources(right), None if output is None else Path(output)
+    left, right, path = _required(data), _sources(right), None if output is None else Path(output)
     check_outputs([path], [*left, *right, settings.get("pairs")])
     clusters, header, _ = deduplicate(left, right, settings, run, path, writes_records=path is not None)
     return clusters.table().replace_schema_metadata(header.metadata())
@@ -136,7 +136,7 @@ def _join(
     from lshjoin.jobs.join import open_join
 
     settings, run = _start(arguments, options, SearchOptions)
-    job, settings = open_join(_sources(data), _sources(right), settings, run, fingerprinted=True)
+    job, settings = open_join(_required(data), _sources(right), settings, run, fingerprinted=True)
     return job.columns.schema.with_metadata(job.header(settings).metadata()), job.rows(
         settings.get("sort", False)
     )
@@ -154,6 +154,12 @@ def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[S
     return Settings(columns=values.pop("column", None), **values), Run(
         values.get("threads"), "full" if values.get("progress") else "library"
     )
+
+
+def _required(data: Data) -> list[Data]:
+    if data is None:
+        raise InputError("the data is None; pass a path, a matrix, a table or a list of records")
+    return _sources(data)
 
 
 def _sources(data: Data) -> list[Data]:

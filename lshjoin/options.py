@@ -87,6 +87,8 @@ class Strategy:
         check_range("--rows", self.rows, 1, 256)
         check_range("--repetitions", self.repetitions, 1, MOST_REPETITIONS)
         check_range("--seed", self.seed, 0, 2**64 - 1)
+        if not isinstance(self.recall, int | float):
+            raise OptionError(f"--recall must be a number, not {self.recall!r}")
         if not 0 < self.recall <= 1:
             hint = f"; for {self.recall:g}%, write {self.recall / 100:g}" if 1 < self.recall <= 100 else ""
             raise OptionError(f"--recall must be above 0 and at most 1, not {self.recall:g}{hint}")

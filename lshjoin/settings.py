@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 from lshjoin.errors import OptionError
@@ -71,7 +72,7 @@ class Settings:
         threshold = self.get("threshold")
         reading = {name: getattr(self.reading, name) for name in _READING if name in _INHERITED}
         return {
-            "threshold": threshold and str(threshold),
+            "threshold": threshold and _as_typed(threshold),
             "weights": self.get("weights", "raw"),
             **reading,
             **decided,
@@ -83,6 +84,11 @@ class Settings:
 
 def _is_absent(value: Any) -> bool:
     return value is None or value is False or (isinstance(value, tuple | list) and not value)
+
+
+def _as_typed(threshold: Fraction) -> str:
+    """A decimal where that is exact, or else a fraction such as 1/3."""
+    return repr(float(threshold)) if Fraction(repr(float(threshold))) == threshold else str(threshold)
 
 
 def spell(value: Any) -> str:

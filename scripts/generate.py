@@ -55,12 +55,16 @@ def _draw(shape: Shape, count: int, rng: np.random.Generator) -> Array:
 def _zipf_part(shape: Shape, records: int, rng: np.random.Generator) -> Part:
     edited, copied = int(records * shape.planted), int(records * shape.duplicates)
     originals = max(records - edited - copied, 1)
-    lengths = np.maximum(np.rint(shape.length * rng.lognormal(-(shape.spread**2) / 2, shape.spread, originals)), 1).astype(np.int64)
+    lengths = np.maximum(
+        np.rint(shape.length * rng.lognormal(-(shape.spread**2) / 2, shape.spread, originals)), 1
+    ).astype(np.int64)
     drawn = _draw(shape, int(lengths.sum()), rng)
     sources = np.concatenate((np.arange(originals), rng.integers(0, originals, records - originals)))
     # Replacing a share r of the tokens leaves a similarity of (1 - r) / (1 + r).
     similarity = np.ones(records)
-    similarity[originals : originals + edited] = rng.uniform(shape.similarity, 1, min(edited, records - originals))
+    similarity[originals : originals + edited] = rng.uniform(
+        shape.similarity, 1, min(edited, records - originals)
+    )
     order = rng.permutation(records)
     sources, replaced = sources[order], ((1 - similarity) / (1 + similarity))[order]
     sizes = lengths[sources]
@@ -104,7 +108,8 @@ def write_text(shape: Shape, path: Path) -> None:
         for number in range(shape.records):
             if texts and rng.random() < shape.planted:
                 ranks = texts[rng.integers(len(texts))].copy()
-                ranks[rng.integers(0, len(ranks), edits := rng.integers(0, 3))] = _draw(shape, edits, rng)
+                edits = int(rng.integers(0, 3))
+                ranks[rng.integers(0, len(ranks), edits)] = _draw(shape, edits, rng)
             else:
                 ranks = _draw(shape, max(round(shape.length * rng.lognormal(0, shape.spread)), 1), rng)
             texts.append(ranks)
@@ -114,7 +119,9 @@ def write_text(shape: Shape, path: Path) -> None:
 
 def _shape_options(command: Any) -> Any:
     for name, default in reversed(vars(Shape()).items()):
-        command = click.option(f"--{name}", default=default, type=Shape.__annotations__[name], show_default=True)(command)
+        command = click.option(
+            f"--{name}", default=default, type=Shape.__annotations__[name], show_default=True
+        )(command)
     return command
 
 
@@ -136,7 +143,9 @@ def zipf(output: Path, **shape: Any) -> None:
 
 @main.command()
 @click.argument("output", type=click.Path(path_type=Path))
-@click.option("--records", default=30_000, show_default=True, help="Sets of 333, besides the 500 larger ones.")
+@click.option(
+    "--records", default=30_000, show_default=True, help="Sets of 333, besides the 500 larger ones."
+)
 @click.option("--seed", default=0)
 def tokens(output: Path, records: int, seed: int) -> None:
     """The TOKENS sets, on which prefix filters fail."""

@@ -1,5 +1,6 @@
 """Which hashes make up each band, and the chance that a pair agrees in no band."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -63,6 +64,7 @@ def fewest_bands(
     return None
 
 
+@functools.lru_cache(maxsize=256)
 def draw_agreement(hashes: int, rows: int) -> Array:
     """The chance that `rows` hashes drawn from `hashes` all agree, by the number of those that agree."""
     drawn = np.arange(rows)[:, None]

@@ -13,7 +13,7 @@ from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Proposal, Se
 from lshjoin.candidates.screen import LANES, Screen, close_heads, gather_heads, head_space, passes_whole
 from lshjoin.pairs import Pairs
 from lshjoin.runtime.hashing import random_words
-from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import lowest_bit
 from lshjoin.runtime.threads import PerThread
 from lshjoin.sketches.packed import PackedSketches
@@ -109,9 +109,9 @@ def _sort_by_key(keys: Array, digit_bits: int, counts: Array, entries: Array) ->
         source, target = entries[1 - digit % 2], entries[digit % 2]
         for record in range(np.uint64(len(keys))):
             entry = source[record] if digit else np.uint64(keys[record]) << np.uint64(32) | record
-            value = entry >> np.uint64(32) >> shift & mask
-            target[places[value]] = entry
-            places[value] += 1
+            own = entry >> np.uint64(32) >> shift & mask
+            target[places[own]] = entry
+            places[own] += 1
 
 
 def buckets_of(entries: Array, space: Array) -> tuple[Buckets, int]:
@@ -179,7 +179,7 @@ def _compare(
     members = buckets.members
     count = steps = 0
     while start < len(members):
-        size = np.int64(buckets.ends[start]) - start
+        size = signed(buckets.ends[start]) - start
         rights = first_right_member(members, start, size, right_start)
         if right_start < 0 or 0 < rights < size:
             gather_heads(screen, members, start, start + size, heads)

@@ -18,7 +18,7 @@ from lshjoin.candidates.postings import Postings, empty_postings, probe_tasks, s
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.pairs import Pairs
 from lshjoin.records.layout import Layout
-from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import less_mask, load, lowest_bit, prefetch, splat, store
 from lshjoin.runtime.threads import PerThread, split_by_work
@@ -47,8 +47,7 @@ class _Index(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    cursors: Array  # int64, by shared token: the first posting that is a partner
-    limits: Array  # int64, by shared token: the first one past the partners
+    cursors: Array  # int64, two for each shared token: its first posting of a partner, and one past its last
     sums: Array  # float32, by record; zero between probes
     tails: Array  # float32: the probe's length from each of its tokens on
 
@@ -94,8 +93,7 @@ class CosineIndex(Method):
         scratch = PerThread(
             lambda: [
                 _Scratch(
-                    postings.starts.copy(),
-                    postings.starts.copy(),
+                    np.repeat(postings.starts, 2),
                     np.zeros(layout.records + _LANES, np.float32),
                     np.empty(longest + 1, np.float32),
                 )
@@ -143,12 +141,15 @@ def _fill(layout: Layout, start: int, stop: int, cursors: Array, index: _Index) 
 def _probe(
     layout: Layout, index: _Index, threshold: float, start: int, stop: int, scratch: _Scratch, pairs: Pairs
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the records from `start` on. Moves the cursors and limits of `scratch` on."""
+    """Write `pairs` for the records from `start` on. Moves the cursors of `scratch` on."""
     count = steps = 0
     record = start
     while record < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
         prefetch(layout.tokens, layout.starts[min(record + 2, stop - 1)])
         prefetch(layout.units, layout.starts[min(record + 2, stop - 1)])
+        following = min(record + 1, stop - 1)
+        for token in layout.tokens[layout.starts[following] :][: index.prefixes.lengths[following]]:
+            prefetch(scratch.cursors, 2 * (token - layout.lone))
         entries = slice(layout.starts[record], layout.starts[record] + index.prefixes.lengths[record])
         tokens, first, last = layout.tokens[entries], index.first[record], index.stop[record]
         visited = _accumulate(layout, index, record, tokens, layout.units[entries], scratch)
@@ -173,18 +174,18 @@ def _accumulate(
     """Add the probe's products to `scratch.sums`, and write its `tails`. Returns the postings visited."""
     posted, sums = index.postings.records, scratch.sums
     for token in tokens:
-        prefetch(posted, scratch.cursors[np.uint64(token - layout.lone)])
-        prefetch(index.posted_weights, scratch.cursors[np.uint64(token - layout.lone)])
+        prefetch(posted, scratch.cursors[np.uint64(2 * (token - layout.lone))])
+        prefetch(index.posted_weights, scratch.cursors[np.uint64(2 * (token - layout.lone))])
     mass, visited = index.prefixes.masses[record], 0
     for position in range(len(tokens)):
         weight, token = weights[position], tokens[position] - layout.lone
         scratch.tails[position] = math.sqrt(max(mass, 0.0))
         mass -= np.float64(weight) ** 2
-        begin = skip_to(posted, scratch.cursors, token, index.first[record])
-        end = skip_to(posted, scratch.limits, token, index.stop[record])
+        begin = skip_to(posted, scratch.cursors, 2 * token, index.first[record])
+        end = skip_to(posted, scratch.cursors, 2 * token + 1, index.stop[record])
         for place in range(begin, end):
             sums[posted[place]] += weight * index.posted_weights[place]
-        visited += np.int64(end - begin)
+        visited += signed(end - begin)
     scratch.tails[len(tokens)] = index.prefixes.remainders[record]
     return visited
 
@@ -229,7 +230,9 @@ def _revisit(
 ) -> int:
     """Test and clear only the sums that the probe's postings touched; append the partners that pass."""
     for token in tokens:
-        for place in range(scratch.cursors[token - layout.lone], scratch.limits[token - layout.lone]):
+        for place in range(
+            scratch.cursors[2 * (token - layout.lone)], scratch.cursors[2 * (token - layout.lone) + 1]
+        ):
             partner = index.postings.records[np.uint64(place)]
             total, remainder = scratch.sums[partner], index.prefixes.remainders[partner]
             scratch.sums[partner] = 0

@@ -29,7 +29,7 @@ from lshjoin.candidates.bit_matrix import (
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.pairs import Pairs
 from lshjoin.records.layout import Layout
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import any_bit, prefetch
 from lshjoin.runtime.threads import PerThread, split_by_work
@@ -144,4 +144,4 @@ def _scan(
             if any_bit(alive):
                 count = write_pairs(matrix, probes.records[probe], alive, pairs, count)
         probe += np.uint64(1)
-    return np.int64(probe), count, steps
+    return signed(probe), count, steps

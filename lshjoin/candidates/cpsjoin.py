@@ -13,7 +13,7 @@ from lshjoin.candidates.trees import Tree, search_trees
 from lshjoin.measures.base import Measure
 from lshjoin.pruning.binomial import binomial_pmf
 from lshjoin.runtime.hashing import mix
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import popcount, prefetch
 from lshjoin.sketches.packed import PackedSketches
@@ -82,15 +82,15 @@ def _settle(
     """
     start = 0
     while start < len(nodes.members):
-        end = np.int64(nodes.ends[start])
+        end = signed(nodes.ends[start])
         is_small = end - start <= NODE_LIMIT
         for word in range(0 if is_small else HEAD_WORDS):
             typical[word] = 0
             for bit in range(64):
                 draw = mix(~salt + np.uint64(start * 256 + word * 64 + bit)) % np.uint64(end - start)
-                typical[word] |= bits[nodes.members[start + np.int64(draw)], word] & np.uint64(
-                    1
-                ) << np.uint64(bit)
+                typical[word] |= bits[nodes.members[start + signed(draw)], word] & np.uint64(1) << np.uint64(
+                    bit
+                )
         for member in range(start, end):
             distance = 0
             for word in range(0 if is_small else HEAD_WORDS):
@@ -106,7 +106,7 @@ def _split(
     """Each node picks each position with probability `chance / 2^32`, and has a child for each value there."""
     count = start = 0
     while start < len(nodes.members):
-        end = np.int64(nodes.ends[start])
+        end = signed(nodes.ends[start])
         for position in range(POSITIONS if end - start > NODE_LIMIT else 0):
             draw = mix(salt + np.uint64(start * POSITIONS + position))
             if draw >> np.uint64(32) >= chance:

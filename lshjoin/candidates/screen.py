@@ -3,6 +3,7 @@
 It looks twice: after 256 hashes, for several pairs at once, and after all of them.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Screen(NamedTuple):
     whole_limit: int
 
 
+@functools.lru_cache(maxsize=64)
 def calibrate(bit_probability: float, alpha: float, hashes: int) -> Limits:
     """The tightest limits that lose at most `alpha` of the pairs whose bits agree with that probability."""
     if alpha == 0:

@@ -22,7 +22,7 @@ from lshjoin.measures.overlap import (
 )
 from lshjoin.pairs import Pairs
 from lshjoin.records.layout import Layout
-from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import popcount, prefetch
 from lshjoin.runtime.threads import PerThread, split_by_work
@@ -174,12 +174,12 @@ def _probe(
             while posted[place] < last:
                 if limit > _BITMAP_LIMIT or popcount(index.posted_bitmaps[place] ^ bitmap) <= limit:
                     partner = posted[place]
-                    seen = max(np.int64(counters[partner]), base) + 1
+                    seen = max(signed(counters[partner]), base) + 1
                     counters[partner] = min(seen, base + hits)
                     pairs.right[np.uint64(count)] = partner
                     count += seen == base + hits
                 place += np.uint64(1)
-            steps += np.int64(place - begin)
+            steps += signed(place - begin)
         base += hits
         reached, count = count, found
         for pair in range(found, reached):

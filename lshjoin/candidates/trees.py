@@ -18,7 +18,7 @@ from lshjoin.candidates.screen import LANES, Screen, close_heads, gather_heads, 
 from lshjoin.options import MOST_REPETITIONS
 from lshjoin.pairs import Pairs, distinct_keys, pair_keys, pairs_of
 from lshjoin.runtime.hashing import random_words
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import lowest_bit
 
@@ -31,7 +31,8 @@ class Tree(NamedTuple):
     depth: int
     # (nodes, salt) -> bool by member: who is settled above the last level
     settle: Callable[[Buckets, np.uint64], Array]
-    # (nodes, settled, salt, entries) -> the number of children's `key << 32 | record` entries, written as far as they fit
+    # (nodes, settled, salt, entries) -> how many `key << 32 | record` entries the children have;
+    # it writes those that fit
     split: Callable[[Buckets, Array, np.uint64, Array], int]
 
 
@@ -104,7 +105,7 @@ def _compare(
     members = nodes.members
     count = steps = 0
     while start < len(members):
-        size = np.int64(nodes.ends[start]) - start
+        size = signed(nodes.ends[start]) - start
         settling = 0
         for own in range(size):
             settling += settled[start + own]

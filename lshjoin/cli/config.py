@@ -40,7 +40,7 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
     options = _options_of(ctx.command)
     given = {
         key.replace("_", "-"): value
-        for key, value in (*general.items(), *tables.get(ctx.command.name, {}).items())
+        for key, value in (*general.items(), *tables.get(str(ctx.command.name), {}).items())
     }
     ctx.default_map = {
         str(options[key].name): _value(path, key, value, options[key])

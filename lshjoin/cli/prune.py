@@ -81,8 +81,10 @@ def prune(candidates: str, **values: Any) -> None:
         pairs, sketches = PairFile(candidates, run), read_sketches(values["sketch"], *values["right"])
     report = write_survivors(pairs, sketches, settings, values["output"], run)
     summary = [
-        f"put {counted(report['candidates'], 'candidate')} to the test {report['test']}, at {report['hashes_per_pair']:.1f} hashes a pair",
-        f"it loses {report['test_loss']:.3%} of the pairs on the threshold: {describe_guarantee(report['guaranteed_recall'])}",
+        f"put {counted(report['candidates'], 'candidate')} to the test {report['test']}, at "
+        f"{report['hashes_per_pair']:.1f} hashes a pair",
+        f"it loses {report['test_loss']:.3%} of the pairs on the threshold: "
+        f"{describe_guarantee(report['guaranteed_recall'])}",
     ]
     if "delta" in report:
         summary.append(

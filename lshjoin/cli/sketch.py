@@ -52,5 +52,8 @@ def sketch(inputs: tuple[str, ...], **values: Any) -> None:
         sketcher = Sketcher([left, right] if right else [left], settings, run)
         sketcher.write(values["output"])
     report = sketcher.report()
-    wrote = f"wrote {report['hashes']:,} {report['family']} hashes a record, for {report['measure']}, to {values['output']}"
+    wrote = (
+        f"wrote {report['hashes']:,} {report['family']} hashes a record, for {report['measure']}, to "
+        f"{values['output']}"
+    )
     shared.finish(report, [describe_records(report), wrote], settings, run)

@@ -34,8 +34,10 @@ def judge_by_search(
     interval, scale = (recall, recall), 1.0
     if reference.sampled is not None:
         owners = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
-        by_record = (np.bincount(owners, weights, len(reference.sampled)) for weights in (found, None))
-        interval = recall_interval(*by_record, len(reference.sampled) / reference.population)
+        hits, pair_counts = (
+            np.bincount(owners, weights, len(reference.sampled)) for weights in (found, None)
+        )
+        interval = recall_interval(hits, pair_counts, len(reference.sampled) / reference.population)
         scale = reference.population / len(reference.sampled) / (2 if tally.is_symmetric else 1)
     elif not true:
         recall, interval = 1.0, (1.0, 1.0)

@@ -184,7 +184,8 @@ def _too_short(sketches: Sketches, measure: Measure, strategy: Strategy, bits: i
             f"no sketch gives this method {purpose} at this threshold; use --method allpairs on the input"
         )
     return InputError(
-        f"{sketches.name}: has {sketches.hashes} hashes, but {purpose} would take {needed}; sketch with --hashes {needed}"
+        f"{sketches.name}: has {sketches.hashes} hashes, but {purpose} would take {needed}; "
+        f"sketch with --hashes {needed}"
     )
 
 

@@ -37,7 +37,7 @@ def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:
                 skipped + batch.skipped,
             )
     lengths = np.concatenate(sizes)
-    summaries = {"least": np.min, "median": np.median, "mean": np.mean, "most": np.max}
+    summaries: dict[str, Any] = {"least": np.min, "median": np.median, "mean": np.mean, "most": np.max}
     return {
         "file": name_of(source),
         "kind": "input",
@@ -49,7 +49,7 @@ def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:
         "distinct_tokens": len(vocabulary),
         "record_length": {
             name: round(summary(lengths).item(), 2) for name, summary in summaries.items() if len(lengths)
-        },  # type: ignore[operator]
+        },
         "has_weights": weighted,
         "has_ids": named,
         "default_measure": default_measure(weighted, "raw"),

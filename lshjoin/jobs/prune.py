@@ -71,7 +71,8 @@ def write_survivors(
         )
     if loss > alpha * 1.001:
         run.warn(
-            f"{test} loses {loss:.2%} of the pairs on the threshold, not {percent_down(alpha)}; --test calibrated keeps to --alpha"
+            f"{test} loses {loss:.2%} of the pairs on the threshold, not {percent_down(alpha)}; "
+            "--test calibrated keeps to --alpha"
         )
 
     def prune(pairs: Pairs) -> tuple[int, int, Pairs | ScoredPairs]:
@@ -173,7 +174,8 @@ def _estimator(
     advice = f"sketch with --hashes {round_up_hashes(used + estimator.table.hashes)}"
     if estimator.table.hashes > spare and (settings.get("delta") or spare < 64):
         raise InputError(
-            f"{sketches.name}: has {spare} hashes that selected no pair, but estimates within {delta:g} take {estimator.table.hashes}; {advice}"
+            f"{sketches.name}: has {spare} hashes that selected no pair, but estimates within "
+            f"{delta:g} take {estimator.table.hashes}; {advice}"
         )
     while estimator.table.hashes > spare:
         delta = math.ceil(200 * delta * math.sqrt(estimator.table.hashes / spare)) / 200

@@ -95,5 +95,6 @@ def warn_of_shortfall(guaranteed_recall: float, strategy: Strategy, run: Run) ->
         )
         share = f"{guaranteed_recall:.0%}" if guaranteed_recall < 0.9 else percent_down(guaranteed_recall)
         run.warn(
-            f"these {what} find only {share} of the pairs on the threshold; leave out {options} to get {strategy.recall:g}"
+            f"these {what} find only {share} of the pairs on the threshold; "
+            f"leave out {options} to get {strategy.recall:g}"
         )

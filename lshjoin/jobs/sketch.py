@@ -80,14 +80,8 @@ class Sketcher:
     def collect(self, name: str) -> Sketches:
         """The same in memory."""
         parts = list(self._rows())
-        nothing = self.family.sketch(
-            SketchInput(
-                *np.empty((2, 0), np.int64),
-                np.empty(0, np.uint32),
-                np.empty(0, np.float32),
-                np.empty(0, np.uint64),
-            )
-        )
+        nothing = np.empty((0, self.family.hashes * self.family.hash_bits // 8), np.uint8)
+        nothing = nothing.view(np.uint64 if self.family.hash_bits == 1 else np.uint16)
         sizes = np.concatenate([np.empty(0, np.uint32), *(part.sizes for part in parts)])
         left, right = (
             join_labels(

@@ -9,7 +9,7 @@ from lshjoin.candidates.lsh import Lsh
 from lshjoin.options import MOST_HASHES
 from lshjoin.planning.contest import Entrant, Standings
 from lshjoin.planning.costs import Counts, Estimate, seconds_for, spill
-from lshjoin.planning.hashing import HashingProblem
+from lshjoin.planning.hashing import TRIAL_SECONDS, HashingProblem
 from lshjoin.sketches.base import round_up_hashes
 
 _MODEL = "bands"
@@ -27,10 +27,12 @@ def lsh_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
         pools = () if strategy.hashing == "independent" else problem.pools
         # Independent hashes come last: they cost the most, but reach any recall.
         for pool in pools if strategy.hashing == "pooled" else (*pools, None):
-            if estimates := list(_by_rows(problem, pool, standings)):
-                yield min(estimates, key=lambda estimate: estimate.seconds)
+            estimates = sorted(_by_rows(problem, pool, standings), key=lambda estimate: estimate.seconds)
+            yield from estimates[: 3 if standings.thorough else 1]
 
-    return Entrant(_floor(problem, _lsh(problem, Banding(_USUAL_BANDS, 1, problem.pools[0]))), trial)
+    return Entrant(
+        _floor(problem, _lsh(problem, Banding(_USUAL_BANDS, 1, problem.pools[0]))), trial, TRIAL_SECONDS
+    )
 
 
 def _lsh(problem: HashingProblem, banding: Banding, hash_bits: int | None = None) -> Lsh:

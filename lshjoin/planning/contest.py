@@ -8,6 +8,7 @@ from typing import NamedTuple
 from lshjoin.planning.costs import Estimate
 
 _WORTH_A_TRIAL = 0.8  # a method whose floor is nearer the best than this would not repay its trial
+_TRIAL_RETURN = 8  # most trials lose, so one must stand to gain this many times its cost
 _EXACT_ADVANTAGE = 1.1  # at about the same speed, missing nothing is better
 
 
@@ -16,6 +17,7 @@ class Entrant(NamedTuple):
 
     floor: float
     trial: Callable[[], Iterator[Estimate]]
+    trial_seconds: float = 0.0  # what the trial takes, however small the input
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Standings:
 
     def admit(self, entrants: Iterable[Entrant]) -> None:
         for entrant in sorted(entrants, key=lambda entrant: entrant.floor):
-            if entrant.floor < _WORTH_A_TRIAL * self.seconds_to_beat:
+            if entrant.floor + _TRIAL_RETURN * entrant.trial_seconds < _WORTH_A_TRIAL * self.seconds_to_beat:
                 for estimate in entrant.trial():
                     self.estimates.append(estimate)  # one by one: each lowers the mark for the next
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from lshjoin.candidates.hashing import ScreenedMethod
+from lshjoin.candidates.screen import HEAD_WORDS
 from lshjoin.measures.base import Measure
 from lshjoin.options import Strategy
 from lshjoin.planning.agreement import SAMPLED_BYTES, Agreement
@@ -16,6 +17,7 @@ from lshjoin.sketches.packed import sketch_layout
 
 # A search grows with the logarithm of its share of the miss budget, and the test's limits still more slowly.
 TEST_SHARE = 0.3
+TRIAL_SECONDS = 0.01
 
 
 @dataclass
@@ -30,7 +32,7 @@ class HashingProblem:
     alpha: float  # for the calibrated test inside it
     measure_agreement: Callable[[], Agreement]
     most_hashes: int | None = None  # a stored sketch has no more
-    _passing: dict[int, Array] = field(default_factory=dict)
+    _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of_layout(cls, layout: Layout, measure: Measure, strategy: Strategy) -> "HashingProblem":
@@ -67,8 +69,14 @@ class HashingProblem:
         """The problem for a method that holds its pairs in memory, and so cannot do without the test."""
         if self.alpha:
             return self
-        shares = {"miss_budget": (1 - TEST_SHARE) * self.miss_budget, "alpha": TEST_SHARE * self.miss_budget}
-        return replace(self, **shares, measure_agreement=lambda: self.agreement, _passing={})
+        alpha = TEST_SHARE * self.miss_budget
+        return replace(
+            self,
+            miss_budget=self.miss_budget - alpha,
+            alpha=alpha,
+            measure_agreement=lambda: self.agreement,
+            _passing={},
+        )
 
     def hashing_counts(self, hashes: int) -> Counts:
         assert self.measure.family is not None
@@ -82,12 +90,17 @@ class HashingProblem:
         """The work on pairs, given by agreement how often a pair meets, and its chance of meeting at all."""
         agreement = self.agreement
         if method.hashes not in self._passing:
-            self._passing[method.hashes] = agreement.pass_chances(
-                method.hashes, method.limits(self.measure).whole
+            limits, head = method.limits(self.measure), min(method.hashes, 64 * HEAD_WORDS)
+            self._passing[method.hashes] = (
+                agreement.pass_chances(head, limits.head),
+                agreement.pass_chances(method.hashes, limits.whole),
             )
-        passing = self._passing[method.hashes]
+        passing_head, passing = self._passing[method.hashes]
+        second_looks = float((agreement.pairs * meetings * passing_head).sum())
         return {
             "steps": float((agreement.pairs * meetings).sum()),
+            "second_looks": second_looks,
+            "second_look_words": second_looks * method.hashes / 64,
             "repeats": float((agreement.pairs * meetings * passing).sum()),
             "candidates": float((agreement.pairs * met * passing).sum()),
             "candidate_tokens": float((agreement.tokens * met * passing).sum()),

@@ -21,8 +21,9 @@ from lshjoin.planning.hashing import TEST_SHARE, HashingProblem
 from lshjoin.planning.trees import chosen_path_entrant, cpsjoin_entrant
 from lshjoin.records.layout import Layout
 
-# For each kind of measure: its exact methods, the prefix index first, and the one for inputs too small to be worth a trial.
-_EXACT: list[tuple[type[Measure], Callable[[Any, Standings], list[Entrant]], Method]] = [
+# For each kind of measure: its exact methods, the prefix index first, and the one to use on inputs
+# that are too small to be worth a trial.
+_EXACT: list[tuple[type, Callable[[Any, Standings], list[Entrant]], Method]] = [
     (SetMeasure, set_entrants, SetScan()),
     (WeightedMeasure, cosine_entrants, CosineIndex(0.9)),
 ]

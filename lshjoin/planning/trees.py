@@ -11,12 +11,12 @@ from lshjoin.candidates.hashing import ScreenedMethod
 from lshjoin.candidates.trees import fewest_repetitions
 from lshjoin.planning.contest import Entrant, Standings
 from lshjoin.planning.costs import Estimate, seconds_for, spill
-from lshjoin.planning.hashing import HashingProblem
+from lshjoin.planning.hashing import TRIAL_SECONDS, HashingProblem
 from lshjoin.runtime.jit import Array
 
 _MODEL = "trees"
 _MOST_DEPTH = 12
-_USUAL_ENTRIES = 30  # for each record, over all trees: a floor for the planner
+_USUAL_ENTRIES = 40  # for each record, over all trees: a floor for the planner
 
 
 def cpsjoin_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
@@ -94,7 +94,7 @@ def _entrant(
             if best:
                 yield best
 
-    return Entrant(floor(pools[0]) if pools else 0.0, trial)
+    return Entrant(floor(pools[0]) if pools else 0.0, trial, TRIAL_SECONDS)
 
 
 def _estimate(

@@ -1,7 +1,5 @@
 """The distribution of a pair's matches, by plain arithmetic: no BLAS or libm, whose rounding varies."""
 
-import math
-
 import numpy as np
 import numpy.typing as npt
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,12 +18,12 @@ def binomial_pmf(trials: int, p: float) -> Chances:
     weights = np.ones(trials + 1)
     weights[above] = np.cumprod((trials - above + 1) * p / (above * (1 - p)))
     weights[below - 1] = np.cumprod(below * (1 - p) / ((trials - below + 1) * p))
-    return weights / math.fsum(weights.tolist())
+    return weights / float(weights.sum())
 
 
 def add_batch(chances: Chances, batch: int, p: float) -> Chances:
     """The chance of each number of matches after `batch` more hashes."""
-    padded = np.zeros(len(chances) + 2 * batch)
-    padded[batch : batch + len(chances)] = chances
+    shorter, longer = sorted((chances, binomial_pmf(batch, p)), key=len)
+    padded = np.pad(longer, len(shorter) - 1)
     # np.convolve would go through BLAS.
-    return (sliding_window_view(padded, batch + 1) * binomial_pmf(batch, p)[::-1]).sum(axis=1)
+    return (sliding_window_view(padded, len(shorter)) * shorter[::-1]).sum(axis=1)

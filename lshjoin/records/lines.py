@@ -160,7 +160,7 @@ def _is_western(block: bytes) -> bool:
     """Accented letters come singly; other scripts' code pages give whole words of high bytes."""
     high = np.frombuffer(block, np.uint8) > 127
     in_runs = np.count_nonzero(high[2:] & high[1:-1] & high[:-2])
-    return block.decode(errors="ignore").isascii() and 5 * in_runs <= np.count_nonzero(high)
+    return block.decode(errors="ignore").isascii() and bool(5 * in_runs <= np.count_nonzero(high))
 
 
 def _as_latin_1(error: UnicodeError) -> tuple[str, int]:

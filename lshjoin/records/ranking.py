@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.records.model import Records
-from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import load, prefetch, splat, store
 from lshjoin.runtime.threads import split_by_work
@@ -71,7 +71,7 @@ def _count(tokens: Array, counts: Array) -> None:
 def _commonness(frequencies: Array, token: int) -> int:
     """About the root of the pairs that hold the token; 0 only if there is none."""
     if len(frequencies) == 1:
-        return max(int(np.int64(frequencies[0, token])) - 1, 0)
+        return max(signed(frequencies[0, token]) - 1, 0)
     return math.ceil(math.sqrt(np.float64(frequencies[0, token]) * frequencies[1, token]))
 
 

@@ -110,7 +110,8 @@ def collect(sides: Sequence[Iterable[Batch]]) -> Records:
         vocabulary.keys(),
         carries_weights,
         side_start if len(sides) == 2 else None,
-        *labels,
+        labels[0],
+        labels[1],
         blocks.values() if blocks.length else None,
         skipped,
         tuple(places),
@@ -121,7 +122,8 @@ class _Column:
     """An array that grows. Its untouched room costs no memory, where gathering parts would cost it twice."""
 
     def __init__(self, dtype: type) -> None:
-        self._values, self.length = np.empty(0, dtype), 0
+        self._values: Array = np.empty(0, dtype)
+        self.length = 0
 
     def extend(self, values: Array) -> None:
         end = self.length + len(values)

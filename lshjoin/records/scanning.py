@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lshjoin.runtime.jit import Array, helper
+from lshjoin.runtime.jit import Array, helper, signed
 from lshjoin.runtime.simd import load_word, lowest_bit
 
 MAX_DIGITS = 19  # any number this long fits in 64 bits
@@ -16,7 +16,7 @@ _POWERS = np.array([float(f"1e{power}") for power in range(309)])
 @helper
 def byte_at(text: Array, at: int) -> int:
     """An unsigned index spares the test for a negative one."""
-    return np.int64(text[np.uint64(at)])  # type: ignore[return-value]
+    return signed(text[np.uint64(at)])
 
 
 @helper
@@ -71,7 +71,7 @@ def scan_value(text: Array, at: int) -> tuple[float, int]:
         exponent, at = scan_digits(text, start)
         if not 0 < at - start < 10:
             return math.nan, at
-        power += direction * np.int64(exponent)  # type: ignore[assignment]
+        power += direction * signed(exponent)
     if digits == 0 or power > 308:
         return math.nan, at
     if power >= 0:

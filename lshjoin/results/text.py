@@ -75,7 +75,7 @@ class _Delimited:
 
 class _Json:
     def lines(self, batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
-        parts = []
+        parts: list[pa.Array | str] = []
         for name, column in zip(batch.schema.names, batch.columns, strict=True):
             cells = _as_text(column)
             if pa.types.is_floating(column.type):

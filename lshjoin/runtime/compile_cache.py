@@ -113,6 +113,10 @@ def _compile_in(folder: Path, dispatcher: Any, signature: tuple[Any, ...]) -> No
     class Cache(caching.FunctionCache):
         _impl_class = Files
 
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            # The base class first imports all that numba could compile, which takes longer than a small join.
+            return self._load_overload(signature, context)
+
     dispatcher._cache = Cache(dispatcher.py_func)
     dispatcher.compile(signature)
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import numpy.typing as npt
 
 from lshjoin.runtime.compile_cache import KernelCache
@@ -18,6 +19,8 @@ from lshjoin.runtime.run import compile_log
 
 Array = npt.NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+# In a kernel, an unsigned integer mixed with a signed one becomes a float, and `int` leaves it unsigned.
+signed = cast(Callable[[Any], int], np.int64)
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _compile_lock = threading.RLock()

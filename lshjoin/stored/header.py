@@ -49,7 +49,8 @@ class Header:
             own, theirs = self.options.get(option), other.options.get(option)
             if own != theirs and None not in (own, theirs):
                 raise InputError(
-                    f"{name}: was made with the {option} {spell(own)}, but {other_name} with {spell(theirs)}; make them alike"
+                    f"{name}: was made with the {option} {spell(own)}, but {other_name} with "
+                    f"{spell(theirs)}; make them alike"
                 )
 
 

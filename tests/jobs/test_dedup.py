@@ -28,12 +28,9 @@ def plain_owners(rows, linkage, measure):
     owners = list(range(len(rows)))
     if linkage == "greedy":
         for later in range(len(rows)):
-            pair_with = (
-                (lambda kept: (later, kept)) if measure == "containment" else (lambda kept: (kept, later))
-            )
-            owners[later] = next(
-                (kept for kept in range(later) if owners[kept] == kept and pair_with(kept) in similar), later
-            )
+            earlier = (kept for kept in range(later) if owners[kept] == kept)
+            step = -1 if measure == "containment" else 1  # there, the later record must lie in the kept one
+            owners[later] = next((kept for kept in earlier if (kept, later)[::step] in similar), later)
     else:
         for a, b in similar:
             low, high = sorted((owners[a], owners[b]))

@@ -9,7 +9,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -97,7 +97,7 @@ def _quotes_enclose(sample: str, complete: bool) -> bool:
     """Whether a TSV is written by CSV's rules. Many are not, and a quote in them is just a character."""
     if not re.search(r'(^|[\t\n])"', sample):
         return False
-    reader, widths = csv.reader(io.StringIO(sample), delimiter="\t", strict=True), set()
+    reader, widths = csv.reader(io.StringIO(sample), delimiter="\t", strict=True), set[int]()
     try:
         widths.update(len(cells) for cells in reader if cells)
     except csv.Error as error:
@@ -149,7 +149,7 @@ def _careful_rows(
             lines_drawn += more.lines
             yield from io.StringIO(more.text.decode())
 
-    quoting = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
     reader = csv.reader(lines(), delimiter=dialect.delimiter, quoting=quoting, strict=True)
     while reader.line_num < lines_drawn:
         rows: list[list[str] | None] = []

@@ -1,5 +1,6 @@
 """Edge lists, as SNAP publishes them: a record for each source node, in order of first appearance."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -38,11 +39,9 @@ def parse_edges(text: Text, options: ReadOptions, run: Run) -> Iterator[Edges]:
     found = next((mark for mark in ",;|" if sample and all(mark in line.split()[0] for line in sample)), " ")
     delimiter = (options.separator or found).encode()
     rows = [line.replace(delimiter.decode(), " ").split() for line in sample]
-    if len(rows) > 2 and [all(map(_NUMBER.fullmatch, row[:2])) for row in rows] == [False] + [True] * (
-        len(rows) - 1
-    ):
-        if not any(map(_NUMBER.fullmatch, rows[0])):
-            raise InputError(f"{text.name}: {sample[0]!r} looks like a header, not an edge; give --skip-rows")
+    numeric = [sum(bool(_NUMBER.fullmatch(field)) for field in row[:2]) for row in rows]
+    if len(rows) > 2 and numeric == [0] + [2] * (len(rows) - 1):
+        raise InputError(f"{text.name}: {sample[0]!r} looks like a header, not an edge; give --skip-rows")
     width = next((len(row) for row in rows if len(row) in (2, 3)), 2)
 
     def parse(chunk: Chunk) -> Edges:
@@ -94,7 +93,7 @@ def read_edges(text: Text, options: ReadOptions, run: Run) -> Iterator[Batch]:
             len(sources),
         }
     )
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in itertools.pairwise(cuts):
         part = slice(offsets[start], offsets[stop])
         yield Batch(
             offsets[start : stop + 1] - offsets[start],

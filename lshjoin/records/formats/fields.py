@@ -25,11 +25,9 @@ class Fields(NamedTuple):
 
 def split_fields(chunk: Chunk) -> Fields:
     room = len(chunk.text) // 2
+    keys, wholes = np.empty((2, room), np.uint64)
     fields = Fields(
-        np.zeros(chunk.lines + 1, np.int64),
-        np.empty(room, np.int64),
-        *np.empty((2, room), np.uint64),
-        np.empty(room),
+        np.zeros(chunk.lines + 1, np.int64), np.empty(room, np.int64), keys, wholes, np.empty(room)
     )
     _split(chunk.padded(), fields)
     return Fields(fields.offsets, *(column[: fields.offsets[-1]] for column in fields[1:]))

@@ -30,7 +30,8 @@ def jsonl_rows(text: Text, selection: Selection, run: Run) -> Iterator[Rows]:
     objects = [row for row in map(_parse_object, lines) if not isinstance(row, str)]
     if not objects:
         raise InputError(
-            f"{text.name}, line {text.first.first_line}: not JSON Lines, which has one object on each line; check --format"
+            f"{text.name}, line {text.first.first_line}: not JSON Lines, which has one object on each "
+            "line; check --format"
         )
     values = {
         name: [row.get(name) for row in objects]
@@ -78,7 +79,8 @@ def _sound_rows(chunk: Chunk, schema: pa.Schema, names: list[str]) -> Rows | Non
 
 
 def _careful_rows(chunk: Chunk, schema: pa.Schema, names: list[str], options: ReadOptions) -> Rows:
-    numbers, rows, skipped = [], [], []
+    numbers, skipped = [], []
+    rows: list[dict[str, Any]] = []
     for number, line in enumerate(chunk.text.split(b"\n"), chunk.first_line):
         if not line.strip():
             continue
@@ -123,6 +125,9 @@ def _typed(row: dict[str, Any], schema: pa.Schema) -> dict[str, Any] | str:
                     promote_options="permissive",
                 )
             except _CONVERSION_FAULTS:
-                return f"{field.name!r} is not of the type of the first lines, {field.type}, or is too large; give it one type"
+                return (
+                    f"{field.name!r} is not of the type of the first lines, {field.type}, or is too "
+                    "large; give it one type"
+                )
         kept[field.name] = value
     return kept

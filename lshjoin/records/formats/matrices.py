@@ -117,7 +117,8 @@ def parse_mtx(text: Text, run: Run) -> Triples:
     layout, field, mirror = banner[2], banner[3], _SYMMETRIES.get(banner[4])
     if banner[:2] != ["%%matrixmarket", "matrix"] or layout not in ("coordinate", "array") or mirror is None:
         raise InputError(
-            f"{text.name}, line 1: expected a banner such as `%%MatrixMarket matrix coordinate real general`; check --format"
+            f"{text.name}, line 1: expected a banner such as `%%MatrixMarket matrix coordinate real "
+            "general`; check --format"
         )
     if field not in ("real", "double", "integer", "pattern"):
         raise InputError(f"{text.name}, line 1: holds {field} values; save it as real, integer or pattern")

@@ -84,7 +84,8 @@ def _collections(items: list[Any], places: Places) -> Batch:
                 raise TypeError("only some records have weights")
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"{places.describe(record)}: {error}; pass texts, collections of strings or ints, or mappings to weights"
+                f"{places.describe(record)}: {error}; pass texts, collections of strings or ints, or "
+                "mappings to weights"
             ) from None
         offsets[record + 1] = len(tokens)
     keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()))

@@ -71,7 +71,8 @@ class Selection:
             blocks = value_keys(labels[block_by]) if block_by else None
         except pa.ArrowException as error:
             raise InputError(
-                f"{rows.places.describe(0)} on: a column is not text, numbers or tokens ({error}); check the column names"
+                f"{rows.places.describe(0)} on: a column is not text, numbers or tokens ({error}); "
+                "check the column names"
             ) from None
         return replace(
             batch,

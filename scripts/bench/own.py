@@ -1,0 +1,198 @@
+"""The suites that measure lshjoin against itself and against the machine."""
+
+import dataclasses
+import os
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+
+from bench.harness import LSHJOIN, Bench, Job, megabytes, print_head, print_row, run_process
+from generate import Shape
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import load, popcount, splat, store
+
+# None of these is a shape that the planner's constants were fitted on.
+OTHER_SHAPES = {
+    "short-skewed.sets": (Shape(300_000, 6, 0.5, 50_000, 1.1, seed=2), "jaccard", ("0.7", "0.95")),
+    "short-flat.sets": (Shape(400_000, 10, 0.2, 5_000, 0.0, seed=2), "jaccard", ("0.5",)),
+    "long-flat.sets": (Shape(40_000, 300, 0.2, 8_000, 0.0, seed=2), "jaccard", ("0.3", "0.8")),
+    "long-skewed.svm": (Shape(40_000, 250, 0.6, 200_000, 0.9, seed=2), "cosine", ("0.5", "0.95")),
+    "duplicates.sets": (
+        Shape(200_000, 30, 0.4, 40_000, 0.8, 0.3, duplicates=0.4, seed=2),
+        "jaccard",
+        ("0.3", "0.7"),
+    ),
+}
+_HOPELESS = 1.5  # a forced method is stopped once its process has taken this many times the planner's
+
+
+def generated_jobs(bench: Bench) -> list[Job]:
+    return [
+        Job(bench.generated(name, shape), measure, threshold)
+        for name, (shape, measure, thresholds) in OTHER_SHAPES.items()
+        for threshold in thresholds
+    ]
+
+
+def planner(bench: Bench, jobs: list[Job]) -> None:
+    print_head("File", "Job", "auto s", "It chose", "allpairs s", "lsh s", "cpsjoin s", "auto / best")
+    for job in jobs:
+        auto = bench.ours(job.arguments)
+        once = dataclasses.replace(bench, repeat=1)
+        cells, best = list[object](), float("inf")
+        for method in ("allpairs", "lsh", "cpsjoin"):
+            if method == "cpsjoin" and job.measure == "cosine":
+                cells.append("-")
+                continue
+            forced = once.ours([*job.arguments, "--method", method], timeout=_HOPELESS * auto.process_seconds)
+            if forced.seconds < 1.5 * auto.seconds and not forced.timed_out:  # a rival gets as many tries
+                forced = bench.ours([*job.arguments, "--method", method])
+            cells.append("slower" if forced.timed_out else forced.seconds)
+            best = best if forced.timed_out else min(best, forced.seconds)
+        print_row([*job.label, auto.seconds, auto.report["method"], *cells, f"{auto.seconds / best:.2f}"])
+
+
+def threads(bench: Bench, jobs: list[Job]) -> None:
+    print_head("File", "Job", "Method", "1 thread s", "2 threads s", "Speed-up")
+    for job in jobs:
+        for options in (["--exact"], []):
+            one = bench.ours([*job.arguments, *options, "--threads", "1"])
+            if one.seconds > 1 and (options or one.report["method"] != "allpairs"):
+                two = bench.ours([*job.arguments, *options, "--threads", "2"])
+                print_row(
+                    [*job.label, one.report["method"], one.seconds, two.seconds, one.seconds / two.seconds]
+                )
+
+
+def input_output(bench: Bench, jobs: list[Job]) -> None:
+    print_head("File", "Job", "Read MB/s", "Pairs", "Million pairs written/s", "Peak MB")
+    for job in jobs:
+        runs = [dataclasses.replace(bench, repeat=1).ours(job.arguments) for _ in range(bench.repeat)]
+        read, write = (min(run.report["seconds"][phase] for run in runs) for phase in ("read", "write"))
+        pairs = runs[0].report["pairs"]
+        print_row(
+            [
+                *job.label,
+                job.path.stat().st_size / read / 1e6,
+                pairs,
+                pairs / write / 1e6 if pairs > 10**6 else "-",
+                megabytes(runs[0]),
+            ]
+        )
+
+
+def startup(bench: Bench, large: Job) -> None:
+    tiny = [
+        *LSHJOIN,
+        "join",
+        str(bench.generated("tiny.sets", Shape(100, 10))),
+        "-t",
+        "0.8",
+        "-o",
+        str(bench.scratch / "pairs.parquet"),
+    ]
+    commands = {
+        "`import numba, pyarrow.parquet`": [sys.executable, "-c", "import numba, pyarrow.parquet"],
+        "a tiny join": tiny,
+        "`--help`": [*LSHJOIN, "--help"],
+    }
+    print_head("Command", "Seconds")
+    for name, command in commands.items():
+        print_row([name, dataclasses.replace(bench, repeat=7).best_of(partial(run_process, command)).seconds])
+    for name, command in (
+        ("a tiny join", tiny),
+        (" ".join(large.label), [*tiny[:4], *large.arguments, *tiny[-2:]]),
+        ("`warmup`", [*LSHJOIN, "warmup"]),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            cold = run_process(command, env=os.environ | {"LSHJOIN_CACHE_DIR": cache})
+        bench.check("compiling" in cold.output, "a first run does not say that it is compiling")
+        print_row([f"{name}, with nothing compiled", cold.seconds])
+
+
+def growth(bench: Bench, records: int) -> None:
+    print_head("Records", "Job", "Options", "Method", "Seconds", "Process s", "Peak MB", "Growth")
+    for threshold, options in (("0.8", ["--exact"]), ("0.8", []), ("0.5", [])):
+        base = 0.0
+        for count in (records, 10 * records):
+            job = Job(bench.generated(f"zipf-{count}.sets", Shape(count, 55)), "jaccard", threshold)
+            run = bench.ours([*job.arguments, *options])
+            base = base or run.seconds
+            print_row(
+                [
+                    count,
+                    job.label[1],
+                    " ".join(options) or "default",
+                    run.report["method"],
+                    run.seconds,
+                    run.process_seconds,
+                    megabytes(run),
+                    run.seconds / base,
+                ]
+            )
+
+
+@kernel
+def _sweep(words: Array, rounds: int, count_bits: bool, total: Array) -> None:
+    sums = splat(np.uint64(0), 16)
+    for turn in range(rounds):
+        for start in range(0, len(words), 16):
+            vector = load(words, start, 16) ^ splat(np.uint64(turn), 16)
+            sums += popcount(vector) if count_bits else vector
+    store(total, 0, sums)
+
+
+def limits(bench: Bench, job: Job) -> None:
+    """The hot loops' rates on `job`, beside loops that do nothing but count bits or read."""
+    from lshjoin.candidates.set_scan import SetScan
+    from lshjoin.jobs.load import load as load_records
+    from lshjoin.runtime.run import Run
+    from lshjoin.settings import Settings
+
+    def bare_rate(size: int, count_bits: bool) -> float:
+        words, rounds, seconds = np.ones(size // 8, np.uint64), (1 << 31) // size, []
+        for _ in range(3):
+            started = time.perf_counter()
+            _sweep(words, rounds, count_bits, np.empty(16, np.uint64))
+            seconds.append(time.perf_counter() - started)
+        return rounds * size / min(seconds) / 1e9
+
+    prepared = load_records(
+        [job.path], [], Settings(threshold=job.threshold, measure="jaccard", **job.reading), Run(1)
+    )
+    search = SetScan().search(prepared.layout, prepared.measure, Run(1))  # type: ignore[arg-type]
+    list(search.propose(search.tasks[0]))
+    started = time.perf_counter()
+    scanned = (
+        64
+        * sum(found.steps for task in search.tasks for found in search.propose(task))
+        / (time.perf_counter() - started)
+        / 1e9
+    )
+    # Bands this short make buckets so large that comparing their sketches is nearly all of the time.
+    hashed = bench.ours([*job.arguments, "--bands", "4", "--rows", "1", "--recall", "0.5"])
+    cached, counted = bare_rate(1 << 18, False), bare_rate(1 << 14, True)
+    screened = 32 * hashed.report["candidates"] / hashed.report["seconds"]["join"] / 1e9
+    print_head("Loop", "GB/s", "Its limit", "GB/s", "Share")
+    print_row(
+        [
+            "bit-matrix scan",
+            scanned,
+            "reading the second-level cache in order",
+            cached,
+            f"{scanned / cached:.0%}",
+        ]
+    )
+    print_row(
+        [
+            "screening a bucket",
+            screened,
+            "XOR and popcount in the first-level cache",
+            counted,
+            f"{screened / counted:.0%}",
+        ]
+    )
+    print_row(["", "", "reading main memory in order", bare_rate(1 << 29, False), ""])

@@ -1,0 +1,162 @@
+"""Faults that only a real process can meet."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import generate
+
+COMMAND = [sys.executable, "-m", "lshjoin"]
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a.sets").write_text("a b\na b c\n")
+
+
+def run(line, **settings):
+    return subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True, check=False, **settings)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+)
+@pytest.mark.parametrize("phase", ["read", "join", "write"])
+def test_a_signal_leaves_the_previous_output(phase, number, status):
+    Path("out.parquet").write_text("before")
+    if phase == "join":
+        generate.write_parts(
+            generate.zipf_parts(generate.Shape(50_000, 60, 0, 200, 0, planted=0)), Path("a.sets")
+        )
+    else:
+        Path("a.sets").write_text("a b\n" * 70_000)
+    os.mkfifo("pipe")
+    line = (
+        f"join {'pipe' if phase == 'read' else 'a.sets'} -t 0.6 -m cosine --exact --threads 2 -o out.parquet"
+    )
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        [*COMMAND, *line.split()], stderr=subprocess.PIPE, text=True, preexec_fn=restore
+    ) as process:
+        if phase == "read":
+            pipe = os.open("pipe", os.O_WRONLY)
+        else:  # the draft is made when the search starts, and grows once pairs come
+            least = 1 << 16 if phase == "write" else 0
+            wait_for(
+                lambda: (
+                    "numba" in Path(f"/proc/{process.pid}/maps").read_text()
+                    and any(draft.stat().st_size >= least for draft in Path().glob(".out*"))
+                )
+            )
+        process.send_signal(number)
+        errors = process.communicate(timeout=100)[1]
+    if phase == "read":
+        os.close(pipe)
+    assert (process.returncode, "Traceback" in errors) == (status, False)
+    assert Path("out.parquet").read_text() == "before"
+    assert ("2,449,965,000 pairs" in errors) == (phase == "write")
+    assert number == signal.SIGKILL or not list(Path().glob(".out*"))
+
+
+def test_a_closed_pipe_is_quiet():
+    Path("a.sets").write_text("a b\n" * 3000)
+    finished = subprocess.run(
+        f"{' '.join(COMMAND)} join - -t 0.5 -q < a.sets | head -n 2",
+        shell=True,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert (finished.stdout, finished.stderr) == ("left\tright\tsimilarity\n0\t1\t1.0\n", "")
+
+
+@pytest.mark.parametrize("name", ["out.parquet", "out.csv"])
+def test_a_full_disk_is_one_line_and_leaves_the_previous_output(name):
+    run("join a.sets -t 0.5")  # so that nothing is left to compile
+    Path("a.sets").write_text("a b\n" * 3000)
+    Path(name).write_text("before")
+    finished = run(
+        f"join a.sets -t 0.5 -q -o {name}",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
+    )
+    assert (finished.returncode, finished.stderr.count("\n")) == (
+        1,
+        1,
+    ) and f"{name}: cannot write" in finished.stderr
+    assert (
+        sorted(path.name for path in Path().iterdir()) == ["a.sets", name]
+        and Path(name).read_text() == "before"
+    )
+
+
+def test_dedup_reads_a_pipe_twice():
+    assert run("dedup - -t 0.5", input="a b\nx\na b c\n").stdout == "a b\nx\n"
+
+
+def test_first_runs_at_once_in_a_bare_environment_and_then_a_damaged_cache(tmp_path):
+    bare = {"LC_ALL": "C", "LSHJOIN_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
+    line = [*COMMAND, "join", "a.sets", "-t", "0.5"]
+    processes = [
+        subprocess.Popen(line, env=bare, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        for _ in range(2)
+    ]
+    outputs = [process.communicate() for process in processes]
+    expected = f"left\tright\tsimilarity\n0\t1\t{2 / 3}\n"
+    assert [out for out, _ in outputs] == [expected] * 2 and "compiling" in outputs[0][1] + outputs[1][1]
+    assert "compiling" not in run("join a.sets -t 0.5", env=bare).stderr
+    code = next((tmp_path / "cache").glob("_expand-*/*.nbc"))
+    code.write_bytes(code.read_bytes()[:500] + bytes(2000) + code.read_bytes()[2500:])
+    mended = run("join a.sets -t 0.5", env=bare)
+    assert mended.stdout == expected and "compiling" in mended.stderr
+    assert "compiling" not in run("join a.sets -t 0.5", env=bare).stderr
+
+
+def test_help_and_completion_import_nothing_heavy():
+    check = (
+        "import sys; from lshjoin.cli.main import run_command; run_command(['join', '--help']); "
+        "print(sorted({'numpy', 'numba', 'pyarrow', 'scipy'} & set(sys.modules)))"
+    )
+    assert subprocess.run(
+        [sys.executable, "-c", check], capture_output=True, text=True, check=True
+    ).stdout.endswith("[]\n")
+    completing = {
+        "_LSHJOIN_COMPLETE": "bash_complete",
+        "COMP_WORDS": "lshjoin join --method cp",
+        "COMP_CWORD": "3",
+    }
+    assert run("", env=os.environ | completing).stdout == "plain,cpsjoin\n"
+
+
+def test_warmup_reaches_every_kernel():
+    check = (
+        "from lshjoin.runtime import jit; from lshjoin.cli.main import run_command; load = jit._load_or_compile\n"
+        "jit._load_or_compile = lambda function, arguments: "
+        "print(function.__module__, function.__name__) or load(function, arguments)\n"
+        "run_command(['warmup'])"
+    )
+    loaded = set(
+        subprocess.run(
+            [sys.executable, "-c", check], capture_output=True, text=True, check=True
+        ).stdout.splitlines()
+    )
+    written = {
+        f"{'.'.join(path.relative_to(ROOT).with_suffix('').parts)} {part.split('(')[0]}"
+        for path in (ROOT / "lshjoin").rglob("*.py")
+        for part in path.read_text().split("@kernel\ndef ")[1:]
+    }
+    assert len(written) > 30 and written - loaded == set()

@@ -1,0 +1,46 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from lshjoin.pairs import ScoredPairs
+from lshjoin.records.duplicates import Groups
+from lshjoin.results import expand as expand_module
+from lshjoin.results.sorting import sort_pairs
+
+
+def rows(batches):
+    return [row for batch in batches for row in zip(*(column.tolist() for column in batch), strict=True)]
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_expansion_matches_its_twin_across_batches(monkeypatch, directed):
+    monkeypatch.setattr(expand_module, "BATCH_PAIRS", 7)
+    members = [[4], [0, 5, 6, 9], [1, 2, 8], [3, 7]]
+    groups = Groups(np.cumsum([0, *map(len, members)]), np.concatenate(members).astype(np.uint32))
+    given = [(1, 1, 1.0), (2, 0, 0.5), (1, 2, 0.7), (3, 3, 1.0)]
+    pairs = ScoredPairs(
+        *(
+            np.array(column, dtype)
+            for column, dtype in zip(zip(*given, strict=True), (np.uint32, np.uint32, float), strict=True)
+        )
+    )
+    expected = {
+        (*((a, b) if directed else sorted((a, b))), score)
+        for left, right, score in given
+        for a, b in itertools.product(members[left], members[right])
+        if a != b
+    }
+    assert sorted(rows(expand_module.expand(iter([pairs]), groups, directed))) == sorted(expected)
+
+
+@pytest.mark.parametrize("pairs_in_memory", [3000, 10**6])
+def test_sorting_in_memory_and_through_a_file(pairs_in_memory):
+    rng = np.random.default_rng(0)
+    batches = [
+        ScoredPairs(
+            rng.integers(0, 50, size, np.uint32), rng.integers(0, 2**32, size, np.uint32), rng.random(size)
+        )
+        for size in rng.integers(0, 900, 40)
+    ]
+    assert rows(sort_pairs(batches, pairs_in_memory)) == sorted(rows(batches))

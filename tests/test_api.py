@@ -1,0 +1,93 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import scipy.sparse
+
+import lshjoin
+
+
+def rows(table):
+    return [tuple(row.values()) for row in table.to_pylist()]
+
+
+def test_the_public_surface():
+    assert sorted(lshjoin.__all__) == [
+        "InputError",
+        "LshjoinError",
+        "OptionError",
+        "ResourceError",
+        "__version__",
+        "dedup",
+        "evaluate",
+        "join",
+        "join_batches",
+    ]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        [{1, 2, 3}, (1, 2, 3, 4), [9]],
+        ["a b c", "A, b, c, d", None],
+        [{"a": 1, "b": 1, "c": 1, "z": 0}, {"a": 2, "b": 1, "c": 1, "d": 5}, {}],
+        np.array([[1, 1, 1, 0], [1, 1, 1, 1], [0, 0, 0, 0]]),
+        scipy.sparse.csr_array(np.array([[1, 1, 1, 0], [1, 1, 1, 1], [0, 0, 0, 0]])),
+        pa.table({"text": ["a b c", "a b c d", "x"]}),
+    ],
+    ids=type,
+)
+def test_data_in_memory_and_no_printing(data, capfd):
+    assert rows(lshjoin.join(data, 0.75, measure="jaccard")) == [(0, 1, 0.75)]
+    assert capfd.readouterr() == ("", "")
+
+
+def test_paths_sides_and_metadata(tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.csv").write_text(f"id,title\n{name},red shoe\n")
+    table = lshjoin.join(
+        [tmp_path / "a.csv", tmp_path / "b.csv"],
+        right=str(tmp_path / "a.csv"),
+        top_k=1,
+        column="title",
+        id_column="id",
+    )
+    assert rows(table) == [("a", "a", 1.0), ("b", "a", 1.0)]
+    assert json.loads(table.schema.metadata[b"lshjoin"])["guaranteed_recall"] == 1
+
+
+def test_batches_stream_a_result_too_big_to_hold():
+    with pytest.warns(UserWarning, match="2,449,965,000 pairs"):
+        assert len(next(lshjoin.join_batches(iter([[1]] * 70_000), 0.5))) == 1 << 20
+
+
+def test_dedup_and_evaluate(tmp_path):
+    source = Path("datasets/sample.sets")
+    clusters = lshjoin.dedup(source, 0.8, output=tmp_path / "kept.sets")
+    lines = source.read_text().splitlines()
+    assert (tmp_path / "kept.sets").read_text().splitlines() == [
+        lines[own] for own, cluster in rows(clusters) if own == cluster
+    ]
+    pairs = lshjoin.join(source, 0.8)
+    assert lshjoin.evaluate(pairs[4:], source)["recall"] == (len(pairs) - 4) / len(pairs)
+    assert lshjoin.evaluate(pairs[4:], truth=pairs)["precision"] == 1
+
+
+@pytest.mark.parametrize(
+    ("error", "arguments", "options"),
+    [
+        (lshjoin.OptionError, ([[1]], 80), {}),
+        (lshjoin.OptionError, ([[1]], 0.5), {"treads": 2}),
+        (lshjoin.OptionError, ([[1]], 0.5), {"measure": "levenshtein"}),
+        (lshjoin.OptionError, ([[1]], 0.5), {"recall": "high"}),
+        (lshjoin.InputError, ("missing.sets", 0.5), {}),
+        (lshjoin.InputError, (None, 0.5), {}),
+        (lshjoin.InputError, ([[1.5]], 0.5), {}),
+        (lshjoin.InputError, (np.array([[np.nan]]), 0.5), {}),
+    ],
+)
+def test_errors(error, arguments, options):
+    with pytest.raises(error):
+        lshjoin.join(*arguments, **options)

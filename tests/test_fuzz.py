@@ -1,0 +1,106 @@
+"""Damaged files give a result or a clean error. `make fuzz` runs many more rounds."""
+
+import gzip
+import os
+import random
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import scipy.sparse
+
+from lshjoin.cli.main import run_command
+from tests.reading import SAMPLES
+
+ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
+GOLDEN = Path(__file__).parent / "golden"
+_PIECES = [
+    *(bytes([byte]) for byte in b' \n\r\t"{}[],:;#%-+.e0129\xe9\0\\'),
+    b"9" * 19,
+    b"1e308",
+    b"null",
+    b"\\ud800",
+    "é".encode(),
+]
+
+
+def damaged(data, rng, keep_length):
+    data = bytearray(data)
+    for _ in range(rng.randrange(1, 4)):
+        at = rng.randrange(len(data) + 1)
+        if keep_length:
+            data[at - 1] ^= 1 << rng.randrange(8)
+        else:
+            data[at : at + rng.randrange(3)] = b"".join(rng.choices(_PIECES, k=rng.randrange(3)))
+    return data
+
+
+def fuzz(name, data, commands, capfd, keep_length=False):
+    """Yields the output of each run that succeeds."""
+    rng = random.Random(name)
+    for _ in range(ROUNDS):
+        Path(name).write_bytes(damaged(data, rng, keep_length))
+        status = run_command([*rng.choice(commands).split(), "-q", "--threads", "1"])
+        out, err = capfd.readouterr()
+        assert status in (0, 1, 2)
+        assert err.count("lshjoin: error:") == (status != 0)
+        if status == 0:
+            yield out
+
+
+@pytest.mark.parametrize("name", [*SAMPLES, "a.npz", "a.parquet", "a.sets.gz"])
+def test_inputs(name, cli, capfd):
+    scipy.sparse.save_npz("a.npz", scipy.sparse.csr_matrix(np.eye(3)), compressed=False)
+    pq.write_table(pa.table({"text": ["a b", "a", None]}), "a.parquet")
+    Path("a.sets.gz").write_bytes(gzip.compress(b"a b\na\n", mtime=0))
+    data = SAMPLES[name].encode() if name in SAMPLES else Path(name).read_bytes()
+    commands = [
+        f"join {name} -t 0.3 -m cosine",
+        f"join {name} -t 0.3 --on-error skip",
+        f"dedup {name} -t 0.3 -o kept --on-error skip",
+    ]
+    for out in fuzz(name, data, commands, capfd, keep_length=name not in SAMPLES):
+        assert all(
+            0.3 <= float(line.split("\t")[-1]) <= 1
+            for line in out.splitlines()[1:]
+            if line[-1:].isdigit() and line.count("\t") == 2
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("jaccard-sketch.parquet", "candidates {} -t 0.6"),
+        ("jaccard-candidates.parquet", f"prune {{}} --sketch {GOLDEN}/jaccard-sketch.parquet"),
+        ("jaccard-survivors.parquet", f"join {GOLDEN}/records.csv --pairs {{}} --id-column id -t 0.6"),
+    ],
+)
+def test_a_damaged_stage_file_never_changes_the_result(name, command, cli, capfd):
+    sound = cli(command.format(GOLDEN / name)).out
+    assert set(fuzz(name, (GOLDEN / name).read_bytes(), [command.format(name)], capfd, keep_length=True)) <= {
+        sound
+    }
+
+
+def test_pair_files_and_configs(cli, capfd):
+    Path("a.sets").write_text("a b\na b\na\n")
+    for out in fuzz(
+        "pairs.csv",
+        b"left,right,similarity\n0,1,1.0\n0,2,0.5\n",
+        [
+            "join a.sets -t 0.5 --pairs pairs.csv",
+            "evaluate pairs.csv --truth pairs.csv",
+            "evaluate pairs.csv --input a.sets -t 0.5",
+        ],
+        capfd,
+    ):
+        assert set(out.splitlines()[1:]) <= {"0\t1\t1.0", "0\t2\t0.5", "1\t2\t0.5"}
+    for out in fuzz(
+        "a.toml",
+        b"threshold = 0.5\nseed = 1\n[join]\nrecall = 0.9\nsort = true\n",
+        ["join a.sets --config a.toml"],
+        capfd,
+    ):
+        assert out.startswith("left\tright\tsimilarity\n")
