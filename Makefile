@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint fuzz bench experiments
 
 demo: $(VENV)/.installed
 	mkdir -p build
@@ -16,6 +16,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+fuzz: $(VENV)/.installed-dev
+	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py
+
+# For example: make experiments DATA=reuters.svm READING="--weights tfidf" METHODS="allpairs lsh"
+experiments: $(VENV)/.installed-dev
+	$(MAKE) -f scripts/experiments.mk BIN=$(BIN)
 
 # For example: make bench BENCH="--data ~/data --set-sim-join ~/bin/set_sim_join"
 bench: $(VENV)/.installed

@@ -26,8 +26,8 @@ def render_page(report: dict[str, Any]) -> str:
     title = escape(f"lshjoin: {report['file']}")
     facts = "".join(f"<tr><th>{escape(name)}<td>{escape(value)}" for name, value in headline(report))
     tables = "".join(
-        f"<h2>{section.title}</h2><table>{_row('th', section.head)}{''.join(_row('td', row) for row in section.rows)}</table>"
-        for section in sections(report)
+        f"<h2>{heading}</h2><table>{_row('th', head)}{''.join(_row('td', row) for row in rows)}</table>"
+        for heading, head, rows in sections(report)
     )
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'

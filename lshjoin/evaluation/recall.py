@@ -15,7 +15,7 @@ from lshjoin.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.results.columns import PairColumns
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
-from lshjoin.stored.pair_file import STAGE_KINDS, NumberedPairs, PairFile
+from lshjoin.stored.pair_file import STAGE_KINDS, NumberedPairs, PairFile, scores_of
 
 _BANDS = 10
 _EXAMPLES = 10
@@ -88,8 +88,8 @@ class _Tally:
         self.hits += self._mark(pair_keys(passing))
         if self.is_symmetric and self._reference.sampled is not None:
             self._mark(pair_keys(Pairs(passing.right, passing.left)))
-        if batch.scores is not None:
-            errors = np.abs(batch.scores - _scores_by_key(self._score(given), pair_keys(given)))
+        if (scores := scores_of(batch.rows)) is not None:
+            errors = np.abs(scores - _scores_by_key(self._score(given), pair_keys(given)))
             errors = errors[np.isfinite(errors)]
             self._scored, self._within = (
                 self._scored + len(errors),

@@ -53,7 +53,7 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(dedup, _RECORDS, 0.5)
     yield functools.partial(dedup, _RECORDS, 0.5, linkage="components")
     yield _unplanned_methods
-    yield lambda: Vocabulary().number(random_words(0, "warmup", 1 << 17))
+    yield lambda: Vocabulary().number(random_words(0, "warmup", 1 << 18))
 
 
 def _unplanned_methods() -> None:

@@ -9,15 +9,16 @@ from lshjoin.runtime.simd import prefetch
 
 _STEP = 1 << 15
 _AHEAD = 24
+_LARGE = 1 << 26  # slots; a smaller table grows in fewer, larger steps
 
 
 class Vocabulary:
-    """A hash table from keys to positions in `keys()`, never more than half full."""
+    """A hash table from keys to positions in `keys()`, never more than three quarters full."""
 
     def __init__(self) -> None:
         self._count = 0
-        self._keys = np.empty(2 * _STEP, np.uint64)
-        self._slots = np.zeros(4 * _STEP, np.uint64)
+        self._keys = np.empty(6 * _STEP, np.uint64)
+        self._slots = np.zeros(8 * _STEP, np.uint64)
 
     def __len__(self) -> int:
         return self._count
@@ -41,7 +42,11 @@ class Vocabulary:
             raise InputError(
                 f"the input has over {MAX_TOKENS:,} distinct tokens, which is the limit; split it"
             )
-        keys, slots = np.empty(2 * len(self._keys), np.uint64), np.zeros(2 * len(self._slots), np.uint64)
+        factor = 4 if len(self._slots) < _LARGE else 2
+        keys, slots = (
+            np.empty(factor * len(self._keys), np.uint64),
+            np.zeros(factor * len(self._slots), np.uint64),
+        )
         keys[: self._count] = self.keys()
         for start in range(0, len(self._slots), 1 << 24):
             _move_slots(self._slots[start : start + (1 << 24)], slots)
@@ -70,11 +75,14 @@ def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) 
 
 @kernel
 def _move_slots(old: Array, slots: Array) -> None:
-    """Places follow the keys' high bits, so this sweeps both tables in order."""
+    """Places follow the keys' high bits, so this sweeps both tables in order. Overwrites `old`."""
     size, half = np.uint64(len(slots)), np.uint64(32)
-    for entry in old:
-        if entry:
-            slot = (entry >> half) * size >> half
-            while slots[slot]:
-                slot = (slot + np.uint64(1)) & (size - np.uint64(1))
-            slots[slot] = entry
+    used = 0
+    for entry in old:  # gather them first, without a branch that would be mispredicted all the time
+        old[np.uint64(used)] = entry
+        used += entry != 0
+    for entry in old[:used]:
+        slot = (entry >> half) * size >> half
+        while slots[slot]:
+            slot = (slot + np.uint64(1)) & (size - np.uint64(1))
+        slots[slot] = entry

@@ -67,7 +67,7 @@ class _PairSelection(Selection):
 
 class NumberedPairs(NamedTuple):
     pairs: Pairs
-    scores: Array | None  # as the file states them
+    rows: Rows  # as the file has them, with any scores
 
 
 class PairFile:
@@ -100,7 +100,7 @@ class PairFile:
                 left.numbers(rows.columns[0], rows.places), right.numbers(rows.columns[1], rows.places)
             )
             checksum.add(*pairs)
-            yield NumberedPairs(pairs, scores_of(rows))
+            yield NumberedPairs(pairs, rows)
 
     def rows(self, is_pair: Callable[[list[str]], bool], checksum: Checksum | None = None) -> Iterator[Rows]:
         """The two columns of ids, and any of scores. `is_pair` tells a first line of data from a header."""
@@ -163,6 +163,7 @@ def scores_of(rows: Rows) -> Array | None:
             pa.large_string(),
         ):  # a score is at most 1, so its comma is a decimal one
             scores = pc.replace_substring(pc.utf8_trim_whitespace(scores), ",", ".")
+            scores = pc.if_else(pc.equal(scores, ""), None, scores)
         return np.asarray(scores.cast(pa.float64()).fill_null(np.nan).to_numpy())
     except pa.ArrowException as error:
         raise InputError(
@@ -216,7 +217,7 @@ def _whole_numbers(column: pa.Array) -> Array:
     try:
         return np.asarray(column.cast(pa.int64()).fill_null(-1).to_numpy())
     except pa.ArrowInvalid:
-        texts = (str(value).strip() for value in column.to_pylist())
+        texts = (str(value).strip().removesuffix(".0") for value in column.to_pylist())
         return np.array(
             [int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts], np.int64
         )

@@ -114,8 +114,8 @@ def test_keys_never_change():
 
 
 def test_vocabulary_matches_a_dict_as_it_grows():
-    keys = np.random.default_rng(0).integers(0, 2**64, 200_000, np.uint64)[
-        np.random.default_rng(1).integers(0, 200_000, 400_000)
+    keys = np.random.default_rng(0).integers(0, 2**64, 300_000, np.uint64)[
+        np.random.default_rng(1).integers(0, 300_000, 900_000)
     ]
     keys[::7] = keys[::7] >> np.uint64(12) << np.uint64(12) | np.uint64(5)  # some agree in their high half
     numbers = {}
