@@ -1,5 +1,6 @@
 """The Python interface: the commands' jobs, on paths or on data in memory."""
 
+import contextlib
 import os
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -54,6 +55,9 @@ class SearchOptions(Options, total=False):
     repetitions: int | None
     test: str | None
     pairs: Data
+    memory: str | int | None
+    work_dir: str | os.PathLike[str] | None
+    scheduler: str | None
 
 
 def join(
@@ -106,8 +110,12 @@ def dedup(
     settings, run = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
     left, right, path = _required(data), _sources(right), None if output is None else Path(output)
     check_outputs([path], [*left, *right, settings.get("pairs")])
-    clusters, header, _ = deduplicate(left, right, settings, run, path, writes_records=path is not None)
-    return clusters.table().replace_schema_metadata(header.metadata())
+    with deduplicate(left, right, settings, run, path, writes_records=path is not None) as (
+        clusters,
+        header,
+        _,
+    ):
+        return clusters.table().replace_schema_metadata(header.metadata())
 
 
 def evaluate(
@@ -133,13 +141,19 @@ def evaluate(
 def _join(
     data: Data, right: Data, arguments: dict[str, Any], options: SearchOptions
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
-    from lshjoin.jobs.join import open_join
+    from lshjoin.jobs.open_join import open_join
 
     settings, run = _start(arguments, options, SearchOptions)
-    job, settings = open_join(_required(data), _sources(right), settings, run, fingerprinted=True)
-    return job.columns.schema.with_metadata(job.header(settings).metadata()), job.rows(
-        settings.get("sort", False)
+    stack = contextlib.ExitStack()
+    job, settings = stack.enter_context(
+        open_join(_required(data), _sources(right), settings, run, fingerprinted=True)
     )
+
+    def batches() -> Iterator["pa.RecordBatch"]:
+        with stack:  # the files of any tasks last until the rows are drawn
+            yield from job.rows(settings.get("sort", False))
+
+    return job.columns.schema.with_metadata(job.header(settings).metadata()), batches()
 
 
 def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[Settings, "Run"]:

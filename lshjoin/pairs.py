@@ -63,3 +63,9 @@ def gathered(batches: Iterable[Any]) -> Iterator[Any]:
         if count >= (1 if batch is None else BATCH_PAIRS):
             yield type(waiting[0])(*map(np.concatenate, zip(*waiting, strict=True)))
             waiting, count = [], 0
+
+
+def renumber(pairs: Pairs) -> tuple[Array, Pairs]:
+    """The distinct records of `pairs`, ascending, and the pairs as positions among those."""
+    records, places = np.unique(np.concatenate(pairs), return_inverse=True)
+    return records, Pairs(*places.astype(np.uint32).reshape(2, -1))

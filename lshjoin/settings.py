@@ -16,11 +16,26 @@ from lshjoin.options import (
     parse_threshold,
 )
 from lshjoin.records.options import ReadOptions, flag_of
+from lshjoin.runtime.memory import parse_budget
 
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
 _STRATEGY = [field.name for field in dataclasses.fields(Strategy)]
 # What decides the records and their hashes. `show` only adds columns, so each stage has its own.
 _INHERITED = ("threshold", "measure", "weights", "seed", *(name for name in _READING if name != "show"))
+_NOT_DECIDING = (
+    "threads",
+    "quiet",
+    "progress",
+    "scheduler",
+    "work_dir",
+    "output",
+    "report",
+    "clusters",
+    "sort",
+    "right",
+    "pairs",
+    "sketch",
+)
 
 
 class Settings:
@@ -35,6 +50,7 @@ class Settings:
                 names = self._given[name]
                 self._given[name] = (names,) if isinstance(names, str) else tuple(names)
         check_range("--top-k", self.get("top_k"), 1, MOST_PARTNERS)
+        self.memory = None if self.get("memory") is None else parse_budget(self.get("memory"))
         self.reading = ReadOptions(**self._pick(_READING))
 
     def get(self, name: str, default: Any = None) -> Any:
@@ -76,6 +92,12 @@ class Settings:
             "weights": self.get("weights", "raw"),
             **reading,
             **decided,
+        }
+
+    def deciding(self) -> dict[str, Any]:
+        """The options that a run's finished tasks depend on."""
+        return {name: value for name, value in self._given.items() if name not in _NOT_DECIDING} | {
+            "memory": self.memory
         }
 
     def _pick(self, names: list[str]) -> dict[str, Any]:

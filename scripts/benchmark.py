@@ -13,11 +13,23 @@ from typing import Any
 
 import click
 
-from bench import libraries, native, own, peers
+from bench import libraries, native, own, peers, scaling
 from bench.harness import LSHJOIN, Bench, Job, run_process
 from generate import Shape, tokens_part, write_parts
 
-_SUITES = ("peers", "top-k", "dedup", "planner", "threads", "io", "startup", "growth", "limits")
+_SUITES = (
+    "peers",
+    "top-k",
+    "dedup",
+    "planner",
+    "threads",
+    "io",
+    "startup",
+    "growth",
+    "limits",
+    "memory",
+    "cluster",
+)
 _FILE = click.Path(exists=True, path_type=Path)
 
 
@@ -83,7 +95,10 @@ def _small_jobs(bench: Bench) -> list[Job]:
     "--top-k-file", multiple=True, metavar="FILE[:TOKENS]", help="For top-k: a file, and any --tokens rule."
 )
 @click.option("--corpus", type=_FILE, help="For dedup: JSON Lines with id and text.")
-@click.option("--records", default=100_000, show_default=True, help="For growth: the smaller size.")
+@click.option(
+    "--records", default=100_000, show_default=True, help="For growth and memory: the smaller size."
+)
+@click.option("--memory", default="1G", show_default=True, help="For memory: the budget.")
 @click.option("--threads", default=1, show_default=True)
 @click.option(
     "--repeat",
@@ -144,6 +159,10 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             own.growth(bench, options["records"])
         case "limits":
             own.limits(bench, jobs[0])
+        case "memory":
+            scaling.memory(bench, options["records"], options["memory"])
+        case "cluster":
+            scaling.cluster(bench, jobs)
         case _:
             raise click.UsageError("top-k needs sparse_dot_topn installed, and dedup needs --corpus")
 

@@ -46,6 +46,10 @@ class Method(ABC):
         """The least chance that a pair that reaches the threshold is proposed."""
         return 1.0
 
+    def memory(self, layout: Layout) -> tuple[float, float]:
+        """The bytes that a search holds beside the layout, and those that each of its threads adds."""
+        return 0, 12 * len(layout.keys) + 12 * layout.records
+
     def parameters(self) -> dict[str, Any]:
         return asdict(self)
 

@@ -55,28 +55,54 @@ def search_buckets(bands: Bands, screen: Screen, right_start: int) -> Search:
     records, count = len(bands.words), len(bands.masks)
     # One pass over the sketches serves several bands, since reading them is what it costs.
     step = max(1, min(_KEYS_PER_TASK // max(records, 1), _MOST_BANDS_PER_TASK, count // 8))
-    spreads = random_words(0, "band keys", bands.masks.shape[1]) | np.uint64(1)
     # Enough bits that few records share a key by chance, in as few passes of the sort as will do.
     digits, digit_bits = (2, 12) if records <= 1 << 20 else (3, 10)
     space = PerThread(lambda: (np.empty((step, records), np.uint32), np.empty((2, records), np.uint64)))
 
     def propose(task: range) -> Iterator[Proposal]:
-        keys, entries = space.value[0][: len(task)], space.value[1]
-        for start in range(0, records, _KEYS_PER_CALL // len(task)):
-            stop = min(start + _KEYS_PER_CALL // len(task), records)
-            _band_keys(bands, task.start, spreads, digits * digit_bits, start, stop, keys)
-        for band, band_keys in zip(task, keys, strict=True):
-            _sort_by_key(band_keys, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
-            buckets, largest = buckets_of(entries[1 - digits % 2], entries[digits % 2])
-            compare = functools.partial(
-                _compare, bands, band, buckets, screen, right_start, head_space(largest)
-            )
-            yield from (
-                found._replace(candidates=found.steps)
-                for found in resume(compare, 0, len(buckets.members), largest)
+        keys, entries = space.value
+        for band, own in zip(
+            task, band_keys(bands, task, 0, digits * digit_bits, keys[: len(task)]), strict=True
+        ):
+            _sort_by_key(own, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
+            yield from compare_all(
+                *buckets_of(entries[1 - digits % 2], entries[digits % 2]), screen, right_start, bands, band
             )
 
     return Search([range(start, min(start + step, count)) for start in range(0, count, step)], propose)
+
+
+def band_keys(bands: Bands, which: range, seed: int, bits: int = 32, space: Array | None = None) -> Array:
+    """A hash of so many `bits` of each of these bands (rows) for each record (columns)."""
+    records, step = len(bands.words), _KEYS_PER_CALL // len(which)
+    keys = np.empty((len(which), records), np.uint32) if space is None else space
+    spreads = random_words(seed, "band keys", bands.masks.shape[1]) | np.uint64(1)
+    for start in range(0, records, step):
+        _band_keys(bands, which.start, spreads, bits, start, min(start + step, records), keys)
+    return keys
+
+
+def sort_by_digit(keys: Array, bits: int) -> tuple[Array, Array]:
+    """`key << 32 | record` in order of the keys' lowest `bits`, and where each value of those ends."""
+    ends, entries = np.zeros((1, 1 << bits), np.uint32), np.empty((2, len(keys)), np.uint64)
+    _sort_by_key(keys, bits, ends, entries)
+    return entries[0], ends[0]
+
+
+def compare_all(
+    buckets: Buckets,
+    largest: int,
+    screen: Screen,
+    right_start: int,
+    bands: Bands | None = None,
+    band: int = 0,
+) -> Iterator[Proposal]:
+    """The pairs within buckets that pass the screen; with `bands`, only those that first agree in `band`."""
+    bands = bands or Bands(screen.bits, *np.zeros((2, 1, 1), np.uint64))  # one empty band, in which all agree
+    compare = functools.partial(_compare, bands, band, buckets, screen, right_start, head_space(largest))
+    return (
+        found._replace(candidates=found.steps) for found in resume(compare, 0, len(buckets.members), largest)
+    )
 
 
 @kernel

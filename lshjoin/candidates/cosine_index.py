@@ -49,6 +49,7 @@ class _Index(NamedTuple):
 class _Scratch(NamedTuple):
     cursors: Array  # int64, two for each shared token: its first posting of a partner, and one past its last
     sums: Array  # float32, by record; zero between probes
+    reached: Array  # int64: the record that the cursors have been moved up to
     tails: Array  # float32: the probe's length from each of its tokens on
 
 
@@ -95,6 +96,7 @@ class CosineIndex(Method):
                 _Scratch(
                     np.repeat(postings.starts, 2),
                     np.zeros(layout.records + _LANES, np.float32),
+                    np.zeros(1, np.int64),
                     np.empty(longest + 1, np.float32),
                 )
                 for _ in layout.sides()
@@ -104,6 +106,9 @@ class CosineIndex(Method):
         def propose(task: tuple[int, int, int]) -> Iterator[Proposal]:
             side, start, stop = task
             own = scratch.value[side]
+            if start < own.reached[0]:  # cursors only move forward
+                own.cursors[:] = np.repeat(postings.starts, 2)
+            own.reached[0] = stop
             return resume(
                 lambda start, pairs: _probe(layout, index, measure.filter_threshold, start, stop, own, pairs),
                 start,

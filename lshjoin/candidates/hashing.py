@@ -31,6 +31,10 @@ class ScreenedMethod(Method):
         # The two losses add up at worst, so the search and the test may share hashes.
         return max(1 - self.miss(measure) - self.limits(measure).loss, 0.0)
 
+    def memory(self, layout: Layout) -> tuple[float, float]:
+        sketches = layout.records * self.hashes * (getattr(self, "hash_bits", 1) + 1) / 8
+        return sketches, super().memory(layout)[1] + (24 if self.name == "lsh" else 400) * layout.records
+
     def parameters(self) -> dict[str, Any]:
         return {"hashes": self.hashes}
 

@@ -23,6 +23,7 @@ from lshjoin.results.formats import output_format
 @shared.reading_options
 @shared.output_option
 @shared.report_option
+@shared.task_options
 @shared.run_options
 def candidates(inputs: tuple[str, ...], **values: Any) -> None:
     """List the pairs that may be similar, from a sketch or from the input itself.

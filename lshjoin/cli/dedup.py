@@ -40,6 +40,7 @@ from lshjoin.runtime.messages import counted
     help="Each record's id, and that of the record kept for it.",
 )
 @shared.report_option
+@shared.task_options
 @shared.run_options
 def dedup(inputs: tuple[str, ...], **values: Any) -> None:
     """Keep one record of each group of similar ones.
@@ -58,11 +59,16 @@ def dedup(inputs: tuple[str, ...], **values: Any) -> None:
     from lshjoin.results.writers import write_rows
 
     writes_records = bool(output or not clusters_path)
-    clusters, header, report = deduplicate(inputs, values["right"], settings, run, output, writes_records)
-    if clusters_path:
-        with run.phase("write"):
-            table = clusters.table()
-            write_rows(table.to_batches(1 << 20), table.schema, clusters_path, header.metadata(), run)
+    with deduplicate(inputs, values["right"], settings, run, output, writes_records) as (
+        clusters,
+        header,
+        report,
+    ):
+        if clusters_path:
+            with run.phase("write"):
+                write_rows(
+                    clusters.batches(), next(clusters.batches()).schema, clusters_path, header.metadata(), run
+                )
     largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
         f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""

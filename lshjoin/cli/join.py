@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     "Output", "--explain", is_flag=True, help="Print the plan and the pairs to expect, without joining."
 )
 @shared.report_option
+@shared.task_options
 @shared.run_options
 def join(inputs: tuple[str, ...], **values: Any) -> None:
     """Find every pair of similar records, with its exact score.
@@ -42,20 +43,17 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
         raise OptionError("--explain plans a search for all pairs above -t; give -t, and leave out --pairs")
     settings, run = shared.start(values, inputs)
 
-    from lshjoin.jobs.join import Join, open_join
+    from lshjoin.jobs.join import Join
+    from lshjoin.jobs.load import load
+    from lshjoin.jobs.open_join import open_join
 
-    job, settings = open_join(
-        inputs,
-        values["right"],
-        settings.replace(top_k=None) if values["explain"] else settings,
-        run,
-        is_parquet,
-    )
-    if values["explain"] and isinstance(job, Join):
-        _explain(job)
-        shared.finish(job.report(), ["planned"], settings, run)
+    if values["explain"]:
+        run.memory = settings.memory
+        _explain(planned := Join(load(inputs, values["right"], settings, run), settings.strategy(), run))
+        shared.finish(planned.report(), ["planned"], settings, run)
         return
-    job.write(values["output"], settings)
+    with open_join(inputs, values["right"], settings, run, is_parquet) as (job, settings):
+        job.write(values["output"], settings)
     report = job.report()
     shared.finish(
         report,

@@ -4,9 +4,10 @@ import contextlib
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
@@ -19,6 +20,7 @@ from lshjoin.cli.prune import prune
 from lshjoin.cli.sketch import sketch
 from lshjoin.cli.warmup import warmup
 from lshjoin.errors import LshjoinError, OptionError
+from lshjoin.runtime.memory import reuse_freed_memory
 from lshjoin.runtime.messages import printable
 from lshjoin.version import VERSION
 
@@ -59,7 +61,7 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
     except LshjoinError as error:
         return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
     except MemoryError:
-        return _fail("out of memory; free some, or join fewer records at a time", 1)
+        return _fail("out of memory; give a --memory that the machine can spare", 1)
     except SystemExit:  # click's answer to a closed pipe, and the end of shell completion
         if isinstance(sys.exception().__context__, BrokenPipeError):  # type: ignore[union-attr]
             return _CLOSED_PIPE
@@ -69,18 +71,31 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
-    def stop(number: int, frame: FrameType | None) -> NoReturn:
-        raise _Stopped(number)
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under `nohup` or in a background job
-            signal.signal(number, stop)
+    _stop_on_signals()
+    reuse_freed_memory()
     status = run_command()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     # Every output is closed by now. Tearing down numba and waiting for threads would only add time.
     os._exit(status)
+
+
+def _stop_on_signals() -> None:
+    def stop(number: int, frame: FrameType | None) -> NoReturn:
+        raise _Stopped(number)
+
+    def stop_again(lost: Any) -> None:
+        """An exception is lost if it lands in a callback from C, as it may while LLVM compiles."""
+        if isinstance(lost.exc_value, _Stopped):
+            threading.Timer(0.05, os.kill, (os.getpid(), lost.exc_value.status - 128)).start()
+        else:
+            sys.__unraisablehook__(lost)
+
+    sys.unraisablehook = stop_again
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as in a background job
+            signal.signal(number, stop)
 
 
 def _fail(message: str, status: int) -> int:

@@ -60,6 +60,7 @@ from lshjoin.runtime.messages import counted, percent_down
     help=f"The chance of a larger error. Default: {DEFAULT_GAMMA}.",
 )
 @shared.report_option
+@shared.task_options
 @shared.run_options
 def prune(candidates: str, **values: Any) -> None:
     """Drop the candidates whose sketches show that they are not similar.
@@ -74,12 +75,10 @@ def prune(candidates: str, **values: Any) -> None:
     settings, run = shared.start(values, [candidates, values["sketch"]])
 
     from lshjoin.jobs.prune import write_survivors
-    from lshjoin.stored.pair_file import PairFile
-    from lshjoin.stored.sketch_file import read_sketches
 
-    with run.phase("read"):
-        pairs, sketches = PairFile(candidates, run), read_sketches(values["sketch"], *values["right"])
-    report = write_survivors(pairs, sketches, settings, values["output"], run)
+    report = write_survivors(
+        candidates, [values["sketch"], *values["right"]], settings, values["output"], run
+    )
     summary = [
         f"put {counted(report['candidates'], 'candidate')} to the test {report['test']}, at "
         f"{report['hashes_per_pair']:.1f} hashes a pair",

@@ -206,6 +206,22 @@ output_option = option(
 report_option = option(
     "Output", "--report", type=FILE, metavar="FILE", help="Write the run's counts and times as JSON."
 )
+task_options = together(
+    option(
+        "Running",
+        "--memory",
+        metavar="SIZE",
+        help="A budget for the whole process, such as 2G. Default: most of what there is.",
+    ),
+    option(
+        "Running",
+        "--work-dir",
+        type=FILE,
+        metavar="DIR",
+        help="Keep finished tasks here; the same command then resumes.",
+    ),
+    option("Running", "--scheduler", metavar="ADDRESS", help="Run the tasks on this Dask cluster."),
+)
 run_options = together(
     option(
         "Running",
@@ -242,7 +258,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def finish(report: dict[str, Any], summary: Iterable[str], settings: Settings, run: "Run") -> None:
     """Write `--report`, with the run's times and memory added, and print the summary."""
-    from lshjoin.runtime.run import peak_memory
+    from lshjoin.runtime.memory import peak_memory
 
     seconds = dict.fromkeys(_PHASES, 0.0) | run.seconds()
     if settings.get("report"):

@@ -1,6 +1,5 @@
 """`lshjoin sketch`."""
 
-import contextlib
 from typing import Any
 
 import click
@@ -32,6 +31,7 @@ from lshjoin.errors import OptionError
     help="The sketch, a .parquet file.",
 )
 @shared.report_option
+@shared.task_options
 @shared.run_options
 def sketch(inputs: tuple[str, ...], **values: Any) -> None:
     """Hash every record into a sketch file, for `candidates` and `prune`.
@@ -44,14 +44,9 @@ def sketch(inputs: tuple[str, ...], **values: Any) -> None:
         raise OptionError(f"{values['output']}: a sketch is Parquet; end the name in .parquet")
     settings, run = shared.start(values, inputs)
 
-    from lshjoin.jobs.sketch import Sketcher
-    from lshjoin.records.files import rereadable
+    from lshjoin.jobs.sketch import write_sketch
 
-    readable: Any = rereadable if settings.get("weights") == "tfidf" else contextlib.nullcontext
-    with readable(inputs) as left, readable(values["right"]) as right:
-        sketcher = Sketcher([left, right] if right else [left], settings, run)
-        sketcher.write(values["output"])
-    report = sketcher.report()
+    report = write_sketch(inputs, values["right"], settings, values["output"], run)
     wrote = (
         f"wrote {report['hashes']:,} {report['family']} hashes a record, for {report['measure']}, to "
         f"{values['output']}"

@@ -12,7 +12,7 @@ def describe_records(report: dict[str, Any]) -> str:
         "" if right is None else f" against {right:,}"
     )
     kinds = {"empty": report["empty_records"], "skipped": report["skipped_records"]}
-    if "distinct_records" in report:
+    if report["distinct_records"] is not None:
         kinds["repeated"] = report["records"] - report["distinct_records"] - sum(kinds.values())
     details = ", ".join(f"{number:,} {kind}" for kind, number in kinds.items() if number)
     return f"read {text}" + (f" ({details})" if details else "")

@@ -1,6 +1,6 @@
 """Which records to keep, and which kept record stands for each of the others."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +8,19 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.jobs.linkage import Linker
-from lshjoin.jobs.prepare import Prepared
+from lshjoin.jobs.prepare import Overview, Prepared
 from lshjoin.jobs.search import Searcher
 from lshjoin.options import Strategy
-from lshjoin.pairs import NO_RECORD, Pairs
+from lshjoin.pairs import NO_RECORD, Pairs, ScoredPairs
 from lshjoin.records.model import Labels
 from lshjoin.results.clusters import earlier_first, flatten, link_greedily, unite
-from lshjoin.results.columns import to_arrow
+from lshjoin.results.sorting import sort_pairs
+from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.messages import counted
 from lshjoin.runtime.run import Run
 
 _LARGEST_GROUPS = 5
+_ROWS_PER_BATCH = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -32,22 +33,23 @@ class Clusters:
 
     @property
     def keep(self) -> Array:
-        return self.owners == np.arange(len(self.owners))
+        return self.owners == np.arange(len(self.owners), dtype=np.uint32)
 
     def table(self) -> pa.Table:
-        """`id` and `cluster`. Against a reference, a dropped record has no `cluster`, but its match in `right`."""
-        numbers, owners = np.arange(len(self.owners)), self.owners.astype(np.int64)
-        if not self.against_reference:
-            return pa.table(
-                {"id": self._ids(0, to_arrow(numbers)), "cluster": self._ids(0, to_arrow(owners))}
-            )
-        return pa.table(
-            {
-                "id": self._ids(0, to_arrow(numbers)),
-                "cluster": self._ids(0, pa.array(numbers, mask=~self.keep)),
-                "right": self._ids(1, pa.array(owners - len(owners), mask=self.keep)),
-            }
-        )
+        return pa.Table.from_batches(self.batches())
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """`id` and `cluster`, in one batch at least. Against a reference, a dropped record has `right` instead."""
+        for start in range(0, max(len(self.owners), 1), _ROWS_PER_BATCH):
+            owners = self.owners[start : start + _ROWS_PER_BATCH].astype(np.int64)
+            numbers = np.arange(start, start + len(owners))
+            columns = {"id": self._ids(0, to_arrow(numbers))}
+            if self.against_reference:
+                columns["cluster"] = self._ids(0, pa.array(numbers, mask=owners != numbers))
+                columns["right"] = self._ids(1, pa.array(owners - len(self.owners), mask=owners == numbers))
+            else:
+                columns["cluster"] = self._ids(0, to_arrow(owners))
+            yield pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
     def report(self) -> dict[str, Any]:
         sizes = np.bincount(self.owners)
@@ -88,7 +90,7 @@ def find_clusters(prepared: Prepared, linkage: str, strategy: Strategy, searcher
     return Clusters(linker.owners, prepared.labels)
 
 
-def clusters_from_pairs(prepared: Prepared, linkage: str, batches: Iterable[Pairs]) -> Clusters:
+def clusters_from_pairs(prepared: Overview, linkage: str, batches: Iterable[Pairs], run: Run) -> Clusters:
     """The same from given pairs of input records."""
     owners = np.arange(prepared.records, dtype=np.uint32)
     if prepared.right_start is not None:
@@ -99,7 +101,12 @@ def clusters_from_pairs(prepared: Prepared, linkage: str, batches: Iterable[Pair
             np.where(matches == NO_RECORD, owners[: len(matches)], matches), prepared.labels, True
         )
     if linkage == "greedy":
-        link_greedily(earlier_first(batches, prepared.measure.directed), owners)
+        # By their later record, so that each is decided before any later one asks about it.
+        oriented = (earlier_first([pairs], prepared.measure.directed) for pairs in batches)
+        for later, earlier, _ in sort_pairs(
+            (ScoredPairs(right, left, np.zeros(len(left))) for left, right in oriented), run
+        ):
+            link_greedily(Pairs(earlier, later), owners)
     else:
         for pairs in batches:
             unite(pairs, owners)
@@ -107,18 +114,14 @@ def clusters_from_pairs(prepared: Prepared, linkage: str, batches: Iterable[Pair
     return Clusters(owners, prepared.labels)
 
 
-def warn_of_chains(prepared: Prepared, clusters: Clusters, run: Run) -> int:
-    """Warn of the dropped records that are not similar to the one kept for them, and return their number."""
+def count_chained(prepared: Prepared, clusters: Clusters, linkage: str) -> int:
+    """The dropped records that are not similar to the one kept for them."""
+    if linkage == "greedy" or clusters.against_reference:
+        return 0
     groups, places = prepared.groups, prepared.group_of_records()
     firsts = groups.members[groups.offsets[:-1]]
     owners = places[clusters.owners[firsts]]
     dropped = np.flatnonzero((owners != np.arange(len(owners))) & (owners != NO_RECORD)).astype(np.uint32)
     dropped = dropped[np.argsort(owners[dropped], kind="stable")]
     similar = prepared.measure.verifier(prepared.layout)(Pairs(owners[dropped], dropped))
-    unlike = int(np.diff(groups.offsets)[np.setdiff1d(dropped, np.concatenate(similar[:2]))].sum())
-    if unlike:
-        run.warn(
-            f"chains of similar pairs dropped {counted(unlike, 'record')} that the kept one does not resemble; "
-            "--linkage greedy avoids that"
-        )
-    return unlike
+    return int(np.diff(groups.offsets)[np.setdiff1d(dropped, np.concatenate(similar[:2]))].sum())

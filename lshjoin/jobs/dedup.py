@@ -1,28 +1,42 @@
 """The `dedup` job: cluster the records, and write those that are kept."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lshjoin.errors import OptionError
-from lshjoin.jobs.clusters import Clusters, clusters_from_pairs, find_clusters, warn_of_chains
+from lshjoin.jobs.budget import within_budget
+from lshjoin.jobs.clusters import Clusters, clusters_from_pairs, count_chained, find_clusters
 from lshjoin.jobs.given_pairs import GivenPairs
-from lshjoin.jobs.load import load, load_for
-from lshjoin.jobs.prepare import Prepared
+from lshjoin.jobs.load import load, spill
+from lshjoin.jobs.open_join import given_pairs, pair_file
+from lshjoin.jobs.prepare import Overview
 from lshjoin.jobs.search import Searcher
 from lshjoin.options import LEAST_THRESHOLD, LINKAGES, check_choice
 from lshjoin.pairs import Pairs
 from lshjoin.records.files import check_unchanged, is_path, rereadable, stamp
+from lshjoin.records.model import Places
 from lshjoin.records.read import Source, list_files
 from lshjoin.records.survivors import common_format, write_survivors
 from lshjoin.results.writers import open_output
+from lshjoin.runtime.messages import counted
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
 from lshjoin.stored.header import Header
-from lshjoin.stored.pair_file import PairFile
+
+if TYPE_CHECKING:
+    from lshjoin.tasks.runner import Runner
 
 
+class _Clustered(NamedTuple):
+    overview: Overview
+    clusters: Clusters
+    search: dict[str, Any]  # its part of the report
+    places: Sequence[Places]
+
+
+@contextlib.contextmanager
 def deduplicate(
     left: Sequence[Source],
     right: Sequence[Source],
@@ -30,60 +44,83 @@ def deduplicate(
     run: Run,
     output: Path | None,
     writes_records: bool,
-) -> tuple[Clusters, Header, dict[str, Any]]:
-    """The clusters, the header of their file and the report. The kept records go to `output` or standard output."""
-    linkage, strategy, searcher = settings.get("linkage", "greedy"), settings.strategy(), Searcher(run)
+) -> Iterator[tuple[Clusters, Header, dict[str, Any]]]:
+    """The clusters, the header of their file and the report. The kept records go to `output` or standard output.
+
+    That file takes its name when the block ends, so a failure to write the clusters leaves the previous one.
+    """
+    given, settings = given_pairs(settings, run)
+    linkage, strategy = settings.get("linkage", "greedy"), settings.strategy()
     check_choice("--linkage", linkage, LINKAGES)
     if writes_records and not all(map(is_path, left)):
         raise OptionError(
             "only records from files can be written back; filter the data by the clusters instead"
         )
-    with rereadable(list_files(left)) if writes_records else contextlib.nullcontext(list(left)) as sources:
-        stamps = list(map(stamp, sources))
-        pairs = None if settings.get("pairs") is None else PairFile(settings.get("pairs"), run)
-        settings = settings.inherit(pairs.header.options, pairs.name) if pairs and pairs.header else settings
-        kind = common_format(sources, settings.reading, str(output or "")) if writes_records else ""
+    # Given pairs are verified, so that candidates drop no record wrongly. Without a threshold, any overlap will do.
+    bounded = settings.replace(threshold=settings.get("threshold", LEAST_THRESHOLD if given else None))
+    bounded.similarity()
+
+    def in_memory(left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]) -> _Clustered:
+        pairs, searcher = pair_file(given, run), Searcher(run)
+        prepared = load(left, right, bounded, run, True, pairs)
         if pairs:
-            prepared, clusters, search = _from_file(pairs, sources, right, settings, linkage, run)
+            verified = GivenPairs(prepared, pairs, run)
+            clusters = clusters_from_pairs(
+                prepared, linkage, (Pairs(*batch[:2]) for batch in verified.record_pairs()), run
+            )
         else:
-            prepared = load(sources, right, settings, run, fingerprinted=True)
             clusters = find_clusters(prepared, linkage, strategy, searcher)
-            search = searcher.report() | {"seed": strategy.seed}
-        chained = warn_of_chains(prepared, clusters, run) if linkage == "components" and not right else 0
+        search = verified.search_report() if pairs else searcher.report() | {"seed": strategy.seed}
+        return _Clustered(
+            prepared,
+            clusters,
+            search | {"chained": count_chained(prepared, clusters, linkage)},
+            prepared.places,
+        )
+
+    def as_tasks(
+        runner: "Runner", left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
+    ) -> _Clustered:
+        from lshjoin.tasks.dedup import cluster_by_tasks
+        from lshjoin.tasks.join import verify_file
+
+        pairs = pair_file(given, run)
+        spilled = spill(left, right, bounded, runner, pairs)
+        overview, clusters, search = cluster_by_tasks(
+            spilled, linkage, strategy, verify_file(spilled, given[0], pairs) if pairs else None, run
+        )
+        return _Clustered(
+            overview, clusters, search | runner.counts, [shard.places() for shard in spilled.raw.shards]
+        )
+
+    with contextlib.ExitStack() as stack:
+        sources = stack.enter_context(rereadable(list_files(left))) if writes_records else left
+        stamps = list(map(stamp, sources))
+        kind = common_format(sources, settings.reading, str(output or "")) if writes_records else ""
+        overview, clusters, search, places = stack.enter_context(
+            within_budget("dedup", [sources, right, given], settings, run, in_memory, as_tasks)
+        )
+        if search["chained"]:
+            run.warn(
+                f"chains of similar pairs dropped {counted(search['chained'], 'record')} that the "
+                "kept one does not resemble; --linkage greedy avoids that"
+            )
         if writes_records:
-            with run.phase("write"), open_output(output) as file:
+            file = stack.enter_context(open_output(output))
+            with run.phase("write"):
                 write_survivors(
                     sources,
                     kind,
                     settings.reading,
-                    prepared.places,
-                    prepared.labels[0],
+                    places,
+                    overview.labels[0],
                     clusters.keep,
                     file,
                     output.suffix if output else "",
                 )
-                for source, before in zip(sources, stamps, strict=True):
-                    check_unchanged(source, before)
-    options = settings.to_store(measure=prepared.measure.name, linkage=linkage, seed=search["seed"])
-    report = prepared.report() | search | {"linkage": linkage, "chained": chained} | clusters.report()
-    report |= {"pairs": report["dropped"]} | ({} if settings.get("threshold") else {"threshold": None})
-    return clusters, Header("clusters", options, prepared.fingerprint, search["guaranteed_recall"]), report
-
-
-def _from_file(
-    pairs: PairFile,
-    left: Sequence[Source],
-    right: Sequence[Source],
-    settings: Settings,
-    linkage: str,
-    run: Run,
-) -> tuple[Prepared, Clusters, dict[str, Any]]:
-    """The pairs are verified, so that candidates drop no record wrongly. Without a threshold, any overlap will do."""
-    prepared, _ = load_for(
-        pairs, left, right, settings.replace(threshold=settings.get("threshold", LEAST_THRESHOLD)), run
-    )
-    given = GivenPairs(prepared, pairs, run)
-    clusters = clusters_from_pairs(
-        prepared, linkage, (Pairs(left, right) for left, right, _ in given.record_pairs())
-    )
-    return prepared, clusters, given.search_report()
+            for source, before in zip(sources, stamps, strict=True):
+                check_unchanged(source, before)
+        options = settings.to_store(measure=overview.measure.name, linkage=linkage, seed=search["seed"])
+        report = overview.report() | search | {"linkage": linkage} | clusters.report()
+        report |= {"pairs": report["dropped"]} | ({} if settings.get("threshold") else {"threshold": None})
+        yield clusters, Header("clusters", options, overview.fingerprint, search["guaranteed_recall"]), report

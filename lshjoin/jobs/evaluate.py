@@ -6,7 +6,7 @@ from typing import Any
 from lshjoin.errors import OptionError
 from lshjoin.evaluation.recall import judge_by_search
 from lshjoin.evaluation.truth import judge_by_truth
-from lshjoin.jobs.load import load_for
+from lshjoin.jobs.load import load
 from lshjoin.options import check_range
 from lshjoin.records.model import MAX_RECORDS
 from lshjoin.records.read import Source
@@ -37,7 +37,8 @@ def evaluate_pairs(
             pairs, PairFile(settings.get("truth"), run), is_self_join and measure != "containment", run
         )
     settings = settings.replace(top_k=settings.get("top_k", header and header.options.get("top_k")))
-    prepared, settings = load_for(pairs, left, right, settings, run)
+    settings = pairs.hand_down(settings)
+    prepared = load(left, right, settings, run, pairs=pairs)
     facts = {
         "measure": prepared.measure.name,
         "threshold": settings.get("threshold") and float(prepared.measure.threshold),

@@ -8,8 +8,8 @@ import numpy as np
 from lshjoin.jobs.join import PairSource
 from lshjoin.jobs.prepare import Prepared
 from lshjoin.measures.base import Measure
-from lshjoin.pairs import NO_RECORD, Pairs, ScoredPairs, gathered, pair_keys
-from lshjoin.results.sorting import sort_pairs
+from lshjoin.pairs import NO_RECORD, Pairs, ScoredPairs, gathered
+from lshjoin.results.sorting import sort_pairs, without_repeats
 from lshjoin.runtime.run import Run
 from lshjoin.stored.pair_file import STAGE_KINDS, PairFile
 
@@ -47,22 +47,13 @@ def in_tasks(batches: Iterable[Pairs]) -> Iterator[Pairs]:
 class GivenPairs(PairSource):
     def __init__(self, prepared: Prepared, pairs: PairFile, run: Run) -> None:
         super().__init__(prepared, run)
-        self._file, self._read = pairs, 0
+        self._prepared, self._file, self._read = prepared, pairs, 0
 
     def search_report(self) -> dict[str, Any]:
-        header = self._file.header
-        return {
-            "method": (header and header.options.get("method")) or "pairs",
-            "strategy": f"the pairs of {self._file.name}",
-            "parameters": {},
-            "guaranteed_recall": header and header.guaranteed_recall,
-            "candidates": self._read,
-            "verified": self._read,
-            "seed": header and header.options.get("seed"),
-        }
+        return report_on_file(self._file, self._read)
 
     def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
-        prepared = self.prepared
+        prepared = self._prepared
         verify = RecordVerifier(prepared, prepared.measure)
 
         def given() -> Iterator[Pairs]:
@@ -75,13 +66,18 @@ class GivenPairs(PairSource):
         found = self.run.timed("join", self.run.map(verify, in_tasks(given())))
         # Any file but a stage's may hold a pair twice, and sorting brings the two together.
         if sort or not (self._file.header and self._file.header.kind in STAGE_KINDS):
-            return _without_repeats(sort_pairs(found))
+            return without_repeats(sort_pairs(found, self.run))
         return gathered(found)
 
 
-def _without_repeats(batches: Iterator[ScoredPairs]) -> Iterator[ScoredPairs]:
-    last = np.uint64(0)  # no pair is (0, 0)
-    for batch in batches:
-        keys = pair_keys(batch)
-        yield batch.part(np.diff(keys, prepend=last) != 0)
-        last = keys[-1]
+def report_on_file(pairs: PairFile, read: int) -> dict[str, Any]:
+    header = pairs.header
+    return {
+        "method": (header and header.options.get("method")) or "pairs",
+        "strategy": f"the pairs of {pairs.name}",
+        "parameters": {},
+        "guaranteed_recall": header and header.guaranteed_recall,
+        "candidates": read,
+        "verified": read,
+        "seed": header and header.options.get("seed"),
+    }

@@ -13,7 +13,7 @@ from lshjoin.records.read import list_files, stream_batches
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
-from lshjoin.stored.sketch_file import stored_header
+from lshjoin.stored.header import stored_header
 
 
 def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:

@@ -2,20 +2,18 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from lshjoin.errors import OptionError
-from lshjoin.jobs.load import load, load_for
-from lshjoin.jobs.prepare import Prepared
+from lshjoin.jobs.prepare import Overview, Prepared
 from lshjoin.jobs.search import Searcher
+from lshjoin.measures.base import Measure
 from lshjoin.options import LEAST_THRESHOLD, Strategy
 from lshjoin.pairs import ScoredPairs
 from lshjoin.records.duplicates import count_identical
-from lshjoin.records.read import Source
 from lshjoin.results.columns import PairColumns
 from lshjoin.results.expand import expand, identical_pairs
 from lshjoin.results.sorting import sort_pairs
@@ -30,9 +28,9 @@ _MANY_PAIRS = 10**9
 class PairSource(ABC):
     """A join that is ready to give its pairs, once, and that knows its guarantee."""
 
-    def __init__(self, prepared: Prepared, run: Run) -> None:
-        self.prepared, self.run = prepared, run
-        self.columns = PairColumns(*prepared.labels, prepared.right_start)
+    def __init__(self, overview: Overview, run: Run) -> None:
+        self.overview, self.run = overview, run
+        self.columns = PairColumns(*overview.labels, overview.right_start)
         self.pairs_found = 0
 
     @abstractmethod
@@ -52,7 +50,7 @@ class PairSource(ABC):
 
     def report(self) -> dict[str, Any]:
         """What was read, planned and found so far."""
-        return self.prepared.report() | {"pairs": self.pairs_found} | self.search_report()
+        return self.overview.report() | {"pairs": self.pairs_found} | self.search_report()
 
     def header(self, settings: Settings) -> Header:
         report = self.report()
@@ -60,7 +58,7 @@ class PairSource(ABC):
         return Header(
             "pairs",
             settings.to_store(**decided),
-            self.prepared.fingerprint,
+            self.overview.fingerprint,
             report["guaranteed_recall"],
             report["parameters"],
         )
@@ -81,7 +79,7 @@ class Join(PairSource):
 
     def __init__(self, prepared: Prepared, strategy: Strategy, run: Run) -> None:
         super().__init__(prepared, run)
-        self.strategy, self._searcher = strategy, Searcher(run)
+        self.prepared, self.strategy, self._searcher = prepared, strategy, Searcher(run)
         self._layout, self.plan = self._searcher.plan(prepared.layout, prepared.measure, strategy)
 
     def search_report(self) -> dict[str, Any]:
@@ -92,13 +90,10 @@ class Join(PairSource):
         identical = []
         if not self._layout.two_sided:
             identical.append(identical_pairs(groups))
-            if (copies := count_identical(groups, measure.directed)) > _MANY_PAIRS:
-                self.run.warn(
-                    f"identical records alone make {copies:,} pairs; `lshjoin dedup` groups them instead"
-                )
+            warn_of_copies(count_identical(groups, measure.directed), self.run)
         found = self._searcher.carry_out(self._layout, measure, self.plan)
         pairs = expand(itertools.chain(identical, found), groups, measure.directed)
-        return sort_pairs(pairs) if sort else pairs
+        return sort_pairs(pairs, self.run) if sort else pairs
 
 
 class TopK(PairSource):
@@ -108,39 +103,24 @@ class TopK(PairSource):
         from lshjoin.jobs.top_k import best_pairs
 
         super().__init__(prepared, run)
-        self._searcher, self._facts = Searcher(run), {"top_k": top_k, "seed": strategy.seed}
+        self._searcher, self._facts = (
+            Searcher(run),
+            top_k_facts(prepared.measure, top_k) | {"seed": strategy.seed},
+        )
         self._best = best_pairs(prepared, top_k, strategy, self._searcher)
 
     def search_report(self) -> dict[str, Any]:
-        unbounded = {"threshold": None} if self.prepared.measure.threshold == LEAST_THRESHOLD else {}
-        return self._searcher.report() | self._facts | unbounded
+        return self._searcher.report() | self._facts
 
     def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
-        return sort_pairs(self._best) if sort else self._best
+        return sort_pairs(self._best, self.run) if sort else self._best
 
 
-def open_join(
-    left: Sequence[Source], right: Sequence[Source], settings: Settings, run: Run, fingerprinted: bool = False
-) -> tuple[PairSource, Settings]:
-    """The join that `settings` describe, and those settings with any that a `pairs` file hands down."""
-    strategy, top_k = settings.strategy(), settings.get("top_k")
-    if settings.get("pairs") is None:
-        prepared = load(left, right, settings, run, fingerprinted)
-        return TopK(prepared, strategy, run, top_k) if top_k else Join(prepared, strategy, run), settings
-    from lshjoin.jobs.given_pairs import GivenPairs
-    from lshjoin.stored.pair_file import PairFile
+def top_k_facts(measure: Measure, top_k: int) -> dict[str, Any]:
+    """What a report says of a top-k join."""
+    return {"top_k": top_k} | ({"threshold": None} if measure.threshold == LEAST_THRESHOLD else {})
 
-    if top_k or strategy.forced_method or strategy.test:
-        raise OptionError(
-            "--pairs only verifies, so --top-k, --method, --bands and --test do not apply; leave them out"
-        )
-    pairs = PairFile(settings.get("pairs"), run)
-    prepared, settings = load_for(pairs, left, right, settings, run)
-    job = GivenPairs(prepared, pairs, run)
-    if (settings.get("exact") or settings.get("recall")) and (
-        job.report()["guaranteed_recall"] or 0
-    ) < strategy.recall:
-        raise OptionError(
-            f"{pairs.name} does not guarantee a recall of {strategy.recall:g}; leave out --recall and --exact"
-        )
-    return job, settings
+
+def warn_of_copies(pairs: int, run: Run) -> None:
+    if pairs > _MANY_PAIRS:
+        run.warn(f"identical records alone make {pairs:,} pairs; `lshjoin dedup` groups them instead")

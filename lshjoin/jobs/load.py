@@ -11,24 +11,48 @@ from lshjoin.settings import Settings
 
 if TYPE_CHECKING:
     from lshjoin.stored.pair_file import PairFile
+    from lshjoin.tasks.runner import Runner
+    from lshjoin.tasks.spilled import Spilled
 
 
 def load(
-    left: Sequence[Source], right: Sequence[Source], settings: Settings, run: Run, fingerprinted: bool = False
+    left: Sequence[Source],
+    right: Sequence[Source],
+    settings: Settings,
+    run: Run,
+    fingerprinted: bool = False,
+    pairs: "PairFile | None" = None,
 ) -> Prepared:
+    """The input in memory. It must be the one that any `pairs` were made from."""
     similarity = settings.similarity()
-    return prepare(read_records(left, right, settings.reading, run), similarity, run, fingerprinted)
-
-
-def load_for(
-    pairs: "PairFile", left: Sequence[Source], right: Sequence[Source], settings: Settings, run: Run
-) -> tuple[Prepared, Settings]:
-    """The input that `pairs` was made from, read with the options that it was, and those options."""
-    if pairs.header is None:
-        return load(left, right, settings, run, fingerprinted=True), settings
-    settings = settings.inherit(pairs.header.options, pairs.name)
-    prepared = load(left, right, settings, run, fingerprinted=True)
-    pairs.header.check_input(
-        pairs.name, prepared.fingerprint, name_of(left[0]) if is_path(left[0]) else "the data"
+    weighted = similarity.measure_for(False) in ("cosine", "weighted-jaccard")
+    prepared = prepare(
+        read_records(left, right, settings.reading, run, weighted),
+        similarity,
+        run,
+        fingerprinted or pairs is not None,
     )
-    return prepared, settings
+    _check_source(pairs, prepared.fingerprint, left)
+    return prepared
+
+
+def spill(
+    left: Sequence[Source],
+    right: Sequence[Source],
+    settings: Settings,
+    runner: "Runner",
+    pairs: "PairFile | None" = None,
+) -> "Spilled":
+    """The same on disk."""
+    from lshjoin.tasks.spilled import Spilled
+
+    spilled = Spilled([left, right] if right else [left], settings, runner)
+    _check_source(pairs, spilled.facts.fingerprint, left)
+    return spilled
+
+
+def _check_source(pairs: "PairFile | None", fingerprint: list[str], left: Sequence[Source]) -> None:
+    if pairs and pairs.header:
+        pairs.header.check_input(
+            pairs.name, fingerprint, name_of(left[0]) if is_path(left[0]) else "the data"
+        )

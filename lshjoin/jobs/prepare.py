@@ -21,35 +21,43 @@ from lshjoin.runtime.run import Run
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """All that a job needs of its input, so that the memory of the `Records` can be freed."""
+class Overview:
+    """What the outputs and the report need of an input, wherever its records are."""
 
     measure: Measure
+    records: int
+    right_start: int | None
+    empty: int  # the skipped records among them
+    skipped: int
+    distinct: int | None  # None where nothing looked for copies
+    labels: tuple[Labels, Labels]
+    fingerprint: list[str]  # of each side; empty unless it was asked for
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "records": self.records,
+            "right_records": None if self.right_start is None else self.records - self.right_start,
+            "empty_records": self.empty - self.skipped,
+            "skipped_records": self.skipped,
+            "distinct_records": self.distinct,
+            "measure": self.measure.name,
+            "threshold": float(self.measure.threshold),
+        }
+
+
+@dataclass(frozen=True)
+class Prepared(Overview):
+    """All that a job in memory needs of its input, so that the memory of the `Records` can be freed."""
+
     layout: Layout
     groups: Groups
-    records: int
-    right_start: int | None  # among the input records
-    skipped: int
-    labels: tuple[Labels, Labels]
     places: tuple[Places, ...]
-    fingerprint: list[str]  # of each side; empty unless it was asked for
 
     def group_of_records(self) -> Array:
         """Each input record's position in the layout, as uint32; `NO_RECORD` for an empty one."""
         places = np.full(self.records, NO_RECORD, np.uint32)
         places[self.groups.members] = np.repeat(self.layout.groups, np.diff(self.groups.offsets))
         return places
-
-    def report(self) -> dict[str, Any]:
-        return {
-            "records": self.records,
-            "right_records": None if self.right_start is None else self.records - self.right_start,
-            "empty_records": self.records - len(self.groups.members) - self.skipped,
-            "skipped_records": self.skipped,
-            "distinct_records": self.layout.records,
-            "measure": self.measure.name,
-            "threshold": float(self.measure.threshold),
-        }
 
 
 def prepare(records: Records, similarity: Similarity, run: Run, fingerprinted: bool = False) -> Prepared:
@@ -71,15 +79,16 @@ def prepare(records: Records, similarity: Similarity, run: Run, fingerprinted: b
             records = separate_blocks(records)
             frequencies = token_frequencies(records)
         layout, groups = arrange(records, weights, frequencies, run)
-        labels = records.left_labels, records.right_labels
         return Prepared(
-            measure,
-            measure.complete(layout),
-            groups,
-            len(records),
-            records.right_start,
-            records.skipped,
-            labels,
-            records.places,
-            fingerprint,
+            measure=measure,
+            records=len(records),
+            right_start=records.right_start,
+            empty=len(records) - len(groups.members),
+            skipped=records.skipped,
+            distinct=layout.records,
+            labels=(records.left_labels, records.right_labels),
+            fingerprint=fingerprint,
+            layout=measure.complete(layout),
+            groups=groups,
+            places=records.places,
         )

@@ -29,6 +29,11 @@ class Searcher:
         with self.run.phase("plan"):
             layout = layout.take(np.flatnonzero(measure.can_pair(layout)))
             plan = plan_join(layout, measure, strategy)
+        held, per_thread = plan.method.memory(layout)
+        self.run.check_memory(
+            layout.nbytes + held + per_thread, f"the records and what {plan.method.name} builds on them"
+        )
+        self.run.limit_threads(layout.nbytes + held, per_thread)
         if self._weakest is None or plan.guaranteed_recall < self._weakest.guaranteed_recall:
             warn_of_shortfall(plan.guaranteed_recall, strategy, self.run)
             self._weakest = plan

@@ -1,125 +1,200 @@
 """Sketching records as they stream in."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
 from lshjoin.errors import InputError, OptionError
+from lshjoin.jobs.budget import within_budget
+from lshjoin.jobs.load import spill
+from lshjoin.jobs.prepare import Overview
+from lshjoin.measures.base import Measure
 from lshjoin.measures.table import MEASURES
 from lshjoin.options import MOST_HASHES, check_range
-from lshjoin.records.batch import Batch
+from lshjoin.records.batch import Batch, within_blocks
+from lshjoin.records.files import rereadable
 from lshjoin.records.fingerprint import Fingerprint
-from lshjoin.records.labels import join_labels
-from lshjoin.records.model import Labels, Places, Records
+from lshjoin.records.model import Labels, Records
 from lshjoin.records.read import Source, stream_batches, warn_of_skipped
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.records.weights import inverse_frequencies
-from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.settings import Settings
-from lshjoin.sketches.base import SketchInput, round_up_hashes
+from lshjoin.sketches.base import HashFamily, SketchInput, round_up_hashes
 from lshjoin.stored.header import Header
-from lshjoin.stored.sketch_file import Sketches, SketchRows, write_sketches
+from lshjoin.stored.sketch_file import Sketches, SketchRows, gather_sketches, write_sketches
+
+if TYPE_CHECKING:
+    from lshjoin.tasks.runner import Runner
+    from lshjoin.tasks.sketches import SketchShards
 
 _DEFAULT_HASHES = {16: 512, 1: 2048}  # by the bits of a hash: half for finding pairs, half for estimates
 _HASHED_TOKENS_PER_CALL = 1 << 26
 _RECORD_OVERHEAD = 32  # in tokens; it bounds what one call returns
 
 
-class Sketcher:
-    """One pass over the sources, or two for tf-idf, which needs them `rereadable`."""
+def write_sketch(
+    left: Sequence[Source], right: Sequence[Source], settings: Settings, path: Path, run: Run
+) -> dict[str, Any]:
+    """Returns the report."""
 
+    def write(rows: Iterator[SketchRows], family: HashFamily, id_types: list[Any], header: Any) -> None:
+        try:
+            with run.phase("write"):
+                write_sketches(path, rows, family.hashes * family.hash_bits // 8, id_types, header)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise InputError(f"the ids change type within the input ({error}); give them one type") from None
+
+    def in_memory(left: Sequence[Source], right: Sequence[Source]) -> tuple[Overview, HashFamily]:
+        with open_sketcher(left, right, settings, run) as sketcher:
+            write(sketcher.rows(), sketcher.family, sketcher.id_types, sketcher.header)
+        return sketcher.overview(), sketcher.family
+
+    def as_tasks(
+        runner: "Runner", left: Sequence[Source], right: Sequence[Source]
+    ) -> tuple[Overview, HashFamily]:
+        sketches, overview = sketch_by_tasks(left, right, settings, runner)
+        family = choose_family(overview.measure, settings)
+        write(
+            sketches.rows(),
+            family,
+            [side.ids and side.ids.type for side in overview.labels],
+            lambda: sketches.header,
+        )
+        return overview, family
+
+    with within_budget("sketch", [left, right], settings, run, in_memory, as_tasks, streams=True) as (
+        overview,
+        family,
+    ):
+        return overview.report() | {
+            "threshold": None,
+            "family": family.name,
+            "hashes": family.hashes,
+            "seed": family.seed,
+        }
+
+
+def sketch_by_tasks(
+    left: Sequence[Source], right: Sequence[Source], settings: Settings, runner: "Runner"
+) -> tuple["SketchShards", Overview]:
+    from lshjoin.tasks.sketches import sketch_spilled
+
+    spilled = spill(left, right, settings.replace(threshold=1), runner)
+    overview = spilled.overview(None)
+    return sketch_spilled(
+        spilled, _header(overview, choose_family(overview.measure, settings), settings)
+    ), overview
+
+
+def choose_family(measure: Measure, settings: Settings) -> HashFamily:
+    check_range("--hashes", settings.get("hashes"), 1, MOST_HASHES)
+    if measure.family is None:
+        raise OptionError(
+            f"{measure.name} has no hash family; use `lshjoin join`, or `candidates --method allpairs`"
+        )
+    return measure.hash_family(
+        round_up_hashes(settings.get("hashes") or _DEFAULT_HASHES[measure.family.hash_bits]),
+        settings.strategy().seed,
+    )
+
+
+def _header(overview: Overview, family: HashFamily, settings: Settings) -> Header:
+    counts = (
+        [overview.records]
+        if overview.right_start is None
+        else [overview.right_start, overview.records - overview.right_start]
+    )
+    options = settings.to_store(measure=overview.measure.name, seed=family.seed)
+    return Header(
+        "sketch",
+        options,
+        overview.fingerprint,
+        1.0,
+        {"family": family.name, "hashes": family.hashes, "records": counts},
+    )
+
+
+def sketch_parts(
+    batch: Batch, measure: Measure, scheme: str, idf: Array | None, family: HashFamily, run: Run
+) -> Iterator[Array]:
+    """The batch's sketches, in parts of a modest size. `idf` has a factor for each entry."""
+    tokens = np.arange(len(batch.keys), dtype=np.uint32)
+    weights = measure.weigh(
+        Records(batch.offsets, tokens, batch.weights, batch.keys, places=(batch.places,)), scheme, idf, run
+    )
+    keys, starts, ends = within_blocks(batch).keys, batch.offsets[:-1], batch.offsets[1:]
+    spans = split_by_work(ends - starts + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_CALL // family.hashes)
+    return run.map(
+        lambda span: family.sketch(
+            SketchInput(starts[slice(*span)], ends[slice(*span)], tokens, weights, keys)
+        ),
+        spans,
+    )
+
+
+@contextlib.contextmanager
+def open_sketcher(
+    left: Sequence[Source], right: Sequence[Source], settings: Settings, run: Run
+) -> Iterator["Sketcher"]:
+    """It takes one pass over the sources, or two for tf-idf."""
+    readable: Any = rereadable if settings.get("weights") == "tfidf" else contextlib.nullcontext
+    with readable(left) as left, readable(right) as right:
+        yield Sketcher([left, right] if right else [left], settings, run)
+
+
+class Sketcher:
     def __init__(self, sides: Sequence[Sequence[Source]], settings: Settings, run: Run) -> None:
-        check_range("--hashes", settings.get("hashes"), 1, MOST_HASHES)
         self._settings, self._run = settings, run
         self._similarity = settings.replace(threshold=1).similarity()
         self._idf = _Frequencies(sides, settings, run) if self._similarity.weights == "tfidf" else None
         streams = [run.timed("read", stream_batches(side, settings.reading, run)) for side in sides]
-        self._firsts = [next(stream, None) for stream in streams]
-        self._streams = [
-            itertools.chain([] if first is None else [first], stream)
-            for first, stream in zip(self._firsts, streams, strict=True)
+        firsts = [list(itertools.islice(stream, 1)) for stream in streams]
+        self._streams = list(map(itertools.chain, firsts, streams))
+        self.id_types = [
+            next((batch.labels.ids.type for batch in first if batch.labels.ids is not None), None)
+            for first in firsts
         ]
-        self.measure = MEASURES[
-            self._similarity.measure_for(
-                any(first.carries_weights for first in self._firsts if first is not None)
-            )
-        ](self._similarity.threshold)
-        if self.measure.family is None:
-            raise OptionError(
-                f"{self.measure.name} has no hash family; use `lshjoin join`, or `candidates --method allpairs`"
-            )
-        hashes = round_up_hashes(settings.get("hashes") or _DEFAULT_HASHES[self.measure.family.hash_bits])
-        self.family = self.measure.hash_family(hashes, settings.strategy().seed)
+        weighted = any(batch.carries_weights for first in firsts for batch in first)
+        self._measure = MEASURES[self._similarity.measure_for(weighted)](self._similarity.threshold)
+        self.family = choose_family(self._measure, settings)
         self._fingerprints = [Fingerprint() for _ in sides]
         self._counts, self._empty, self._skipped = [0] * len(sides), 0, 0
 
-    def write(self, path: Path) -> None:
-        id_types = [
-            first.labels.ids.type if first is not None and first.labels.ids is not None else None
-            for first in self._firsts
-        ]
-        try:
-            with self._run.phase("write"):
-                write_sketches(
-                    path,
-                    self._rows(),
-                    self.family.hashes * self.family.hash_bits // 8,
-                    id_types,
-                    self._header,
-                )
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-            raise InputError(f"the ids change type within the input ({error}); give them one type") from None
-
-    def collect(self, name: str) -> Sketches:
-        """The same in memory."""
-        parts = list(self._rows())
-        nothing = np.empty((0, self.family.hashes * self.family.hash_bits // 8), np.uint8)
-        nothing = nothing.view(np.uint64 if self.family.hash_bits == 1 else np.uint16)
-        sizes = np.concatenate([np.empty(0, np.uint32), *(part.sizes for part in parts)])
-        left, right = (
-            join_labels(
-                [Labels(part.ids) for part in parts if part.side == side],
-                [Places("the input", "record", range(len(sizes)))],
-            )
-            for side in (0, 1)
-        )
-        right_start = self._counts[0] if len(self._counts) == 2 else None
-        return Sketches(
-            name,
-            self._header(),
-            sizes,
-            np.concatenate([nothing, *(part.values for part in parts)]),
-            (left, right),
-            right_start,
-        )
-
-    def report(self) -> dict[str, Any]:
-        return {
-            "records": sum(self._counts),
-            "right_records": self._counts[1] if len(self._counts) == 2 else None,
-            "empty_records": self._empty - self._skipped,
-            "skipped_records": self._skipped,
-            "measure": self.measure.name,
-            "family": self.family.name,
-            "hashes": self.family.hashes,
-            "seed": self.family.seed,
-        }
-
-    def _header(self) -> Header:
-        options = self._settings.to_store(measure=self.measure.name, seed=self.family.seed)
-        details = {"family": self.family.name, "hashes": self.family.hashes, "records": self._counts}
-        return Header("sketch", options, [digest.hex() for digest in self._fingerprints], 1.0, details)
-
-    def _rows(self) -> Iterator[SketchRows]:
+    def rows(self) -> Iterator[SketchRows]:
         yield from self._run.timed("join", self._run.stream(self._sketch, self._batches()))
         warn_of_skipped(self._skipped, self._run)
+
+    def collect(self) -> Sketches:
+        return gather_sketches(
+            "the input's sketch", self.rows(), self.header, self.family.hash_bits, self._run
+        )
+
+    def overview(self) -> Overview:
+        """Of the rows so far."""
+        right_start = self._counts[0] if len(self._counts) == 2 else None
+        fingerprint = [digest.hex() for digest in self._fingerprints]
+        return Overview(
+            self._measure,
+            sum(self._counts),
+            right_start,
+            self._empty,
+            self._skipped,
+            None,
+            (Labels(), Labels()),
+            fingerprint,
+        )
+
+    def header(self) -> Header:
+        return _header(self.overview(), self.family, self._settings)
 
     def _batches(self) -> Iterator[tuple[int, Batch, Array | None]]:
         for side, stream in enumerate(self._streams):
@@ -132,24 +207,12 @@ class Sketcher:
 
     def _sketch(self, task: tuple[int, Batch, Array | None]) -> Iterator[SketchRows]:
         side, batch, idf = task
-        tokens, sizes = np.arange(len(batch.keys), dtype=np.uint32), np.diff(batch.offsets)
-        records = Records(batch.offsets, tokens, batch.weights, batch.keys, places=(batch.places,))
-        weights = self.measure.weigh(records, self._similarity.weights, idf, Run(1))
-        keys = (
-            batch.keys
-            if batch.blocks is None
-            else mix_array(batch.keys + np.repeat(mix_array(batch.blocks), sizes))
-        )
-        for start, stop in split_by_work(
-            sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_CALL // self.family.hashes
-        ):
-            values = self.family.sketch(
-                SketchInput(
-                    batch.offsets[start:stop], batch.offsets[start + 1 : stop + 1], tokens, weights, keys
-                )
+        sizes, start = np.diff(batch.offsets).astype(np.uint32), 0
+        for values in sketch_parts(batch, self._measure, self._similarity.weights, idf, self.family, Run(1)):
+            part, start = slice(start, start + len(values)), start + len(values)
+            yield SketchRows(
+                side, sizes[part], values, None if batch.labels.ids is None else batch.labels.ids[part]
             )
-            ids = None if batch.labels.ids is None else batch.labels.ids[start:stop]
-            yield SketchRows(side, sizes[start:stop].astype(np.uint32), values, ids)
 
 
 class _Frequencies:
@@ -159,9 +222,10 @@ class _Frequencies:
         self._vocabulary, counts, records = Vocabulary(), np.zeros(0, np.uint32), 0
         for side in sides:
             for batch in run.timed(
-                "read", stream_batches(side, settings.reading, Run(run.threads, "silent"))
+                "read", stream_batches(side, settings.reading, Run(run.threads, "silent", run.memory))
             ):
                 tokens = self._vocabulary.number(batch.keys)
+                run.check_memory(join_bytes(0, 0, len(self._vocabulary), True), "the tokens' frequencies")
                 if len(self._vocabulary) > len(counts):
                     counts = np.pad(counts, (0, len(self._vocabulary)))
                 np.add.at(counts, tokens, np.uint32(1))

@@ -28,6 +28,7 @@ def best_pairs(
     layout, measure = prepared.layout, prepared.measure
     everyone = np.arange(layout.records)
     waiting, partners = np.split(everyone, [layout.right_start]) if layout.two_sided else (everyone, everyone)
+    searcher.run.check_memory(layout.nbytes + 12 * top_k * len(waiting), "the best partners")
     # In a self-join, copies of a record share one list, which has room for the record itself.
     best = BestPartners(
         prepared.groups, len(waiting), min(top_k + (not layout.two_sided), max(prepared.records, 1))

@@ -19,20 +19,31 @@ class Agreement:
     """By the number of `hashes` that agree: the `pairs` of the whole input, and their later records' `tokens`."""
 
     def __init__(
-        self, sizes: Array, right_start: int, sketch: Callable[[Array], PackedSketches], seed: int
+        self,
+        records: int,
+        right_start: int,
+        fetch: Callable[[Array], tuple[PackedSketches, Array]],
+        seed: int,
     ) -> None:
-        """Compare all pairs of a sample. `sketch` gives the records at some positions hashes of 1 or 8 bits."""
-        positions, _, pair_scale = sample_positions(len(sizes), right_start, _SAMPLE_PER_ROOT, seed)
-        sketches = sketch(positions)
+        """Compare all pairs of a sample. `fetch` gives some records' hashes, of 1 or 8 bits, and their sizes."""
+        positions, _, pair_scale = sample_positions(records, right_start, _SAMPLE_PER_ROOT, seed)
+        sketches, sizes = fetch(positions)
+        positions, filled = positions[sizes > 0], sizes > 0
         self.hash_bits = sketches.hash_bits
-        words = np.ascontiguousarray(sketches.words[:, : SAMPLED_BYTES // 8])
+        words = np.ascontiguousarray(sketches.words[filled, : SAMPLED_BYTES // 8])
         self.hashes = words.shape[1] * 64 // self.hash_bits
         self.shares = np.arange(self.hashes + 1) / self.hashes
         rights = int(np.count_nonzero(positions < right_start)) if right_start >= 0 else -1
         counts = np.zeros((2, self.hashes + 1), np.int64)
         for start in range(0, len(words) if rights < 0 else rights, _RECORDS_PER_CALL):
             _count_agreement(
-                words, words.view(np.uint8), self.hash_bits, rights, sizes[positions], start, counts
+                words,
+                words.view(np.uint8),
+                self.hash_bits,
+                rights,
+                sizes[filled].astype(np.int64),
+                start,
+                counts,
             )
         self.pairs, self.tokens = counts * pair_scale
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field, replace
 from lshjoin.candidates.hashing import ScreenedMethod
 from lshjoin.candidates.screen import HEAD_WORDS
 from lshjoin.measures.base import Measure
-from lshjoin.options import Strategy
+from lshjoin.options import MOST_HASHES, Strategy
 from lshjoin.planning.agreement import SAMPLED_BYTES, Agreement
 from lshjoin.planning.costs import Counts
 from lshjoin.records.layout import Layout
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
-from lshjoin.sketches.packed import sketch_layout
+from lshjoin.sketches.base import HashFamily
+from lshjoin.sketches.packed import PackedSketches, sketch_layout
 
 # A search grows with the logarithm of its share of the miss budget, and the test's limits still more slowly.
 TEST_SHARE = 0.3
@@ -32,28 +33,42 @@ class HashingProblem:
     alpha: float  # for the calibrated test inside it
     measure_agreement: Callable[[], Agreement]
     most_hashes: int | None = None  # a stored sketch has no more
+    most_screened: int = MOST_HASHES  # the test sees no more
     _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of_layout(cls, layout: Layout, measure: Measure, strategy: Strategy) -> "HashingProblem":
+        def fetch(family: HashFamily, bits: int, rows: Array) -> tuple[PackedSketches, Array]:
+            return sketch_layout(layout.take(rows), family, bits, Run(1)), layout.sizes[rows]
+
+        return cls.of_records(
+            layout.records, layout.right_start, int(layout.sizes.sum()), measure, strategy, fetch
+        )
+
+    @classmethod
+    def of_records(
+        cls,
+        records: int,
+        right_start: int,
+        tokens: int,
+        measure: Measure,
+        strategy: Strategy,
+        fetch: Callable[[HashFamily, int, Array], tuple[PackedSketches, Array]],
+    ) -> "HashingProblem":
+        """`fetch(family, bits, records)` gives some records' sketches and sizes."""
         assert measure.family is not None
         bits, budget = min(measure.family.hash_bits, 8), 1 - strategy.recall
 
         def measure_agreement() -> Agreement:
             # The guarantee needs a plan that does not depend on the hashes that will carry it out.
             family = measure.hash_family(SAMPLED_BYTES * 8 // bits, strategy.seed + 1)
-            return Agreement(
-                layout.sizes,
-                layout.right_start,
-                lambda rows: sketch_layout(layout.take(rows), family, bits, Run(1)),
-                strategy.seed,
-            )
+            return Agreement(records, right_start, functools.partial(fetch, family, bits), strategy.seed)
 
         return cls(
             measure,
             strategy,
-            layout.records,
-            int(layout.sizes.sum()),
+            records,
+            tokens,
             pools=(256, 512, 1024, 2048) if bits == 1 else (64, 128, 256, 512),
             hash_bits=bits,
             miss_budget=budget * (1 if strategy.test == "none" else 1 - TEST_SHARE),
@@ -88,7 +103,7 @@ class HashingProblem:
 
     def meeting_counts(self, method: ScreenedMethod, meetings: Array, met: Array) -> Counts:
         """The work on pairs, given by agreement how often a pair meets, and its chance of meeting at all."""
-        agreement = self.agreement
+        agreement, method = self.agreement, replace(method, hashes=min(method.hashes, self.most_screened))
         if method.hashes not in self._passing:
             limits, head = method.limits(self.measure), min(method.hashes, 64 * HEAD_WORDS)
             self._passing[method.hashes] = (

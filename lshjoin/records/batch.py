@@ -1,10 +1,11 @@
 """A bounded run of records, which is what every format yields."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lshjoin.records.model import Labels, Places
+from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
 
@@ -32,6 +33,17 @@ def count_tokens(offsets: Array, keys: Array, places: Places) -> Batch:
     counts = np.empty(len(keys))
     kept = _merge_repeats(offsets, keys, counts, slots)
     return Batch(offsets, keys[:kept], counts[:kept] if kept < len(keys) else None, places)
+
+
+def within_blocks(batch: Batch) -> Batch:
+    """The batch with tokens that are particular to their blocks, keyed as `separate_blocks` keys them."""
+    if batch.blocks is None:
+        return batch
+    return replace(
+        batch,
+        keys=mix_array(batch.keys + np.repeat(mix_array(batch.blocks), np.diff(batch.offsets))),
+        blocks=None,
+    )
 
 
 def keep_entries(offsets: Array, kept: Array) -> Array:

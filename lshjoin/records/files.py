@@ -13,7 +13,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
@@ -29,8 +29,17 @@ _DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Callable[[Any], Any]] = {
 }
 
 
+class Piece(NamedTuple):
+    """Whole lines of a plain file of the format `kind`, as a range of bytes."""
+
+    start: int
+    stop: int
+    kind: str
+    first_line: int = 1
+
+
 class Spooled(os.PathLike[str]):
-    """A copy of a stream, under the stream's name."""
+    """A file that messages call by another name, such as the copy of a stream."""
 
     def __init__(self, path: Path, name: str) -> None:
         self._path, self._name = path, name
@@ -44,6 +53,11 @@ class Spooled(os.PathLike[str]):
 
 def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
+
+
+def is_stream(source: Any) -> bool:
+    """Whether this path can be read only once."""
+    return bool(source == "-" or Path(source).is_fifo() or Path(source).is_char_device())
 
 
 def name_of(source: str | os.PathLike[str]) -> str:
@@ -85,7 +99,7 @@ def rereadable(sources: Sequence[Any], folder: Path | None = None) -> Iterator[l
     with contextlib.ExitStack() as stack:
         copies = []
         for source in sources:
-            if is_path(source) and (source == "-" or Path(source).is_fifo() or Path(source).is_char_device()):
+            if is_path(source) and is_stream(source):
                 path = Path(
                     stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-", dir=folder)), "input"
                 )
@@ -105,21 +119,24 @@ class InputFile(contextlib.ExitStack):
     """A file, a pipe or `-`, open until the `with` block ends. `advance` is told the bytes read."""
 
     def __init__(
-        self, source: str | os.PathLike[str], advance: Callable[[float], object] = lambda size: None
+        self,
+        source: str | os.PathLike[str],
+        advance: Callable[[float], object] = lambda size: None,
+        piece: Piece | None = None,
     ) -> None:
         super().__init__()
         self.source, self.name = source, name_of(source)
         self._advance = advance
-        self._expanded = 0
+        self._expanded, self.piece = 0, piece
 
     def __enter__(self) -> "InputFile":
         with _reporting(self.name), contextlib.ExitStack() as stack:
             self._stamp = stamp(self.source)
-            self._raw = _Metered(stack.enter_context(_open(self.source)), self._advance)
+            self._raw = _Metered(stack.enter_context(_open(self.source)), self._advance, self.piece)
             self._stream: Any = io.BufferedReader(self._raw)
             self.is_compressed = False
             for magic, decompress in _DECOMPRESSORS.items():
-                if self._raw.start.startswith(magic):
+                if self._raw.start.startswith(magic) and not self.piece:
                     self._stream, self.is_compressed = stack.enter_context(decompress(self._stream)), True
             self.start = self._unread = bytes(self._stream.read(16))  # enough to tell any binary format
             self.push(stack.pop_all())
@@ -157,9 +174,10 @@ class InputFile(contextlib.ExitStack):
 class _Metered(io.RawIOBase):
     """Counts the bytes read, and knows the first few in advance, even from a pipe that trickles."""
 
-    def __init__(self, file: IO[bytes], advance: Callable[[float], object]) -> None:
+    def __init__(self, file: IO[bytes], advance: Callable[[float], object], piece: Piece | None) -> None:
         self._file, self._advance = file, advance
-        self.start = self._unread = file.read(8)
+        self._size = piece.stop - file.seek(piece.start) if piece else sys.maxsize
+        self.start = self._unread = file.read(min(8, self._size))
         self.count = 0
 
     def readable(self) -> bool:
@@ -170,7 +188,7 @@ class _Metered(io.RawIOBase):
             size = min(len(buffer), len(self._unread))
             buffer[:size], self._unread = self._unread[:size], self._unread[size:]
         else:
-            size = self._file.readinto(buffer)  # type: ignore[attr-defined]
+            size = self._file.readinto(memoryview(buffer)[: self._size - self.count])  # type: ignore[attr-defined]
         self.count += size
         self._advance(size)
         return size

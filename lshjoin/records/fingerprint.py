@@ -22,19 +22,33 @@ class Fingerprint:
         self._hash = hashlib.sha256()
 
     def add(self, batch: Batch) -> None:
-        self.add_arrays(batch.offsets, _NO_TOKENS, batch.keys, batch.weights, batch.blocks)
+        self.add_sums(content_sums(batch))
 
-    def add_arrays(
-        self, offsets: Array, tokens: Array, keys: Array, weights: Array | None, blocks: Array | None
-    ) -> None:
-        sums = np.zeros(len(offsets) - 1, np.uint64) if blocks is None else blocks.copy()
-        _sum_records(
-            offsets, tokens, keys, (np.empty(0) if weights is None else weights).view(np.uint64), sums
-        )
+    def add_sums(self, sums: Array) -> None:
         self._hash.update(sums.data)
 
     def hex(self) -> str:
         return self._hash.hexdigest()[:16]
+
+
+def content_sums(batch: Batch, salt: int = 0) -> Array:
+    """64 bits of hash of each record. Another `salt` gives 64 more."""
+    return _sums(batch.offsets, _NO_TOKENS, batch.keys, batch.weights, batch.blocks, salt)
+
+
+def _sums(
+    offsets: Array, tokens: Array, keys: Array, weights: Array | None, blocks: Array | None, salt: int
+) -> Array:
+    sums = np.zeros(len(offsets) - 1, np.uint64) if blocks is None else blocks.copy()
+    _sum_records(
+        offsets,
+        tokens,
+        keys,
+        (np.empty(0) if weights is None else weights).view(np.uint64),
+        np.uint64(salt),
+        sums,
+    )
+    return sums
 
 
 def fingerprints(records: Records) -> list[str]:
@@ -45,22 +59,19 @@ def fingerprints(records: Records) -> list[str]:
         digests.append(digest := Fingerprint())
         for start, stop in split_by_work(np.diff(records.offsets[first : last + 1]) + 1, 1 << 24):
             blocks = None if records.blocks is None else records.blocks[first + start : first + stop]
-            digest.add_arrays(
-                records.offsets[first + start : first + stop + 1],
-                records.tokens,
-                records.keys,
-                records.weights,
-                blocks,
-            )
+            offsets = records.offsets[first + start : first + stop + 1]
+            digest.add_sums(_sums(offsets, records.tokens, records.keys, records.weights, blocks, 0))
     return [digest.hex() for digest in digests]
 
 
 @kernel
-def _sum_records(offsets: Array, tokens: Array, keys: Array, weight_bits: Array, sums: Array) -> None:
+def _sum_records(
+    offsets: Array, tokens: Array, keys: Array, weight_bits: Array, salt: np.uint64, sums: Array
+) -> None:
     """Add to `sums`. With no `tokens`, `keys` has one for each entry."""
     for record in range(len(sums)):
         total = np.uint64(0)
         for at in range(np.uint64(offsets[record]), np.uint64(offsets[record + 1])):
             key = keys[tokens[at]] if len(tokens) else keys[at]
-            total += mix(key ^ (weight_bits[at] if len(weight_bits) else _ONE))
+            total += mix((key + salt) ^ (weight_bits[at] if len(weight_bits) else _ONE))
         sums[record] += total

@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     ends: Array  # int64
     sizes: Array  # int64
     groups: Array  # uint32: the record's number in `Groups`
-    tokens: Array  # uint32 ranks, ascending within a record
+    tokens: Array  # uint32 ranks; the shared ones ascend within a record
     weights: Array  # float32; empty for set measures
     units: Array  # float32: the unit vectors that cosine filters read; for cosine itself, `weights`
     keys: Array  # uint64 content key of each rank
@@ -40,6 +40,11 @@ class Layout(NamedTuple):
     @property
     def two_sided(self) -> bool:
         return self.right_start >= 0
+
+    @property
+    def nbytes(self) -> int:
+        """Its memory, with that of the arrays by record and by token that any search adds."""
+        return int(self.tokens.nbytes + self.weights.nbytes + 3 * self.keys.nbytes + 200 * self.records)
 
     @property
     def lengths(self) -> Array:

@@ -84,7 +84,7 @@ def refuse_unless_skipping(where: str, cause: str, options: ReadOptions) -> None
 
 
 def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Chunk]:
-    line, pending, pending_bytes = 1, [b""], 0
+    line, pending, pending_bytes = file.piece.first_line if file.piece else 1, [b""], 0
     decoder = _Decoder(file, options.encoding, warn)
     while True:
         raw = file.read(CHUNK_BYTES)

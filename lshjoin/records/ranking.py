@@ -43,7 +43,7 @@ def rank_tokens(keys: Array, frequencies: Array) -> Ranking:
 def sort_records(
     records: Records, weights: Array, ranking: Ranking, order: Array, run: Run
 ) -> tuple[Array, Array, Array, Array]:
-    """Copy the records `order`, each sorted by rank: (first shared entries, ends, ranks, weights)."""
+    """Copy the records `order`, sorting their shared tokens: (first shared entries, ends, ranks, weights)."""
     sources = records.offsets[order]
     sizes = records.offsets[order + 1] - sources
     ends = np.cumsum(sizes)
@@ -53,7 +53,7 @@ def sort_records(
 
     def sort(span: tuple[int, int]) -> None:
         part = slice(*span)
-        scratch = np.empty((3, max(int(sizes[part].max()) + _LANES, 256)), np.uint32)
+        scratch = np.empty((4, max(int(sizes[part].max()) + _LANES, 256)), np.uint32)
         source = (records.tokens, weights, ranking.ranks, sources[part], sizes[part])
         _sort_records(*source, ranking.lone, ends[part], scratch, starts[part], ranks, moved)
 
@@ -104,25 +104,30 @@ def _sort_records(
     ranks: Array,
     moved: Array,
 ) -> None:
-    """Write each record's part of `ranks` and `moved` (unless `weights` is empty), and its `starts`."""
-    own, places, spare = scratch[0], scratch[1], scratch[2]
+    """Write each record's part of `ranks` and `moved` (unless `weights` is empty), and its `starts`.
+
+    Lone tokens come first, as they are: no filter depends on their order, and in shingled text they are most.
+    """
+    own, origins, places, spare = scratch[0], scratch[1], scratch[2], scratch[3]
     for record in range(len(sizes)):
         prefetch(tokens, sources[min(record + 4, len(sizes) - 1)])
-        size, source = sizes[record], sources[record]
-        target = ends[record] - size
-        lone_count = 0
-        for entry in range(size):
-            own[entry] = rank_of[tokens[source + entry]]
-            lone_count += own[entry] < lone
-        starts[record] = target + lone_count
-        if size <= _COUNTING_LIMIT:
-            _places_by_counting(own, size, places)
-        else:
-            _places_by_radix(own, size, len(rank_of), places, ranks[target : target + size], spare)
-        for entry in range(size):
-            ranks[target + places[entry]] = own[entry]
+        source, target, shared = sources[record], ends[record] - sizes[record], 0
+        for entry in range(sizes[record]):  # each rank goes to both lists, and one of them moves on
+            rank = rank_of[tokens[np.uint64(source + entry)]]
+            own[np.uint64(shared)], origins[np.uint64(shared)], ranks[np.uint64(target)] = rank, entry, rank
             if len(weights):
-                moved[target + places[entry]] = weights[source + entry]
+                moved[np.uint64(target)] = weights[np.uint64(source + entry)]
+            shared += rank >= lone
+            target += rank < lone
+        starts[record] = target
+        if shared <= _COUNTING_LIMIT:
+            _places_by_counting(own, shared, places)
+        else:
+            _places_by_radix(own, shared, len(rank_of), places, ranks[target : target + shared], spare)
+        for entry in range(shared):
+            ranks[np.uint64(target + places[entry])] = own[entry]
+            if len(weights):
+                moved[np.uint64(target + places[entry])] = weights[np.uint64(source + origins[entry])]
 
 
 @helper

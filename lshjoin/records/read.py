@@ -15,6 +15,7 @@ from lshjoin.records.model import MAX_RECORDS, Labels, Places, Records
 from lshjoin.records.options import ReadOptions
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.messages import counted
 from lshjoin.runtime.run import Run
 
@@ -61,11 +62,18 @@ def _source_batches(source: Source, options: ReadOptions, run: Run, advance: Any
         yield from memory_batches(source, options, run)
 
 
-def read_records(left: Sequence[Source], right: Sequence[Source], options: ReadOptions, run: Run) -> Records:
-    """All records of both sides. With no `right`, those of a self-join."""
+def read_records(
+    left: Sequence[Source], right: Sequence[Source], options: ReadOptions, run: Run, weighted: bool = False
+) -> Records:
+    """All records of both sides. With no `right`, those of a self-join.
+
+    Reading stops once a join of them, with weights if they have any or will be `weighted`, passes the budget.
+    """
     with run.phase("read"):
         records = collect(
-            [stream_batches(side, options, run) for side in ([left, right] if right else [left])]
+            [stream_batches(side, options, run) for side in ([left, right] if right else [left])],
+            run,
+            weighted,
         )
     warn_of_skipped(records.skipped, run)
     return records
@@ -76,7 +84,16 @@ def warn_of_skipped(skipped: int, run: Run) -> None:
         run.warn(f"skipped {counted(skipped, 'bad record')}; each keeps its number, and is in no pair")
 
 
-def collect(sides: Sequence[Iterable[Batch]]) -> Records:
+def label_bytes(labels: Labels) -> int:
+    """The memory that labels take while they are joined and checked."""
+    return sum(
+        3 * column.nbytes + 40 * len(column)
+        for column in (labels.ids, *labels.shown.values())
+        if column is not None
+    )
+
+
+def collect(sides: Sequence[Iterable[Batch]], run: Run | None = None, weighted: bool = False) -> Records:
     """The batches of one side or two, gathered."""
     vocabulary = Vocabulary()
     sizes, blocks, tokens, weights = (
@@ -87,7 +104,7 @@ def collect(sides: Sequence[Iterable[Batch]]) -> Records:
     )
     sizes.extend(np.zeros(1, np.int64))
     labels, places = [Labels(), Labels()], list[Places]()
-    carries_weights, skipped, side_start = False, 0, 0
+    carries_weights, skipped, side_start, labels_held = False, 0, 0, 0
     for side, batches in enumerate(sides):
         side_start, first_place, parts = sizes.length - 1, len(places), []
         for batch in batches:
@@ -102,6 +119,14 @@ def collect(sides: Sequence[Iterable[Batch]]) -> Records:
             skipped += batch.skipped
             places.append(batch.places)
             parts.append(batch.labels)
+            if run:
+                labels_held += label_bytes(batch.labels)
+                distinct = tokens.length if blocks.length else len(vocabulary)
+                run.check_memory(
+                    join_bytes(sizes.length, tokens.length, distinct, weighted or weights.length > 0)
+                    + labels_held,
+                    "the records",
+                )
         labels[side] = join_labels(parts, places[first_place:])
     return Records(
         np.cumsum(sizes.values()),

@@ -99,12 +99,16 @@ def _dropped_edges(
     """The lines of the edges from a dropped node, and, in an undirected graph, to one."""
     from lshjoin.records.formats.edges import parse_edges
 
-    nodes = np.empty(0, np.uint64) if labels.ids is None else np.sort(value_keys(labels.ids)[~keep])
+    nodes = (
+        np.empty(0, np.uint64)
+        if labels.ids is None
+        else np.sort(value_keys(labels.ids.take(pa.array(np.flatnonzero(~keep)))))
+    )
     for source in sources:
         lines = [np.empty(0, np.int64)]
         with InputFile(source) as file:
             for edges in parse_edges(identify(file, options, run)[1], options, run):  # type: ignore[arg-type]
-                ends = edges.keys if options.undirected else edges.keys[:, :1]
+                ends = edges.ends.keys.reshape(-1, 2)[:, : 2 if options.undirected else 1]
                 lines.append(
                     edges.lines[
                         (np.searchsorted(nodes, ends, "right") > np.searchsorted(nodes, ends)).any(axis=1)

@@ -37,10 +37,7 @@ def tokenise_spans(text: Array, bounds: Array, rule: str | None, places: Places)
     starts, ends = bounds[:-1].copy(), bounds[1:].copy()
     # The kernel folds ASCII itself. Other texts are folded here, and appended.
     foreign = np.unique(np.searchsorted(bounds, np.flatnonzero(text > 0x7F), "right") - 1)
-    folded = [
-        _fold(text[starts[record] : ends[record]].tobytes().decode(errors="replace"))
-        for record in foreign.tolist()
-    ]
+    folded = [_fold(text[starts[record] : ends[record]].tobytes()) for record in foreign.tolist()]
     edges = len(text) + np.cumsum([0, *map(len, folded)])
     starts[foreign], ends[foreign] = edges[:-1], edges[1:]
     text = np.frombuffer(b"".join((text.data, *folded)), np.uint8)
@@ -63,7 +60,17 @@ def tokenise_spans(text: Array, bounds: Array, rule: str | None, places: Places)
     return count_tokens(offsets, keys[: offsets[-1]], places)
 
 
-def _fold(text: str) -> bytes:
+def _fold(text: bytes) -> bytes:
+    """Line by line, since a long text often has just a name or two outside ASCII."""
+    return b"\n".join(
+        [
+            line.lower() if line.isascii() else _fold_line(line.decode(errors="replace"))
+            for line in text.split(b"\n")
+        ]
+    )
+
+
+def _fold_line(text: str) -> bytes:
     text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
     for character in set(text) - _classified:
         category = unicodedata.category(character)

@@ -5,12 +5,7 @@ import pyarrow as pa
 
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.model import Labels
-from lshjoin.runtime.jit import Array
-
-
-def to_arrow(values: Array) -> pa.Array:
-    """A NumPy column without a copy. `pa.array` would import pandas, where installed, to look at it."""
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+from lshjoin.runtime.arrow import to_arrow
 
 
 class PairColumns:

@@ -10,8 +10,9 @@ from lshjoin.runtime.jit import Array, kernel
 
 
 def identical_pairs(groups: Groups) -> ScoredPairs:
-    """Each group of several copies, paired with itself."""
+    """Each group of several copies, paired with itself, in the order of the input."""
     several = np.flatnonzero(np.diff(groups.offsets) > 1).astype(np.uint32)
+    several = several[np.argsort(groups.members[groups.offsets[several]])]
     return ScoredPairs(several, several, np.ones(len(several)))
 
 

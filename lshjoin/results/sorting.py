@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -10,14 +9,18 @@ import numpy as np
 from lshjoin.errors import ResourceError
 from lshjoin.pairs import BATCH_PAIRS, ScoredPairs, pair_keys, pairs_of
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import OVERHEAD
+from lshjoin.runtime.run import Run
 
 _ENTRY = np.dtype([("key", np.uint64), ("score", np.float64)])
+_MOST_IN_MEMORY = 1 << 22
+_BYTES_PER_PAIR = 400  # of the budget: sorting takes 60, and the rest is for the search that feeds it
 
 
-def sort_pairs(
-    batches: Iterable[ScoredPairs], pairs_in_memory: int = 1 << 22, folder: Path | None = None
-) -> Iterator[ScoredPairs]:
-    """The same pairs in order. Past `pairs_in_memory`, sorted runs go to a nameless file in `folder`."""
+def sort_pairs(batches: Iterable[ScoredPairs], run: Run) -> Iterator[ScoredPairs]:
+    """The same pairs in order. Past what the budget allows, sorted runs go to a nameless file."""
+    room = _MOST_IN_MEMORY if run.memory is None else (run.memory - OVERHEAD) // _BYTES_PER_PAIR
+    pairs_in_memory, folder = min(room, _MOST_IN_MEMORY), run.scratch
     runs = _sorted_runs(batches, pairs_in_memory)
     first, second = next(runs, None), next(runs, None)
     if first is None or second is None:
@@ -32,7 +35,7 @@ def sort_pairs(
     except OSError as error:
         raise ResourceError(
             f"{folder or tempfile.gettempdir()}: cannot hold the pairs being sorted: {error.strerror or error}; "
-            "free some space, or set TMPDIR to a larger folder"
+            "free some space, or give a larger --work-dir or TMPDIR"
         ) from error
 
 
@@ -82,3 +85,12 @@ def _as_batches(entries: Array) -> Iterator[ScoredPairs]:
     for start in range(0, len(entries), BATCH_PAIRS):
         part = entries[start : start + BATCH_PAIRS]
         yield ScoredPairs(*pairs_of(part["key"]), np.ascontiguousarray(part["score"]))
+
+
+def without_repeats(batches: Iterator[ScoredPairs]) -> Iterator[ScoredPairs]:
+    """Each of these sorted pairs once."""
+    last = np.uint64(0)  # no pair is (0, 0)
+    for batch in batches:
+        keys = pair_keys(batch)
+        yield batch.part(np.diff(keys, prepend=last) != 0)
+        last = keys[-1]

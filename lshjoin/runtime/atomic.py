@@ -10,6 +10,8 @@ from typing import BinaryIO
 
 from lshjoin.errors import LshjoinError, OptionError, ResourceError
 
+_OWN_FILES = "/proc/self/fd"
+
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[object]) -> None:
     """Refuse, before any work, an output that cannot be written or that is an input or another output."""
@@ -43,15 +45,31 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         target = path.resolve()  # replace the file behind a link, not the link
         draft = _draft_name(target)
         try:
-            with draft.open("xb") as file:
+            nameless = _open_nameless(target.parent)
+            with nameless or draft.open("xb") as file:
                 with contextlib.suppress(OSError):  # a new file, or a file system without modes
-                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
+                    os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+                if nameless:
+                    # Naming a descriptor as the folder makes Python use linkat, which can follow this link.
+                    os.link(f"{_OWN_FILES}/{file.fileno()}", draft, src_dir_fd=file.fileno())
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _open_nameless(folder: Path) -> BinaryIO | None:
+    """Where the system allows it, a draft with no name, so that not even SIGKILL leaves it behind."""
+    try:
+        return (
+            os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+            if Path(_OWN_FILES).is_dir()
+            else None
+        )
+    except (AttributeError, OSError):
+        return None
 
 
 def _is_stream(path: Path) -> bool:

@@ -32,12 +32,15 @@ def cache_root() -> Path | None:
     """The first of the usual cache folders that exists or can be made, and that is this user's own."""
     for folder in _root_choices():
         with contextlib.suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The folder holds code that we run, so another user's will not do. Root's is trusted: that
-            # is how an image built with `lshjoin warmup` serves other users.
-            if not hasattr(os, "getuid") or folder.stat().st_uid in (0, os.getuid()):
+            folder.mkdir(mode=0o755, parents=True, exist_ok=True)
+            if _is_trusted(folder):
                 return folder
     return None
+
+
+def _is_trusted(folder: Path) -> bool:
+    """It holds code that we run, so another user's will not do. Root's will: an image may serve all users."""
+    return folder.stat().st_uid in (0, os.getuid())
 
 
 def _root_choices() -> Iterator[Path]:
@@ -48,7 +51,7 @@ def _root_choices() -> Iterator[Path]:
     with contextlib.suppress(RuntimeError):  # no home folder
         yield Path.home() / ".cache" / "lshjoin"
     with contextlib.suppress(OSError):  # no temporary folder
-        yield Path(tempfile.gettempdir(), f"lshjoin-cache-{os.getuid() if hasattr(os, 'getuid') else 0}")
+        yield Path(tempfile.gettempdir(), f"lshjoin-cache-{os.getuid()}")
 
 
 class KernelCache:
@@ -62,7 +65,11 @@ class KernelCache:
     def is_filled(self) -> bool:
         """Whether the entry is there and whole."""
         try:
-            return self._folder is not None and (self._folder / _SEAL).read_text() == _checksum(self._folder)
+            return (
+                self._folder is not None
+                and _is_trusted(self._folder)
+                and (self._folder / _SEAL).read_text() == _checksum(self._folder)
+            )
         except (OSError, ValueError):
             return False
 

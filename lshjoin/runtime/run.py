@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, TypeVar
 
+from lshjoin.runtime.memory import OVERHEAD, TooLargeError, spell_size
 from lshjoin.runtime.messages import printable
 from lshjoin.runtime.threads import available_cores, stream_in_order
 
@@ -41,7 +42,16 @@ class Run:
     warnings; a `full` one prints notices too, and progress bars on a terminal; a `silent` one says nothing.
     """
 
-    def __init__(self, threads: int | None = None, voice: Voice = "library") -> None:
+    def __init__(
+        self,
+        threads: int | None = None,
+        voice: Voice = "library",
+        memory: int | None = None,
+        scratch: Path | None = None,
+    ) -> None:
+        self.memory = memory  # the budget of the whole process, in bytes
+        self.scratch = scratch  # where temporary files go, if not to the usual place
+        self.warnings: list[str] = []
         self.threads = threads or available_cores()
         self.voice = voice
         self._started = time.perf_counter()
@@ -59,10 +69,25 @@ class Run:
 
     def warn(self, message: str) -> None:
         """Say something that the user must not miss."""
+        self.warnings.append(message)
         if self.voice == "library":
             warnings.warn(message, stacklevel=2)
         elif self.voice != "silent":
             print(f"warning: {printable(message)}", file=sys.stderr)
+
+    def check_memory(self, size: float, what: str) -> None:
+        """Refuse to hold `size` bytes if the budget has no room for them."""
+        if self.memory is not None and OVERHEAD + size > self.memory:
+            raise TooLargeError(
+                f"holding {what} takes at least {spell_size(OVERHEAD + size)}; raise --memory"
+            )
+
+    def limit_threads(self, held: float, per_thread: float) -> None:
+        """Use no more threads than the budget has room for, beside the `held` bytes."""
+        if self.memory is not None:
+            self.threads = min(
+                self.threads, max(int((self.memory - OVERHEAD - held) // max(per_thread, 1)), 1)
+            )
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -131,13 +156,3 @@ class Run:
         if self._phases:
             self._seconds[self._phases[-1]] += max(now - self._mark, 0.0)
         self._mark = now
-
-
-def peak_memory() -> int:
-    """The most memory, in bytes, that this process has held."""
-    # getrusage's figure survives exec, so on Linux it may be that of a large parent.
-    with contextlib.suppress(OSError, IndexError):
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

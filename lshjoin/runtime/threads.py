@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 import numpy.typing as npt
 
+from lshjoin.runtime.memory import cgroup_folders
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -33,10 +35,7 @@ def _cgroup_quotas(
     mount: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
 ) -> list[float]:
     """The CPU quotas, in cores, of this process's cgroup and its parents (version 2), or of version 1."""
-    group = Path()
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(own.read_text().split("0::/")[1].splitlines()[0])
-    sources = [[mount / folder / "cpu.max"] for folder in (group, *group.parents)]
+    sources = [[folder / "cpu.max"] for folder in cgroup_folders(mount, own)]
     sources.append([mount / "cpu" / "cpu.cfs_quota_us", mount / "cpu" / "cpu.cfs_period_us"])
     quotas = []
     for files in sources:

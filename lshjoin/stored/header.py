@@ -5,11 +5,10 @@ import zlib
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, OptionError
+from lshjoin.records.files import InputFile, stamp
 from lshjoin.runtime.jit import Array
 from lshjoin.settings import Settings, spell
 
@@ -83,6 +82,19 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
     return header
 
 
+def stored_header(source: Any) -> Header | None:
+    """The header of a Parquet file of ours; None for any other input."""
+    if stamp(source) is None:
+        return None
+    with InputFile(source) as stream:
+        if not stream.start.startswith(b"PAR1\x15"):
+            return None
+        from lshjoin.records.formats.parquet import open_parquet
+
+        with open_parquet(stream.name, stream.seekable()) as file:
+            return read_header(stream.name, file.metadata.metadata)
+
+
 def altered(name: str) -> InputError:
     return InputError(f"{name}: has been altered or damaged since lshjoin wrote it; make it again")
 
@@ -109,11 +121,3 @@ class Checksum:
             CHECKSUM_KEY
         ):
             raise altered(name)
-
-
-def as_numpy(column: pa.Array, dtype: Any) -> Array:
-    """A view of a column without nulls, of fixed-width values that `dtype` divides."""
-    width = column.type.byte_width
-    return np.frombuffer(column.buffers()[1] or b"", np.uint8)[
-        column.offset * width : (column.offset + len(column)) * width
-    ].view(dtype)

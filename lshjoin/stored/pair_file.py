@@ -23,8 +23,8 @@ from lshjoin.results.columns import PairColumns
 from lshjoin.results.writers import write_rows
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
-from lshjoin.stored.header import KEY, Checksum, Header, read_header
-from lshjoin.stored.sketch_file import stored_header
+from lshjoin.settings import Settings
+from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
 
 STAGE_KINDS = ("candidates", "survivors")
 _SCORES = ("similarity", "estimate", "score")
@@ -84,6 +84,10 @@ class PairFile:
         self.score: str | None = None
         if self.header and self.header.kind not in ("pairs", *STAGE_KINDS):
             raise InputError(f"{self.name}: is a {self.header.kind} file; give a file of pairs or candidates")
+
+    def hand_down(self, settings: Settings) -> Settings:
+        """`settings`, with the options that this file was made with."""
+        return settings.inherit(self.header.options, self.name) if self.header else settings
 
     def numbered(
         self, labels: tuple[Labels, Labels], records: int, right_start: int | None

@@ -1,7 +1,6 @@
 """The sketch file: a row for each record, with its `size`, its `hashes` and any `id` (or `right_id`)."""
 
-import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,15 +15,17 @@ from lshjoin.options import MOST_HASHES
 from lshjoin.records.files import InputFile, name_of
 from lshjoin.records.formats.parquet import open_parquet, parquet_batches
 from lshjoin.records.keys import value_keys
-from lshjoin.records.labels import check_distinct
+from lshjoin.records.labels import join_labels
 from lshjoin.records.model import Labels, Places
-from lshjoin.results.columns import to_arrow
+from lshjoin.runtime.arrow import as_numpy, to_arrow
 from lshjoin.runtime.atomic import atomic_write
 from lshjoin.runtime.jit import Array
-from lshjoin.stored.header import KEY, Checksum, Header, altered, as_numpy, read_header
+from lshjoin.runtime.run import Run
+from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
 
 _ID_COLUMNS = ("id", "right_id")
 _GROUP_BYTES = 1 << 24
+_COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
 
 
 class SketchRows(NamedTuple):
@@ -38,10 +39,11 @@ class SketchRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Sketches:
-    """A whole sketch file, or two as the sides of a join."""
+    """Sketches in memory: a whole file, or two as the sides of a join."""
 
     name: str
     header: Header
+    hash_bits: int
     sizes: Array
     values: Array
     labels: tuple[Labels, Labels]
@@ -50,6 +52,47 @@ class Sketches:
     @property
     def hashes(self) -> int:
         return int(self.header.details["hashes"])
+
+    @property
+    def records(self) -> int:
+        return len(self.sizes)
+
+    def fetch(self, records: Array) -> tuple[Array, Array]:
+        """The sizes and the hashes of these records."""
+        return self.sizes[records], self.values[records]
+
+
+def gather_sketches(
+    name: str, rows: Iterable[SketchRows], header: Callable[[], Header], hash_bits: int, run: Run
+) -> Sketches:
+    """`header` is asked after the rows; any hashes beyond its number are cut off."""
+    parts, held = [], 0
+    for part in rows:
+        parts.append(part)
+        held += _COPIES_IN_USE * part.values.nbytes + 200 * len(part.sizes)
+        run.check_memory(held, name)
+    known, counts = header(), [sum(len(part.sizes) for part in parts if part.side == side) for side in (0, 1)]
+    nothing = np.empty((0, known.details["hashes"] * hash_bits // 8), np.uint8).view(
+        np.uint64 if hash_bits == 1 else np.uint16
+    )
+    sizes = np.concatenate([np.empty(0, np.uint32), *(part.sizes for part in parts)])
+    values = np.concatenate([nothing, *(part.values[:, : nothing.shape[1]] for part in parts)])
+    left, right = (
+        join_labels(
+            [Labels(part.ids) for part in parts if part.side == side],
+            [Places(name, "row", range(counts[side]))],
+        )
+        for side in (0, 1)
+    )
+    return Sketches(
+        name,
+        known,
+        hash_bits,
+        sizes,
+        values,
+        (left, right),
+        counts[0] if len(known.fingerprint) == 2 else None,
+    )
 
 
 def write_sketches(
@@ -96,96 +139,79 @@ def write_sketches(
         writer.add_key_value_metadata(metadata | checksum.metadata(metadata[KEY]))
 
 
-def stored_header(source: Any) -> Header | None:
-    """The header of a Parquet file of ours; None for any other input."""
-    with contextlib.ExitStack() as stack:
-        if not (isinstance(source, str | Path) and source != "-" and Path(source).is_file()):
-            return None
-        file = stack.enter_context(InputFile(source))
-        if not file.start.startswith(b"PAR1\x15"):
-            return None
-        return read_header(
-            file.name, stack.enter_context(open_parquet(file.name, file.seekable())).metadata.metadata
-        )
-
-
-def read_sketches(left: Any, right: Any = None) -> Sketches:
-    """The sketch file `left`, with `right`, if given, as its other side."""
-    first = _read_file(left)
-    if right is None:
-        return first
-    second = _read_file(right)
-    second.header.check_options(
-        second.name, first.header, first.name, ("measure", "weights", "seed", "tokens")
+def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
+    """The header of one sketch file, or of two as the sides of a join, and the bits of a hash."""
+    opened = []
+    for source in sources:
+        with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
+            opened.append(_checked_header(stream.name, file))
+    (first, bits), (second, _) = opened[0], opened[-1]
+    if len(sources) == 1:
+        return first, bits
+    second.check_options(
+        name_of(sources[1]), first, name_of(sources[0]), ("measure", "weights", "seed", "tokens")
     )
-    if (
-        first.right_start is not None
-        or second.right_start is not None
-        or first.header.options["weights"] == "tfidf"
-    ):
+    if len(first.fingerprint + second.fingerprint) > 2 or first.options["weights"] == "tfidf":
         raise InputError(
-            f"{second.name}: tf-idf and two-sided sketches cannot be combined; make one with `sketch A --right B`"
+            f"{name_of(sources[1])}: tf-idf and two-sided sketches cannot be combined; "
+            "make one with `sketch A --right B`"
         )
-    width = min(first.values.shape[1], second.values.shape[1])
-    details = {"hashes": min(first.hashes, second.hashes)}
-    return Sketches(
-        first.name,
-        Header(
-            "sketch", first.header.options, first.header.fingerprint + second.header.fingerprint, 1.0, details
-        ),
-        np.concatenate((first.sizes, second.sizes)),
-        np.concatenate((first.values[:, :width], second.values[:, :width])),
-        (first.labels[0], second.labels[0]),
-        len(first.sizes),
+    hashes = min(first.details["hashes"], second.details["hashes"])
+    return Header(
+        "sketch", first.options, first.fingerprint + second.fingerprint, 1.0, {"hashes": hashes}
+    ), bits
+
+
+def read_sketches(sources: Sequence[Any], run: Run) -> Sketches:
+    """One sketch file, or one for each side."""
+    header, bits = combined_header(sources)
+    rows = (
+        part._replace(side=part.side + side)
+        for side, source in enumerate(sources)
+        for part in read_sketch_rows(source)
     )
+    with run.phase("read"):
+        return gather_sketches(name_of(sources[0]), rows, lambda: header, bits, run)
 
 
-def _read_file(source: Any) -> Sketches:
-    name = name_of(source)
-    with InputFile(source) as stream, open_parquet(name, stream.seekable()) as file:
-        header = read_header(name, file.metadata.metadata)
-        if header is None or header.kind != "sketch":
-            raise InputError(f"{name}: is not a sketch file; make one with `lshjoin sketch`")
-        try:
-            family, hashes, counts = (
-                MEASURES[header.options["measure"]].family,
-                header.details["hashes"],
-                header.details["records"],
-            )
-            assert family is not None and 0 < hashes <= MOST_HASHES and "seed" in header.options
-            row_bytes = hashes * family.hash_bits // 8
-            assert file.schema_arrow.types[:2] == [pa.uint32(), pa.binary(row_bytes)]
-            assert set(file.schema_arrow.names[2:]) <= set(_ID_COLUMNS)
-            assert sum(counts) == file.metadata.num_rows <= stream.seekable().seek(0, 2) // row_bytes
-        except (AssertionError, KeyError, TypeError):
-            raise altered(name) from None
-        sizes, values = np.zeros(sum(counts), np.uint32), np.zeros((sum(counts), row_bytes), np.uint8)
-        checksum, start, ids = (
-            Checksum(),
-            0,
-            {
-                column: [pa.array([], file.schema_arrow.field(column).type)]
-                for column in file.schema_arrow.names[2:]
-            },
-        )
-        for batch in parquet_batches(name, file):
-            part, start = slice(start, start + len(batch)), start + len(batch)
-            if start > len(sizes):
-                raise altered(name)
-            sizes[part], values[part] = (
+def read_sketch_rows(source: Any) -> Iterator[SketchRows]:
+    """The rows of one file. Its checksum is checked at the end."""
+    with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
+        header, bits = _checked_header(stream.name, file)
+        checksum, left_rows = Checksum(), header.details["records"][0]
+        for batch in filter(len, parquet_batches(stream.name, file)):
+            sizes, values = (
                 as_numpy(batch[0], np.uint32),
-                as_numpy(batch[1], np.uint8).reshape(-1, row_bytes),
+                as_numpy(batch[1], np.uint64 if bits == 1 else np.uint16).reshape(len(batch), -1),
             )
-            checksum.add(sizes[part], values[part], *map(value_keys, batch.columns[2:]))
-            for column, parts in ids.items():
-                parts.append(batch[column])
-        checksum.check(name, file)
-    labels = [Labels(), Labels()]
-    for side, rows in enumerate((slice(0, counts[0]), slice(counts[0], None))):
-        if _ID_COLUMNS[side] in ids:
-            labels[side] = Labels(own := pa.concat_arrays(ids[_ID_COLUMNS[side]])[rows])
-            check_distinct(own, [Places(name, "row", range(len(own)))])
-    words = values.view(np.uint64 if family.hash_bits == 1 else np.uint16)
-    return Sketches(
-        name, header, sizes, words, (labels[0], labels[1]), counts[0] if len(counts) == 2 else None
+            checksum.add(sizes, values, *map(value_keys, batch.columns[2:]))
+            cut, left_rows = min(left_rows, len(batch)), max(left_rows - len(batch), 0)
+            for side, part in enumerate((slice(0, cut), slice(cut, len(batch)))):
+                if part.start < part.stop:
+                    ids = batch[_ID_COLUMNS[side]][part] if _ID_COLUMNS[side] in batch.schema.names else None
+                    yield SketchRows(side, sizes[part], values[part], ids)
+        checksum.check(stream.name, file)
+
+
+def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
+    header = read_header(name, file.metadata.metadata)
+    if header is None or header.kind != "sketch":
+        raise InputError(f"{name}: is not a sketch file; make one with `lshjoin sketch`")
+    measure, hashes, counts = (
+        MEASURES.get(header.options.get("measure", "")),
+        header.details.get("hashes"),
+        header.details.get("records"),
     )
+    family, schema = measure.family if measure else None, file.schema_arrow
+    if not (
+        family
+        and hashes in range(64, MOST_HASHES + 1, 64)
+        and {"seed", "weights"} <= header.options.keys()
+        and schema.types[:2] == [pa.uint32(), pa.binary(header.details["hashes"] * family.hash_bits // 8)]
+        and set(schema.names[2:]) <= set(_ID_COLUMNS)
+        and isinstance(counts, list)
+        and [type(count) for count in counts] == [int] * len(header.fingerprint)
+        and sum(counts) == file.metadata.num_rows
+    ):
+        raise altered(name)
+    return header, family.hash_bits

@@ -1,5 +1,6 @@
 """Faults that only a real process can meet."""
 
+import contextlib
 import os
 import resource
 import signal
@@ -24,6 +25,18 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def run(line, **settings):
     return subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True, check=False, **settings)
+
+
+def draft_sizes(process):
+    """The files that a process is writing here, which may have no name."""
+    with contextlib.suppress(OSError):
+        for link in Path(f"/proc/{process}/fd").iterdir():
+            if (
+                link.readlink().parent == Path.cwd()
+                and link.readlink().name[0] in "#."
+                and "numba" in Path(f"/proc/{process}/maps").read_text()
+            ):
+                yield link.stat().st_size
 
 
 def wait_for(condition):
@@ -57,12 +70,7 @@ def test_a_signal_leaves_the_previous_output(phase, number, status):
             pipe = os.open("pipe", os.O_WRONLY)
         else:  # the draft is made when the search starts, and grows once pairs come
             least = 1 << 16 if phase == "write" else 0
-            wait_for(
-                lambda: (
-                    "numba" in Path(f"/proc/{process.pid}/maps").read_text()
-                    and any(draft.stat().st_size >= least for draft in Path().glob(".out*"))
-                )
-            )
+            wait_for(lambda: any(size >= least for size in draft_sizes(process.pid)))
         process.send_signal(number)
         errors = process.communicate(timeout=100)[1]
     if phase == "read":
@@ -70,7 +78,7 @@ def test_a_signal_leaves_the_previous_output(phase, number, status):
     assert (process.returncode, "Traceback" in errors) == (status, False)
     assert Path("out.parquet").read_text() == "before"
     assert ("2,449,965,000 pairs" in errors) == (phase == "write")
-    assert number == signal.SIGKILL or not list(Path().glob(".out*"))
+    assert not list(Path().glob(".out*"))
 
 
 def test_a_closed_pipe_is_quiet():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lshjoin.jobs import linkage as linkage_module
-from lshjoin.jobs.clusters import clusters_from_pairs, find_clusters, warn_of_chains
+from lshjoin.jobs.clusters import clusters_from_pairs, count_chained, find_clusters
 from lshjoin.jobs.prepare import prepare
 from lshjoin.jobs.search import Searcher
 from lshjoin.options import MEASURES, Similarity, Strategy
@@ -54,7 +54,7 @@ def test_linkage_matches_brute_force(measure, linkage, budget):
     prepared, clusters, _ = dedup(rows, linkage, measure)
     assert clusters.owners.tolist() == expected
     pairs = Pairs(*np.array(sorted(similar), np.uint32).T.copy())
-    assert clusters_from_pairs(prepared, linkage, [pairs]).owners.tolist() == expected
+    assert clusters_from_pairs(prepared, linkage, [pairs], Run(1)).owners.tolist() == expected
 
 
 def test_records_that_resemble_the_reference_are_dropped(budget):
@@ -74,8 +74,7 @@ def test_a_chain_is_kept_apart_by_greedy_and_reported_by_components():
     assert dedup(chain, "greedy")[1].owners.tolist() == [0, 0, 2]
     prepared, clusters, _ = dedup(chain, "components")
     assert clusters.owners.tolist() == [0, 0, 0]
-    with pytest.warns(UserWarning, match="dropped 1 record that the kept one does not resemble"):
-        warn_of_chains(prepared, clusters, Run(1))
+    assert count_chained(prepared, clusters, "components") == 1
 
 
 @pytest.mark.parametrize("linkage", ["greedy", "components"])

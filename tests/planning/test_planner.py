@@ -22,7 +22,7 @@ def zipf(**shape):
 def test_agreement_matches_its_twin(hash_bits, right_start):
     values, sizes = np.random.default_rng(0).integers(0, 2, (8, 128), np.uint16), np.arange(8) + 5
     sketches = np.packbits(values, axis=1).view(np.uint64) if hash_bits == 1 else values
-    agreement = Agreement(sizes, right_start, lambda rows: pack(sketches[rows], 8), 0)
+    agreement = Agreement(8, right_start, lambda rows: (pack(sketches[rows], 8), sizes[rows]), 0)
     pairs = [
         (a, b) for a, b in itertools.combinations(range(8), 2) if right_start < 0 or a < right_start <= b
     ]
@@ -48,7 +48,7 @@ def test_shared_boilerplate_costs_no_more_than_linear_work(method):
         assert rows_of(job) == []
         return job.report()["candidates"] + records
 
-    assert work(100_000) < 30 * work(10_000)
+    assert work(100_000) < 10 * work(25_000)
 
 
 def test_containment_of_records_a_thousand_times_smaller():

@@ -34,7 +34,13 @@ def test_layout_holds_each_distinct_record_once_sorted_by_rank(vocabulary, longe
     for record in range(layout.records):
         entries = slice(layout.ends[record] - layout.sizes[record], layout.ends[record])
         ranks = layout.tokens[entries]
-        assert (np.diff(ranks.astype(int)) > 0).all()
+        assert (
+            np.diff(
+                layout.tokens[layout.starts[record] : layout.ends[record]].astype(int),
+                prepend=layout.lone - 1,
+            )
+            > 0
+        ).all()
         assert layout.starts[record] - entries.start == (ranks < layout.lone).sum()
         members = groups.members[groups.offsets[record] : groups.offsets[record + 1]].tolist()
         assert members == sorted(members)

@@ -6,7 +6,8 @@ import pytest
 from lshjoin.pairs import ScoredPairs
 from lshjoin.records.duplicates import Groups
 from lshjoin.results import expand as expand_module
-from lshjoin.results.sorting import sort_pairs
+from lshjoin.results import sorting
+from lshjoin.runtime.run import Run
 
 
 def rows(batches):
@@ -35,7 +36,8 @@ def test_expansion_matches_its_twin_across_batches(monkeypatch, directed):
 
 
 @pytest.mark.parametrize("pairs_in_memory", [3000, 10**6])
-def test_sorting_in_memory_and_through_a_file(pairs_in_memory):
+def test_sorting_in_memory_and_through_a_file(pairs_in_memory, monkeypatch):
+    monkeypatch.setattr(sorting, "_MOST_IN_MEMORY", pairs_in_memory)
     rng = np.random.default_rng(0)
     batches = [
         ScoredPairs(
@@ -43,4 +45,4 @@ def test_sorting_in_memory_and_through_a_file(pairs_in_memory):
         )
         for size in rng.integers(0, 900, 40)
     ]
-    assert rows(sort_pairs(batches, pairs_in_memory)) == sorted(rows(batches))
+    assert rows(sorting.sort_pairs(batches, Run(1))) == sorted(rows(batches))

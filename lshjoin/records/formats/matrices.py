@@ -12,6 +12,7 @@ from lshjoin.records.lines import Text
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
 
+_BYTES_PER_FIELD = 64  # at the peak
 _SYMMETRIES = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -20,10 +21,11 @@ class _Numbers:
 
     def __init__(self, text: Text, kind: str, run: Run) -> None:
         self.name, self._kind, self._first_line = text.name, kind, text.first.first_line
-        parts = [
-            (np.diff(part.offsets), part.wholes.copy(), part.values.copy())
-            for part in run.map(split_fields, text.chunks())
-        ]
+        parts, fields = [], 0
+        for part in run.map(split_fields, text.chunks()):
+            parts.append((np.diff(part.offsets), part.wholes.copy(), part.values.copy()))
+            fields += len(part.wholes)
+            run.check_memory(_BYTES_PER_FIELD * fields, f"all of {text.name}")
         nothing = np.empty(0, np.int64), np.empty(0, np.uint64), np.empty(0)
         self.sizes, self.wholes, self.values = map(np.concatenate, zip(nothing, *parts, strict=True))
         self.ends = np.cumsum(self.sizes)

@@ -38,6 +38,8 @@ FORMATS = {
 
 def identify(file: InputFile, options: ReadOptions, run: Run) -> tuple[str, InputFile | Text]:
     """The file's format, and what that format's reader takes."""
+    if file.piece:
+        return file.piece.kind, read_text(file, options, run.warn)
     if kind := binary_format(file, options):
         return kind, file
     text = read_text(file, options, run.warn)

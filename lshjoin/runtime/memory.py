@@ -1,0 +1,93 @@
+"""The memory budget, and what a join in memory needs of it. Nothing heavy is imported."""
+
+import contextlib
+import os
+import re
+import sys
+from pathlib import Path
+
+from lshjoin.errors import OptionError, ResourceError
+
+OVERHEAD = 384 << 20  # Python, its libraries, the compiler and the output's buffers
+LEAST_BUDGET = 448 << 20
+THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
+_SAFE_SHARE = 0.8
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
+_UNITS = {"": 0, "K": 10, "M": 20, "G": 30, "T": 40}
+
+
+class TooLargeError(ResourceError):
+    """What is held in memory would pass the budget. A job that can divide its work catches this."""
+
+
+def parse_budget(value: str | int) -> int:
+    match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?([KMGT]?)(?:I?B)?", str(value).strip().upper())
+    if not match:
+        raise OptionError(f"--memory must be a size such as 800M or 2G, not {value!r}")
+    size = int(float(match[1]) * 2 ** _UNITS[match[2]])
+    if size < LEAST_BUDGET:
+        raise OptionError(
+            f"--memory {value} is too small to work in; the smallest that would do is {spell_size(LEAST_BUDGET)}"
+        )
+    return size
+
+
+def spell_size(size: float) -> str:
+    return f"{-(-int(size) // 2**20)}M"
+
+
+def default_budget() -> int:
+    """A safe share of what the machine and the cgroup allow."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    files = [
+        *(folder / "memory.max" for folder in cgroup_folders()),
+        Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+    ]
+    for path in files:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(path.read_text()))
+    return max(int(_SAFE_SHARE * min(limits)), LEAST_BUDGET)
+
+
+def cgroup_folders(mount: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> list[Path]:
+    """This process's cgroup of version 2, and its parents."""
+    group = Path()
+    with contextlib.suppress(OSError, IndexError):
+        group = Path(own.read_text().split("0::/")[1].splitlines()[0])
+    return [mount / folder for folder in (group, *group.parents)]
+
+
+def join_bytes(records: float, tokens: float, distinct_tokens: float, weighted: bool) -> float:
+    """The peak of reading, preparing and searching exactly, apart from labels, sketches and `OVERHEAD`."""
+    return 300 * records + (46 if weighted else 16) * tokens + 80 * distinct_tokens
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep some freed buffers for the next chunk: fresh pages cost more than parsing into them."""
+    import ctypes
+
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 16 << 20)
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 48 << 20)
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system, which the allocators otherwise put off."""
+    import ctypes
+    import gc
+
+    gc.collect()
+    if "pyarrow" in sys.modules:
+        sys.modules["pyarrow"].default_memory_pool().release_unused()
+    with contextlib.suppress(AttributeError, OSError):  # not glibc
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def peak_memory() -> int:
+    """The most memory, in bytes, that this process has held."""
+    # getrusage's figure survives exec, so on Linux it may be that of a large parent.
+    with contextlib.suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

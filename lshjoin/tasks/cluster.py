@@ -1,0 +1,115 @@
+"""Tasks on Dask. Only their descriptions travel: all data is read from, and written to, shared files."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from lshjoin.errors import ResourceError
+from lshjoin.runtime.memory import LEAST_BUDGET, default_budget
+from lshjoin.runtime.run import Run
+from lshjoin.tasks.runner import Task, held
+from lshjoin.version import VERSION
+
+_CONNECT_SECONDS = 15
+_WORKER_SECONDS = 3600  # a batch queue may take a while to start the first
+
+
+class Cluster(contextlib.ExitStack):
+    def __init__(self, address: str, run: Run) -> None:
+        super().__init__()
+        try:
+            import distributed
+        except ImportError:
+            raise ResourceError("--scheduler needs Dask; run: pip install 'lshjoin[dask]'") from None
+        self._dask, self._address, self._run = distributed, address, run
+        try:
+            self._client = self.enter_context(
+                distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            )
+        except (OSError, ValueError, TimeoutError) as error:
+            raise ResourceError(
+                f"{address}: no Dask scheduler answers there ({error}); check the address"
+            ) from None
+
+    def check_workers(self, folder: Path, inputs: list[Path]) -> None:
+        """Refuse the cluster unless every worker has this release, can write in `folder`, and sees `inputs`."""
+        with self._reporting():
+            if not self._client.nthreads():
+                self._run.notice("waiting for a worker")
+                self._client.wait_for_workers(1, _WORKER_SECONDS)
+            (token := folder / secrets.token_hex(8)).touch()
+            try:
+                views = self._client.run(
+                    _view_from_worker, str(token), list(map(str, inputs)), on_error="return"
+                )
+            finally:
+                token.unlink()
+        for worker, view in views.items():
+            if isinstance(view, BaseException) or view["release"] != VERSION:
+                found = (
+                    f"no usable lshjoin ({view})"
+                    if isinstance(view, BaseException)
+                    else f"lshjoin {view['release']}"
+                )
+                raise ResourceError(
+                    f"the worker {worker} has {found}, not {VERSION}; install the same release on all"
+                )
+            if view["unseen"]:
+                raise ResourceError(
+                    f"the worker {worker} cannot use {view['unseen'][0]}; put it on storage that all share"
+                )
+        self._budgets = [
+            view["budget"] // max(self._client.nthreads().get(worker, 1), 1) for worker, view in views.items()
+        ]
+        self.callback(self._release_workers)
+
+    def budget(self) -> int:
+        """What one task may use on the smallest worker."""
+        limits = [
+            int(0.7 * worker["memory_limit"] / worker["nthreads"])
+            for worker in self._client.scheduler_info()["workers"].values()
+            if worker["memory_limit"]
+        ]
+        return max(min(self._budgets + limits), LEAST_BUDGET)
+
+    def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
+        """Yields as each task ends. The scheduler gives a lost worker's tasks to the others."""
+        with self._reporting():
+            futures = [self._client.submit(task.carry_out, pure=False) for task in tasks]
+            for future in self._dask.as_completed(futures, loop=self._client.loop):
+                yield future.result()
+                future.release()  # or the scheduler would compute it again if its worker died
+
+    def _release_workers(self) -> None:
+        with contextlib.suppress(Exception):  # the run's own outcome is the one to report
+            self._client.run(_forget)
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
+        try:
+            yield
+        except self._dask.KilledWorker:
+            raise ResourceError(
+                "a task ended every worker that took it; lower --memory, and run again to resume"
+            ) from None
+        except (CancelledError, TimeoutError, self._dask.comm.CommClosedError) as error:
+            raise ResourceError(f"{self._address}: lost the cluster ({error}); run again to resume") from None
+
+
+def _view_from_worker(token: str, inputs: list[str]) -> dict[str, Any]:
+    folder = Path(token).parent
+    unseen = [] if Path(token).exists() and os.access(folder, os.W_OK) else [str(folder.parent)]
+    return {
+        "release": VERSION,
+        "unseen": unseen + [path for path in inputs if not os.access(path, os.R_OK)],
+        "budget": default_budget(),
+    }
+
+
+def _forget() -> None:
+    held.clear()

@@ -1,0 +1,330 @@
+"""A join as tasks: whole if it fits the budget, or else by bands or by blocks, whichever is less work."""
+
+import dataclasses
+import functools
+import itertools
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshjoin.candidates.banding import Banding
+from lshjoin.candidates.lsh import Lsh
+from lshjoin.candidates.screen import HEAD_WORDS
+from lshjoin.jobs.given_pairs import report_on_file
+from lshjoin.jobs.join import Join, PairSource, TopK, top_k_facts, warn_of_copies
+from lshjoin.jobs.prepare import Prepared, prepare
+from lshjoin.jobs.search import warn_of_shortfall
+from lshjoin.jobs.sketch import sketch_parts
+from lshjoin.measures.base import Measure
+from lshjoin.measures.overlap import SetMeasure
+from lshjoin.options import Similarity, Strategy
+from lshjoin.pairs import ScoredPairs, pairs_of
+from lshjoin.planning.bands import lsh_entrant
+from lshjoin.planning.contest import Standings
+from lshjoin.planning.hashing import HashingProblem
+from lshjoin.planning.planner import allowed_methods, plan_join
+from lshjoin.records.files import Spooled
+from lshjoin.records.layout import Layout
+from lshjoin.results.sorting import sort_pairs
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import TooLargeError
+from lshjoin.runtime.run import Run
+from lshjoin.sketches.base import HashFamily
+from lshjoin.sketches.packed import PackedSketches, pack
+from lshjoin.stored.pair_file import PairFile
+from lshjoin.tasks import blocks, whole
+from lshjoin.tasks.bands import head_words, search_bands
+from lshjoin.tasks.pair_runs import load_pairs, save_pairs, with_copies
+from lshjoin.tasks.runner import Done
+from lshjoin.tasks.shards import Collection, Shard
+from lshjoin.tasks.shuffles import Copies, find_copies, load_copies
+from lshjoin.tasks.spilled import Spilled, number_pairs
+from lshjoin.tasks.verify import verify_runs
+
+_NO_COPIES = Copies(pairs_of(np.empty(0, np.uint64)))
+_SKETCH_BYTES = 700  # for each record of a block, in case its planner hashes
+_BYTES_PER_PARTNER = 120
+_PREPARING_SECONDS = 40e-9  # for each token that a task loads
+_FILING_SECONDS = 50e-9  # for each record and band, beyond the same in memory
+_ROWS_WITH_LABELS = 1 << 17
+
+
+class Found(NamedTuple):
+    """The result of all tasks: pairs of first copies in `folders`."""
+
+    folders: list[Path]
+    copies: Copies | None  # None if the pairs are those of all records already
+    report: dict[str, Any]
+
+
+class TaskJoin(PairSource):
+    def __init__(self, spilled: Spilled, found: Found, run: Run) -> None:
+        overview = spilled.overview(None if found.copies is None else len(found.copies.pairs.left))
+        super().__init__(overview, run)
+        self._found, self._directed, self._counts = found, spilled.measure.directed, spilled.runner.counts
+
+    def search_report(self) -> dict[str, Any]:
+        return self._found.report | self._counts
+
+    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
+        copies, is_self_join = self._found.copies or _NO_COPIES, self.overview.right_start is None
+        warn_of_copies(copies.count_pairs(self._directed) if is_self_join else 0, self.run)
+        pairs = with_copies(load_pairs(self._found.folders), copies, is_self_join, self._directed)
+        # Labels may be long, so fewer rows of them are made at a time.
+        step = _ROWS_WITH_LABELS if any(side.ids or side.shown for side in self.overview.labels) else None
+        for batch in sort_pairs(pairs, self.run) if sort else pairs:
+            yield from (
+                (batch.part(slice(start, start + step)) for start in range(0, len(batch.left), step))
+                if step
+                else [batch]
+            )
+
+
+def merged_report(tasks: Sequence[Done], strategy: Strategy) -> dict[str, Any]:
+    """The plan with the weakest guarantee, and the counts of all."""
+    idle = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
+    weakest = min(
+        (done.result for done in tasks), key=lambda result: result["guaranteed_recall"], default=idle
+    )
+    counts = {name: sum(done.result.get(name, 0) for done in tasks) for name in ("candidates", "verified")}
+    return {name: weakest[name] for name in idle} | counts | {"seed": strategy.seed}
+
+
+def find_all(spilled: Spilled, strategy: Strategy) -> Found:
+    allowed, runner = allowed_methods(spilled.measure, strategy), spilled.runner
+    if spilled.fits_whole():
+        token = secrets.token_hex(8)
+        try:
+            slices = [
+                (spilled.raw, spilled.similarity, strategy, token, number) for number in range(whole.SLICES)
+            ]
+            done = runner.each("join", "joining", whole.search_slice, slices)
+            return Found(
+                [own.folder for own in done], load_copies(done[0].folder), merged_report(done, strategy)
+            )
+        except TooLargeError:  # the records fit, but not the sketches that the plan wants
+            pass
+    collection, similarity = spilled.weighed
+    collection, copies = find_copies(collection, runner)
+    if "lsh" in allowed and strategy.test in (None, "calibrated"):
+        [(_, plan)] = runner.each(
+            "plan",
+            "planning",
+            _plan_bands,
+            [(collection, similarity, spilled.measure, strategy, _block_share(spilled))],
+        )
+        if plan["lsh"]:
+            method = Lsh(**plan["lsh"] | {"banding": Banding(**plan["lsh"]["banding"])})
+            return _by_bands(spilled, collection, similarity, method, strategy)._replace(copies=copies)
+    directed = spilled.measure.directed
+    met = by_blocks(
+        spilled,
+        collection,
+        similarity,
+        functools.partial(_join_block, strategy),
+        both_ways=directed,
+        ordered=directed,
+    )
+    done = [own for _, own in met]
+    return Found([own.folder for own in done], copies, merged_report(done, strategy))
+
+
+def find_best(spilled: Spilled, strategy: Strategy, top_k: int) -> Found:
+    join, runner, extra = (
+        functools.partial(_top_k_block, strategy, top_k),
+        spilled.runner,
+        _BYTES_PER_PARTNER * top_k,
+    )
+    facts = top_k_facts(spilled.measure, top_k)
+    if spilled.fits_whole(extra + _SKETCH_BYTES):
+        done = runner.each("join", "joining", run_whole, [(spilled.raw, spilled.similarity, join)])
+        return Found([done[0].folder], None, merged_report(done, strategy) | facts)
+    met = by_blocks(
+        spilled, *spilled.weighed, join, both_ways=True, ordered=True, by_size=False, bytes_per_record=extra
+    )
+    by_left = [
+        ([own for _, own in group], top_k) for _, group in itertools.groupby(met, key=lambda entry: entry[0])
+    ]
+    merged = runner.each("join", "merging", blocks.merge_best, by_left)
+    return Found(
+        [own.folder for own in merged], None, merged_report([own for _, own in met], strategy) | facts
+    )
+
+
+def verify_file(spilled: Spilled, source: Spooled, pairs: PairFile) -> Found:
+    collection, similarity = spilled.weighed
+    done = verify_runs(
+        collection, number_pairs(source, collection, spilled.runner), similarity, spilled.runner
+    )
+    return Found(
+        [own.folder for own in done], None, report_on_file(pairs, sum(own.result["verified"] for own in done))
+    )
+
+
+def run_whole(
+    folder: Path, run: Run, collection: Collection, similarity: Similarity, join: blocks.BlockJoin
+) -> dict[str, Any]:
+    """One task for all records, for the jobs that cannot be sliced."""
+    batches, report = join(whole.prepare_whole(collection, similarity, run), run)
+    save_pairs(folder, batches)
+    return report()
+
+
+def by_blocks(
+    spilled: Spilled,
+    collection: Collection,
+    similarity: Similarity,
+    join: blocks.BlockJoin,
+    both_ways: bool,
+    ordered: bool,
+    by_size: bool = True,
+    bytes_per_record: float = 0,
+) -> list[tuple[blocks.Block, Done]]:
+    """Each meeting's left block and task. `both_ways` makes two blocks of a self-join meet in both orders."""
+    measure, runner = spilled.measure, spilled.runner
+    ratio = measure.collision_law() if by_size and isinstance(measure, SetMeasure) and measure.family else 0.0
+
+    def fits(records: int, tokens: int) -> bool:
+        return (
+            spilled.bytes_for(2 * records, 2 * tokens) + 2 * records * (_SKETCH_BYTES + bytes_per_record)
+            <= runner.room
+        )
+
+    met = blocks.meetings(blocks.make_blocks(collection, ratio > 0, fits, runner), ratio, both_ways)
+    done = runner.each(
+        "join", "joining blocks", blocks.join_blocks, [(*sides, similarity, join, ordered) for sides in met]
+    )
+    return [(left, own) for (left, _), own in zip(met, done, strict=True)]
+
+
+def _join_block(
+    strategy: Strategy, prepared: Prepared, run: Run
+) -> tuple[Iterator[ScoredPairs], Callable[[], dict[str, Any]]]:
+    try:
+        job = Join(prepared, strategy, run)
+    except TooLargeError:
+        if strategy.forced_method:
+            raise
+        job = Join(prepared, Strategy(recall=1, seed=strategy.seed), run)
+    return job.record_pairs(), job.search_report
+
+
+def _top_k_block(
+    strategy: Strategy, top_k: int, prepared: Prepared, run: Run
+) -> tuple[Iterator[ScoredPairs], Callable[[], dict[str, Any]]]:
+    job = TopK(prepared, strategy, run, top_k)
+    return job.record_pairs(), job.search_report
+
+
+def _block_share(spilled: Spilled) -> float:
+    """About the share of the records that one block holds."""
+    raw = spilled.raw
+    return min(
+        spilled.runner.room
+        / 2
+        / (spilled.bytes_for(raw.records, raw.tokens) + _SKETCH_BYTES * raw.records + 1),
+        1.0,
+    )
+
+
+def _plan_bands(
+    folder: Path,
+    run: Run,
+    collection: Collection,
+    similarity: Similarity,
+    measure: Measure,
+    strategy: Strategy,
+    block_share: float,
+) -> dict[str, Any]:
+    """The best banding, unless joining blocks exactly would be less work."""
+    copies = np.fromfile(collection.copies, np.uint32) if collection.copies else np.empty(0, np.uint32)
+
+    def sample(family: HashFamily, bits: int, records: Array) -> tuple[PackedSketches, Array]:
+        batches = [shard.fetch(rows) for shard, rows in collection.by_shard(records)]
+        sizes = np.concatenate([np.diff(batch.offsets) for batch in batches]) * ~np.isin(records, copies)
+        return pack(
+            np.concatenate(
+                [
+                    part
+                    for batch in batches
+                    for part in sketch_parts(batch, measure, similarity.weights, None, family, run)
+                ]
+            ),
+            bits,
+        ), sizes
+
+    right_start = -1 if collection.right_start is None else collection.right_start
+    problem = HashingProblem.of_records(
+        collection.records, right_start, collection.tokens, measure, strategy, sample
+    )
+    standings = Standings()
+    standings.admit([lsh_entrant(dataclasses.replace(problem, most_screened=64 * HEAD_WORDS), standings)])
+    costs = {
+        estimate.seconds + _FILING_SECONDS * estimate.counts["keys"]: estimate.method
+        for estimate in standings.estimates
+    }
+    if not costs or (
+        not strategy.forced_method
+        and _exact_seconds(collection, similarity, strategy, block_share, run) < min(costs)
+    ):
+        return {"lsh": None}
+    return {"lsh": dataclasses.asdict(costs[min(costs)])}
+
+
+def _exact_seconds(
+    collection: Collection, similarity: Similarity, strategy: Strategy, block_share: float, run: Run
+) -> float:
+    """Every block against every other, from the plan for the first shard as if all its work were quadratic."""
+    shard = collection.shards[0]
+    prepared = prepare(Collection((shard,), None).fetch(shard.numbers), similarity, run)
+    layout: Layout = prepared.layout
+    estimates = plan_join(layout, prepared.measure, Strategy(recall=1, seed=strategy.seed)).estimates
+    searching = (
+        min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
+        * (collection.records / shard.records) ** 2
+    )
+    return searching + _PREPARING_SECONDS * collection.tokens / block_share
+
+
+def _by_bands(
+    spilled: Spilled, collection: Collection, similarity: Similarity, method: Lsh, strategy: Strategy
+) -> Found:
+    measure, runner = spilled.measure, spilled.runner
+    limits = dataclasses.replace(method, hashes=64 * head_words(method)).limits(measure)
+    runs = search_bands(
+        collection,
+        method,
+        limits,
+        functools.partial(_sketch_shard, collection, measure, similarity.weights, method),
+        runner,
+    )
+    done = verify_runs(collection, runs, similarity, runner)
+    recall = max(1 - method.miss(measure) - limits.loss, 0.0)
+    warn_of_shortfall(recall, strategy, runner.run)
+    counts = {
+        "candidates": sum(own.result["candidates"] for own in runs),
+        "verified": sum(own.result["verified"] for own in done),
+    }
+    return Found(
+        [own.folder for own in done],
+        None,
+        method.describe() | {"guaranteed_recall": recall, **counts, "seed": strategy.seed},
+    )
+
+
+def _sketch_shard(
+    collection: Collection, measure: Measure, scheme: str, method: Lsh, shard: Shard, run: Run
+) -> tuple[PackedSketches, Array]:
+    batch = collection.load_distinct(shard)
+    filled = np.diff(batch.offsets) > 0
+    parts = [
+        pack(values, method.hash_bits)
+        for values in sketch_parts(
+            batch, measure, scheme, None, measure.hash_family(method.hashes, method.seed), run
+        )
+    ]
+    words, bits = (np.concatenate([part[place] for part in parts])[filled] for place in (0, 2))
+    return PackedSketches(words, parts[0].hash_bits, bits), shard.numbers[filled]

@@ -1,0 +1,98 @@
+"""Pairs between tasks: results in plain files, and candidates in sorted runs that any range can be read from."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lshjoin.pairs import Pairs, ScoredPairs, distinct_keys, gathered, pair_keys, pairs_of
+from lshjoin.records.duplicates import Groups
+from lshjoin.results.expand import expand
+from lshjoin.results.sorting import sort_pairs, without_repeats
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+from lshjoin.tasks import arrays
+from lshjoin.tasks.shards import Collection
+from lshjoin.tasks.shuffles import Copies
+
+_PAIRS_PER_READ = 1 << 18
+_SHARDS_PER_RANGE, _FEWEST_RANGES = 16, 8
+
+
+def save_pairs(folder: Path, batches: Iterable[ScoredPairs]) -> int:
+    count = 0
+    for pairs in itertools.chain([ScoredPairs.with_room(0)], batches):
+        arrays.append(folder / "pairs", pair_keys(pairs))
+        arrays.append(folder / "scores", pairs.scores)
+        count += len(pairs.left)
+    return count
+
+
+def load_pairs(folders: Iterable[Path]) -> Iterator[ScoredPairs]:
+    for folder in folders:
+        for start in range(0, (folder / "pairs").stat().st_size // 8, _PAIRS_PER_READ):
+            keys, scores = (
+                arrays.read(folder / name, kind, start, start + _PAIRS_PER_READ)
+                for name, kind in (("pairs", np.uint64), ("scores", np.float64))
+            )
+            yield ScoredPairs(*pairs_of(keys), scores)
+
+
+def left_ranges(collection: Collection) -> Array:
+    """The bounds of the ranges of left records, each of which is one task's."""
+    ranges = max(len(collection.shards) // _SHARDS_PER_RANGE, _FEWEST_RANGES)
+    records = collection.records if collection.right_start is None else collection.right_start
+    return np.arange(ranges + 1, dtype=np.uint64) * np.uint64(records) // np.uint64(ranges)
+
+
+def save_runs(folder: Path, batches: Iterable[Pairs], bounds: Array) -> None:
+    written = 0
+    for pairs in itertools.chain([pairs_of(np.empty(0, np.uint64))], gathered(batches)):
+        keys = distinct_keys(pair_keys(pairs))
+        arrays.append(folder / "runs", keys)
+        arrays.append(folder / "runs.cuts", written + np.searchsorted(keys, bounds << np.uint64(32)))
+        written += len(keys)
+
+
+def distinct_in_range(folders: Sequence[Path], number: int, bounds: Array, run: Run) -> Iterator[Pairs]:
+    """The pairs of one range of left records, from all runs, in order and once each."""
+
+    def slices() -> Iterator[ScoredPairs]:
+        for folder in folders:
+            cuts = arrays.read(folder / "runs.cuts", np.int64).reshape(-1, len(bounds))
+            for start, stop in cuts[:, number : number + 2].tolist():
+                for first in range(start, stop, _PAIRS_PER_READ):
+                    keys = arrays.read(folder / "runs", np.uint64, first, min(first + _PAIRS_PER_READ, stop))
+                    yield ScoredPairs(*pairs_of(keys), np.zeros(len(keys)))
+
+    return (Pairs(left, right) for left, right, _ in without_repeats(sort_pairs(slices(), run)))
+
+
+def with_copies(
+    batches: Iterable[ScoredPairs], copies: Copies, among_copies: bool, directed: bool
+) -> Iterator[ScoredPairs]:
+    """Each pair for every copy of its records too; `among_copies` adds the pairs of identical records."""
+    firsts, later = copies.pairs
+    if len(firsts) == 0:
+        yield from gathered(batches)
+        return
+
+    def identical() -> Iterator[ScoredPairs]:
+        several = np.unique(firsts)
+        for start in range(0, len(several) if among_copies else 0, _PAIRS_PER_READ):
+            part = several[start : start + _PAIRS_PER_READ]
+            yield ScoredPairs(part, part, np.ones(len(part)))
+
+    def expanded(pairs: ScoredPairs) -> Iterator[ScoredPairs]:
+        records, groups = np.unique(np.concatenate(pairs[:2]), return_inverse=True)
+        starts = np.searchsorted(firsts, records)
+        counts = np.searchsorted(firsts, records, "right") - starts
+        offsets = np.concatenate(([0], np.cumsum(counts + 1)))
+        members = np.insert(
+            later[arrays.span_items(starts, counts)], offsets[:-1] - np.arange(len(records)), records
+        )
+        left, right = groups.astype(np.uint32).reshape(2, -1)
+        return expand(iter([ScoredPairs(left, right, pairs.scores)]), Groups(offsets, members), directed)
+
+    yield from gathered(itertools.chain.from_iterable(map(expanded, itertools.chain(identical(), batches))))

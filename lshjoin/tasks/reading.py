@@ -1,0 +1,213 @@
+"""Reading the input once, in pieces, into shards."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lshjoin.errors import InputError
+from lshjoin.records.batch import Batch
+from lshjoin.records.files import InputFile, Piece, Spooled, stamp
+from lshjoin.records.fingerprint import Fingerprint, content_sums
+from lshjoin.records.formats.table import file_batches, identify
+from lshjoin.records.lines import marked_encoding
+from lshjoin.records.model import MAX_RECORDS
+from lshjoin.records.options import ReadOptions
+from lshjoin.records.read import label_bytes, warn_of_skipped
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import join_bytes
+from lshjoin.runtime.run import Run
+from lshjoin.tasks import arrays
+from lshjoin.tasks.runner import Done, Runner
+from lshjoin.tasks.shards import Collection, Shard, write_labels, write_lines
+
+PIECE_BYTES = 32 << 20
+_SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
+_SHARDS_IN_ROOM = 12  # so that two shards fit a task even if no token repeats
+_MOST_SHARD_BYTES = 1 << 27
+_LOWEST_KEYS = 128
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What reading found out."""
+
+    carries_weights: bool
+    empty: int
+    skipped: int
+    distinct_tokens: float  # an estimate
+    fingerprint: list[str]
+
+
+def read_shards(
+    sides: Sequence[Sequence[Spooled]], options: ReadOptions, runner: Runner
+) -> tuple[Collection, Facts]:
+    pieces = [
+        (side, source, piece)
+        for side, sources in enumerate(sides)
+        for source in sources
+        for piece in _pieces(source, options)
+    ]
+    counted = runner.each(
+        "read", "counting lines", _count_lines, [(source, piece) for _, source, piece in pieces if piece]
+    )
+    lines, arguments, line = (done.result["lines"] for done in counted), [], 1
+    for _, source, piece in pieces:
+        if piece:
+            line = line if piece.start else 1
+            piece, line = piece._replace(first_line=line), line + next(lines)
+        arguments.append((source, piece, options, runner.room))
+    done = runner.each("read", "reading", _read_piece, arguments)
+    collection = collection_of(
+        [(side, own) for (side, *_), own in zip(pieces, done, strict=True)], len(sides)
+    )
+    entries = [entry for _, result in done for entry in result["shards"]]
+    lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
+    facts = Facts(
+        any(entry["carries_weights"] for entry in entries),
+        sum(entry["empty"] for entry in entries),
+        sum(entry["skipped"] for entry in entries),
+        len(lowest)
+        if len(lowest) < _LOWEST_KEYS
+        else 1.25 * _LOWEST_KEYS * 2.0**64 / lowest[-1],  # the keys are uniform
+        [_fingerprint(collection, side) for side in range(len(sides))],
+    )
+    warn_of_skipped(facts.skipped, runner.run)
+    return collection, facts
+
+
+def collection_of(tasks: Sequence[tuple[int, Done]], sides: int) -> Collection:
+    """Number the shards that tasks have written, each task for one side."""
+    shards: list[Shard] = []
+    first = 0
+    for side, (folder, result) in tasks:
+        for number, entry in enumerate(result["shards"]):
+            own = folder / str(number)
+            facts = {
+                name: entry[name]
+                for name in ("records", "tokens", "name", "unit", "has_blocks", "has_labels")
+            }
+            shards.append(
+                Shard(
+                    own,
+                    entry.get("side", side),
+                    first,
+                    weights=own / "weights" if entry["has_weights"] else None,
+                    **facts,
+                )
+            )
+            first += entry["records"]
+    if first > MAX_RECORDS:
+        raise InputError(f"{shards[-1].name}: has over {MAX_RECORDS:,} records, which is the limit; split it")
+    return Collection(
+        tuple(shards), sum(shard.records for shard in shards if shard.side == 0) if sides == 2 else None
+    )
+
+
+def _fingerprint(collection: Collection, side: int) -> str:
+    digest = Fingerprint()
+    for shard in collection.shards:
+        if shard.side == side:
+            digest.add_sums(arrays.read(shard.folder / "sums", np.uint64))
+    return digest.hex()
+
+
+def _pieces(source: Spooled, options: ReadOptions) -> Iterator[Piece | None]:
+    """A large plain file of lines is cut at line feeds; any other is one piece."""
+    size = (stamp(source) or (0, 0))[1]
+    with InputFile(source) as file:
+        is_plain = (
+            size > PIECE_BYTES
+            and not file.is_compressed
+            and not options.encoding
+            and marked_encoding(file.start)[1] in (None, "utf-8")
+        )
+        kind = identify(file, options, Run(1, "silent"))[0] if is_plain else None
+    if kind not in _SPLITTABLE:
+        yield None
+        return
+    cuts = {0, size}
+    with Path(source).open("rb") as stream:
+        for place in range(PIECE_BYTES, size, PIECE_BYTES):
+            stream.seek(place)
+            if stream.readline(1 << 20).endswith(b"\n"):
+                cuts.add(stream.tell())
+    yield from (Piece(start, stop, str(kind)) for start, stop in itertools.pairwise(sorted(cuts)))
+
+
+def _count_lines(folder: Path, run: Run, source: Spooled, piece: Piece) -> dict[str, Any]:
+    lines, last = 0, b""
+    with InputFile(source, piece=piece) as file:
+        while block := file.read(1 << 20):
+            lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)) - (
+                last + block[:1] == b"\r\n"
+            )
+            lines += block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0
+            last = block[-1:]
+    return {"lines": lines}
+
+
+def _read_piece(
+    folder: Path, run: Run, source: Spooled, piece: Piece | None, options: ReadOptions, room: int
+) -> dict[str, Any]:
+    shards: list[dict[str, Any]] = []
+    batches: list[Batch] = []
+    held = 0.0
+    with InputFile(source, piece=piece) as file:
+        for batch in itertools.chain(file_batches(file, options, run), [None]):
+            if batch is not None and len(batch):
+                batches.append(batch)
+                held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
+                    batch.labels
+                )
+            if batches and (batch is None or held > min(room / _SHARDS_IN_ROOM, _MOST_SHARD_BYTES)):
+                shards.append(_write_shard(folder / str(len(shards)), batches))
+                batches, held = [], 0.0
+    return {"shards": shards}
+
+
+def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
+    folder.mkdir()
+    has_weights = any(batch.weights is not None for batch in batches)
+    sizes = np.concatenate([np.diff(batch.offsets) for batch in batches])
+    arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
+    lowest: Array = np.empty(0, np.uint64)
+    for batch in batches:
+        arrays.append(folder / "keys", batch.keys)
+        arrays.append(folder / "sums", content_sums(batch))
+        arrays.append(folder / "second-sums", content_sums(batch, salt=1))
+        write_lines(folder, batch.places)
+        if has_weights:
+            arrays.append(
+                folder / "weights", np.ones(len(batch.keys)) if batch.weights is None else batch.weights
+            )
+        if batch.blocks is not None:
+            arrays.append(folder / "blocks", batch.blocks)
+        lowest = _lowest_keys(lowest, batch.keys)
+    return {
+        "records": len(sizes),
+        "tokens": int(sizes.sum()),
+        "name": batches[0].places.name,
+        "unit": batches[0].places.unit,
+        "has_weights": has_weights,
+        "has_blocks": batches[0].blocks is not None,
+        "has_labels": write_labels(
+            folder, [batch.labels for batch in batches], [batch.places for batch in batches]
+        ),
+        "carries_weights": any(batch.carries_weights for batch in batches),
+        "empty": int((sizes == 0).sum()),
+        "skipped": sum(batch.skipped for batch in batches),
+        "lowest_keys": lowest.tolist(),
+    }
+
+
+def _lowest_keys(lowest: Array, keys: Array) -> Array:
+    """The lowest distinct keys so far. Looking at a sliver of the range first spares sorting them all."""
+    for bound in (lowest[-1],) if len(lowest) == _LOWEST_KEYS else (np.uint64(2**58), np.uint64(2**64 - 1)):
+        found = np.unique(np.concatenate((lowest[lowest <= bound], keys[keys <= bound])))
+        if len(found) >= _LOWEST_KEYS:
+            break
+    return np.asarray(found[:_LOWEST_KEYS])

@@ -1,0 +1,93 @@
+"""The suites for inputs bigger than memory, and for a cluster."""
+
+import dataclasses
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from bench.checks import recall_and_precision
+from bench.harness import Bench, Job, megabytes, print_head, print_row
+from generate import Shape
+from lshjoin.runtime.memory import parse_budget
+
+
+def _keys(bench: Bench, name: str) -> np.ndarray:
+    table = pq.read_table(bench.scratch / name)
+    return np.asarray(table["left"].to_numpy() << 32 | table["right"].to_numpy())
+
+
+def memory(bench: Bench, records: int, budget: str) -> None:
+    """`records` and ten times as many, with ample memory and within `budget`.
+
+    Recall is against an exact join of the first `records / 2`; a planted pair lies close together in the file.
+    """
+    print_head(
+        "Records",
+        "Memory",
+        "Method",
+        "Tasks",
+        "Process s",
+        "Plan + join s",
+        "Peak MB",
+        "Records' CSR MB",
+        "Recall",
+    )
+    once = dataclasses.replace(bench, repeat=1)
+    for count in (records, 10 * records):
+        job = Job(bench.generated(f"zipf-{count}.sets", Shape(count, 55)), "jaccard", "0.8")
+        with job.path.open("rb") as file:
+            tokens = sum(block.count(b" ") for block in iter(lambda: file.read(1 << 24), b"")) + count
+            file.seek(0)
+            (bench.scratch / "first.sets").write_bytes(b"".join(file.readline() for _ in range(records // 2)))
+        once.ours([str(bench.scratch / "first.sets"), "-t", "0.8", "--exact"], "exact.parquet")
+        for options in ([], ["--memory", budget]):
+            run = once.ours([*job.arguments, *options])
+            keys = _keys(bench, "pairs.parquet")
+            recall, precision = recall_and_precision(
+                keys[keys & 0xFFFFFFFF < records // 2], _keys(bench, "exact.parquet")
+            )
+            bench.check(
+                recall >= 0.99 and precision == 1, f"{count} records: recall {recall}, precision {precision}"
+            )
+            bench.check(
+                not options or run.peak_bytes <= parse_budget(budget),
+                f"{count} records: a peak of {run.peak_bytes}",
+            )
+            figures = [
+                run.process_seconds,
+                run.seconds,
+                megabytes(run),
+                (4 * tokens + 8 * count) // 10**6,
+                f"{recall:.4f}",
+            ]
+            print_row(
+                [
+                    count,
+                    budget if options else "ample",
+                    run.report["method"],
+                    run.report.get("tasks", "-"),
+                    *figures,
+                ]
+            )
+
+
+def cluster(bench: Bench, jobs: list[Job]) -> None:
+    """Workers of one thread each, in processes of their own, on this machine."""
+    from distributed import LocalCluster
+
+    print_head("File", "Job", "Local s", "1 worker s", "2 workers s", "Speed-up", "Same rows")
+    once = dataclasses.replace(bench, repeat=1)
+    for job in jobs:
+        seconds, same = [once.ours(job.arguments, "local.parquet").process_seconds], True
+        for workers in (1, 2):
+            with LocalCluster(
+                n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            ) as dask:
+                options = ["--scheduler", dask.scheduler_address, "--work-dir", str(bench.scratch / "work")]
+                seconds.append(once.ours([*job.arguments, *options]).process_seconds)
+            same &= recall_and_precision(_keys(bench, "pairs.parquet"), _keys(bench, "local.parquet")) == (
+                1,
+                1,
+            )
+        bench.check(same, f"{job.label}: a cluster gives other rows")
+        print_row([*job.label, *seconds, seconds[1] / seconds[2], "yes" if same else "no"])

@@ -1,0 +1,150 @@
+"""Tasks give the rows of a run in memory."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from lshjoin.tasks import arrays, bands
+from tests.naive import planted_rows, tolerance
+
+JOINS = [
+    "a.sets -t 0.6",
+    "a.sets --right b.sets -t 0.5 -m dice",
+    "a.sets b.sets -t 0.8 -m containment",
+    "a.svm -t 0.7 --weights tfidf",
+    "a.svm -t 0.6 -m weighted-jaccard",
+    "a.jsonl -t 0.6 --id-column id --show shelf --block-by shelf",
+    "a.sets --top-k 2 -t 0.3",
+    "b.sets --right a.sets --top-k 3",
+]
+
+
+def rounded(finished):
+    """tf-idf that was applied earlier may move a score's last digit."""
+    return [[*row[:2], pytest.approx(float(row[2]), abs=1e-6), *row[3:]] for row in finished.rows]
+
+
+def scored(finished):
+    return [[*row[:2], float(row[2]), *row[3:]] for row in finished.rows]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [*JOINS, "a.sets -t 0.5 --method lsh --recall 0.7", "a.sets -t 0.5 --method cpsjoin --test sprt"],
+)
+def test_an_input_that_fits(cli, data, options):
+    assert cli(f"join {options} --work-dir work").out == cli(f"join {options}").out
+    assert list(Path("work").iterdir()) == []
+
+
+@pytest.mark.parametrize("options", JOINS)
+def test_blocks(cli, data, cramped, options):
+    expected = cli(f"join {options} --exact --sort")
+    assert len(expected.rows) > 100
+    assert scored(cli(f"join {options} --exact --sort --work-dir work --report report.json")) == rounded(
+        expected
+    )
+    assert json.loads(Path("report.json").read_text())["tasks"] > 20
+
+
+@pytest.mark.parametrize("hot", [False, True])
+@pytest.mark.parametrize("options", [options for options in JOINS[:6] if "containment" not in options])
+def test_bands(cli, data, cramped, monkeypatch, options, hot):
+    if hot:  # every part is too large, as if for a hot bucket
+        monkeypatch.setattr(bands, "_BYTES_PER_ENTRY", 2000)
+        monkeypatch.setattr(bands.arrays, "count_parts", lambda *arguments: 1)
+    found = cli(f"join {options} --method lsh --recall 0.999999 --sort --work-dir work")
+    assert "by lsh" in found.err
+    assert scored(found) == rounded(cli(f"join {options} --exact --sort"))
+
+
+def test_bands_keep_their_guarantee(cli, cramped):
+    Path("a.sets").write_text("".join(" ".join(map(str, row)) + "\n" for row in planted_rows(3000, 8, 1)))
+    share = len(cli("join a.sets -t 0.8 --bands 4 --rows 6 --work-dir work --report report.json").rows) / 3000
+    guaranteed = json.loads(Path("report.json").read_text())["guaranteed_recall"]
+    assert 0.6 < guaranteed < 0.8 and abs(share - guaranteed) < tolerance(guaranteed, 3000)
+
+
+@pytest.mark.parametrize("divided", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "a.jsonl --id-column id",
+        "a.sets --linkage components",
+        "a.sets --right b.sets",
+        "a.sets -m containment",
+    ],
+)
+def test_dedup(cli, data, request, options, divided):
+    expected = cli(f"dedup {options} -t 0.6 --exact -o expected --clusters expected.parquet")
+    if divided:
+        request.getfixturevalue("cramped")
+    found = cli(f"dedup {options} -t 0.6 --exact -o found --clusters found.parquet --work-dir work")
+    assert Path("found").read_bytes() == Path("expected").read_bytes()
+    assert pq.read_table("found.parquet") == pq.read_table("expected.parquet")
+    assert [line for line in found.err.splitlines() if "chains" in line] == [
+        line for line in expected.err.splitlines() if "chains" in line
+    ]
+
+
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        ("a.jsonl", "--id-column id"),
+        ("a.svm", "--weights tfidf --hashes 1280"),
+        ("a.sets --right b.sets", ""),
+    ],
+)
+def test_stages(cli, data, cramped, source, options):
+    def chain(folder, more):
+        Path(folder).mkdir()
+        cli(f"sketch {source} {options} -o {folder}/sketch.parquet {more}")
+        cli(f"candidates {folder}/sketch.parquet -t 0.9 -o {folder}/candidates.parquet {more}")
+        cli(
+            f"prune {folder}/candidates.parquet --sketch {folder}/sketch.parquet --test bayes "
+            f"--estimate -o {folder}/survivors.parquet {more}"
+        )
+        cli(f"join {source} --pairs {folder}/survivors.parquet -o {folder}/pairs.parquet {more}")
+        tables = [pq.read_table(f"{folder}/{name}.parquet") for name in ("candidates", "survivors", "pairs")]
+        return pq.read_table(f"{folder}/sketch.parquet"), *(
+            table.select([0, 1]).sort_by([("left", "ascending"), ("right", "ascending")]) for table in tables
+        )
+
+    assert chain("tasks", "--work-dir work") == chain("memory", "")
+
+
+def test_prefix_candidates_by_blocks(cli, data, cramped):
+    cli("candidates a.sets -t 0.6 --method allpairs -o candidates.parquet --work-dir work")
+    assert (
+        cli("join a.sets --pairs candidates.parquet --sort").out
+        == cli("join a.sets -t 0.6 --exact --sort").out
+    )
+
+
+def test_faults_in_a_later_piece_name_their_own_lines(cli, data, cramped):
+    with Path("a.svm").open("a") as vectors, Path("a.jsonl").open("a") as table:
+        vectors.write("0 1:nan\n")
+        table.write('{"id": "r7", "text": "x"}\n')
+    assert "a.svm, line 1501: '1:nan'" in cli("join a.svm -t 0.6 --work-dir one", status=1).err
+    assert (
+        "line 1502: the id 'r7' repeats that of a.jsonl, line 8"
+        in cli("join a.jsonl --id-column id -t 0.6 --work-dir other", status=1).err
+    )
+
+
+@pytest.mark.parametrize("command", ["join", "dedup", "candidates", "join --top-k 1"])
+def test_an_empty_input(cli, command):
+    Path("a.sets").touch()
+    assert cli(f"{command} a.sets -t 0.5 --work-dir work").out == cli(f"{command} a.sets -t 0.5").out
+
+
+def test_spans_match_slicing(tmp_path):
+    values, rng = np.arange(10**6), np.random.default_rng(0)
+    arrays.append(tmp_path / "values", values)
+    starts, stops = np.sort(rng.integers(0, len(values), 1000)).reshape(-1, 2).T
+    assert arrays.read_spans(tmp_path / "values", np.int64, starts, stops).tolist() == [
+        value for span in zip(starts, stops, strict=True) for value in range(*span)
+    ]

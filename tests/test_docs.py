@@ -1,0 +1,85 @@
+"""The manual matches the product."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from lshjoin.cli.main import cli as commands
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "datasets" / "README.md"]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("datasets", "configs"):
+        Path(name).symlink_to(ROOT / name)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(page, checkout):
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for command in [
+        *(["bash", "-ec", block] for block in blocks(page, "sh")),
+        *([sys.executable, "-c", block] for block in blocks(page, "python")),
+    ]:
+        finished = subprocess.run(command, env=os.environ | path, capture_output=True, text=True, check=False)
+        assert finished.returncode == 0, finished.stderr
+
+
+def test_the_readme_shows_real_output(cli, checkout):
+    shown = [line for block in blocks(PAGES[0], "text") for line in block.splitlines() if "\t" in line]
+    assert shown == cli("join datasets/sample.sets -t 0.8 --sort").out.splitlines()[: len(shown)] != []
+
+
+def test_every_command_and_option_is_described():
+    manual = "".join(page.read_text() for page in PAGES)
+    names = {
+        *commands.commands,
+        *(
+            max(option.opts, key=len)
+            for command in commands.commands.values()
+            for option in command.params
+            if option.opts[0][0] == "-"
+        ),
+    }
+    assert [name for name in sorted(names) if not re.search(rf"[` ]{name}\b", manual)] == []
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, *link.partition("#")[::2])
+        for page in PAGES
+        for link in re.findall(r"\]\(([^)]+)\)", page.read_text())
+    ]
+    for page, name, anchor in links:
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in [
+            title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text())
+        ]
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
+def test_every_config_finds_pairs(cli, checkout, config):
+    Path("a.edges").write_text("a x\nb x\n")
+    source = "a.edges" if "nodes" in config.name else "datasets/sample.jsonl"
+    if not config.name.startswith("paper"):
+        assert cli(f"join {source} --config {config}").rows
+        return
+    cli(f"sketch {source} --config {config} -o sketch.parquet")
+    cli(f"candidates {source} -t 0.7 --config {config} -o candidates.parquet")
+    assert cli(f"prune candidates.parquet --sketch sketch.parquet --config {config}").rows
