@@ -46,6 +46,11 @@ def within_blocks(batch: Batch) -> Batch:
     )
 
 
+def span_items(starts: Array, lengths: Array) -> Array:
+    """The positions in the spans of these starts and lengths, one span after another."""
+    return np.asarray(np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum()))
+
+
 def keep_entries(offsets: Array, kept: Array) -> Array:
     """The offsets of the same records when only the `kept` entries remain."""
     return np.asarray(np.concatenate(([0], np.cumsum(kept, dtype=np.int64)))[offsets])

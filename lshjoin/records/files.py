@@ -106,7 +106,7 @@ def rereadable(sources: Sequence[Any], folder: Path | None = None) -> Iterator[l
                 with (
                     _reporting(name_of(source)),
                     _open(source) as stream,
-                    _spilling(),
+                    spilling(),
                     path.open("wb") as copy,
                 ):
                     shutil.copyfileobj(stream, copy)
@@ -163,7 +163,7 @@ class InputFile(contextlib.ExitStack):
                 file = self.enter_context(Path(self.source).open("rb"))
             self.push(lambda kind, *_: check_unchanged(self.source, self._stamp) if kind is None else None)
             return file
-        with _spilling():
+        with spilling():
             copy = self.enter_context(tempfile.TemporaryFile())
             while block := self.read(1 << 20):
                 copy.write(block)
@@ -215,7 +215,7 @@ def _reporting(name: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _spilling() -> Iterator[None]:
+def spilling() -> Iterator[None]:
     try:
         yield
     except OSError as error:

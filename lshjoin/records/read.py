@@ -36,7 +36,7 @@ def list_files(sources: Sequence[Source]) -> list[Source]:
 
 
 def stream_batches(sources: Sequence[Source], options: ReadOptions, run: Run) -> Iterator[Batch]:
-    """The records of `sources` in order. Only edge lists and sparse matrices are held whole."""
+    """The records of `sources` in order. Only sparse matrices are held whole."""
     sources, records = list_files(sources), 0
     stamps = list(map(stamp, sources))
     with run.progress(

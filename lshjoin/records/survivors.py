@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.errors import InputError, OptionError
+from lshjoin.records.batch import span_items
 from lshjoin.records.files import InputFile, name_of
 from lshjoin.records.formats.guess import format_by_name
 from lshjoin.records.formats.table import FORMATS, identify, reader_of
@@ -89,7 +90,7 @@ def _dropped_lines(sources: Sequence[Any], places: Sequence[Places], keep: Array
             part, kept = parts.pop(0)
             firsts, reached = np.asarray(part.numbers)[~kept], part.numbers[-1]
             counts = np.ones_like(firsts) if part.last_lines is None else part.last_lines[~kept] - firsts + 1
-            lines.append(np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()))
+            lines.append(span_items(firsts, counts))
         yield np.concatenate(lines)
 
 

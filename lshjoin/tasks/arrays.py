@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lshjoin.records.batch import span_items
 from lshjoin.runtime.jit import Array
 
 CUT_BITS = 12  # rows are filed under this many bits of their key, so there are at most 2^12 parts
@@ -41,11 +42,6 @@ def read_spans(path: Path, dtype: Any, starts: Array, stops: Array) -> Array:
         )
     shifts = np.repeat(np.cumsum(highs - lows) - highs, np.diff(firsts, append=len(starts)))
     return np.frombuffer(data, dtype)[span_items(starts + shifts, stops - starts)]
-
-
-def span_items(starts: Array, lengths: Array) -> Array:
-    """The positions in the spans of these starts and lengths, one span after another."""
-    return np.asarray(np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum()))
 
 
 def write_by_key(path: Path, rows: Array) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.options import Similarity
 from lshjoin.pairs import ScoredPairs
-from lshjoin.records.batch import Batch
+from lshjoin.records.batch import Batch, span_items
 from lshjoin.records.model import Places
 from lshjoin.records.read import collect
 from lshjoin.runtime.jit import Array
@@ -80,7 +80,7 @@ def _regroup(folder: Path, run: Run, collection: Collection, shard: Shard, by_si
     sizes, classes, entries = (
         sizes[order],
         classes[order],
-        arrays.span_items(batch.offsets[order], sizes[order]),
+        span_items(batch.offsets[order], sizes[order]),
     )
     arrays.append(folder / "numbers", shard.numbers[order])
     arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))

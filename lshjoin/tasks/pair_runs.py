@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lshjoin.pairs import Pairs, ScoredPairs, distinct_keys, gathered, pair_keys, pairs_of
+from lshjoin.records.batch import span_items
 from lshjoin.records.duplicates import Groups
 from lshjoin.results.expand import expand
 from lshjoin.results.sorting import sort_pairs, without_repeats
@@ -90,7 +91,7 @@ def with_copies(
         counts = np.searchsorted(firsts, records, "right") - starts
         offsets = np.concatenate(([0], np.cumsum(counts + 1)))
         members = np.insert(
-            later[arrays.span_items(starts, counts)], offsets[:-1] - np.arange(len(records)), records
+            later[span_items(starts, counts)], offsets[:-1] - np.arange(len(records)), records
         )
         left, right = groups.astype(np.uint32).reshape(2, -1)
         return expand(iter([ScoredPairs(left, right, pairs.scores)]), Groups(offsets, members), directed)

@@ -39,16 +39,13 @@ def test_the_plan_follows_the_data():
     assert make_join(dense, "0.7", "cosine").plan.method.name == "lsh"
 
 
-@pytest.mark.parametrize("method", ["auto", "lsh", "cpsjoin"])
+@pytest.mark.parametrize("method", ["auto", "allpairs", "lsh"])
 def test_shared_boilerplate_costs_no_more_than_linear_work(method):
-    def work(records):
-        """The other half of each record is shared with a few others, so that it cannot be set aside."""
-        tokens = np.random.default_rng(0).integers(100, 2 * records, (records, 10))
-        job = make_join([[*range(10), *row] for row in tokens.tolist()], "0.8", method=method)
-        assert rows_of(job) == []
-        return job.report()["candidates"] + records
-
-    assert work(100_000) < 10 * work(25_000)
+    """The other half of each record is shared with a few others, so that it cannot be set aside."""
+    tokens = np.random.default_rng(0).integers(100, 200_000, (100_000, 10))
+    job = make_join([[*range(10), *row] for row in tokens.tolist()], "0.8", method=method)
+    assert rows_of(job) == []
+    assert job.report()["candidates"] < 500 * len(tokens)  # of 50,000 pairs for each record
 
 
 def test_containment_of_records_a_thousand_times_smaller():

@@ -10,8 +10,14 @@ import scipy.sparse
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.records import lines
+from lshjoin.records.fingerprint import fingerprints
+from lshjoin.records.formats import adjacency
 from lshjoin.records.keys import value_keys
+from lshjoin.records.options import ReadOptions
+from lshjoin.records.read import collect, stream_batches
 from lshjoin.records.vocabulary import Vocabulary
+from lshjoin.runtime.memory import LEAST_BUDGET
+from lshjoin.runtime.run import Run
 from tests.reading import RECORDS, SAMPLES, content, read
 
 
@@ -122,6 +128,27 @@ def test_vocabulary_matches_a_dict_as_it_grows():
     assert Vocabulary().number(keys).tolist() == [
         numbers.setdefault(key, len(numbers)) for key in keys.tolist()
     ]
+
+
+@pytest.mark.parametrize("undirected", [False, True])
+@pytest.mark.parametrize("bytes_per_edge", [1, 10**6])
+def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, undirected, bytes_per_edge):
+    monkeypatch.setattr(lines, "CHUNK_BYTES", 256)
+    monkeypatch.setattr(adjacency, "_BYTES_PER_EDGE", bytes_per_edge)
+    edges, expected = np.random.default_rng(0).integers(1, 40, (900, 3)).tolist(), {}
+    for source, target, weight in edges:
+        for one, other in dict.fromkeys([(source, target), (target, source)][: 1 + undirected]):
+            expected.setdefault(one, Counter())[other] += weight
+    (tmp_path / "a.edges").write_text("".join("{} {} {}\n".format(*edge) for edge in edges))
+    records = collect(
+        [
+            stream_batches(
+                [tmp_path / "a.edges"], ReadOptions(undirected=undirected), Run(1, memory=LEAST_BUDGET)
+            )
+        ]
+    )
+    assert records.left_labels.ids.to_pylist() == list(expected)
+    assert fingerprints(records) == content(list(expected.values()))
 
 
 def test_edges_name_their_nodes_and_add_repeated_weights(tmp_path):

@@ -102,7 +102,9 @@ def test_stages(cli, data, cramped, source, options):
     def chain(folder, more):
         Path(folder).mkdir()
         cli(f"sketch {source} {options} -o {folder}/sketch.parquet {more}")
-        cli(f"candidates {folder}/sketch.parquet -t 0.9 -o {folder}/candidates.parquet {more}")
+        cli(
+            f"candidates {folder}/sketch.parquet -t 0.8 --bands 8 --rows 12 -o {folder}/candidates.parquet {more}"
+        )
         cli(
             f"prune {folder}/candidates.parquet --sketch {folder}/sketch.parquet --test bayes "
             f"--estimate -o {folder}/survivors.parquet {more}"
