@@ -96,9 +96,9 @@ def _small_jobs(bench: Bench) -> list[Job]:
 )
 @click.option("--corpus", type=_FILE, help="For dedup: JSON Lines with id and text.")
 @click.option(
-    "--records", default=100_000, show_default=True, help="For growth and memory: the smaller size."
+    "--records", default=100_000, show_default=True, help="For growth, memory and cluster: the smaller size."
 )
-@click.option("--memory", default="1G", show_default=True, help="For memory: the budget.")
+@click.option("--memory", default="1G", show_default=True, help="For memory and cluster: the budget.")
 @click.option("--threads", default=1, show_default=True)
 @click.option(
     "--repeat",
@@ -162,7 +162,7 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
         case "memory":
             scaling.memory(bench, options["records"], options["memory"])
         case "cluster":
-            scaling.cluster(bench, jobs)
+            scaling.cluster(bench, jobs, options["records"], options["memory"])
         case _:
             raise click.UsageError("top-k needs sparse_dot_topn installed, and dedup needs --corpus")
 

@@ -1,6 +1,10 @@
 """The suites for inputs bigger than memory, and for a cluster."""
 
+import contextlib
 import dataclasses
+import threading
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -14,6 +18,28 @@ from lshjoin.runtime.memory import parse_budget
 def _keys(bench: Bench, name: str) -> np.ndarray:
     table = pq.read_table(bench.scratch / name)
     return np.asarray(table["left"].to_numpy() << 32 | table["right"].to_numpy())
+
+
+def _planted_job(bench: Bench, records: int) -> Job:
+    return Job(bench.generated(f"zipf-{records}.sets", Shape(records, 55)), "jaccard", "0.8")
+
+
+@contextlib.contextmanager
+def _watching(folder: Path) -> Iterator[list[int]]:
+    """The bytes that `folder` holds, each second."""
+    sizes, stop = [0], threading.Event()
+
+    def watch() -> None:
+        while not stop.wait(1):
+            with contextlib.suppress(OSError):  # a task's folder is renamed as it ends
+                sizes.append(sum(path.stat().st_size for path in folder.rglob("*")))
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield sizes
+    finally:
+        stop.set()
+        watcher.join()
 
 
 def memory(bench: Bench, records: int, budget: str) -> None:
@@ -30,18 +56,20 @@ def memory(bench: Bench, records: int, budget: str) -> None:
         "Plan + join s",
         "Peak MB",
         "Records' CSR MB",
+        "Disk MB",
         "Recall",
     )
     once = dataclasses.replace(bench, repeat=1)
     for count in (records, 10 * records):
-        job = Job(bench.generated(f"zipf-{count}.sets", Shape(count, 55)), "jaccard", "0.8")
+        job = _planted_job(bench, count)
         with job.path.open("rb") as file:
             tokens = sum(block.count(b" ") for block in iter(lambda: file.read(1 << 24), b"")) + count
             file.seek(0)
             (bench.scratch / "first.sets").write_bytes(b"".join(file.readline() for _ in range(records // 2)))
         once.ours([str(bench.scratch / "first.sets"), "-t", "0.8", "--exact"], "exact.parquet")
-        for options in ([], ["--memory", budget]):
-            run = once.ours([*job.arguments, *options])
+        for options in ([], ["--memory", budget, "--work-dir", str(bench.scratch / "work")]):
+            with _watching(bench.scratch / "work") as on_disk:
+                run = once.ours([*job.arguments, *options])
             keys = _keys(bench, "pairs.parquet")
             recall, precision = recall_and_precision(
                 keys[keys & 0xFFFFFFFF < records // 2], _keys(bench, "exact.parquet")
@@ -58,33 +86,35 @@ def memory(bench: Bench, records: int, budget: str) -> None:
                 run.seconds,
                 megabytes(run),
                 (4 * tokens + 8 * count) // 10**6,
+                max(on_disk) // 10**6,
                 f"{recall:.4f}",
             ]
             print_row(
                 [
                     count,
                     budget if options else "ample",
-                    run.report["method"],
+                    run.report["strategy"],
                     run.report.get("tasks", "-"),
                     *figures,
                 ]
             )
 
 
-def cluster(bench: Bench, jobs: list[Job]) -> None:
-    """Workers of one thread each, in processes of their own, on this machine."""
+def cluster(bench: Bench, jobs: list[Job], records: int, budget: str) -> None:
+    """`jobs`, and the larger job of `memory`, on workers of one thread each that run on this machine."""
     from distributed import LocalCluster
 
     print_head("File", "Job", "Local s", "1 worker s", "2 workers s", "Speed-up", "Same rows")
     once = dataclasses.replace(bench, repeat=1)
-    for job in jobs:
-        seconds, same = [once.ours(job.arguments, "local.parquet").process_seconds], True
+    for job in [*jobs, _planted_job(bench, 10 * records)]:
+        arguments = [*job.arguments, "--memory", budget]
+        seconds, same = [once.ours(arguments, "local.parquet").process_seconds], True
         for workers in (1, 2):
             with LocalCluster(
                 n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
             ) as dask:
                 options = ["--scheduler", dask.scheduler_address, "--work-dir", str(bench.scratch / "work")]
-                seconds.append(once.ours([*job.arguments, *options]).process_seconds)
+                seconds.append(once.ours([*arguments, *options]).process_seconds)
             same &= recall_and_precision(_keys(bench, "pairs.parquet"), _keys(bench, "local.parquet")) == (
                 1,
                 1,
