@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lshjoin.errors import ResourceError
-from lshjoin.runtime.memory import LEAST_BUDGET, default_budget
+from lshjoin.runtime.memory import LEAST_BUDGET, default_budget, reuse_freed_memory
 from lshjoin.runtime.run import Run
 from lshjoin.tasks.runner import Task, held
 from lshjoin.version import VERSION
@@ -78,7 +78,7 @@ class Cluster(contextlib.ExitStack):
     def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
         """Yields as each task ends. The scheduler gives a lost worker's tasks to the others."""
         with self._reporting():
-            futures = [self._client.submit(task.carry_out, pure=False) for task in tasks]
+            futures = [self._client.submit(_carry_out, task, pure=False) for task in tasks]
             for future in self._dask.as_completed(futures, loop=self._client.loop):
                 yield future.result()
                 future.release()  # or the scheduler would compute it again if its worker died
@@ -109,6 +109,11 @@ def _view_from_worker(token: str, inputs: list[str]) -> dict[str, Any]:
         "unseen": unseen + [path for path in inputs if not os.access(path, os.R_OK)],
         "budget": default_budget(),
     }
+
+
+def _carry_out(task: Task) -> None:
+    reuse_freed_memory()  # Dask starts its workers with an allocator that returns every buffer at once
+    task.carry_out()
 
 
 def _forget() -> None:
