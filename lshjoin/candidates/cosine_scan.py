@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Method, Proposal, Search, resume
+from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Proposal, Search, resume
 from lshjoin.candidates.bit_matrix import (
     BLOCK,
     GROUP,
@@ -26,6 +26,7 @@ from lshjoin.candidates.bit_matrix import (
     within_misses,
     write_pairs,
 )
+from lshjoin.candidates.scan import Scan
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.pairs import Pairs
 from lshjoin.records.layout import Layout
@@ -36,27 +37,18 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 
 @dataclass(frozen=True)
-class CosineScan(Method):
+class CosineScan(Scan):
     """Tokens are listed until those left out carry under `1 - margin` of the mass that a partner needs."""
 
     margin: float
 
-    name = "allpairs"
-    strategy = "bit-matrix scan"
-
-    def search(self, layout: Layout, measure: WeightedMeasure, run: Run) -> Search:
-        first, stop = self.partners(layout, measure)
-        records = np.flatnonzero(first < stop)
-        return self.search_from(records, first[records], stop[records], layout, measure, run)
-
     def partners(self, layout: Layout, measure: WeightedMeasure) -> tuple[Array, Array]:
-        """Each record's range of partners: the shorter records, which hold less of it by chance."""
+        """The shorter records, which hold less of it by chance."""
         return layout.partners_before(layout.sizes)
 
     def search_from(
         self, records: Array, first: Array, stop: Array, layout: Layout, measure: WeightedMeasure, run: Run
     ) -> Search:
-        """The search with only `records` as probes, each with its range of partners."""
         probing = layout.take(records)
         # Rounding up adds less than one row a token, and the units themselves come to one a token.
         room = (2 * probing.lengths + GROUP) & -GROUP

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Method, Proposal, Search, resume
+from lshjoin.candidates.base import PAIRS_PER_CALL, STEPS_PER_CALL, Proposal, Search, resume
 from lshjoin.candidates.bit_matrix import (
     BLOCK,
     GROUP,
@@ -20,6 +20,7 @@ from lshjoin.candidates.bit_matrix import (
     within_misses,
     write_pairs,
 )
+from lshjoin.candidates.scan import Scan
 from lshjoin.measures.overlap import OverlapRule, SetMeasure, scaled_requirement
 from lshjoin.pairs import Pairs
 from lshjoin.records.layout import Layout
@@ -30,25 +31,15 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 
 @dataclass(frozen=True)
-class SetScan(Method):
+class SetScan(Scan):
     """The smaller record of a pair probes, rarest token first, since it can afford the fewest misses."""
 
-    name = "allpairs"
-    strategy = "bit-matrix scan"
-
-    def search(self, layout: Layout, measure: SetMeasure, run: Run) -> Search:
-        first, stop = self.partners(layout, measure)
-        records = np.flatnonzero(first < stop)
-        return self.search_from(records, first[records], stop[records], layout, measure, run)
-
     def partners(self, layout: Layout, measure: SetMeasure) -> tuple[Array, Array]:
-        """Each record's range of partners."""
         return layout.partners_after(layout.sizes, measure.largest_partners(layout))
 
     def search_from(
         self, records: Array, first: Array, stop: Array, layout: Layout, measure: SetMeasure, run: Run
     ) -> Search:
-        """The search with only `records` as probes, each with its range of partners."""
         probing = layout.take(records)
         lengths, sizes = probing.lengths, probing.sizes
         offsets = np.concatenate(([0], np.cumsum((lengths + (GROUP - 1)) & -GROUP)))

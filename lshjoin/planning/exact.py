@@ -10,6 +10,7 @@ from lshjoin.candidates.base import Search
 from lshjoin.candidates.bit_matrix import BLOCK, GROUP, Block
 from lshjoin.candidates.cosine_index import CosineIndex
 from lshjoin.candidates.cosine_scan import CosineScan
+from lshjoin.candidates.scan import Scan
 from lshjoin.candidates.set_index import SetIndex
 from lshjoin.candidates.set_scan import SetScan
 from lshjoin.planning.contest import Entrant, Standings
@@ -86,7 +87,7 @@ def _index_entrant(
 
 
 def _scan_entrant(
-    problem: ExactProblem, standings: Standings, model: str, variants: Sequence[SetScan | CosineScan]
+    problem: ExactProblem, standings: Standings, model: str, variants: Sequence[Scan]
 ) -> Entrant:
     layout, sample, measure = problem.layout, problem.sample, problem.measure
     first, stop = variants[0].partners(sample.layout, measure)
