@@ -118,6 +118,10 @@ class Bench:
             draft.rename(path)
         return path
 
+    def planted_job(self, records: int, threshold: str = "0.8") -> Job:
+        """Zipf sets of about 50 tokens, the shape that growth is measured on."""
+        return Job(self.generated(f"zipf-{records}.sets", Shape(records, 55)), "jaccard", threshold)
+
     def unpacked(self, path: Path) -> Path:
         """`path`, or its .xz unpacked."""
         if path.exists() and path.suffix != ".xz":

@@ -118,7 +118,7 @@ def growth(bench: Bench, records: int) -> None:
     for threshold, options in (("0.8", ["--exact"]), ("0.8", []), ("0.5", [])):
         base = 0.0
         for count in (records, 10 * records):
-            job = Job(bench.generated(f"zipf-{count}.sets", Shape(count, 55)), "jaccard", threshold)
+            job = bench.planted_job(count, threshold)
             run = bench.ours([*job.arguments, *options])
             base = base or run.seconds
             print_row(

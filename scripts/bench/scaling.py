@@ -11,17 +11,12 @@ import pyarrow.parquet as pq
 
 from bench.checks import recall_and_precision
 from bench.harness import Bench, Job, megabytes, print_head, print_row
-from generate import Shape
 from lshjoin.runtime.memory import parse_budget
 
 
 def _keys(bench: Bench, name: str) -> np.ndarray:
     table = pq.read_table(bench.scratch / name)
     return np.asarray(table["left"].to_numpy() << 32 | table["right"].to_numpy())
-
-
-def _planted_job(bench: Bench, records: int) -> Job:
-    return Job(bench.generated(f"zipf-{records}.sets", Shape(records, 55)), "jaccard", "0.8")
 
 
 @contextlib.contextmanager
@@ -61,7 +56,7 @@ def memory(bench: Bench, records: int, budget: str) -> None:
     )
     once = dataclasses.replace(bench, repeat=1)
     for count in (records, 10 * records):
-        job = _planted_job(bench, count)
+        job = bench.planted_job(count)
         with job.path.open("rb") as file:
             tokens = sum(block.count(b" ") for block in iter(lambda: file.read(1 << 24), b"")) + count
             file.seek(0)
@@ -106,7 +101,7 @@ def cluster(bench: Bench, jobs: list[Job], records: int, budget: str) -> None:
 
     print_head("File", "Job", "Local s", "1 worker s", "2 workers s", "Speed-up", "Same rows")
     once = dataclasses.replace(bench, repeat=1)
-    for job in [*jobs, _planted_job(bench, 10 * records)]:
+    for job in [*jobs, bench.planted_job(10 * records)]:
         arguments = [*job.arguments, "--memory", budget]
         seconds, same = [once.ours(arguments, "local.parquet").process_seconds], True
         for workers in (1, 2):
