@@ -26,6 +26,7 @@ class Options(TypedDict, total=False):
     """The keywords that every function takes. Each is the command line's option of that name."""
 
     measure: str | None
+    radius: Threshold | None
     weights: Literal["raw", "binary", "tfidf"] | None
     seed: int | None
     format: str | None
@@ -35,6 +36,7 @@ class Options(TypedDict, total=False):
     block_by: str | None
     tokens: str | None
     undirected: bool
+    packed_bits: bool
     encoding: str | None
     delimiter: str | None
     skip_rows: int | None
@@ -69,7 +71,7 @@ def join(
     sort: bool = False,
     **options: Unpack[SearchOptions],
 ) -> "pa.Table":
-    """Every pair of similar records, as a table of `left`, `right` and `similarity`.
+    """Every pair of similar records, as a table of `left`, `right` and `similarity` or `distance`.
 
     The schema's metadata holds, as JSON under `lshjoin`, the options and the guaranteed recall.
     """

@@ -1,12 +1,15 @@
 """The options of a join, checked in one place. Nothing heavy is imported, so `--help` stays quick."""
 
+import contextlib
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 
 from lshjoin.errors import OptionError
 
-MEASURES = ("jaccard", "cosine", "dice", "braun-blanquet", "containment", "weighted-jaccard")
+SET_MEASURES = ("jaccard", "dice", "braun-blanquet", "containment")
+DISTANCES = ("hamming", "euclidean", "manhattan")
+MEASURES = (*SET_MEASURES, "cosine", "weighted-jaccard", *DISTANCES)
 METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path")
 HASHINGS = ("pooled", "independent")
 TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
@@ -20,6 +23,7 @@ MOST_REPETITIONS = 10_000
 MOST_THREADS = 1024
 MOST_PARTNERS = 100_000
 LEAST_THRESHOLD = Fraction(1, 10**9)  # it stands for "any overlap" in a top-k join without a threshold
+ANY_RADIUS = Fraction(10**150)  # and this for "any distance"
 
 
 def parse_threshold(value: str | float | Decimal | Fraction) -> Fraction:
@@ -34,6 +38,15 @@ def parse_threshold(value: str | float | Decimal | Fraction) -> Fraction:
     raise OptionError(
         f"the threshold must be a number above 0 (at least 1e-9) and at most 1, not {value}{hint}"
     )
+
+
+def parse_radius(value: str | float | Decimal | Fraction) -> Fraction:
+    """The radius as typed."""
+    with contextlib.suppress(InvalidOperation, ValueError, ZeroDivisionError):
+        number = Fraction(str(value)) if "/" in str(value) else Decimal(str(value))
+        if number == 0 or Decimal("1e-100") <= number <= Decimal("1e100"):
+            return Fraction(number or 0)
+    raise OptionError(f"--radius must be 0, or a number from 1e-100 to 1e100, not {value}")
 
 
 def check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:
@@ -54,7 +67,7 @@ def default_measure(carries_weights: bool, weights: str) -> str:
 class Similarity:
     """Which pairs are wanted."""
 
-    threshold: Fraction
+    threshold: Fraction  # for a distance, minus the radius
     measure: str | None = None  # None: cosine for weighted input, else Jaccard
     weights: str = "raw"
 

@@ -7,12 +7,15 @@ from typing import Any
 
 from lshjoin.errors import OptionError
 from lshjoin.options import (
+    ANY_RADIUS,
     DEFAULT_RECALL,
+    DISTANCES,
     LEAST_THRESHOLD,
     MOST_PARTNERS,
     Similarity,
     Strategy,
     check_range,
+    parse_radius,
     parse_threshold,
 )
 from lshjoin.records.options import ReadOptions, flag_of
@@ -21,7 +24,7 @@ from lshjoin.runtime.memory import parse_budget
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
 _STRATEGY = [field.name for field in dataclasses.fields(Strategy)]
 # What decides the records and their hashes. `show` only adds columns, so each stage has its own.
-_INHERITED = ("threshold", "measure", "weights", "seed", *(name for name in _READING if name != "show"))
+_INHERITED = ("threshold", "radius", "seed", *(name for name in _READING if name != "show"))
 _NOT_DECIDING = (
     "threads",
     "quiet",
@@ -45,6 +48,8 @@ class Settings:
         self._given = {name: value for name, value in values.items() if not _is_absent(value)}
         if "threshold" in self._given:
             self._given["threshold"] = parse_threshold(self._given["threshold"])
+        if "radius" in self._given:
+            self._given["radius"] = parse_radius(self._given["radius"])
         for name in ("columns", "show"):
             if name in self._given:
                 names = self._given[name]
@@ -56,10 +61,29 @@ class Settings:
     def get(self, name: str, default: Any = None) -> Any:
         return self._given.get(name, default)
 
+    @property
+    def has_bound(self) -> bool:
+        return "threshold" in self._given or "radius" in self._given
+
+    def unbounded(self) -> "Settings":
+        """These settings for a job that can do without a threshold or a radius."""
+        return self.replace(unbounded=True)
+
     def similarity(self) -> Similarity:
-        if "threshold" not in self._given and "top_k" not in self._given:
-            raise OptionError("give the least similarity with -t, such as -t 0.8")
-        return Similarity(self.get("threshold", LEAST_THRESHOLD), **self._pick(["measure", "weights"]))
+        measure = self.get("measure")
+        is_distance = measure in DISTANCES
+        if is_distance and "threshold" in self._given:
+            raise OptionError(f"{measure} is a distance; give --radius in place of -t")
+        if "radius" in self._given and not is_distance:
+            raise OptionError(f"--radius bounds a distance; give -m {' or -m '.join(DISTANCES)}, or else -t")
+        if not (self.has_bound or self.get("top_k") or self.get("unbounded")):
+            raise OptionError(
+                "give the greatest distance with --radius"
+                if is_distance
+                else "give the least similarity with -t, such as -t 0.8"
+            )
+        threshold = -self.get("radius", ANY_RADIUS) if is_distance else self.get("threshold", LEAST_THRESHOLD)
+        return Similarity(threshold, **self._pick(["measure", "weights"]))
 
     def strategy(self, default_recall: float = DEFAULT_RECALL) -> Strategy:
         if self.get("exact") and self.get("recall", 1) != 1:
@@ -75,7 +99,7 @@ class Settings:
         for option in (option for option in _INHERITED if option in self._given and option in stored):
             value = getattr(theirs.reading, option) if option in _READING else theirs.get(option)
             if self._given[option] != value and (
-                value is not None or option not in ("threshold", "format", "encoding", "delimiter")
+                value is not None or option not in ("threshold", "radius", "format", "encoding", "delimiter")
             ):
                 raise OptionError(
                     f"{flag_of(option)} {spell(self._given[option])} contradicts {name}, which was made with "
@@ -85,14 +109,11 @@ class Settings:
 
     def to_store(self, **decided: Any) -> dict[str, Any]:
         """What the next stage inherits, as JSON values, with what the job has `decided`."""
-        threshold = self.get("threshold")
-        reading = {name: getattr(self.reading, name) for name in _READING if name in _INHERITED}
-        return {
-            "threshold": threshold and _as_typed(threshold),
-            "weights": self.get("weights", "raw"),
-            **reading,
-            **decided,
+        bounds: dict[str, Any] = {
+            name: _as_typed(self._given[name]) for name in ("threshold", "radius") if name in self._given
         }
+        reading = {name: getattr(self.reading, name) for name in _READING if name in _INHERITED}
+        return {"threshold": None, **bounds, **reading, **decided}
 
     def deciding(self) -> dict[str, Any]:
         """The options that a run's finished tasks depend on."""

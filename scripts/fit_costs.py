@@ -22,9 +22,9 @@ from lshjoin.options import Similarity, Strategy
 from lshjoin.planning.costs import COSTS_FILE, Counts, Estimate
 from lshjoin.planning.planner import plan_join
 from lshjoin.records.batch import Batch
+from lshjoin.records.collect import collect
 from lshjoin.records.keys import number_keys
 from lshjoin.records.model import Places
-from lshjoin.records.read import collect
 from lshjoin.runtime.run import Run
 
 _JOBS = [("jaccard", "0.35"), ("jaccard", "0.6"), ("jaccard", "0.85"), ("cosine", "0.6"), ("cosine", "0.85")]

@@ -84,7 +84,7 @@ def test_dedup_and_evaluate(tmp_path):
         (lshjoin.OptionError, ([[1]], 0.5), {"recall": "high"}),
         (lshjoin.InputError, ("missing.sets", 0.5), {}),
         (lshjoin.InputError, (None, 0.5), {}),
-        (lshjoin.InputError, ([[1.5]], 0.5), {}),
+        (lshjoin.InputError, ([{1.5}], 0.5), {}),
         (lshjoin.InputError, (np.array([[np.nan]]), 0.5), {}),
     ],
 )

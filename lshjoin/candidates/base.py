@@ -9,7 +9,6 @@ import numpy as np
 
 from lshjoin.measures.base import Measure
 from lshjoin.pairs import Pairs
-from lshjoin.records.layout import Layout
 from lshjoin.runtime.run import Run
 
 PAIRS_PER_CALL = 1 << 15  # a kernel returns once it has proposed this many pairs,
@@ -39,16 +38,16 @@ class Method(ABC):
     strategy: ClassVar[str]  # how it works, in a few words
 
     @abstractmethod
-    def search(self, layout: Layout, measure: Any, run: Run) -> Search:
+    def search(self, layout: Any, measure: Any, run: Run) -> Search:
         """Build the method's index or sketches."""
 
     def guaranteed_recall(self, measure: Measure) -> float:
         """The least chance that a pair that reaches the threshold is proposed."""
         return 1.0
 
-    def memory(self, layout: Layout) -> tuple[float, float]:
+    def memory(self, layout: Any) -> tuple[float, float]:
         """The bytes that a search holds beside the layout, and those that each of its threads adds."""
-        return 0, 12 * len(layout.keys) + 12 * layout.records
+        return 0, 12 * len(getattr(layout, "keys", ())) + 12 * layout.records
 
     def parameters(self) -> dict[str, Any]:
         return asdict(self)

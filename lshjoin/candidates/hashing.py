@@ -7,7 +7,7 @@ from typing import Any
 from lshjoin.candidates.base import Method, Search
 from lshjoin.candidates.screen import Limits, calibrate
 from lshjoin.measures.base import Measure
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.run import Run
 from lshjoin.sketches.packed import PackedSketches, sketch_layout
 
@@ -31,7 +31,7 @@ class ScreenedMethod(Method):
         # The two losses add up at worst, so the search and the test may share hashes.
         return max(1 - self.miss(measure) - self.limits(measure).loss, 0.0)
 
-    def memory(self, layout: Layout) -> tuple[float, float]:
+    def memory(self, layout: Arranged) -> tuple[float, float]:
         sketches = layout.records * self.hashes * (getattr(self, "hash_bits", 1) + 1) / 8
         return sketches, super().memory(layout)[1] + (24 if self.name == "lsh" else 400) * layout.records
 
@@ -50,6 +50,6 @@ class HashingMethod(ScreenedMethod):
     ) -> Search:
         """The search among the rows of `sketches`: across `right_start`, unless that is -1."""
 
-    def search(self, layout: Layout, measure: Measure, run: Run) -> Search:
+    def search(self, layout: Arranged, measure: Measure, run: Run) -> Search:
         sketches = sketch_layout(layout, measure.hash_family(self.hashes, self.seed), self.hash_bits, run)
         return self.search_sketches(sketches, layout.right_start, measure, run)

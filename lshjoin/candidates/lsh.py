@@ -5,12 +5,13 @@ from typing import Any
 
 from lshjoin.candidates.banding import Banding
 from lshjoin.candidates.base import Search
-from lshjoin.candidates.buckets import band_masks, search_buckets
+from lshjoin.candidates.buckets import Bands, band_masks, search_buckets
 from lshjoin.candidates.hashing import HashingMethod
-from lshjoin.candidates.screen import make_screen
+from lshjoin.candidates.screen import Screen, make_screen
 from lshjoin.measures.base import Measure
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.run import Run
-from lshjoin.sketches.packed import PackedSketches
+from lshjoin.sketches.packed import PackedSketches, sketch_layout
 
 
 @dataclass(frozen=True)
@@ -30,5 +31,13 @@ class Lsh(HashingMethod):
     def search_sketches(
         self, sketches: PackedSketches, right_start: int, measure: Measure, run: Run
     ) -> Search:
-        bands = band_masks(sketches, self.banding.members(self.seed))
-        return search_buckets(bands, make_screen(sketches.bits, self.limits(measure)), right_start)
+        return search_buckets(*self._banded(sketches, measure), right_start)
+
+    def banded(self, layout: Arranged, measure: Measure, run: Run) -> tuple[Bands, Screen]:
+        family = measure.hash_family(self.hashes, self.seed)
+        return self._banded(sketch_layout(layout, family, self.hash_bits, run), measure)
+
+    def _banded(self, sketches: PackedSketches, measure: Measure) -> tuple[Bands, Screen]:
+        return band_masks(sketches, self.banding.members(self.seed)), make_screen(
+            sketches.bits, self.limits(measure)
+        )

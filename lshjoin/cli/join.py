@@ -39,8 +39,10 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
       lshjoin join a.csv --right b.csv --column title --id-column id --weights tfidf --top-k 1
     """
     is_parquet = output_format(values["output"]) == "parquet"
-    if values["explain"] and (values["pairs"] or not values["threshold"]):
-        raise OptionError("--explain plans a search for all pairs above -t; give -t, and leave out --pairs")
+    if values["explain"] and (values["pairs"] or not (values["threshold"] or values["radius"])):
+        raise OptionError(
+            "--explain plans a search for all pairs; give -t or --radius, and leave out --pairs"
+        )
     settings, run = shared.start(values, inputs)
 
     from lshjoin.jobs.join import Join
@@ -87,8 +89,8 @@ def _explain(job: "Join") -> None:
         forecasts = forecast_pairs(
             prepared.layout, prepared.groups, prepared.measure, job.strategy.seed, job.run
         )
-    click.echo("\npairs to expect, by threshold:")
+    click.echo(f"\npairs to expect, by {'radius' if prepared.measure.score == 'distance' else 'threshold'}:")
     for forecast in forecasts:
         spread = f" +- {forecast.error:,.0f}" if forecast.error else ""
         chosen = "  <- this one" if forecast.threshold == prepared.measure.threshold else ""
-        click.echo(f"{float(forecast.threshold):>14.6g}  {forecast.pairs:,.0f}{spread}{chosen}")
+        click.echo(f"{float(abs(forecast.threshold)):>14.6g}  {forecast.pairs:,.0f}{spread}{chosen}")

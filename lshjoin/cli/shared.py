@@ -85,8 +85,20 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Function], Function
 
 
 inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=SOURCE)
-threshold_option = option(
-    "What is similar", "-t", "--threshold", metavar="T", help="The least similarity, above 0 and at most 1."
+threshold_option = together(
+    option(
+        "What is similar",
+        "-t",
+        "--threshold",
+        metavar="T",
+        help="The least similarity, above 0 and at most 1.",
+    ),
+    option(
+        "What is similar",
+        "--radius",
+        metavar="R",
+        help="The greatest distance, for hamming, euclidean and manhattan.",
+    ),
 )
 measure_options = together(
     choice(
@@ -180,6 +192,7 @@ reading_options = together(
         "Reading", "--tokens", metavar="RULE", help="How text is split: words (default), words:N or chars:N."
     ),
     option("Reading", "--undirected", is_flag=True, help="Add the reverse of each edge."),
+    option("Reading", "--packed-bits", is_flag=True, help="The integers of each row hold a bit vector."),
     option("Reading", "--encoding", metavar="NAME", help="Default: the byte-order mark's, or UTF-8."),
     option("Reading", "--delimiter", metavar="CHAR", help="The field separator. Default: by the header."),
     option("Reading", "--skip-rows", type=int, metavar="N", help="Ignore the first N lines of each file."),

@@ -31,6 +31,7 @@ def describe_guarantee(recall: float | None) -> str:
 
 def describe_search(report: dict[str, Any]) -> str:
     goal = report["measure"] + ("" if report["threshold"] is None else f" >= {report['threshold']:.12g}")
+    goal += "" if report.get("radius") is None else f" <= {report['radius']:.12g}"
     goal += f", top {report['top_k']:,}," if report.get("top_k") else ""
     return f"{goal} by {describe_method(report)}: {describe_guarantee(report['guaranteed_recall'])}"
 

@@ -49,9 +49,9 @@ def _plots(report: dict[str, Any]) -> str:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     if bands:
-        _plot_recall(left, right, bands, report["guaranteed_recall"])
+        _plot_recall(left, right, bands, report["guaranteed_recall"], report["score"])
     else:
-        _plot_thresholds(left, right, report["by_threshold"], report["best"])
+        _plot_thresholds(left, right, report["by_threshold"], report["best"], report["score"])
     for axes in (left, right):
         axes.spines[["top", "right"]].set_visible(False)
     left.legend(frameon=False)
@@ -61,7 +61,9 @@ def _plots(report: dict[str, Any]) -> str:
     return "<h2>Plots</h2>" + drawing.getvalue()[drawing.getvalue().index("<svg") :]
 
 
-def _plot_recall(left: Any, right: Any, bands: list[dict[str, Any]], promised: float | None) -> None:
+def _plot_recall(
+    left: Any, right: Any, bands: list[dict[str, Any]], promised: float | None, score: str
+) -> None:
     middles, recalls = (
         [(band["from"] + band["to"]) / 2 for band in bands],
         [100 * band["recall"] for band in bands],
@@ -71,18 +73,20 @@ def _plot_recall(left: Any, right: Any, bands: list[dict[str, Any]], promised: f
         left.axhline(100 * promised, color=_ORANGE, linestyle="--", label="promised")
     lowest = min(*recalls, 100 * (promised or 1), 99)
     left.set(
-        title="Recall by similarity",
-        xlabel="similarity",
+        title=f"Recall by {score}",
+        xlabel=score,
         ylabel="recall, %",
         ylim=(lowest - (100 - lowest) / 2, 100 + (100 - lowest) / 10),
     )
     counts = [band["true_pairs"] for band in bands]
-    width = max(bands[0]["to"] - bands[0]["from"], 0.01) * 0.9
+    width = (bands[0]["to"] - bands[0]["from"] or 0.01) * 0.9
     right.bar(middles, counts, width, color=_BLUE, log=max(counts) > 50 * min(counts))
-    right.set(title="True pairs by similarity", xlabel="similarity", ylabel="pairs")
+    right.set(title=f"True pairs by {score}", xlabel=score, ylabel="pairs")
 
 
-def _plot_thresholds(left: Any, right: Any, steps: list[dict[str, Any]], best: dict[str, Any]) -> None:
+def _plot_thresholds(
+    left: Any, right: Any, steps: list[dict[str, Any]], best: dict[str, Any], score: str
+) -> None:
     thresholds = [step["threshold"] for step in steps]
     for name, label, colour in (
         ("precision", "precision", _ORANGE),
@@ -96,8 +100,8 @@ def _plot_thresholds(left: Any, right: Any, steps: list[dict[str, Any]], best: d
     right.bar(
         thresholds,
         [count - rest for count, rest in zip(counts, [*counts[1:], 0], strict=True)],
-        0.045,
+        0.9 * (thresholds[1] - thresholds[0] if len(steps) > 1 else 0.05),
         color=_BLUE,
         align="edge",
     )
-    right.set(title="Reported pairs by similarity", xlabel="similarity", ylabel="pairs")
+    right.set(title=f"Reported pairs by {score}", xlabel=score, ylabel="pairs")

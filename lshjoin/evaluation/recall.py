@@ -10,7 +10,7 @@ from lshjoin.evaluation.interval import recall_interval
 from lshjoin.evaluation.reference import Reference, find_reference
 from lshjoin.jobs.given_pairs import RecordVerifier
 from lshjoin.jobs.prepare import Prepared
-from lshjoin.options import LEAST_THRESHOLD
+from lshjoin.measures.base import Measure
 from lshjoin.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.results.columns import PairColumns
 from lshjoin.runtime.jit import Array
@@ -46,6 +46,7 @@ def judge_by_search(
     return {
         "reference": "exact join" if reference.sampled is None else "sampled records",
         "sampled_records": None if reference.sampled is None else len(reference.sampled),
+        "score": prepared.measure.score,
         "recall": recall,
         "recall_interval": list(interval),
         "precision": min(right / reported, 1.0) if reported else 1.0,
@@ -53,7 +54,7 @@ def judge_by_search(
         "reported_pairs": tally.rows,
         "false_pairs": max(reported - right, 0),
         "repeated_pairs": repeated,
-        "by_similarity": _by_similarity(reference.scores, found, float(prepared.measure.threshold), scale),
+        "by_similarity": _by_similarity(reference.scores, found, prepared.measure, scale),
         "score_error": tally.score_error(),
         "missed": _missed(prepared, reference, found),
     }
@@ -72,7 +73,7 @@ class _Tally:
         )
         self._verify = RecordVerifier(prepared, self._measure, across=directed and not self.both_ways)
         self._score = RecordVerifier(
-            prepared, dataclasses.replace(self._measure, threshold=LEAST_THRESHOLD), across=directed
+            prepared, dataclasses.replace(self._measure, threshold=self._measure.loosest), across=directed
         )
         self._delta = pairs.header.details.get("delta") if pairs.header else None
         self.found = np.zeros(len(reference.keys), np.bool_)
@@ -89,7 +90,10 @@ class _Tally:
         if self.is_symmetric and self._reference.sampled is not None:
             self._mark(pair_keys(Pairs(passing.right, passing.left)))
         if (scores := scores_of(batch.rows)) is not None:
-            errors = np.abs(scores - _scores_by_key(self._score(given), pair_keys(given)))
+            exact = _scores_by_key(
+                self._score(given), pair_keys(given), 0.0 if self._measure.best_score else np.nan
+            )
+            errors = np.abs(scores - np.abs(exact))
             errors = errors[np.isfinite(errors)]
             self._scored, self._within = (
                 self._scored + len(errors),
@@ -126,14 +130,21 @@ def places_in(ascending: Array, keys: Array) -> Array:
     return np.where(ascending[places] == keys, places, -1)
 
 
-def _scores_by_key(scored: ScoredPairs, keys: Array) -> Array:
-    """0 for a pair that was not scored, since it has nothing in common."""
+def _scores_by_key(scored: ScoredPairs, keys: Array, unscored: float) -> Array:
+    """A pair that was not scored has nothing in common, or an empty record."""
     order = np.argsort(known := pair_keys(scored))
-    return np.asarray(np.append(scored.scores[order], 0.0)[places_in(known[order], keys)])
+    return np.asarray(np.append(scored.scores[order], unscored)[places_in(known[order], keys)])
 
 
-def _by_similarity(scores: Array, found: Array, threshold: float, scale: float) -> list[dict[str, Any]]:
-    edges = np.round(np.linspace(threshold, 1, (_BANDS if threshold < 1 else 1) + 1), 8)
+def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) -> list[dict[str, Any]]:
+    """Bands from the threshold up to 1, or from a distance of 0 out to the radius."""
+    low, high = float(measure.threshold), 1.0
+    if measure.score == "distance":
+        scores = -scores
+        low, high = 0.0, float(scores.max(initial=0)) if measure.threshold == measure.loosest else -low
+    edges = np.array(
+        [float(f"{edge:.8g}") for edge in np.linspace(low, high, (_BANDS if low < high else 1) + 1)]
+    )
     bands = np.clip(np.searchsorted(edges, scores, "right") - 1, 0, len(edges) - 2)
     true, hits = (np.bincount(bands, weights, len(edges) - 1).tolist() for weights in (None, found))
     return [
@@ -152,4 +163,6 @@ def _missed(prepared: Prepared, reference: Reference, found: Array) -> list[dict
     missed = np.flatnonzero(~found)
     missed = missed[np.argsort(-reference.scores[missed], kind="stable")[:_EXAMPLES]]
     pairs = ScoredPairs(*pairs_of(reference.keys[missed]), reference.scores[missed])
-    return list(PairColumns(*prepared.labels, prepared.right_start).batch(pairs).to_pylist())
+    return list(
+        PairColumns(*prepared.labels, prepared.right_start, prepared.measure.score).batch(pairs).to_pylist()
+    )

@@ -50,6 +50,7 @@ def headline(report: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def sections(report: dict[str, Any]) -> list[Section]:
+    score = report["score"]
     bands = [
         [f"{band['from']:.4g} to {band['to']:.4g}", f"{band['true_pairs']:,}", _share(band["recall"])]
         for band in report["by_similarity"]
@@ -57,7 +58,7 @@ def sections(report: dict[str, Any]) -> list[Section]:
     ]
     steps = [
         [
-            f"{step['threshold']:.2f}",
+            f"{step['threshold']:.2f}" if score == "similarity" else f"{step['threshold']:.4g}",
             f"{step['reported_pairs']:,}",
             _share(step["precision"]),
             _share(step["recall"]),
@@ -66,11 +67,11 @@ def sections(report: dict[str, Any]) -> list[Section]:
         for step in report.get("by_threshold", [])
     ]
     missed = [
-        [f"{value:.4f}" if name == "similarity" else str(value) for name, value in pair.items()]
+        [f"{value:.4f}" if name == score else str(value) for name, value in pair.items()]
         for pair in report["missed"]
     ]
     found = [
-        Section("Recall by similarity", ["similarity", "true pairs", "recall"], bands),
+        Section(f"Recall by {score}", [score, "true pairs", "recall"], bands),
         Section("By threshold", ["threshold", "pairs", "precision", "recall", "F1"], steps),
         Section("Some missed pairs", list(report["missed"][0]) if missed else [], missed),
     ]

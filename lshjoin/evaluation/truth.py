@@ -33,6 +33,8 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) 
     orient = _unordered if symmetric else np.copy
     true = distinct_keys(orient(known.keys))
     scores = np.ones(len(reported.keys)) if reported.scores is None else np.nan_to_num(reported.scores)
+    is_distance = pairs.score == "distance"
+    scores = -scores if is_distance else scores
     order = np.argsort(-scores, kind="stable")
     firsts = order[
         np.sort(np.unique(orient(reported.keys)[order], return_index=True)[1])
@@ -54,10 +56,14 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) 
         }
 
     def above(threshold: float) -> dict[str, Any]:
-        return {"threshold": threshold, **at(int(np.searchsorted(-scores, -threshold, "right")))}
+        return {
+            "threshold": abs(threshold) if is_distance else threshold,
+            **at(int(np.searchsorted(-scores, -threshold, "right"))),
+        }
 
     report = {
         "reference": "known pairs",
+        "score": "distance" if is_distance else "similarity",
         **at(len(keys)),
         "true_pairs": len(true),
         "by_similarity": [],
@@ -68,9 +74,9 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) 
     if reported.scores is not None and len(keys):
         cuts = np.flatnonzero(np.diff(scores, append=-np.inf)) + 1
         report["best"] = above(float(scores[cuts[np.argmax(hits[cuts] / (cuts + len(true)))] - 1]))
-        report["by_threshold"] = [
-            above(step / _STEPS) for step in range(_STEPS + 1) if (step + 1) / _STEPS > scores[-1]
-        ]
+        steps = [step / _STEPS for step in range(_STEPS + 1) if (step + 1) / _STEPS > scores[-1]]
+        radii = dict.fromkeys(np.linspace(scores[-1], 0, _STEPS + 1).tolist())
+        report["by_threshold"] = list(map(above, radii if is_distance else steps))
     missed = np.flatnonzero(places_in(np.sort(keys), orient(known.keys)) < 0)[:_EXAMPLES]
     left, right = (
         pa.chunked_array([part[side].cast(pa.large_string()) for part in known.ids]).take(missed).to_pylist()

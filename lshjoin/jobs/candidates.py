@@ -72,7 +72,9 @@ def write_candidates(
 
     def planned(sketches: Any) -> tuple[HashingMethod, Measure]:
         with run.phase("plan"):
-            measure = MEASURES[sketches.header.options["measure"]](threshold)
+            measure = MEASURES[sketches.header.options["measure"]](threshold).with_hashing(
+                sketches.header.details
+            )
             return plan_on_sketches(sketches, measure, strategy), measure
 
     def in_memory(left: Sequence[Source], right: Sequence[Source]) -> _Proposed:
@@ -130,7 +132,7 @@ def write_candidates(
     facts = {
         "records": proposed.records,
         "measure": proposed.measure,
-        "threshold": float(threshold),
+        **MEASURES[proposed.measure](threshold).bound(),
         "seed": strategy.seed,
     }
     return facts | search | {"candidates": count, "pairs": count}
@@ -155,7 +157,9 @@ def propose_from_records(
         for left, right in _proposals(search, run)
     )
     return expand(
-        itertools.chain([] if layout.two_sided else [identical_pairs(groups)], found), groups, directed=False
+        itertools.chain([] if layout.two_sided else [identical_pairs(groups, 0.0)], found),
+        groups,
+        directed=False,
     ), _search_report(method, measure)
 
 

@@ -13,7 +13,7 @@ from lshjoin.jobs.load import load, spill
 from lshjoin.jobs.open_join import given_pairs, pair_file
 from lshjoin.jobs.prepare import Overview
 from lshjoin.jobs.search import Searcher
-from lshjoin.options import LEAST_THRESHOLD, LINKAGES, check_choice
+from lshjoin.options import LINKAGES, check_choice
 from lshjoin.pairs import Pairs
 from lshjoin.records.files import check_unchanged, is_path, rereadable, stamp
 from lshjoin.records.model import Places
@@ -57,7 +57,7 @@ def deduplicate(
             "only records from files can be written back; filter the data by the clusters instead"
         )
     # Given pairs are verified, so that candidates drop no record wrongly. Without a threshold, any overlap will do.
-    bounded = settings.replace(threshold=settings.get("threshold", LEAST_THRESHOLD if given else None))
+    bounded = settings.unbounded() if given else settings
     bounded.similarity()
 
     def in_memory(left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]) -> _Clustered:
@@ -122,5 +122,5 @@ def deduplicate(
                 check_unchanged(source, before)
         options = settings.to_store(measure=overview.measure.name, linkage=linkage, seed=search["seed"])
         report = overview.report() | search | {"linkage": linkage} | clusters.report()
-        report |= {"pairs": report["dropped"]} | ({} if settings.get("threshold") else {"threshold": None})
+        report |= {"pairs": report["dropped"]}
         yield clusters, Header("clusters", options, overview.fingerprint, search["guaranteed_recall"]), report

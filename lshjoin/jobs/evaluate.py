@@ -41,7 +41,7 @@ def evaluate_pairs(
     prepared = load(left, right, settings, run, pairs=pairs)
     facts = {
         "measure": prepared.measure.name,
-        "threshold": settings.get("threshold") and float(prepared.measure.threshold),
+        **prepared.measure.bound(),
     }
     return (
         report

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lshjoin.options import default_measure
+from lshjoin.records.dense import sparse_parts
 from lshjoin.records.files import InputFile, name_of, rereadable
 from lshjoin.records.fingerprint import Fingerprint
 from lshjoin.records.formats.parquet import open_parquet, parquet_batches
@@ -27,10 +28,13 @@ def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:
         vocabulary, fingerprint, sizes = Vocabulary(), Fingerprint(), [np.empty(0, np.uint32)]
         weighted = named = False
         skipped = 0
+        form = None
         for batch in stream_batches(sources, settings.reading, run):
-            vocabulary.number(batch.keys)
-            fingerprint.add(batch)
-            sizes.append(np.diff(batch.offsets).astype(np.uint32))
+            form = form or batch.form
+            for part in sparse_parts(batch):
+                vocabulary.number(part.keys)
+                fingerprint.add(part)
+                sizes.append(np.diff(part.offsets).astype(np.uint32))
             weighted, named, skipped = (
                 weighted or batch.carries_weights,
                 batch.labels.ids is not None,
@@ -42,6 +46,7 @@ def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:
         "file": name_of(source),
         "kind": "input",
         "format": kind,
+        **({"row_type": form.kind, "row_length": form.width} if form else {}),
         "records": len(lengths),
         "empty_records": int((lengths == 0).sum()) - skipped,
         "skipped_records": skipped,

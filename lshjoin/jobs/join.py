@@ -10,8 +10,7 @@ import pyarrow as pa
 
 from lshjoin.jobs.prepare import Overview, Prepared
 from lshjoin.jobs.search import Searcher
-from lshjoin.measures.base import Measure
-from lshjoin.options import LEAST_THRESHOLD, Strategy
+from lshjoin.options import Strategy
 from lshjoin.pairs import ScoredPairs
 from lshjoin.records.duplicates import count_identical
 from lshjoin.results.columns import PairColumns
@@ -30,7 +29,7 @@ class PairSource(ABC):
 
     def __init__(self, overview: Overview, run: Run) -> None:
         self.overview, self.run = overview, run
-        self.columns = PairColumns(*overview.labels, overview.right_start)
+        self.columns = PairColumns(*overview.labels, overview.right_start, overview.measure.score)
         self.pairs_found = 0
 
     @abstractmethod
@@ -89,7 +88,7 @@ class Join(PairSource):
         groups, measure = self.prepared.groups, self.prepared.measure
         identical = []
         if not self._layout.two_sided:
-            identical.append(identical_pairs(groups))
+            identical.append(identical_pairs(groups, measure.best_score))
             warn_of_copies(count_identical(groups, measure.directed), self.run)
         found = self._searcher.carry_out(self._layout, measure, self.plan)
         pairs = expand(itertools.chain(identical, found), groups, measure.directed)
@@ -105,7 +104,7 @@ class TopK(PairSource):
         super().__init__(prepared, run)
         self._searcher, self._facts = (
             Searcher(run),
-            top_k_facts(prepared.measure, top_k) | {"seed": strategy.seed},
+            {"top_k": top_k, "seed": strategy.seed},
         )
         self._best = best_pairs(prepared, top_k, strategy, self._searcher)
 
@@ -114,11 +113,6 @@ class TopK(PairSource):
 
     def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
         return sort_pairs(self._best, self.run) if sort else self._best
-
-
-def top_k_facts(measure: Measure, top_k: int) -> dict[str, Any]:
-    """What a report says of a top-k join."""
-    return {"top_k": top_k} | ({"threshold": None} if measure.threshold == LEAST_THRESHOLD else {})
 
 
 def warn_of_copies(pairs: int, run: Run) -> None:

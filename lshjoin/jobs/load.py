@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from lshjoin.jobs.prepare import Prepared, prepare
+from lshjoin.measures.table import MEASURES
 from lshjoin.records.files import is_path, name_of
 from lshjoin.records.read import Source, read_records
 from lshjoin.runtime.run import Run
@@ -25,7 +26,7 @@ def load(
 ) -> Prepared:
     """The input in memory. It must be the one that any `pairs` were made from."""
     similarity = settings.similarity()
-    weighted = similarity.measure_for(False) in ("cosine", "weighted-jaccard")
+    weighted = MEASURES[similarity.measure_for(False)].reads_weights
     prepared = prepare(
         read_records(left, right, settings.reading, run, weighted),
         similarity,

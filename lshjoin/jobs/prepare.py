@@ -6,18 +6,27 @@ from typing import Any
 import numpy as np
 
 from lshjoin.measures.base import Measure
+from lshjoin.measures.distances import Distance, Spatial
 from lshjoin.measures.table import MEASURES
 from lshjoin.options import Similarity
 from lshjoin.pairs import NO_RECORD
+from lshjoin.records.adapt import compares_rows
 from lshjoin.records.blocks import separate_blocks
+from lshjoin.records.collect import sparse_records
+from lshjoin.records.dense import dense_records, rows_of
 from lshjoin.records.duplicates import Groups
 from lshjoin.records.fingerprint import fingerprints
-from lshjoin.records.layout import Layout, arrange
+from lshjoin.records.layout import arrange
 from lshjoin.records.model import Labels, Places, Records
-from lshjoin.records.ranking import token_frequencies
+from lshjoin.records.points import Arranged, arrange_points
+from lshjoin.records.ranking import rank_tokens, token_frequencies
 from lshjoin.records.weights import inverse_frequencies
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.run import Run
+
+_LEAST_DENSITY = 1 / 8  # of the rows that are compared as rows
+_SAMPLED_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Overview:
             "skipped_records": self.skipped,
             "distinct_records": self.distinct,
             "measure": self.measure.name,
-            "threshold": float(self.measure.threshold),
+            **self.measure.bound(),
         }
 
 
@@ -49,7 +58,7 @@ class Overview:
 class Prepared(Overview):
     """All that a job in memory needs of its input, so that the memory of the `Records` can be freed."""
 
-    layout: Layout
+    layout: Arranged
     groups: Groups
     places: tuple[Places, ...]
 
@@ -64,23 +73,14 @@ def prepare(records: Records, similarity: Similarity, run: Run, fingerprinted: b
     with run.phase("prepare"):
         measure = MEASURES[similarity.measure_for(records.carries_weights)](similarity.threshold)
         fingerprint = fingerprints(records) if fingerprinted else []
-        frequencies = token_frequencies(records)
-        idf = (
-            inverse_frequencies(frequencies.sum(axis=0), len(records))
-            if similarity.weights == "tfidf"
-            else None
-        )
-        weights = measure.weigh(records, similarity.weights, idf, run)
-        if idf is not None and len(weights) < len(records.tokens):
-            run.warn(
-                f"{measure.name} compares sets, so --weights tfidf has no effect; did you mean -m cosine?"
-            )
-        if records.blocks is not None:
-            records = separate_blocks(records)
-            frequencies = token_frequencies(records)
-        layout, groups = arrange(records, weights, frequencies, run)
+        records = _in_quicker_form(records, measure, run)
+        layout: Arranged
+        if records.form is None:
+            layout, groups = _arrange_tokens(records, measure, similarity.weights, run)
+        else:
+            layout, groups = arrange_points(measure.weigh_rows(records, run))
         return Prepared(
-            measure=measure,
+            measure=measure.fitted(records.form),
             records=len(records),
             right_start=records.right_start,
             empty=len(records) - len(groups.members),
@@ -88,7 +88,42 @@ def prepare(records: Records, similarity: Similarity, run: Run, fingerprinted: b
             distinct=layout.records,
             labels=(records.left_labels, records.right_labels),
             fingerprint=fingerprint,
-            layout=measure.complete(layout),
+            layout=layout,
             groups=groups,
             places=records.places,
         )
+
+
+def _in_quicker_form(records: Records, measure: Measure, run: Run) -> Records:
+    """Where rows are mostly zeros, similar ones are found sooner among their tokens."""
+    if (form := records.form) is None:
+        return records
+    if not compares_rows(measure.name, form):
+        return sparse_records(records)
+    if isinstance(measure, Distance):
+        return records
+    rows = rows_of(records.keys, form)
+    sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
+    tokens = (
+        (np.bitwise_count(sample).sum() if form.is_bits else np.count_nonzero(sample))
+        / len(sample)
+        * len(rows)
+    )
+    needed = rows.nbytes + join_bytes(len(records), tokens, form.width, not form.is_bits)
+    is_sparse = tokens < _LEAST_DENSITY * form.width * len(rows)
+    return sparse_records(records) if is_sparse and run.has_room(needed) else records
+
+
+def _arrange_tokens(records: Records, measure: Measure, scheme: str, run: Run) -> tuple[Arranged, Groups]:
+    frequencies = token_frequencies(records)
+    idf = inverse_frequencies(frequencies.sum(axis=0), len(records)) if scheme == "tfidf" else None
+    weights = measure.weigh(records, scheme, idf, run)
+    if idf is not None and not measure.reads_weights:
+        run.warn(f"{measure.name} compares sets, so --weights tfidf has no effect; did you mean -m cosine?")
+    if isinstance(measure, Spatial) and 0 < _LEAST_DENSITY * len(records) * len(records.keys) <= len(weights):
+        return arrange_points(dense_records(records, weights))
+    if records.blocks is not None:
+        records = separate_blocks(records)
+        frequencies = token_frequencies(records)
+    layout, groups = arrange(records, weights, rank_tokens(records.keys, frequencies), run)
+    return measure.complete(layout), groups

@@ -45,7 +45,7 @@ def write_survivors(
             earlier.check_input(candidates.name, sketched.fingerprint, name)
         settings = candidates.hand_down(settings).inherit(sketched.options, name)
         measure, used = (
-            MEASURES[settings.get("measure")](settings.similarity().threshold),
+            MEASURES[settings.get("measure")](settings.similarity().threshold).with_hashing(sketched.details),
             earlier.details.get("hashes", 0) if earlier else 0,
         )
 
@@ -109,7 +109,7 @@ def write_survivors(
     return {
         "records": sketches.records,
         "measure": measure.name,
-        "threshold": float(measure.threshold),
+        **measure.bound(),
         **pruner.facts,
         "guaranteed_recall": recall,
         "candidates": int(totals[0]),

@@ -10,7 +10,7 @@ from lshjoin.measures.base import Measure, Verifier
 from lshjoin.options import Strategy
 from lshjoin.pairs import ScoredPairs
 from lshjoin.planning.planner import Plan, plan_join
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.messages import percent_down
 from lshjoin.runtime.run import Run
 
@@ -24,23 +24,28 @@ class Searcher:
         self.verified = 0  # those that passed any sequential test, and were scored
         self._weakest: Plan | None = None
 
-    def plan(self, layout: Layout, measure: Measure, strategy: Strategy) -> tuple[Layout, Plan]:
+    def plan(self, layout: Arranged, measure: Measure, strategy: Strategy) -> tuple[Arranged, Plan]:
         """The records that can pair at all, and the plan for them."""
         with self.run.phase("plan"):
             layout = layout.take(np.flatnonzero(measure.can_pair(layout)))
             plan = plan_join(layout, measure, strategy)
+        if self._weakest is None or plan.guaranteed_recall < self._weakest.guaranteed_recall:
+            warn_of_shortfall(plan.guaranteed_recall, strategy, self.run)
+        self.adopt(layout, plan)
+        return layout, plan
+
+    def adopt(self, layout: Arranged, plan: Plan) -> None:
+        """Make room for a plan, and count it in the report."""
         held, per_thread = plan.method.memory(layout)
         self.run.check_memory(
             layout.nbytes + held + per_thread, f"the records and what {plan.method.name} builds on them"
         )
         self.run.limit_threads(layout.nbytes + held, per_thread)
         if self._weakest is None or plan.guaranteed_recall < self._weakest.guaranteed_recall:
-            warn_of_shortfall(plan.guaranteed_recall, strategy, self.run)
             self._weakest = plan
-        return layout, plan
 
     def carry_out(
-        self, layout: Layout, measure: Measure, plan: Plan, scorer: Measure | None = None
+        self, layout: Arranged, measure: Measure, plan: Plan, scorer: Measure | None = None
     ) -> Iterator[ScoredPairs]:
         """The similar pairs as numbers of groups, in an order that no thread count changes.
 
@@ -54,13 +59,13 @@ class Searcher:
         return self.verify(layout, search, verify)
 
     def pairs(
-        self, layout: Layout, measure: Measure, strategy: Strategy, scorer: Measure | None = None
+        self, layout: Arranged, measure: Measure, strategy: Strategy, scorer: Measure | None = None
     ) -> Iterator[ScoredPairs]:
         """`plan`, then `carry_out`."""
         layout, plan = self.plan(layout, measure, strategy)
         return self.carry_out(layout, measure, plan, scorer)
 
-    def verify(self, layout: Layout, search: Search, verify: Verifier) -> Iterator[ScoredPairs]:
+    def verify(self, layout: Arranged, search: Search, verify: Verifier) -> Iterator[ScoredPairs]:
         def work(task: object) -> Iterator[tuple[int, int, ScoredPairs] | None]:
             for found in search.propose(task):
                 left, right, scores = verify(found.pairs)

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +13,18 @@ import pyarrow as pa
 from lshjoin.errors import InputError, OptionError
 from lshjoin.jobs.budget import within_budget
 from lshjoin.jobs.load import spill
-from lshjoin.jobs.prepare import Overview
+from lshjoin.jobs.prepare import Overview, prepare
 from lshjoin.measures.base import Measure
+from lshjoin.measures.distances import Distance
 from lshjoin.measures.table import MEASURES
-from lshjoin.options import MOST_HASHES, check_range
+from lshjoin.options import MOST_HASHES, Similarity, check_range
+from lshjoin.pairs import Pairs
 from lshjoin.records.batch import Batch, within_blocks
+from lshjoin.records.collect import collect
+from lshjoin.records.dense import CommonForm
 from lshjoin.records.files import rereadable
 from lshjoin.records.fingerprint import Fingerprint
-from lshjoin.records.model import Labels, Records
+from lshjoin.records.model import Form, Labels, Records
 from lshjoin.records.read import Source, stream_batches, warn_of_skipped
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.records.weights import inverse_frequencies
@@ -29,6 +34,7 @@ from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.settings import Settings
 from lshjoin.sketches.base import HashFamily, SketchInput, round_up_hashes
+from lshjoin.sketches.rows import samples_bits, sketch_rows
 from lshjoin.stored.header import Header
 from lshjoin.stored.sketch_file import Sketches, SketchRows, gather_sketches, write_sketches
 
@@ -38,6 +44,8 @@ if TYPE_CHECKING:
 
 _DEFAULT_HASHES = {16: 512, 1: 2048}  # by the bits of a hash: half for finding pairs, half for estimates
 _HASHED_TOKENS_PER_CALL = 1 << 26
+_SCALING_RECORDS = 64
+_TYPICAL_RADII = 6  # a guessed radius goes so many times into a typical distance
 _RECORD_OVERHEAD = 32  # in tokens; it bounds what one call returns
 
 
@@ -76,7 +84,6 @@ def write_sketch(
         family,
     ):
         return overview.report() | {
-            "threshold": None,
             "family": family.name,
             "hashes": family.hashes,
             "seed": family.seed,
@@ -88,10 +95,15 @@ def sketch_by_tasks(
 ) -> tuple["SketchShards", Overview]:
     from lshjoin.tasks.sketches import sketch_spilled
 
-    spilled = spill(left, right, settings.replace(threshold=1), runner)
+    spilled = spill(left, right, settings.unbounded(), runner)
+    first = [
+        shard.fetch(np.arange(min(shard.records, _SCALING_RECORDS)))
+        for shard in spilled.weighed[0].shards[:1]
+    ]
+    spilled.measure = _with_scale(spilled.measure, first, spilled.weighed[1], runner.run)
     overview = spilled.overview(None)
     return sketch_spilled(
-        spilled, _header(overview, choose_family(overview.measure, settings), settings)
+        spilled, _header(overview, choose_family(overview.measure, settings), spilled.form, settings)
     ), overview
 
 
@@ -107,7 +119,33 @@ def choose_family(measure: Measure, settings: Settings) -> HashFamily:
     )
 
 
-def _header(overview: Overview, family: HashFamily, settings: Settings) -> Header:
+def _with_scale(measure: Measure, first: list[Batch], similarity: Similarity, run: Run) -> Measure:
+    """Hashes for a distance suit one radius. Where none is given, it is guessed from the `first` records."""
+    if not isinstance(measure, Distance) or measure.bits or measure.threshold != measure.loosest:
+        return measure
+    sample = prepare(
+        collect([[replace(batch, blocks=None) for batch in first]]), similarity, Run(1, "silent")
+    )
+    pairs = Pairs(*np.array(np.triu_indices(sample.layout.records, 1), np.uint32))
+    distances = -sample.measure.verifier(sample.layout)(pairs).scores
+    scale = float(f"{np.median(distances) / _TYPICAL_RADII:.2g}") if len(distances) else 1.0
+    run.warn(
+        f"these hashes suit a radius of about {scale or 1:g}, and find many candidates at a far "
+        "smaller one; give --radius"
+    )
+    return replace(measure, scale=scale or 1.0)
+
+
+def weighed_rows(batch: Batch, measure: Measure) -> Batch:
+    """A dense batch as the measure compares it; any other as it is."""
+    if batch.form is None:
+        return batch
+    rows = Records(batch.offsets, np.empty(0, np.uint32), None, batch.keys.copy(), form=batch.form)
+    rows = measure.weigh_rows(rows, Run(1))
+    return replace(batch, offsets=rows.offsets, keys=rows.keys, form=rows.form)
+
+
+def _header(overview: Overview, family: HashFamily, form: Form | None, settings: Settings) -> Header:
     counts = (
         [overview.records]
         if overview.right_start is None
@@ -119,7 +157,9 @@ def _header(overview: Overview, family: HashFamily, settings: Settings) -> Heade
         options,
         overview.fingerprint,
         1.0,
-        {"family": family.name, "hashes": family.hashes, "records": counts},
+        {"family": family.name, "hashes": family.hashes, "records": counts}
+        | overview.measure.hashing()
+        | ({"width": form.width} if form else {}),
     )
 
 
@@ -127,6 +167,10 @@ def sketch_parts(
     batch: Batch, measure: Measure, scheme: str, idf: Array | None, family: HashFamily, run: Run
 ) -> Iterator[Array]:
     """The batch's sketches, in parts of a modest size. `idf` has a factor for each entry."""
+    if batch.form is not None or samples_bits(family):
+        step = max(_HASHED_TOKENS_PER_CALL // family.hashes // (batch.form.width if batch.form else 1), 1)
+        parts = (batch.part(start, start + step) for start in range(0, len(batch), step))
+        return run.map(lambda part: sketch_rows(weighed_rows(part, measure), family), parts)
     tokens = np.arange(len(batch.keys), dtype=np.uint32)
     weights = measure.weigh(
         Records(batch.offsets, tokens, batch.weights, batch.keys, places=(batch.places,)), scheme, idf, run
@@ -154,7 +198,7 @@ def open_sketcher(
 class Sketcher:
     def __init__(self, sides: Sequence[Sequence[Source]], settings: Settings, run: Run) -> None:
         self._settings, self._run = settings, run
-        self._similarity = settings.replace(threshold=1).similarity()
+        self._similarity = settings.unbounded().similarity()
         self._idf = _Frequencies(sides, settings, run) if self._similarity.weights == "tfidf" else None
         streams = [run.timed("read", stream_batches(side, settings.reading, run)) for side in sides]
         firsts = [list(itertools.islice(stream, 1)) for stream in streams]
@@ -164,7 +208,12 @@ class Sketcher:
             for first in firsts
         ]
         weighted = any(batch.carries_weights for first in firsts for batch in first)
-        self._measure = MEASURES[self._similarity.measure_for(weighted)](self._similarity.threshold)
+        measure = MEASURES[self._similarity.measure_for(weighted)](self._similarity.threshold)
+        self._common = CommonForm()
+        for batch in (batch for first in firsts for batch in first if len(batch.keys)):
+            self._common.add(batch.form, batch.places)
+        sample = [batch.part(0, _SCALING_RECORDS) for batch in firsts[0]]
+        self._measure = _with_scale(measure.fitted(self._common.form), sample, self._similarity, run)
         self.family = choose_family(self._measure, settings)
         self._fingerprints = [Fingerprint() for _ in sides]
         self._counts, self._empty, self._skipped = [0] * len(sides), 0, 0
@@ -194,12 +243,14 @@ class Sketcher:
         )
 
     def header(self) -> Header:
-        return _header(self.overview(), self.family, self._settings)
+        return _header(self.overview(), self.family, self._common.form, self._settings)
 
     def _batches(self) -> Iterator[tuple[int, Batch, Array | None]]:
         for side, stream in enumerate(self._streams):
             for batch in stream:
                 self._fingerprints[side].add(batch)
+                if len(batch.keys):
+                    self._common.add(batch.form, batch.places)
                 self._counts[side] += len(batch)
                 self._empty += int(np.count_nonzero(np.diff(batch.offsets) == 0))
                 self._skipped += batch.skipped

@@ -11,14 +11,24 @@ from fractions import Fraction
 
 import numpy as np
 
+from lshjoin.candidates.base import Proposal, Search
+from lshjoin.candidates.tile_scan import TileScan
 from lshjoin.jobs.prepare import Prepared
 from lshjoin.jobs.search import Searcher
-from lshjoin.options import LEAST_THRESHOLD, Strategy
-from lshjoin.pairs import ScoredPairs
+from lshjoin.measures.base import Measure
+from lshjoin.measures.distances import Distance, Hamming
+from lshjoin.options import Strategy
+from lshjoin.pairs import Pairs, ScoredPairs
+from lshjoin.planning.planner import Plan, plan_join
+from lshjoin.planning.rows import whole_scan_seconds
+from lshjoin.records.points import Arranged, Points
 from lshjoin.results.best import BestPartners
 
 _RUNGS = [Fraction(percent, 100) for percent in (95, 80, 55, 35, 20, 10, 3)]
 _LEAST_STEP = Fraction(5, 4)  # a rung nearer than this to the threshold would cost almost as much again
+_SAMPLED_RECORDS = 16
+_PARTNERS_PER_CALL = 1 << 18
+_RUNG_SHARE = 0.25  # of the scan that would finish the job: the most that a round may cost in its place
 
 
 def best_pairs(
@@ -34,23 +44,96 @@ def best_pairs(
         prepared.groups, len(waiting), min(top_k + (not layout.two_sided), max(prepared.records, 1))
     )
     if not layout.two_sided:
-        best.offer(ScoredPairs(layout.groups, layout.groups, np.ones(layout.records)))
-    ceiling = np.inf
-    for rung in [*(rung for rung in _RUNGS if rung >= measure.threshold * _LEAST_STEP), measure.threshold]:
+        best.offer(ScoredPairs(layout.groups, layout.groups, np.full(layout.records, measure.best_score)))
+    ceiling, rung = np.inf, None
+    while rung != measure.threshold and (rung is None or len(waiting)):
+        across = layout.across(waiting, partners)
+        rung = _next_rung(across, measure, top_k + (not layout.two_sided), rung)
         both_ways = not layout.two_sided and not measure.directed and 2 * len(waiting) > layout.records
-        part = layout if both_ways else layout.across(waiting, partners)
+        part, bounded = layout if both_ways else across, dataclasses.replace(measure, threshold=rung)
         # Hashes cannot find pairs that barely overlap, so a last round without a threshold is exact.
-        how = strategy if rung > LEAST_THRESHOLD else Strategy(recall=1, seed=strategy.seed)
+        how = strategy if rung > measure.loosest else Strategy(recall=1, seed=strategy.seed)
+        if _scan_is_quicker(part, across, bounded, how, searcher):
+            _finish_by_scan(across, measure, ceiling, best, searcher)
+            break
         # Scoring at the final threshold gives a pair the same score in every round, and so a single round.
-        for pairs in searcher.pairs(part, dataclasses.replace(measure, threshold=rung), how, scorer=measure):
+        for pairs in searcher.pairs(part, bounded, how, scorer=measure):
             with searcher.run.phase("join"):
-                pairs = pairs.part(
-                    (pairs.scores >= float(rung)) & (pairs.scores < ceiling) & (pairs.left != pairs.right)
-                )
-                best.offer(pairs)
+                best.offer(pairs := _between(pairs, float(rung), ceiling))
                 if both_ways:
                     best.offer(ScoredPairs(pairs.right, pairs.left, pairs.scores))
         waiting, ceiling = np.flatnonzero(~best.is_full()), float(rung)
-        if len(waiting) == 0:
-            break
     return best.pairs(top_k)
+
+
+def _between(pairs: ScoredPairs, floor: float, ceiling: float) -> ScoredPairs:
+    return pairs.part((pairs.scores >= floor) & (pairs.scores < ceiling) & (pairs.left != pairs.right))
+
+
+def _next_rung(across: Arranged, measure: Measure, wanted: int, last: Fraction | None) -> Fraction:
+    """Distances have no scale, so the next radius is the one that would do for most of a few sampled records."""
+    if not isinstance(measure, Distance):
+        rungs = (
+            rung
+            for rung in _RUNGS
+            if rung >= measure.threshold * _LEAST_STEP and (last is None or rung < last)
+        )
+        return next(rungs, measure.threshold)
+    verify, reached = measure.verifier(across), []
+    for record in range(0, across.right_start, across.right_start // _SAMPLED_RECORDS + 1):
+        scores = np.full(wanted, float(measure.threshold))
+        for start in range(across.right_start, across.records, _PARTNERS_PER_CALL):
+            others = np.arange(start, min(start + _PARTNERS_PER_CALL, across.records), dtype=np.uint32)
+            scores = np.concatenate((scores, verify(Pairs(np.full_like(others, record), others)).scores))
+            scores = np.partition(scores, -wanted)[-wanted:]
+        reached.append(scores.min())
+    # Half at first, since a few far records would make that round list many pairs; then three quarters.
+    rung = (
+        Fraction(sorted(reached)[len(reached) // (2 if last is None else 4)])
+        if reached
+        else measure.threshold
+    )
+    if last is not None:
+        rung = min(rung, last * Fraction(21, 20)) if rung < last or last else measure.threshold
+    return rung if rung * _LEAST_STEP >= measure.threshold else measure.threshold
+
+
+def _scan_is_quicker(
+    part: Arranged, across: Arranged, measure: Measure, how: Strategy, searcher: Searcher
+) -> bool:
+    """Whether to end with one scan, whose cost does not grow as the threshold falls, rather than join `part`."""
+    if not (isinstance(part, Points) or isinstance(measure, Hamming)) or part.records == 0:
+        return False
+    if measure.threshold == measure.loosest:
+        return True
+    with searcher.run.phase("plan"):
+        plan = plan_join(part, measure, how)
+    seconds = min((estimate.seconds for estimate in plan.estimates if estimate.complete), default=0.0)
+    is_free = how.forced_method in (None, "allpairs") and how.test in (None, "none")
+    is_slow = seconds > _RUNG_SHARE * whole_scan_seconds(across, measure)
+    return is_free and (is_slow or plan.method == TileScan.whole(part))
+
+
+def _finish_by_scan(
+    across: Arranged, measure: Measure, ceiling: float, best: BestPartners, searcher: Searcher
+) -> None:
+    """Each record's bound rises as its partners are found, so few pairs are verified."""
+    method, threshold, run = TileScan.whole(across), float(measure.threshold), searcher.run
+    searcher.adopt(across, Plan(method, 1.0, ()))
+    with run.phase("join"):
+        space, verify = method.space(across, measure, run), measure.verifier(across)
+
+    def verify_and_offer(pairs: Pairs) -> ScoredPairs:
+        """On the task's own thread, which alone has the heaps of its tile."""
+        left, right, scores = verify(pairs)
+        best.offer(
+            _between(ScoredPairs(across.groups[left], across.groups[right], scores), threshold, ceiling)
+        )
+        return ScoredPairs.with_room(0)
+
+    def propose(tile: int) -> Iterator[Proposal]:
+        groups = across.groups[space.order[space.rows(tile)]]
+        return space.scan(tile, lambda: best.least_scores(groups, threshold), rising=True)
+
+    for _ in searcher.verify(across, Search(range(space.left_tiles), propose), verify_and_offer):
+        pass

@@ -7,12 +7,16 @@ import tempfile
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from lshjoin.api import dedup, join
 from lshjoin.errors import ResourceError
 from lshjoin.jobs.join import Join
 from lshjoin.jobs.load import load
 from lshjoin.measures.table import MEASURES
+from lshjoin.options import DISTANCES
 from lshjoin.planning.exact import COSINE_SCANS, SET_INDEXES
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.compile_cache import cache_root
@@ -26,7 +30,8 @@ _FILES = {
     "a.edges": "a c\nb c\n",
     "a.csv": "key,text\n1,a b\n1,a b c\n",
 }
-_RECORDS = [[0, 1, 2, 3, 4, 5, 10 + number] for number in range(300)]
+_SETS = [{0, 1, 2, 3, 4, 5, 10 + number} for number in range(300)]
+_ROWS = np.arange(12).reshape(4, 3)
 
 
 def compile_everything(run: Run) -> Path:
@@ -46,12 +51,18 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
         (folder / name).write_text(text)
         yield functools.partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
     for name, measure in MEASURES.items():
-        yield functools.partial(join, _RECORDS, 0.5, measure=name, method="lsh" if measure.family else None)
-    yield functools.partial(join, _RECORDS, 0.5, method="cpsjoin", test="ci", recall=0.6)
-    yield functools.partial(join, _RECORDS, 0.5, measure="braun-blanquet", method="chosen-path")
-    yield functools.partial(join, _RECORDS, top_k=2)
-    yield functools.partial(dedup, _RECORDS, 0.5)
-    yield functools.partial(dedup, _RECORDS, 0.5, linkage="components")
+        bound: Any = {"radius": 2} if name in DISTANCES else {"threshold": 0.5}
+        yield functools.partial(join, _SETS, measure=name, method="lsh" if measure.family else None, **bound)
+    yield functools.partial(join, _SETS, measure="hamming", radius=2)
+    for method in ("allpairs", "lsh"):
+        yield functools.partial(join, _ROWS, 0.5, method=method)
+        yield functools.partial(join, _ROWS, measure="hamming", radius=2, packed_bits=True, method=method)
+    yield functools.partial(join, _SETS, measure="hamming", top_k=1)
+    yield functools.partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
+    yield functools.partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
+    yield functools.partial(join, _SETS, top_k=2)
+    yield functools.partial(dedup, _SETS, 0.5)
+    yield functools.partial(dedup, _SETS, 0.5, linkage="components")
     yield _unplanned_methods
     yield lambda: Vocabulary().number(random_words(0, "warmup", 1 << 18))
 
@@ -60,6 +71,6 @@ def _unplanned_methods() -> None:
     """Those that the planner never picks for a tiny input."""
     for measure, method in (("jaccard", SET_INDEXES[0]), ("cosine", COSINE_SCANS[0])):
         settings, run = Settings(threshold=Fraction(1, 2), measure=measure), Run(1)
-        job = Join(load([_RECORDS], [], settings, run), settings.strategy(), run)
+        job = Join(load([_SETS], [], settings, run), settings.strategy(), run)
         job.plan = dataclasses.replace(job.plan, method=method)
         list(job.record_pairs())

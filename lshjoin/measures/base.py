@@ -4,17 +4,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
 
 from lshjoin.errors import OptionError
+from lshjoin.options import LEAST_THRESHOLD
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.layout import NO_WEIGHTS, Layout
-from lshjoin.records.model import Records
+from lshjoin.records.model import Form, Records
+from lshjoin.records.points import Arranged, Points
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
 from lshjoin.sketches.base import HashFamily
 
 Verifier = Callable[[Pairs], ScoredPairs]
+_USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
 
 
 @dataclass(frozen=True)
@@ -26,9 +31,42 @@ class Measure(ABC):
     name: ClassVar[str]
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
     family: ClassVar[type[HashFamily] | None] = None
+    reads_weights: ClassVar[bool] = False
+    score: ClassVar[str] = "similarity"  # the output's column
+    best_score: ClassVar[float] = 1.0  # of identical records
+    loosest: ClassVar[Fraction] = LEAST_THRESHOLD  # the threshold where none was given
+
+    def bound(self) -> dict[str, Any]:
+        """The threshold, as a report states it."""
+        return {"threshold": None if self.threshold == self.loosest else float(self.threshold)}
+
+    def nearby_thresholds(self) -> list[Fraction]:
+        """This one and the usual ones near or above it, ascending. Far lower ones would cost far more."""
+        return sorted(
+            {
+                self.threshold,
+                *(usual for usual in _USUAL_THRESHOLDS if usual >= self.threshold - Fraction(1, 5)),
+            }
+        )
+
+    def fitted(self, form: Form | None) -> "Measure":
+        """The measure for records of this form."""
+        return self
+
+    def hashing(self) -> dict[str, Any]:
+        """What the hashes depend on besides the seed, for a stored file."""
+        return {}
+
+    def with_hashing(self, details: dict[str, Any]) -> "Measure":
+        """The measure for stored hashes, whose `hashing` is among these details."""
+        return self
+
+    def weigh_rows(self, records: Records, run: Run) -> Records:
+        """Dense records as this measure compares them."""
+        return records
 
     def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
-        """The float32 weights that this measure compares."""
+        """The weights that this measure compares."""
         return NO_WEIGHTS
 
     def complete(self, layout: Layout) -> Layout:
@@ -54,17 +92,26 @@ class Measure(ABC):
         assert self.family is not None
         return self.family.narrowed_probability(self.collision_law(), bits)
 
-    @abstractmethod
-    def can_pair(self, layout: Layout) -> Array:
+    def can_pair(self, layout: Arranged) -> Array:
         """Whether each record could reach the threshold on its shared tokens alone."""
+        return np.ones(layout.records, np.bool_) if isinstance(layout, Points) else self._can_pair(layout)
 
     def largest_partners(self, layout: Layout) -> Array | None:
         """The size of the largest partner that each record can have, if the measure bounds it."""
         return None
 
-    @abstractmethod
-    def verifier(self, layout: Layout) -> Verifier:
+    def verifier(self, layout: Arranged) -> Verifier:
         """A function, safe on any thread, that keeps the pairs that reach the threshold and scores them.
 
         A directed measure puts each pair in its direction.
         """
+        return self._row_verifier(layout) if isinstance(layout, Points) else self._token_verifier(layout)
+
+    @abstractmethod
+    def _can_pair(self, layout: Layout) -> Array: ...
+
+    @abstractmethod
+    def _token_verifier(self, layout: Layout) -> Verifier: ...
+
+    def _row_verifier(self, points: Points) -> Verifier:
+        raise TypeError(f"{self.name} compares only tokens")

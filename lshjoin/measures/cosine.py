@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from lshjoin.measures.base import Verifier
+from lshjoin.measures.rows import PRODUCTS, same_block, sum_rows
 from lshjoin.measures.weighted import WeightedMeasure, keep_if_passing, spread
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.layout import Layout, prefetch_records
 from lshjoin.records.model import Records
-from lshjoin.records.weights import unit_weights
+from lshjoin.records.points import Points
+from lshjoin.records.weights import unit_rows, unit_weights
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.run import Run
 from lshjoin.sketches.simhash import SimHash
@@ -32,8 +34,29 @@ class Cosine(WeightedMeasure):
     def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
         return unit_weights(records, scheme, idf, run)
 
-    def verifier(self, layout: Layout) -> Verifier:
+    def weigh_rows(self, records: Records, run: Run) -> Records:
+        return unit_rows(records, run)
+
+    def _token_verifier(self, layout: Layout) -> Verifier:
         return self._verifier_from(_verify, layout)
+
+    def _row_verifier(self, points: Points) -> Verifier:
+        def verify(pairs: Pairs) -> ScoredPairs:
+            pairs = same_block(points, pairs)
+            kept = ScoredPairs.with_room(len(pairs.left))
+            return kept.part(
+                slice(_keep(pairs, sum_rows(points, pairs, PRODUCTS), float(self.threshold), kept))
+            )
+
+        return verify
+
+
+@kernel
+def _keep(pairs: Pairs, dots: Array, threshold: float, kept: ScoredPairs) -> int:
+    count = 0
+    for pair in range(len(dots)):
+        count = keep_if_passing(pairs, pair, dots[pair], threshold, kept, count)
+    return count
 
 
 @kernel

@@ -8,8 +8,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from lshjoin.measures.base import Measure, Verifier
+from lshjoin.measures.rows import count_differing, same_block
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.layout import Layout, prefetch_records
+from lshjoin.records.points import Arranged, Points
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
@@ -24,6 +26,12 @@ class Ratio(NamedTuple):
     larger: int = 0
     left: int = 0
     below: int = 0
+
+    def of_sizes(self, left: Array, right: Array) -> Array:
+        """The part of the divisor that the sizes give."""
+        return np.asarray(
+            self.smaller * np.minimum(left, right) + self.larger * np.maximum(left, right) + self.left * left
+        )
 
 
 class OverlapRule(NamedTuple):
@@ -59,13 +67,12 @@ class SetMeasure(Measure):
 
     ratio: ClassVar[Ratio]
 
-    def ratio_for(self, layout: Layout) -> Ratio:
+    def ratio_for(self, layout: Arranged) -> Ratio:
         return self.ratio
 
     def rule(self, layout: Layout, left_is_larger: bool) -> OverlapRule:
         """The threshold as a rule for the pairs whose left record is the larger, or the smaller."""
-        ratio = self.ratio_for(layout)
-        threshold = _round_up(self.threshold, 2 * int(layout.sizes.max(initial=1)))
+        ratio, threshold = self.ratio_for(layout), self._exact_threshold(layout)
         above, below = threshold.numerator, threshold.denominator
         return OverlapRule(
             scale=ratio.above * below + ratio.below * above,
@@ -73,7 +80,7 @@ class SetMeasure(Measure):
             per_larger=above * (ratio.larger + (ratio.left if left_is_larger else 0)),
         )
 
-    def can_pair(self, layout: Layout) -> Array:
+    def _can_pair(self, layout: Layout) -> Array:
         # The best partner holds the record's shared tokens and nothing else.
         lengths = layout.lengths
         possible = np.empty(layout.records, np.bool_)
@@ -94,9 +101,25 @@ class SetMeasure(Measure):
             largest[own] = spare // rule.per_larger if rule.per_larger else np.where(spare < 0, 0, _NO_LIMIT)
         return largest
 
-    def verifier(self, layout: Layout) -> Verifier:
-        ratio = self.ratio_for(layout)
-        threshold = _round_up(self.threshold, 2 * int(layout.sizes.max(initial=1)))
+    def _exact_threshold(self, layout: Arranged) -> Fraction:
+        return _round_up(self.threshold, 2 * int(layout.sizes.max(initial=1)))
+
+    def _row_verifier(self, points: Points) -> Verifier:
+        ratio, threshold = self.ratio_for(points), self._exact_threshold(points)
+
+        def verify(pairs: Pairs) -> ScoredPairs:
+            pairs = same_block(points, pairs)
+            left, right = points.sizes[np.minimum(*pairs)], points.sizes[np.maximum(*pairs)]
+            overlap = (left + right - count_differing(points, pairs)) // 2
+            above, below = ratio.above * overlap, ratio.of_sizes(left, right) - ratio.below * overlap
+            return ScoredPairs(*pairs, above / below).part(
+                above * threshold.denominator >= threshold.numerator * below
+            )
+
+        return verify
+
+    def _token_verifier(self, layout: Layout) -> Verifier:
+        ratio, threshold = self.ratio_for(layout), self._exact_threshold(layout)
         marks = PerThread(lambda: np.zeros(len(layout.keys), np.uint8))
 
         def verify(pairs: Pairs) -> ScoredPairs:

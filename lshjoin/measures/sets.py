@@ -5,7 +5,7 @@ import numpy as np
 from lshjoin.measures.base import Verifier
 from lshjoin.measures.overlap import Ratio, SetMeasure
 from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
 
@@ -56,11 +56,11 @@ class Containment(SetMeasure):
     ratio = Ratio(left=1)
     directed = True
 
-    def ratio_for(self, layout: Layout) -> Ratio:
+    def ratio_for(self, layout: Arranged) -> Ratio:
         # A self-join looks for the smaller record inside the larger: the other direction implies it.
         return self.ratio if layout.two_sided else Ratio(smaller=1)
 
-    def verifier(self, layout: Layout) -> Verifier:
+    def verifier(self, layout: Arranged) -> Verifier:
         verify = super().verifier(layout)
         reverse = BraunBlanquet(self.threshold).verifier(layout)
 

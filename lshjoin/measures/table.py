@@ -2,9 +2,21 @@
 
 from lshjoin.measures.base import Measure
 from lshjoin.measures.cosine import Cosine
+from lshjoin.measures.distances import Euclidean, Hamming, Manhattan
 from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard
 from lshjoin.measures.weighted_jaccard import WeightedJaccard
 
 MEASURES: dict[str, type[Measure]] = {
-    measure.name: measure for measure in (Jaccard, Cosine, Dice, BraunBlanquet, Containment, WeightedJaccard)
+    measure.name: measure
+    for measure in (
+        Jaccard,
+        Cosine,
+        Dice,
+        BraunBlanquet,
+        Containment,
+        WeightedJaccard,
+        Hamming,
+        Euclidean,
+        Manhattan,
+    )
 }

@@ -16,6 +16,8 @@ ROUNDING = 2.5e-7
 
 
 class WeightedMeasure(Measure):
+    reads_weights = True
+
     @property
     def lowered_threshold(self) -> float:
         """The threshold for filters: low enough to pass whatever verification would."""
@@ -26,7 +28,7 @@ class WeightedMeasure(Measure):
     def filter_threshold(self) -> float:
         """The least dot product of the `layout.units` of a pair that may pass."""
 
-    def can_pair(self, layout: Layout) -> Array:
+    def _can_pair(self, layout: Layout) -> Array:
         return shared_masses(layout) >= self.filter_threshold**2
 
     def _verifier_from(

@@ -10,6 +10,7 @@ from lshjoin.measures.weighted import WeightedMeasure, keep_if_passing, spread
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.layout import Layout, prefetch_records
 from lshjoin.records.model import Records, describe_record
+from lshjoin.records.weights import scaled_values
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
@@ -35,17 +36,15 @@ class WeightedJaccard(WeightedMeasure):
         return probabilities
 
     def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
-        values = (
-            np.ones(len(records.tokens)) if records.weights is None or scheme == "binary" else records.weights
-        )
-        weights = values if idf is None else values * idf[records.tokens]
+        weights = scaled_values(records, scheme, idf)
         unfit = np.flatnonzero((weights < _LEAST_WEIGHT) | (weights > _MOST_WEIGHT))
         if len(unfit):
             record = describe_record(
                 records.places, int(np.searchsorted(records.offsets, unfit[0], "right")) - 1
             )
             raise InputError(
-                f"{record}: has the weight {values[unfit[0]]:g}, but weighted-jaccard needs weights from "
+                f"{record}: has the weight {scaled_values(records, scheme, None)[unfit[0]]:g}, but "
+                "weighted-jaccard needs weights from "
                 f"{_LEAST_WEIGHT:g} to {_MOST_WEIGHT:g}; use -m cosine or --weights binary"
             )
         return weights.astype(np.float32)
@@ -56,7 +55,7 @@ class WeightedJaccard(WeightedMeasure):
             _unit_roots(layout, *span)
         return layout
 
-    def verifier(self, layout: Layout) -> Verifier:
+    def _token_verifier(self, layout: Layout) -> Verifier:
         return self._verifier_from(_verify, layout)
 
 

@@ -10,13 +10,14 @@ from lshjoin.candidates.base import Search
 from lshjoin.candidates.bit_matrix import BLOCK, GROUP, Block
 from lshjoin.candidates.cosine_index import CosineIndex
 from lshjoin.candidates.cosine_scan import CosineScan
+from lshjoin.candidates.first_token import FirstToken
 from lshjoin.candidates.scan import Scan
 from lshjoin.candidates.set_index import SetIndex
 from lshjoin.candidates.set_scan import SetScan
 from lshjoin.planning.contest import Entrant, Standings
 from lshjoin.planning.costs import Counts, Estimate, seconds_for, spill
 from lshjoin.planning.sample import Sample, draw_sample
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
 
@@ -26,39 +27,41 @@ COSINE_SCANS = (CosineScan(0.25), CosineScan(0.5), CosineScan(0.8))
 _BLOCKS_PER_TRIAL_BLOCK, _FEWEST_TRIAL_BLOCKS, _MOST_TRIAL_BLOCKS = 24, 3, 12
 _WORTH_TIGHTENING = 0.3  # the share of a variant's time that must be verification for a tighter one to win
 _SAMPLE_PER_ROOT = 6
+_Index = SetIndex | CosineIndex | FirstToken
 
 
 class ExactProblem(NamedTuple):
-    layout: Layout
-    measure: Any  # a Measure, of the kind that the methods serve
+    layout: Any  # these two are of the kinds that the methods serve
+    measure: Any
     sample: Sample
+    seed: int
 
     @classmethod
-    def of_layout(cls, layout: Layout, measure: Any, seed: int) -> "ExactProblem":
-        return cls(layout, measure, draw_sample(layout, _SAMPLE_PER_ROOT, seed))
+    def of_layout(cls, layout: Arranged, measure: Any, seed: int) -> "ExactProblem":
+        return cls(layout, measure, draw_sample(layout, _SAMPLE_PER_ROOT, seed), seed)
 
 
 def set_entrants(problem: ExactProblem, standings: Standings) -> list[Entrant]:
     return [
-        _index_entrant(problem, standings, "set index", SET_INDEXES),
+        index_entrant(problem, standings, "set index", SET_INDEXES),
         _scan_entrant(problem, standings, "set scan", [SetScan()]),
     ]
 
 
 def cosine_entrants(problem: ExactProblem, standings: Standings) -> list[Entrant]:
     return [
-        _index_entrant(problem, standings, "cosine index", COSINE_INDEXES),
+        index_entrant(problem, standings, "cosine index", COSINE_INDEXES),
         _scan_entrant(problem, standings, "cosine scan", COSINE_SCANS),
     ]
 
 
-def _index_entrant(
-    problem: ExactProblem, standings: Standings, model: str, variants: Sequence[SetIndex | CosineIndex]
+def index_entrant(
+    problem: ExactProblem, standings: Standings, model: str, variants: Sequence[_Index]
 ) -> Entrant:
     layout, sample = problem.layout, problem.sample
 
     @functools.cache
-    def build_counts(method: SetIndex | CosineIndex) -> Counts:
+    def build_counts(method: _Index) -> Counts:
         prefix_tokens = sample.total(method.prefix_lengths(sample.layout, problem.measure))
         return {
             "records": layout.records,
@@ -76,8 +79,8 @@ def _index_entrant(
             search = method.search(sample.layout, problem.measure, Run(1))
             per_step = {"steps": 1.0, "far_steps": spill(16 * layout.records)}
             yield (
-                estimate := _count_search(
-                    standings, start, search, sample.layout, sample.pair_scale, per_step
+                estimate := count_search(
+                    standings.seconds_to_beat, start, search, sample.layout, sample.pair_scale, per_step
                 )
             )
             if not _may_gain_by_tightening(standings, estimate):
@@ -106,8 +109,13 @@ def _scan_entrant(
             blocks, scale = _typical_blocks(search.tasks, sample.record_scales[probes])
             start = Estimate(method, model, counts)
             yield (
-                estimate := _count_search(
-                    standings, start, search._replace(tasks=blocks), layout, scale, {"steps": 1}
+                estimate := count_search(
+                    standings.seconds_to_beat,
+                    start,
+                    search._replace(tasks=blocks),
+                    layout,
+                    scale,
+                    {"steps": 1},
                 )
             )
             if not _may_gain_by_tightening(standings, estimate):
@@ -129,17 +137,17 @@ def _typical_blocks(blocks: Sequence[Block], probe_scales: Array) -> tuple[list[
     return chosen, float(visits[-1]) / sum(block.probes_stop - block.probes_first for block in chosen)
 
 
-def _count_search(
-    standings: Standings, start: Estimate, search: Search, layout: Layout, scale: float, per_step: Counts
+def count_search(
+    limit: float, start: Estimate, search: Search, layout: Arranged, scale: float, per_step: Counts
 ) -> Estimate:
-    """`start` plus `scale` times the work of `search`, counted only for as long as it could still win."""
+    """`start` plus `scale` times the work of `search`, counted only until it passes `limit` seconds."""
     steps = candidates = tokens = 0
-    estimate, limit = start, standings.seconds_to_beat
+    estimate, work = start, layout.verifying_work
     for task in search.tasks:
         for found in search.propose(task):
             steps += found.steps
-            candidates += found.candidates
-            tokens += int(layout.sizes[found.pairs.right].sum())
+            candidates += len(found.pairs.left)
+            tokens += int(work[found.pairs.right].sum())
             counts = {name: share * steps * scale for name, share in per_step.items()}
             counts |= {"candidates": candidates * scale, "candidate_tokens": tokens * scale}
             estimate = Estimate(start.method, start.model, start.counts | counts)

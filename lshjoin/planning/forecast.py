@@ -11,13 +11,11 @@ from lshjoin.measures.base import Measure
 from lshjoin.options import Strategy
 from lshjoin.planning.planner import plan_join
 from lshjoin.records.duplicates import Groups, count_identical
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
 
-_USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
-_LOWEST_STEP = Fraction(1, 5)  # below the chosen threshold: far lower ones cost far more
 _SECONDS = 1.0  # by the planner's estimate
 _MOST_RECORDS = 500_000
 
@@ -28,14 +26,13 @@ class Forecast(NamedTuple):
     error: float  # two standard errors; 0 where every record was joined
 
 
-def forecast_pairs(layout: Layout, groups: Groups, measure: Measure, seed: int, run: Run) -> list[Forecast]:
-    """The chosen threshold and the usual ones near or above it.
+def forecast_pairs(layout: Arranged, groups: Groups, measure: Measure, seed: int, run: Run) -> list[Forecast]:
+    """At the measure's `nearby_thresholds`.
 
     A record with many copies is sampled more often, and each pair counts for the inverse of its chance
     (Horvitz and Thompson). Pairs of identical records are counted exactly.
     """
-    nearby = (usual for usual in _USUAL_THRESHOLDS if usual >= measure.threshold - _LOWEST_STEP)
-    thresholds = sorted({measure.threshold, *nearby})
+    thresholds = measure.nearby_thresholds()
     measure = dataclasses.replace(measure, threshold=thresholds[0])
     layout = layout.take(np.flatnonzero(measure.can_pair(layout)))
     copies = np.diff(groups.offsets)[layout.groups]
@@ -57,14 +54,14 @@ def forecast_pairs(layout: Layout, groups: Groups, measure: Measure, seed: int, 
     ]
 
 
-def _affordable_share(layout: Layout, measure: Measure, seed: int) -> float:
+def _affordable_share(layout: Arranged, measure: Measure, seed: int) -> float:
     estimates = plan_join(layout, measure, Strategy(recall=1, seed=seed)).estimates
     seconds = min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
     return min(math.sqrt(_SECONDS / max(seconds, _SECONDS)), _MOST_RECORDS / max(layout.records, 1))
 
 
 def _pairs_by_record(
-    sample: Layout, scales: Array, measure: Measure, thresholds: list[Fraction], seed: int, run: Run
+    sample: Arranged, scales: Array, measure: Measure, thresholds: list[Fraction], seed: int, run: Run
 ) -> Array:
     """For each threshold and sampled record, the scaled-up pairs that it is in."""
     search = plan_join(sample, measure, Strategy(recall=1, seed=seed)).method.search(sample, measure, run)

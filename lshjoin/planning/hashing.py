@@ -10,7 +10,7 @@ from lshjoin.measures.base import Measure
 from lshjoin.options import MOST_HASHES, Strategy
 from lshjoin.planning.agreement import SAMPLED_BYTES, Agreement
 from lshjoin.planning.costs import Counts
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
 from lshjoin.sketches.base import HashFamily
@@ -37,9 +37,9 @@ class HashingProblem:
     _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
-    def of_layout(cls, layout: Layout, measure: Measure, strategy: Strategy) -> "HashingProblem":
+    def of_layout(cls, layout: Arranged, measure: Measure, strategy: Strategy) -> "HashingProblem":
         def fetch(family: HashFamily, bits: int, rows: Array) -> tuple[PackedSketches, Array]:
-            return sketch_layout(layout.take(rows), family, bits, Run(1)), layout.sizes[rows]
+            return sketch_layout(layout.take(rows), family, bits, Run(1)), layout.verifying_work[rows]
 
         return cls.of_records(
             layout.records, layout.right_start, int(layout.sizes.sum()), measure, strategy, fetch

@@ -1,17 +1,17 @@
 """A seeded sample of the records, and the factors that scale its counts up to the whole input."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
 
 
 class Sample(NamedTuple):
-    layout: Layout
+    layout: Any  # of the kind that it was drawn from
     positions: Array  # of the sampled records in the whole layout
     record_scales: Array  # how many records each stands for
     pair_scale: float  # how many pairs a pair of them stands for
@@ -21,7 +21,7 @@ class Sample(NamedTuple):
         return float((by_record * self.record_scales).sum())
 
 
-def draw_sample(layout: Layout, per_root: float, seed: int) -> Sample:
+def draw_sample(layout: Arranged, per_root: float, seed: int) -> Sample:
     positions, record_scales, pair_scale = sample_positions(
         layout.records, layout.right_start, per_root, seed
     )

@@ -14,7 +14,7 @@ from lshjoin.planning.sample import draw_sample
 from lshjoin.pruning.apply import agreement_shares, apply_table
 from lshjoin.pruning.choose import tightened_table
 from lshjoin.pruning.table import Question, Table
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged
 from lshjoin.runtime.run import Run
 from lshjoin.sketches.packed import PackedSketches, sketch_layout
 
@@ -31,7 +31,7 @@ class Tested(Method):
 
     @classmethod
     def within(
-        cls, budget: float, inner: Method, test: str, seed: int, layout: Layout, measure: Measure
+        cls, budget: float, inner: Method, test: str, seed: int, layout: Arranged, measure: Measure
     ) -> "Tested":
         """`inner`, then `test`, tightened until it loses at most `budget`."""
         assert measure.family is not None
@@ -56,7 +56,7 @@ class Tested(Method):
     def parameters(self) -> dict[str, Any]:
         return {**self.inner.parameters(), "test": self.test}
 
-    def search(self, layout: Layout, measure: Measure, run: Run) -> Search:
+    def search(self, layout: Arranged, measure: Measure, run: Run) -> Search:
         if isinstance(self.inner, HashingMethod):  # one sketch serves both
             sketches = _whole_sketches(layout, measure, max(self.inner.hashes, _HASHES), self.seed, run)
             search = self.inner.search_sketches(
@@ -76,12 +76,12 @@ class Tested(Method):
         return Search(search.tasks, propose)
 
 
-def _whole_sketches(layout: Layout, measure: Measure, hashes: int, seed: int, run: Run) -> PackedSketches:
+def _whole_sketches(layout: Arranged, measure: Measure, hashes: int, seed: int, run: Run) -> PackedSketches:
     family = measure.hash_family(hashes, seed)
     return sketch_layout(layout, family, family.hash_bits, run)
 
 
-def _sampled_prior(method: Method, layout: Layout, measure: Measure, seed: int) -> tuple[float, float]:
+def _sampled_prior(method: Method, layout: Arranged, measure: Measure, seed: int) -> tuple[float, float]:
     """Fitted to the candidates among a sample, in hashes that the join does not use."""
     from lshjoin.pruning.bayes import fit_prior
 

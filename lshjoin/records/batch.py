@@ -4,9 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lshjoin.records.model import Labels, Places
+from lshjoin.records.model import Form, Labels, Places
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
+
+ORIGIN = np.uint64(0x6A09E667F3BCC909)  # the key of the token that `with_origin` adds
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,25 @@ class Batch:
     labels: Labels = field(default_factory=Labels)
     skipped: int = 0
     blocks: Array | None = None  # uint64
+    form: Form | None = None  # of dense records: `keys` then holds the words of their rows
+    stated: Array | bool = False  # which records without a token are rows of zeros, rather than missing
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """The content of these records, without their labels."""
+        offsets = self.offsets[start : stop + 1]
+        entries = slice(offsets[0], offsets[-1])
+        return Batch(
+            offsets - offsets[0],
+            self.keys[entries],
+            None if self.weights is None else self.weights[entries],
+            self.places._replace(numbers=self.places.numbers[start:stop], last_lines=None),
+            self.carries_weights,
+            blocks=None if self.blocks is None else self.blocks[start:stop],
+            form=self.form,
+        )
 
 
 def count_tokens(offsets: Array, keys: Array, places: Places) -> Batch:
@@ -35,9 +53,25 @@ def count_tokens(offsets: Array, keys: Array, places: Places) -> Batch:
     return Batch(offsets, keys[:kept], counts[:kept] if kept < len(keys) else None, places)
 
 
+def with_origin(batch: Batch, present: Array, weighted: bool) -> Batch:
+    """The batch for a distance: each `present` record gains one token, which changes no distance.
+
+    A row of zeros is then not empty, and any two records of a block have a token in common.
+    """
+    ends, weights = batch.offsets[1:][present], batch.weights
+    return replace(
+        batch,
+        offsets=batch.offsets + np.concatenate(([0], np.cumsum(present))),
+        keys=np.insert(batch.keys, ends, ORIGIN),
+        weights=np.insert(np.ones(len(batch.keys)) if weights is None else weights, ends, 0.0)
+        if weighted
+        else None,
+    )
+
+
 def within_blocks(batch: Batch) -> Batch:
     """The batch with tokens that are particular to their blocks, keyed as `separate_blocks` keys them."""
-    if batch.blocks is None:
+    if batch.blocks is None or batch.form is not None:
         return batch
     return replace(
         batch,

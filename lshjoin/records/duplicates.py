@@ -29,6 +29,7 @@ def order_by_size(records: Records, weights: Array, run: Run) -> Array:
     sizes = np.diff(records.offsets)
     keys = np.empty(len(records), np.uint64)
     bits = weights.view(np.uint32)
+    bits = bits if weights.dtype == np.float32 else bits[::2] ^ bits[1::2]
     run.each(
         lambda span: _hash_contents(records.offsets, records.tokens, bits, *span, keys), split_by_work(sizes)
     )
@@ -45,8 +46,9 @@ def first_copies(ends: Array, ranks: Array, weights: Array, run: Run) -> Array:
     """Whether each of these sorted, adjacent records differs from the one before it."""
     offsets = np.concatenate(([0], ends))
     differs = np.ones(len(ends), np.bool_)
+    bits = weights.view(np.uint32).reshape(-1, weights.itemsize // 4)
     run.each(
-        lambda span: _compare_neighbours(offsets, ranks, weights, *span, differs),
+        lambda span: _compare_neighbours(offsets, ranks, bits, *span, differs),
         split_by_work(np.diff(offsets)),
     )
     return differs
@@ -67,7 +69,7 @@ def _hash_contents(
 
 @kernel
 def _compare_neighbours(
-    offsets: Array, ranks: Array, weights: Array, start: int, stop: int, differs: Array
+    offsets: Array, ranks: Array, bits: Array, start: int, stop: int, differs: Array
 ) -> None:
     """Write `differs`. Equal hashes only bring records together: this comparison decides."""
     for record in range(max(start, 1), stop):
@@ -76,7 +78,9 @@ def _compare_neighbours(
         if size != entry - offsets[record - 1]:
             continue
         while entry < end and ranks[entry] == ranks[entry - size]:
-            if len(weights) and weights[entry] != weights[entry - size]:
+            if len(bits) and (
+                bits[entry, 0] != bits[entry - size, 0] or bits[entry, -1] != bits[entry - size, -1]
+            ):
                 break
             entry += 1
         differs[record] = entry < end

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from lshjoin.records.batch import Batch
+from lshjoin.records.dense import dense_sides, sparse_parts
 from lshjoin.records.model import Records
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
@@ -33,7 +34,11 @@ class Fingerprint:
 
 def content_sums(batch: Batch, salt: int = 0) -> Array:
     """64 bits of hash of each record. Another `salt` gives 64 more."""
-    return _sums(batch.offsets, _NO_TOKENS, batch.keys, batch.weights, batch.blocks, salt)
+    parts = (
+        _sums(part.offsets, _NO_TOKENS, part.keys, part.weights, part.blocks, salt)
+        for part in sparse_parts(batch)
+    )
+    return np.concatenate([np.empty(0, np.uint64), *parts])
 
 
 def _sums(
@@ -53,6 +58,8 @@ def _sums(
 
 def fingerprints(records: Records) -> list[str]:
     """One for each side."""
+    if records.form is not None:
+        return [hashlib.sha256(content_sums(side).data).hexdigest()[:16] for side in dense_sides(records)]
     edges = [0, len(records)] if records.right_start is None else [0, records.right_start, len(records)]
     digests = []
     for first, last in itertools.pairwise(edges):

@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from lshjoin.records.lines import PADDING
 from lshjoin.records.scanning import MAX_DIGITS, NINE, ZERO, byte_at
+from lshjoin.runtime.arrow import as_numpy
 from lshjoin.runtime.hashing import mix, mix_array
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import load_word
@@ -70,6 +71,10 @@ def string_buffers(values: pa.Array) -> tuple[Array, Array]:
 
 def value_keys(values: pa.Array) -> Array:
     """The key of each value, as text."""
+    if values.type in (pa.int64(), pa.int32()) and not values.null_count:
+        numbers = as_numpy(values, f"i{values.type.byte_width}")
+        if numbers.min(initial=0) >= 0:
+            return number_keys(numbers)
     keys = np.empty(len(values), np.uint64)
     _key_spans(*string_buffers(values), keys)
     return keys

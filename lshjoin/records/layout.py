@@ -1,27 +1,58 @@
 """Records arranged for joining: tokens rarest first, records by size, identical ones collapsed."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lshjoin.pairs import Pairs
 from lshjoin.records.duplicates import Groups, first_copies, order_by_size
 from lshjoin.records.model import Records
-from lshjoin.records.ranking import rank_tokens, sort_records
+from lshjoin.records.ranking import Ranking, sort_records
 from lshjoin.runtime.jit import Array, helper
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import prefetch
 
 NO_WEIGHTS = np.empty(0, np.float32)
+NO_VALUES = np.empty(0)
 
 
-class Layout(NamedTuple):
-    """Distinct, non-empty records, ordered by side and then by size. A record goes by its position here.
+class Sided:
+    """Distinct records, ordered by side, that go by their positions."""
 
-    A record's `sizes[r]` tokens end at `ends[r]`. Its lone tokens, which no partner can hold, come
-    first; the shared ones begin at `starts[r]`. A subset of the records shares the token arrays.
-    """
+    __slots__ = ()
+    sizes: Array
+    right_start: int
 
+    @property
+    def records(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def two_sided(self) -> bool:
+        return self.right_start >= 0
+
+    def _subset(self, positions: Array, right_start: int) -> Self:
+        raise NotImplementedError
+
+    def take(self, positions: Array) -> Self:
+        """The records at `positions`, which must list the left side's before the right side's."""
+        return self._subset(
+            positions, int(np.count_nonzero(positions < self.right_start)) if self.two_sided else -1
+        )
+
+    def across(self, left: Array, right: Array) -> Self:
+        """The records at these two ascending lists of positions as the two sides of a join."""
+        return self._subset(np.concatenate((left, right)), len(left))
+
+    def sides(self) -> list[tuple[slice, slice]]:
+        """Each side's records, with the records that they may pair with."""
+        if not self.two_sided:
+            return [(slice(0, self.records), slice(0, self.records))]
+        left, right = slice(0, self.right_start), slice(self.right_start, self.records)
+        return [(left, right), (right, left)]
+
+
+class _Arrays(NamedTuple):
     starts: Array  # int64
     ends: Array  # int64
     sizes: Array  # int64
@@ -32,45 +63,47 @@ class Layout(NamedTuple):
     keys: Array  # uint64 content key of each rank
     lone: int  # the first shared rank
     right_start: int  # the first record of the right side; -1 in a self-join
+    values: Array = NO_VALUES  # float64, in place of `weights`, for a distance
 
-    @property
-    def records(self) -> int:
-        return len(self.sizes)
 
-    @property
-    def two_sided(self) -> bool:
-        return self.right_start >= 0
+class Layout(_Arrays, Sided):  # type: ignore[misc]
+    """Distinct, non-empty records, ordered by side and then by size. A record goes by its position here.
+
+    A record's `sizes[r]` tokens end at `ends[r]`. Its lone tokens, which no partner can hold, come
+    first; the shared ones begin at `starts[r]`. A subset of the records shares the token arrays.
+    """
+
+    __slots__ = ()
 
     @property
     def nbytes(self) -> int:
         """Its memory, with that of the arrays by record and by token that any search adds."""
-        return int(self.tokens.nbytes + self.weights.nbytes + 3 * self.keys.nbytes + 200 * self.records)
+        return int(
+            self.tokens.nbytes
+            + self.weights.nbytes
+            + self.values.nbytes
+            + 3 * self.keys.nbytes
+            + 200 * self.records
+        )
 
     @property
     def lengths(self) -> Array:
         """The number of shared tokens in each record."""
         return self.ends - self.starts
 
-    def take(self, positions: Array) -> "Layout":
-        """The records at `positions`, which must list the left side's before the right side's."""
+    @property
+    def verifying_work(self) -> Array:
+        """What verifying a pair with each record costs, in tokens."""
+        return self.sizes
+
+    def _subset(self, positions: Array, right_start: int) -> "Layout":
         return self._replace(
             starts=self.starts[positions],
             ends=self.ends[positions],
             sizes=self.sizes[positions],
             groups=self.groups[positions],
-            right_start=int(np.count_nonzero(positions < self.right_start)) if self.two_sided else -1,
+            right_start=right_start,
         )
-
-    def across(self, left: Array, right: Array) -> "Layout":
-        """The records at these two ascending lists of positions as the two sides of a join."""
-        return self.take(np.concatenate((left, right)))._replace(right_start=len(left))
-
-    def sides(self) -> list[tuple[slice, slice]]:
-        """Each side's records, with the records that they may pair with."""
-        if not self.two_sided:
-            return [(slice(0, self.records), slice(0, self.records))]
-        left, right = slice(0, self.right_start), slice(self.right_start, self.records)
-        return [(left, right), (right, left)]
 
     def partners_before(self, order: Array, lowest: Array | None = None) -> tuple[Array, Array]:
         """For each record, the range (first, stop) of partners that precede it and reach `lowest`.
@@ -105,20 +138,27 @@ class Layout(NamedTuple):
         return first, stop
 
 
-def arrange(records: Records, weights: Array, frequencies: Array, run: Run) -> tuple[Layout, Groups]:
-    """Lay out `records` with these float32 `weights` (or `NO_WEIGHTS`) and `token_frequencies`."""
-    ranking = rank_tokens(records.keys, frequencies)
+def arrange(records: Records, weights: Array, ranking: Ranking, run: Run) -> tuple[Layout, Groups]:
+    """Lay out `records` with the `weights` that their measure gives: float32, float64 or none."""
     order = order_by_size(records, weights, run)
-    starts, ends, tokens, weights = sort_records(records, weights, ranking, order, run)
+    if weights.dtype == np.float32:
+        starts, ends, tokens, weights = sort_records(records, weights, ranking, order, run)
+        values, compared = NO_VALUES, weights
+    else:  # the sort carries 32 bits with each token, so these go in halves
+        halves = weights.view(np.float32).reshape(-1, 2)
+        starts, ends, tokens, low = sort_records(records, halves[:, 0].copy(), ranking, order, run)
+        high = sort_records(records, halves[:, 1].copy(), ranking, order, run)[3]
+        values = compared = np.stack((low, high), axis=1).view(np.float64).reshape(-1)
+        weights = NO_WEIGHTS
     right_start = -1 if records.right_start is None else int(np.count_nonzero(order < records.right_start))
-    is_first = first_copies(ends, tokens, weights, run)
+    is_first = first_copies(ends, tokens, compared, run)
     if 0 <= right_start < len(order):
         is_first[right_start] = True  # a copy on the other side is a partner
     firsts = np.flatnonzero(is_first)
     groups = (np.cumsum(is_first) - 1).astype(np.uint32)
     sizes = np.diff(ends, prepend=0)
     copies = Layout(
-        starts, ends, sizes, groups, tokens, weights, weights, ranking.keys, ranking.lone, right_start
+        starts, ends, sizes, groups, tokens, weights, weights, ranking.keys, ranking.lone, right_start, values
     )
     return copies.take(firsts), Groups(np.append(firsts, len(order)), order.astype(np.uint32))
 

@@ -12,6 +12,26 @@ MAX_RECORDS = 2**31 - 1
 MAX_TOKENS = 2**31 - 1  # distinct ones
 
 
+class Form(NamedTuple):
+    """What dense rows hold."""
+
+    kind: str  # "bits", "float32" or "float64"
+    width: int  # in bits or values
+    has_origin: bool = False  # a row of zeros is a point like any other, as it is for a distance
+
+    @property
+    def is_bits(self) -> bool:
+        return self.kind == "bits"
+
+    @property
+    def words(self) -> int:
+        """The 64-bit words that a row takes."""
+        return -(-self.width // {"bits": 64, "float32": 2, "float64": 1}[self.kind])
+
+    def describe(self) -> str:
+        return f"{self.width:,} {'bits' if self.is_bits else 'values'}"
+
+
 @dataclass(frozen=True)
 class Labels:
     """What the output says about one side's records, an entry per record."""
@@ -61,6 +81,9 @@ class Records:
     blocks: Array | None = None  # uint64 key of each record's `--block-by` value, by content
     skipped: int = 0  # bad records that were left empty
     places: tuple[Places, ...] = ()
+    form: Form | None = (
+        None  # of dense records, whose rows are in `keys` as in a `Batch`; they have no `tokens`
+    )
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from lshjoin.errors import OptionError
 
-FORMATS = ("sets", "svmlight", "mtx", "npz", "cluto", "docword", "edges", "csv", "jsonl", "parquet")
+FORMATS = ("sets", "svmlight", "mtx", "npz", "npy", "cluto", "docword", "edges", "csv", "jsonl", "parquet")
 ERROR_POLICIES = ("stop", "skip")
 
 
@@ -31,6 +31,9 @@ class ReadOptions:
     skip_rows: int = 0
     no_header: bool = False
     on_error: str = "stop"
+    packed_bits: bool = False
+    measure: str | None = None  # these two decide whether dense rows stay dense, and what a row of zeros is
+    weights: str = "raw"
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):

@@ -68,6 +68,10 @@ def write_survivors(
     with _COMPRESSORS.get(suffix.lower(), contextlib.nullcontext)(output) as file:
         if kind == "parquet":
             _copy_parquet(sources, keep, file)
+        elif kind == "npy":
+            from lshjoin.records.formats.npy import copy_npy
+
+            copy_npy(sources, options, keep, file)
         elif kind == "npz" or FORMATS[kind].yields == "triples":
             _copy_matrix(sources[0], kind, options, keep, file, run)
         else:

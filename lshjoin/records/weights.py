@@ -1,9 +1,11 @@
 """Term weighting: what a weighted measure sees in place of the file's values."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from lshjoin.records.dense import rows_of
 from lshjoin.records.model import Records
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.run import Run
@@ -13,6 +15,32 @@ from lshjoin.runtime.threads import split_by_work
 def inverse_frequencies(frequencies: Array, records: int) -> Array:
     """scikit-learn's smoothed idf of tokens that occur in `frequencies` of `records` records."""
     return np.log((1.0 + records) / (1.0 + frequencies)) + 1.0
+
+
+def scaled_values(records: Records, scheme: str, idf: Array | None) -> Array:
+    """float64 weights: the values, or ones, times any `idf` by token."""
+    values = (
+        np.ones(len(records.tokens)) if records.weights is None or scheme == "binary" else records.weights
+    )
+    return values if idf is None else np.asarray(values * idf[records.tokens])
+
+
+def unit_rows(records: Records, run: Run) -> Records:
+    """Dense records at length 1, as float32. Rows that are float32 already are overwritten."""
+    assert records.form is not None
+    rows, form = rows_of(records.keys, records.form), records.form._replace(kind="float32")
+    words = records.keys if form == records.form else np.zeros(len(rows) * form.words, np.uint64)
+
+    def normalise(span: tuple[int, int]) -> None:
+        part = rows[slice(*span), : form.width].astype(np.float64)
+        if form != records.form:  # dividing by the largest value first keeps the squares finite
+            part /= np.abs(part).max(axis=1, keepdims=True)
+        rows_of(words, form)[slice(*span), : form.width] = (
+            part / np.sqrt(np.einsum("ij,ij->i", part, part))[:, None]
+        )
+
+    run.each(normalise, split_by_work(np.full(len(rows), form.width), 1 << 17))
+    return replace(records, offsets=records.offsets // records.form.words * form.words, keys=words, form=form)
 
 
 def unit_weights(records: Records, scheme: str, idf: Array | None, run: Run) -> Array:

@@ -31,6 +31,11 @@ class BestPartners:
         """Offer the members of each `right` group to the `left` group."""
         _offer(pairs, self._groups, self._heaps)
 
+    def least_scores(self, groups: Array, threshold: float) -> Array:
+        """What a further partner of each of these groups must reach."""
+        is_full = self._heaps.counts[groups] == self._heaps.partners.shape[1]
+        return np.where(is_full, self._heaps.scores[groups, 0], threshold)
+
     def is_full(self) -> Array:
         return self._heaps.counts == self._heaps.partners.shape[1]
 

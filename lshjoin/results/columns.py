@@ -26,7 +26,7 @@ class PairColumns:
             side: rows if labels.ids is None else labels.ids.take(rows) for side, labels, rows in sides
         }
         if self._score and isinstance(pairs, ScoredPairs):
-            columns[self._score] = to_arrow(pairs.scores)
+            columns[self._score] = to_arrow(0.0 - pairs.scores if self._score == "distance" else pairs.scores)
         # The sides may spell a column differently; the left one names it.
         for place, name in enumerate(self._labels[0].shown):
             for side, labels, rows in sides:

@@ -9,11 +9,11 @@ from lshjoin.records.duplicates import Groups
 from lshjoin.runtime.jit import Array, kernel
 
 
-def identical_pairs(groups: Groups) -> ScoredPairs:
+def identical_pairs(groups: Groups, score: float) -> ScoredPairs:
     """Each group of several copies, paired with itself, in the order of the input."""
     several = np.flatnonzero(np.diff(groups.offsets) > 1).astype(np.uint32)
     several = several[np.argsort(groups.members[groups.offsets[several]])]
-    return ScoredPairs(several, several, np.ones(len(several)))
+    return ScoredPairs(several, several, np.full(len(several), score))
 
 
 def expand(batches: Iterator[ScoredPairs], groups: Groups, directed: bool) -> Iterator[ScoredPairs]:

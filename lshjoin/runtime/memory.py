@@ -62,6 +62,11 @@ def join_bytes(records: float, tokens: float, distinct_tokens: float, weighted: 
     return 300 * records + (46 if weighted else 16) * tokens + 80 * distinct_tokens
 
 
+def dense_bytes(records: float, words: float) -> float:
+    """The same for dense rows: they are held, and so are the coordinates that a scan makes of them."""
+    return 300 * records + 20 * words
+
+
 def reuse_freed_memory() -> None:
     """Have glibc keep some freed buffers for the next chunk: fresh pages cost more than parsing into them."""
     import ctypes

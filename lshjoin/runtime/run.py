@@ -75,9 +75,12 @@ class Run:
         elif self.voice != "silent":
             print(f"warning: {printable(message)}", file=sys.stderr)
 
+    def has_room(self, size: float) -> bool:
+        return self.memory is None or OVERHEAD + size <= self.memory
+
     def check_memory(self, size: float, what: str) -> None:
         """Refuse to hold `size` bytes if the budget has no room for them."""
-        if self.memory is not None and OVERHEAD + size > self.memory:
+        if not self.has_room(size):
             raise TooLargeError(
                 f"holding {what} takes at least {spell_size(OVERHEAD + size)}; raise --memory"
             )

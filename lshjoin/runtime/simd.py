@@ -2,9 +2,10 @@
 
 The vectors are LLVM's own, so it lowers them to AVX-512, AVX2, NEON or scalar code as the machine
 allows, with the same results. Writing them out keeps accumulators in registers, which the
-auto-vectoriser does not manage across loops. `+ - * & | ^ ~ >>` work lane by lane.
+auto-vectoriser does not manage across loops. `+ - * / & | ^ ~ >>` work lane by lane.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -56,7 +57,7 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 
 def _suffix(vector: VectorType) -> str:
-    return f"v{vector.lanes}i{vector.dtype.bitwidth}"
+    return f"v{vector.lanes}{'f' if isinstance(vector.dtype, types.Float) else 'i'}{vector.dtype.bitwidth}"
 
 
 def _less(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
@@ -121,12 +122,17 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, vector: Any, dtype: Any) -> Any:
-    """Integer lanes widened or cut to another integer `dtype`, such as `np.int32`."""
+    """The lanes as another `dtype`, such as `np.int32`. Floats can only become wider floats."""
     result = VectorType(dtype.instance_type, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        widen = builder.sext if vector.dtype.signed else builder.zext
-        resize = widen if result.dtype.bitwidth > vector.dtype.bitwidth else builder.trunc
+        if result == vector:
+            return arguments[0]
+        if isinstance(result.dtype, types.Float):
+            resize = builder.fpext if isinstance(vector.dtype, types.Float) else builder.sitofp
+        else:
+            widen = builder.sext if vector.dtype.signed else builder.zext
+            resize = widen if result.dtype.bitwidth > vector.dtype.bitwidth else builder.trunc
         return resize(arguments[0], context.get_value_type(result))
 
     return result(vector, dtype), emit
@@ -140,6 +146,27 @@ def minimum(typing: Any, left: Any, right: Any) -> Any:
         return builder.select(_less(builder, left.dtype, *arguments), *arguments)
 
     return left(left, left), emit
+
+
+@intrinsic
+def absolute(typing: Any, vector: Any) -> Any:
+    """The magnitude of each float lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.fabs.{_suffix(vector)}", arguments[0].type, [arguments[0]])
+
+    return vector(vector), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    """The sum of the float lanes, in order, so that it is the same on every machine."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = (builder.extract_element(arguments[0], _I32(lane)) for lane in range(vector.lanes))
+        return functools.reduce(builder.fadd, lanes)
+
+    return vector.dtype(vector), emit
 
 
 @intrinsic
@@ -226,6 +253,7 @@ def _define_operator(python: Callable[..., Any], unsigned: str, signed: str = ""
 _define_operator(operator.add, "add", floating="fadd")
 _define_operator(operator.sub, "sub", floating="fsub")
 _define_operator(operator.mul, "mul", floating="fmul")
+_define_operator(operator.truediv, "udiv", signed="sdiv", floating="fdiv")
 _define_operator(operator.and_, "and_")
 _define_operator(operator.or_, "or_")
 _define_operator(operator.xor, "xor")

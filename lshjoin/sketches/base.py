@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from lshjoin.runtime.jit import Array
 
 HASH_STEP = 64  # hashes are computed, and stored, this many at a time
@@ -18,7 +20,7 @@ class SketchInput(NamedTuple):
     starts: Array  # int64
     ends: Array  # int64
     tokens: Array  # uint32
-    weights: Array  # float32, as the measure weighs them; empty for set measures
+    weights: Array  # as the measure weighs them; empty for set measures
     keys: Array  # uint64
 
 
@@ -30,6 +32,7 @@ class HashFamily(ABC):
 
     name: ClassVar[str]
     hash_bits: ClassVar[int]  # 16: a sketch is uint16[records, hashes]; 1: uint64[records, hashes / 64]
+    weight_type: ClassVar[type] = np.float32
 
     def __init__(self, hashes: int, seed: int) -> None:
         self.hashes = hashes  # a multiple of HASH_STEP

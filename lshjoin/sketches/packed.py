@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.records.layout import Layout
+from lshjoin.records.points import Arranged, Points
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import equal_mask, load, splat
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
+from lshjoin.sketches.rows import sketch_rows
 
 _HASHED_TOKENS_PER_TASK = 1 << 27
 _RECORD_OVERHEAD = 16  # in tokens; it also bounds a task's output
@@ -44,16 +45,24 @@ def pack(sketches: Array, hash_bits: int) -> PackedSketches:
     return PackedSketches(values.view(np.uint64), hash_bits, bits)
 
 
-def sketch_layout(layout: Layout, family: HashFamily, hash_bits: int, run: Run) -> PackedSketches:
+def sketch_layout(layout: Arranged, family: HashFamily, hash_bits: int, run: Run) -> PackedSketches:
     """Sketch every record of `layout`, lone tokens included."""
     words = np.empty((layout.records, family.hashes * hash_bits // 64), np.uint64)
     bits = words if hash_bits == 1 else np.empty((layout.records, family.hashes // 64), np.uint64)
 
     def sketch(span: tuple[int, int]) -> None:
         part = slice(*span)
-        ends = layout.ends[part]
-        records = SketchInput(ends - layout.sizes[part], ends, layout.tokens, layout.weights, layout.keys)
-        words[part], _, bits[part] = pack(family.sketch(records), hash_bits)
+        if isinstance(layout, Points):
+            values = sketch_rows(layout.batch(part), family)
+        else:
+            ends, weights = (
+                layout.ends[part],
+                layout.values if family.weight_type is np.float64 else layout.weights,
+            )
+            values = family.sketch(
+                SketchInput(ends - layout.sizes[part], ends, layout.tokens, weights, layout.keys)
+            )
+        words[part], _, bits[part] = pack(values, hash_bits)
 
     tasks = split_by_work(layout.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_TASK // family.hashes)
     run.each(sketch, tasks, "hashing")

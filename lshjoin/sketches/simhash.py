@@ -10,8 +10,8 @@ from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, less_mask, load, splat
 from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
 
-_TABLE_BITS = 17
-_GAUSSIAN_SCALE = 1 << 11
+TABLE_BITS = 17
+GAUSSIAN_SCALE = 1 << 11
 _WEIGHT_SCALE = 1 << 16  # a projection's standard deviation is then 2^27: sixteen of them fit an int32
 
 
@@ -29,7 +29,7 @@ class SimHash(HashFamily):
         super().__init__(hashes, seed)
         self._salt = random_words(seed, "simhash salt", 1)[0]
         self._multipliers = random_words(seed, "simhash", hashes // HASH_STEP) | np.uint64(1)
-        self._gaussians = _gaussian_table(seed)
+        self._gaussians = gaussian_table(seed)
 
     def sketch(self, records: SketchInput) -> Array:
         bits = np.empty((len(records.starts), len(self._multipliers)), np.uint64)
@@ -40,13 +40,11 @@ class SimHash(HashFamily):
 
 
 @functools.lru_cache(maxsize=2)
-def _gaussian_table(seed: int) -> Array:
+def gaussian_table(seed: int) -> Array:
     """The quantiles of a normal distribution as odd int16 values, shuffled. Their mean is exactly zero."""
-    half = 1 << (_TABLE_BITS - 1)
-    levels = np.arange(1, 5 * _GAUSSIAN_SCALE, 2, dtype=np.int16)
-    below = [
-        round(half * math.erf((level + 1) / _GAUSSIAN_SCALE / math.sqrt(2))) for level in levels.tolist()
-    ]
+    half = 1 << (TABLE_BITS - 1)
+    levels = np.arange(1, 5 * GAUSSIAN_SCALE, 2, dtype=np.int16)
+    below = [round(half * math.erf((level + 1) / GAUSSIAN_SCALE / math.sqrt(2))) for level in levels.tolist()]
     positive = np.repeat(levels, np.diff(below, prepend=0))
     values = np.concatenate((positive, -positive)).view(np.uint16)
     shuffled = np.sort(random_words(seed, "gaussians", len(values)) << np.uint64(16) | values)
@@ -75,7 +73,7 @@ def _simhash(
             zero = splat(np.int32(0), HASH_STEP)
             projections = zero
             for entry in range(size):
-                place = (keys[entry] * multipliers[word]) >> np.uint64(64 - _TABLE_BITS)
+                place = (keys[entry] * multipliers[word]) >> np.uint64(64 - TABLE_BITS)
                 directions = convert(load(gaussians, place, HASH_STEP), np.int32)
                 projections += directions * splat(weights[entry], HASH_STEP)
             bits[record, word] = less_mask(projections, zero)

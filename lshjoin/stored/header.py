@@ -14,7 +14,8 @@ from lshjoin.settings import Settings, spell
 
 KEY = b"lshjoin"
 CHECKSUM_KEY = b"lshjoin.checksum"  # apart, since it is known only once the rows are written
-VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 1, "clusters": 1}
+VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 1, "clusters": 1, "index": 1}
+UNKNOWN = ""  # the fingerprint of an index that has been added to
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class Header:
             raise InputError(
                 f"{name}: was made from {len(self.fingerprint)}-sided input, unlike {other}; {remedy}"
             )
-        if fingerprint != self.fingerprint:
+        if any(
+            own not in (theirs, UNKNOWN) for own, theirs in zip(self.fingerprint, fingerprint, strict=True)
+        ):
             raise InputError(
                 f"{name}: was made from other input than {other}; make it again from the same files"
             )
@@ -72,7 +75,7 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
             values["guaranteed_recall"],
             dict(values["details"]),
         )
-        Settings().inherit(header.options, name).replace(threshold=1).similarity()
+        Settings().inherit(header.options, name).unbounded().similarity()
         if not (0 <= (header.guaranteed_recall or 0) <= 1 and 1 <= len(header.fingerprint) <= 2):
             raise ValueError
     except InputError:

@@ -27,7 +27,7 @@ from lshjoin.settings import Settings
 from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
 
 STAGE_KINDS = ("candidates", "survivors")
-_SCORES = ("similarity", "estimate", "score")
+_SCORES = ("similarity", "distance", "estimate", "score")
 
 
 def write_stage(
@@ -165,7 +165,7 @@ def scores_of(rows: Rows) -> Array | None:
         if scores.type in (
             pa.string(),
             pa.large_string(),
-        ):  # a score is at most 1, so its comma is a decimal one
+        ):  # a score has no thousands, as a rule, so its comma is a decimal one
             scores = pc.replace_substring(pc.utf8_trim_whitespace(scores), ",", ".")
             scores = pc.if_else(pc.equal(scores, ""), None, scores)
         return np.asarray(scores.cast(pa.float64()).fill_null(np.nan).to_numpy())

@@ -24,6 +24,7 @@ from lshjoin.runtime.run import Run
 from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
 
 _ID_COLUMNS = ("id", "right_id")
+_HASHING = ("bits", "scale")
 _GROUP_BYTES = 1 << 24
 _COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
 
@@ -156,9 +157,20 @@ def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
             f"{name_of(sources[1])}: tf-idf and two-sided sketches cannot be combined; "
             "make one with `sketch A --right B`"
         )
+    shared = {name: first.details[name] for name in _HASHING if name in first.details}
+    if any(second.details.get(name) != first.details.get(name) for name in _HASHING):
+        raise InputError(
+            f"{name_of(sources[1])}: its hashes are for another radius or length than those of "
+            f"{name_of(sources[0])}; sketch both with one --radius, or with `sketch A --right B`"
+        )
+    if len({header.details["width"] for header in (first, second) if "width" in header.details}) > 1:
+        raise InputError(
+            f"{name_of(sources[1])}: its rows are not as long as those of {name_of(sources[0])}; "
+            "give all rows one length"
+        )
     hashes = min(first.details["hashes"], second.details["hashes"])
     return Header(
-        "sketch", first.options, first.fingerprint + second.fingerprint, 1.0, {"hashes": hashes}
+        "sketch", first.options, first.fingerprint + second.fingerprint, 1.0, {"hashes": hashes, **shared}
     ), bits
 
 
@@ -209,6 +221,7 @@ def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
         and {"seed", "weights"} <= header.options.keys()
         and schema.types[:2] == [pa.uint32(), pa.binary(header.details["hashes"] * family.hash_bits // 8)]
         and set(schema.names[2:]) <= set(_ID_COLUMNS)
+        and all(isinstance(header.details.get(name, 0), int | float) for name in (*_HASHING, "width"))
         and isinstance(counts, list)
         and [type(count) for count in counts] == [int] * len(header.fingerprint)
         and sum(counts) == file.metadata.num_rows

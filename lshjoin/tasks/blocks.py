@@ -14,8 +14,8 @@ from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.options import Similarity
 from lshjoin.pairs import ScoredPairs
 from lshjoin.records.batch import Batch, span_items
-from lshjoin.records.model import Places
-from lshjoin.records.read import collect
+from lshjoin.records.collect import collect
+from lshjoin.records.model import Form, Places
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import release_memory
 from lshjoin.runtime.run import Run
@@ -34,6 +34,7 @@ class Cell(NamedTuple):
 
     folder: Path
     has_weights: bool
+    form: Form | None
     start: int
     stop: int
     tokens: int
@@ -54,7 +55,7 @@ def make_blocks(
     sides: list[list[Block]] = []
     for side in range(1 + (collection.right_start is not None)):
         cells = [
-            (size_class, Cell(folder, shard.weights is not None, *facts))
+            (size_class, Cell(folder, shard.weights is not None, shard.form, *facts))
             for shard, (folder, result) in zip(collection.shards, done, strict=True)
             for size_class, *facts in result["cells"]
             if shard.side == side
@@ -85,6 +86,8 @@ def _regroup(folder: Path, run: Run, collection: Collection, shard: Shard, by_si
     arrays.append(folder / "numbers", shard.numbers[order])
     arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
     arrays.append(folder / "keys", batch.keys[entries])
+    if batch.blocks is not None:
+        arrays.append(folder / "blocks", batch.blocks[order])
     if batch.weights is not None:
         arrays.append(folder / "weights", batch.weights[entries])
     edges = [*np.flatnonzero(np.diff(classes, prepend=-1)).tolist(), len(order)]
@@ -137,7 +140,10 @@ def _load_cell(cell: Cell) -> Batch:
     places = Places(
         "the input", "record", arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop)
     )
-    return Batch(offsets - offsets[0], arrays.read(cell.folder / "keys", np.uint64, *span), weights, places)
+    has_blocks = (cell.folder / "blocks").exists()  # dense rows have no tokens to carry their blocks
+    blocks = arrays.read(cell.folder / "blocks", np.uint64, cell.start, cell.stop) if has_blocks else None
+    keys = arrays.read(cell.folder / "keys", np.uint64, *span)
+    return Batch(offsets - offsets[0], keys, weights, places, blocks=blocks, form=cell.form)
 
 
 def join_blocks(

@@ -14,7 +14,7 @@ from lshjoin.candidates.banding import Banding
 from lshjoin.candidates.lsh import Lsh
 from lshjoin.candidates.screen import HEAD_WORDS
 from lshjoin.jobs.given_pairs import report_on_file
-from lshjoin.jobs.join import Join, PairSource, TopK, top_k_facts, warn_of_copies
+from lshjoin.jobs.join import Join, PairSource, TopK, warn_of_copies
 from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.jobs.search import warn_of_shortfall
 from lshjoin.jobs.sketch import sketch_parts
@@ -27,7 +27,6 @@ from lshjoin.planning.contest import Standings
 from lshjoin.planning.hashing import HashingProblem
 from lshjoin.planning.planner import allowed_methods, plan_join
 from lshjoin.records.files import Spooled
-from lshjoin.records.layout import Layout
 from lshjoin.results.sorting import sort_pairs
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import TooLargeError
@@ -72,7 +71,7 @@ class TaskJoin(PairSource):
     def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
         copies, is_self_join = self._found.copies or _NO_COPIES, self.overview.right_start is None
         warn_of_copies(copies.count_pairs(self._directed) if is_self_join else 0, self.run)
-        pairs = with_copies(load_pairs(self._found.folders), copies, is_self_join, self._directed)
+        pairs = with_copies(load_pairs(self._found.folders), copies, is_self_join, self.overview.measure)
         # Labels may be long, so fewer rows of them are made at a time.
         step = _ROWS_WITH_LABELS if any(side.ids or side.shown for side in self.overview.labels) else None
         for batch in sort_pairs(pairs, self.run) if sort else pairs:
@@ -138,7 +137,7 @@ def find_best(spilled: Spilled, strategy: Strategy, top_k: int) -> Found:
         spilled.runner,
         _BYTES_PER_PARTNER * top_k,
     )
-    facts = top_k_facts(spilled.measure, top_k)
+    facts = {"top_k": top_k}
     if spilled.fits_whole(extra + _SKETCH_BYTES):
         done = runner.each("join", "joining", run_whole, [(spilled.raw, spilled.similarity, join)])
         return Found([done[0].folder], None, merged_report(done, strategy) | facts)
@@ -185,6 +184,7 @@ def by_blocks(
 ) -> list[tuple[blocks.Block, Done]]:
     """Each meeting's left block and task. `both_ways` makes two blocks of a self-join meet in both orders."""
     measure, runner = spilled.measure, spilled.runner
+    by_size &= not any(shard.form for shard in collection.shards)  # a row's words are not its size
     ratio = measure.collision_law() if by_size and isinstance(measure, SetMeasure) and measure.family else 0.0
 
     def fits(records: int, tokens: int) -> bool:
@@ -280,8 +280,7 @@ def _exact_seconds(
     """Every block against every other, from the plan for the first shard as if all its work were quadratic."""
     shard = collection.shards[0]
     prepared = prepare(Collection((shard,), None).fetch(shard.numbers), similarity, run)
-    layout: Layout = prepared.layout
-    estimates = plan_join(layout, prepared.measure, Strategy(recall=1, seed=strategy.seed)).estimates
+    estimates = plan_join(prepared.layout, prepared.measure, Strategy(recall=1, seed=strategy.seed)).estimates
     searching = (
         min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
         * (collection.records / shard.records) ** 2

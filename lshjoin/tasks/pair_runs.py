@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lshjoin.measures.base import Measure
 from lshjoin.pairs import Pairs, ScoredPairs, distinct_keys, gathered, pair_keys, pairs_of
 from lshjoin.records.batch import span_items
 from lshjoin.records.duplicates import Groups
@@ -71,7 +72,7 @@ def distinct_in_range(folders: Sequence[Path], number: int, bounds: Array, run: 
 
 
 def with_copies(
-    batches: Iterable[ScoredPairs], copies: Copies, among_copies: bool, directed: bool
+    batches: Iterable[ScoredPairs], copies: Copies, among_copies: bool, measure: Measure
 ) -> Iterator[ScoredPairs]:
     """Each pair for every copy of its records too; `among_copies` adds the pairs of identical records."""
     firsts, later = copies.pairs
@@ -83,7 +84,7 @@ def with_copies(
         several = np.unique(firsts)
         for start in range(0, len(several) if among_copies else 0, _PAIRS_PER_READ):
             part = several[start : start + _PAIRS_PER_READ]
-            yield ScoredPairs(part, part, np.ones(len(part)))
+            yield ScoredPairs(part, part, np.full(len(part), measure.best_score))
 
     def expanded(pairs: ScoredPairs) -> Iterator[ScoredPairs]:
         records, groups = np.unique(np.concatenate(pairs[:2]), return_inverse=True)
@@ -94,6 +95,8 @@ def with_copies(
             later[span_items(starts, counts)], offsets[:-1] - np.arange(len(records)), records
         )
         left, right = groups.astype(np.uint32).reshape(2, -1)
-        return expand(iter([ScoredPairs(left, right, pairs.scores)]), Groups(offsets, members), directed)
+        return expand(
+            iter([ScoredPairs(left, right, pairs.scores)]), Groups(offsets, members), measure.directed
+        )
 
     yield from gathered(itertools.chain.from_iterable(map(expanded, itertools.chain(identical(), batches))))

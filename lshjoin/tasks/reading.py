@@ -10,13 +10,14 @@ import numpy as np
 
 from lshjoin.errors import InputError
 from lshjoin.records.batch import Batch
+from lshjoin.records.collect import label_bytes
 from lshjoin.records.files import InputFile, Piece, Spooled, stamp
 from lshjoin.records.fingerprint import Fingerprint, content_sums
 from lshjoin.records.formats.table import file_batches, identify
 from lshjoin.records.lines import marked_encoding
-from lshjoin.records.model import MAX_RECORDS
+from lshjoin.records.model import MAX_RECORDS, Form
 from lshjoin.records.options import ReadOptions
-from lshjoin.records.read import label_bytes, warn_of_skipped
+from lshjoin.records.read import warn_of_skipped
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.run import Run
@@ -96,6 +97,7 @@ def collection_of(tasks: Sequence[tuple[int, Done]], sides: int) -> Collection:
                     entry.get("side", side),
                     first,
                     weights=own / "weights" if entry["has_weights"] else None,
+                    form=entry.get("form") and Form(*entry["form"]),
                     **facts,
                 )
             )
@@ -186,13 +188,14 @@ def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
             )
         if batch.blocks is not None:
             arrays.append(folder / "blocks", batch.blocks)
-        lowest = _lowest_keys(lowest, batch.keys)
+        lowest = lowest if batch.form else _lowest_keys(lowest, batch.keys)
     return {
         "records": len(sizes),
         "tokens": int(sizes.sum()),
         "name": batches[0].places.name,
         "unit": batches[0].places.unit,
         "has_weights": has_weights,
+        "form": next((batch.form for batch in batches if len(batch.keys)), None),
         "has_blocks": batches[0].blocks is not None,
         "has_labels": write_labels(
             folder, [batch.labels for batch in batches], [batch.places for batch in batches]

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.records.batch import Batch, keep_entries, within_blocks
+from lshjoin.records.collect import collect
 from lshjoin.records.labels import join_labels
-from lshjoin.records.model import Labels, Places, Records
-from lshjoin.records.read import collect
+from lshjoin.records.model import Form, Labels, Places, Records
 from lshjoin.runtime.jit import Array
 from lshjoin.tasks import arrays
 
@@ -34,6 +34,7 @@ class Shard:
     weights: Path | None = None  # its own values, or those that a later task has weighted
     has_blocks: bool = False
     has_labels: bool = False
+    form: Form | None = None
 
     @property
     def numbers(self) -> Array:
@@ -57,6 +58,7 @@ class Shard:
             arrays.read(self.weights, np.float64) if self.weights else None,
             self.places(),
             blocks=arrays.read(self.folder / "blocks", np.uint64) if self.has_blocks else None,
+            form=self.form,
         )
 
     def spans(self, rows: Array) -> tuple[Array, Array]:
@@ -75,6 +77,7 @@ class Shard:
             blocks=arrays.read_spans(self.folder / "blocks", np.uint64, rows, rows + 1)
             if self.has_blocks
             else None,
+            form=self.form,
         )
 
 

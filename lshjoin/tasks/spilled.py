@@ -10,12 +10,12 @@ import numpy as np
 
 from lshjoin.jobs.prepare import Overview
 from lshjoin.measures.table import MEASURES
-from lshjoin.measures.weighted import WeightedMeasure
 from lshjoin.options import Similarity
 from lshjoin.pairs import Pairs
+from lshjoin.records.dense import CommonForm
 from lshjoin.records.files import Spooled
-from lshjoin.records.model import Labels
-from lshjoin.runtime.memory import join_bytes
+from lshjoin.records.model import Labels, Places
+from lshjoin.runtime.memory import dense_bytes, join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
 from lshjoin.stored.pair_file import PairFile
@@ -35,23 +35,29 @@ class Spilled:
         self.labels = self.raw.labels()
         check_ids(self.raw, runner)
         self.similarity = dataclasses.replace(given, measure=given.measure_for(self.facts.carries_weights))
-        self.measure = MEASURES[str(self.similarity.measure)](given.threshold)
+        common = CommonForm()
+        for shard in (shard for shard in self.raw.shards if shard.tokens):
+            common.add(shard.form, shard.places() if shard.form else Places(shard.name, shard.unit, ()))
+        self.form = common.form
+        self.measure = MEASURES[str(self.similarity.measure)](given.threshold).fitted(self.form)
 
     @functools.cached_property
     def weighed(self) -> tuple[Collection, Similarity]:
         """The shards with any tf-idf applied, so that a part of them can be prepared on its own."""
         if self.similarity.weights != "tfidf":
             return self.raw, self.similarity
-        collection = (
-            weigh_by_tfidf(self.raw, self.runner) if isinstance(self.measure, WeightedMeasure) else self.raw
-        )
+        collection = weigh_by_tfidf(self.raw, self.runner) if self.measure.reads_weights else self.raw
         return collection, dataclasses.replace(self.similarity, weights="raw")
 
     def bytes_for(self, records: float, tokens: float) -> float:
         """The memory that an exact join of so many of the records takes."""
-        weighted = isinstance(self.measure, WeightedMeasure) or any(
-            shard.weights for shard in self.raw.shards
+        if self.form:
+            return dense_bytes(records, tokens)
+        # Beside tokens, a word of a dense row becomes as many tokens as it holds.
+        tokens *= max(
+            (-(-shard.form.width // shard.form.words) for shard in self.raw.shards if shard.form), default=1
         )
+        weighted = self.measure.reads_weights or any(shard.weights for shard in self.raw.shards)
         distinct = (
             tokens
             if any(shard.has_blocks for shard in self.raw.shards)

@@ -13,7 +13,7 @@ from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.jobs.search import Searcher
 from lshjoin.options import Similarity, Strategy
 from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.read import collect
+from lshjoin.records.collect import collect
 from lshjoin.runtime.run import Run
 from lshjoin.tasks.pair_runs import save_pairs
 from lshjoin.tasks.runner import held

@@ -10,11 +10,12 @@ import scipy.sparse
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.records import lines
+from lshjoin.records.collect import collect
 from lshjoin.records.fingerprint import fingerprints
 from lshjoin.records.formats import adjacency
 from lshjoin.records.keys import value_keys
 from lshjoin.records.options import ReadOptions
-from lshjoin.records.read import collect, stream_batches
+from lshjoin.records.read import stream_batches
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.memory import LEAST_BUDGET
 from lshjoin.runtime.run import Run

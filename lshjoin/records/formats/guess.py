@@ -8,13 +8,14 @@ from lshjoin.records.files import InputFile, plain_name
 from lshjoin.records.lines import Text
 from lshjoin.records.options import ReadOptions
 
+INDEX_MAGIC = b"\x89lshjoin index\r\n"
 _SUFFIXES = {
     ".sets": "sets", ".svm": "svmlight", ".libsvm": "svmlight", ".mtx": "mtx", ".npz": "npz", ".clu": "cluto",
     ".edges": "edges", ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl",
-    ".json": "jsonl", ".parquet": "parquet",
+    ".json": "jsonl", ".parquet": "parquet", ".npy": "npy",
 }  # fmt: skip
-_UNREAD_SUFFIXES = (".csr", ".ijv", ".xlsx", ".xls", ".zip", ".tar", ".pdf", ".npy")
-_BINARY_STARTS = {b"PAR1\x15": "parquet", b"PK\x03\x04": "npz"}
+_UNREAD_SUFFIXES = (".csr", ".ijv", ".xlsx", ".xls", ".zip", ".tar", ".pdf")
+_BINARY_STARTS = {b"PAR1\x15": "parquet", b"PK\x03\x04": "npz", b"\x93NUMPY": "npy"}
 _SVMLIGHT_LINE = re.compile(r"\s*(?:[-+\d.,eE]*\s+)?(?:qid:\d+\s+)?\d+:[-+.\d][^\s:]*(\s+\d+:|\s*#|\s*$)")
 
 
@@ -27,6 +28,10 @@ def binary_format(file: InputFile, options: ReadOptions) -> str | None:
     """The format, if it is not one of text."""
     if not options.format and plain_name(file.name).suffix in _UNREAD_SUFFIXES:
         raise InputError(f"{file.name}: not a kind of file that lshjoin reads; convert it, or give --format")
+    if file.start.startswith(INDEX_MAGIC):
+        raise InputError(
+            f"{file.name}: is an index; search it with `lshjoin query`, or give the input it was made from"
+        )
     by_start = next((kind for start, kind in _BINARY_STARTS.items() if file.start.startswith(start)), None)
     kind = options.format or by_start or format_by_name(file.name)
     if by_start and kind != by_start:

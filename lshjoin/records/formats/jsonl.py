@@ -19,6 +19,7 @@ from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.run import Run
 
 _SAMPLED_LINES = 100
+_VECTOR = pa.list_(pa.float64())
 _CONVERSION_FAULTS = (pa.ArrowException, OverflowError, UnicodeError, TypeError)
 
 
@@ -92,12 +93,17 @@ def _careful_rows(chunk: Chunk, schema: pa.Schema, names: list[str], options: Re
         numbers.append(number)
         rows.append(row)
     try:
-        columns = [pa.array([row.get(name) for row in rows]) for name in names]
+        columns = [pa.array([row.get(name) for row in rows], _vector_type(schema, name)) for name in names]
     except _CONVERSION_FAULTS as error:
         raise InputError(
             f"{chunk.name}, line {chunk.first_line} on: a column mixes types ({error}); give it one"
         ) from None
     return Rows(Places(chunk.name, "line", np.array(numbers, np.int64)), columns, skipped)
+
+
+def _vector_type(schema: pa.Schema, name: str) -> pa.DataType | None:
+    """Vectors stay vectors in a chunk where all their numbers happen to be whole."""
+    return _VECTOR if schema.field(name).type == _VECTOR else None
 
 
 def _parse_object(line: bytes) -> dict[str, Any] | str:

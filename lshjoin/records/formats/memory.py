@@ -9,9 +9,11 @@ import pyarrow as pa
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.records.batch import Batch, count_tokens
+from lshjoin.records.formats.npy import array_batches
 from lshjoin.records.formats.npz import sparse_batches
 from lshjoin.records.formats.rows import Selection, arrow_rows, choose_from_schema
-from lshjoin.records.formats.triples import Triples, row_batches, with_weights
+from lshjoin.records.formats.triples import with_weights
+from lshjoin.records.formats.vectors import holds_vectors, vector_batch
 from lshjoin.records.keys import value_keys
 from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
@@ -38,12 +40,14 @@ def memory_batches(data: Any, options: ReadOptions, run: Run) -> Iterator[Batch]
         raise OptionError(f"columns apply to a table, not to a {type(data).__name__}; pass a pyarrow.Table")
     if hasattr(data, "tocoo"):
         return sparse_batches("the matrix", data)
-    if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "biuf":
-        rows, columns = np.nonzero(data)
-        values = None if data.dtype.kind == "b" else data[rows, columns].astype(np.float64)
-        return row_batches("the array", Triples(data.shape, rows, columns.astype(np.uint64), values))
+    if isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
+        return array_batches(data, options)
     if isinstance(data, pa.Array | pa.ChunkedArray):
         return memory_batches(pa.table({"text": data}), options, run)
+    if options.packed_bits:
+        raise OptionError(
+            f"packed_bits applies to an array or a table, not to a {type(data).__name__}; convert it"
+        )
     if isinstance(data, Mapping | bytes) or not hasattr(data, "__iter__"):
         raise InputError(
             f"cannot read a {type(data).__name__}; pass a path, a matrix, a table or a list of records"
@@ -63,7 +67,26 @@ def _item_batches(items: Iterator[Any], options: ReadOptions) -> Iterator[Batch]
                 places,
             )
         else:
-            yield _collections(part, places)
+            yield _plain_lists(part, places, options) or _collections(part, places)
+
+
+def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batch | None:
+    """The batch if Arrow can convert the items, as it does far sooner than Python: lists of one type of value."""
+    kinds = set(map(type, items)) - {type(None)}
+    if not kinds <= {list, tuple, set, np.ndarray}:
+        return None
+    try:
+        lists = pa.array(items)
+    except (pa.ArrowException, OverflowError, UnicodeError, TypeError):
+        return None
+    if not isinstance(lists, pa.ListArray):  # over 2 GiB
+        return None
+    values = lists.flatten()
+    if set not in kinds and holds_vectors(values.type, options):
+        return vector_batch(lists, places, options)
+    if values.null_count or not (pa.types.is_integer(values.type) or pa.types.is_string(values.type)):
+        return None
+    return count_tokens(lists.offsets.to_numpy().astype(np.int64), value_keys(values), places)
 
 
 def _collections(items: list[Any], places: Places) -> Batch:
@@ -88,9 +111,10 @@ def _collections(items: list[Any], places: Places) -> Batch:
                 "mappings to weights"
             ) from None
         offsets[record + 1] = len(tokens)
+    stated = np.array([isinstance(item, Mapping) for item in items])
     keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()))
     return (
-        with_weights(Batch(offsets, keys, None, places), np.array(weights))
+        with_weights(Batch(offsets, keys, None, places, stated=stated), np.array(weights))
         if weights
         else count_tokens(offsets, keys, places)
     )

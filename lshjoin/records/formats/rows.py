@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from lshjoin.errors import InputError
 from lshjoin.records.batch import Batch, count_tokens, keep_entries
+from lshjoin.records.formats.vectors import holds_vectors, vector_batch
 from lshjoin.records.keys import value_keys
 from lshjoin.records.lines import refuse_unless_skipping
 from lshjoin.records.model import Labels, Places
@@ -78,7 +79,7 @@ class Selection:
             batch,
             labels=Labels(ids, {name: labels[name] for name in self.options.show}),
             blocks=blocks,
-            skipped=len(skipped),
+            skipped=len(skipped) + batch.skipped,
         )
 
 
@@ -109,7 +110,9 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def is_list(kind: pa.DataType) -> bool:
-    return pa.types.is_nested(kind) and hasattr(kind, "value_type")
+    return (pa.types.is_nested(kind) or isinstance(kind, pa.FixedShapeTensorType)) and hasattr(
+        kind, "value_type"
+    )
 
 
 def choose_from_schema(table: str, schema: pa.Schema, selection: Selection) -> list[str]:
@@ -135,6 +138,7 @@ def arrow_rows(table: str, parts: Iterable[pa.RecordBatch], names: list[str]) ->
 
 
 def _plain(column: pa.Array) -> pa.Array:
+    column = column.storage if isinstance(column.type, pa.FixedShapeTensorType) else column
     column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     return column.cast(pa.large_string()) if column.type == pa.string_view() else column
 
@@ -149,7 +153,7 @@ def _missing(ids: pa.Array) -> np.ndarray:
 
 
 def _content(columns: list[pa.Array], places: Places, options: ReadOptions) -> Batch:
-    if not any(is_list(column.type) for column in columns):
+    if not (options.packed_bits or any(is_list(column.type) for column in columns)):
         texts = [column.cast(pa.large_string()).fill_null("") for column in columns]
         joined = (
             texts[0]
@@ -159,14 +163,14 @@ def _content(columns: list[pa.Array], places: Places, options: ReadOptions) -> B
         return tokenise(joined, options.tokens, places)
     if len(columns) > 1 or options.tokens:
         raise InputError(
-            f"{places.name}: a list column holds tokens already; give it alone, and without --tokens"
+            f"{places.name}: a column of lists or bits is no text; give it alone, and without --tokens"
         )
+    if options.packed_bits or holds_vectors(columns[0].type.value_type, options):
+        return vector_batch(columns[0], places, options)
     values = columns[0].flatten()
     offsets = np.concatenate(
         ([0], np.cumsum(columns[0].value_lengths().fill_null(0).to_numpy(), dtype=np.int64))
     )
-    if pa.types.is_floating(values.type):
-        raise InputError(f"{places.describe(0)} on: lists of floats are not tokens; check --column")
     if values.null_count:
         offsets = keep_entries(offsets, values.is_valid().to_numpy(zero_copy_only=False))
     return count_tokens(offsets, value_keys(values.drop_null()), places)

@@ -51,7 +51,7 @@ def _parse_chunk(chunk: Chunk, options: ReadOptions) -> Batch:
         refuse_unless_skipping(places.describe(bad[0]), _cause(chunk.text, faults[bad[0]]), options)
         good = np.repeat(faults == 0, sizes)
         offsets, keys, weights = keep_entries(offsets, good), keys[good], weights[good]
-    return Batch(offsets, keys, weights, places, carries_weights=True, skipped=len(bad))
+    return Batch(offsets, keys, weights, places, carries_weights=True, skipped=len(bad), stated=faults == 0)
 
 
 def _cause(text: bytes, fault: int) -> str:

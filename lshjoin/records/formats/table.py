@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from lshjoin.errors import OptionError
+from lshjoin.records.adapt import adapted
 from lshjoin.records.batch import Batch
 from lshjoin.records.files import InputFile
 from lshjoin.records.formats.guess import binary_format, text_format
@@ -14,6 +15,7 @@ from lshjoin.records.options import ReadOptions, flag_of
 from lshjoin.runtime.run import Run
 
 _TABLE_OPTIONS = ("columns", "id_column", "show", "block_by", "tokens")
+PARTICULAR_OPTIONS = (*_TABLE_OPTIONS, "undirected", "packed_bits")
 
 
 class Format(NamedTuple):
@@ -27,12 +29,13 @@ FORMATS = {
     "svmlight": Format("svmlight:read_svmlight", "batches"),
     "mtx": Format("matrices:parse_mtx", "triples"),
     "npz": Format("npz:read_npz", "batches"),
+    "npy": Format("npy:read_npy", "batches", ("packed_bits",)),
     "cluto": Format("matrices:parse_cluto", "triples"),
     "docword": Format("matrices:parse_docword", "triples"),
     "edges": Format("edges:read_edges", "batches", ("undirected",)),
     "csv": Format("delimited:csv_rows", "rows", _TABLE_OPTIONS),
-    "jsonl": Format("jsonl:jsonl_rows", "rows", _TABLE_OPTIONS),
-    "parquet": Format("parquet:parquet_rows", "rows", _TABLE_OPTIONS),
+    "jsonl": Format("jsonl:jsonl_rows", "rows", (*_TABLE_OPTIONS, "packed_bits")),
+    "parquet": Format("parquet:parquet_rows", "rows", (*_TABLE_OPTIONS, "packed_bits")),
 }
 
 
@@ -52,10 +55,14 @@ def reader_of(kind: str) -> Any:
 
 def file_batches(file: InputFile, options: ReadOptions, run: Run) -> Iterator[Batch]:
     """The records of one file."""
+    return adapted(_as_stored(file, options, run), options, run)
+
+
+def _as_stored(file: InputFile, options: ReadOptions, run: Run) -> Iterator[Batch]:
     kind, content = identify(file, options, run)
     if isinstance(content, Text) and not content.first.lines:
         return iter(())
-    for option in (*_TABLE_OPTIONS, "undirected"):
+    for option in PARTICULAR_OPTIONS:
         if getattr(options, option) and option not in FORMATS[kind].options:
             raise OptionError(
                 f"{flag_of(option)} does not apply to {file.name}, which is read as {kind}; check --format"

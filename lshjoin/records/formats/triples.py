@@ -1,6 +1,7 @@
 """A sparse matrix as a list of entries, and its rows as records."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def row_batches(name: str, matrix: Triples) -> Iterator[Batch]:
         numbers = range(start, min(start + _ROWS_PER_BATCH, matrix.shape[0]))
         offsets = np.searchsorted(rows, np.arange(numbers.start, numbers.stop + 1))
         part, places = slice(offsets[0], offsets[-1]), Places(name, "row", numbers)
-        batch = Batch(offsets - offsets[0], number_keys(columns[part]), None, places)
+        batch = Batch(offsets - offsets[0], number_keys(columns[part]), None, places, stated=True)
         yield batch if values is None else with_weights(batch, values[part])
 
 
@@ -68,6 +69,7 @@ def with_weights(batch: Batch, weights: Array) -> Batch:
         record = int(np.searchsorted(batch.offsets, finite.argmin(), "right")) - 1
         raise InputError(f"{batch.places.describe(record)}: holds NaN or infinity; replace it with a number")
     present = weights != 0
-    return Batch(
-        keep_entries(batch.offsets, present), batch.keys[present], weights[present], batch.places, True
+    offsets = keep_entries(batch.offsets, present)
+    return replace(
+        batch, offsets=offsets, keys=batch.keys[present], weights=weights[present], carries_weights=True
     )

@@ -1,0 +1,88 @@
+"""The sums over two dense rows from which the measures get their scores."""
+
+import numpy as np
+
+from lshjoin.pairs import Pairs
+from lshjoin.records.points import Points
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.simd import Vector, absolute, convert, lane_sum, load, popcount, prefetch, splat
+
+PRODUCTS, DIFFERENCES, SQUARES = range(3)  # the last two are the powers of the differences
+_LANES = 8
+_AHEAD = 6
+
+
+def same_block(points: Points, pairs: Pairs) -> Pairs:
+    if len(points.blocks) == 0:
+        return pairs
+    same = points.blocks[points.rows[pairs.left]] == points.blocks[points.rows[pairs.right]]
+    return Pairs(pairs.left[same], pairs.right[same])
+
+
+def sum_rows(points: Points, pairs: Pairs, terms: int) -> Array:
+    """For each pair of float rows, the float64 sum of these `terms`."""
+    totals, words = np.empty(len(pairs.left)), points.words
+    is_single = points.form.kind == "float32"
+    _sum_rows(words.view(np.float32), words.view(np.float64), is_single, points.rows, terms, pairs, totals)
+    return totals
+
+
+def count_differing(points: Points, pairs: Pairs) -> Array:
+    """For each pair of bit vectors, the bits in which they differ."""
+    counts = np.empty(len(pairs.left), np.int64)
+    _count_differing(points.words, points.rows, pairs, counts)
+    return counts
+
+
+@helper
+def _prefetch_rows(matrix: Array, rows: Array, pairs: Pairs, pair: int) -> None:
+    ahead = min(pair + _AHEAD, len(pairs.left) - 1)
+    for line in range(0, min(matrix.shape[1], 32), 8):
+        prefetch(matrix, rows[pairs.left[ahead]] * matrix.shape[1] + line)
+        prefetch(matrix, rows[pairs.right[ahead]] * matrix.shape[1] + line)
+
+
+@helper
+def _terms(one: Vector, other: Vector, terms: int) -> Vector:
+    if terms == PRODUCTS:
+        return one * other
+    return absolute(one - other) if terms == DIFFERENCES else (one - other) * (one - other)
+
+
+@helper
+def _sum_pair(matrix: Array, row: int, other: int, terms: int) -> float:
+    """Subtracting first, and in float64, keeps a distance accurate however far the rows are from the origin."""
+    width = matrix.shape[1]
+    sums, whole = splat(0.0, _LANES), width - width % _LANES
+    for at in range(0, whole, _LANES):
+        own, theirs = load(matrix, row * width + at, _LANES), load(matrix, other * width + at, _LANES)
+        sums += _terms(convert(own, np.float64), convert(theirs, np.float64), terms)
+    total = lane_sum(sums)
+    for at in range(whole, width):
+        total += lane_sum(
+            _terms(splat(np.float64(matrix[row, at]), 1), splat(np.float64(matrix[other, at]), 1), terms)
+        )
+    return float(total)
+
+
+@kernel
+def _sum_rows(
+    singles: Array, doubles: Array, is_single: bool, rows: Array, terms: int, pairs: Pairs, totals: Array
+) -> None:
+    """`singles` and `doubles` are two views of the same words."""
+    for pair in range(len(pairs.left)):
+        _prefetch_rows(doubles, rows, pairs, pair)
+        row, other = rows[pairs.left[pair]], rows[pairs.right[pair]]
+        totals[pair] = (
+            _sum_pair(singles, row, other, terms) if is_single else _sum_pair(doubles, row, other, terms)
+        )
+
+
+@kernel
+def _count_differing(words: Array, rows: Array, pairs: Pairs, counts: Array) -> None:
+    for pair in range(len(pairs.left)):
+        _prefetch_rows(words, rows, pairs, pair)
+        own, theirs, count = words[rows[pairs.left[pair]]], words[rows[pairs.right[pair]]], 0
+        for word in range(np.uint64(len(own))):
+            count += popcount(own[word] ^ theirs[word])
+        counts[pair] = count
