@@ -1,10 +1,11 @@
 """Find every pair of similar records, exactly or at a stated recall."""
 
-from lshjoin.api import dedup, evaluate, join, join_batches
+from lshjoin.api import Index, dedup, evaluate, join, join_batches
 from lshjoin.errors import InputError, LshjoinError, OptionError, ResourceError
 from lshjoin.version import VERSION as __version__
 
 __all__ = [
+    "Index",
     "InputError",
     "LshjoinError",
     "OptionError",

@@ -15,6 +15,7 @@ from lshjoin.settings import Settings
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from lshjoin.index.saved import SavedIndex
     from lshjoin.runtime.run import Run
 
 Threshold = float | str | Fraction
@@ -46,18 +47,23 @@ class Options(TypedDict, total=False):
     progress: bool  # print progress and notices to standard error
 
 
-class SearchOptions(Options, total=False):
-    """The further keywords of `join`, `join_batches` and `dedup`."""
+class IndexOptions(Options, total=False):
+    """The further keywords of an `Index`'s methods."""
 
     recall: float | None
     exact: bool
+    memory: str | int | None
+
+
+class SearchOptions(IndexOptions, total=False):
+    """The further keywords of `join`, `join_batches` and `dedup`."""
+
     method: str | None
     bands: int | None
     rows: int | None
     repetitions: int | None
     test: str | None
     pairs: Data
-    memory: str | int | None
     work_dir: str | os.PathLike[str] | None
     scheduler: str | None
 
@@ -138,6 +144,79 @@ def evaluate(
         {"threshold": threshold, "truth": truth, "sample": sample, "top_k": top_k}, options, Options
     )
     return evaluate_pairs(pairs, _sources(data), _sources(right), settings, run)
+
+
+class Index:
+    """A saved index. Each call sees the file as it is then, whoever has added to it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        """Open the index at `path`. It is mapped, not loaded."""
+        self.path = Path(path)
+        self._saved: SavedIndex | None = None
+        self._current()
+
+    @classmethod
+    def build(
+        cls,
+        data: Data,
+        path: str | os.PathLike[str],
+        threshold: Threshold | None = None,
+        **options: Unpack[IndexOptions],
+    ) -> "Index":
+        """Save `data` at `path`, for queries at this threshold or above, and open it."""
+        from lshjoin.jobs.index import build_index
+
+        settings, run = _start({"threshold": threshold}, options, IndexOptions)
+        check_outputs([Path(path)], sources := _required(data))
+        build_index(sources, settings, Path(path), run)
+        return cls(path)
+
+    def add(self, data: Data, **options: Unpack[IndexOptions]) -> None:
+        """Append the records, all or none. They are numbered on from `len(self)`."""
+        from lshjoin.jobs.index import add_to_index
+
+        settings, run = _start({}, options, IndexOptions)
+        add_to_index(_required(data), settings, self.path, run)
+
+    def query(
+        self,
+        data: Data,
+        threshold: Threshold | None = None,
+        *,
+        top_k: int | None = None,
+        sort: bool = False,
+        **options: Unpack[IndexOptions],
+    ) -> "pa.Table":
+        """What `join(data, right=...)` gives: `left` is the query, and `right` the indexed record."""
+        import pyarrow as pa
+
+        from lshjoin.jobs.query import Query
+
+        settings, run = _start({"threshold": threshold, "top_k": top_k}, options, IndexOptions)
+        job = Query(self._current(), _required(data), settings, run)
+        return pa.Table.from_batches(
+            job.rows(sort), job.columns.schema.with_metadata(job.header(job.settings).metadata())
+        )
+
+    def __len__(self) -> int:
+        return self._current().records
+
+    def close(self) -> None:
+        """Unmap the file, until it is next used."""
+        self._saved = None
+
+    def __enter__(self) -> "Index":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _current(self) -> "SavedIndex":
+        from lshjoin.index.saved import SavedIndex
+
+        if (saved := self._saved) is None or not saved.file.is_current():
+            saved = self._saved = SavedIndex(self.path)
+        return saved
 
 
 def _join(

@@ -52,3 +52,21 @@ def samples(tmp_path):
     """The project's samples, in the folder where `cli` runs."""
     for path in (Path(__file__).parents[1] / "datasets").glob("sample.*"):
         shutil.copy(path, tmp_path)
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """Tasks have so little room that small inputs are divided as huge ones are."""
+    from lshjoin.records import lines
+    from lshjoin.tasks import reading, runner
+
+    start = runner.Runner.__init__
+
+    def start_cramped(self, *arguments):
+        start(self, *arguments)
+        self.room = 1_500_000
+
+    monkeypatch.setattr(runner.Runner, "__init__", start_cramped)
+    monkeypatch.setattr("lshjoin.tasks.spilled.Spilled.fits_whole", lambda self, bytes_per_record=0: False)
+    monkeypatch.setattr(reading, "PIECE_BYTES", 30_000)
+    monkeypatch.setattr(lines, "CHUNK_BYTES", 2000)

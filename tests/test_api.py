@@ -15,6 +15,7 @@ def rows(table):
 
 def test_the_public_surface():
     assert sorted(lshjoin.__all__) == [
+        "Index",
         "InputError",
         "LshjoinError",
         "OptionError",

@@ -50,9 +50,10 @@ def fuzz(name, data, commands, capfd, keep_length=False):
             yield out
 
 
-@pytest.mark.parametrize("name", [*SAMPLES, "a.npz", "a.parquet", "a.sets.gz"])
+@pytest.mark.parametrize("name", [*SAMPLES, "a.npz", "a.npy", "a.parquet", "a.sets.gz"])
 def test_inputs(name, cli, capfd):
     scipy.sparse.save_npz("a.npz", scipy.sparse.csr_matrix(np.eye(3)), compressed=False)
+    np.save("a.npy", np.eye(3) + 0.5)
     pq.write_table(pa.table({"text": ["a b", "a", None]}), "a.parquet")
     Path("a.sets.gz").write_bytes(gzip.compress(b"a b\na\n", mtime=0))
     data = SAMPLES[name].encode() if name in SAMPLES else Path(name).read_bytes()
@@ -73,11 +74,13 @@ def test_inputs(name, cli, capfd):
     ("name", "command"),
     [
         ("jaccard-sketch.parquet", "candidates {} -t 0.6"),
+        ("lists.index", f"query {{}} {GOLDEN}/records.csv"),
+        ("bands.index", f"query {{}} {GOLDEN}/vectors.jsonl"),
         ("jaccard-candidates.parquet", f"prune {{}} --sketch {GOLDEN}/jaccard-sketch.parquet"),
         ("jaccard-survivors.parquet", f"join {GOLDEN}/records.csv --pairs {{}} --id-column id -t 0.6"),
     ],
 )
-def test_a_damaged_stage_file_never_changes_the_result(name, command, cli, capfd):
+def test_a_damaged_stored_file_never_changes_the_result(name, command, cli, capfd):
     sound = cli(command.format(GOLDEN / name)).out
     assert set(fuzz(name, (GOLDEN / name).read_bytes(), [command.format(name)], capfd, keep_length=True)) <= {
         sound

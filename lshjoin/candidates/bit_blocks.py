@@ -14,6 +14,7 @@ from lshjoin.candidates.base import Method, Search
 from lshjoin.candidates.buckets import Bands, search_buckets
 from lshjoin.candidates.folding import fold
 from lshjoin.candidates.screen import Limits, Screen, make_screen
+from lshjoin.measures.base import Measure
 from lshjoin.measures.distances import Distance
 from lshjoin.records.points import Arranged
 from lshjoin.runtime.run import Run
@@ -35,7 +36,8 @@ class BitBlocks(Method):
     def memory(self, layout: Arranged) -> tuple[float, float]:
         return 8 * (self.words + 4) * layout.records, 100 * layout.records
 
-    def banded(self, layout: Arranged, measure: Distance, run: Run) -> tuple[Bands, Screen]:
+    def banded(self, layout: Arranged, measure: Measure, run: Run) -> tuple[Bands, Screen]:
+        assert isinstance(measure, Distance)
         radius, folded = int(measure.reach), fold(layout, self.words)
         in_block = np.arange(64 * self.words) % self.blocks == np.arange(self.blocks)[:, None]
         blocks = np.packbits(in_block, axis=1, bitorder="little").view(np.uint64)

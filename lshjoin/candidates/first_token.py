@@ -19,7 +19,7 @@ from lshjoin.measures.overlap import SetMeasure
 from lshjoin.measures.weighted import WeightedMeasure
 from lshjoin.pairs import Pairs
 from lshjoin.records.layout import Layout
-from lshjoin.runtime.jit import Array, helper, kernel, signed
+from lshjoin.runtime.jit import Array, helper, kernel, read_only, signed
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import popcount, prefetch
 from lshjoin.runtime.threads import PerThread, split_by_work
@@ -147,10 +147,7 @@ def probe_lists(
     lists: Lists, probes: Probes, start: int, stop: int, is_self_join: bool, seen: Array
 ) -> Iterator[Proposal]:
     """Pairs of a probe and a listed record. `seen` has a uint32 for each of those, which no probe has left yet."""
-    # A mapped file gives read-only arrays, and a kernel takes one type.
-    views = Lists(*(column.view() for column in lists))
-    for column in views:
-        column.flags.writeable = False
+    views = Lists(*map(read_only, lists))
     return resume(
         lambda start, pairs: _probe(views, probes, start, stop, is_self_join, seen, pairs),
         start,

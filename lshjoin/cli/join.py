@@ -5,7 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lshjoin.cli import shared
-from lshjoin.cli.summary import describe_method, describe_output, describe_records, describe_search
+from lshjoin.cli.summary import (
+    describe_join,
+    describe_method,
+    describe_records,
+    describe_search,
+)
 from lshjoin.errors import OptionError
 from lshjoin.results.formats import output_format
 
@@ -23,7 +28,7 @@ if TYPE_CHECKING:
 @shared.reading_options
 @shared.output_option
 @shared.show_option
-@shared.option("Output", "--sort", is_flag=True, help="Order the rows by left, then right record.")
+@shared.sort_option
 @shared.option(
     "Output", "--explain", is_flag=True, help="Print the plan and the pairs to expect, without joining."
 )
@@ -56,17 +61,7 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
         return
     with open_join(inputs, values["right"], settings, run, is_parquet) as (job, settings):
         job.write(values["output"], settings)
-    report = job.report()
-    shared.finish(
-        report,
-        [
-            describe_records(report),
-            describe_search(report),
-            describe_output(report["pairs"], "pair", values["output"]),
-        ],
-        settings,
-        run,
-    )
+    shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, run)
 
 
 def _explain(job: "Join") -> None:

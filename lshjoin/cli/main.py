@@ -14,9 +14,11 @@ import click
 from lshjoin.cli.candidates import candidates
 from lshjoin.cli.dedup import dedup
 from lshjoin.cli.evaluate import evaluate
+from lshjoin.cli.index import index
 from lshjoin.cli.info import info
 from lshjoin.cli.join import join
 from lshjoin.cli.prune import prune
+from lshjoin.cli.query import query
 from lshjoin.cli.sketch import sketch
 from lshjoin.cli.warmup import warmup
 from lshjoin.errors import LshjoinError, OptionError
@@ -28,7 +30,7 @@ _CLOSED_PIPE = 141  # what a shell reports for a program that SIGPIPE ended
 
 
 @click.group(
-    commands=[join, dedup, sketch, candidates, prune, evaluate, info, warmup],
+    commands=[join, dedup, index, query, sketch, candidates, prune, evaluate, info, warmup],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(VERSION, message="lshjoin %(version)s")

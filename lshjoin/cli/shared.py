@@ -146,16 +146,17 @@ pairs_option = option(
 )
 
 
+def recall_options(default: object = DEFAULT_RECALL) -> Callable[[Function], Function]:
+    about = f"The least chance that each similar pair is found. Default: {default}."
+    return together(
+        option("How to search", "--recall", type=float, metavar="R", help=about),
+        option("How to search", "--exact", is_flag=True, help="Miss no pair; the same as --recall 1."),
+    )
+
+
 def method_options(default_recall: float = DEFAULT_RECALL) -> Callable[[Function], Function]:
     return together(
-        option(
-            "How to search",
-            "--recall",
-            type=float,
-            metavar="R",
-            help=f"The least chance that each similar pair is found. Default: {default_recall}.",
-        ),
-        option("How to search", "--exact", is_flag=True, help="Miss no pair; the same as --recall 1."),
+        recall_options(default_recall),
         choice("How to search", "--method", choices=METHODS, about="Default: auto."),
         option(
             "How to search",
@@ -219,13 +220,15 @@ output_option = option(
 report_option = option(
     "Output", "--report", type=FILE, metavar="FILE", help="Write the run's counts and times as JSON."
 )
+sort_option = option("Output", "--sort", is_flag=True, help="Order the rows by left, then right record.")
+memory_option = option(
+    "Running",
+    "--memory",
+    metavar="SIZE",
+    help="A budget for the whole process, such as 2G. Default: most of what there is.",
+)
 task_options = together(
-    option(
-        "Running",
-        "--memory",
-        metavar="SIZE",
-        help="A budget for the whole process, such as 2G. Default: most of what there is.",
-    ),
+    memory_option,
     option(
         "Running",
         "--work-dir",

@@ -29,11 +29,18 @@ def describe_guarantee(recall: float | None) -> str:
     return "no pair is missed" if recall == 1 else f"guaranteed recall {percent_down(recall)}"
 
 
-def describe_search(report: dict[str, Any]) -> str:
+def describe_goal(report: dict[str, Any]) -> str:
     goal = report["measure"] + ("" if report["threshold"] is None else f" >= {report['threshold']:.12g}")
     goal += "" if report.get("radius") is None else f" <= {report['radius']:.12g}"
-    goal += f", top {report['top_k']:,}," if report.get("top_k") else ""
-    return f"{goal} by {describe_method(report)}: {describe_guarantee(report['guaranteed_recall'])}"
+    return str(goal + (f", top {report['top_k']:,}," if report.get("top_k") else ""))
+
+
+def describe_search(report: dict[str, Any]) -> str:
+    return f"{describe_goal(report)} by {describe_method(report)}: {describe_guarantee(report['guaranteed_recall'])}"
+
+
+def describe_join(report: dict[str, Any], path: Path | None) -> list[str]:
+    return [describe_records(report), describe_search(report), describe_output(report["pairs"], "pair", path)]
 
 
 def describe_output(count: int, noun: str, path: Path | None) -> str:

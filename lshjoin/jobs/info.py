@@ -1,13 +1,15 @@
 """What an input or a stored file holds."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lshjoin.options import default_measure
 from lshjoin.records.dense import sparse_parts
-from lshjoin.records.files import InputFile, name_of, rereadable
+from lshjoin.records.files import InputFile, name_of, rereadable, stamp
 from lshjoin.records.fingerprint import Fingerprint
+from lshjoin.records.formats.guess import INDEX_MAGIC
 from lshjoin.records.formats.parquet import open_parquet, parquet_batches
 from lshjoin.records.formats.table import identify
 from lshjoin.records.read import list_files, stream_batches
@@ -17,7 +19,24 @@ from lshjoin.settings import Settings
 from lshjoin.stored.header import stored_header
 
 
+def _describe_index(path: Path) -> dict[str, Any]:
+    from lshjoin.index.saved import SavedIndex
+
+    index = SavedIndex(path)
+    index.limit_mapping(0)
+    index.check()
+    facts = {name: value for name, value in index.header.to_json().items() if name != "details"}
+    methods = sorted({segment.access.describe()["strategy"] for segment in index.segments})
+    rows = {"row_type": index.form.kind, "row_length": index.form.width} if index.form else {}
+    sizes = {"records": index.records, "segments": len(index.segments), "bytes": index.file.size}
+    return {"file": index.name, **facts, **rows, **sizes, "searched_by": methods}
+
+
 def describe_file(source: str, settings: Settings, run: Run) -> dict[str, Any]:
+    if stamp(source):
+        with InputFile(source) as stream:
+            if stream.start == INDEX_MAGIC:
+                return _describe_index(Path(source))
     if header := stored_header(source):
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
             rows = sum(map(len, parquet_batches(stream.name, file)))  # reading them checks every page

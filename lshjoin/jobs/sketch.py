@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.jobs.budget import within_budget
+from lshjoin.jobs.frequencies import Frequencies
 from lshjoin.jobs.load import spill
 from lshjoin.jobs.prepare import Overview, prepare
 from lshjoin.measures.base import Measure
@@ -26,10 +27,7 @@ from lshjoin.records.files import rereadable
 from lshjoin.records.fingerprint import Fingerprint
 from lshjoin.records.model import Form, Labels, Records
 from lshjoin.records.read import Source, stream_batches, warn_of_skipped
-from lshjoin.records.vocabulary import Vocabulary
-from lshjoin.records.weights import inverse_frequencies
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.settings import Settings
@@ -136,15 +134,6 @@ def _with_scale(measure: Measure, first: list[Batch], similarity: Similarity, ru
     return replace(measure, scale=scale or 1.0)
 
 
-def weighed_rows(batch: Batch, measure: Measure) -> Batch:
-    """A dense batch as the measure compares it; any other as it is."""
-    if batch.form is None:
-        return batch
-    rows = Records(batch.offsets, np.empty(0, np.uint32), None, batch.keys.copy(), form=batch.form)
-    rows = measure.weigh_rows(rows, Run(1))
-    return replace(batch, offsets=rows.offsets, keys=rows.keys, form=rows.form)
-
-
 def _header(overview: Overview, family: HashFamily, form: Form | None, settings: Settings) -> Header:
     counts = (
         [overview.records]
@@ -170,7 +159,7 @@ def sketch_parts(
     if batch.form is not None or samples_bits(family):
         step = max(_HASHED_TOKENS_PER_CALL // family.hashes // (batch.form.width if batch.form else 1), 1)
         parts = (batch.part(start, start + step) for start in range(0, len(batch), step))
-        return run.map(lambda part: sketch_rows(weighed_rows(part, measure), family), parts)
+        return run.map(lambda part: sketch_rows(measure.weigh_batch(part), family), parts)
     tokens = np.arange(len(batch.keys), dtype=np.uint32)
     weights = measure.weigh(
         Records(batch.offsets, tokens, batch.weights, batch.keys, places=(batch.places,)), scheme, idf, run
@@ -199,7 +188,9 @@ class Sketcher:
     def __init__(self, sides: Sequence[Sequence[Source]], settings: Settings, run: Run) -> None:
         self._settings, self._run = settings, run
         self._similarity = settings.unbounded().similarity()
-        self._idf = _Frequencies(sides, settings, run) if self._similarity.weights == "tfidf" else None
+        self._idf = (
+            Frequencies.of_sources(sides, settings, run) if self._similarity.weights == "tfidf" else None
+        )
         streams = [run.timed("read", stream_batches(side, settings.reading, run)) for side in sides]
         firsts = [list(itertools.islice(stream, 1)) for stream in streams]
         self._streams = list(map(itertools.chain, firsts, streams))
@@ -254,7 +245,7 @@ class Sketcher:
                 self._counts[side] += len(batch)
                 self._empty += int(np.count_nonzero(np.diff(batch.offsets) == 0))
                 self._skipped += batch.skipped
-                yield side, batch, self._idf.of(batch) if self._idf else None
+                yield side, batch, self._idf.idf_of(batch) if self._idf else None
 
     def _sketch(self, task: tuple[int, Batch, Array | None]) -> Iterator[SketchRows]:
         side, batch, idf = task
@@ -264,29 +255,3 @@ class Sketcher:
             yield SketchRows(
                 side, sizes[part], values, None if batch.labels.ids is None else batch.labels.ids[part]
             )
-
-
-class _Frequencies:
-    """The idf of every token, from a first pass. Its memory grows with the distinct tokens."""
-
-    def __init__(self, sides: Sequence[Sequence[Source]], settings: Settings, run: Run) -> None:
-        self._vocabulary, counts, records = Vocabulary(), np.zeros(0, np.uint32), 0
-        for side in sides:
-            for batch in run.timed(
-                "read", stream_batches(side, settings.reading, Run(run.threads, "silent", run.memory))
-            ):
-                tokens = self._vocabulary.number(batch.keys)
-                run.check_memory(join_bytes(0, 0, len(self._vocabulary), True), "the tokens' frequencies")
-                if len(self._vocabulary) > len(counts):
-                    counts = np.pad(counts, (0, len(self._vocabulary)))
-                np.add.at(counts, tokens, np.uint32(1))
-                records += len(batch)
-        self._idf = inverse_frequencies(counts[: len(self._vocabulary)], records)
-
-    def of(self, batch: Batch) -> Array:
-        tokens = self._vocabulary.number(batch.keys)
-        if len(self._vocabulary) > len(self._idf):
-            raise InputError(
-                f"{batch.places.name}: changed while it was being read; run again once it is complete"
-            )
-        return np.asarray(self._idf[tokens])

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from lshjoin.api import dedup, join
+from lshjoin.api import Index, dedup, join
+from lshjoin.candidates.bit_blocks import BitBlocks
 from lshjoin.errors import ResourceError
 from lshjoin.jobs.join import Join
 from lshjoin.jobs.load import load
@@ -63,14 +64,20 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(join, _SETS, top_k=2)
     yield functools.partial(dedup, _SETS, 0.5)
     yield functools.partial(dedup, _SETS, 0.5, linkage="components")
+    yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1])
     yield _unplanned_methods
     yield lambda: Vocabulary().number(random_words(0, "warmup", 1 << 18))
 
 
 def _unplanned_methods() -> None:
     """Those that the planner never picks for a tiny input."""
-    for measure, method in (("jaccard", SET_INDEXES[0]), ("cosine", COSINE_SCANS[0])):
-        settings, run = Settings(threshold=Fraction(1, 2), measure=measure), Run(1)
+    half = Fraction(1, 2)
+    for settings, method in (
+        (Settings(threshold=half, measure="jaccard"), SET_INDEXES[0]),
+        (Settings(threshold=half, measure="cosine"), COSINE_SCANS[0]),
+        (Settings(radius=2, measure="hamming"), BitBlocks(3, 1)),
+    ):
+        run = Run(1)
         job = Join(load([_SETS], [], settings, run), settings.strategy(), run)
         job.plan = dataclasses.replace(job.plan, method=method)
         list(job.record_pairs())

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ import numpy as np
 from lshjoin.errors import OptionError
 from lshjoin.options import LEAST_THRESHOLD
 from lshjoin.pairs import Pairs, ScoredPairs
+from lshjoin.records.batch import Batch
 from lshjoin.records.layout import NO_WEIGHTS, Layout
 from lshjoin.records.model import Form, Records
 from lshjoin.records.points import Arranged, Points
@@ -64,6 +65,14 @@ class Measure(ABC):
     def weigh_rows(self, records: Records, run: Run) -> Records:
         """Dense records as this measure compares them."""
         return records
+
+    def weigh_batch(self, batch: Batch) -> Batch:
+        """The same for a batch, which is left as it was. One of tokens is returned as it is."""
+        if batch.form is None:
+            return batch
+        rows = Records(batch.offsets, np.empty(0, np.uint32), None, batch.keys.copy(), form=batch.form)
+        rows = self.weigh_rows(rows, Run(1))
+        return replace(batch, offsets=rows.offsets, keys=rows.keys, form=rows.form)
 
     def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
         """The weights that this measure compares."""

@@ -52,7 +52,7 @@ def _by_rows(problem: HashingProblem, pool: int | None, standings: Standings) ->
     probability = problem.measure.match_probability(problem.hash_bits)
     best, rows = standings.seconds_to_beat, 1
     while rows <= _MOST_ROWS:
-        banding = fewest_bands(probability, rows, pool, problem.miss_budget)
+        banding = fewest_bands(probability, rows, pool, problem.miss_budget, problem.most_bands)
         if banding is None or banding.hashes > (problem.most_hashes or MOST_HASHES):
             return
         if _floor(problem, _lsh(problem, banding)) >= best:

@@ -34,6 +34,7 @@ class HashingProblem:
     measure_agreement: Callable[[], Agreement]
     most_hashes: int | None = None  # a stored sketch has no more
     most_screened: int = MOST_HASHES  # the test sees no more
+    most_bands: int | None = None
     _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod

@@ -39,7 +39,7 @@ def row_entrants(problem: ExactProblem, standings: Standings) -> list[Entrant]:
         else [index_entrant(problem, standings, "first token", [FirstToken()])]
     )
     if isinstance(measure, Hamming):
-        entrants.append(_blocks_entrant(problem, standings))
+        entrants.append(blocks_entrant(problem, standings))
     if isinstance(layout, Points) or isinstance(measure, Hamming):
         entrants.append(
             Entrant(seconds_for(_SCAN, {"records": layout.records}), lambda: _scans(problem, standings))
@@ -120,9 +120,9 @@ def _visited_share(problem: ExactProblem, method: TileScan) -> float:
     return near / max(possible, 1)
 
 
-def _blocks_entrant(problem: ExactProblem, standings: Standings) -> Entrant:
+def blocks_entrant(problem: ExactProblem, standings: Standings, most_bands: int = _MOST_BANDS) -> Entrant:
     layout, measure, sample = problem.layout, problem.measure, problem.sample
-    radius = int(min(measure.reach, _MOST_BANDS))
+    radius = int(min(measure.reach, most_bands))
     words = min(max(_BITS_PER_DIFFERENCE * (radius + 1) // 64, 4), full_words(layout))
 
     def banding_counts(bands: int) -> Counts:
@@ -132,7 +132,7 @@ def _blocks_entrant(problem: ExactProblem, standings: Standings) -> Entrant:
 
     def trial() -> Iterator[Estimate]:
         for blocks in range(radius + 1, 64 * words + 1):
-            if (bands := math.comb(blocks, radius)) > _MOST_BANDS:
+            if (bands := math.comb(blocks, radius)) > most_bands:
                 return
             start = Estimate(BitBlocks(blocks, words), _BLOCKS, banding_counts(bands))
             if start.seconds >= standings.seconds_to_beat:
@@ -143,7 +143,9 @@ def _blocks_entrant(problem: ExactProblem, standings: Standings) -> Entrant:
                     standings.seconds_to_beat, start, search, sample.layout, sample.pair_scale, {"steps": 1}
                 )
             )
-            if radius == 0 or (estimate.complete and estimate.seconds < 2 * start.seconds):
+            if radius == 0 or (
+                not standings.thorough and estimate.complete and estimate.seconds < 2 * start.seconds
+            ):
                 return
 
     return Entrant(seconds_for(_BLOCKS, banding_counts(radius + 1)), trial)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -25,8 +25,13 @@ def label_bytes(labels: Labels) -> int:
     )
 
 
-def collect(sides: Sequence[Iterable[Batch]], run: Run | None = None, weighted: bool = False) -> Records:
-    """The batches of one side or two, gathered."""
+def collect(
+    sides: Sequence[Iterable[Batch]],
+    run: Run | None = None,
+    weighted: bool = False,
+    is_full: Callable[[tuple[int, int, int], int], bool] | None = None,
+) -> Records:
+    """The batches of one side or two, gathered; or only so many as make `is_full(counts, bytes of labels)` true."""
     content, blocks = _Content(run), _Column(np.uint64)
     labels, places = [Labels(), Labels()], list[Places]()
     carries_weights, skipped, side_start, labels_held = False, 0, 0, 0
@@ -40,8 +45,10 @@ def collect(sides: Sequence[Iterable[Batch]], run: Run | None = None, weighted: 
             skipped += batch.skipped
             places.append(batch.places)
             parts.append(batch.labels)
+            labels_held += label_bytes(batch.labels)
+            if is_full and is_full(content.counts(), labels_held):
+                break
             if run:
-                labels_held += label_bytes(batch.labels)
                 run.check_memory(content.peak_bytes(weighted, blocks.length > 0) + labels_held, "the records")
         labels[side] = join_labels(parts, places[first_place:])
     return dataclasses.replace(
@@ -86,6 +93,10 @@ class _Content:
         self.records, self._words = self.records + len(batch), self._words + len(batch.keys)
         if self._common.is_sparse:
             self._number_tokens()
+
+    def counts(self) -> tuple[int, int, int]:
+        """The records, their tokens or words, and the distinct tokens."""
+        return self.records, self._words, len(self._vocabulary)
 
     def peak_bytes(self, weighted: bool, has_blocks: bool) -> float:
         if not self._common.is_sparse:

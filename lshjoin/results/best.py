@@ -1,6 +1,6 @@
 """Each record's best partners so far, in heaps whose worst entry is the bound that a newcomer must beat."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,17 @@ class _Heaps(NamedTuple):
     partners: Array  # uint32 input records
     scores: Array  # float64
     counts: Array  # int64
+
+
+def best_of(batches: Iterable[ScoredPairs], most: int) -> Iterator[ScoredPairs]:
+    """Of pairs of input records that come in any order, each left record's best, as `BestPartners` gives them."""
+    best = ScoredPairs.with_room(0)
+    for batch in batches:
+        pairs = ScoredPairs.concatenate([best, batch])
+        pairs = pairs.part(np.lexsort((pairs.right, -pairs.scores, pairs.left)))
+        best = pairs.part(np.arange(len(pairs.left)) - np.searchsorted(pairs.left, pairs.left) < most)
+    for start in range(0, len(best.left), BATCH_PAIRS):
+        yield best.part(slice(start, start + BATCH_PAIRS))
 
 
 class BestPartners:

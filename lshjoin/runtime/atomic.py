@@ -25,7 +25,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[object]) -> N
         taken[target] = "another output"
         if target.is_dir():
             raise ResourceError(f"{output}: is a folder; give a file name")
-        with _reporting_failure(output):
+        with reporting_write_failure(output):
             draft = _draft_name(target)
             draft.touch()
             draft.unlink()
@@ -37,7 +37,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
     A device or a named pipe cannot be replaced, and is written directly.
     """
-    with _reporting_failure(path):
+    with reporting_write_failure(path):
         if _is_stream(path):
             with path.open("wb") as stream:
                 yield stream
@@ -46,7 +46,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         draft = _draft_name(target)
         try:
             nameless = _open_nameless(target.parent)
-            with nameless or draft.open("xb") as file:
+            with nameless or draft.open("x+b") as file:
                 with contextlib.suppress(OSError):  # a new file, or a file system without modes
                     os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
                 yield file
@@ -64,7 +64,7 @@ def _open_nameless(folder: Path) -> BinaryIO | None:
     """Where the system allows it, a draft with no name, so that not even SIGKILL leaves it behind."""
     try:
         return (
-            os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+            os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "wb")
             if Path(_OWN_FILES).is_dir()
             else None
         )
@@ -85,7 +85,7 @@ def _draft_name(target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def _reporting_failure(path: Path) -> Iterator[None]:
+def reporting_write_failure(path: Path) -> Iterator[None]:
     try:
         yield
     except (LshjoinError, BrokenPipeError):

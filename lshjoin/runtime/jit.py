@@ -26,6 +26,13 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _compile_lock = threading.RLock()
 
 
+def read_only(array: Array) -> Array:
+    """A view for a kernel that also takes the arrays of a mapped file, which are of that type."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def helper(function: Function) -> Function:
     """Compile `function` for use inside kernels only, where it is always inlined."""
     return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))

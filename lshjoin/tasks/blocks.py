@@ -12,10 +12,11 @@ import numpy as np
 
 from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.options import Similarity
-from lshjoin.pairs import ScoredPairs
+from lshjoin.pairs import ScoredPairs, gathered
 from lshjoin.records.batch import Batch, span_items
 from lshjoin.records.collect import collect
 from lshjoin.records.model import Form, Places
+from lshjoin.results.best import best_of
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import release_memory
 from lshjoin.runtime.run import Run
@@ -174,10 +175,5 @@ def join_blocks(
 
 def merge_best(folder: Path, run: Run, found: Sequence[Done], top_k: int) -> dict[str, Any]:
     """One left block's best partners, from its best in each right block."""
-    best = ScoredPairs.with_room(0)
-    for done in found:
-        pairs = ScoredPairs.concatenate([best, *load_pairs([done.folder])])
-        pairs = pairs.part(np.lexsort((pairs.right, -pairs.scores, pairs.left)))
-        best = pairs.part(np.arange(len(pairs.left)) - np.searchsorted(pairs.left, pairs.left) < top_k)
-    save_pairs(folder, [best])
+    save_pairs(folder, best_of(gathered(load_pairs(done.folder for done in found)), top_k))
     return {}

@@ -160,11 +160,12 @@ def test_a_pair_on_the_radius_is_reported(dtype, sparse):
 @pytest.mark.parametrize("scale", [1e-90, 1e-30, 1e30, 1e90])
 def test_any_magnitude(scale):
     rows = clustered(2, 300, 20, dtype="f8")
+
+    def pairs(data, measure, radius):
+        return [row[:2] for row in as_rows(lshjoin.join(data, measure=measure, radius=radius, sort=True))]
+
     for measure, radius in (("euclidean", 0.6), ("manhattan", 2)):
-        pairs = lambda data, radius: [
-            row[:2] for row in as_rows(lshjoin.join(data, measure=measure, radius=radius, sort=True))
-        ]
-        assert pairs(rows * scale, radius * scale) == pairs(rows, radius) != []
+        assert pairs(rows * scale, measure, radius * scale) == pairs(rows, measure, radius) != []
     check_table(lshjoin.join(rows * scale**3, 0.99), "cosine", 0.99, rows)
 
 
@@ -233,7 +234,7 @@ def test_top_k_of_sparse_distances(measure, radius):
 @pytest.mark.parametrize("method", ["allpairs", "lsh"])
 @pytest.mark.parametrize("measure", CASES)
 def test_blocks(measure, method):
-    rows, value, options = CASES[measure]
+    rows, value, _ = CASES[measure]
     rows, blocks = rows[:1500], np.random.default_rng(0).integers(3, size=1500)
     values = np.packbits(rows, axis=1) if rows.dtype == bool else rows
     table = pa.table({"vector": list(values), "shelf": blocks})

@@ -194,6 +194,22 @@ def test_stored_files_still_open_and_hashes_never_change(cli, measure):
     assert ["a", "b"] in cli(f"candidates {measure}-sketch.parquet -t 0.6").rows
 
 
+@pytest.mark.parametrize(
+    ("name", "job"),
+    [
+        ("euclidean", "vectors.jsonl -m euclidean --radius 0.5"),
+        ("manhattan", "vectors.jsonl -m manhattan --radius 0.5"),
+        ("hamming", "records.csv -m hamming --radius 2"),
+        ("bits", "vectors.jsonl --column bits --packed-bits -m hamming --radius 2"),
+    ],
+)
+def test_sketches_for_distances_still_open_and_never_change(cli, name, job):
+    shutil.copytree(GOLDEN, ".", dirs_exist_ok=True)
+    cli(f"sketch {job} --id-column id --hashes 128 --seed 5 -o sketch.parquet")
+    assert pq.read_table("sketch.parquet") == pq.read_table(f"{name}-sketch.parquet")
+    assert ["a", "b"] in cli(f"candidates {name}-sketch.parquet").rows
+
+
 def test_the_other_golden_files_open(cli):
     shutil.copytree(GOLDEN, ".", dirs_exist_ok=True)
     expected = cli("join records.csv --id-column id -t 0.6 --sort").rows

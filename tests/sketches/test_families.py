@@ -5,8 +5,10 @@ import pytest
 
 from lshjoin.runtime.hashing import mix_array, random_words
 from lshjoin.sketches.base import SketchInput
+from lshjoin.sketches.bit_sampling import BitSampling
 from lshjoin.sketches.minhash import MinHash
-from lshjoin.sketches.simhash import SimHash, _gaussian_table
+from lshjoin.sketches.simhash import SimHash, gaussian_table
+from lshjoin.sketches.stable import StableHash, _directions
 from lshjoin.sketches.weighted_minhash import WeightedMinHash, _random_tables
 from tests.naive import as_dicts, make_records, planted_rows, random_rows, tolerance
 
@@ -24,7 +26,7 @@ def sketch(family, rows):
         records.offsets[:-1],
         records.offsets[1:],
         records.tokens,
-        np.array(weights, np.float32),
+        np.array(weights, family.weight_type),
         records.keys,
     )
     values = family.sketch(SketchInput(*arrays))
@@ -49,7 +51,7 @@ def plain_minhash(row, hashes, seed):
 
 
 def plain_simhash(row, hashes, seed):
-    keys, table = seeded_keys(row, "simhash salt", seed), _gaussian_table(seed).tolist()
+    keys, table = seeded_keys(row, "simhash salt", seed), gaussian_table(seed).tolist()
     weights = [
         round(float(np.float32(weight / math.hypot(*row.values()))) * 2**16) for weight in row.values()
     ]
@@ -81,6 +83,50 @@ def plain_weighted(row, hashes, seed):
             sample = (int(mix_array(salted)[winner]) + int(levels[winner])) % 2**32
             values.append(int(mix_array(np.array([sample << 8 | lane], np.uint64))[0]) % 2**16)
     return values
+
+
+def mixed(value):
+    return int(mix_array(np.array([value % 2**64], np.uint64))[0])
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_stable_hashes_match_their_twin(power):
+    rows = [row for row in random_rows(1, 30, weighted=True, signed=True) if row]
+    table, bucket = _directions(7, power).tolist(), {1: 6, 2: 4}[power] * 0.1
+    factors, offsets, stirs = (
+        random_words(7, purpose, 64).tolist() for purpose in ("stable", "stable offsets", "stable buckets")
+    )
+
+    def plain(row, number):
+        places = [
+            (key * (factors[number // 32] | 1) % 2**64 >> 47) for key in seeded_keys(row, "stable salt", 7)
+        ]
+        projection = sum(
+            table[place + number % 32] * x for place, x in zip(places, row.values(), strict=True)
+        )
+        steps = projection / math.hypot(*row.values()) / bucket + offsets[number] / 2**64
+        return mixed(math.floor(steps) % 2**16 + stirs[number]) % 2**16
+
+    expected = [[plain(row, number) for number in range(64)] for row in rows]
+    assert sketch(StableHash(64, 7, power, 0.1), rows).tolist() == expected
+
+
+def test_sampled_bits_and_parities_match_their_twins():
+    bits = np.random.default_rng(0).integers(2, size=(20, 128), dtype=np.uint8)
+    words = BitSampling(192, 7, 100, 3).sketch_bits(np.packbits(bits, 1, "little").view(np.uint64), None)
+    positions = [word % 100 for word in random_words(7, "sampled bits", 192).tolist()]
+    assert (np.unpackbits(words.view(np.uint8), 1, bitorder="little") == bits[:, positions]).all()
+
+    def is_in_subset(token, salt, lane):
+        """With probability 1/16, for a scale of 3."""
+        state = mixed(token + 1) ^ salt
+        return all(mixed(state + step * 0x9E3779B97F4A7C15) >> lane & 1 for step in range(1, 5))
+
+    rows, salts = [row for row in random_rows(1, 8) if row], random_words(7, "parities", 2).tolist()
+    assert sketch(BitSampling(128, 7, 0, 3), rows).tolist() == [
+        [sum(is_in_subset(token, salt, lane) for token in row) % 2 for salt in salts for lane in range(64)]
+        for row in rows
+    ]
 
 
 @pytest.mark.parametrize(

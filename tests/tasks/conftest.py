@@ -4,8 +4,6 @@ from pathlib import Path
 import pytest
 
 import generate
-from lshjoin.records import lines
-from lshjoin.tasks import reading, runner
 
 
 @pytest.fixture
@@ -22,18 +20,3 @@ def data(cli):
             for number, text in enumerate(texts)
         )
     )
-
-
-@pytest.fixture
-def cramped(monkeypatch):
-    """Tasks have so little room that small inputs are divided as huge ones are."""
-    start = runner.Runner.__init__
-
-    def start_cramped(self, *arguments):
-        start(self, *arguments)
-        self.room = 1_500_000
-
-    monkeypatch.setattr(runner.Runner, "__init__", start_cramped)
-    monkeypatch.setattr("lshjoin.tasks.spilled.Spilled.fits_whole", lambda self, bytes_per_record=0: False)
-    monkeypatch.setattr(reading, "PIECE_BYTES", 30_000)
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 2000)

@@ -1,0 +1,1 @@
+"""Saved indexes: a file of segments, each searchable where it lies."""

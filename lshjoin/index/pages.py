@@ -1,0 +1,188 @@
+"""Arrays in a mapped file. Each page has a checksum, which is checked when the page is first used.
+
+So a query reads only what it needs, and still never uses a byte that has changed.
+"""
+
+import mmap
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from lshjoin.runtime.hashing import mix
+from lshjoin.runtime.jit import Array, helper, kernel, read_only
+from lshjoin.runtime.simd import load, prefetch, splat, store
+from lshjoin.runtime.threads import split_by_work
+from lshjoin.stored.header import altered
+
+PAGE_BYTES = 4096
+_PAGE_WORDS = PAGE_BYTES // 8
+_LANES = 8
+_PAGES_PER_CALL = 1 << 12
+_MAPPED_PER_TOUCH = 1 << 17  # the system maps a page's neighbours along with it
+_TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
+
+
+def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """Write the arrays from the next page on, and then the checksums. Returns where everything is."""
+    file.write(bytes(-file.tell() % PAGE_BYTES))
+    start, sums, places = file.tell(), [np.empty(0, np.uint64)], {}
+    for name, array in arrays.items():
+        places[name] = [sum(map(len, sums)), array.dtype.str, list(array.shape)]
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        for first in range(0, len(data), _PAGES_PER_CALL * PAGE_BYTES):
+            part = data[first : first + _PAGES_PER_CALL * PAGE_BYTES]
+            part = (
+                np.concatenate((part, np.zeros(spare, np.uint8)))
+                if (spare := -len(part) % PAGE_BYTES)
+                else part
+            )
+            sums.append(np.empty(len(part) // PAGE_BYTES, np.uint64))
+            _sum_pages(read_only(part.view(np.uint64)), np.empty(2 * _LANES, np.uint64), sums[-1])
+            file.write(part.data)
+    file.write(np.concatenate(sums).data)
+    return {"start": start, "pages": sum(map(len, sums)), "arrays": places}
+
+
+def stored_bytes(place: dict[str, Any]) -> int:
+    return int(place["pages"] * (PAGE_BYTES + 8))
+
+
+class Pages:
+    """The arrays that one call of `write_pages` wrote. Any thread may use them."""
+
+    def __init__(self, name: str, mapping: mmap.mmap, place: dict[str, Any]) -> None:
+        self.name, self._mapping, self._start, count = name, mapping, place["start"], place["pages"]
+        self._words = np.frombuffer(mapping, np.uint64, count * _PAGE_WORDS, self._start)
+        self._sums = np.frombuffer(mapping, np.uint64, count, self._start + count * PAGE_BYTES)
+        self.size = self._words.nbytes
+        self._checked, self._is_sound = np.zeros(count, np.bool_), False
+        self._first_pages, self.unchecked = {}, dict[str, Array]()
+        for key, (page, kind, shape) in place["arrays"].items():
+            values = self._words[page * _PAGE_WORDS :].view(_TYPES[_TYPES.index(kind)])
+            self._first_pages[key], self.unchecked[key] = (
+                page,
+                values[: np.prod(shape, dtype=np.int64)].reshape(shape),
+            )
+        self.room: float = np.inf  # the bytes that may stay mapped
+
+    def check_all(self) -> None:
+        for first in range(0, len(self._checked), _PAGES_PER_CALL):
+            pages = np.array([[first], [min(first + _PAGES_PER_CALL, len(self._checked))]])
+            self._check_bytes(*(pages * PAGE_BYTES))
+            self.release()
+        self._is_sound = True
+
+    def check(self, key: str, starts: Array, stops: Array) -> None:
+        """Make these spans of rows of `unchecked[key]` safe to read."""
+        array = self.unchecked[key]
+        if len(starts) and (starts.min() < 0 or stops.max() > len(array) or (starts > stops).any()):
+            raise altered(self.name)
+        if not self._is_sound:
+            first, width = self._first_pages[key] * PAGE_BYTES, array[:1].nbytes
+            self._check_bytes(first + starts * width, first + stops * width)
+
+    def take(self, key: str, starts: Array, stops: Array) -> Array:
+        """A copy of these int64 spans of rows, one after another."""
+        array, lengths = self.unchecked[key], stops - starts
+        if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(array):
+            raise altered(self.name)
+        taken, width, done = np.empty((lengths.sum(), *array.shape[1:]), array.dtype), array[:1].nbytes, 0
+        for part in self.steps(lengths, width):
+            self.check(key, starts[part], stops[part])
+            source, target = (own.reshape(-1).view(np.uint8) for own in (array, taken))
+            done = _copy_spans(source, starts[part] * width, stops[part] * width, target, done)
+            self.release()
+        return taken
+
+    def rows(self, key: str, numbers: Array) -> Array:
+        numbers = numbers.astype(np.int64, copy=False)
+        return self.take(key, numbers, numbers + 1)
+
+    def between(self, key: str, start: int = 0, stop: int | None = None) -> Array:
+        """A copy of consecutive rows; by default, of all."""
+        stop, step = (
+            len(self.unchecked[key]) if stop is None else stop,
+            max((1 << 22) // max(self.unchecked[key][:1].nbytes, 1), 1),
+        )
+        starts = np.arange(start, stop, step)
+        return self.take(key, starts, np.minimum(starts + step, stop))
+
+    def spans(self, key: str, numbers: Array) -> tuple[Array, Array]:
+        """From an array of offsets, where each of these items starts and stops."""
+        numbers = numbers.astype(np.int64, copy=False)
+        ends = self.take(key, numbers, numbers + 2).astype(np.int64, copy=False)
+        return ends[::2].copy(), ends[1::2].copy()
+
+    def steps(self, lengths: Array, width: int, touches: Array | int = 1) -> list[slice]:
+        """Runs of items to read between two calls of `release`. Each is so many rows, in so many places."""
+        if self.room >= self.size:
+            return [slice(0, len(lengths))]
+        return [
+            slice(*span) for span in split_by_work(lengths * width + touches * _MAPPED_PER_TOUCH, self.room)
+        ]
+
+    def release(self) -> None:
+        """Mapped pages count as the process's memory, so under a tight budget they are given back."""
+        if self.room < self.size:
+            self._mapping.madvise(mmap.MADV_DONTNEED)
+
+    def _check_bytes(self, starts: Array, stops: Array) -> None:
+        if not _check_spans(
+            self._words, self._sums, starts, stops, np.empty(2 * _LANES, np.uint64), self._checked
+        ):
+            raise altered(self.name)
+
+
+@helper
+def _page_sum(words: Array, page: int, scratch: Array) -> np.uint64:
+    """Fletcher's two sums in each lane, of words that are first spread so that no bit can fall off the top."""
+    plain = weighted = splat(np.uint64(1), _LANES)
+    for at in range(page * _PAGE_WORDS, (page + 1) * _PAGE_WORDS, _LANES):
+        values = load(words, at, _LANES)
+        plain += values ^ (values >> splat(np.uint64(32), _LANES))
+        weighted += plain
+    store(scratch, 0, plain)
+    store(scratch, _LANES, weighted)
+    total = np.uint64(0)
+    for lane in range(2 * _LANES):
+        total += mix(scratch[lane] + np.uint64(lane << 40))
+    return total
+
+
+@kernel
+def _sum_pages(words: Array, scratch: Array, sums: Array) -> None:
+    for page in range(len(sums)):
+        sums[page] = _page_sum(words, page, scratch)
+
+
+@kernel
+def _check_spans(
+    words: Array, sums: Array, starts: Array, stops: Array, scratch: Array, checked: Array
+) -> bool:
+    for span in range(len(starts)):
+        for page in range(
+            starts[span] // PAGE_BYTES, -(-stops[span] // PAGE_BYTES) if stops[span] > starts[span] else 0
+        ):
+            if not checked[page]:
+                if _page_sum(words, page, scratch) != sums[page]:
+                    return False
+                checked[page] = True
+    return True
+
+
+@kernel
+def _copy_spans(source: Array, starts: Array, stops: Array, target: Array, done: int) -> int:
+    for span in range(len(starts)):
+        prefetch(source, starts[min(span + 8, len(starts) - 1)])
+        at, stop = starts[span], stops[span]
+        while at + 32 <= stop:
+            store(target, done, load(source, at, 32))
+            at, done = at + 32, done + 32
+        while at + 4 <= stop:
+            store(target, done, load(source, at, 4))
+            at, done = at + 4, done + 4
+        while at < stop:
+            target[done] = source[at]
+            at, done = at + 1, done + 1
+    return done

@@ -1,0 +1,157 @@
+"""An index that is open: its segments, and the rules by which further records are read and weighed for it."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lshjoin.errors import InputError
+from lshjoin.index.file import IndexFile
+from lshjoin.index.labels import StoredLabel, decode_schema, labels_of
+from lshjoin.index.segment import Segment
+from lshjoin.index.table import find_keys
+from lshjoin.measures.base import Measure
+from lshjoin.measures.table import MEASURES
+from lshjoin.records.batch import Batch, within_blocks
+from lshjoin.records.dense import as_sparse
+from lshjoin.records.files import InputFile, is_path, stamp
+from lshjoin.records.formats.guess import format_by_name
+from lshjoin.records.formats.table import FORMATS, PARTICULAR_OPTIONS, identify
+from lshjoin.records.model import Form, Labels, Records
+from lshjoin.records.read import Source, list_files
+from lshjoin.records.weights import inverse_frequencies
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
+
+_CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
+_FIXED = ("measure", "weights", "seed", "tokens")  # a source may have its own other options
+_OF_A_FILE = ("format", "encoding", "delimiter", "skip_rows", "no_header")
+
+
+class SavedIndex:
+    def __init__(self, path: Path) -> None:
+        self.file = file = IndexFile(path)
+        self.name, self.header, details = file.name, file.header, file.header.details
+        with file.decoding():
+            self.segments = [Segment(entry, file.pages(entry["place"])) for entry in file.segments]
+            self.form: Form | None = details["form"] and Form(*details["form"])
+            self.schema = None if details["labels"] is None else decode_schema(details["labels"])
+            self.settings = (
+                Settings()
+                .inherit(self.header.options, self.name)
+                .replace(recall=self.header.options["recall"])
+            )
+            self.measure = self.measure_at(self.settings)
+            self._idf = file.idf and file.pages(file.idf)
+            self.records = sum(segment.records for segment in self.segments)
+        if file.size <= _CHECKED_AT_ONCE:
+            self.check()
+
+    def check(self) -> None:
+        for pages in self._all_pages():
+            pages.check_all()
+
+    def limit_mapping(self, room: float) -> None:
+        """Keep no more than so many bytes of the file mapped."""
+        for pages in self._all_pages():
+            pages.room = np.inf if self.file.size <= room else min(room, pages.size - 1)
+
+    def _all_pages(self) -> list[Any]:
+        return [*(segment.pages for segment in self.segments), *filter(None, [self._idf])]
+
+    def measure_at(self, settings: Settings) -> Measure:
+        return MEASURES[settings.get("measure")](settings.similarity().threshold).with_hashing(
+            self.header.details
+        )
+
+    def labels(self, segments: Sequence[Segment] | None = None) -> Labels:
+        """Labels that stay in the file until they are taken."""
+        places = [(segment.first, segment.pages) for segment in segments or self.segments]
+        return labels_of(
+            {field.name: StoredLabel(places, field.name, field.type) for field in self.schema or ()}
+        )
+
+    def settings_for(self, sources: Sequence[Source], given: Settings) -> Settings:
+        """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
+        options, kind = self.header.options, source_kind(sources, given) or self.header.details["source"]
+        given = given.inherit({name: options[name] for name in _FIXED}, self.name)
+        usual = {
+            name: options.get(name)
+            for name in (*PARTICULAR_OPTIONS, *_OF_A_FILE, "on_error")
+            if name != "show"
+        }
+        particular = FORMATS[kind].options if kind in FORMATS else ("tokens",)
+        unfit = {name for name in PARTICULAR_OPTIONS if name not in particular}
+        unfit |= set() if kind == self.header.details["source"] else set(_OF_A_FILE)
+        settings = given.replace(
+            **{
+                name: None if name in unfit else value
+                for name, value in usual.items()
+                if name == "tokens" or given.get(name) is None
+            }
+        )
+        if bool(settings.get("block_by")) != bool(options["block_by"]):
+            raise InputError(
+                f"{self.name}: was made {'with' if options['block_by'] else 'without'} --block-by; "
+                "give records that are read alike"
+            )
+        return settings
+
+    def idf_of(self, keys: Array) -> Array | None:
+        """The frozen idf. A token that the first records lacked counts as in none of them."""
+        if not self._idf:
+            return None
+        places, counts = find_keys(self._idf, "keys", keys), np.zeros(len(keys))
+        counts[places >= 0] = self._idf.rows("counts", places[places >= 0])
+        return inverse_frequencies(counts, self.header.details["weighed_records"])
+
+    def fitting(self, batches: Iterator[Batch], measure: Measure, run: Run) -> Iterator[Batch]:
+        """The batches, weighed, in the form of the index's own records."""
+        is_sparse = self.form is None and any(segment.entries for segment in self.segments)
+        for batch in batches:
+            if self.form is not None and len(batch.keys):
+                check_form(batch, self.form, self.name)
+            batch = as_sparse(batch) if is_sparse else batch
+            yield weighed(batch, measure, self.header.options["weights"], self.idf_of(batch.keys), run)
+
+
+def source_kind(sources: Sequence[Source], settings: Settings) -> str | None:
+    """The format of the first source: "items" for a list in memory, and None for a stream that may be any."""
+    source = list_files(sources)[0]
+    if not is_path(source):
+        return (
+            "npy" if isinstance(source, np.ndarray) else "parquet" if hasattr(source, "columns") else "items"
+        )
+    if named := settings.get("format") or format_by_name(str(source)):
+        return str(named)
+    if not stamp(source):
+        return None
+    with InputFile(source) as file:
+        return identify(file, settings.reading, Run(1, "silent"))[0]
+
+
+def check_form(batch: Batch, form: Form, name: str) -> None:
+    if batch.form is None or (batch.form.is_bits, batch.form.width) != (form.is_bits, form.width):
+        own = "tokens" if batch.form is None else f"rows of {batch.form.describe()}"
+        raise InputError(
+            f"{batch.places.describe(0)} on: has {own}, but {name} has rows of {form.describe()}; "
+            "give all rows one length"
+        )
+
+
+def weighed(batch: Batch, measure: Measure, scheme: str, idf: Array | None, run: Run) -> Batch:
+    """The batch with the weights that the measure compares, so that a merge never has to weigh it again."""
+    if batch.form is not None:
+        return measure.weigh_batch(batch)
+    records = Records(
+        batch.offsets,
+        np.arange(len(batch.keys), dtype=np.uint32),
+        batch.weights,
+        batch.keys,
+        places=(batch.places,),
+    )
+    weights = measure.weigh(records, scheme, idf, run).astype(np.float64) if measure.reads_weights else None
+    return within_blocks(dataclasses.replace(batch, weights=weights))
