@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from bench import libraries, native, own, peers, scaling
+from bench import indexes, libraries, native, own, peers, scaling, vectors
 from bench.harness import LSHJOIN, Bench, Job, run_process
 from generate import Shape, tokens_part, write_parts
 
@@ -21,6 +21,8 @@ _SUITES = (
     "peers",
     "top-k",
     "dedup",
+    "vectors",
+    "index",
     "planner",
     "threads",
     "io",
@@ -94,9 +96,18 @@ def _small_jobs(bench: Bench) -> list[Job]:
 @click.option(
     "--top-k-file", multiple=True, metavar="FILE[:TOKENS]", help="For top-k: a file, and any --tokens rule."
 )
+@click.option(
+    "--vector-file",
+    multiple=True,
+    metavar="FILE:MEASURE:BOUND",
+    help="For vectors: a .npy, in place of generated ones.",
+)
 @click.option("--corpus", type=_FILE, help="For dedup: JSON Lines with id and text.")
 @click.option(
-    "--records", default=100_000, show_default=True, help="For growth, memory and cluster: the smaller size."
+    "--records",
+    default=100_000,
+    show_default=True,
+    help="For growth, memory and cluster: the smaller size. For index: a fifth of the size.",
 )
 @click.option("--memory", default="1G", show_default=True, help="For memory and cluster: the budget.")
 @click.option("--threads", default=1, show_default=True)
@@ -147,6 +158,13 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
                 [name for name in present if name in libraries.MINHASH_LIBRARIES],
                 timeout,
             )
+        case "vectors" if libraries.installed("faiss"):
+            vectors.compare(bench, options["vector_file"] or vectors.generated(bench), timeout)
+        case "index":
+            indexes.build_and_query(bench, 5 * options["records"])
+            indexes.in_process(
+                bench, [job for job in jobs if job.measure == "jaccard"], "datasketch" in present
+            )
         case "planner":
             own.planner(bench, jobs + own.generated_jobs(bench))
         case "threads":
@@ -164,7 +182,9 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
         case "cluster":
             scaling.cluster(bench, jobs, options["records"], options["memory"])
         case _:
-            raise click.UsageError("top-k needs sparse_dot_topn installed, and dedup needs --corpus")
+            raise click.UsageError(
+                "top-k needs sparse_dot_topn, vectors needs faiss-cpu, and dedup needs --corpus"
+            )
 
 
 if __name__ == "__main__":

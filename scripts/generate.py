@@ -1,4 +1,4 @@
-"""Seeded test data with planted pairs: Zipf sets, weighted vectors, text, and TOKENS."""
+"""Seeded test data with planted pairs: Zipf sets, weighted vectors, text, TOKENS, embeddings and fingerprints."""
 
 import json
 from collections.abc import Iterator
@@ -88,6 +88,31 @@ def tokens_part(records: int = 30_000, seed: int = 0) -> Part:
     return Part(np.concatenate(([0], np.cumsum(sizes))), tokens, np.ones_like(tokens))
 
 
+def clustered_vectors(records: int, width: int, seed: int = 0, decay: float = 0.0) -> Array:
+    """float32 rows around Gaussian centres, a hundred to each; two of a cluster have a cosine of 0.7 to 0.97.
+
+    Coordinate `i` is scaled by `i^-decay`, and the rows are then rotated. At 0, no direction says more than another.
+    """
+    rng = np.random.default_rng(seed)
+    centres = rng.standard_normal((records // 100 + 1, width), np.float32)
+    noise = rng.standard_normal((records, width), np.float32) * rng.uniform(0.17, 0.65, (records, 1))
+    rows = (centres[rng.integers(len(centres), size=records)] + noise) * np.arange(1, width + 1) ** -decay
+    rows = rows @ np.linalg.qr(rng.standard_normal((width, width)))[0]
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True), np.float32)
+
+
+def fingerprints(records: int, bits: int, most_flips: int, seed: int = 0) -> Array:
+    """Random packed bits. A tenth of the rows are copies of others, with up to `most_flips` bits flipped."""
+    rng = np.random.default_rng(seed)
+    rows, copies = rng.integers(256, size=(records, bits // 8), dtype=np.uint8), np.arange(records // 10)
+    rows[copies] = rows[rng.integers(len(copies), records, len(copies))]
+    flips = rng.integers(most_flips + 1, size=len(copies))
+    for turn in range(most_flips):
+        places = rng.integers(bits, size=len(copies))
+        rows[copies, places // 8] ^= ((turn < flips) << places % 8).astype(np.uint8)
+    return rng.permutation(rows)
+
+
 def write_parts(parts: Iterator[Part], path: Path) -> None:
     """As SVMlight with the counts as weights if the name ends in .svm; else as sets."""
     with path.open("wb") as file:
@@ -150,6 +175,22 @@ def zipf(output: Path, **shape: Any) -> None:
 def tokens(output: Path, records: int, seed: int) -> None:
     """The TOKENS sets, on which prefix filters fail."""
     write_parts(iter([tokens_part(records, seed)]), output)
+
+
+@main.command()
+@click.argument("output", type=click.Path(path_type=Path))
+@click.option("--records", default=200_000, show_default=True)
+@click.option("--width", default=128, show_default=True, help="Coordinates, or bits.")
+@click.option("--flips", type=int, help="Write packed bits, whose planted copies differ in up to so many.")
+@click.option("--seed", default=0)
+def dense(output: Path, records: int, width: int, flips: int | None, seed: int) -> None:
+    """Clustered vectors or fingerprints, as .npy."""
+    rows = (
+        clustered_vectors(records, width, seed)
+        if flips is None
+        else fingerprints(records, width, flips, seed)
+    )
+    np.save(output, rows)
 
 
 if __name__ == "__main__":

@@ -67,10 +67,10 @@ class VectorSpace(Space):
 
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
         if isinstance(self._measure, Distance):
-            radii = np.minimum(-scores, _FAR * self._scale) / self._scale
+            radii = -scores
         else:
-            radii = np.sqrt(2 * np.maximum(1 + 4 * ROUNDING - scores, 0)) / self._scale
-        lengths = self._lengths[rows]
+            radii = np.sqrt(2 * np.maximum(1 + 4 * ROUNDING - scores, 0))
+        radii, lengths = np.minimum(radii, _FAR * self._scale) / self._scale, self._lengths[rows]
         # Rounding moves a vector in proportion to its length; the constant covers what underflows.
         radii = radii * (1 + 4 * ROUNDING + self._error) + 4 * _STEP * lengths + 1e-17
         floors = (

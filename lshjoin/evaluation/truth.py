@@ -27,7 +27,8 @@ class _Listed(NamedTuple):
 def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) -> dict[str, Any]:
     """Ids are compared as text. `symmetric` is whether (a, b) means (b, a)."""
     vocabulary = Vocabulary()
-    reported, known = _read(pairs, vocabulary, keep_ids=False), _read(truth, vocabulary, keep_ids=True)
+    reported = _read(pairs, vocabulary, np.empty(0, np.uint64), keep_ids=False)
+    known = _read(truth, vocabulary, reported.keys, keep_ids=True)
     if len(known.keys) == 0:
         raise InputError(f"{truth.name}: holds no pairs; give a file with two columns of ids")
     orient = _unordered if symmetric else np.copy
@@ -87,12 +88,12 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) 
     }
 
 
-def _read(file: PairFile, vocabulary: Vocabulary, keep_ids: bool) -> _Listed:
+def _read(file: PairFile, vocabulary: Vocabulary, earlier: Array, keep_ids: bool) -> _Listed:
     def is_pair(cells: list[str]) -> bool:
-        """A header holds names, which are neither numbers nor ids that have been seen."""
-        known = len(vocabulary)
-        return all(cell.isdecimal() for cell in cells[:2]) or bool(
-            (vocabulary.number(value_keys(pa.array(cells[:2]))) < known).any()
+        """A header holds names, which are neither numbers nor ids in the `earlier` pairs."""
+        numbers = vocabulary.number(value_keys(pa.array(cells[:2])))
+        return all(cell.isdecimal() for cell in cells[:2]) or any(
+            (side == number).any() for side in pairs_of(earlier) for number in numbers
         )
 
     keys, scores, ids = [np.empty(0, np.uint64)], [], []

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import scipy.sparse
@@ -42,14 +43,17 @@ def data_of(job: Job) -> Data:
     return load_data(job.path, job.measure, tuple(job.reading.items()))
 
 
-def read_keys(path: Path, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """A result's pairs as `left << 32 | right`, and their scores."""
-    table = pq.read_table(path)
+def keys_of(table: pa.Table, ids: Any = None) -> np.ndarray:
+    """A result's pairs as `left << 32 | right`."""
     left, right = (
-        (table[side] if data.ids is None else pc.index_in(table[side], data.ids)).to_numpy().astype(np.int64)
+        (table[side] if ids is None else pc.index_in(table[side], ids)).to_numpy().astype(np.int64)
         for side in ("left", "right")
     )
-    return left << 32 | right, table["similarity"].to_numpy()
+    return np.asarray(left << 32 | right)
+
+
+def read_keys(path: Path) -> np.ndarray:
+    return keys_of(pq.read_table(path))
 
 
 def faults_of(keys: np.ndarray, scores: np.ndarray, job: Job, data: Data) -> list[str]:

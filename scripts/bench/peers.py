@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 from bench import libraries, native
-from bench.checks import data_of, faults_of, load_data, read_keys, recall_and_precision
+from bench.checks import data_of, faults_of, keys_of, load_data, recall_and_precision
 from bench.harness import Bench, Job, Timing, megabytes, print_head, print_row, run_process
 
 _PREPARING_SHARE = 1.05  # a native algorithm is stopped once it has clearly lost to an earlier one
@@ -97,7 +97,8 @@ def _ratios(name: str, timing: Timing, exact: Timing, default: Timing, more: str
 def _check_ours(bench: Bench, job: Job) -> tuple[np.ndarray, float]:
     data, keys = data_of(job), {}
     for name in ("exact", "pairs"):
-        keys[name], scores = read_keys(bench.scratch / f"{name}.parquet", data)
+        table = pq.read_table(bench.scratch / f"{name}.parquet")
+        keys[name], scores = keys_of(table, data.ids), table["similarity"].to_numpy()
         for fault in faults_of(keys[name], scores, job, data):
             bench.check(False, f"{job.label}: {fault}")
     recall, precision = recall_and_precision(keys["pairs"], keys["exact"])

@@ -6,17 +6,9 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-import pyarrow.parquet as pq
-
-from bench.checks import recall_and_precision
+from bench.checks import read_keys, recall_and_precision
 from bench.harness import Bench, Job, megabytes, print_head, print_row
 from lshjoin.runtime.memory import parse_budget
-
-
-def _keys(bench: Bench, name: str) -> np.ndarray:
-    table = pq.read_table(bench.scratch / name)
-    return np.asarray(table["left"].to_numpy() << 32 | table["right"].to_numpy())
 
 
 @contextlib.contextmanager
@@ -65,9 +57,9 @@ def memory(bench: Bench, records: int, budget: str) -> None:
         for options in ([], ["--memory", budget, "--work-dir", str(bench.scratch / "work")]):
             with _watching(bench.scratch / "work") as on_disk:
                 run = once.ours([*job.arguments, *options])
-            keys = _keys(bench, "pairs.parquet")
+            keys = read_keys(bench.scratch / "pairs.parquet")
             recall, precision = recall_and_precision(
-                keys[keys & 0xFFFFFFFF < records // 2], _keys(bench, "exact.parquet")
+                keys[keys & 0xFFFFFFFF < records // 2], read_keys(bench.scratch / "exact.parquet")
             )
             bench.check(
                 recall >= 0.99 and precision == 1, f"{count} records: recall {recall}, precision {precision}"
@@ -110,7 +102,9 @@ def cluster(bench: Bench, jobs: list[Job], records: int, budget: str) -> None:
             ) as dask:
                 options = ["--scheduler", dask.scheduler_address, "--work-dir", str(bench.scratch / "work")]
                 seconds.append(once.ours([*arguments, *options]).process_seconds)
-            same &= recall_and_precision(_keys(bench, "pairs.parquet"), _keys(bench, "local.parquet")) == (
+            same &= recall_and_precision(
+                read_keys(bench.scratch / "pairs.parquet"), read_keys(bench.scratch / "local.parquet")
+            ) == (
                 1,
                 1,
             )

@@ -82,3 +82,9 @@ def test_the_interval_covers_when_a_records_pairs_are_missed_together(miss):
     recall = found.sum() / true.sum()
     assert ((intervals[:, 0] <= recall) & (recall <= intervals[:, 1])).mean() > 0.95 - tolerance(0.05, trials)
     assert np.diff(intervals).mean() < 0.15
+
+
+def test_a_header_that_both_files_have_is_no_pair(cli):
+    Path("pairs.tsv").write_text("left\tright\na\tb\n")
+    cli("evaluate pairs.tsv --truth pairs.tsv -o report.json")
+    assert json.loads(Path("report.json").read_text())["true_pairs"] == 1
