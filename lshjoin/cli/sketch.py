@@ -16,7 +16,7 @@ from lshjoin.errors import OptionError
     "--hashes",
     type=int,
     metavar="N",
-    help="For each record, rounded up to 64s. Default: 512, or 2048 for cosine.",
+    help="For each record, rounded up to 64s. Default: 512, or 2048 for cosine and Hamming.",
 )
 @shared.similarity_options
 @shared.seed_option
