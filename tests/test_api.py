@@ -92,3 +92,11 @@ def test_dedup_and_evaluate(tmp_path):
 def test_errors(error, arguments, options):
     with pytest.raises(error):
         lshjoin.join(*arguments, **options)
+
+
+@pytest.mark.parametrize("token", ["", "a\0b", "é", "17", "007", "a long token of many bytes"])
+def test_any_string_is_the_same_token_in_a_list_a_mapping_and_a_table(token):
+    lists = [[token, "a"], None, [], ["b", token]]
+    expected = [{"left": 0, "right": 0, "similarity": 0.5}, {"left": 3, "right": 0, "similarity": 0.5}]
+    for right in ([[token]], [{token: 1}], pa.table({"tokens": [[token]]})):
+        assert lshjoin.join(lists, 0.3, right=right, measure="jaccard", sort=True).to_pylist() == expected

@@ -39,8 +39,9 @@ from lshjoin.planning.sample import sample_positions
 from lshjoin.records.layout import Layout
 from lshjoin.records.points import Arranged, Points
 from lshjoin.runtime.hashing import random_words
-from lshjoin.runtime.jit import Array
+from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.run import Run
+from lshjoin.runtime.simd import popcount, prefetch
 
 # Seconds, for one query. A stored array is read at random, so each step costs far more than in a join.
 _POSTING, _LOOKUP, _COLLISION, _CANDIDATE, _TOKEN, _HASHED_TOKEN = (
@@ -188,10 +189,7 @@ def probe_bands(pages: Pages, bands: Bands, bits: Array, limit: int, part: slice
     waiting = np.empty(0, np.uint64)
     for places, records in look_up(pages, "bands", keys.reshape(-1)):
         queries = places // np.uint32(keys.shape[1]) + np.uint32(part.start)
-        close = (
-            np.bitwise_count(pages.rows("bands.bits", records) ^ bits[queries]).sum(axis=1, dtype=np.int32)
-            <= limit
-        )
+        close = _close_pairs(pages, bits, limit, Pairs(queries, records))
         waiting = distinct_keys(np.concatenate((waiting, pair_keys(Pairs(queries[close], records[close])))))
         # The last query's other bands may still be to come.
         ready, waiting = np.split(
@@ -199,6 +197,30 @@ def probe_bands(pages: Pages, bands: Bands, bits: Array, limit: int, part: slice
         )
         yield Proposal(pairs_of(ready), len(records), 0)
     yield Proposal(pairs_of(waiting), 0, 0)
+
+
+def _close_pairs(pages: Pages, bits: Array, limit: int, pairs: Pairs) -> Array:
+    """Compared where they lie in the file: most are far apart, and a copy would cost more than the comparison."""
+    stored, rows = pages.unchecked["bands.bits"], pairs.right.astype(np.int64)
+    distances = np.empty(len(rows), np.int64)
+    for part in pages.steps(np.ones_like(rows), stored[:1].nbytes):
+        pages.check("bands.bits", rows[part], rows[part] + 1)
+        _count_differences(stored, rows[part], bits, pairs.left[part], distances[part])
+        pages.release()
+    return np.flatnonzero(distances <= limit)
+
+
+@kernel
+def _count_differences(stored: Array, rows: Array, bits: Array, queries: Array, distances: Array) -> None:
+    width = bits.shape[1]
+    for pair in range(len(rows)):
+        ahead = rows[np.uint64(min(pair + 24, len(rows) - 1))] * width
+        prefetch(stored, ahead)
+        prefetch(stored, ahead + width - 1)
+        distance = 0
+        for word in range(np.uint64(width)):
+            distance += popcount(stored[np.uint64(rows[pair]), word] ^ bits[queries[pair], word])
+        distances[pair] = distance
 
 
 def probe_tokens(

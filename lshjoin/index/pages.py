@@ -15,7 +15,8 @@ from lshjoin.runtime.simd import load, prefetch, splat, store
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.stored.header import altered
 
-PAGE_BYTES = 4096
+_PAGE_BITS = 12
+PAGE_BYTES = 1 << _PAGE_BITS
 _PAGE_WORDS = PAGE_BYTES // 8
 _LANES = 8
 _PAGES_PER_CALL = 1 << 12
@@ -56,7 +57,7 @@ class Pages:
         self._words = np.frombuffer(mapping, np.uint64, count * _PAGE_WORDS, self._start)
         self._sums = np.frombuffer(mapping, np.uint64, count, self._start + count * PAGE_BYTES)
         self.size = self._words.nbytes
-        self._checked, self._is_sound = np.zeros(count, np.bool_), False
+        self._checked = np.zeros(count, np.bool_)
         self._first_pages, self.unchecked = {}, dict[str, Array]()
         for key, (page, kind, shape) in place["arrays"].items():
             values = self._words[page * _PAGE_WORDS :].view(_TYPES[_TYPES.index(kind)])
@@ -69,18 +70,13 @@ class Pages:
     def check_all(self) -> None:
         for first in range(0, len(self._checked), _PAGES_PER_CALL):
             pages = np.array([[first], [min(first + _PAGES_PER_CALL, len(self._checked))]])
-            self._check_bytes(*(pages * PAGE_BYTES))
+            self._check_rows((0, PAGE_BYTES, len(self._checked)), *pages)
             self.release()
-        self._is_sound = True
 
     def check(self, key: str, starts: Array, stops: Array) -> None:
         """Make these spans of rows of `unchecked[key]` safe to read."""
         array = self.unchecked[key]
-        if len(starts) and (starts.min() < 0 or stops.max() > len(array) or (starts > stops).any()):
-            raise altered(self.name)
-        if not self._is_sound:
-            first, width = self._first_pages[key] * PAGE_BYTES, array[:1].nbytes
-            self._check_bytes(first + starts * width, first + stops * width)
+        self._check_rows((self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)), starts, stops)
 
     def take(self, key: str, starts: Array, stops: Array) -> Array:
         """A copy of these int64 spans of rows, one after another."""
@@ -91,7 +87,7 @@ class Pages:
         for part in self.steps(lengths, width):
             self.check(key, starts[part], stops[part])
             source, target = (own.reshape(-1).view(np.uint8) for own in (array, taken))
-            done = _copy_spans(source, starts[part] * width, stops[part] * width, target, done)
+            done = _copy_spans(source, starts[part], stops[part], width, target, done)
             self.release()
         return taken
 
@@ -127,9 +123,9 @@ class Pages:
         if self.room < self.size:
             self._mapping.madvise(mmap.MADV_DONTNEED)
 
-    def _check_bytes(self, starts: Array, stops: Array) -> None:
+    def _check_rows(self, rows: tuple[int, int, int], starts: Array, stops: Array) -> None:
         if not _check_spans(
-            self._words, self._sums, starts, stops, np.empty(2 * _LANES, np.uint64), self._checked
+            self._words, self._sums, rows, starts, stops, np.empty(2 * _LANES, np.uint64), self._checked
         ):
             raise altered(self.name)
 
@@ -158,12 +154,21 @@ def _sum_pages(words: Array, scratch: Array, sums: Array) -> None:
 
 @kernel
 def _check_spans(
-    words: Array, sums: Array, starts: Array, stops: Array, scratch: Array, checked: Array
+    words: Array,
+    sums: Array,
+    rows: tuple[int, int, int],
+    starts: Array,
+    stops: Array,
+    scratch: Array,
+    checked: Array,
 ) -> bool:
+    """`rows` is an array's first byte, the bytes of each row, and their number."""
+    first, width, count = rows
     for span in range(len(starts)):
-        for page in range(
-            starts[span] // PAGE_BYTES, -(-stops[span] // PAGE_BYTES) if stops[span] > starts[span] else 0
-        ):
+        if not 0 <= starts[span] <= stops[span] <= count:
+            return False
+        start, stop = first + starts[span] * width, first + stops[span] * width
+        for page in range(start >> _PAGE_BITS, (stop - 1 >> _PAGE_BITS) + 1 if stop > start else 0):
             if not checked[page]:
                 if _page_sum(words, page, scratch) != sums[page]:
                     return False
@@ -172,10 +177,10 @@ def _check_spans(
 
 
 @kernel
-def _copy_spans(source: Array, starts: Array, stops: Array, target: Array, done: int) -> int:
+def _copy_spans(source: Array, starts: Array, stops: Array, width: int, target: Array, done: int) -> int:
     for span in range(len(starts)):
-        prefetch(source, starts[min(span + 8, len(starts) - 1)])
-        at, stop = starts[span], stops[span]
+        prefetch(source, starts[min(span + 16, len(starts) - 1)] * width)
+        at, stop = starts[span] * width, stops[span] * width
         while at + 32 <= stop:
             store(target, done, load(source, at, 32))
             at, done = at + 32, done + 32

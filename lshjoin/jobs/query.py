@@ -15,6 +15,7 @@ from lshjoin.index.segment import Segment, weights_for
 from lshjoin.jobs.join import PairSource
 from lshjoin.jobs.prepare import Overview
 from lshjoin.jobs.search import Searcher
+from lshjoin.measures.overlap import SetMeasure
 from lshjoin.options import Strategy
 from lshjoin.pairs import Pairs, ScoredPairs, gathered
 from lshjoin.records.batch import Batch, span_items
@@ -149,7 +150,11 @@ class Query(PairSource):
 
     def _verify(self, segment: Segment, queries: Arranged, pairs: Pairs) -> Iterator[ScoredPairs]:
         """The pairs are in order of their queries."""
-        for span in split_by_work(segment.work(pairs.right), _FETCHED_PER_STEP):
+        work = segment.work(pairs.right)
+        if isinstance(self._measure, SetMeasure) and segment.form is None:
+            possible = self._measure.sizes_allow(queries.sizes[pairs.left], work)
+            pairs, work = Pairs(pairs.left[possible], pairs.right[possible]), work[possible]
+        for span in split_by_work(work, _FETCHED_PER_STEP):
             left, right = (column[slice(*span)] for column in pairs)
             own = queries.take(np.arange(left[0], left[-1] + 1))
             places = Pairs(left - left[0], np.arange(own.records, own.records + len(right), dtype=np.uint32))

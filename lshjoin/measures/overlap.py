@@ -80,6 +80,12 @@ class SetMeasure(Measure):
             per_larger=above * (ratio.larger + (ratio.left if left_is_larger else 0)),
         )
 
+    def sizes_allow(self, left: Array, right: Array) -> Array:
+        """Whether left and right records of these sizes may pass, as they would if one lay inside the other."""
+        overlap = np.minimum(left, right)
+        below = self.ratio.of_sizes(left, right) - self.ratio.below * overlap
+        return np.asarray(self.ratio.above * overlap >= float(self.threshold) * (1 - 1e-12) * below)
+
     def _can_pair(self, layout: Layout) -> Array:
         # The best partner holds the record's shared tokens and nothing else.
         lengths = layout.lengths

@@ -76,11 +76,20 @@ def value_keys(values: pa.Array) -> Array:
         if numbers.min(initial=0) >= 0:
             return number_keys(numbers)
     keys = np.empty(len(values), np.uint64)
-    _key_spans(*string_buffers(values), keys)
+    _key_spans(*string_buffers(values), 0, keys)
+    return keys
+
+
+def separated_keys(text: bytes) -> Array:
+    """The key of each piece of UTF-8 `text` between NUL bytes."""
+    padded = np.concatenate((np.frombuffer(text, np.uint8), np.zeros(1 + PADDING, np.uint8)))
+    bounds = np.concatenate(([0], np.flatnonzero(padded[:-PADDING] == 0) + 1))
+    keys = np.empty(len(bounds) - 1, np.uint64)
+    _key_spans(padded, bounds, 1, keys)
     return keys
 
 
 @kernel
-def _key_spans(text: Array, bounds: Array, keys: Array) -> None:
+def _key_spans(text: Array, bounds: Array, gap: int, keys: Array) -> None:
     for at in range(len(keys)):
-        keys[at] = token_key(text, bounds[at], bounds[at + 1])
+        keys[at] = token_key(text, bounds[at], bounds[at + 1] - gap)

@@ -1,6 +1,7 @@
 """The memory budget, and what a join in memory needs of it. Nothing heavy is imported."""
 
 import contextlib
+import functools
 import os
 import re
 import sys
@@ -36,6 +37,7 @@ def spell_size(size: float) -> str:
     return f"{-(-int(size) // 2**20)}M"
 
 
+@functools.cache
 def default_budget() -> int:
     """A safe share of what the machine and the cgroup allow."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]

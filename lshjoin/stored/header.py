@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow.parquet as pq
@@ -27,7 +27,7 @@ class Header:
     details: dict[str, Any] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, "version": VERSIONS[self.kind], **asdict(self)}
+        return {"kind": self.kind, "version": VERSIONS[self.kind], **vars(self)}
 
     def metadata(self) -> dict[bytes, str]:
         return {KEY: json.dumps(self.to_json())}

@@ -14,7 +14,7 @@ from lshjoin.records.formats.npz import sparse_batches
 from lshjoin.records.formats.rows import Selection, arrow_rows, choose_from_schema
 from lshjoin.records.formats.triples import with_weights
 from lshjoin.records.formats.vectors import holds_vectors, vector_batch
-from lshjoin.records.keys import value_keys
+from lshjoin.records.keys import separated_keys, value_keys
 from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.records.text import tokenise
@@ -71,10 +71,12 @@ def _item_batches(items: Iterator[Any], options: ReadOptions) -> Iterator[Batch]
 
 
 def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batch | None:
-    """The batch if Arrow can convert the items, as it does far sooner than Python: lists of one type of value."""
+    """The batch if the items are lists of one type of value, which convert far sooner than one by one."""
     kinds = set(map(type, items)) - {type(None)}
     if not kinds <= {list, tuple, set, np.ndarray}:
         return None
+    if np.ndarray not in kinds and (batch := _string_lists(items, places)) is not None:
+        return batch
     try:
         lists = pa.array(items)
     except (pa.ArrowException, OverflowError, UnicodeError, TypeError):
@@ -87,6 +89,17 @@ def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batc
     if values.null_count or not (pa.types.is_integer(values.type) or pa.types.is_string(values.type)):
         return None
     return count_tokens(lists.offsets.to_numpy().astype(np.int64), value_keys(values), places)
+
+
+def _string_lists(items: list[Any], places: Places) -> Batch | None:
+    """`join` walks strings twice as fast as Arrow does. None if a token is no string, or holds the separator."""
+    try:
+        text = "\0".join(map("\0".join, filter(None, items)))
+    except TypeError:
+        return None
+    offsets = np.cumsum([0, *(len(item or ()) for item in items)])
+    keys = separated_keys(text.encode(errors="surrogatepass"))
+    return count_tokens(offsets, keys, places) if len(keys) == offsets[-1] else None
 
 
 def _collections(items: list[Any], places: Places) -> Batch:
