@@ -8,17 +8,20 @@ to a release.
 import dataclasses
 import json
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
 import click
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 
-from generate import Shape, zipf_parts
-from lshjoin.jobs.prepare import prepare
+from generate import Shape, clustered_vectors, fingerprints, zipf_parts
+from lshjoin.jobs.load import load
+from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.jobs.search import Searcher
-from lshjoin.options import Similarity, Strategy
+from lshjoin.options import DISTANCES, Similarity, Strategy
 from lshjoin.planning.costs import COSTS_FILE, Counts, Estimate
 from lshjoin.planning.planner import plan_join
 from lshjoin.records.batch import Batch
@@ -26,6 +29,7 @@ from lshjoin.records.collect import collect
 from lshjoin.records.keys import number_keys
 from lshjoin.records.model import Places
 from lshjoin.runtime.run import Run
+from lshjoin.settings import Settings
 
 _JOBS = [("jaccard", "0.35"), ("jaccard", "0.6"), ("jaccard", "0.85"), ("cosine", "0.6"), ("cosine", "0.85")]
 _RARE_JOBS = [("weighted-jaccard", "0.7"), ("braun-blanquet", "0.7")]
@@ -39,6 +43,15 @@ _FITTED = [
     Shape(3_000, 30, 0.3, 1_000, 0.5, planted=0.97),
 ]
 _HELD_OUT = [Shape(50_000, 25, 0.9, 60_000, 1.0, seed=1), Shape(150_000, 80, 0.2, 30_000, 0.6, seed=1)]
+# By whether they are held out: the records, width and decay of dense rows; the records, bits and radius of packed ones.
+_DENSE = {
+    False: [(150_000, 4, 0.0), (40_000, 24, 0.0), (30_000, 100, 0.7), (12_000, 400, 0.0), (15_000, 700, 0.5)],
+    True: [(50_000, 12, 0.3), (25_000, 200, 0.4)],
+}
+_BITS = {
+    False: [(600_000, 64, 2), (200_000, 64, 6), (50_000, 256, 20), (20_000, 1024, 60)],
+    True: [(300_000, 128, 8), (30_000, 512, 30)],
+}
 _MOST_SECONDS = 2.0
 _RIVAL_RATIO = 5  # slower variants never decide a plan
 _PULL = 0.3  # towards the present constants, which steadies those that the runs say little about
@@ -46,53 +59,90 @@ _PULL = 0.3  # towards the present constants, which steadies those that the runs
 Timing = tuple[Estimate, float]
 
 
-def _timings(shapes: list[Shape]) -> Iterator[Timing]:
-    for number, shape in enumerate(shapes):
-        places = Places("generated", "row", ())
-        records = collect(
-            [
-                (
-                    Batch(part.offsets, number_keys(part.tokens), part.counts.astype(float), places)
-                    for part in zipf_parts(shape)
-                )
-            ]
-        )
+def _zipf_records(shape: Shape) -> Iterator[Batch]:
+    places = Places("generated", "row", ())
+    for part in zipf_parts(shape):
+        yield Batch(part.offsets, number_keys(part.tokens), part.counts.astype(float), places)
+
+
+def _similarity_problems(held_out: bool) -> Iterator[Prepared]:
+    for number, shape in enumerate(_HELD_OUT if held_out else _FITTED):
+        records = collect([_zipf_records(shape)])
         for measure, threshold in _JOBS + (_RARE_JOBS if number % 3 == 2 else []):
-            similarity = Similarity(Fraction(threshold), measure, "tfidf" if measure == "cosine" else "raw")
-            prepared = prepare(records, similarity, Run(1))
-            layout = prepared.layout.take(np.flatnonzero(prepared.measure.can_pair(prepared.layout)))
-            plan = plan_join(layout, prepared.measure, Strategy(), thorough=True)
-            estimates = sorted(plan.estimates, key=lambda estimate: estimate.seconds)
-            taken: dict[str, int] = {}
-            for estimate in estimates:
-                taken[estimate.model] = taken.get(estimate.model, 0) + 1
-                is_rival = (
-                    estimate.seconds < _RIVAL_RATIO * estimates[0].seconds or taken[estimate.model] == 1
-                )
-                if (
-                    estimate.seconds < _MOST_SECONDS
-                    and is_rival
-                    and taken[estimate.model] <= (3 if estimate.model != "trees" else 1)
-                ):
-                    run, started = Run(1), time.perf_counter()
-                    for _ in Searcher(run).carry_out(
-                        layout, prepared.measure, dataclasses.replace(plan, method=estimate.method)
-                    ):
-                        pass
-                    yield estimate, time.perf_counter() - started - run.seconds()["compile"]
+            weights = "tfidf" if measure == "cosine" else "raw"
+            yield prepare(records, Similarity(Fraction(threshold), measure, weights), Run(1))
 
 
-def _fit(present: Counts, timings: list[Timing]) -> Counts:
+def _row_problems(held_out: bool) -> Iterator[Prepared]:
+    """Dense rows, and the distances of sparse ones."""
+    seed = int(held_out)
+    for records, width, decay in _DENSE[held_out]:
+        rows = clustered_vectors(records, width, seed, decay)
+        for measure, bound in (
+            ("cosine", 0.95),
+            ("euclidean", 0.25),
+            ("manhattan", round(0.2 * width**0.5, 2)),
+        ):
+            yield _loaded(rows, measure, bound)
+    for records, bits, radius in _BITS[held_out]:
+        rows = fingerprints(records, bits, 2 * radius, seed)
+        yield _loaded(rows, "hamming", radius, packed_bits=True)
+        yield _loaded(rows, "jaccard", 0.9, packed_bits=True)
+    for shape in _HELD_OUT[:1] if held_out else _FITTED[:3]:
+        parts = [
+            scipy.sparse.csr_array(
+                (part.counts, part.tokens, part.offsets), (len(part.offsets) - 1, shape.vocabulary + 1)
+            )
+            for part in zipf_parts(shape)
+        ]
+        for measure, bound in (("hamming", shape.length // 6), ("euclidean", (shape.length // 6) ** 0.5)):
+            yield _loaded(scipy.sparse.vstack(parts).sign(), measure, bound)
+
+
+def _loaded(data: object, measure: str, bound: float, **options: object) -> Prepared:
+    name = "radius" if measure in DISTANCES else "threshold"
+    return load([data], [], Settings(measure=measure, **{name: bound}, **options), Run(1))
+
+
+def _timings(problems: Iterable[Prepared]) -> Iterator[Timing]:
+    for prepared in problems:
+        layout = prepared.layout.take(np.flatnonzero(prepared.measure.can_pair(prepared.layout)))
+        plan = plan_join(layout, prepared.measure, Strategy(), thorough=True)
+        estimates = sorted(plan.estimates, key=lambda estimate: estimate.seconds)
+        taken = Counter[str]()
+        for estimate in estimates:
+            taken[estimate.model] += 1
+            is_rival = estimate.seconds < _RIVAL_RATIO * estimates[0].seconds or taken[estimate.model] == 1
+            is_new = taken[estimate.model] <= (3 if estimate.model != "trees" else 1)
+            if estimate.complete and estimate.seconds < _MOST_SECONDS and is_rival and is_new:
+                run, started = Run(1), time.perf_counter()
+                chosen = dataclasses.replace(plan, method=estimate.method)
+                for _ in Searcher(run).carry_out(layout, prepared.measure, chosen):
+                    pass
+                yield estimate, time.perf_counter() - started - run.seconds()["compile"]
+
+
+def _part_of(model: str, name: str) -> str:
+    """The part of the fit that decides a constant."""
+    is_for_rows = model in ("first token", "tile scan", "bit blocks") or name.startswith(
+        ("p-stable", "bit-sampling")
+    )
+    return "rows" if is_for_rows else "similarities"
+
+
+def _fit(present: Counts, free: list[str], timings: list[Timing]) -> Counts:
     """Least squares on the logarithms, since a plan is judged by ratios and no constant may be negative."""
-    names, start = list(present), np.log(list(present.values()))
-    counts = np.array([[estimate.counts.get(name, 0.0) for name in names] for estimate, _ in timings])
+    fixed = [name for name in present if name not in free]
+    start, rest = np.log([present[name] for name in free]), [present[name] for name in fixed]
+    counts = np.array([[estimate.counts.get(name, 0.0) for name in free + fixed] for estimate, _ in timings])
     nanoseconds = np.array([seconds for _, seconds in timings]) * 1e9
 
     def errors(logs: np.ndarray) -> np.ndarray:
-        return np.concatenate((np.log(counts @ np.exp(logs) / nanoseconds), _PULL * (logs - start)))
+        estimated = counts @ np.concatenate((np.exp(logs), rest))
+        return np.concatenate((np.log(estimated / nanoseconds), _PULL * (logs - start)))
 
     fitted = np.exp(scipy.optimize.least_squares(errors, start, loss="soft_l1", f_scale=0.3).x)
-    return {name: float(f"{value:.3g}") for name, value in zip(names, fitted, strict=True)}
+    return present | {name: float(f"{value:.3g}") for name, value in zip(free, fitted, strict=True)}
 
 
 def _describe(costs: Counts, timings: list[Timing]) -> str:
@@ -108,19 +158,25 @@ def _describe(costs: Counts, timings: list[Timing]) -> str:
     )
 
 
+_PROBLEMS = {"similarities": _similarity_problems, "rows": _row_problems}
+
+
 @click.command(help=__doc__)
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PROBLEMS)))
 @click.option("--write", is_flag=True, help="Replace the constants in the package.")
-def main(write: bool) -> None:
+def main(parts: tuple[str, ...], write: bool) -> None:
     costs = json.loads(COSTS_FILE.read_text())
-    fitted, held_out = list(_timings(_FITTED)), list(_timings(_HELD_OUT))
-    for model in costs:
-        own, unseen = (
-            [timing for timing in timings if timing[0].model == model] for timings in (fitted, held_out)
-        )
-        costs[model] = _fit(costs[model], own) if own else costs[model]
-        click.echo(
-            f"{model:13} fitted: {_describe(costs[model], own)}; held out: {_describe(costs[model], unseen)}"
-        )
+    for part in parts or _PROBLEMS:
+        fitted, held_out = (list(_timings(_PROBLEMS[part](unseen))) for unseen in (False, True))
+        for model in costs:
+            own, unseen = (
+                [timing for timing in timings if timing[0].model == model] for timings in (fitted, held_out)
+            )
+            if own and (free := [name for name in costs[model] if _part_of(model, name) == part]):
+                costs[model] = _fit(costs[model], free, own)
+                click.echo(
+                    f"{model:13} fitted: {_describe(costs[model], own)}; held out: {_describe(costs[model], unseen)}"
+                )
     if write:
         COSTS_FILE.write_text(json.dumps(costs, indent=1) + "\n")
 

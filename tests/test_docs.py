@@ -69,7 +69,8 @@ def test_links_lead_somewhere():
         target = page.parent / name if name else page
         assert target.exists()
         assert not anchor or anchor in [
-            title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text())
+            re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-")
+            for title in re.findall(r"(?m)^#+ (.*)", target.read_text())
         ]
 
 

@@ -65,8 +65,11 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(dedup, _SETS, 0.5)
     yield functools.partial(dedup, _SETS, 0.5, linkage="components")
     yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1])
+    words = random_words(0, "warmup", 1 << 18)  # so many that an index has bands, and a vocabulary grows
+    bits: Any = {"measure": "hamming", "radius": 1, "packed_bits": True}
+    yield lambda: Index.build(words, folder / "b.index", **bits).query(words[:1])
     yield _unplanned_methods
-    yield lambda: Vocabulary().number(random_words(0, "warmup", 1 << 18))
+    yield lambda: Vocabulary().number(words)
 
 
 def _unplanned_methods() -> None:

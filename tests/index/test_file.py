@@ -4,6 +4,7 @@ import io
 import json
 import mmap
 import resource
+import shutil
 import subprocess
 import sys
 import threading
@@ -14,9 +15,11 @@ import pytest
 
 import lshjoin
 from lshjoin.index import file as index_file
+from lshjoin.index.access import _close_pairs
 from lshjoin.index.pages import Pages, write_pages
 from lshjoin.index.saved import SavedIndex
 from lshjoin.index.table import find_keys, key_table, look_up, table_arrays
+from lshjoin.pairs import Pairs
 from lshjoin.runtime.hashing import mix_array, random_words
 from lshjoin.runtime.run import Run
 from tests.vectors import as_rows
@@ -159,3 +162,36 @@ def test_queries_during_additions_see_whole_states(index, monkeypatch):
         counts.append(len(reader.query([{"a", "b"}])))
     assert counts == sorted(counts) and {count % 5 for count in counts} == {1} and len(reader) == 152
     assert sum(map(len, old.segments[0].batches())) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "job"),
+    [
+        ("lists", "records.csv", "-t 0.5 --weights tfidf --show text"),
+        ("minhash", "records.csv", "-t 0.6"),
+        ("bands", "vectors.jsonl", "-m euclidean --radius 0.5 --column vector"),
+        ("blocks", "vectors.jsonl", "-m hamming --radius 2 --column bits --packed-bits"),
+    ],
+)
+def test_the_golden_indexes_answer_and_take_additions(cli, name, source, job):
+    shutil.copytree(Path(__file__).parents[1] / "golden", ".", dirs_exist_ok=True)
+    cli(f"index {source} {job} --id-column id --exact -o new.index")
+    query = f"{source} --sort" + " --show text" * (name == "lists")
+    assert cli(f"query {name}.index {query}").rows == (rows := cli(f"query new.index {query}").rows)
+    assert ["a", "b"] in [row[:2] for row in rows]
+    first_lines = Path(source).read_text().splitlines(keepends=True)[:2]
+    Path(f"more-{source}").write_text(
+        first_lines[0] * (source == "records.csv") + first_lines[1].replace('"b"', '"z"').replace("a,", "z,")
+    )
+    cli(f"index more-{source} --add -o {name}.index")
+    grown = cli(f"query {name}.index {query}").rows
+    assert [row for row in grown if row[1] != "z"] == rows != grown
+
+
+def test_stored_bits_are_compared_as_numpy_compares_them():
+    theirs, own = random_words(0, "stored", 5000).reshape(-1, 5), random_words(0, "own", 50).reshape(-1, 5)
+    pairs = Pairs(
+        *(np.random.default_rng(0).integers(size, size=900, dtype=np.uint32) for size in (10, 1000))
+    )
+    expected = np.flatnonzero(np.bitwise_count(own[pairs.left] ^ theirs[pairs.right]).sum(axis=1) <= 160)
+    assert _close_pairs(stored({"bands.bits": theirs}), own, 160, pairs).tolist() == expected.tolist() != []
