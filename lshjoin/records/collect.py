@@ -144,9 +144,9 @@ class _Column:
     def extend(self, values: Array) -> None:
         end = self.length + len(values)
         if end > len(self._values):
-            grown = np.empty(
-                max(4 * len(self._values), end) if end < 1 << 26 else 2 * end, self._values.dtype
-            )
+            # A column that is not tiny gets much room at once, which spares copies and comes in huge pages.
+            room = 4 * end if end < 1 << 15 else max(4 * end, 1 << 23) if end < 1 << 26 else 2 * end
+            grown = np.empty(room, self._values.dtype)
             grown[: self.length] = self.values()
             self._values = grown
         self._values[self.length : end] = values

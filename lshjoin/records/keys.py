@@ -33,7 +33,7 @@ def text_key(text: Array, start: int, end: int) -> np.uint64:
 @helper
 def is_plain_number(text: Array, start: int, end: int) -> bool:
     """Whether these digits are how their number is written: 7, but not 007."""
-    return 0 < end - start <= MAX_DIGITS and (byte_at(text, start) != ZERO or end - start == 1)
+    return (0 < end - start <= MAX_DIGITS) & ((byte_at(text, start) != ZERO) | (end - start == 1))
 
 
 @helper

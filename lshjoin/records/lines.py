@@ -13,9 +13,9 @@ from lshjoin.records.files import InputFile
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.jit import Array
 
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 1 << 18  # a chunk and what it is parsed into stay in the cache
 MAX_LINE_BYTES = 64 << 20
-PADDING = 8  # kernels read eight bytes at a time
+PADDING = 64  # kernels read up to so many bytes at a time
 # UTF-32's first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",

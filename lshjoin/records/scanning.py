@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lshjoin.runtime.jit import Array, helper, signed
-from lshjoin.runtime.simd import load_word, lowest_bit
+from lshjoin.runtime.simd import equal_mask, less_mask, load, load_word, lowest_bit, splat
 
 MAX_DIGITS = 19  # any number this long fits in 64 bits
 NEWLINE, HASH, PLUS, COMMA, MINUS, POINT, ZERO, NINE, COLON = b"\n#+,-.09:"
@@ -22,7 +22,15 @@ def byte_at(text: Array, at: int) -> int:
 @helper
 def is_space(byte: int) -> bool:
     """ASCII white space, the line feed included."""
-    return byte == 32 or 9 <= byte <= 13
+    return (byte == 32) | (9 <= byte <= 13)
+
+
+@helper
+def white_space(text: Array, at: int) -> tuple[np.uint64, np.uint64]:
+    """Of the 64 bytes from `at` on, a mask of the white space, and one of the line feeds."""
+    block = load(text, at, 64)
+    controls = less_mask(block - splat(np.uint8(9), 64), splat(np.uint8(5), 64))
+    return equal_mask(block, splat(np.uint8(32), 64)) | controls, equal_mask(block, splat(np.uint8(NEWLINE), 64))
 
 
 @helper

@@ -7,7 +7,7 @@ from lshjoin.records.model import MAX_TOKENS
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import prefetch
 
-_STEP = 1 << 15
+_STEP = 1 << 13
 _AHEAD = 24
 _LARGE = 1 << 26  # slots; a smaller table grows in fewer, larger steps
 

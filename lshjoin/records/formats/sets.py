@@ -7,12 +7,12 @@ import numpy as np
 
 from lshjoin.records.batch import Batch, count_tokens
 from lshjoin.records.keys import is_plain_number, number_key, text_key
-from lshjoin.records.lines import Chunk, Text
+from lshjoin.records.lines import PADDING, Chunk, Text
 from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
-from lshjoin.records.scanning import NEWLINE, byte_at, is_space, scan_digits
-from lshjoin.records.text import tokenise_spans
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.records.scanning import NEWLINE, byte_at, is_space, scan_digits, white_space
+from lshjoin.runtime.jit import Array, kernel, signed
+from lshjoin.runtime.simd import lowest_bit, popcount
 from lshjoin.runtime.run import Run
 
 _SPMF_HEADER = re.compile(rb"(?:@(?:CONVERTED_FROM_\w+|ITEM=-?\d+=.*)[ \t]*\n)*")
@@ -40,6 +40,8 @@ def _places(chunk: Chunk) -> Places:
 
 
 def _parse_text(chunk: Chunk, rule: str | None) -> Batch:
+    from lshjoin.records.text import tokenise_spans  # its tables take longer than reading a small file
+
     text = np.frombuffer(chunk.text, np.uint8)
     return tokenise_spans(
         text, np.concatenate(([0], np.flatnonzero(text == NEWLINE) + 1)), rule, _places(chunk)
@@ -55,27 +57,28 @@ def _parse_sets(chunk: Chunk) -> Batch:
 
 @kernel
 def _split_tokens(text: Array, offsets: Array, keys: Array) -> bool:
-    """Write `offsets` and `keys`. Returns whether every line held rising numbers, so that none repeats."""
-    at = count = 0
-    rising = True
-    for line in range(1, len(offsets)):
-        least = np.uint64(0)
-        while byte_at(text, at) != NEWLINE:
-            if is_space(byte_at(text, at)):
-                at += 1
-                continue
-            start = at
-            number, at = scan_digits(text, at)
-            if is_space(byte_at(text, at)) and is_plain_number(text, start, at):
-                keys[np.uint64(count)] = number_key(number)
-                rising &= bool(number >= least)
-                least = number + np.uint64(1)
+    """Write `offsets` and `keys`. Returns whether every line held rising numbers, so that none repeats.
+
+    Masks of 64 bytes give the tokens' starts, so no token waits for the end of the one before.
+    """
+    count, line, rising = np.uint64(0), 1, True
+    least, after_space, one = np.uint64(0), np.uint64(1), np.uint64(1)
+    for first in range(0, len(text) - PADDING, PADDING):
+        spaces, newlines = white_space(text, first)
+        starts, after_space = ~spaces & (spaces << one | after_space), spaces >> np.uint64(63)
+        while newlines and line < len(offsets):
+            offsets[line] = signed(count) + popcount(starts & (newlines - one) & ~newlines)
+            line, newlines = line + 1, newlines & newlines - one
+        while starts:
+            start, starts = first + lowest_bit(starts), starts & starts - one
+            number, end = scan_digits(text, start)
+            if is_space(byte_at(text, end)) & is_plain_number(text, start, end):
+                keys[count] = number_key(number)
+                rising &= bool(number >= least) | (byte_at(text, max(start - 1, 0)) == NEWLINE)
+                least = number + one
             else:
-                while not is_space(byte_at(text, at)):
-                    at += 1
-                keys[np.uint64(count)], rising = text_key(text, start, at), False
-            count += 1
-            at += byte_at(text, at) != NEWLINE
-        at += 1
-        offsets[line] = count
+                while not is_space(byte_at(text, end)):
+                    end += 1
+                keys[count], rising = text_key(text, start, end), False
+            count += one
     return rising
