@@ -1,11 +1,12 @@
 """Planning and running searches on a layout, or on parts of one, and keeping count of them."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from lshjoin.candidates.base import Search
+from lshjoin.candidates.base import PAIRS_PER_CALL, Search
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.options import Strategy
 from lshjoin.pairs import ScoredPairs
@@ -13,6 +14,9 @@ from lshjoin.planning.planner import Plan, plan_join
 from lshjoin.records.points import Arranged
 from lshjoin.runtime.messages import percent_down
 from lshjoin.runtime.run import Run
+
+_MOST_MERGED = 16  # a thread notices that the job has stopped only when it hands over a result
+_Verified = tuple[int, int, ScoredPairs]  # the candidates, the pairs verified, and those that passed
 
 
 class Searcher:
@@ -66,7 +70,7 @@ class Searcher:
         return self.carry_out(layout, measure, plan, scorer)
 
     def verify(self, layout: Arranged, search: Search, verify: Verifier) -> Iterator[ScoredPairs]:
-        def work(task: object) -> Iterator[tuple[int, int, ScoredPairs] | None]:
+        def verified(task: object) -> Iterator[_Verified]:
             for found in search.propose(task):
                 left, right, scores = verify(found.pairs)
                 if layout.two_sided:  # the left side's record first
@@ -76,6 +80,9 @@ class Searcher:
                     len(found.pairs.left),
                     ScoredPairs(layout.groups[left], layout.groups[right], scores),
                 )
+
+        def work(task: object) -> Iterator[_Verified | None]:
+            yield from _merged(verified(task))
             yield None  # the task is done
 
         with self.run.progress("joining", len(search.tasks)) as advance:
@@ -95,6 +102,23 @@ class Searcher:
             "candidates": self.candidates,
             "verified": self.verified,
         }
+
+
+def _merged(results: Iterator[_Verified]) -> Iterator[_Verified]:
+    """Small results together. A task may be only so many results ahead of the consumer, and then its thread idles."""
+    waiting, pairs = [], 0
+    for result in itertools.chain(results, [None]):
+        if result is not None:
+            waiting.append(result)
+            pairs += len(result[2].left)
+        if waiting and (result is None or pairs >= PAIRS_PER_CALL // 2 or len(waiting) == _MOST_MERGED):
+            candidates, verified, batches = zip(*waiting, strict=True)
+            yield (
+                sum(candidates),
+                sum(verified),
+                batches[0] if len(batches) == 1 else ScoredPairs.concatenate(batches),
+            )
+            waiting, pairs = [], 0
 
 
 def warn_of_shortfall(guaranteed_recall: float, strategy: Strategy, run: Run) -> None:

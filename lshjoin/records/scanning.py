@@ -30,7 +30,9 @@ def white_space(text: Array, at: int) -> tuple[np.uint64, np.uint64]:
     """Of the 64 bytes from `at` on, a mask of the white space, and one of the line feeds."""
     block = load(text, at, 64)
     controls = less_mask(block - splat(np.uint8(9), 64), splat(np.uint8(5), 64))
-    return equal_mask(block, splat(np.uint8(32), 64)) | controls, equal_mask(block, splat(np.uint8(NEWLINE), 64))
+    return equal_mask(block, splat(np.uint8(32), 64)) | controls, equal_mask(
+        block, splat(np.uint8(NEWLINE), 64)
+    )
 
 
 @helper

@@ -12,8 +12,8 @@ from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.records.scanning import NEWLINE, byte_at, is_space, scan_digits, white_space
 from lshjoin.runtime.jit import Array, kernel, signed
-from lshjoin.runtime.simd import lowest_bit, popcount
 from lshjoin.runtime.run import Run
+from lshjoin.runtime.simd import lowest_bit, popcount
 
 _SPMF_HEADER = re.compile(rb"(?:@(?:CONVERTED_FROM_\w+|ITEM=-?\d+=.*)[ \t]*\n)*")
 
