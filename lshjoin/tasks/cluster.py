@@ -15,6 +15,7 @@ from lshjoin.version import VERSION
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 3600  # a batch queue may take a while to start the first
+_PARCELS_PER_THREAD, _MOST_IN_PARCEL = 4, 8
 
 
 class Cluster(contextlib.ExitStack):
@@ -76,11 +77,15 @@ class Cluster(contextlib.ExitStack):
         return max(min(self._budgets + limits), LEAST_BUDGET)
 
     def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
-        """Yields as each task ends. The scheduler gives a lost worker's tasks to the others."""
+        """Yields for each task that has ended. The scheduler gives a lost worker's tasks to the others."""
         with self._reporting():
-            futures = [self._client.submit(_carry_out, task, pure=False) for task in tasks]
+            # As bytes, which the scheduler passes on unread: it would spend longer on a task than many take.
+            parcels = list(
+                map(self._dask.protocol.pickle.dumps, _parcels(tasks, sum(self._client.nthreads().values())))
+            )
+            futures = self._client.map(_carry_out, parcels, pure=False)
             for future in self._dask.as_completed(futures, loop=self._client.loop):
-                yield future.result()
+                yield from [None] * future.result()
                 future.release()  # or the scheduler would compute it again if its worker died
 
     def _release_workers(self) -> None:
@@ -111,9 +116,25 @@ def _view_from_worker(token: str, inputs: list[str]) -> dict[str, Any]:
     }
 
 
-def _carry_out(task: Task) -> None:
+def _parcels(tasks: Sequence[Task], threads: int) -> Iterator[Sequence[Task]]:
+    """Several tasks at a time, and ever fewer towards the end, so that the workers finish together."""
+    done = 0
+    while done < len(tasks):
+        size = min((len(tasks) - done) // (_PARCELS_PER_THREAD * max(threads, 1)) + 1, _MOST_IN_PARCEL)
+        yield tasks[done : done + size]
+        done += size
+
+
+def _carry_out(parcel: bytes) -> int:
+    """Returns the number of tasks. A lost worker may have done some."""
+    from distributed.protocol.pickle import loads
+
     reuse_freed_memory()  # Dask starts its workers with an allocator that returns every buffer at once
-    task.carry_out()
+    tasks = loads(parcel)
+    for task in tasks:
+        if not task.folder.exists():
+            task.carry_out()
+    return len(tasks)
 
 
 def _forget() -> None:

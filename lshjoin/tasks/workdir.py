@@ -17,6 +17,7 @@ from lshjoin.version import VERSION
 
 DRAFT_PREFIX = "draft-"
 _OUR_FOLDER, _IDENTITY, _LOCK = "lshjoin-run", "run.json", "lock"
+_REMOVING_THREADS = 4  # freeing gigabytes takes seconds, and on shared storage each file is a round trip
 
 
 @contextlib.contextmanager
@@ -101,6 +102,5 @@ def claim(folder: Path, inputs: list[Any], options: dict[str, Any], memory: int,
 def _clear(folder: Path) -> None:
     """The identity goes first, so that a kill on the way leaves nothing that passes for a run."""
     (folder / _IDENTITY).unlink(missing_ok=True)
-    for path in folder.iterdir():
-        if path.is_dir() and not path.name.startswith(DRAFT_PREFIX):
-            shutil.rmtree(path)
+    tasks = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(DRAFT_PREFIX)]
+    Run(_REMOVING_THREADS).each(shutil.rmtree, tasks)
