@@ -23,7 +23,7 @@ from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.tasks import arrays
 from lshjoin.tasks.runner import Done, Runner
-from lshjoin.tasks.shards import Collection, Shard, write_labels, write_lines
+from lshjoin.tasks.shards import Collection, Shard, write_keys, write_labels, write_lines
 
 PIECE_BYTES = 32 << 20
 _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
@@ -97,6 +97,7 @@ def collection_of(tasks: Sequence[tuple[int, Done]], sides: int) -> Collection:
                     entry.get("side", side),
                     first,
                     weights=own / "weights" if entry["has_weights"] else None,
+                    has_tokens=entry.get("has_tokens", False),
                     form=entry.get("form") and Form(*entry["form"]),
                     **facts,
                 )
@@ -178,7 +179,6 @@ def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
     arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
     lowest: Array = np.empty(0, np.uint64)
     for batch in batches:
-        arrays.append(folder / "keys", batch.keys)
         arrays.append(folder / "sums", content_sums(batch))
         arrays.append(folder / "second-sums", content_sums(batch, salt=1))
         write_lines(folder, batch.places)
@@ -195,6 +195,7 @@ def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
         "name": batches[0].places.name,
         "unit": batches[0].places.unit,
         "has_weights": has_weights,
+        "has_tokens": write_keys(folder, batches),
         "form": next((batch.form for batch in batches if len(batch.keys)), None),
         "has_blocks": batches[0].blocks is not None,
         "has_labels": write_labels(

@@ -14,15 +14,17 @@ from lshjoin.records.batch import Batch, keep_entries, within_blocks
 from lshjoin.records.collect import collect
 from lshjoin.records.labels import join_labels
 from lshjoin.records.model import Form, Labels, Places, Records
+from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.jit import Array
 from lshjoin.tasks import arrays
 
 ID = "\0id"  # among the label columns, a name that no shown column has
+_LEAST_REPEATS = 8
 
 
 @dataclass(frozen=True)
 class Shard:
-    """Files in `folder`: `offsets`, `keys`, `lines`, and as needed `weights`, `blocks` and `labels`."""
+    """Files in `folder`: `offsets`, `keys`, `lines`, and as needed `tokens`, `weights`, `blocks` and `labels`."""
 
     folder: Path
     side: int
@@ -35,6 +37,7 @@ class Shard:
     has_blocks: bool = False
     has_labels: bool = False
     form: Form | None = None
+    has_tokens: bool = False  # `keys` then holds each key once, and `tokens` their positions
 
     @property
     def numbers(self) -> Array:
@@ -50,11 +53,20 @@ class Shard:
         """Mapped, so only the pages that are touched are resident, and only while the table lives."""
         return pa.ipc.open_file(pa.memory_map(str(self.folder / "labels"))).read_all()
 
+    def keys(self, *spans: Array) -> Array:
+        """The keys of all entries, or of those between these starts and stops."""
+        read: Any = arrays.read_spans if spans else arrays.read
+        if not self.has_tokens:
+            return np.asarray(read(self.folder / "keys", np.uint64, *spans))
+        return arrays.read(self.folder / "keys", np.uint64).take(
+            read(self.folder / "tokens", np.uint32, *spans)
+        )
+
     def load(self) -> Batch:
         """The records as they were read, but for their labels."""
         return Batch(
             arrays.read(self.folder / "offsets", np.int64),
-            arrays.read(self.folder / "keys", np.uint64),
+            self.keys(),
             arrays.read(self.weights, np.float64) if self.weights else None,
             self.places(),
             blocks=arrays.read(self.folder / "blocks", np.uint64) if self.has_blocks else None,
@@ -71,7 +83,7 @@ class Shard:
         starts, stops = self.spans(rows)
         return Batch(
             np.concatenate(([0], np.cumsum(stops - starts))),
-            arrays.read_spans(self.folder / "keys", np.uint64, starts, stops),
+            self.keys(starts, stops),
             arrays.read_spans(self.weights, np.float64, starts, stops) if self.weights else None,
             Places(self.name, "record", rows + self.first),
             blocks=arrays.read_spans(self.folder / "blocks", np.uint64, rows, rows + 1)
@@ -180,6 +192,25 @@ def _stored_labels(shards: Sequence[Shard]) -> Labels:
     return Labels(
         ids, {name: StoredColumn(shards, name, column.type) for name, column in joined.shown.items()}
     )
+
+
+def write_keys(folder: Path, batches: Sequence[Batch]) -> bool:
+    """Returns whether they repeat so often that they are written as tokens, in half the space."""
+    vocabulary, parts = Vocabulary(), []
+    most = (
+        0
+        if any(batch.form for batch in batches)
+        else sum(len(batch.keys) for batch in batches) // _LEAST_REPEATS
+    )
+    for batch in batches:
+        if len(vocabulary) >= most:
+            for own in batches:
+                arrays.append(folder / "keys", own.keys)
+            return False
+        parts.append(vocabulary.number(batch.keys))
+    arrays.append(folder / "keys", vocabulary.keys())
+    arrays.append(folder / "tokens", np.concatenate(parts))
+    return True
 
 
 def write_labels(folder: Path, parts: Sequence[Labels], places: Sequence[Places]) -> bool:

@@ -24,6 +24,7 @@ from lshjoin.tasks.shards import ID, Collection, Shard
 _ROW = np.dtype([("key", np.uint64), ("second", np.uint64), ("record", np.uint32)])
 _COUNT = np.dtype([("key", np.uint64), ("count", np.uint32)])
 _BYTES_PER_ROW = 100  # while it is sorted
+_SHARDS_PER_PART = 32  # parts that merely fit would be too few to share among workers
 
 
 class Copies(NamedTuple):
@@ -103,7 +104,9 @@ def find_copies(collection: Collection, runner: Runner) -> tuple[Collection, Cop
             "prepare", "filing records", _file_records, [(shard,) for shard in collection.shards]
         )
     ]
-    parts = arrays.count_parts(_BYTES_PER_ROW * collection.records, runner.room)
+    parts = arrays.count_parts(
+        _BYTES_PER_ROW * collection.records, runner.room, len(filed) // _SHARDS_PER_PART + 1
+    )
     found = runner.each(
         "prepare",
         "finding copies",
@@ -183,7 +186,7 @@ def weigh_by_tfidf(collection: Collection, runner: Runner) -> Collection:
 
 
 def _count_tokens(folder: Path, run: Run, shard: Shard) -> dict[str, Any]:
-    keys, counts = np.unique(arrays.read(shard.folder / "keys", np.uint64), return_counts=True)
+    keys, counts = np.unique(shard.keys(), return_counts=True)
     rows = np.empty(len(keys), _COUNT)
     rows["key"], rows["count"] = keys, counts
     arrays.write_by_key(folder / "counts", rows)
