@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from bench import indexes, libraries, native, own, peers, scaling, vectors
+from bench import indexes, libraries, native, own, peers, scaling, sizes, vectors
 from bench.harness import LSHJOIN, Bench, Job, run_process
 from generate import Shape, tokens_part, write_parts
 
@@ -28,6 +28,7 @@ _SUITES = (
     "io",
     "startup",
     "growth",
+    "sizes",
     "limits",
     "memory",
     "cluster",
@@ -107,7 +108,7 @@ def _small_jobs(bench: Bench) -> list[Job]:
     "--records",
     default=100_000,
     show_default=True,
-    help="For growth, memory and cluster: the smaller size. For index: a fifth of the size.",
+    help="For growth, sizes, memory and cluster: the smaller size. For index: a fifth of the size.",
 )
 @click.option("--memory", default="1G", show_default=True, help="For memory and cluster: the budget.")
 @click.option("--threads", default=1, show_default=True)
@@ -175,6 +176,9 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             own.startup(bench, jobs[0])
         case "growth":
             own.growth(bench, options["records"])
+        case "sizes":
+            sizes.readers(bench, options["records"])
+            sizes.commands(bench, options["records"])
         case "limits":
             own.limits(bench, jobs[0])
         case "memory":

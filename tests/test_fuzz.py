@@ -1,8 +1,10 @@
 """Damaged files give a result or a clean error. `make fuzz` runs many more rounds."""
 
 import gzip
+import lzma
 import os
 import random
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -50,19 +52,25 @@ def fuzz(name, data, commands, capfd, keep_length=False):
             yield out
 
 
-@pytest.mark.parametrize("name", [*SAMPLES, "a.npz", "a.npy", "a.parquet", "a.sets.gz"])
+@pytest.mark.parametrize(
+    "name", [*SAMPLES, "a.npz", "a.npy", "a.parquet", "a.sets.gz", "a.sets.xz", "vectors.jsonl"]
+)
 def test_inputs(name, cli, capfd):
     scipy.sparse.save_npz("a.npz", scipy.sparse.csr_matrix(np.eye(3)), compressed=False)
     np.save("a.npy", np.eye(3) + 0.5)
     pq.write_table(pa.table({"text": ["a b", "a", None]}), "a.parquet")
     Path("a.sets.gz").write_bytes(gzip.compress(b"a b\na\n", mtime=0))
+    Path("a.sets.xz").write_bytes(2 * lzma.compress(b"a b\na\n"))
+    shutil.copy(GOLDEN / "vectors.jsonl", ".")
     data = SAMPLES[name].encode() if name in SAMPLES else Path(name).read_bytes()
     commands = [
         f"join {name} -t 0.3 -m cosine",
         f"join {name} -t 0.3 --on-error skip",
         f"dedup {name} -t 0.3 -o kept --on-error skip",
+        f"join {name} -m euclidean --radius 1 --on-error skip -o pairs.parquet",
     ]
-    for out in fuzz(name, data, commands, capfd, keep_length=name not in SAMPLES):
+    commands = [f"{command} --id-column id" for command in commands] if name == "vectors.jsonl" else commands
+    for out in fuzz(name, data, commands, capfd, keep_length=name not in (*SAMPLES, "vectors.jsonl")):
         assert all(
             0.3 <= float(line.split("\t")[-1]) <= 1
             for line in out.splitlines()[1:]

@@ -113,11 +113,17 @@ def find_id(pages: Pages, ids: pa.Array) -> int | None:
 
 
 class StoredLabel:
-    """One column through all segments, with the one method of an Arrow array that writers use."""
+    """One column through all segments, with what writers need of an Arrow array."""
 
     def __init__(self, segments: Sequence[tuple[int, Pages]], name: str, kind: pa.DataType) -> None:
         """Each segment is its first record and its pages."""
         self._segments, self._name, self.type = segments, name, kind
+
+    @property
+    def mean_bytes(self) -> float:
+        arrays = [pages.unchecked for _, pages in self._segments]
+        size, rows = (sum(len(own[f"{self._name}.{part}"]) for own in arrays) for part in ("bytes", "valid"))
+        return size / max(rows, 1)
 
     def take(self, rows: pa.Array) -> pa.Array:
         records, places = np.unique(rows.to_numpy(), return_inverse=True)

@@ -45,7 +45,7 @@ class PairSource(ABC):
             yield batch
 
     def rows(self, sort: bool = False) -> Iterator[pa.RecordBatch]:
-        return map(self.columns.batch, self.record_pairs(sort))
+        return itertools.chain.from_iterable(map(self.columns.batches, self.record_pairs(sort)))
 
     def report(self) -> dict[str, Any]:
         """What was read, planned and found so far."""

@@ -18,13 +18,18 @@ from typing import IO, Any, NamedTuple
 import pyarrow as pa
 
 from lshjoin.errors import InputError, ResourceError
+from lshjoin.records.members import Members
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 FREE_EXPANSION, MOST_EXPANSION = 128 << 20, 500  # past these bytes, at most this many for each compressed one
 _DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
-    tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE")): bz2.open,
-    b"\xfd7zXZ\0": lzma.open,
+    tuple(
+        b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE")
+    ): lambda file: io.BufferedReader(Members(file, bz2.BZ2Decompressor)),
+    b"\xfd7zXZ\0": lambda file: io.BufferedReader(
+        Members(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))
+    ),
     (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 
@@ -211,6 +216,10 @@ def _reporting(name: str) -> Iterator[None]:
     except (OSError, EOFError, lzma.LZMAError, zlib.error, pa.ArrowException) as error:
         if cause := getattr(error, "strerror", None):
             raise InputError(f"{name}: cannot be read: {cause}; check the path and its permissions") from None
+        if "too much memory" in str(error):
+            raise InputError(
+                f"{name}: its zstd window is over 128 MiB; pipe it through `zstd -dc --long=31`"
+            ) from None
         raise InputError(f"{name}: is truncated or damaged ({error}); fetch or compress it again") from None
 
 

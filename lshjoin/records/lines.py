@@ -13,7 +13,8 @@ from lshjoin.records.files import InputFile
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.jit import Array
 
-CHUNK_BYTES = 1 << 18  # a chunk and what it is parsed into stay in the cache
+CHUNK_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 18
 MAX_LINE_BYTES = 64 << 20
 PADDING = 64  # kernels read up to so many bytes at a time
 # UTF-32's first, since its little-endian mark begins with UTF-16's.
@@ -38,6 +39,15 @@ class Chunk(NamedTuple):
         """The text for a kernel."""
         return np.frombuffer(self.text + b"\n" * PADDING, np.uint8)
 
+    def pieces(self) -> Iterator["Chunk"]:
+        """The chunk in parts that stay in the cache, along with what they are parsed into."""
+        start, line, text = 0, self.first_line, np.frombuffer(self.text, np.uint8)
+        while stop := self.text.find(b"\n", start + _PIECE_BYTES, len(text) - _PIECE_BYTES // 2) + 1:
+            lines = int(np.count_nonzero(text[start:stop] == 10))
+            yield Chunk(self.name, line, lines, self.text[start:stop])
+            start, line = stop, line + lines
+        yield Chunk(self.name, line, self.first_line + self.lines - line, self.text[start:])
+
     def after(self, lines: int) -> "Chunk":
         """The chunk without its first `lines` lines."""
         lines = min(lines, self.lines)
@@ -58,6 +68,9 @@ class Text(NamedTuple):
 
     def chunks(self) -> Iterator[Chunk]:
         return itertools.chain([self.first] if self.first.lines else [], self.rest)
+
+    def pieces(self) -> Iterator[Chunk]:
+        return itertools.chain.from_iterable(map(Chunk.pieces, self.chunks()))
 
     def sample(self, lines: int) -> list[str]:
         """Some of the first lines that are not blank, each cut to a modest length."""

@@ -1,11 +1,31 @@
 """Pairs as the user sees them: Arrow columns with ids in place of record numbers."""
 
+import functools
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.model import Labels
 from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.threads import split_by_work
+
+_BYTES_PER_BATCH, _LABEL_OVERHEAD = 1 << 25, 64
+
+
+def _width(column: Any) -> Array | float:
+    """The bytes of each value of text in memory; of any other column, their mean."""
+    if isinstance(column, pa.StringArray | pa.LargeStringArray) and len(column):
+        kind = np.int32 if column.type == pa.string() else np.int64
+        return np.diff(np.frombuffer(column.buffers()[1], kind)[column.offset :][: len(column) + 1])
+    return (
+        float(column.nbytes / max(len(column), 1))
+        if isinstance(column, pa.Array)
+        else float(column.mean_bytes)
+    )
 
 
 class PairColumns:
@@ -18,6 +38,25 @@ class PairColumns:
         self._right_start = right_start or 0
         self._score = score
         self.schema: pa.Schema = self.batch(ScoredPairs.with_room(0)).schema
+
+    def batches(self, pairs: ScoredPairs) -> Iterator[pa.RecordBatch]:
+        """Cut by the size of the labels: long ones would fill the memory, and overflow Arrow's 32-bit offsets."""
+        if not any(self._widths):
+            return iter([self.batch(pairs)])
+        sizes = np.zeros(len(pairs.left))
+        for widths, rows in zip(
+            self._widths, (pairs.left, pairs.right - np.uint32(self._right_start)), strict=True
+        ):
+            for width in widths:
+                sizes += _LABEL_OVERHEAD + (width[rows] if isinstance(width, np.ndarray) else width)
+        return (self.batch(pairs.part(slice(*span))) for span in split_by_work(sizes, _BYTES_PER_BATCH))
+
+    @functools.cached_property
+    def _widths(self) -> list[list[Array | float]]:
+        return [
+            [_width(column) for column in (side.ids, *side.shown.values()) if column is not None]
+            for side in self._labels
+        ]
 
     def batch(self, pairs: Pairs | ScoredPairs) -> pa.RecordBatch:
         numbers = (pairs.left.astype(np.int64), np.subtract(pairs.right, self._right_start, dtype=np.int64))

@@ -1,6 +1,7 @@
 """Tasks on Dask. Only their descriptions travel: all data is read from, and written to, shared files."""
 
 import contextlib
+import math
 import os
 import secrets
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from lshjoin.version import VERSION
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 3600  # a batch queue may take a while to start the first
+_SHARE_OF_LIMIT = 0.7  # at 0.8, Dask pauses a worker
 _PARCELS_PER_THREAD, _MOST_IN_PARCEL = 4, 8
 
 
@@ -62,19 +64,12 @@ class Cluster(contextlib.ExitStack):
                 raise ResourceError(
                     f"the worker {worker} cannot use {view['unseen'][0]}; put it on storage that all share"
                 )
-        self._budgets = [
-            view["budget"] // max(self._client.nthreads().get(worker, 1), 1) for worker, view in views.items()
-        ]
+        self._budget: int = min(view["budget"] for view in views.values())
         self.callback(self._release_workers)
 
     def budget(self) -> int:
         """What one task may use on the smallest worker."""
-        limits = [
-            int(0.7 * worker["memory_limit"] / worker["nthreads"])
-            for worker in self._client.scheduler_info()["workers"].values()
-            if worker["memory_limit"]
-        ]
-        return max(min(self._budgets + limits), LEAST_BUDGET)
+        return max(self._budget, LEAST_BUDGET)
 
     def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
         """Yields for each task that has ended. The scheduler gives a lost worker's tasks to the others."""
@@ -106,13 +101,15 @@ class Cluster(contextlib.ExitStack):
             raise ResourceError(f"{self._address}: lost the cluster ({error}); run again to resume") from None
 
 
-def _view_from_worker(token: str, inputs: list[str]) -> dict[str, Any]:
+def _view_from_worker(token: str, inputs: list[str], dask_worker: Any) -> dict[str, Any]:
+    """Each worker states its own limit, since some releases of Dask tell a client of five workers only."""
+    limit = _SHARE_OF_LIMIT * (dask_worker.memory_manager.memory_limit or math.inf)
     folder = Path(token).parent
     unseen = [] if Path(token).exists() and os.access(folder, os.W_OK) else [str(folder.parent)]
     return {
         "release": VERSION,
         "unseen": unseen + [path for path in inputs if not os.access(path, os.R_OK)],
-        "budget": default_budget(),
+        "budget": int(min(default_budget(), limit) / dask_worker.state.nthreads),
     }
 
 

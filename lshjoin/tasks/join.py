@@ -48,7 +48,6 @@ _SKETCH_BYTES = 700  # for each record of a block, in case its planner hashes
 _BYTES_PER_PARTNER = 120
 _PREPARING_SECONDS = 40e-9  # for each token that a task loads
 _FILING_SECONDS = 50e-9  # for each record and band, beyond the same in memory
-_ROWS_WITH_LABELS = 1 << 17
 
 
 class Found(NamedTuple):
@@ -72,14 +71,7 @@ class TaskJoin(PairSource):
         copies, is_self_join = self._found.copies or _NO_COPIES, self.overview.right_start is None
         warn_of_copies(copies.count_pairs(self._directed) if is_self_join else 0, self.run)
         pairs = with_copies(load_pairs(self._found.folders), copies, is_self_join, self.overview.measure)
-        # Labels may be long, so fewer rows of them are made at a time.
-        step = _ROWS_WITH_LABELS if any(side.ids or side.shown for side in self.overview.labels) else None
-        for batch in sort_pairs(pairs, self.run) if sort else pairs:
-            yield from (
-                (batch.part(slice(start, start + step)) for start in range(0, len(batch.left), step))
-                if step
-                else [batch]
-            )
+        return sort_pairs(pairs, self.run) if sort else pairs
 
 
 def merged_report(tasks: Sequence[Done], strategy: Strategy) -> dict[str, Any]:

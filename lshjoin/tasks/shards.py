@@ -154,7 +154,7 @@ class Collection:
 
 
 class StoredColumn:
-    """One side's column of labels, with the one method of an Arrow array that writers use."""
+    """One side's column of labels, with what writers need of an Arrow array."""
 
     def __init__(self, shards: Sequence[Shard], name: str, kind: pa.DataType) -> None:
         self._collection, self._name, self.type = (
@@ -164,6 +164,14 @@ class StoredColumn:
             ),
             name,
             kind,
+        )
+
+    @property
+    def mean_bytes(self) -> float:
+        """Of a record's labels in all columns."""
+        shards = self._collection.shards
+        return sum((shard.folder / "labels").stat().st_size for shard in shards) / max(
+            self._collection.records, 1
         )
 
     def take(self, rows: pa.Array) -> pa.Array:

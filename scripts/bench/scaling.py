@@ -88,12 +88,12 @@ def memory(bench: Bench, records: int, budget: str) -> None:
 
 
 def cluster(bench: Bench, jobs: list[Job], records: int, budget: str) -> None:
-    """`jobs`, and the larger job of `memory`, on workers of one thread each that run on this machine."""
+    """`jobs`, a long search and the larger job of `memory`, on workers of one thread each that run on this machine."""
     from distributed import LocalCluster
 
     print_head("File", "Job", "Local s", "1 worker s", "2 workers s", "Speed-up", "Same rows")
     once = dataclasses.replace(bench, repeat=1)
-    for job in [*jobs, bench.planted_job(10 * records)]:
+    for job in [*jobs, bench.planted_job(records, "0.3"), bench.planted_job(10 * records)]:
         arguments = [*job.arguments, "--memory", budget]
         seconds, same = [once.ours(arguments, "local.parquet").process_seconds], True
         for workers in (1, 2):

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -132,6 +133,20 @@ def test_first_runs_at_once_in_a_bare_environment_and_then_a_damaged_cache(tmp_p
     mended = run("join a.sets -t 0.5", env=bare)
     assert mended.stdout == expected and "compiling" in mended.stderr
     assert "compiling" not in run("join a.sets -t 0.5", env=bare).stderr
+
+
+def test_a_read_only_install_is_never_written_to(tmp_path):
+    """Root may write anywhere, so the files are compared as well as protected."""
+    install = tmp_path / "site" / "lshjoin"
+    shutil.copytree(ROOT / "lshjoin", install, ignore=shutil.ignore_patterns("__pycache__"))
+    before = sorted(install.rglob("*"))
+    subprocess.run(["chmod", "-R", "a-w", install], check=True)
+    bare = {"PYTHONPATH": str(install.parent), "PYTHONDONTWRITEBYTECODE": "1", "TMPDIR": str(tmp_path)}
+    unusable = dict.fromkeys(("LSHJOIN_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(tmp_path / "a.sets"))
+    finished = run("join a.sets -t 0.5", env=bare | unusable)
+    subprocess.run(["chmod", "-R", "u+w", install], check=True)
+    assert finished.stdout.splitlines()[1:] == [f"0\t1\t{2 / 3}"] and sorted(install.rglob("*")) == before
+    assert any(tmp_path.glob("lshjoin-cache-*/_expand-*"))
 
 
 def test_help_and_completion_import_nothing_heavy():

@@ -100,6 +100,29 @@ def test_csv_matches_the_standard_library_across_chunks(tmp_path, monkeypatch, d
     )
 
 
+@pytest.mark.parametrize("suffix", COMPRESSORS)
+def test_every_member_of_an_archive_is_read_or_it_is_refused(tmp_path, suffix):
+    member, path = COMPRESSORS[suffix](b"a b\n" * 100), tmp_path / f"a.sets.{suffix}"
+    assert len(read(path, member + bytes(8 * (suffix in ("gz", "xz"))) + member)) == 200
+    for damaged in (member + b"?" + member[1:], member + member[:-3]):
+        with pytest.raises(InputError, match="truncated or damaged"):
+            read(path, damaged)
+
+
+def test_a_zstd_window_that_is_too_large_names_the_remedy(tmp_path):
+    frame = b"\x28\xb5\x2f\xfd\x00" + bytes([21 << 3]) + b"\x10\x00\x00a\n" * 9  # a window of 2^31 bytes
+    with pytest.raises(InputError, match="zstd -dc --long=31"):
+        read(tmp_path / "a.sets.zst", frame)
+
+
+def test_pieces_hold_a_chunks_lines(monkeypatch):
+    monkeypatch.setattr(lines, "_PIECE_BYTES", 20)
+    rows = [b"x" * random.Random(number).randrange(40) + b"\n" for number in range(200)]
+    pieces = list(lines.Chunk("a", 7, 200, b"".join(rows)).pieces())
+    assert len(pieces) > 50 and sum(piece.lines for piece in pieces) == 200
+    assert all(piece.text == b"".join(rows[piece.first_line - 7 :][: piece.lines]) for piece in pieces)
+
+
 def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "MAX_LINE_BYTES", 1 << 20)
     with pytest.raises(InputError, match="line 2: longer than the limit"):

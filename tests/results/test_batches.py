@@ -1,6 +1,8 @@
 import itertools
+from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from lshjoin.pairs import ScoredPairs
@@ -46,3 +48,15 @@ def test_sorting_in_memory_and_through_a_file(pairs_in_memory, monkeypatch):
         for size in rng.integers(0, 900, 40)
     ]
     assert rows(sorting.sort_pairs(batches, Run(1))) == sorted(rows(batches))
+
+
+@pytest.mark.parametrize("line", ["join a.jsonl", "join a.jsonl --work-dir work", "query a.index a.jsonl"])
+def test_long_labels_make_small_batches(cli, monkeypatch, line):
+    """In one batch, they would pass the 2 GiB that Arrow's strings hold."""
+    monkeypatch.setattr("lshjoin.results.columns._BYTES_PER_BATCH", 100_000)
+    Path("a.jsonl").write_text(f'{{"text": "{"word " * 1000}"}}\n' * 30)
+    cli("index a.jsonl -t 1 --show text -o a.index")
+    cli(f"{line} -t 1 --show text -o pairs.parquet")
+    file = pq.ParquetFile("pairs.parquet")
+    assert file.metadata.num_rows == (900 if "query" in line else 435)
+    assert max(file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)) <= 11

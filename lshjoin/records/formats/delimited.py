@@ -18,7 +18,7 @@ import pyarrow.csv
 from lshjoin.errors import InputError
 from lshjoin.records.files import plain_name
 from lshjoin.records.formats.rows import Rows, Selection, matching_columns
-from lshjoin.records.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
+from lshjoin.records.lines import CHUNK_BYTES, MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
 from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.run import Run
@@ -86,7 +86,7 @@ def find_dialect(text: Text, selection: Selection) -> Dialect:
         choices = [choice for choice in choices if choice[3] == min(other[3] for other in choices)]
     _, delimiter, names, above, below = max(choices, key=lambda choice: choice[0])
     quoted = delimiter != "\t" or _quotes_enclose(
-        sample.split("\n", above)[-1], complete=len(sample) < 1 << 19
+        sample.split("\n", above)[-1], complete=len(text.first.text) < CHUNK_BYTES // 2
     )
     if options.no_header:
         return Dialect(delimiter, quoted, [str(place + 1) for place in range(len(names))], above)

@@ -1,0 +1,37 @@
+"""Reading bz2 and xz files of several streams.
+
+The standard library's readers stop in silence at whatever follows a stream and does not start another: xz's
+padding, or a damaged header. Every record after it would be lost.
+"""
+
+import io
+from collections.abc import Callable
+from typing import IO, Any
+
+_BYTES_PER_READ = 1 << 16
+
+
+class Members(io.RawIOBase):
+    """The content of every stream, through a new `decompressor()` each. Zero bytes between them are padding."""
+
+    def __init__(self, file: IO[bytes], decompressor: Callable[[], Any]) -> None:
+        self._file, self._new, self._decompressor = file, decompressor, decompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while True:
+            data = b""
+            if self._decompressor.eof:
+                data = self._decompressor.unused_data.lstrip(b"\0")
+                while not data:
+                    if not (block := self._file.read(_BYTES_PER_READ)):
+                        return 0
+                    data = block.lstrip(b"\0")
+                self._decompressor = self._new()
+            elif self._decompressor.needs_input and not (data := self._file.read(_BYTES_PER_READ)):
+                raise EOFError("it ends inside a stream")
+            if content := self._decompressor.decompress(data, len(buffer)):
+                buffer[: len(content)] = content
+                return len(content)
