@@ -3,8 +3,9 @@
 So a query reads only what it needs, and still never uses a byte that has changed.
 """
 
+import contextlib
 import mmap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -117,6 +118,16 @@ class Pages:
         return [
             slice(*span) for span in split_by_work(lengths * width + touches * _MAPPED_PER_TOUCH, self.room)
         ]
+
+    @contextlib.contextmanager
+    def staying_mapped(self, room: float) -> Iterator[None]:
+        """If all these pages fit `room`, give them back only when the block ends."""
+        usual, self.room = self.room, np.inf if self.size <= room else self.room
+        try:
+            yield
+        finally:
+            self.room = usual
+            self.release()
 
     def release(self) -> None:
         """Mapped pages count as the process's memory, so under a tight budget they are given back."""

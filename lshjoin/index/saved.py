@@ -54,10 +54,10 @@ class SavedIndex:
         for pages in self._all_pages():
             pages.check_all()
 
-    def limit_mapping(self, room: float) -> None:
+    def limit_mapping(self, room: float, threads: int = 1) -> None:
         """Keep no more than so many bytes of the file mapped."""
         for pages in self._all_pages():
-            pages.room = np.inf if self.file.size <= room else min(room, pages.size - 1)
+            pages.room = np.inf if self.file.size <= room else min(room / threads, pages.size - 1)
 
     def _all_pages(self) -> list[Any]:
         return [*(segment.pages for segment in self.segments), *filter(None, [self._idf])]

@@ -39,6 +39,7 @@ _WORK_PER_QUERY = 32
 _FETCHED_PER_STEP = 1 << 19  # tokens or words
 _MOST_JOINED = 1 << 25
 _PLANNING_SECONDS = 0.01
+_REMAPPING_FACTOR = 20  # how much slower probing is when each page that it touches must be given back
 _JOINED = Access("none")
 
 
@@ -51,7 +52,8 @@ class Query(PairSource):
         shown = _right_labels(index, settings)
         run.memory = settings.memory or default_budget()
         run.limit_threads(0, 4 * THREAD_BYTES)
-        index.limit_mapping((run.memory - OVERHEAD) / 4 / run.threads)
+        self._mapping_room = (run.memory - OVERHEAD) / 4
+        index.limit_mapping(self._mapping_room, run.threads)
         fingerprint = Fingerprint()
 
         def batches() -> Iterator[Batch]:
@@ -79,7 +81,7 @@ class Query(PairSource):
         )
         recall = settings.strategy(index.header.options["recall"]).recall
         self._plans = [
-            (segment, _choose(segment, len(queries), recall))
+            (segment, _choose(segment, len(queries), recall, self._mapping_room))
             for segment in index.segments
             if segment.distinct and empty < len(queries)
         ]
@@ -108,9 +110,10 @@ class Query(PairSource):
         found = (
             self._join(segment, queries) if access.kind == "none" else self._probe(segment, access, queries)
         )
-        for pairs in found:
-            if len(pairs.left):
-                yield from self._expand(pairs, groups, segment)
+        with segment.pages.staying_mapped(self._mapping_room):
+            for pairs in found:
+                if len(pairs.left):
+                    yield from self._expand(pairs, groups, segment)
 
     def _probe(self, segment: Segment, access: Access, queries: Arranged) -> Iterator[ScoredPairs]:
         """Pairs of a distinct query and a distinct record, through the segment's lists or bands."""
@@ -222,12 +225,11 @@ def _right_labels(index: SavedIndex, settings: Settings) -> Labels:
     return Labels(labels.ids, {name: labels.shown.get(name, pa.nulls(0)) for name in settings.reading.show})
 
 
-def _choose(segment: Segment, queries: int, recall: float) -> Access:
+def _choose(segment: Segment, queries: int, recall: float, room: float) -> Access:
     """The segment's own way, unless it promises too little, or there are so many queries that a join is quicker."""
     access = segment.access
     joining = (
         join_seconds(segment.distinct, segment.entries, segment.form is not None, queries) + _PLANNING_SECONDS
     )
-    return (
-        _JOINED if access.guaranteed_recall < recall - 1e-12 or joining < queries * access.seconds else access
-    )
+    probing = queries * access.seconds * (1 if segment.pages.size <= room else _REMAPPING_FACTOR)
+    return _JOINED if access.guaranteed_recall < recall - 1e-12 or joining < probing else access

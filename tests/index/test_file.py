@@ -194,4 +194,6 @@ def test_stored_bits_are_compared_as_numpy_compares_them():
         *(np.random.default_rng(0).integers(size, size=900, dtype=np.uint32) for size in (10, 1000))
     )
     expected = np.flatnonzero(np.bitwise_count(own[pairs.left] ^ theirs[pairs.right]).sum(axis=1) <= 160)
-    assert _close_pairs(stored({"bands.bits": theirs}), own, 160, pairs).tolist() == expected.tolist() != []
+    assert (
+        _close_pairs(stored({"bands.bits": theirs})[0], own, 160, pairs).tolist() == expected.tolist() != []
+    )
