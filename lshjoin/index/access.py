@@ -42,6 +42,7 @@ from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import popcount, prefetch
+from lshjoin.runtime.threads import split_by_work
 
 # Seconds, for one query. A stored array is read at random, so each step costs far more than in a join.
 _POSTING, _LOOKUP, _COLLISION, _CANDIDATE, _TOKEN, _HASHED_TOKEN = (
@@ -201,12 +202,8 @@ def probe_bands(pages: Pages, bands: Bands, bits: Array, limit: int, part: slice
 
 def _close_pairs(pages: Pages, bits: Array, limit: int, pairs: Pairs) -> Array:
     """Compared where they lie in the file: most are far apart, and a copy would cost more than the comparison."""
-    stored, rows = pages.unchecked["bands.bits"], pairs.right.astype(np.int64)
-    distances = np.empty(len(rows), np.int64)
-    for part in pages.steps(np.ones_like(rows), stored[:1].nbytes):
-        pages.check("bands.bits", rows[part], rows[part] + 1)
-        _count_differences(stored, rows[part], bits, pairs.left[part], distances[part])
-        pages.release()
+    rows, distances = pairs.right.astype(np.int64), np.empty(len(pairs.right), np.int64)
+    _count_differences(*pages.view("bands.bits", rows, rows + 1), bits, pairs.left, distances)
     return np.flatnonzero(distances <= limit)
 
 
@@ -235,12 +232,14 @@ def probe_tokens(
         prefixes,
         np.column_stack(pages.spans("lists.starts", prefixes.tokens)),
     )
-    lists = Lists(*(pages.unchecked[name] for name in _LIST_NAMES))
     read = np.concatenate(([0], np.cumsum(probes.stops - probes.starts)))[probes.offsets]
-    for part in pages.steps(np.diff(read), _POSTING_BYTES, 3 * np.diff(probes.offsets)):
-        entries = slice(probes.offsets[part.start], probes.offsets[part.stop])
-        for name in _LIST_NAMES[1:]:
-            pages.check(name, probes.starts[entries], probes.stops[entries])
-        for found in probe_lists(lists, probes, part.start, part.stop, False, seen):
+    starts, stops = probes.starts, probes.stops
+    probes = probes._replace(starts=starts.copy(), stops=stops.copy())
+    for start, stop in split_by_work(np.diff(read) * _POSTING_BYTES, pages.room):
+        entries = slice(probes.offsets[start], probes.offsets[stop])
+        views = [pages.view(name, starts[entries], stops[entries]) for name in _LIST_NAMES[1:]]
+        probes.starts[entries] = views[0][1]
+        probes.stops[entries] += views[0][1] - starts[entries]
+        lists = Lists(pages.unchecked[_LIST_NAMES[0]], *(array for array, _ in views))
+        for found in probe_lists(lists, probes, start, stop, False, seen):
             yield found._replace(pairs=Pairs(found.pairs.left + np.uint32(first), found.pairs.right))
-        pages.release()

@@ -5,7 +5,7 @@ So a query reads only what it needs, and still never uses a byte that has change
 
 import contextlib
 import mmap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ PAGE_BYTES = 1 << _PAGE_BITS
 _PAGE_WORDS = PAGE_BYTES // 8
 _LANES = 8
 _PAGES_PER_CALL = 1 << 12
-_MAPPED_PER_TOUCH = 1 << 17  # the system maps a page's neighbours along with it
+_MAPPED_PER_TOUCH = 1 << 21  # the system may map a whole huge page for one byte
 _TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
 
 
@@ -72,24 +72,31 @@ class Pages:
         for first in range(0, len(self._checked), _PAGES_PER_CALL):
             pages = np.array([[first], [min(first + _PAGES_PER_CALL, len(self._checked))]])
             self._check_rows((0, PAGE_BYTES, len(self._checked)), *pages)
-            self.release()
+            self._release()
 
-    def check(self, key: str, starts: Array, stops: Array) -> None:
-        """Make these spans of rows of `unchecked[key]` safe to read."""
+    def _check(self, key: str, starts: Array, stops: Array) -> None:
         array = self.unchecked[key]
         self._check_rows((self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)), starts, stops)
+
+    def view(self, key: str, starts: Array, stops: Array) -> tuple[Array, Array]:
+        """An array in which these spans are safe to read, and their starts there. Under a tight budget it is a copy."""
+        if self.room < self.size:
+            return read_only(self.take(key, starts, stops)), np.cumsum(stops - starts) - (stops - starts)
+        self._check(key, starts, stops)
+        return self.unchecked[key], starts
 
     def take(self, key: str, starts: Array, stops: Array) -> Array:
         """A copy of these int64 spans of rows, one after another."""
         array, lengths = self.unchecked[key], stops - starts
         if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(array):
             raise altered(self.name)
-        taken, width, done = np.empty((lengths.sum(), *array.shape[1:]), array.dtype), array[:1].nbytes, 0
-        for part in self.steps(lengths, width):
-            self.check(key, starts[part], stops[part])
-            source, target = (own.reshape(-1).view(np.uint8) for own in (array, taken))
-            done = _copy_spans(source, starts[part], stops[part], width, target, done)
-            self.release()
+        taken, width = np.empty((lengths.sum(), *array.shape[1:]), array.dtype), array[:1].nbytes
+        source, target = (own.reshape(-1).view(np.uint8) for own in (array, taken))
+        places = np.cumsum(lengths) - lengths
+        for part in self._steps(starts, lengths, width):
+            self._check(key, starts[part], stops[part])
+            _copy_spans(source, starts[part], stops[part], width, target, places[part])
+            self._release()
         return taken
 
     def rows(self, key: str, numbers: Array) -> Array:
@@ -111,13 +118,14 @@ class Pages:
         ends = self.take(key, numbers, numbers + 2).astype(np.int64, copy=False)
         return ends[::2].copy(), ends[1::2].copy()
 
-    def steps(self, lengths: Array, width: int, touches: Array | int = 1) -> list[slice]:
-        """Runs of items to read between two calls of `release`. Each is so many rows, in so many places."""
+    def _steps(self, starts: Array, lengths: Array, width: int) -> Sequence[slice | Array]:
+        """The spans to read between two releases: in order of place, so that no part is mapped twice."""
         if self.room >= self.size:
-            return [slice(0, len(lengths))]
-        return [
-            slice(*span) for span in split_by_work(lengths * width + touches * _MAPPED_PER_TOUCH, self.room)
-        ]
+            return [slice(None)]
+        order = np.argsort(starts)
+        is_apart = np.diff(starts[order] * width // _MAPPED_PER_TOUCH, prepend=-1) > 0
+        mapped = lengths[order] * width + 2 * _MAPPED_PER_TOUCH * is_apart
+        return [order[start:stop] for start, stop in split_by_work(mapped, self.room)]
 
     @contextlib.contextmanager
     def staying_mapped(self, room: float) -> Iterator[None]:
@@ -127,9 +135,9 @@ class Pages:
             yield
         finally:
             self.room = usual
-            self.release()
+            self._release()
 
-    def release(self) -> None:
+    def _release(self) -> None:
         """Mapped pages count as the process's memory, so under a tight budget they are given back."""
         if self.room < self.size:
             self._mapping.madvise(mmap.MADV_DONTNEED)
@@ -188,10 +196,10 @@ def _check_spans(
 
 
 @kernel
-def _copy_spans(source: Array, starts: Array, stops: Array, width: int, target: Array, done: int) -> int:
+def _copy_spans(source: Array, starts: Array, stops: Array, width: int, target: Array, places: Array) -> None:
     for span in range(len(starts)):
         prefetch(source, starts[min(span + 16, len(starts) - 1)] * width)
-        at, stop = starts[span] * width, stops[span] * width
+        at, stop, done = starts[span] * width, stops[span] * width, places[span] * width
         while at + 32 <= stop:
             store(target, done, load(source, at, 32))
             at, done = at + 32, done + 32
@@ -201,4 +209,3 @@ def _copy_spans(source: Array, starts: Array, stops: Array, width: int, target: 
         while at < stop:
             target[done] = source[at]
             at, done = at + 1, done + 1
-    return done

@@ -39,7 +39,7 @@ _WORK_PER_QUERY = 32
 _FETCHED_PER_STEP = 1 << 19  # tokens or words
 _MOST_JOINED = 1 << 25
 _PLANNING_SECONDS = 0.01
-_REMAPPING_FACTOR = 20  # how much slower probing is when each page that it touches must be given back
+_REMAPPING_FACTOR = 3  # how much slower probing is when each page that it touches must be given back
 _JOINED = Access("none")
 
 

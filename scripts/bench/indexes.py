@@ -13,6 +13,7 @@ import lshjoin
 from bench import libraries, native
 from bench.checks import keys_of, read_keys, recall_and_precision
 from bench.harness import LSHJOIN, Bench, Job, megabytes, print_head, print_row, run_process
+from lshjoin.runtime.memory import LEAST_BUDGET, spell_size
 
 _QUERIES, _ADDITIONS = 1000, 100
 
@@ -20,7 +21,18 @@ _QUERIES, _ADDITIONS = 1000, 100
 def build_and_query(bench: Bench, records: int) -> None:
     """Whole processes. The queries are records of the corpus from all over it, each without its first token."""
     print_head(
-        "Records", "Job", "Build s", "Peak MB", "Index MB", "Query s", "Peak MB", "Share", "Rows", "Recall"
+        "Records",
+        "Job",
+        "Build s",
+        "Peak MB",
+        "Index MB",
+        "Query s",
+        "Peak MB",
+        "Share",
+        "Least memory: s",
+        "Peak MB",
+        "Rows",
+        "Recall",
     )
     job, index, queries = (
         bench.planted_job(records),
@@ -46,6 +58,10 @@ def build_and_query(bench: Bench, records: int) -> None:
             ]
         )
         query = bench.ours([str(index), str(queries)], command="query")
+        tight = bench.ours([str(index), str(queries), "--memory", spell_size(LEAST_BUDGET)], command="query")
+        bench.check(
+            tight.peak_bytes <= LEAST_BUDGET, f"a query's peak of {tight.peak_bytes} is past its budget"
+        )
         join = [str(queries), "--right", str(job.path), "-t", threshold, "--exact"]
         dataclasses.replace(bench, repeat=1).ours(join, "exact.parquet")
         recall = _checked_recall(
@@ -61,7 +77,7 @@ def build_and_query(bench: Bench, records: int) -> None:
                     index.stat().st_size // 10**6,
                 ),
                 *(query.process_seconds, megabytes(query), f"{query.process_seconds / build.seconds:.1%}"),
-                *(query.report["pairs"], recall),
+                *(tight.process_seconds, megabytes(tight), query.report["pairs"], recall),
             ]
         )
     index.unlink()

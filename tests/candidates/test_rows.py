@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pyarrow as pa
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import lshjoin
@@ -136,7 +137,7 @@ def test_distances_stay_accurate_far_from_the_origin(measure, width, offsets, ho
     rows = clustered(0, 400, width, 0.02, "f8") + np.repeat(offsets, 200)[:, None]
     radius = 0.03 * width ** (0.5 if measure == "euclidean" else 1)
     if how == "sparse":  # rows with columns of their own keep the matrix sparse
-        rows = scipy.sparse.block_diag((rows, 100 * np.eye(400))).toarray()
+        rows = scipy.linalg.block_diag(rows, 100 * np.eye(400))
     table = lshjoin.join(
         scipy.sparse.csr_array(rows) if how == "sparse" else rows,
         **bound_for(measure, radius),

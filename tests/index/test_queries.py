@@ -1,5 +1,6 @@
 """An index gives the rows of the two-sided join."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 
 import lshjoin
 from lshjoin.index import access
+from lshjoin.index.pages import Pages
 from lshjoin.index.saved import SavedIndex
 from lshjoin.jobs import index as building
 from lshjoin.jobs import query as querying
@@ -232,3 +234,15 @@ def test_refusals_leave_the_index_as_it_was(cli, line, status, message):
     before = Path("a.index").read_bytes()
     assert message in cli(line, status).err
     assert Path("a.index").read_bytes() == before and not Path("b.index").exists()
+
+
+@pytest.mark.parametrize("case", ["jaccard", "dense cosine"])
+def test_a_file_that_cannot_stay_mapped_gives_the_same_rows(case, way, tmp_path, monkeypatch):
+    data, measure, lowest, _ = CASES[case]
+    index = lshjoin.Index.build(data, tmp_path / "a", **bound_for(measure, lowest))
+    expected = as_rows(index.query(data[:300], sort=True))
+    monkeypatch.setattr("lshjoin.index.pages._MAPPED_PER_TOUCH", 256)
+    monkeypatch.setattr(SavedIndex, "limit_mapping", lambda *_: None)
+    monkeypatch.setattr(Pages, "staying_mapped", lambda *_: contextlib.nullcontext())
+    index._current().segments[0].pages.room = 3000
+    assert as_rows(index.query(data[:300], sort=True)) == expected != []

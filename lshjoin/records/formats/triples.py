@@ -34,7 +34,7 @@ def check_shape(name: str, rows: int, entries: int) -> None:
     """Every row costs memory, so a tiny file may not claim a vast number of empty ones."""
     if rows > min(_FREE_ROWS + _ROWS_PER_ENTRY * entries, MAX_RECORDS):
         raise InputError(
-            f"{name}: claims {rows:,} rows for {entries:,} entries, which is past the limit; check its header"
+            f"{name}: claims {rows:,} rows, which is past the limit for a file of its size; check its header"
         )
 
 
