@@ -59,6 +59,12 @@ def test_every_command_and_option_is_described():
     assert [name for name in sorted(names) if not re.search(rf"[` ]{name}\b", manual)] == []
 
 
+@pytest.mark.parametrize("command", commands.commands)
+def test_help_has_an_example_and_sections_of_options(cli, command):
+    text = cli(f"{command} --help").out
+    assert re.search(rf"Examples?:\n +.*lshjoin {command}", text) and "\nRunning:\n  -" in text
+
+
 def test_links_lead_somewhere():
     links = [
         (page, *link.partition("#")[::2])

@@ -50,10 +50,9 @@ class Command(click.Command):
     """A command whose help lists its options by section."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
         for title in _SECTIONS:
-            members = (
-                param for param in self.get_params(ctx) if getattr(param, "section", "Running") == title
-            )
+            members = (param for param in options if getattr(param, "section", "Running") == title)
             if records := [record for param in members if (record := param.get_help_record(ctx))]:
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=26)

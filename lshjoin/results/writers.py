@@ -9,9 +9,8 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lshjoin.errors import LshjoinError, ResourceError
 from lshjoin.results.formats import output_format
-from lshjoin.runtime.atomic import atomic_write
+from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
 from lshjoin.runtime.run import Run
 
 Metadata = dict[bytes, str]
@@ -69,12 +68,6 @@ def _write_parquet(
 
 @contextlib.contextmanager
 def _standard_output() -> Iterator[BinaryIO]:
-    try:
+    with reporting_write_failure("standard output", remedy="free some space"):
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
-    except (LshjoinError, BrokenPipeError):
-        raise
-    except OSError as error:
-        raise ResourceError(
-            f"standard output: cannot write: {error.strerror or error}; free some space"
-        ) from error

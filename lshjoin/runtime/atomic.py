@@ -85,12 +85,14 @@ def _draft_name(target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def reporting_write_failure(path: Path) -> Iterator[None]:
+def reporting_write_failure(
+    path: Path | str,
+    failure: str = "cannot write",
+    remedy: str = "check the folder, its permissions and its space",
+) -> Iterator[None]:
     try:
         yield
     except (LshjoinError, BrokenPipeError):
         raise
     except OSError as error:
-        raise ResourceError(
-            f"{path}: cannot write: {error.strerror or error}; check the folder, its permissions and its space"
-        ) from error
+        raise ResourceError(f"{path}: {failure}: {error.strerror or error}; {remedy}") from error

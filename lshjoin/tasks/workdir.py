@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from lshjoin.errors import LshjoinError, OptionError, ResourceError
-from lshjoin.runtime.atomic import atomic_write
+from lshjoin.errors import OptionError, ResourceError
+from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
 from lshjoin.runtime.run import Run
 from lshjoin.version import VERSION
 
@@ -20,17 +20,9 @@ _OUR_FOLDER, _IDENTITY, _LOCK = "lshjoin-run", "run.json", "lock"
 _REMOVING_THREADS = 4  # freeing gigabytes takes seconds, and on shared storage each file is a round trip
 
 
-@contextlib.contextmanager
-def reporting_failure(folder: Path | str) -> Iterator[None]:
-    try:
-        yield
-    except (LshjoinError, BrokenPipeError):
-        raise
-    except OSError as error:
-        raise ResourceError(
-            f"{folder}: cannot keep the run's files: {error.strerror or error}; "
-            "free some space and run again with the same --work-dir, or choose another"
-        ) from error
+def reporting_failure(folder: Path | str) -> contextlib.AbstractContextManager[None]:
+    remedy = "free some space and run again with the same --work-dir, or choose another"
+    return reporting_write_failure(folder, "cannot keep the run's files", remedy)
 
 
 @contextlib.contextmanager
