@@ -8,8 +8,8 @@ from typing import NamedTuple
 from lshjoin.planning.costs import Estimate
 
 _WORTH_A_TRIAL = 0.8  # a method whose floor is nearer the best than this would not repay its trial
-_TRIAL_RETURN = 4  # most trials lose, so one must stand to gain this many times its cost
-_EXACT_ADVANTAGE = 1.1  # at about the same speed, missing nothing is better
+_TRIAL_RETURN = 2  # most trials lose, so one must stand to gain this many times its cost
+_EXACT_ADVANTAGE = 1.05  # at about the same speed, missing nothing is better
 
 
 class Entrant(NamedTuple):
