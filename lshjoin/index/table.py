@@ -6,6 +6,7 @@ import numpy as np
 
 from lshjoin.index.pages import Pages
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import prefetch
 from lshjoin.runtime.threads import split_by_work
 
 _ENTRIES_PER_BUCKET = 4
@@ -33,9 +34,10 @@ def look_up(pages: Pages, name: str, keys: Array) -> Iterator[tuple[Array, Array
     buckets = keys.astype(np.uint64) * np.uint64(len(pages.unchecked[f"{name}.starts"]) - 1) >> np.uint64(32)
     starts, stops = pages.spans(f"{name}.starts", buckets)
     for first, last in split_by_work(stops - starts, _ENTRIES_PER_STEP):
-        entries = pages.take(f"{name}.entries", starts[first:last], stops[first:last])
-        places, values = np.empty((2, len(entries) + 1), np.uint32)
-        count = _match(keys, stops[first:last] - starts[first:last], first, entries, places, values)
+        lengths = stops[first:last] - starts[first:last]
+        entries, own = pages.view(f"{name}.entries", starts[first:last], stops[first:last])
+        places, values = np.empty((2, lengths.sum() + 1), np.uint32)
+        count = _match(keys, own, lengths, first, entries, places, values)
         yield places[:count], values[:count]
 
 
@@ -58,12 +60,16 @@ def _find_buckets(entries: Array, starts: Array) -> None:
 
 
 @kernel
-def _match(keys: Array, lengths: Array, first: int, entries: Array, places: Array, values: Array) -> int:
-    """`entries` holds a bucket of each of these `lengths`, for the keys from `first` on."""
-    count = start = 0
+def _match(
+    keys: Array, starts: Array, lengths: Array, first: int, entries: Array, places: Array, values: Array
+) -> int:
+    """`entries` holds a bucket at each of these `starts`, for the keys from `first` on."""
+    count = 0
     for bucket in range(len(lengths)):
-        for entry in entries[start : start + lengths[bucket]]:
+        ahead = starts[min(bucket + 16, len(starts) - 1)]
+        prefetch(entries, ahead)
+        prefetch(entries, ahead + 7)
+        for entry in entries[starts[bucket] : starts[bucket] + lengths[bucket]]:
             places[np.uint64(count)], values[np.uint64(count)] = first + bucket, entry
             count += entry >> np.uint64(32) == keys[first + bucket]
-        start += lengths[bucket]
     return count
