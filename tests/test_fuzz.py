@@ -89,10 +89,25 @@ def test_inputs(name, cli, capfd):
     ],
 )
 def test_a_damaged_stored_file_never_changes_the_result(name, command, cli, capfd):
-    sound = cli(command.format(GOLDEN / name)).out
-    assert set(fuzz(name, (GOLDEN / name).read_bytes(), [command.format(name)], capfd, keep_length=True)) <= {
-        sound
-    }
+    """Pairs that have lost their header count as another tool's, and so may come in another order."""
+    sound = sorted(cli(command.format(GOLDEN / name)).out.splitlines())
+    outputs = fuzz(name, (GOLDEN / name).read_bytes(), [command.format(name)], capfd, keep_length=True)
+    assert [out for out in outputs if sorted(out.splitlines()) != sound] == []
+
+
+def test_a_sketch_without_its_header_is_not_read_as_records(cli):
+    data = (GOLDEN / "jaccard-sketch.parquet").read_bytes()
+    Path("a.parquet").write_bytes(data.replace(b"lshjoin", b"lshjoim"))
+    assert "altered or damaged" in cli("candidates a.parquet -t 0.6", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [('null\n{"text": "a"}\n', "line 1: not a JSON object"), ('{"\\ud800": "a"}\n', "--column")],
+)
+def test_json_that_arrow_cannot_take(cli, text, message):
+    Path("a.jsonl").write_text(text)
+    assert message in cli("join a.jsonl -t 0.5", status=1).err
 
 
 def test_pair_files_and_configs(cli, capfd):

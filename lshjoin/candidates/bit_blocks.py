@@ -5,7 +5,6 @@ blocks is a band, and the buckets are those of LSH.
 """
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,9 +28,6 @@ class BitBlocks(Method):
 
     name = "allpairs"
     strategy = "blocks of bits"
-
-    def count_bands(self, measure: Distance) -> int:
-        return math.comb(self.blocks, int(measure.reach))
 
     def memory(self, layout: Arranged) -> tuple[float, float]:
         return 8 * (self.words + 4) * layout.records, 100 * layout.records

@@ -7,7 +7,7 @@ from lshjoin.records.points import Points
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import Vector, absolute, convert, lane_sum, load, popcount, prefetch, splat
 
-PRODUCTS, DIFFERENCES, SQUARES = range(3)  # the last two are the powers of the differences
+PRODUCTS, DIFFERENCES = 0, 1  # 1 and 2 are the powers of the differences
 _LANES = 8
 _AHEAD = 6
 

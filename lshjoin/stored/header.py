@@ -95,7 +95,11 @@ def stored_header(source: Any) -> Header | None:
         from lshjoin.records.formats.parquet import open_parquet
 
         with open_parquet(stream.name, stream.seekable()) as file:
-            return read_header(stream.name, file.metadata.metadata)
+            header = read_header(stream.name, file.metadata.metadata)
+            # Without its header, a sketch would pass for a table of records.
+            if header is None and file.schema_arrow.names[:2] == ["size", "hashes"]:
+                raise altered(stream.name)
+            return header
 
 
 def altered(name: str) -> InputError:

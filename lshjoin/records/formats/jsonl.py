@@ -37,6 +37,7 @@ def jsonl_rows(text: Text, selection: Selection, run: Run) -> Iterator[Rows]:
     values = {
         name: [row.get(name) for row in objects]
         for name in dict.fromkeys(name for row in objects for name in row)
+        if name == name.encode(errors="replace").decode()  # half of a surrogate pair cannot name a column
     }
     textual = [
         name for name, column in values.items() if any(isinstance(value, str | list) for value in column)
@@ -64,6 +65,8 @@ def _first_type(values: list[Any]) -> pa.DataType:
 
 
 def _sound_rows(chunk: Chunk, schema: pa.Schema, names: list[str]) -> Rows | None:
+    if not chunk.text.lstrip().startswith(b"{"):  # Arrow crashes on a block that starts with `null`
+        return None
     try:
         table = pyarrow.json.read_json(
             pa.BufferReader(chunk.text),
