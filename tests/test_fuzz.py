@@ -89,10 +89,11 @@ def test_inputs(name, cli, capfd):
     ],
 )
 def test_a_damaged_stored_file_never_changes_the_result(name, command, cli, capfd):
-    """Pairs that have lost their header count as another tool's, and so may come in another order."""
-    sound = sorted(cli(command.format(GOLDEN / name)).out.splitlines())
+    # To `join`, pairs that have lost their header are another tool's, and so may come in another order.
+    arrange = sorted if command.startswith("join") else list
+    sound = arrange(cli(command.format(GOLDEN / name)).out.splitlines())
     outputs = fuzz(name, (GOLDEN / name).read_bytes(), [command.format(name)], capfd, keep_length=True)
-    assert [out for out in outputs if sorted(out.splitlines()) != sound] == []
+    assert [out for out in outputs if arrange(out.splitlines()) != sound] == []
 
 
 def test_a_sketch_without_its_header_is_not_read_as_records(cli):
