@@ -15,9 +15,8 @@ from fractions import Fraction
 import click
 import numpy as np
 import scipy.optimize
-import scipy.sparse
 
-from generate import Shape, clustered_vectors, fingerprints, zipf_parts
+from generate import Shape, as_matrix, clustered_vectors, fingerprints, zipf_parts
 from lshjoin.jobs.load import load
 from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.jobs.search import Searcher
@@ -89,14 +88,9 @@ def _row_problems(held_out: bool) -> Iterator[Prepared]:
         yield _loaded(rows, "hamming", radius, packed_bits=True)
         yield _loaded(rows, "jaccard", 0.9, packed_bits=True)
     for shape in _HELD_OUT[:1] if held_out else _FITTED[:3]:
-        parts = [
-            scipy.sparse.csr_array(
-                (part.counts, part.tokens, part.offsets), (len(part.offsets) - 1, shape.vocabulary + 1)
-            )
-            for part in zipf_parts(shape)
-        ]
+        matrix = as_matrix(zipf_parts(shape), shape).sign()
         for measure, bound in (("hamming", shape.length // 6), ("euclidean", (shape.length // 6) ** 0.5)):
-            yield _loaded(scipy.sparse.vstack(parts).sign(), measure, bound)
+            yield _loaded(matrix, measure, bound)
 
 
 def _loaded(data: object, measure: str, bound: float, **options: object) -> Prepared:

@@ -1,7 +1,7 @@
 """Seeded test data with planted pairs: Zipf sets, weighted vectors, text, TOKENS, embeddings and fingerprints."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import click
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy.sparse
 
 Array = np.ndarray[Any, Any]
 _TOKENS_PER_PART = 1 << 22
@@ -43,6 +44,13 @@ def zipf_parts(shape: Shape) -> Iterator[Part]:
     step = max(int(_TOKENS_PER_PART / shape.length), 1)
     for start in range(0, shape.records, step):
         yield _zipf_part(shape, min(step, shape.records - start), rng)
+
+
+def as_matrix(parts: Iterable[Part], shape: Shape) -> Any:
+    """The counts, with a row for each record and a column for each token."""
+    return scipy.sparse.vstack(
+        [scipy.sparse.csr_array(part[::-1], (len(part.offsets) - 1, shape.vocabulary + 1)) for part in parts]
+    )
 
 
 def _draw(shape: Shape, count: int, rng: np.random.Generator) -> Array:

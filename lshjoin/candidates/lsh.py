@@ -22,6 +22,11 @@ class Lsh(HashingMethod):
     name = "lsh"
     strategy = "banded hashes"
 
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Lsh":
+        """The inverse of `dataclasses.asdict`."""
+        return cls(**fields | {"banding": Banding(**fields["banding"])})
+
     def miss(self, measure: Measure) -> float:
         return self.banding.miss(measure.match_probability(self.hash_bits))
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshjoin.candidates.banding import Banding
 from lshjoin.candidates.base import Proposal
 from lshjoin.candidates.bit_blocks import BitBlocks
 from lshjoin.candidates.buckets import Bands, band_keys
@@ -71,11 +70,7 @@ class Access(NamedTuple):
 
     def method(self) -> Lsh | BitBlocks:
         given = self.parameters or {}
-        return (
-            Lsh(**given | {"banding": Banding(**given["banding"])})
-            if "banding" in given
-            else BitBlocks(**given)
-        )
+        return Lsh.from_fields(given) if "banding" in given else BitBlocks(**given)
 
     def describe(self) -> dict[str, Any]:
         if self.kind == "bands":

@@ -11,7 +11,7 @@ from lshjoin.index.pages import Pages
 from lshjoin.index.table import look_up, table_arrays
 from lshjoin.records.keys import value_keys
 from lshjoin.records.model import Labels
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow import is_binary, to_arrow
 from lshjoin.runtime.jit import Array
 
 ID = "id"
@@ -59,15 +59,13 @@ def widened(schema: pa.Schema | None, columns: dict[str, pa.Array], name: str) -
 
 
 def _to_bytes(column: pa.Array) -> pa.Array:
-    is_binary = column.type in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(column.type)
-    return (column if is_binary else column.cast(pa.large_string())).cast(pa.large_binary())
+    return (column if is_binary(column.type) else column.cast(pa.large_string())).cast(pa.large_binary())
 
 
 def _from_bytes(values: pa.Array, kind: pa.DataType) -> pa.Array:
     if values.null_count == len(values):
         return pa.nulls(len(values), kind)
-    is_binary = kind in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(kind)
-    return (values if is_binary else values.cast(pa.large_string())).cast(kind)
+    return (values if is_binary(kind) else values.cast(pa.large_string())).cast(kind)
 
 
 def label_arrays(columns: dict[str, pa.Array]) -> dict[str, Array]:

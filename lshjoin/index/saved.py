@@ -50,6 +50,11 @@ class SavedIndex:
         if file.size <= _CHECKED_AT_ONCE:
             self.check()
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it holds tokens. An index with no content yet is neither sparse nor dense."""
+        return self.form is None and any(segment.entries for segment in self.segments)
+
     def check(self) -> None:
         for pages in self._all_pages():
             pages.check_all()
@@ -110,11 +115,10 @@ class SavedIndex:
 
     def fitting(self, batches: Iterator[Batch], measure: Measure, run: Run) -> Iterator[Batch]:
         """The batches, weighed, in the form of the index's own records."""
-        is_sparse = self.form is None and any(segment.entries for segment in self.segments)
         for batch in batches:
             if self.form is not None and len(batch.keys):
                 check_form(batch, self.form, self.name)
-            batch = as_sparse(batch) if is_sparse else batch
+            batch = as_sparse(batch) if self.is_sparse else batch
             yield weighed(batch, measure, self.header.options["weights"], self.idf_of(batch.keys), run)
 
 

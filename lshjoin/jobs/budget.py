@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from lshjoin.records.files import is_path, is_stream, rereadable, stamp
 from lshjoin.records.read import Source
-from lshjoin.runtime.memory import THREAD_BYTES, TooLargeError, default_budget, release_memory
+from lshjoin.runtime.memory import TooLargeError, default_budget, release_memory
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
 
@@ -52,8 +52,7 @@ def _try_in_memory(
     """The result, or nothing if it does not fit. What cannot be read again gets no default budget."""
     sources = [source for group in inputs for source in group]
     can_restart = all(is_path(source) and not is_stream(source) for source in sources)
-    run.memory = settings.memory or (default_budget() if can_restart else None)
-    run.limit_threads(0, 4 * THREAD_BYTES)
+    run.keep_within(settings.memory or (default_budget() if can_restart else None))
     try:
         run.check_memory(
             sum((stamp(source) or (0, 0))[1] for source in sources) if settings.memory and not streams else 0,

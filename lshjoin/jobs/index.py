@@ -28,7 +28,7 @@ from lshjoin.records.fingerprint import Fingerprint
 from lshjoin.records.model import MAX_RECORDS, Records, describe_record
 from lshjoin.records.read import Source, stream_batches, warn_of_skipped
 from lshjoin.runtime.arrow import to_arrow
-from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, default_budget, dense_bytes, join_bytes
+from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
 from lshjoin.stored.header import UNKNOWN, Header
@@ -122,9 +122,9 @@ def add_to_index(sources: Sequence[Source], given: Settings, path: Path, run: Ru
 
 def _take_budget(settings: Settings, run: Run) -> float:
     """Returns the memory for one segment."""
-    run.memory = settings.memory or default_budget()
-    run.limit_threads(0, 4 * THREAD_BYTES)
-    return min(run.memory - OVERHEAD, MOST_SEGMENT_BYTES)
+    memory = settings.memory or default_budget()
+    run.keep_within(memory)
+    return min(memory - OVERHEAD, MOST_SEGMENT_BYTES)
 
 
 def _first_filled(batches: Iterator[Batch]) -> tuple[Batch | None, Iterator[Batch]]:
@@ -155,7 +155,7 @@ class _Writer:
         self.entries = list(index.file.segments) if index else []
         self._kept = list(index.segments) if index else []
         self._form, self._schema = (index.form, index.schema) if index else (None, None)
-        self._is_sparse = self._form is None and any(segment.entries for segment in self._kept)
+        self._is_sparse = index is not None and index.is_sparse
         self._fingerprint = Fingerprint()
         self.added = self._empty = self._skipped = 0
 

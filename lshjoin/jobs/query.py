@@ -30,7 +30,7 @@ from lshjoin.results.best import best_of
 from lshjoin.results.expand import expand
 from lshjoin.results.sorting import sort_pairs
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, default_budget, join_bytes
+from lshjoin.runtime.memory import OVERHEAD, default_budget, join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.settings import Settings, spell
@@ -52,9 +52,9 @@ class Query(PairSource):
         self.settings = settings = _bounded(index, index.settings_for(sources, given))
         self._index, self._measure, self._top_k = index, index.measure_at(settings), settings.get("top_k")
         shown = _right_labels(index, settings)
-        run.memory = settings.memory or default_budget()
-        run.limit_threads(0, 4 * THREAD_BYTES)
-        self._mapping_room = (run.memory - OVERHEAD) / 4
+        memory = settings.memory or default_budget()
+        run.keep_within(memory)
+        self._mapping_room = (memory - OVERHEAD) / 4
         index.limit_mapping(self._mapping_room, run.threads)
         fingerprint = Fingerprint()
 

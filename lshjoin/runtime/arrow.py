@@ -13,6 +13,10 @@ def to_arrow(values: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
 
 
+def is_binary(kind: pa.DataType) -> bool:
+    return bool(kind in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(kind))
+
+
 def as_numpy(column: pa.Array, dtype: Any) -> Array:
     """A view of a column without nulls, of fixed-width values that `dtype` divides."""
     width = column.type.byte_width

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from lshjoin.runtime.memory import OVERHEAD, TooLargeError, spell_size
+from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
 from lshjoin.runtime.messages import printable
 from lshjoin.runtime.threads import available_cores, stream_in_order
 
@@ -84,6 +84,11 @@ class Run:
             raise TooLargeError(
                 f"holding {what} takes at least {spell_size(OVERHEAD + size)}; raise --memory"
             )
+
+    def keep_within(self, memory: int | None) -> None:
+        """Take this budget, and no more threads than can read within it."""
+        self.memory = memory
+        self.limit_threads(0, 4 * THREAD_BYTES)
 
     def limit_threads(self, held: float, per_thread: float) -> None:
         """Use no more threads than the budget has room for, beside the `held` bytes."""

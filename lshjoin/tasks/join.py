@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lshjoin.candidates.banding import Banding
 from lshjoin.candidates.lsh import Lsh
 from lshjoin.candidates.screen import HEAD_WORDS
 from lshjoin.jobs.given_pairs import report_on_file
@@ -108,7 +107,7 @@ def find_all(spilled: Spilled, strategy: Strategy) -> Found:
             [(collection, similarity, spilled.measure, strategy, _block_share(spilled))],
         )
         if plan["lsh"]:
-            method = Lsh(**plan["lsh"] | {"banding": Banding(**plan["lsh"]["banding"])})
+            method = Lsh.from_fields(plan["lsh"])
             return _by_bands(spilled, collection, similarity, method, strategy)._replace(copies=copies)
     directed = spilled.measure.directed
     met = by_blocks(

@@ -72,6 +72,11 @@ def faults_of(keys: np.ndarray, scores: np.ndarray, job: Job, data: Data) -> lis
     return [fault for fault, found in checks.items() if found]
 
 
+def least_recall(true_pairs: int) -> float:
+    """The default recall, less three standard deviations."""
+    return float(0.99 - 3 * (0.01 / max(true_pairs, 1)) ** 0.5)
+
+
 def recall_and_precision(keys: np.ndarray, true_keys: np.ndarray) -> tuple[float, float]:
     both = np.sort(np.concatenate((keys, true_keys)))
     hits = int((both[1:] == both[:-1]).sum())

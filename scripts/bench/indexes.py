@@ -11,7 +11,7 @@ import numpy as np
 
 import lshjoin
 from bench import libraries, native
-from bench.checks import keys_of, read_keys, recall_and_precision
+from bench.checks import keys_of, least_recall, read_keys, recall_and_precision
 from bench.harness import LSHJOIN, Bench, Job, megabytes, print_head, print_row, run_process
 from lshjoin.runtime.memory import LEAST_BUDGET, spell_size
 
@@ -138,6 +138,6 @@ def _best(bench: Bench, run: Callable[[], Any]) -> tuple[float, Any]:
 
 def _checked_recall(bench: Bench, keys: np.ndarray, true: np.ndarray) -> str:
     recall, precision = recall_and_precision(keys, true)
-    least = 0.99 - 3 * (0.01 / max(len(true), 1)) ** 0.5
+    least = least_recall(len(true))
     bench.check(recall >= least and precision == 1, f"a query has recall {recall} and precision {precision}")
     return f"{recall:.4f}"

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 from bench import libraries, native
-from bench.checks import data_of, faults_of, keys_of, load_data, recall_and_precision
+from bench.checks import data_of, faults_of, keys_of, least_recall, load_data, recall_and_precision
 from bench.harness import Bench, Job, Timing, megabytes, print_head, print_row, run_process
 
 _PREPARING_SHARE = 1.05  # a native algorithm is stopped once it has clearly lost to an earlier one
@@ -108,7 +108,7 @@ def _check_ours(bench: Bench, job: Job) -> tuple[np.ndarray, float]:
         f"{job.label}: {true} pairs, not {job.expected}",
     )
     bench.check(precision == 1, f"{job.label}: the default run has pairs that the exact one lacks")
-    bench.check(recall >= 0.99 - 3 * (0.01 / max(true, 1)) ** 0.5, f"{job.label}: a recall of {recall}")
+    bench.check(recall >= least_recall(true), f"{job.label}: a recall of {recall}")
     return keys["exact"], recall
 
 

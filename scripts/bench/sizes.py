@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 from bench.harness import LSHJOIN, Bench, Timing, megabytes, print_head, print_row, run_process
-from generate import Shape, clustered_vectors, write_parts, zipf_parts
+from generate import Shape, as_matrix, clustered_vectors, write_parts, zipf_parts
 
 _COMMANDS = {
     "join": "join {} -t 0.8 -o pairs.parquet",
@@ -64,9 +64,7 @@ def _print(title: str, records: int, runs: dict[str, list[Timing]]) -> None:
 
 def _every_format(shape: Shape, folder: Path) -> Iterator[Path]:
     parts = list(zipf_parts(shape))
-    matrix = scipy.sparse.vstack(
-        [scipy.sparse.csr_array(part[::-1], (len(part.offsets) - 1, shape.vocabulary + 1)) for part in parts]
-    )
+    matrix = as_matrix(parts, shape)
     for name in ("a.sets", "a.svm"):
         write_parts(iter(parts), folder / name)
         yield folder / name

@@ -9,6 +9,7 @@ from lshjoin.records.batch import Batch
 from lshjoin.records.dense import array_batch
 from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
+from lshjoin.runtime.arrow import is_binary
 
 
 def holds_vectors(values: pa.DataType, options: ReadOptions) -> bool:
@@ -21,7 +22,7 @@ def vector_batch(column: pa.Array, places: Places, options: ReadOptions) -> Batc
     """Lists of numbers; for packed bits also integers, or bytes. A null or an empty list is an empty record."""
     if pa.types.is_integer(column.type):
         values, lengths = column.drop_null(), column.is_valid().cast(pa.int64())
-    elif column.type in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(column.type):
+    elif is_binary(column.type):
         data = column.drop_null().cast(pa.large_binary()).to_pylist()
         values, lengths = pa.array(np.frombuffer(b"".join(data), np.uint8)), pc.binary_length(column)
     elif hasattr(column, "value_lengths") and pa.types.is_primitive(column.type.value_type):
