@@ -8,6 +8,8 @@ import numpy as np
 from lshjoin.runtime.jit import Array
 
 HASH_STEP = 64  # hashes are computed, and stored, this many at a time
+# Stored files record the version of their hashes. Version 1 is what release 0.2.0 computed.
+HASH_VERSION = 2
 
 
 def round_up_hashes(hashes: int) -> int:
@@ -27,16 +29,21 @@ class SketchInput(NamedTuple):
 class HashFamily(ABC):
     """Independent hashes that depend only on a record's content and on the seed.
 
-    A longer sketch begins with the shorter one.
+    A longer sketch begins with the shorter one. An older `version` gives the hashes that stored files of that
+    version hold. Two sketches can be compared only if their versions are equal, or both at least `changed_in`.
     """
 
     name: ClassVar[str]
     hash_bits: ClassVar[int]  # 16: a sketch is uint16[records, hashes]; 1: uint64[records, hashes / 64]
     weight_type: ClassVar[type] = np.float32
+    changed_in: ClassVar[int] = 1  # the last version in which this family's hashes changed
+    # For a warning: the records on which version 1 can fall short of the stated recall.
+    old_flaw: ClassVar[str | None] = None
 
-    def __init__(self, hashes: int, seed: int) -> None:
+    def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
         self.hashes = hashes  # a multiple of HASH_STEP
         self.seed = seed
+        self.version = version
 
     @abstractmethod
     def sketch(self, records: SketchInput) -> Array:

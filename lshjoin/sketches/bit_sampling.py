@@ -6,7 +6,7 @@ import numpy as np
 
 from lshjoin.runtime.hashing import mix, mix_array, random_words
 from lshjoin.runtime.jit import Array, kernel
-from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
+from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
 _MOST_HALVINGS = 24
 
@@ -21,8 +21,10 @@ class BitSampling(HashFamily):
     name = "bit-sampling"
     hash_bits = 1
 
-    def __init__(self, hashes: int, seed: int, bits: int, scale: float) -> None:
-        super().__init__(hashes, seed)
+    def __init__(
+        self, hashes: int, seed: int, bits: int, scale: float, *, version: int = HASH_VERSION
+    ) -> None:
+        super().__init__(hashes, seed, version=version)
         self.bits, self._halvings = bits, _halvings(scale)
         self._salts = random_words(seed, "parities", hashes // HASH_STEP)
         self._positions = random_words(seed, "sampled bits", hashes) % np.uint64(max(bits, 1))

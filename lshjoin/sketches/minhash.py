@@ -5,7 +5,7 @@ import numpy as np
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, minimum, splat, store
-from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
+from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
 
 class MinHash(HashFamily):
@@ -18,8 +18,8 @@ class MinHash(HashFamily):
     name = "minhash"
     hash_bits = 16
 
-    def __init__(self, hashes: int, seed: int) -> None:
-        super().__init__(hashes, seed)
+    def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
+        super().__init__(hashes, seed, version=version)
         self._salt = random_words(seed, "minhash salt", 1)[0]
         self._multipliers = random_words(seed, "minhash", hashes).astype(np.uint32) | np.uint32(1)
 

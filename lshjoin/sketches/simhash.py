@@ -8,7 +8,7 @@ import numpy as np
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, less_mask, load, splat
-from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
+from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
 TABLE_BITS = 17
 GAUSSIAN_SCALE = 1 << 11
@@ -24,9 +24,11 @@ class SimHash(HashFamily):
 
     name = "simhash"
     hash_bits = 1
+    changed_in = 2
+    old_flaw = "on records where a few tokens carry most of the weight"
 
-    def __init__(self, hashes: int, seed: int) -> None:
-        super().__init__(hashes, seed)
+    def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
+        super().__init__(hashes, seed, version=version)
         self._salt = random_words(seed, "simhash salt", 1)[0]
         self._multipliers = random_words(seed, "simhash", hashes // HASH_STEP) | np.uint64(1)
         self._gaussians = gaussian_table(seed)

@@ -8,7 +8,7 @@ import numpy as np
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, splat, store
-from lshjoin.sketches.base import HashFamily, SketchInput
+from lshjoin.sketches.base import HASH_VERSION, HashFamily, SketchInput
 from lshjoin.sketches.simhash import GAUSSIAN_SCALE, TABLE_BITS, gaussian_table
 
 _LANES = 32
@@ -24,9 +24,13 @@ class StableHash(HashFamily):
     name = "p-stable"
     hash_bits = 16
     weight_type = np.float64
+    changed_in = 2
+    old_flaw = "on records that differ in very few coordinates, or in very many"
 
-    def __init__(self, hashes: int, seed: int, power: int, scale: float) -> None:
-        super().__init__(hashes, seed)
+    def __init__(
+        self, hashes: int, seed: int, power: int, scale: float, *, version: int = HASH_VERSION
+    ) -> None:
+        super().__init__(hashes, seed, version=version)
         self._bucket, self._directions = _BUCKET_RADII[power] * scale, _directions(seed, power)
         self._salt = random_words(seed, "stable salt", 1)[0]
         self._multipliers = random_words(seed, "stable", hashes // _LANES) | np.uint64(1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
-from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
+from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
 _TABLE_BITS = 16
 
@@ -17,9 +17,11 @@ class WeightedMinHash(HashFamily):
 
     name = "weighted-minhash"
     hash_bits = 16
+    changed_in = 2
+    old_flaw = "on long records where a few tokens carry much of the weight"
 
-    def __init__(self, hashes: int, seed: int) -> None:
-        super().__init__(hashes, seed)
+    def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
+        super().__init__(hashes, seed, version=version)
         self._salts = random_words(seed, "weighted minhash", hashes // HASH_STEP)
         self._tables = _random_tables(seed)
 
