@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from lshjoin.errors import OptionError, ResourceError
+from lshjoin.runtime.cgroups import memory_limits
 
 OVERHEAD = 384 << 20  # Python, its libraries, the compiler and the output's buffers
 LEAST_BUDGET = 448 << 20
@@ -40,23 +41,8 @@ def spell_size(size: float) -> str:
 @functools.cache
 def default_budget() -> int:
     """A safe share of what the machine and the cgroup allow."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    files = [
-        *(folder / "memory.max" for folder in cgroup_folders()),
-        Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
-    ]
-    for path in files:
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            limits.append(int(path.read_text()))
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *memory_limits()]
     return max(int(_SAFE_SHARE * min(limits)), LEAST_BUDGET)
-
-
-def cgroup_folders(mount: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> list[Path]:
-    """This process's cgroup of version 2, and its parents."""
-    group = Path()
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(own.read_text().split("0::/")[1].splitlines()[0])
-    return [mount / folder for folder in (group, *group.parents)]
 
 
 def join_bytes(records: float, tokens: float, distinct_tokens: float, weighted: bool) -> float:

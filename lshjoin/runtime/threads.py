@@ -9,13 +9,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import numpy.typing as npt
 
-from lshjoin.runtime.memory import cgroup_folders
+from lshjoin.runtime.cgroups import cpu_quotas
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -28,22 +27,7 @@ _END = object()
 def available_cores() -> int:
     """The cores that this process may use: its affinity, capped by any cgroup quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min([cores, *map(math.ceil, _cgroup_quotas())]))
-
-
-def _cgroup_quotas(
-    mount: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
-) -> list[float]:
-    """The CPU quotas, in cores, of this process's cgroup and its parents (version 2), or of version 1."""
-    sources = [[folder / "cpu.max"] for folder in cgroup_folders(mount, own)]
-    sources.append([mount / "cpu" / "cpu.cfs_quota_us", mount / "cpu" / "cpu.cfs_period_us"])
-    quotas = []
-    for files in sources:
-        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            quota, period = map(int, " ".join(path.read_text() for path in files).split())
-            if quota > 0:
-                quotas.append(quota / period)
-    return quotas
+    return max(1, min([cores, *map(math.ceil, cpu_quotas())]))
 
 
 def stream_in_order(

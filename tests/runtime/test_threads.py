@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from lshjoin.runtime.threads import _cgroup_quotas, split_by_work, stream_in_order
+from lshjoin.runtime.threads import split_by_work, stream_in_order
 
 
 def test_results_come_in_task_order():
@@ -34,16 +34,3 @@ def test_ranges_cover_everything_once():
     work = np.array([0, 50, 1, 1, 1, 1, 7, 0])
     assert [item for span in split_by_work(work, 3) for item in range(*span)] == list(range(8))
     assert split_by_work(work[:0]) == []
-
-
-def test_cgroup_quotas(tmp_path):
-    for name, text in {
-        "a/b/cpu.max": "max 100000",
-        "a/cpu.max": "250000 100000",
-        "cpu/cpu.cfs_quota_us": "-1",
-        "cpu/cpu.cfs_period_us": "100",
-        "own": "0::/a/b\n",
-    }.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert _cgroup_quotas(tmp_path, tmp_path / "own") == [2.5]
