@@ -34,7 +34,7 @@ class Options(TypedDict, total=False):
     column: str | Sequence[str] | None
     id_column: str | None
     show: str | Sequence[str] | None
-    block_by: str | None
+    block_by: str | Sequence[str] | None
     tokens: str | None
     undirected: bool
     packed_bits: bool

@@ -24,7 +24,12 @@ from lshjoin.runtime.memory import parse_budget
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
 _STRATEGY = [field.name for field in dataclasses.fields(Strategy)]
 # What decides the records and their hashes. `show` only adds columns, so each stage has its own.
-_INHERITED = ("threshold", "radius", "seed", *(name for name in _READING if name != "show"))
+_INHERITED = (
+    "threshold",
+    "radius",
+    "seed",
+    *(name for name in _READING if name not in ("show", "legacy_keys")),
+)
 _NOT_DECIDING = (
     "threads",
     "quiet",
@@ -50,7 +55,7 @@ class Settings:
             self._given["threshold"] = parse_threshold(self._given["threshold"])
         if "radius" in self._given:
             self._given["radius"] = parse_radius(self._given["radius"])
-        for name in ("columns", "show"):
+        for name in ("columns", "show", "block_by"):
             if name in self._given:
                 names = self._given[name]
                 self._given[name] = (names,) if isinstance(names, str) else tuple(names)
@@ -113,6 +118,8 @@ class Settings:
             name: _as_typed(self._given[name]) for name in ("threshold", "radius") if name in self._given
         }
         reading = {name: getattr(self.reading, name) for name in _READING if name in _INHERITED}
+        if len(self.reading.block_by) < 2:  # a single column is stored by its name, and not as a list
+            reading["block_by"] = next(iter(self.reading.block_by), None)
         return {"threshold": None, **bounds, **reading, **decided}
 
     def deciding(self) -> dict[str, Any]:

@@ -187,7 +187,13 @@ reading_options = together(
         help="The column to compare. Repeatable.",
     ),
     option("Reading", "--id-column", metavar="NAME", help="The column that names the records."),
-    option("Reading", "--block-by", metavar="NAME", help="Compare only records that agree on this column."),
+    option(
+        "Reading",
+        "--block-by",
+        multiple=True,
+        metavar="NAME",
+        help="Compare only records that agree on this column. Repeatable.",
+    ),
     option(
         "Reading", "--tokens", metavar="RULE", help="How text is split: words (default), words:N or chars:N."
     ),

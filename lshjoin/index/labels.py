@@ -84,7 +84,7 @@ def label_arrays(columns: dict[str, pa.Array]) -> dict[str, Array]:
 
 
 def _id_keys(values: pa.Array) -> Array:
-    return value_keys(values.view(pa.large_string())).astype(np.uint32)
+    return value_keys(values.view(pa.large_string()), legacy=True).astype(np.uint32)
 
 
 def _take_bytes(pages: Pages, name: str, rows: Array) -> pa.Array:

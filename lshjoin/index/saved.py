@@ -24,7 +24,7 @@ from lshjoin.records.read import Source, list_files
 from lshjoin.records.weights import inverse_frequencies
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
-from lshjoin.settings import Settings
+from lshjoin.settings import Settings, spell
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
 _FIXED = ("measure", "weights", "seed", "tokens")  # a source may have its own other options
@@ -98,11 +98,10 @@ class SavedIndex:
                 if name == "tokens" or given.get(name) is None
             }
         )
-        if bool(settings.get("block_by")) != bool(options["block_by"]):
-            raise InputError(
-                f"{self.name}: was made {'with' if options['block_by'] else 'without'} --block-by; "
-                "give records that are read alike"
-            )
+        blocks = self.settings.reading.block_by
+        if len(settings.reading.block_by) != len(blocks):
+            made = f"with --block-by {spell(blocks)}" if blocks else "without --block-by"
+            raise InputError(f"{self.name}: was made {made}; give records that are read alike")
         return settings
 
     def idf_of(self, keys: Array) -> Array | None:

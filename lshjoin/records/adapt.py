@@ -24,7 +24,11 @@ def compares_rows(measure: str, form: Form) -> bool:
 def adapted(batches: Iterable[Batch], options: ReadOptions, run: Run) -> Iterator[Batch]:
     """The batches of one source, which must hold rows of one length or else tokens."""
     common, has_rows, has_warned = CommonForm(), False, False
+    caveats = set[str]()
     for batch in batches:
+        if batch.caveat and batch.caveat not in caveats:
+            caveats.add(batch.caveat)
+            run.warn(f"{batch.places.name}: {batch.caveat}")
         if len(batch.keys):
             common.add(batch.form, batch.places)
             has_rows |= batch.form is not None

@@ -25,6 +25,7 @@ class Batch:
     blocks: Array | None = None  # uint64
     form: Form | None = None  # of dense records: `keys` then holds the words of their rows
     stated: Array | bool = False  # which records without a token are rows of zeros, rather than missing
+    caveat: str | None = None  # a warning about these records, which is given once for their source
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -1,4 +1,4 @@
-"""Token keys: 64 bits from a token's content alone. Stored sketches rely on them never changing."""
+"""Token keys: 64 bits from a token's content alone. Stored sketches and indexes rely on them."""
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,8 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import load_word
 
 _OFFSET = 0x9E3779B97F4A7C15  # keeps the key of 0 from being 0
+# `text_key` would give an empty text the key of the number 0.
+EMPTY_KEY = np.uint64(0xBB67AE8584CAA73B)
 
 
 @helper
@@ -69,23 +71,27 @@ def string_buffers(values: pa.Array) -> tuple[Array, Array]:
     return np.concatenate((text, np.zeros(PADDING, np.uint8))), bounds - bounds[0]
 
 
-def value_keys(values: pa.Array) -> Array:
-    """The key of each value, as text."""
+def value_keys(values: pa.Array, legacy: bool = False) -> Array:
+    """The key of each value, as text. With `legacy`, an empty one has the key of 0, as in release 0.2.0."""
     if values.type in (pa.int64(), pa.int32()) and not values.null_count:
         numbers = as_numpy(values, f"i{values.type.byte_width}")
         if numbers.min(initial=0) >= 0:
             return number_keys(numbers)
-    keys = np.empty(len(values), np.uint64)
-    _key_spans(*string_buffers(values), 0, keys)
-    return keys
+    return _span_keys(*string_buffers(values), 0, legacy)
 
 
-def separated_keys(text: bytes) -> Array:
+def separated_keys(text: bytes, legacy: bool = False) -> Array:
     """The key of each piece of UTF-8 `text` between NUL bytes."""
     padded = np.concatenate((np.frombuffer(text, np.uint8), np.zeros(1 + PADDING, np.uint8)))
     bounds = np.concatenate(([0], np.flatnonzero(padded[:-PADDING] == 0) + 1))
+    return _span_keys(padded, bounds, 1, legacy)
+
+
+def _span_keys(text: Array, bounds: Array, gap: int, legacy: bool) -> Array:
     keys = np.empty(len(bounds) - 1, np.uint64)
-    _key_spans(padded, bounds, 1, keys)
+    _key_spans(text, bounds, gap, keys)
+    if not legacy:
+        keys[np.diff(bounds) == gap] = EMPTY_KEY
     return keys
 
 

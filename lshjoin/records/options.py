@@ -23,7 +23,7 @@ class ReadOptions:
     columns: tuple[str, ...] = ()
     id_column: str | None = None
     show: tuple[str, ...] = ()
-    block_by: str | None = None
+    block_by: tuple[str, ...] = ()
     tokens: str | None = None
     undirected: bool = False
     encoding: str | None = None
@@ -34,6 +34,7 @@ class ReadOptions:
     packed_bits: bool = False
     measure: str | None = None  # these two decide whether dense rows stay dense, and what a row of zeros is
     weights: str = "raw"
+    legacy_keys: bool = False  # key tokens and blocks as release 0.2.0 did, to match a file that it stored
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):

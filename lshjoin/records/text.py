@@ -1,5 +1,7 @@
 """Text to tokens: words, runs of words, or runs of characters."""
 
+import dataclasses
+import re
 import unicodedata
 
 import numpy as np
@@ -9,6 +11,7 @@ from lshjoin.records.batch import Batch, count_tokens
 from lshjoin.records.keys import string_buffers, token_key
 from lshjoin.records.lines import PADDING
 from lshjoin.records.model import Places
+from lshjoin.records.options import ReadOptions
 from lshjoin.records.scanning import byte_at
 from lshjoin.runtime.jit import Array, helper, kernel
 
@@ -18,6 +21,15 @@ _UNSPACED = (
     "CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "BOPOMOFO", "YI ", "THAI", "LAO", "KHMER", "MYANMAR",
     "TAI ", "NEW TAI", "JAVANESE", "BALINESE", "TANGUT",
 )  # fmt: skip
+# Unicode's default-ignorable code points, which NFKC_Casefold drops, and the keycap that makes an emoji of a character.
+_IGNORABLE = re.compile(
+    "[\u00ad\u034f\u061c\u115f\u1160\u17b4\u17b5\u180b-\u180f\u200b-\u200f\u202a-\u202e\u2060-\u206f\u3164"
+    "\ufe00-\ufe0f\ufeff\uffa0\ufff0-\ufff8\U0001bca0-\U0001bca3\U0001d173-\U0001d17a\U000e0000-\U000e0fff\u20e3]"
+)
+_LEGACY_CAVEAT = (
+    "has invisible characters, such as a soft hyphen or an emoji's selector, which an index from release 0.2.0 "
+    "does not ignore; make it again if that matters"
+)
 # Filled as characters are met; threads that race write the same values.
 _kinds = np.zeros(0x110000, np.uint8)
 _kinds[:128] = [chr(code).isalnum() for code in range(128)]
@@ -26,18 +38,23 @@ _classified = set(map(chr, range(128)))
 _ASCII = np.array([ord(chr(code).lower()) if _kinds[code] else 32 for code in range(128)], np.uint8)
 
 
-def tokenise(texts: pa.Array, rule: str | None, places: Places) -> Batch:
+def tokenise(texts: pa.Array, options: ReadOptions, places: Places) -> Batch:
     """A record for each text, by the `--tokens` rule."""
-    return tokenise_spans(*string_buffers(texts), rule, places)
+    return tokenise_spans(*string_buffers(texts), options, places)
 
 
-def tokenise_spans(text: Array, bounds: Array, rule: str | None, places: Places) -> Batch:
+def tokenise_spans(text: Array, bounds: Array, options: ReadOptions, places: Places) -> Batch:
     """The same for the UTF-8 texts between `bounds`."""
-    unit, _, width = (rule or "words").partition(":")
+    unit, _, width = (options.tokens or "words").partition(":")
     starts, ends = bounds[:-1].copy(), bounds[1:].copy()
     # The kernel folds ASCII itself. Other texts are folded here, and appended.
     foreign = np.unique(np.searchsorted(bounds, np.flatnonzero(text > 0x7F), "right") - 1)
-    folded = [_fold(text[starts[record] : ends[record]].tobytes()) for record in foreign.tolist()]
+    originals = [text[starts[record] : ends[record]].tobytes() for record in foreign.tolist()]
+    folded = [_fold(original, options.legacy_keys) for original in originals]
+    is_affected = options.legacy_keys and any(
+        _IGNORABLE.search(own.decode(errors="replace")) for own in originals
+    )
+    del originals
     edges = len(text) + np.cumsum([0, *map(len, folded)])
     starts[foreign], ends[foreign] = edges[:-1], edges[1:]
     text = np.frombuffer(b"".join((text.data, *folded)), np.uint8)
@@ -57,20 +74,24 @@ def tokenise_spans(text: Array, bounds: Array, rule: str | None, places: Places)
         offsets,
         keys,
     )
-    return count_tokens(offsets, keys[: offsets[-1]], places)
+    del clean, units, text
+    batch = count_tokens(offsets, keys[: offsets[-1]], places)
+    return dataclasses.replace(batch, caveat=_LEGACY_CAVEAT) if is_affected else batch
 
 
-def _fold(text: bytes) -> bytes:
+def _fold(text: bytes, keeps_ignorable: bool) -> bytes:
     """Line by line, since a long text often has just a name or two outside ASCII."""
     return b"\n".join(
         [
-            line.lower() if line.isascii() else _fold_line(line.decode(errors="replace"))
+            line.lower() if line.isascii() else _fold_line(line.decode(errors="replace"), keeps_ignorable)
             for line in text.split(b"\n")
         ]
     )
 
 
-def _fold_line(text: str) -> bytes:
+def _fold_line(text: str, keeps_ignorable: bool) -> bytes:
+    if not keeps_ignorable:
+        text = _IGNORABLE.sub("", text)
     text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
     for character in set(text) - _classified:
         category = unicodedata.category(character)

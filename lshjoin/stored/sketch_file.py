@@ -129,7 +129,7 @@ def write_sketches(
                 else pa.nulls(len(sizes), kind)
                 for name, kind in id_fields.items()
             ]
-            checksum.add(sizes, values, *map(value_keys, columns[2:]))
+            checksum.add(sizes, values, *map(_id_keys, columns[2:]))
             waiting.append(pa.record_batch(columns, schema=schema))
             if sum(map(len, waiting)) * row_bytes >= _GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(waiting))
@@ -196,13 +196,18 @@ def read_sketch_rows(source: Any) -> Iterator[SketchRows]:
                 as_numpy(batch[0], np.uint32),
                 as_numpy(batch[1], np.uint64 if bits == 1 else np.uint16).reshape(len(batch), -1),
             )
-            checksum.add(sizes, values, *map(value_keys, batch.columns[2:]))
+            checksum.add(sizes, values, *map(_id_keys, batch.columns[2:]))
             cut, left_rows = min(left_rows, len(batch)), max(left_rows - len(batch), 0)
             for side, part in enumerate((slice(0, cut), slice(cut, len(batch)))):
                 if part.start < part.stop:
                     ids = batch[_ID_COLUMNS[side]][part] if _ID_COLUMNS[side] in batch.schema.names else None
                     yield SketchRows(side, sizes[part], values[part], ids)
         checksum.check(stream.name, file)
+
+
+def _id_keys(ids: pa.Array) -> Array:
+    """The ids as the checksum covers them, which is the same in every version of the format."""
+    return value_keys(ids, legacy=True)
 
 
 def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:

@@ -63,11 +63,11 @@ def _item_batches(items: Iterator[Any], options: ReadOptions) -> Iterator[Batch]
         if all(item is None or isinstance(item, str) for item in part):
             yield tokenise(
                 pa.array([(item or "").encode(errors="replace") for item in part], pa.large_string()),
-                options.tokens,
+                options,
                 places,
             )
         else:
-            yield _plain_lists(part, places, options) or _collections(part, places)
+            yield _plain_lists(part, places, options) or _collections(part, places, options.legacy_keys)
 
 
 def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batch | None:
@@ -75,7 +75,7 @@ def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batc
     kinds = set(map(type, items)) - {type(None)}
     if not kinds <= {list, tuple, set, np.ndarray}:
         return None
-    if np.ndarray not in kinds and (batch := _string_lists(items, places)) is not None:
+    if np.ndarray not in kinds and (batch := _string_lists(items, places, options.legacy_keys)) is not None:
         return batch
     try:
         lists = pa.array(items)
@@ -88,21 +88,23 @@ def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batc
         return vector_batch(lists, places, options)
     if values.null_count or not (pa.types.is_integer(values.type) or pa.types.is_string(values.type)):
         return None
-    return count_tokens(lists.offsets.to_numpy().astype(np.int64), value_keys(values), places)
+    return count_tokens(
+        lists.offsets.to_numpy().astype(np.int64), value_keys(values, options.legacy_keys), places
+    )
 
 
-def _string_lists(items: list[Any], places: Places) -> Batch | None:
+def _string_lists(items: list[Any], places: Places, legacy_keys: bool) -> Batch | None:
     """`join` walks strings twice as fast as Arrow does. None if a token is no string, or holds the separator."""
     try:
         text = "\0".join(map("\0".join, filter(None, items)))
     except TypeError:
         return None
     offsets = np.cumsum([0, *(len(item or ()) for item in items)])
-    keys = separated_keys(text.encode(errors="surrogatepass"))
+    keys = separated_keys(text.encode(errors="surrogatepass"), legacy_keys)
     return count_tokens(offsets, keys, places) if len(keys) == offsets[-1] else None
 
 
-def _collections(items: list[Any], places: Places) -> Batch:
+def _collections(items: list[Any], places: Places, legacy_keys: bool) -> Batch:
     tokens: list[bytes] = []
     weights: list[float] = []
     offsets = np.zeros(len(items) + 1, np.int64)
@@ -125,7 +127,7 @@ def _collections(items: list[Any], places: Places) -> Batch:
             ) from None
         offsets[record + 1] = len(tokens)
     stated = np.array([isinstance(item, Mapping) for item in items])
-    keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()))
+    keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()), legacy_keys)
     return (
         with_weights(Batch(offsets, keys, None, places, stated=stated), np.array(weights))
         if weights

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from lshjoin.errors import InputError
 from lshjoin.records.batch import Batch, count_tokens, keep_entries
+from lshjoin.records.formats.block_keys import block_keys, legacy_caveat
 from lshjoin.records.formats.vectors import holds_vectors, vector_batch
 from lshjoin.records.keys import value_keys
 from lshjoin.records.lines import refuse_unless_skipping
@@ -35,7 +36,7 @@ class Selection:
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
         self._labels = [
-            name for name in (options.id_column, options.block_by, *options.show) if name is not None
+            name for name in (options.id_column, *options.block_by, *options.show) if name is not None
         ]
 
     @property
@@ -59,7 +60,8 @@ class Selection:
     def batch(self, rows: Rows) -> Batch:
         split = len(rows.columns) - len(self._labels)
         content, labels = rows.columns[:split], dict(zip(self._labels, rows.columns[split:], strict=True))
-        ids, block_by, skipped = labels.get(self.options.id_column), self.options.block_by, set(rows.skipped)  # type: ignore[arg-type]
+        ids, skipped = labels.get(self.options.id_column), set(rows.skipped)  # type: ignore[arg-type]
+        block_columns, legacy = [labels[name] for name in self.options.block_by], self.options.legacy_keys
         try:
             if ids is not None and (missing := set(_missing(ids).tolist()) - skipped):
                 refuse_unless_skipping(
@@ -69,7 +71,8 @@ class Selection:
                 kept = pa.array(np.arange(len(ids)), mask=np.isin(np.arange(len(ids)), list(skipped)))
                 content, ids = [column.take(kept) for column in content], ids.take(kept)
             batch = _content(content, rows.places, self.options)
-            blocks = value_keys(labels[block_by]) if block_by else None
+            blocks = block_keys(block_columns, legacy) if block_columns else None
+            caveat = legacy_caveat(block_columns[0]) if block_columns and legacy else None
         except pa.ArrowException as error:
             raise InputError(
                 f"{rows.places.describe(0)} on: a column is not text, numbers or tokens ({error}); "
@@ -79,6 +82,7 @@ class Selection:
             batch,
             labels=Labels(ids, {name: labels[name] for name in self.options.show}),
             blocks=blocks,
+            caveat=caveat or batch.caveat,
             skipped=len(skipped) + batch.skipped,
         )
 
@@ -160,7 +164,7 @@ def _content(columns: list[pa.Array], places: Places, options: ReadOptions) -> B
             if len(texts) == 1
             else pc.binary_join_element_wise(*texts, pa.scalar(" ", pa.large_string()))
         )
-        return tokenise(joined, options.tokens, places)
+        return tokenise(joined, options, places)
     if len(columns) > 1 or options.tokens:
         raise InputError(
             f"{places.name}: a column of lists or bits is no text; give it alone, and without --tokens"
@@ -173,4 +177,4 @@ def _content(columns: list[pa.Array], places: Places, options: ReadOptions) -> B
     )
     if values.null_count:
         offsets = keep_entries(offsets, values.is_valid().to_numpy(zero_copy_only=False))
-    return count_tokens(offsets, value_keys(values.drop_null()), places)
+    return count_tokens(offsets, value_keys(values.drop_null(), options.legacy_keys), places)

@@ -21,7 +21,7 @@ _SPMF_HEADER = re.compile(rb"(?:@(?:CONVERTED_FROM_\w+|ITEM=-?\d+=.*)[ \t]*\n)*"
 def read_sets(text: Text, options: ReadOptions, run: Run) -> Iterator[Batch]:
     """A record for each line, blank ones included, but none for the `@` header of SPMF."""
     if options.tokens:
-        return run.map(lambda chunk: _parse_text(chunk, options.tokens), text.chunks())
+        return run.map(lambda chunk: _parse_text(chunk, options), text.chunks())
     return run.map(_parse_sets, _without_header(text.pieces()))
 
 
@@ -39,12 +39,12 @@ def _places(chunk: Chunk) -> Places:
     return Places(chunk.name, "line", range(chunk.first_line, chunk.first_line + chunk.lines))
 
 
-def _parse_text(chunk: Chunk, rule: str | None) -> Batch:
+def _parse_text(chunk: Chunk, options: ReadOptions) -> Batch:
     from lshjoin.records.text import tokenise_spans  # its tables take longer than reading a small file
 
     text = np.frombuffer(chunk.text, np.uint8)
     return tokenise_spans(
-        text, np.concatenate(([0], np.flatnonzero(text == NEWLINE) + 1)), rule, _places(chunk)
+        text, np.concatenate(([0], np.flatnonzero(text == NEWLINE) + 1)), options, _places(chunk)
     )
 
 
