@@ -81,7 +81,12 @@ class SavedIndex:
 
     def settings_for(self, sources: Sequence[Source], given: Settings) -> Settings:
         """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
-        options, kind = self.header.options, source_kind(sources, given) or self.header.details["source"]
+        options, own_kind = self.header.options, self.header.details["source"]
+        try:
+            kind = source_kind(sources, given) or own_kind
+        except InputError:  # the content alone does not tell, so the index's own options do
+            kind = "sets" if options["tokens"] and own_kind != "csv" else own_kind
+            given = given.replace(format="csv") if kind == "csv" else given
         given = given.inherit({name: options[name] for name in _FIXED}, self.name)
         usual = {
             name: options.get(name)
@@ -90,7 +95,7 @@ class SavedIndex:
         }
         particular = FORMATS[kind].options if kind in FORMATS else ("tokens",)
         unfit = {name for name in PARTICULAR_OPTIONS if name not in particular}
-        unfit |= set() if kind == self.header.details["source"] else set(_OF_A_FILE)
+        unfit |= set() if kind == own_kind else set(_OF_A_FILE)
         settings = given.replace(
             **{
                 name: None if name in unfit else value

@@ -9,7 +9,7 @@ from lshjoin.errors import InputError
 from lshjoin.options import DISTANCES, SET_MEASURES, default_measure
 from lshjoin.records.batch import Batch, with_origin
 from lshjoin.records.dense import CommonForm, as_sparse, bit_batch, rows_of
-from lshjoin.records.model import Form
+from lshjoin.records.model import Form, Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.run import Run
 
@@ -33,15 +33,20 @@ def adapted(batches: Iterable[Batch], options: ReadOptions, run: Run) -> Iterato
             common.add(batch.form, batch.places)
             has_rows |= batch.form is not None
             if has_rows and common.is_sparse:
-                raise InputError(
-                    f"{batch.places.describe(0)} on: the column mixes vectors with tokens; "
-                    "write every number of a vector with a decimal point"
-                )
+                raise mixed_column(batch.places)
         if options.measure == "hamming" and not has_warned and (has_warned := _has_levels(batch)):
             run.warn(
                 f"hamming takes each non-zero value of {batch.places.name} for a 1; did you mean -m manhattan?"
             )
         yield _adapt(batch, options)
+
+
+def mixed_column(places: Places) -> InputError:
+    """The error for a column whose records at `places` are not of the kind that the earlier ones are."""
+    return InputError(
+        f"{places.describe(0)} on: the column mixes vectors with tokens; "
+        "write every number of a vector with a decimal point"
+    )
 
 
 def _values(batch: Batch) -> np.ndarray:

@@ -35,12 +35,14 @@ _DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Callable[[Any], Any]] = {
 
 
 class Piece(NamedTuple):
-    """Whole lines of a plain file of the format `kind`, as a range of bytes."""
+    """Whole lines of a plain file, as a range of bytes, with all that was settled for the file as a whole."""
 
     start: int
     stop: int
-    kind: str
+    kind: str  # the format
+    columns: Any = None  # for JSON Lines, its `JsonColumns`
     first_line: int = 1
+    encoding: str | None = None  # None while all lines before the piece are ASCII
 
 
 class Spooled(os.PathLike[str]):

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from lshjoin.errors import InputError
+from lshjoin.records.adapt import mixed_column
 from lshjoin.records.batch import Batch
 from lshjoin.records.collect import label_bytes
 from lshjoin.records.files import InputFile, Piece, Spooled, stamp
 from lshjoin.records.fingerprint import Fingerprint, content_sums
 from lshjoin.records.formats.table import file_batches, identify
-from lshjoin.records.lines import marked_encoding
+from lshjoin.records.lines import Text, apparent_encoding, count_line_ends, marked_encoding
 from lshjoin.records.model import MAX_RECORDS, Form
 from lshjoin.records.options import ReadOptions
 from lshjoin.records.read import warn_of_skipped
@@ -53,18 +54,23 @@ def read_shards(
         for piece in _pieces(source, options)
     ]
     counted = runner.each(
-        "read", "counting lines", _count_lines, [(source, piece) for _, source, piece in pieces if piece]
+        "read", "counting lines", _survey_piece, [(source, piece) for _, source, piece in pieces if piece]
     )
-    lines, arguments, line = (done.result["lines"] for done in counted), [], 1
+    surveys, arguments = (done.result for done in counted), []
+    line, encoding = 1, None
     for _, source, piece in pieces:
         if piece:
-            line = line if piece.start else 1
-            piece, line = piece._replace(first_line=line), line + next(lines)
+            if piece.start == 0:
+                line, encoding = 1, None
+            survey = next(surveys)
+            piece = piece._replace(first_line=line, encoding=encoding)
+            line, encoding = line + survey["lines"], encoding or survey["encoding"]
         arguments.append((source, piece, options, runner.room))
     done = runner.each("read", "reading", _read_piece, arguments)
     collection = collection_of(
         [(side, own) for (side, *_), own in zip(pieces, done, strict=True)], len(sides)
     )
+    _check_one_kind(collection)
     entries = [entry for _, result in done for entry in result["shards"]]
     lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
     facts = Facts(
@@ -110,6 +116,14 @@ def collection_of(tasks: Sequence[tuple[int, Done]], sides: int) -> Collection:
     )
 
 
+def _check_one_kind(collection: Collection) -> None:
+    """Refuse a file that has vectors in one piece and tokens in another, as reading it whole would."""
+    is_dense: dict[tuple[int, str], bool] = {}
+    for shard in (shard for shard in collection.shards if shard.tokens):
+        if is_dense.setdefault((shard.side, shard.name), bool(shard.form)) != bool(shard.form):
+            raise mixed_column(shard.places())
+
+
 def _fingerprint(collection: Collection, side: int) -> str:
     digest = Fingerprint()
     for shard in collection.shards:
@@ -128,8 +142,14 @@ def _pieces(source: Spooled, options: ReadOptions) -> Iterator[Piece | None]:
             and not options.encoding
             and marked_encoding(file.start)[1] in (None, "utf-8")
         )
-        kind = identify(file, options, Run(1, "silent"))[0] if is_plain else None
-    if kind not in _SPLITTABLE:
+        kind, text = identify(file, options, Run(1, "silent")) if is_plain else (None, None)
+        columns = None
+        if kind == "jsonl" and isinstance(text, Text):
+            from lshjoin.records.formats.jsonl import settled_columns
+            from lshjoin.records.formats.rows import Selection
+
+            columns = settled_columns(text, Selection(options))
+    if kind not in _SPLITTABLE or (kind == "jsonl" and columns is None):
         yield None
         return
     cuts = {0, size}
@@ -138,19 +158,19 @@ def _pieces(source: Spooled, options: ReadOptions) -> Iterator[Piece | None]:
             stream.seek(place)
             if stream.readline(1 << 20).endswith(b"\n"):
                 cuts.add(stream.tell())
-    yield from (Piece(start, stop, str(kind)) for start, stop in itertools.pairwise(sorted(cuts)))
+    yield from (Piece(start, stop, str(kind), columns) for start, stop in itertools.pairwise(sorted(cuts)))
 
 
-def _count_lines(folder: Path, run: Run, source: Spooled, piece: Piece) -> dict[str, Any]:
-    lines, last = 0, b""
+def _survey_piece(folder: Path, run: Run, source: Spooled, piece: Piece) -> dict[str, Any]:
+    """Count the piece's lines, and note the encoding that its first bytes outside ASCII suggest."""
+    lines, last, encoding = 0, b"", None
     with InputFile(source, piece=piece) as file:
         while block := file.read(1 << 20):
-            lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)) - (
-                last + block[:1] == b"\r\n"
-            )
-            lines += block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0
-            last = block[-1:]
-    return {"lines": lines}
+            lines += count_line_ends(block) - (last[-1:] + block[:1] == b"\r\n")
+            # A character may be cut in two. The last bytes before it are otherwise ASCII, or have decided already.
+            encoding = encoding or apparent_encoding(last + block)
+            last = block[-3:]
+    return {"lines": lines, "encoding": encoding}
 
 
 def _read_piece(

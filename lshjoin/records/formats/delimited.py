@@ -4,7 +4,7 @@ Arrow reads the chunks that hold no quoting. It accepts broken quoting in silenc
 line, so the others go through Python's strict reader.
 """
 
-import csv
+import importlib.util
 import io
 import itertools
 import re
@@ -18,13 +18,26 @@ import pyarrow.csv
 from lshjoin.errors import InputError
 from lshjoin.records.files import plain_name
 from lshjoin.records.formats.rows import Rows, Selection, matching_columns
-from lshjoin.records.lines import CHUNK_BYTES, MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
+from lshjoin.records.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
 from lshjoin.records.model import Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.run import Run
 
 _MOST_TITLE_LINES = 20
 _ROWS_PER_PART = 1 << 14
+
+
+def _own_csv_module() -> Any:
+    """A private instance of Python's CSV parser, whose limit on a field's size is not the host program's."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(MAX_LINE_BYTES)
+    return module
+
+
+csv = _own_csv_module()
 
 
 class Dialect(NamedTuple):
@@ -36,7 +49,6 @@ class Dialect(NamedTuple):
 
 def csv_rows(text: Text, selection: Selection, run: Run) -> Iterator[Rows]:
     """The rows under the header. A blank line is no row, and nor is one of separators alone."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     if not text.sample(1):
         return
     dialect = find_dialect(text, selection)
@@ -47,50 +59,70 @@ def csv_rows(text: Text, selection: Selection, run: Run) -> Iterator[Rows]:
         yield from [rows] if rows else _careful_rows(chunk, chunks, dialect, wanted, selection.options)
 
 
+class _Header(NamedTuple):
+    """A row that may be the header, as one delimiter splits it."""
+
+    delimiter: str
+    cells: list[str]
+    expected_names: int  # how many of the columns that the options name it has
+    has_several_names: bool
+    lines_above: int
+    last_line: int
+
+    def merit(self) -> tuple[int, bool, int, int]:
+        return self.expected_names, self.has_several_names, -self.lines_above, len(self.cells)
+
+
 def find_dialect(text: Text, selection: Selection) -> Dialect:
-    """The header is the first row that names the most expected columns, with only titles above it."""
+    """Find the delimiter and the header: the first row that names the most expected columns, below any titles."""
     options, sample = selection.options, text.first.text.decode()
-    usual = "\t" if plain_name(text.name).suffix in (".tsv", ".tab") else ","
     declared = re.match(r'"?sep=(.)"?\n', sample)  # Excel's own line
-    delimiters = options.separator or (declared[1] if declared else usual + ",\t;|")
-    choices = []
-    for delimiter in dict.fromkeys(delimiters):
-        reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=delimiter != " ")
-        above = 0
-        for cells in itertools.islice(reader, _MOST_TITLE_LINES):
-            filled = sum(bool(cell.strip()) for cell in cells)
-            if filled and not (declared and above == 0):
-                named = sum(bool(matching_columns(cells, name)) for name in selection.expected)
-                choices.append(
-                    (
-                        (
-                            0 if options.no_header else named,
-                            filled > 1 and not options.no_header,
-                            -above,
-                            len(cells),
-                        ),
-                        delimiter,
-                        cells,
-                        above,
-                        reader.line_num,
-                    )
-                )
-                if filled > 1 or options.no_header:
-                    break
-            above = reader.line_num
-    if not choices:
+    if options.separator:
+        delimiters = options.separator
+    elif declared:
+        delimiters = declared[1]
+    else:
+        delimiters = "\t,;|" if plain_name(text.name).suffix in (".tsv", ".tab") else ",\t;|"
+    headers = [
+        header
+        for delimiter in delimiters
+        for header in _possible_headers(sample, delimiter, selection, skips_first=bool(declared))
+    ]
+    if not headers:
         raise InputError(
             f"{text.name}: has no header in its first {_MOST_TITLE_LINES} lines; give --skip-rows"
         )
-    if not any(choice[0][0] for choice in choices):  # with no name to go by, a first line is no title
-        choices = [choice for choice in choices if choice[3] == min(other[3] for other in choices)]
-    _, delimiter, names, above, below = max(choices, key=lambda choice: choice[0])
-    quoted = delimiter != "\t" or _quotes_enclose(
-        sample.split("\n", above)[-1], complete=len(text.first.text) < CHUNK_BYTES // 2
-    )
+    if not any(
+        header.expected_names for header in headers
+    ):  # with no name to go by, a first line is no title
+        topmost = min(header.lines_above for header in headers)
+        headers = [header for header in headers if header.lines_above == topmost]
+    best = max(headers, key=_Header.merit)
+    table = sample.split("\n", best.lines_above)[-1]
+    quoted = best.delimiter != "\t" or _quotes_enclose(table, complete=text.first.is_last)
     if options.no_header:
-        return Dialect(delimiter, quoted, [str(place + 1) for place in range(len(names))], above)
-    return Dialect(delimiter, quoted, names, below)
+        numbers = [str(place + 1) for place in range(len(best.cells))]
+        return Dialect(best.delimiter, quoted, numbers, best.lines_above)
+    return Dialect(best.delimiter, quoted, best.cells, best.last_line)
+
+
+def _possible_headers(
+    sample: str, delimiter: str, selection: Selection, skips_first: bool
+) -> Iterator[_Header]:
+    """The filled rows up to the first that has several cells. Those before it may be titles."""
+    reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    above = 0
+    for cells in itertools.islice(reader, _MOST_TITLE_LINES):
+        filled = sum(bool(cell.strip()) for cell in cells)
+        if filled and not (skips_first and above == 0):
+            if selection.options.no_header:
+                yield _Header(delimiter, cells, 0, False, above, reader.line_num)
+                return
+            named = sum(bool(matching_columns(cells, name)) for name in selection.expected)
+            yield _Header(delimiter, cells, named, filled > 1, above, reader.line_num)
+            if filled > 1:
+                return
+        above = reader.line_num
 
 
 def _quotes_enclose(sample: str, complete: bool) -> bool:
@@ -136,6 +168,11 @@ def _plain_rows(chunk: Chunk, dialect: Dialect, wanted: list[int]) -> Rows | Non
     return Rows(places, [table[names[place]].combine_chunks() for place in wanted])
 
 
+def _lines_as_saved(chunk: Chunk) -> Iterator[str]:
+    """The lines with their own endings, which are part of the value inside a quoted field."""
+    return io.StringIO((chunk.as_saved or chunk.text).decode(), newline="")
+
+
 def _careful_rows(
     chunk: Chunk, later: Iterator[Chunk], dialect: Dialect, wanted: list[int], options: ReadOptions
 ) -> Iterator[Rows]:
@@ -144,12 +181,12 @@ def _careful_rows(
 
     def lines() -> Iterator[str]:
         nonlocal lines_drawn
-        yield from io.StringIO(chunk.text.decode())
+        yield from _lines_as_saved(chunk)
         for more in later:
             lines_drawn += more.lines
-            yield from io.StringIO(more.text.decode())
+            yield from _lines_as_saved(more)
 
-    quoting: Any = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
+    quoting = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
     reader = csv.reader(lines(), delimiter=dialect.delimiter, quoting=quoting, strict=True)
     while reader.line_num < lines_drawn:
         rows: list[list[str] | None] = []
