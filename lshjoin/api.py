@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.options import MOST_THREADS, check_range
-from lshjoin.runtime.atomic import check_outputs
+from lshjoin.runtime.atomic import check_outputs, publishing_together
+from lshjoin.runtime.forks import fork_lock
+from lshjoin.runtime.limits import check_address_space
 from lshjoin.settings import Settings
 
 if TYPE_CHECKING:
@@ -81,7 +83,8 @@ def join(
 
     The schema's metadata holds, as JSON under `lshjoin`, the options and the guaranteed recall.
     """
-    import pyarrow as pa
+    with _importing():
+        import pyarrow as pa
 
     schema, batches = _join(data, right, {"threshold": threshold, "top_k": top_k, "sort": sort}, options)
     return pa.Table.from_batches(batches, schema)
@@ -113,15 +116,19 @@ def dedup(
 
     With `output`, the kept records of the files in `data` are written there, in their own format.
     """
-    from lshjoin.jobs.dedup import deduplicate
+    with _importing():
+        from lshjoin.jobs.dedup import deduplicate
 
     settings, run = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
     left, right, path = _required(data), _sources(right), None if output is None else Path(output)
     check_outputs([path], [*left, *right, settings.get("pairs")])
-    with deduplicate(left, right, settings, run, path, writes_records=path is not None) as (
-        clusters,
-        header,
-        _,
+    with (
+        publishing_together([path]),
+        deduplicate(left, right, settings, run, path, writes_records=path is not None) as (
+            clusters,
+            header,
+            _,
+        ),
     ):
         return clusters.table().replace_schema_metadata(header.metadata())
 
@@ -138,7 +145,8 @@ def evaluate(
     **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
-    from lshjoin.jobs.evaluate import evaluate_pairs
+    with _importing():
+        from lshjoin.jobs.evaluate import evaluate_pairs
 
     settings, run = _start(
         {"threshold": threshold, "truth": truth, "sample": sample, "top_k": top_k}, options, Options
@@ -164,7 +172,8 @@ class Index:
         **options: Unpack[IndexOptions],
     ) -> "Index":
         """Save `data` at `path`, for queries at this threshold or above, and open it."""
-        from lshjoin.jobs.index import build_index
+        with _importing():
+            from lshjoin.jobs.index import build_index
 
         settings, run = _start({"threshold": threshold}, options, IndexOptions)
         check_outputs([Path(path)], sources := _required(data))
@@ -173,7 +182,8 @@ class Index:
 
     def add(self, data: Data, **options: Unpack[IndexOptions]) -> None:
         """Append the records, all or none. They are numbered on from `len(self)`."""
-        from lshjoin.jobs.index import add_to_index
+        with _importing():
+            from lshjoin.jobs.index import add_to_index
 
         settings, run = _start({}, options, IndexOptions)
         add_to_index(_required(data), settings, self.path, run)
@@ -188,9 +198,10 @@ class Index:
         **options: Unpack[IndexOptions],
     ) -> "pa.Table":
         """What `join(data, right=...)` gives: `left` is the query, and `right` the indexed record."""
-        import pyarrow as pa
+        with _importing():
+            import pyarrow as pa
 
-        from lshjoin.jobs.query import Query
+            from lshjoin.jobs.query import Query
 
         settings, run = _start({"threshold": threshold, "top_k": top_k}, options, IndexOptions)
         job = Query(self._current(), _required(data), settings, run)
@@ -212,7 +223,8 @@ class Index:
         self.close()
 
     def _current(self) -> "SavedIndex":
-        from lshjoin.index.saved import SavedIndex
+        with _importing():
+            from lshjoin.index.saved import SavedIndex
 
         if (saved := self._saved) is None or not saved.file.is_current():
             saved = self._saved = SavedIndex(self.path)
@@ -222,7 +234,9 @@ class Index:
 def _join(
     data: Data, right: Data, arguments: dict[str, Any], options: SearchOptions
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
-    from lshjoin.jobs.open_join import open_join
+    with _importing():
+        from lshjoin.jobs.open_join import open_join
+        from lshjoin.runtime.blas import pause_blas_limit, resume_blas_limit
 
     settings, run = _start(arguments, options, SearchOptions)
     stack = contextlib.ExitStack()
@@ -232,9 +246,18 @@ def _join(
 
     def batches() -> Iterator["pa.RecordBatch"]:
         with stack:  # the files of any tasks last until the rows are drawn
-            yield from job.rows(settings.get("sort", False))
+            for batch in job.rows(settings.get("sort", False)):
+                pause_blas_limit(run)
+                yield batch
+                resume_blas_limit(run)
 
     return job.columns.schema.with_metadata(job.header(settings).metadata()), batches()
+
+
+def _importing() -> contextlib.AbstractContextManager[object]:
+    """Guard the import of the heavy libraries, which a call puts off until it needs them."""
+    check_address_space()
+    return fork_lock()
 
 
 def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[Settings, "Run"]:

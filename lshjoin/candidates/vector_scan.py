@@ -49,6 +49,7 @@ class VectorSpace(Space):
         self, points: Points, measure: Measure, head: int, axes: Array | None, run: Run, tile: int = TILE
     ) -> None:
         self._measure, self._power, self._products = measure, power_of(measure), uses_products(measure, head)
+        self._run = run
         short, self._lengths, self._scale = _shorten(points, self._power, head, axes, self._products, run)
         super().__init__(points, short[:, : min(head, _BOX_COORDINATES)], tile)
         self._short, self._lengths = short[self.order], self._lengths[self.order]
@@ -59,7 +60,7 @@ class VectorSpace(Space):
             self._short[:, -1] = -(self._lengths**2) * (1 - 2 * self._error) / 2
 
     def _working(self) -> contextlib.AbstractContextManager[object]:
-        return one_blas_thread() if self._products else contextlib.nullcontext()
+        return one_blas_thread(self._run) if self._products else contextlib.nullcontext()
 
     def _gaps(self, tile: int, others: slice) -> Array:
         apart = np.maximum(self._lows[others] - self._highs[tile], self._lows[tile] - self._highs[others])
@@ -117,7 +118,7 @@ def _shorten(
         if head < width:
             short[part, head] = np.maximum(whole - kept, 0) ** (1 / power)
 
-    with one_blas_thread():
+    with one_blas_thread(run):
         run.each(shorten, spans, "indexing")
     return short, lengths, float(scale)
 

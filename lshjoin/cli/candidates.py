@@ -35,7 +35,7 @@ def candidates(inputs: tuple[str, ...], **values: Any) -> None:
       lshjoin candidates sketch.parquet -t 0.8 --method lsh -o candidates.parquet
     """
     output_format(values["output"])
-    settings, run = shared.start(values, inputs)
+    settings, run = shared.start(values, inputs, prints=not values["output"])
 
     from lshjoin.jobs.candidates import write_candidates
 

@@ -1,5 +1,6 @@
 """`lshjoin dedup`."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -53,7 +54,7 @@ def dedup(inputs: tuple[str, ...], **values: Any) -> None:
     """
     output, clusters_path = values["output"], values["clusters"]
     output_format(clusters_path)
-    settings, run = shared.start(values, inputs, [clusters_path])
+    settings, run = shared.start(values, inputs, prints=not (output or clusters_path))
 
     from lshjoin.jobs.dedup import deduplicate
     from lshjoin.results.writers import write_rows
@@ -69,13 +70,18 @@ def dedup(inputs: tuple[str, ...], **values: Any) -> None:
                 write_rows(
                     clusters.batches(), next(clusters.batches()).schema, clusters_path, header.metadata(), run
                 )
+        # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
+        shared.finish(report, _summary(report, output, clusters_path), settings, run)
+
+
+def _summary(report: dict[str, Any], output: Path | None, clusters_path: Path | None) -> list[str]:
     largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
         f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""
     )
     wrote = (
         describe_output(report["kept"], "record", output)
-        if writes_records
+        if output or not clusters_path
         else f"wrote the clusters to {clusters_path}"
     )
-    shared.finish(report, [describe_records(report), describe_search(report), outcome, wrote], settings, run)
+    return [describe_records(report), describe_search(report), outcome, wrote]

@@ -7,8 +7,8 @@ import click
 from lshjoin.cli import shared
 from lshjoin.evaluation.page import check_plotting, render_page
 from lshjoin.evaluation.tables import headline, sections
-from lshjoin.runtime.atomic import atomic_write
-from lshjoin.runtime.messages import percent_down, printable
+from lshjoin.runtime.atomic import atomic_write, publish
+from lshjoin.runtime.messages import percent_down, printable, say
 
 _RECALL_NOT_MET = 3
 
@@ -66,7 +66,8 @@ def evaluate(result: str, inputs: tuple[str, ...], **values: Any) -> int:
     """
     if values["html"]:
         check_plotting()
-    settings, run = shared.start(values, [result, *inputs, values["truth"]], [values["html"]])
+    only_prints = not (values["quiet"] or values["output"] or values["html"])
+    settings, run = shared.start(values, [result, *inputs, values["truth"]], prints=only_prints)
 
     from lshjoin.jobs.evaluate import evaluate_pairs
 
@@ -76,6 +77,7 @@ def evaluate(result: str, inputs: tuple[str, ...], **values: Any) -> int:
     if values["html"]:
         with atomic_write(values["html"]) as file:
             file.write(render_page(report).encode(errors="replace"))
+    publish()
     if not values["quiet"]:
         _print_columns([list(line) for line in headline(report)])
         for section in sections(report):
@@ -87,9 +89,7 @@ def evaluate(result: str, inputs: tuple[str, ...], **values: Any) -> int:
             if report["recall"] is None
             else percent_down(report["recall"])
         )
-        click.echo(
-            f"lshjoin: the recall is {measured}, but --min-recall is {values['min_recall']:g}", err=True
-        )
+        say(f"lshjoin: the recall is {measured}, but --min-recall is {values['min_recall']:g}")
         return _RECALL_NOT_MET
     return 0
 

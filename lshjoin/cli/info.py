@@ -22,7 +22,7 @@ def info(file: str, as_json: bool, **values: Any) -> None:
     Example:
       lshjoin info sketch.parquet --json
     """
-    settings, run = shared.start(values, [file])
+    settings, run = shared.start(values, [file], prints=True)
 
     from lshjoin.jobs.info import describe_file
 

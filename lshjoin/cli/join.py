@@ -48,7 +48,7 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
         raise OptionError(
             "--explain plans a search for all pairs; give -t or --radius, and leave out --pairs"
         )
-    settings, run = shared.start(values, inputs)
+    settings, run = shared.start(values, inputs, prints=values["explain"] or not values["output"])
 
     from lshjoin.jobs.join import Join
     from lshjoin.jobs.load import load
@@ -61,7 +61,8 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
         return
     with open_join(inputs, values["right"], settings, run, is_parquet) as (job, settings):
         job.write(values["output"], settings)
-    shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, run)
+        # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
+        shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, run)
 
 
 def _explain(job: "Join") -> None:

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -22,14 +22,42 @@ from lshjoin.cli.query import query
 from lshjoin.cli.sketch import sketch
 from lshjoin.cli.warmup import warmup
 from lshjoin.errors import LshjoinError, OptionError
+from lshjoin.runtime.descriptors import occupy_closed_outputs
+from lshjoin.runtime.limits import describe_exhaustion, spare_address_space
 from lshjoin.runtime.memory import reuse_freed_memory
-from lshjoin.runtime.messages import printable
+from lshjoin.runtime.messages import say
 from lshjoin.version import VERSION
 
-_CLOSED_PIPE = 141  # what a shell reports for a program that SIGPIPE ended
+
+class _Stopped(BaseException):
+    """A signal or a closed pipe asked the run to end. It unwinds like Ctrl-C, so that drafts are removed."""
+
+    def __init__(self, number: int) -> None:
+        self.status = 128 + number  # This is what a shell reports for a program that the signal ended.
+
+
+class _Group(click.Group):
+    """The commands. click would end a run whose pipe is closed with status 1, so it never gets to see that."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _stopping_on_closed_pipe():  # --help and --version print while they are parsed.
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _stopping_on_closed_pipe():
+            return super().invoke(ctx)
+
+
+@contextlib.contextmanager
+def _stopping_on_closed_pipe() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise _Stopped(signal.SIGPIPE) from None
 
 
 @click.group(
+    cls=_Group,
     commands=[join, dedup, index, query, sketch, candidates, prune, evaluate, info, warmup],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
@@ -43,13 +71,6 @@ def cli() -> None:
     """
 
 
-class _Stopped(BaseException):
-    """A signal asked the run to end. It unwinds like Ctrl-C, so that drafts are removed."""
-
-    def __init__(self, number: int) -> None:
-        self.status = 128 + number
-
-
 def run_command(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     try:
@@ -60,23 +81,27 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "lshjoin"
         return _fail(f"{' '.join(error.format_message().split())} See `{command} --help`.", 2)
-    except LshjoinError as error:
-        return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
-    except MemoryError:
-        return _fail("out of memory; give a --memory that the machine can spare", 1)
-    except SystemExit:  # click's answer to a closed pipe, and the end of shell completion
-        if isinstance(sys.exception().__context__, BrokenPipeError):  # type: ignore[union-attr]
-            return _CLOSED_PIPE
-        raise
     except _Stopped as stop:
         return stop.status
+    except Exception as error:
+        # A limit can strike anywhere, and the code that meets it may blame a file that is not at fault.
+        if exhaustion := describe_exhaustion(error):
+            return _fail(exhaustion, 1)
+        if isinstance(error, LshjoinError):
+            return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
+        if isinstance(error, OSError) and error.strerror:
+            place = f"{error.filename}: " if error.filename else ""
+            return _fail(f"{place}{error.strerror}; check the paths, their permissions and the free space", 1)
+        raise
 
 
 def main() -> NoReturn:
+    occupy_closed_outputs()
     _stop_on_signals()
+    spare_address_space()
     reuse_freed_memory()
     status = run_command()
-    for stream in (sys.stdout, sys.stderr):
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     # Every output is closed by now. Tearing down numba and waiting for threads would only add time.
@@ -101,5 +126,5 @@ def _stop_on_signals() -> None:
 
 
 def _fail(message: str, status: int) -> int:
-    click.echo(f"lshjoin: error: {printable(message)}", err=True)
+    say(f"lshjoin: error: {message}")
     return status

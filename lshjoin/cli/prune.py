@@ -72,7 +72,7 @@ def prune(candidates: str, **values: Any) -> None:
     output_format(values["output"])
     if len(values["right"]) > 1:
         raise OptionError("a side is one sketch file; sketch its inputs together")
-    settings, run = shared.start(values, [candidates, values["sketch"]])
+    settings, run = shared.start(values, [candidates, values["sketch"]], prints=not values["output"])
 
     from lshjoin.jobs.prune import write_survivors
 

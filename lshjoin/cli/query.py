@@ -35,7 +35,7 @@ def query(index: Path, inputs: tuple[str, ...], **values: Any) -> None:
       lshjoin query corpus.index today.sets -o pairs.parquet
     """
     output_format(values["output"])
-    settings, run = shared.start(values, [index, *inputs])
+    settings, run = shared.start(values, [index, *inputs], prints=not values["output"])
     from lshjoin.index.saved import SavedIndex
     from lshjoin.jobs.query import Query
 

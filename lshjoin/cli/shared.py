@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from lshjoin.cli.arguments import check_arguments
 from lshjoin.cli.config import config_option, drop_overridden
 from lshjoin.options import DEFAULT_RECALL, MEASURES, METHODS, MOST_THREADS, TESTS, WEIGHTS
 from lshjoin.records.options import ERROR_POLICIES, FORMATS
-from lshjoin.runtime.atomic import atomic_write, check_outputs
+from lshjoin.runtime.atomic import atomic_write, check_outputs, publish, publishing_together
+from lshjoin.runtime.limits import check_address_space
 from lshjoin.settings import Settings
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path, readable=False)
 SOURCE = click.Path(allow_dash=True, readable=False)  # readers report a missing file, with exit status 1
 _PHASES = ("read", "prepare", "plan", "join", "write")
+_OUTPUTS = ("output", "clusters", "report", "html")  # These options name the files that a command writes.
 _SECTIONS = ("Options", "What is similar", "How to search", "Reading", "Output", "Running")
 
 
@@ -47,7 +50,16 @@ class Option(click.Option):
 
 
 class Command(click.Command):
-    """A command whose help lists its options by section."""
+    """A command whose outputs appear together, and whose help lists its options by section."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing:  # Shell completion parses unfinished lines.
+            check_arguments(ctx, args)
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with publishing_together(map(ctx.params.get, _OUTPUTS)):
+            return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
@@ -256,16 +268,18 @@ run_options = together(
 )
 
 
-def start(
-    values: dict[str, Any], inputs: Iterable[object], outputs: Iterable[Path | None] = ()
-) -> tuple[Settings, "Run"]:
-    """Check the options and the outputs, before any heavy import or work, and start the clock."""
+def start(values: dict[str, Any], inputs: Iterable[object], prints: bool = False) -> tuple[Settings, "Run"]:
+    """Check the options and the outputs, before any heavy import or work, and start the clock.
+
+    A command that `prints` its result needs standard output.
+    """
     settings = Settings(**drop_overridden(values))
     settings.strategy()
     sources = [*inputs, *values.get("right", ()), values.get("pairs")]
     if sources.count("-") > 1:
         raise click.UsageError("Standard input can be read only once.")
-    check_outputs([values.get("output"), values.get("report"), *outputs], sources)
+    check_outputs(map(values.get, _OUTPUTS), sources, prints)
+    check_address_space()
 
     from lshjoin.runtime.run import Run
 
@@ -278,7 +292,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def finish(report: dict[str, Any], summary: Iterable[str], settings: Settings, run: "Run") -> None:
-    """Write `--report`, with the run's times and memory added, and print the summary."""
+    """Write `--report`, with the run's times and memory added, publish every output, and print the summary."""
     from lshjoin.runtime.memory import peak_memory
 
     seconds = dict.fromkeys(_PHASES, 0.0) | run.seconds()
@@ -287,6 +301,7 @@ def finish(report: dict[str, Any], summary: Iterable[str], settings: Settings, r
             settings.get("report"),
             report | {"threads": run.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds},
         )
+    publish()
     *lines, last = summary
     for line in (*lines, f"{last} in {seconds['total']:.1f} s"):
         run.notice(line)

@@ -6,10 +6,13 @@ root points to, which the next writer cuts off.
 
 import contextlib
 import fcntl
+import io
 import json
 import mmap
 import os
+import shutil
 import struct
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator
@@ -19,7 +22,8 @@ from typing import IO, Any
 from lshjoin.errors import InputError
 from lshjoin.index.pages import PAGE_BYTES, Pages, stored_bytes
 from lshjoin.records.formats.guess import INDEX_MAGIC
-from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
+from lshjoin.runtime.atomic import Publication, atomic_write, publication_of, reporting_write_failure
+from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.runtime.run import Run
 from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
 
@@ -101,68 +105,108 @@ def _sealed(root: bytes) -> bytes:
     return root + zlib.crc32(root).to_bytes(4, "little")
 
 
+class _GrowingFile(io.BufferedRandom):
+    """An index that readers can see, so that a new root is a change that waits for its `publication`."""
+
+    def __init__(self, path: Path, publication: Publication) -> None:
+        super().__init__(io.FileIO(path, "r+"))
+        self.publication = publication
+
+
 def commit(
     file: IO[bytes], header: Header, segments: list[dict[str, Any]], idf: dict[str, Any] | None
 ) -> None:
-    """Append a manifest and, once everything before it is on the disk, make it the current one."""
+    """Append a manifest and, once everything before it is on the disk, make it the current one.
+
+    An addition becomes current only together with the command's other outputs. So a run that cannot write its
+    report has added nothing, and can be repeated without adding the records twice.
+    """
     text = json.dumps({"header": header.to_json(), "segments": segments, "idf": idf}).encode()
     start = file.tell()
     file.write(text)
     file.flush()
     os.fsync(file.fileno())
-    os.pwrite(
-        file.fileno(),
-        _sealed(_ROOT.pack(INDEX_MAGIC, VERSIONS["index"], start, len(text), zlib.crc32(text))),
-        0,
-    )
+    root = _sealed(_ROOT.pack(INDEX_MAGIC, VERSIONS["index"], start, len(text), zlib.crc32(text)))
+    if isinstance(file, _GrowingFile):
+
+        def change() -> None:
+            with reporting_write_failure(file.name):
+                _write_root(file, root)
+
+        file.publication.changes.append(change)
+    else:
+        _write_root(file, root)
+
+
+def _write_root(file: IO[bytes], root: bytes) -> None:
+    os.pwrite(file.fileno(), root, 0)
     os.fsync(file.fileno())
 
 
 @contextlib.contextmanager
 def creating(path: Path) -> Iterator[IO[bytes]]:
     """A new index file, to `commit` in the block."""
-    with atomic_write(path) as file:
+    with atomic_write(path) as output, contextlib.ExitStack() as stack:
+        # The root is written last, and a descriptor such as /dev/stdout cannot go back to it.
+        file: IO[bytes] = output if output.seekable() else stack.enter_context(tempfile.TemporaryFile())
         file.write(bytes(PAGE_BYTES))
         yield file
+        if file is not output:
+            file.seek(0)
+            shutil.copyfileobj(file, output)
 
 
 @contextlib.contextmanager
 def appending(index: IndexFile) -> Iterator[IO[bytes]]:
-    """The file at the end of this state. Unless the block commits, the file is left as it was."""
-    with reporting_write_failure(index.path):
-        try:
-            with index.path.open("r+b") as file:
-                file.truncate(index.size)
-                file.seek(index.size)
-                yield file
-        except BaseException:
-            with contextlib.suppress(OSError, InputError):
-                os.truncate(index.path, IndexFile(index.path).size)
-            raise
+    """The file at the end of this state. Unless a commit is published, the file is left as it was."""
+    with reporting_write_failure(index.path), publication_of(index.path) as publication:
+        file = _GrowingFile(index.path, publication)
+
+        @publication.resources.push
+        def close(failure: object, *_: object) -> None:
+            with contextlib.suppress(OSError):  # Closing tries again to write what a full disk has refused.
+                file.close()
+            if failure:
+                with contextlib.suppress(OSError, InputError):
+                    # Once the index has been compacted, the path leads to a file that our lock does not guard.
+                    if os.path.samestat(status, index.path.stat()):
+                        os.truncate(index.path, IndexFile(index.path).size)
+
+        status = os.fstat(file.fileno())
+        file.truncate(index.size)
+        file.seek(index.size)
+        yield file
 
 
 @contextlib.contextmanager
 def sole_writer(path: Path, run: Run) -> Iterator[None]:
-    """Wait for any other writer. The system releases the lock however its holder ends."""
+    """Wait for any other writer, and keep others out until what the block writes is published."""
+    with publication_of(path) as publication:
+        if lock := _locked(path, run):
+            publication.resources.enter_context(lock)
+        yield
+
+
+def _locked(path: Path, run: Run) -> IO[bytes] | None:
+    """The index, open and locked. The system releases the lock however its holder ends."""
     while True:
         try:
             file = path.open(
                 "r+b" if os.access(path, os.W_OK) else "rb"
-            )  # NFS locks only what can be written
-        except OSError:  # there is no index to guard, or opening it will say what is wrong
-            yield
-            return
-        with file:
+            )  # NFS locks only what can be written.
+        except OSError:  # There is no index to guard, or opening it will say what is wrong.
+            return None
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(file)
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 run.notice(f"waiting for another writer of {path}")
                 fcntl.flock(file, fcntl.LOCK_EX)
-            if path.exists() and os.path.samestat(
-                os.fstat(file.fileno()), path.stat()
-            ):  # it may have been replaced
-                yield
-                return
+            # The other writer may have replaced the file while we waited.
+            if path.exists() and os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                stack.pop_all()
+                return file
 
 
 def draft_pages(file: IO[bytes], name: str, place: dict[str, Any]) -> Pages:
@@ -172,7 +216,21 @@ def draft_pages(file: IO[bytes], name: str, place: dict[str, Any]) -> Pages:
 
 
 def reclaim_space(index: IndexFile) -> None:
-    """Once merged segments and old manifests are most of the file, copy the rest to a new one."""
+    """Once merged segments and old manifests are most of the file, copy the rest to a new one.
+
+    The copy is made after any addition has been published, so that it holds the addition too.
+    """
+
+    def compact() -> None:
+        with contextlib.suppress(OSError, InputError):  # The addition stands, even with no room for a copy.
+            _compact(IndexFile(index.path))
+
+    if not named_descriptor(index.path):  # The file behind a descriptor cannot be replaced.
+        with publication_of(index.path) as publication:
+            publication.follow_ups.append(compact)
+
+
+def _compact(index: IndexFile) -> None:
     places = [*(segment["place"] for segment in index.segments), *filter(None, [index.idf])]
     if index.size <= 2 * sum(map(stored_bytes, places)) + _FREE_WASTE:
         return

@@ -47,7 +47,7 @@ def deduplicate(
 ) -> Iterator[tuple[Clusters, Header, dict[str, Any]]]:
     """The clusters, the header of their file and the report. The kept records go to `output` or standard output.
 
-    That file takes its name when the block ends, so a failure to write the clusters leaves the previous one.
+    The files of any tasks last until the block ends, so a run that fails to write the clusters can be resumed.
     """
     given, settings = given_pairs(settings, run)
     linkage, strategy = settings.get("linkage", "greedy"), settings.strategy()
@@ -106,8 +106,7 @@ def deduplicate(
                 "kept one does not resemble; --linkage greedy avoids that"
             )
         if writes_records:
-            file = stack.enter_context(open_output(output))
-            with run.phase("write"):
+            with run.phase("write"), open_output(output) as file:
                 write_survivors(
                     sources,
                     kind,
@@ -118,8 +117,8 @@ def deduplicate(
                     file,
                     output.suffix if output else "",
                 )
-            for source, before in zip(sources, stamps, strict=True):
-                check_unchanged(source, before)
+                for source, before in zip(sources, stamps, strict=True):
+                    check_unchanged(source, before)
         options = settings.to_store(measure=overview.measure.name, linkage=linkage, seed=search["seed"])
         report = overview.report() | search | {"linkage": linkage} | clusters.report()
         report |= {"pairs": report["dropped"]}

@@ -3,13 +3,16 @@
 from pathlib import Path
 
 from lshjoin.errors import OptionError
+from lshjoin.runtime.descriptors import named_descriptor
 
 OUTPUT_FORMATS = ("parquet", "csv", "tsv", "jsonl")
 
 
 def output_format(path: Path | None) -> str:
-    """The format that the extension asks for; TSV for standard output and for devices."""
-    if path is None or (not path.suffix and path.exists() and not path.is_file()):
+    """The format that the extension asks for; TSV for standard output, descriptors and devices."""
+    if path is None:
+        return "tsv"
+    if not path.suffix and (named_descriptor(path) or (path.exists() and not path.is_file())):
         return "tsv"
     name = path.suffix[1:].lower()
     if name not in OUTPUT_FORMATS:

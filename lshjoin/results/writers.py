@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from lshjoin.results.formats import output_format
 from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
+from lshjoin.runtime.descriptors import forward_only
 from lshjoin.runtime.run import Run
 
 Metadata = dict[bytes, str]
@@ -69,5 +70,5 @@ def _write_parquet(
 @contextlib.contextmanager
 def _standard_output() -> Iterator[BinaryIO]:
     with reporting_write_failure("standard output", remedy="free some space"):
-        yield sys.stdout.buffer
+        yield forward_only(sys.stdout.buffer)
         sys.stdout.buffer.flush()

@@ -1,63 +1,199 @@
-"""Outputs that appear complete or not at all."""
+"""Outputs that appear complete or not at all.
+
+A file is written as a draft, which is renamed when it is whole. Inside `publishing_together`, the renames
+wait until all of a command's outputs are whole, so a failure in the last leaves the first as it was.
+"""
 
 import contextlib
+import errno
 import os
 import secrets
 import stat
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
 from lshjoin.errors import LshjoinError, OptionError, ResourceError
+from lshjoin.runtime.descriptors import Descriptor, is_writable, named_descriptor, open_descriptor
 
 _OWN_FILES = "/proc/self/fd"
+Step = Callable[[], object]
 
 
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[object]) -> None:
-    """Refuse, before any work, an output that cannot be written or that is an input or another output."""
-    taken = {Path(item).resolve(): "an input" for item in inputs if isinstance(item, str | os.PathLike)}
-    for output in filter(None, outputs):
-        if _is_stream(output):
+class Publication:
+    """The steps that make finished outputs visible, and the drafts and locks that must last until then."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self.paths = set(paths)
+        self.resources = contextlib.ExitStack()
+        self.preparations: list[Step] = []  # These may fail without changing any output.
+        self.changes: list[Step] = []  # These are quick and need no more space.
+        self.follow_ups: list[Step] = []
+
+    def publish(self) -> None:
+        """Take every step. Whatever is written from now on does not wait."""
+        self.paths.clear()
+        for steps in (self.preparations, self.changes, self.follow_ups):
+            while steps:
+                steps.pop(0)()
+
+
+_current: ContextVar[Publication | None] = ContextVar("publication", default=None)
+
+
+@contextlib.contextmanager
+def publishing_together(paths: Iterable[Path | None]) -> Iterator[None]:
+    """Hold back what this thread writes to `paths`, until `publish` is called or the block ends without an error.
+
+    Other files, such as those of a work directory, appear as soon as they are whole.
+    """
+    publication = Publication(filter(None, paths))
+    token = _current.set(publication)
+    try:
+        with publication.resources:
+            yield
+            publication.publish()
+    finally:
+        _current.reset(token)
+
+
+def publish() -> None:
+    """Make the outputs that are held back visible now."""
+    if publication := _current.get():
+        publication.publish()
+
+
+@contextlib.contextmanager
+def publication_of(path: Path) -> Iterator[Publication]:
+    """The publication that holds `path` back, or else a new one that takes place when the block ends."""
+    publication = _current.get()
+    if publication and path in publication.paths:
+        yield publication
+        return
+    publication = Publication([path])
+    with publication.resources:
+        yield publication
+        publication.publish()
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[object], prints: bool = False) -> None:
+    """Refuse, before any work, an output that cannot be written or that is an input or another output.
+
+    A run that `prints` its result has standard output as one more output.
+    """
+    if prints and sys.stdout is None:
+        raise ResourceError("standard output: is closed; redirect it to a file, or name an output")
+    paths = list(filter(None, outputs))
+    descriptors = {path: descriptor for path in paths if (descriptor := named_descriptor(path))}
+    if prints:
+        descriptors[Path("/dev/stdout")] = Descriptor(1, is_ours=True)
+    taken = {_real(Path(item)): "an input" for item in inputs if isinstance(item, str | os.PathLike)}
+    for output in paths:
+        if output in descriptors or _is_stream(output):
             continue
-        target = output.resolve()
-        if target in taken:
-            raise OptionError(f"{output}: this output is also {taken[target]}; choose another name")
+        target = _real(output)
+        _check_free(output, taken)
         taken[target] = "another output"
-        if target.is_dir():
-            raise ResourceError(f"{output}: is a folder; give a file name")
         with reporting_write_failure(output):
+            if target.is_dir():
+                raise ResourceError(f"{output}: is a folder; give a file name")
             draft = _draft_name(target)
             draft.touch()
             draft.unlink()
+    # Descriptors may share a file with each other, as after `2>&1`, but not with one that is read or replaced.
+    for output, descriptor in descriptors.items():
+        if descriptor.is_ours and not is_writable(descriptor.number):
+            raise ResourceError(f"{output}: is not open for writing; redirect it, or name a file")
+        if not _is_stream(output):
+            _check_free(output, taken)
+
+
+def _check_free(output: Path, taken: dict[Path, str]) -> None:
+    if use := taken.get(_real(output)):
+        raise OptionError(f"{output}: this output is also {use}; choose another name")
 
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` only when the block ends without an error.
+    """A file that takes the name `path` when it is published, and never if the block ends with an error.
 
-    A device or a named pipe cannot be replaced, and is written directly.
+    A descriptor, a device or a named pipe cannot be replaced, and is written directly.
     """
     with reporting_write_failure(path):
-        if _is_stream(path):
+        if descriptor := named_descriptor(path):
+            with open_descriptor(path, descriptor) as stream:
+                yield stream
+        elif _is_stream(path):
             with path.open("wb") as stream:
                 yield stream
+        else:
+            with publication_of(path) as publication:
+                draft = _Draft(path, publication.resources)
+                yield draft.file
+                draft.file.flush()
+                os.fsync(draft.file.fileno())
+                publication.preparations.append(draft.prepare)
+                publication.changes.append(draft.rename)
+                publication.follow_ups.insert(0, draft.sync_folder)
+
+
+class _Draft:
+    """The next content of `path`, in the same folder. `resources` removes it unless it has been renamed."""
+
+    def __init__(self, path: Path, resources: contextlib.ExitStack) -> None:
+        self._path, self._resources = path, resources
+        self._target = _real(path)  # The file behind a link is replaced, and not the link.
+        self._name = _draft_name(self._target)
+        self._folder: int | None = None
+        nameless = _open_nameless(self._target.parent)
+        self._is_nameless = nameless is not None
+        self.file = nameless or self._name.open("x+b")
+        resources.callback(self._discard)
+        with contextlib.suppress(OSError):  # The file is new, or the file system has no modes.
+            os.fchmod(self.file.fileno(), stat.S_IMODE(self._target.stat().st_mode))
+
+    def prepare(self) -> None:
+        """Do all that needs space or a descriptor, so that little is left that can fail."""
+        with reporting_write_failure(self._path):
+            if self._is_nameless:
+                # Naming a descriptor as the folder makes Python use linkat, which can follow this link.
+                os.link(f"{_OWN_FILES}/{self.file.fileno()}", self._name, src_dir_fd=self.file.fileno())
+            self.file.close()
+            with contextlib.suppress(PermissionError):  # A folder may allow writing but not reading.
+                self._folder = os.open(self._target.parent, os.O_RDONLY)
+                self._resources.callback(os.close, self._folder)
+
+    def rename(self) -> None:
+        with reporting_write_failure(self._path):
+            self._name.replace(self._target)
+
+    def sync_folder(self) -> None:
+        """Put the new name on the disk, so that it survives a power cut."""
+        if self._folder is None:
             return
-        target = path.resolve()  # replace the file behind a link, not the link
-        draft = _draft_name(target)
-        try:
-            nameless = _open_nameless(target.parent)
-            with nameless or draft.open("x+b") as file:
-                with contextlib.suppress(OSError):  # a new file, or a file system without modes
-                    os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-                if nameless:
-                    # Naming a descriptor as the folder makes Python use linkat, which can follow this link.
-                    os.link(f"{_OWN_FILES}/{file.fileno()}", draft, src_dir_fd=file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with reporting_write_failure(
+            self._path, "is written, but its folder cannot be synced", "check the disk"
+        ):
+            try:
+                os.fsync(self._folder)
+            except OSError as error:
+                if error.errno not in (
+                    errno.EINVAL,
+                    errno.ENOTSUP,
+                ):  # Some file systems cannot sync a folder.
+                    raise
+
+    def _discard(self) -> None:
+        with contextlib.suppress(OSError):  # Closing tries again to write what a full disk has refused.
+            self.file.close()
+        self._name.unlink(missing_ok=True)
+
+
+def _real(path: Path) -> Path:
+    """`path` with its links followed. `Path.resolve` would raise a RuntimeError on a loop of links."""
+    return Path(os.path.realpath(path))
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:

@@ -1,31 +1,88 @@
-"""Keeping BLAS on the thread that calls it, since a run has its own threads and a limit on them."""
+"""Keeping BLAS on the thread that calls it, since a run has its own threads and a limit on them.
+
+The setting belongs to the whole process. It is in force only while a run needs it, and never for the sake of
+a run that has handed control back to the calling program, whose own use of BLAS must not be slowed.
+"""
 
 import contextlib
 import functools
+import os
 import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
-_lock = threading.Lock()
-_limits: list[Any] = []  # for each user: the one limit that they share
+# The lock is reentrant because the garbage collector may close an abandoned search at any moment.
+_lock = threading.RLock()
+_users: list[object] = []  # This has the run of each `one_blas_thread` block that is open.
+_paused: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_originals: dict[Any, int] = {}  # This has the threads that each limited library had before.
 
 
 @functools.cache
-def _controller() -> Any:
+def _libraries() -> list[Any]:
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController()
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last thread to leave restores it."""
-    with _lock:
-        _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
+def one_blas_thread(run: object = None) -> Iterator[None]:
+    """Limit BLAS to one thread in this block, except while `run` is paused."""
     try:
+        with _lock:
+            _users.append(run)
+            if run not in _paused:
+                _limit()
         yield
     finally:
-        with _lock:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()
+        with _lock, contextlib.suppress(ValueError):  # A fork has emptied the list.
+            _users.remove(run)
+            _restore_if_unused()
+
+
+def pause_blas_limit(run: object) -> None:
+    """Give the setting back to the calling program, even if threads of `run` are still working ahead."""
+    with _lock:
+        _paused.add(run)
+        _restore_if_unused()
+
+
+def resume_blas_limit(run: object) -> None:
+    """Let the next `one_blas_thread` block of `run` take effect again."""
+    with _lock:
+        _paused.discard(run)
+
+
+def _limit() -> None:
+    for library in _libraries():
+        if library not in _originals:
+            _originals[library] = library.num_threads
+            _set_threads(library, 1)
+
+
+def _restore_if_unused() -> None:
+    if all(run in _paused for run in _users):
+        while _originals:
+            library, threads = _originals.popitem()
+            if library.num_threads == 1:  # Any other value is the calling program's own choice.
+                _set_threads(library, threads)
+
+
+def _set_threads(library: Any, threads: int) -> None:
+    library.set_num_threads(threads)
+    # Newer releases of threadpoolctl let only the first thread that changes OpenBLAS change it again, and
+    # ignore the others. The next change may come from another of our threads, or from the calling program.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
+def _restore_in_child() -> None:
+    """The threads that needed the limit do not exist in a forked child, so they would never lift it."""
+    global _lock
+    _lock = threading.RLock()  # One of those threads may have held the old one.
+    _users.clear()
+    _restore_if_unused()
+
+
+os.register_at_fork(after_in_child=_restore_in_child)

@@ -25,6 +25,24 @@ _SEAL = "checksum"
 _PACKAGE = Path(__file__).parents[1]
 # Vector operators reach kernels through numba's registry, not through a name that could be followed.
 _ALWAYS_USED = (_PACKAGE / "runtime" / "jit.py", _PACKAGE / "runtime" / "simd.py")
+# Only these of numba's variables shape the machine code. Others, such as NUMBA_NUM_THREADS, need no new entry.
+_CODE_SETTINGS = frozenset(
+    {
+        "NUMBA_BOUNDSCHECK",
+        "NUMBA_CACHE_LOCATOR_CLASSES",
+        "NUMBA_CPU_FEATURES",
+        "NUMBA_CPU_NAME",
+        "NUMBA_DEBUG_JIT",
+        "NUMBA_DEBUGINFO",
+        "NUMBA_DISABLE_INTEL_SVML",
+        "NUMBA_ENABLE_AVX",
+        "NUMBA_ENABLE_PROFILING",
+        "NUMBA_EXTEND_VARIABLE_LIFETIMES",
+        "NUMBA_LOOP_VECTORIZE",
+        "NUMBA_OPT",
+        "NUMBA_SLP_VECTORIZE",
+    }
+)
 
 
 @functools.cache
@@ -146,7 +164,7 @@ def _key(function: Callable[..., Any], signature: tuple[Any, ...]) -> str:
 
 @functools.cache
 def _platform() -> str:
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    settings = sorted(item for item in os.environ.items() if item[0] in _CODE_SETTINGS)
     processor = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
     return repr((sys.version, numba.__version__, np.__version__, processor, settings))
 

@@ -5,7 +5,6 @@ them numba's atomic reference counts, and leaves threads, progress and Ctrl-C to
 """
 
 import functools
-import threading
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -15,6 +14,8 @@ import numpy as np
 import numpy.typing as npt
 
 from lshjoin.runtime.compile_cache import KernelCache
+from lshjoin.runtime.compiler import compiler_ready, new_dispatcher
+from lshjoin.runtime.forks import fork_lock
 from lshjoin.runtime.run import compile_log
 
 Array = npt.NDArray[Any]
@@ -23,7 +24,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 signed = cast(Callable[[Any], int], np.int64)
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_compile_lock = threading.RLock()
 
 
 def read_only(array: Array) -> Array:
@@ -35,7 +35,7 @@ def read_only(array: Array) -> Array:
 
 def helper(function: Function) -> Function:
     """Compile `function` for use inside kernels only, where it is always inlined."""
-    return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(Function, new_dispatcher(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def kernel(function: Function) -> Function:
@@ -46,7 +46,7 @@ def kernel(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
-            with _compile_lock:
+            with fork_lock():
                 compiled = compiled or _load_or_compile(function, arguments)
         return compiled(*arguments)
 
@@ -56,11 +56,13 @@ def kernel(function: Function) -> Function:
 def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
     started = time.perf_counter()
     signature = tuple(numba.typeof(argument) for argument in arguments)
-    dispatcher = numba.njit(function, **_OPTIONS)
+    dispatcher = new_dispatcher(function, **_OPTIONS)
     cache = KernelCache(function, signature)
-    if not cache.is_filled():
+    is_cached = cache.is_filled()
+    if not is_cached:
         compile_log.announce()
-    cache.compile(dispatcher)
+    with compiler_ready(only_loads=is_cached):
+        cache.compile(dispatcher)
     # Other argument types are a bug that would cost a silent second compilation: make it an error.
     dispatcher.disable_compile()
     compile_log.seconds += time.perf_counter() - started

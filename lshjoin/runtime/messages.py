@@ -1,5 +1,15 @@
 """Text for people. Nothing heavy is imported."""
 
+import contextlib
+import sys
+
+
+def say(line: str) -> None:
+    """Print a line on standard error. A closed or full one is no reason to give up the work."""
+    if sys.stderr is not None:  # Given None, `print` would put the line among the rows on standard output.
+        with contextlib.suppress(OSError, ValueError):
+            print(printable(line), file=sys.stderr, flush=True)
+
 
 def printable(text: str) -> str:
     """`text` on one line, with control characters spelled out so that data cannot drive a terminal."""

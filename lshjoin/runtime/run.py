@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, TypeVar
 
+from lshjoin.runtime.limits import threads_that_fit
 from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
-from lshjoin.runtime.messages import printable
+from lshjoin.runtime.messages import say
 from lshjoin.runtime.threads import available_cores, stream_in_order
 
 Item = TypeVar("Item")
@@ -52,7 +53,7 @@ class Run:
         self.memory = memory  # the budget of the whole process, in bytes
         self.scratch = scratch  # where temporary files go, if not to the usual place
         self.warnings: list[str] = []
-        self.threads = threads or available_cores()
+        self.threads = threads_that_fit(threads or available_cores())
         self.voice = voice
         self._started = time.perf_counter()
         self._compile_before = compile_log.seconds
@@ -65,7 +66,7 @@ class Run:
     def notice(self, message: str) -> None:
         """Say something that `-q` may hide."""
         if self.voice == "full":
-            print(printable(message), file=sys.stderr)
+            say(message)
 
     def warn(self, message: str) -> None:
         """Say something that the user must not miss."""
@@ -73,7 +74,7 @@ class Run:
         if self.voice == "library":
             warnings.warn(message, stacklevel=2)
         elif self.voice != "silent":
-            print(f"warning: {printable(message)}", file=sys.stderr)
+            say(f"warning: {message}")
 
     def has_room(self, size: float) -> bool:
         return self.memory is None or OVERHEAD + size <= self.memory
@@ -129,7 +130,7 @@ class Run:
         self, label: str, total: float | None, unit: str = ""
     ) -> Iterator[Callable[[float], object]]:
         """A bar that appears once the block has taken half a second. Yields the function to advance it."""
-        if self.voice != "full" or not sys.stderr.isatty():
+        if self.voice != "full" or sys.stderr is None or not sys.stderr.isatty():
             yield lambda amount: None
             return
         from tqdm import tqdm

@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import re
 import resource
+import shlex
 import shutil
 import signal
 import subprocess
@@ -16,6 +18,7 @@ import generate
 
 COMMAND = [sys.executable, "-m", "lshjoin"]
 ROOT = Path(__file__).parents[2]
+PAIRS = f"left\tright\tsimilarity\n0\t1\t{2 / 3}\n"
 
 
 @pytest.fixture(autouse=True)
@@ -84,13 +87,8 @@ def test_a_signal_leaves_the_previous_output(phase, number, status):
 
 def test_a_closed_pipe_is_quiet():
     Path("a.sets").write_text("a b\n" * 3000)
-    finished = subprocess.run(
-        f"{' '.join(COMMAND)} join - -t 0.5 -q < a.sets | head -n 2",
-        shell=True,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
+    finished = shell("lshjoin join - -t 0.5 -q < a.sets | head -n 2")
+    assert finished.returncode == 141
     assert (finished.stdout, finished.stderr) == ("left\tright\tsimilarity\n0\t1\t1.0\n", "")
 
 
@@ -183,3 +181,55 @@ def test_warmup_reaches_every_kernel():
         for part in path.read_text().split("@kernel\ndef ")[1:]
     }
     assert len(written) > 30 and written - loaded == set()
+
+
+def shell(line):
+    """Run a shell line in which `lshjoin` is the command under test."""
+    script = f'set -o pipefail; lshjoin() {{ {shlex.join(COMMAND)} "$@"; }}; {line}'
+    return subprocess.run(["bash", "-c", script], capture_output=True, text=True, timeout=200, check=False)
+
+
+def is_one_error(finished, words):
+    return finished.returncode == 1 and re.fullmatch(f"lshjoin: error: .*{words}.*\n", finished.stderr)
+
+
+def test_standard_streams_are_appended_to():
+    for name in ("all", "log"):
+        Path(name).write_text("before\n")
+    assert (
+        shell("lshjoin join a.sets -t 0.5 -q -o /dev/stdout --report /dev/stderr >> all 2>> log").returncode
+        == 0
+    )
+    assert Path("all").read_text() == f"before\n{PAIRS}"
+    assert Path("log").read_text().startswith('before\n{\n  "')
+
+
+def test_closed_standard_streams():
+    finished = shell("lshjoin join a.sets -t 0.5 -q -o out.tsv >&-")
+    assert (finished.returncode, finished.stderr, Path("out.tsv").read_text()) == (0, "", PAIRS)
+    finished = shell("lshjoin join a.sets -t 0.5 2>&-")
+    assert (finished.returncode, finished.stdout) == (0, PAIRS)
+    assert is_one_error(shell("lshjoin join a.sets -t 0.5 >&-"), "standard output: is closed")
+    assert is_one_error(shell("lshjoin info a.sets >&-"), "standard output: is closed")
+    assert is_one_error(shell("lshjoin join a.sets -t 0.5 -o /dev/stdout >&-"), "not open for writing")
+
+
+def test_a_report_does_not_replace_the_file_that_takes_the_rows():
+    finished = shell("lshjoin join a.sets -t 0.5 --report out > out")
+    assert finished.returncode == 2 and "also another output" in finished.stderr
+
+
+@pytest.mark.parametrize("line", ["--help", "join --help", "info a.sets -q"])
+def test_text_for_a_closed_pipe_ends_with_141(line):
+    reading, writing = os.pipe()
+    os.close(reading)
+    finished = subprocess.run([*COMMAND, *line.split()], stdout=writing, stderr=subprocess.PIPE, check=False)
+    os.close(writing)
+    assert (finished.returncode, finished.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems do not enforce every limit.")
+@pytest.mark.parametrize("limit", ["-n 6", "-n 12", "-v 100000", "-v 400000", "-v 600000", "-v 800000"])
+def test_a_limit_gives_the_result_or_one_line_that_names_it(limit):
+    finished = shell(f"ulimit {limit}; lshjoin join a.sets -t 0.5 -q --work-dir work")
+    assert (finished.returncode, finished.stdout) == (0, PAIRS) or is_one_error(finished, f"`ulimit {limit}`")
