@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import pytest
 
+import lshjoin
 from lshjoin.cli.main import cli as commands
 
 ROOT = Path(__file__).parents[1]
@@ -45,18 +47,43 @@ def test_the_readme_shows_real_output(cli, checkout):
     assert shown == cli("join datasets/sample.sets -t 0.8 --sort").out.splitlines()[: len(shown)] != []
 
 
-def test_every_command_and_option_is_described():
-    manual = "".join(page.read_text() for page in PAGES)
+def code_in_prose():
+    """Every `span of code` in the manual's sentences and tables. An example alone describes nothing."""
+    prose = (re.sub(r"(?ms)^```.*?^```", "", page.read_text()) for page in PAGES)
+    return [span for text in prose for span in re.findall(r"`([^`]+)`", text)]
+
+
+def test_the_table_of_commands_lists_exactly_the_commands():
+    table = (ROOT / "docs" / "commands.md").read_text().split("| Command |")[1].split("\n\n")[0]
+    first_cells = "".join(re.findall(r"(?m)^\|([^|]*)\|", table))
+    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(commands.commands)
+
+
+def test_every_option_and_choice_is_described():
+    described = {word for span in code_in_prose() for word in re.findall(r"[\w-]+", span)}
     names = {
-        *commands.commands,
-        *(
-            max(option.opts, key=len)
-            for command in commands.commands.values()
-            for option in command.params
-            if option.opts[0][0] == "-"
-        ),
+        name
+        for command in commands.commands.values()
+        for option in command.params
+        if isinstance(option, click.Option)
+        for name in (*option.opts, *getattr(option.type, "choices", ()))
     }
-    assert [name for name in sorted(names) if not re.search(rf"[` ]{name}\b", manual)] == []
+    assert sorted(names - described) == []
+
+
+def test_the_reference_names_no_option_that_is_gone():
+    flags = {
+        flag for command in commands.commands.values() for param in command.params for flag in param.opts
+    }
+    named = re.findall(r"(?<=[` ])--[a-z][a-z-]*", (ROOT / "docs" / "commands.md").read_text())
+    assert sorted(set(named) - flags - {"--help", "--version"}) == []
+
+
+def test_every_public_python_name_is_described():
+    spans = re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "python.md").read_text())
+    described = {re.split(r"[(\s]", span)[0].rpartition(".")[2] for span in spans}
+    names = {name for name in (*lshjoin.__all__, *vars(lshjoin.Index)) if not name.startswith("_")}
+    assert sorted(names - described) == []
 
 
 @pytest.mark.parametrize("command", commands.commands)

@@ -40,16 +40,29 @@ def damaged(data, rng, keep_length):
 
 
 def fuzz(name, data, commands, capfd, keep_length=False):
-    """Yields the output of each run that succeeds."""
-    rng = random.Random(name)
-    for _ in range(ROUNDS):
-        Path(name).write_bytes(damaged(data, rng, keep_length))
-        status = run_command([*rng.choice(commands).split(), "-q", "--threads", "1"])
+    """The output of each run on a damaged copy that succeeds.
+
+    Refusing everything would be a clean error too, so every command must first accept the sound file.
+    """
+
+    def run(command):
+        status = run_command([*command.split(), "-q", "--threads", "1"])
         out, err = capfd.readouterr()
         assert status in (0, 1, 2)
         assert err.count("lshjoin: error:") == (status != 0)
+        return status, out, err
+
+    Path(name).write_bytes(data)
+    for command in commands:
+        status, _, err = run(command)
+        assert status == 0, err
+    rng, outputs = random.Random(name), []
+    for _ in range(ROUNDS):
+        Path(name).write_bytes(damaged(data, rng, keep_length))
+        status, out, _ = run(rng.choice(commands))
         if status == 0:
-            yield out
+            outputs.append(out)
+    return outputs
 
 
 @pytest.mark.parametrize(
@@ -63,14 +76,19 @@ def test_inputs(name, cli, capfd):
     Path("a.sets.xz").write_bytes(2 * lzma.compress(b"a b\na\n"))
     shutil.copy(GOLDEN / "vectors.jsonl", ".")
     data = SAMPLES[name].encode() if name in SAMPLES else Path(name).read_bytes()
+    distance = "hamming" if name == "a.jsonl" else "euclidean"  # Its lists differ in length.
     commands = [
         f"join {name} -t 0.3 -m cosine",
         f"join {name} -t 0.3 --on-error skip",
         f"dedup {name} -t 0.3 -o kept --on-error skip",
-        f"join {name} -m euclidean --radius 1 --on-error skip -o pairs.parquet",
+        f"join {name} -m {distance} --radius 1 --on-error skip -o pairs.parquet",
     ]
     commands = [f"{command} --id-column id" for command in commands] if name == "vectors.jsonl" else commands
-    for out in fuzz(name, data, commands, capfd, keep_length=name not in (*SAMPLES, "vectors.jsonl")):
+    is_text = name in (*SAMPLES, "vectors.jsonl")
+    outputs = fuzz(name, data, commands, capfd, keep_length=not is_text)
+    # Some damage leaves a valid file, or a record to skip. Only a checksum can catch nearly all of it.
+    assert outputs or name.endswith((".gz", ".xz"))
+    for out in outputs:
         assert all(
             0.3 <= float(line.split("\t")[-1]) <= 1
             for line in out.splitlines()[1:]
@@ -93,6 +111,7 @@ def test_a_damaged_stored_file_never_changes_the_result(name, command, cli, capf
     arrange = sorted if command.startswith("join") else list
     sound = arrange(cli(command.format(GOLDEN / name)).out.splitlines())
     outputs = fuzz(name, (GOLDEN / name).read_bytes(), [command.format(name)], capfd, keep_length=True)
+    assert len(sound) > 1
     assert [out for out in outputs if arrange(out.splitlines()) != sound] == []
 
 
@@ -113,7 +132,7 @@ def test_json_that_arrow_cannot_take(cli, text, message):
 
 def test_pair_files_and_configs(cli, capfd):
     Path("a.sets").write_text("a b\na b\na\n")
-    for out in fuzz(
+    outputs = fuzz(
         "pairs.csv",
         b"left,right,similarity\n0,1,1.0\n0,2,0.5\n",
         [
@@ -122,12 +141,16 @@ def test_pair_files_and_configs(cli, capfd):
             "evaluate pairs.csv --input a.sets -t 0.5",
         ],
         capfd,
-    ):
+    )
+    assert any(outputs)
+    for out in outputs:
         assert set(out.splitlines()[1:]) <= {"0\t1\t1.0", "0\t2\t0.5", "1\t2\t0.5"}
-    for out in fuzz(
+    outputs = fuzz(
         "a.toml",
         b"threshold = 0.5\nseed = 1\n[join]\nrecall = 0.9\nsort = true\n",
         ["join a.sets --config a.toml"],
         capfd,
-    ):
+    )
+    assert outputs
+    for out in outputs:
         assert out.startswith("left\tright\tsimilarity\n")

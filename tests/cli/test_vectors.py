@@ -235,7 +235,11 @@ def test_tasks_give_the_same_rows(cli, files, cramped, job):
         assert cli(f"join {job} {options} --work-dir work").out == cli(f"join {job} {options}").out
     cli(f"dedup {job} --exact -o kept --work-dir work")
     cli(f"dedup {job} --exact -o expected")
-    assert Path("kept").read_bytes() == Path("expected").read_bytes() or source.endswith("npz")
+    if source.endswith("npz"):  # An archive's bytes may hold the time at which it was written.
+        kept, expected = (scipy.sparse.load_npz(name).toarray() for name in ("kept", "expected"))
+        assert np.array_equal(kept, expected) and 0 < len(kept) < 600
+    else:
+        assert Path("kept").read_bytes() == Path("expected").read_bytes()
 
 
 def test_dedup_writes_an_array(cli, files):
