@@ -89,9 +89,6 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
             return _fail(exhaustion, 1)
         if isinstance(error, LshjoinError):
             return _fail(str(error), 2 if isinstance(error, OptionError) else 1)
-        if isinstance(error, OSError) and error.strerror:
-            place = f"{error.filename}: " if error.filename else ""
-            return _fail(f"{place}{error.strerror}; check the paths, their permissions and the free space", 1)
         raise
 
 
@@ -100,7 +97,12 @@ def main() -> NoReturn:
     _stop_on_signals()
     spare_address_space()
     reuse_freed_memory()
-    status = run_command()
+    try:
+        status = run_command()
+    except OSError as error:  # No code on the way knew more about it, as when a summary meets a full disk.
+        place = f"{error.filename}: " if error.filename else ""
+        cause = error.strerror or error
+        status = _fail(f"{place}{cause}; check the paths, their permissions and the free space", 1)
     for stream in filter(None, (sys.stdout, sys.stderr)):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()

@@ -214,6 +214,11 @@ def test_closed_standard_streams():
     assert is_one_error(shell("lshjoin join a.sets -t 0.5 -o /dev/stdout >&-"), "not open for writing")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="It uses /dev/full.")
+def test_text_for_a_full_disk_is_one_line():
+    assert is_one_error(shell("lshjoin --help > /dev/full"), "No space left")
+
+
 def test_a_report_does_not_replace_the_file_that_takes_the_rows():
     finished = shell("lshjoin join a.sets -t 0.5 --report out > out")
     assert finished.returncode == 2 and "also another output" in finished.stderr
