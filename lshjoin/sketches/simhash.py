@@ -1,57 +1,126 @@
-"""SimHash (Charikar): two vectors at angle `a` agree in a bit with probability `1 - a / pi`."""
+"""SimHash (Charikar): two vectors at angle `a` agree in a bit with probability `1 - a / pi`.
+
+A token's direction for each bit is the sum of three Gaussian values. They come from three small tables, 32 at a time,
+at three places that the token's key picks. The tables stay in the first-level cache whatever the vocabulary. One place
+would not do: two tokens that shared it would have equal directions, and a pair made of them could differ in all 32
+bits. Two tokens share all three places with probability 2^-36.
+
+Projections are summed in integers, so a sketch depends neither on the order of the tokens nor on the machine.
+"""
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from lshjoin.runtime.hashing import mix, random_words
-from lshjoin.runtime.jit import Array, kernel
-from lshjoin.runtime.simd import convert, less_mask, load, splat
+from lshjoin.runtime.jit import Array, helper, kernel, signed
+from lshjoin.runtime.simd import Vector, VectorType, less_mask, load, splat, store
+from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
+from lshjoin.sketches.gaussians import GAUSSIAN_SCALE, shuffled_gaussians
 
-TABLE_BITS = 17
-GAUSSIAN_SCALE = 1 << 11
-_WEIGHT_SCALE = 1 << 16  # a projection's standard deviation is then 2^27: sixteen of them fit an int32
+_RUN = 32  # the directions that one choice of three places gives
+_COUPLES = _RUN // 2
+_PLACE_BITS = 12
+_TABLE_LENGTH = (1 << _PLACE_BITS) + HASH_STEP
+_BIAS = 1 << 14  # the first table's values are raised by this, so that no sum of three is negative
+# A weight is a coarse whole number of 2^-17, and a fine one of 2^-23 for the rest. A record has length 1, so
+# its coarse projection has a standard deviation of 2^28, and eight of those fit an int32.
+_COARSE_BITS, _FINE_BITS = 17, 6
+# The fine parts cost a second pass, so they count only if their length is over 2^-12 of the record's.
+# That takes more than 4,096 tokens, and usually more than 12,000.
+_NEGLIGIBLE_SQUARES = 1 << 2 * (_COARSE_BITS + _FINE_BITS - 12)
 
 
 class SimHash(HashFamily):
-    """For each word of 64 bits, a token's key picks 64 consecutive values in a table of Gaussians.
-
-    The table stays in the cache whatever the vocabulary. Projections are summed in integers, so a
-    sketch depends neither on the order of the tokens nor on the machine.
-    """
+    """The signs of random projections of records whose weights have length 1."""
 
     name = "simhash"
     hash_bits = 1
     changed_in = 2
-    old_flaw = "on records where a few tokens carry most of the weight"
+    old_flaw = (
+        "on records of a few tokens at a recall over 0.9999, "
+        "and on very long records with one dominant weight at a threshold near 1"
+    )
 
     def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
         super().__init__(hashes, seed, version=version)
         self._salt = random_words(seed, "simhash salt", 1)[0]
-        self._multipliers = random_words(seed, "simhash", hashes // HASH_STEP) | np.uint64(1)
-        self._gaussians = gaussian_table(seed)
+        self._multipliers = random_words(seed, "simhash runs", hashes // _RUN) | np.uint64(1)
 
     def sketch(self, records: SketchInput) -> Array:
-        bits = np.empty((len(records.starts), len(self._multipliers)), np.uint64)
+        if self.version == 1:
+            return version1.simhash(records, self.hashes, self.seed)
+        bits = np.empty((len(records.starts), self.hashes // HASH_STEP), np.uint64)
         longest = int((records.ends - records.starts).max(initial=0))
-        keys, weights = np.empty(longest, np.uint64), np.empty(longest, np.int32)
-        _simhash(records, self._salt, self._multipliers, self._gaussians, keys, weights, bits)
+        keys, coarse, fine = (np.empty(longest, kind) for kind in (np.uint64, np.int32, np.int32))
+        scratch = keys, coarse, fine, np.empty(HASH_STEP, np.int32)
+        _simhash(records, self._salt, self._multipliers, _tables(self.seed), scratch, bits)
         return bits
 
 
 @functools.lru_cache(maxsize=2)
-def gaussian_table(seed: int) -> Array:
-    """The quantiles of a normal distribution as odd int16 values, shuffled. Their mean is exactly zero."""
-    half = 1 << (TABLE_BITS - 1)
-    levels = np.arange(1, 5 * GAUSSIAN_SCALE, 2, dtype=np.int16)
-    below = [round(half * math.erf((level + 1) / GAUSSIAN_SCALE / math.sqrt(2))) for level in levels.tolist()]
-    positive = np.repeat(levels, np.diff(below, prepend=0))
-    values = np.concatenate((positive, -positive)).view(np.uint16)
-    shuffled = np.sort(random_words(seed, "gaussians", len(values)) << np.uint64(16) | values)
-    table = shuffled.astype(np.uint16).view(np.int16)
-    return np.concatenate((table, table[:HASH_STEP]))
+def _tables(seed: int) -> Array:
+    """The three tables, end to end. A sum of three odd values is odd, so no direction is zero."""
+    deviation = GAUSSIAN_SCALE / math.sqrt(3)
+    tables = [
+        shuffled_gaussians(seed, f"simhash table {part}", 1 << _PLACE_BITS, deviation) for part in range(3)
+    ]
+    tables[0] += _BIAS
+    return np.concatenate(tables)
+
+
+@intrinsic
+def _as_couples(typing: Any, vector: Any) -> Any:
+    """The same bits as int32 lanes, each of which holds two int16 lanes with the earlier one low."""
+    result = VectorType(types.int32, vector.lanes // 2)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(result))
+
+    return result(vector), emit
+
+
+@helper
+def _directions(tables: Array, places: np.uint64) -> Vector:
+    """A run of directions, each raised by `_BIAS`, as couples. The high bits of `places` pick them."""
+    mask = np.uint64((1 << _PLACE_BITS) - 1)
+    first = places >> np.uint64(64 - _PLACE_BITS)
+    second = (places >> np.uint64(64 - 2 * _PLACE_BITS) & mask) + np.uint64(_TABLE_LENGTH)
+    third = (places >> np.uint64(64 - 3 * _PLACE_BITS) & mask) + np.uint64(2 * _TABLE_LENGTH)
+    return _as_couples(load(tables, first, _RUN) + load(tables, second, _RUN) + load(tables, third, _RUN))
+
+
+@helper
+def _project(
+    keys: Array, weights: Array, total: int, multipliers: Array, tables: Array, projections: Array
+) -> Vector:
+    """The projections for one word of bits, from its two `multipliers`. `total` is the sum of `weights`.
+
+    Widening each direction to an int32 is slow, so whole couples are multiplied, and their high halves apart.
+    The low halves' sum is then the difference. Sums may wrap around on the way, since the result fits an int32.
+    In each run, the even directions give the first 16 projections. It overwrites `projections`.
+    """
+    sixteen = splat(np.int32(16), _COUPLES)
+    early_whole = early_high = late_whole = late_high = splat(np.int32(0), _COUPLES)
+    for entry in range(len(keys)):
+        weight = splat(weights[entry], _COUPLES)
+        early = _directions(tables, keys[entry] * multipliers[0])
+        late = _directions(tables, keys[entry] * multipliers[1])
+        early_whole += early * weight
+        early_high += (early >> sixteen) * weight
+        late_whole += late * weight
+        late_high += (late >> sixteen) * weight
+    shift = splat(np.int32(1 << 16), _COUPLES)
+    store(projections, 0, early_whole - early_high * shift)
+    store(projections, _COUPLES, early_high)
+    store(projections, _RUN, late_whole - late_high * shift)
+    store(projections, _RUN + _COUPLES, late_high)
+    return load(projections, 0, HASH_STEP) - splat(np.int32(total * _BIAS), HASH_STEP)
 
 
 @kernel
@@ -59,23 +128,29 @@ def _simhash(
     records: SketchInput,
     salt: np.uint64,
     multipliers: Array,
-    gaussians: Array,
-    keys: Array,
-    weights: Array,
+    tables: Array,
+    scratch: tuple[Array, Array, Array, Array],
     bits: Array,
 ) -> None:
-    """Write `bits`; `keys` and `weights` are scratch space for one record."""
+    """Write `bits`. `scratch` holds one record's keys, its coarse and fine weights, and one word's projections."""
+    all_keys, coarse, fine, projections = scratch
     for record in range(len(records.starts)):
-        start = records.starts[record]
-        size = records.ends[record] - start
-        for entry in range(size):
-            keys[entry] = mix(records.keys[records.tokens[start + entry]] ^ salt)
-            weights[entry] = np.rint(np.float64(records.weights[start + entry]) * _WEIGHT_SCALE)
-        for word in range(len(multipliers)):
-            zero = splat(np.int32(0), HASH_STEP)
-            projections = zero
-            for entry in range(size):
-                place = (keys[entry] * multipliers[word]) >> np.uint64(64 - TABLE_BITS)
-                directions = convert(load(gaussians, place, HASH_STEP), np.int32)
-                projections += directions * splat(weights[entry], HASH_STEP)
-            bits[record, word] = less_mask(projections, zero)
+        span = slice(records.starts[record], records.ends[record])
+        tokens, weights = records.tokens[span], records.weights[span]
+        keys = all_keys[: len(tokens)]
+        coarse_total = fine_total = fine_squares = 0
+        for entry in range(len(keys)):
+            keys[entry] = mix(records.keys[tokens[entry]] ^ salt)
+            weight = signed(np.rint(np.float64(weights[entry]) * (1 << _COARSE_BITS + _FINE_BITS)))
+            rounded = (weight + (1 << _FINE_BITS - 1)) >> _FINE_BITS
+            rest = weight - (rounded << _FINE_BITS)
+            coarse[entry], fine[entry] = rounded, rest
+            coarse_total += rounded
+            fine_total += rest
+            fine_squares += rest * rest
+        for word in range(bits.shape[1]):
+            sums = _project(keys, coarse, coarse_total, multipliers[2 * word :], tables, projections)
+            if fine_squares > _NEGLIGIBLE_SQUARES:
+                rests = _project(keys, fine, fine_total, multipliers[2 * word :], tables, projections)
+                sums += rests >> splat(np.int32(_FINE_BITS), HASH_STEP)
+            bits[record, word] = less_mask(sums, splat(np.int32(0), HASH_STEP))

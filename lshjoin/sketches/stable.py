@@ -9,7 +9,7 @@ from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, splat, store
 from lshjoin.sketches.base import HASH_VERSION, HashFamily, SketchInput
-from lshjoin.sketches.simhash import GAUSSIAN_SCALE, TABLE_BITS, gaussian_table
+from lshjoin.sketches.gaussians import GAUSSIAN_SCALE, TABLE_BITS, gaussian_table
 
 _LANES = 32
 _BUCKET_RADII = {1: 6.0, 2: 4.0}  # by the power: a pair on the radius then agrees 70% or 80% of the time
@@ -19,13 +19,16 @@ _PERIOD = float(GAUSSIAN_SCALE << 16)
 
 
 class StableHash(HashFamily):
-    """Gaussian directions for the power 2, and Cauchy ones for 1. A token's key picks its values in a table."""
+    """Gaussian directions for the power 2, and Cauchy ones for 1. A token's key picks its values in a table.
+
+    The table does not cost recall. Two tokens that share a place can only shorten a Manhattan distance, and they
+    stretch a Euclidean one by at most the root of 2 in 32 hashes. The Cauchy values end near 83,000, so records
+    that differ in tens of thousands of coordinates agree more often than the law says.
+    """
 
     name = "p-stable"
     hash_bits = 16
     weight_type = np.float64
-    changed_in = 2
-    old_flaw = "on records that differ in very few coordinates, or in very many"
 
     def __init__(
         self, hashes: int, seed: int, power: int, scale: float, *, version: int = HASH_VERSION

@@ -1,15 +1,31 @@
-"""Consistent weighted sampling (Ioffe): agreement in a hash is the weighted Jaccard similarity."""
+"""Consistent weighted sampling (Ioffe): agreement in a hash is the weighted Jaccard similarity.
+
+For each hash, a token cuts the axis of log weights into cells. Their width, the step, is a Gamma(2, 1) value, and
+their offset is uniform. The token's draw is the logarithm of another Gamma(2, 1) value, less the upper edge of the
+cell that holds its weight. The record's hash stands for the least draw. A draw depends only on the token and the cell,
+so two records have the same least draw when they pick the same token and the same cell.
+
+The three random values come from tables that fit the cache. Among `n` light tokens, however, the least draw belongs to
+one whose step is among the largest in about `n`, and no table holds enough of those for every `n`. So the table of
+steps leaves gaps in place of its largest values, and a token that meets a gap draws a fresh step from that tail.
+"""
 
 import functools
-import math
+from typing import Any
 
 import numpy as np
 
 from lshjoin.runtime.hashing import mix, random_words
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.simd import load, minimum, splat, store
+from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
-_TABLE_BITS = 16
+_TABLE_BITS = 14
+_TABLE_SIZE = 1 << _TABLE_BITS
+_GAP_PERIOD = 1 << 10  # the table of steps has a gap at every multiple of this
+_TAIL_START = 9.259694908928026  # a Gamma(2, 1) value exceeds this with probability 1 / _GAP_PERIOD
+_ROUNDER = np.float32(3 << 22)  # adding this and taking it away rounds a float32 to a whole number
 
 
 class WeightedMinHash(HashFamily):
@@ -18,74 +34,143 @@ class WeightedMinHash(HashFamily):
     name = "weighted-minhash"
     hash_bits = 16
     changed_in = 2
-    old_flaw = "on long records where a few tokens carry much of the weight"
+    old_flaw = "on records of many hundreds of tokens or more, where a few carry much of the weight"
 
     def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
         super().__init__(hashes, seed, version=version)
         self._salts = random_words(seed, "weighted minhash", hashes // HASH_STEP)
-        self._tables = _random_tables(seed)
 
     def sketch(self, records: SketchInput) -> Array:
+        if self.version == 1:
+            return version1.weighted_minhash(records, self.hashes, self.seed)
         values = np.empty((len(records.starts), self.hashes), np.uint16)
-        logs = np.empty(int((records.ends - records.starts).max(initial=0)), np.float32)
-        _sample(
-            records,
-            self._salts,
-            self._tables,
-            logs,
-            np.empty(HASH_STEP, np.float32),
-            np.empty(HASH_STEP, np.uint32),
-            values,
-        )
+        longest = int((records.ends - records.starts).max(initial=0))
+        keys, logs = np.empty(longest, np.uint64), np.empty(longest, np.float32)
+        draws = np.empty(HASH_STEP, np.float32)
+        _sample(records, self._salts, _random_tables(self.seed), keys, logs, draws, values)
         return values
 
 
+def _log_array(values: Any) -> Any:
+    """The natural logarithm of positive float64 values, to about 12 digits.
+
+    Libraries differ by CPU in a logarithm's last bit. This takes only the four operations, which never differ.
+    """
+    # The exponent is split off so that the rest lies between the roots of 1/2 and 2, where the series is short.
+    bits = np.float64(values).view(np.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    rest = np.int64(bits - (exponent << 52)).view(np.float64)
+    ratio = (rest - 1) / (rest + 1)
+    square = ratio * ratio
+    late = 2 / 7 + square * (2 / 9 + square * (2 / 11 + square * (2 / 13)))
+    return exponent * 0.6931471805599453 + ratio * (2 + square * (2 / 3 + square * (2 / 5 + square * late)))
+
+
+# The same function on one float64, inside kernels.
+_log = helper(_log_array)
+
+
+@functools.cache
+def _gamma_values() -> Array:
+    """One value for each of `_TABLE_SIZE` equally likely slices of the Gamma(2, 1) law, in rising order.
+
+    Each is its slice's harmonic mean, since a token's chance to win and its chance to change cells both go with
+    the reciprocal of such a value. The slices' medians would make those chances 0.3% too small.
+    """
+    above = np.arange(_TABLE_SIZE - 1, 0, -1) / _TABLE_SIZE
+    # Newton's method finds the edges between the slices, where (1 + edge) * exp(-edge) equals `above`.
+    target = -_log_array(above)
+    edges = target + np.sqrt(2 * target)
+    for _ in range(4):
+        edges -= (edges - _log_array(1 + edges) - target) * (1 + edges) / edges
+    exponentials = np.concatenate(([1], above / (1 + edges), [0]))
+    return np.asarray(-1 / (_TABLE_SIZE * np.diff(exponentials)))
+
+
 @functools.lru_cache(maxsize=2)
-def _random_tables(seed: int) -> Array:
-    """Rows of Gamma(2, 1) steps, of logarithms of Gamma(2, 1) values, and of uniform offsets."""
-    length = (1 << _TABLE_BITS) + HASH_STEP
-    uniform = ((random_words(seed, "weighted tables", 5 * length) >> np.uint64(12)) + 0.5).reshape(
-        5, length
-    ) / 2**52
-    steps, values = -np.log(uniform[0] * uniform[1]), -np.log(uniform[2] * uniform[3])
-    return np.array([steps, np.log(values), uniform[4]], np.float32)
+def _random_tables(seed: int) -> tuple[Array, Array, Array]:
+    """The shuffled steps, with NaN in the gaps; the logarithms of Gamma(2, 1) values; and the uniform offsets."""
+
+    def shuffled(values: Array, purpose: str) -> Array:
+        return values[np.argsort(random_words(seed, purpose, len(values)))]
+
+    def wrapped(table: Array) -> Array:
+        return np.concatenate((table, table[:HASH_STEP])).astype(np.float32)
+
+    gammas, gaps = _gamma_values(), _TABLE_SIZE // _GAP_PERIOD
+    steps = np.full((gaps, _GAP_PERIOD), np.nan)
+    steps[:, 1:] = shuffled(gammas[:-gaps], "weighted steps").reshape(gaps, -1)
+    scales = shuffled(_log_array(gammas), "weighted scales")
+    offsets = shuffled((np.arange(_TABLE_SIZE) + 0.5) / _TABLE_SIZE, "weighted offsets")
+    return wrapped(steps.ravel()), wrapped(scales), wrapped(offsets)
+
+
+@helper
+def _uniform(word: np.uint64) -> float:
+    return (np.int64(word >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@helper
+def _tail_step(key: np.uint64) -> np.float32:
+    """A Gamma(2, 1) value beyond `_TAIL_START`. Its excess is one exponential value, or at times the sum of two."""
+    first = mix(key)
+    # If the second uniform value is under 1 / (1 + _TAIL_START), scaling it up makes it uniform again.
+    second = min(_uniform(mix(first)) * (1 + _TAIL_START), 1.0)
+    return np.float32(_TAIL_START - _log(np.float64(_uniform(first) * second)))
+
+
+@helper
+def _draw(log: Any, step: Any, scale: Any, offset: Any, rounder: Any, half: Any) -> Any:
+    """A token's draw, for float32 values or for vectors of them."""
+    cell = log / step + offset + rounder - rounder
+    return scale - step * (cell - offset + half)
 
 
 @kernel
 def _sample(
     records: SketchInput,
     salts: Array,
-    tables: Array,
+    tables: tuple[Array, Array, Array],
+    keys: Array,
     logs: Array,
-    least: Array,
-    winners: Array,
+    draws: Array,
     values: Array,
 ) -> None:
-    """Write `values`: for each hash, the token with the least draw, and the level at which its weight lies."""
-    mask = np.uint64((1 << _TABLE_BITS) - 1)
+    """Write `values`; `keys`, `logs` and `draws` are scratch space. A gap's NaN is never the lesser of two draws."""
+    steps, scales, offsets = tables
+    mask, half = np.uint64(_TABLE_SIZE - 1), np.float32(0.5)
+    rounders, halves = splat(_ROUNDER, HASH_STEP), splat(half, HASH_STEP)
     for record in range(len(records.starts)):
         start = records.starts[record]
         size = records.ends[record] - start
         for entry in range(size):
-            logs[entry] = math.log(np.float64(records.weights[start + entry]))
+            keys[entry] = records.keys[records.tokens[start + entry]]
+        weights = records.weights[start : start + size]
+        for entry in range(size):
+            logs[entry] = _log(np.float64(weights[entry]))
         for word in range(len(salts)):
-            for lane in range(HASH_STEP):
-                least[lane], winners[lane] = np.inf, 0
+            least = splat(np.float32(np.inf), HASH_STEP)
+            store(draws, 0, least)  # the least draws of the tokens that meet a gap
             for entry in range(size):
-                key = mix(records.keys[records.tokens[start + entry]] ^ salts[word])
-                steps, scales = tables[0, key & mask :], tables[1, key >> np.uint64(16) & mask :]
-                offsets, log, name = (
-                    tables[2, key >> np.uint64(32) & mask :],
-                    logs[entry],
-                    np.uint32(mix(key)),
+                key, log = mix(keys[entry] ^ salts[word]), logs[entry]
+                step_at, scale_at, offset_at = (
+                    key & mask,
+                    key >> np.uint64(16) & mask,
+                    key >> np.uint64(32) & mask,
                 )
-                for lane in range(HASH_STEP):
-                    level = np.floor(log / steps[lane] + offsets[lane])
-                    draw = scales[lane] - steps[lane] * (level - offsets[lane] + np.float32(1))
-                    sample = np.uint32(name + np.uint32(np.int32(level)))
-                    winners[lane] = sample if draw < least[lane] else winners[lane]
-                    least[lane] = min(draw, least[lane])
+                step, scale = load(steps, step_at, HASH_STEP), load(scales, scale_at, HASH_STEP)
+                offset = load(offsets, offset_at, HASH_STEP)
+                least = minimum(_draw(splat(log, HASH_STEP), step, scale, offset, rounders, halves), least)
+                gap = (np.uint64(_TABLE_SIZE) - step_at) % np.uint64(_GAP_PERIOD)
+                if gap < HASH_STEP:
+                    draw = _draw(
+                        log, _tail_step(key), scales[scale_at + gap], offsets[offset_at + gap], _ROUNDER, half
+                    )
+                    draws[gap] = min(draws[gap], draw)
+            store(draws, 0, minimum(load(draws, 0, HASH_STEP), least))
+            row = values[record, word * HASH_STEP :]
             for lane in range(HASH_STEP):
-                values[record, word * HASH_STEP + lane] = mix(
-                    np.uint64(winners[lane]) << np.uint64(8) | np.uint64(lane)
-                )
+                bits = np.uint32(np.float32(draws[lane]).view(np.uint32) * np.uint32(0x9E3779B1))
+                row[lane] = np.uint32(
+                    np.uint32(bits ^ bits >> np.uint32(15)) * np.uint32(0x2C1B3C6D)
+                ) >> np.uint32(16)

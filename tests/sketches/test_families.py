@@ -1,3 +1,4 @@
+import hashlib
 import math
 
 import numpy as np
@@ -6,10 +7,12 @@ import pytest
 from lshjoin.runtime.hashing import mix_array, random_words
 from lshjoin.sketches.base import SketchInput
 from lshjoin.sketches.bit_sampling import BitSampling
+from lshjoin.sketches.gaussians import gaussian_table
 from lshjoin.sketches.minhash import MinHash
-from lshjoin.sketches.simhash import SimHash, gaussian_table
+from lshjoin.sketches.simhash import SimHash, _tables
 from lshjoin.sketches.stable import StableHash, _directions
-from lshjoin.sketches.weighted_minhash import WeightedMinHash, _random_tables
+from lshjoin.sketches.version1 import weighted_tables
+from lshjoin.sketches.weighted_minhash import _TAIL_START, WeightedMinHash, _gamma_values, _random_tables
 from tests.naive import as_dicts, make_records, planted_rows, random_rows, tolerance
 
 
@@ -50,7 +53,7 @@ def plain_minhash(row, hashes, seed):
     return [(value ^ value >> 15) * 0x2C1B3C6D % 2**32 >> 16 for value in least]
 
 
-def plain_simhash(row, hashes, seed):
+def plain_simhash_1(row, hashes, seed):
     keys, table = seeded_keys(row, "simhash salt", seed), gaussian_table(seed).tolist()
     weights = [
         round(float(np.float32(weight / math.hypot(*row.values()))) * 2**16) for weight in row.values()
@@ -66,8 +69,8 @@ def plain_simhash(row, hashes, seed):
     ]
 
 
-def plain_weighted(row, hashes, seed):
-    tables, keys = _random_tables(seed), mix_array(np.array(list(row), np.uint64) + np.uint64(1))
+def plain_weighted_1(row, hashes, seed):
+    tables, keys = weighted_tables(seed), mix_array(np.array(list(row), np.uint64) + np.uint64(1))
     logs = np.log(
         (np.array(list(row.values())) / math.hypot(*row.values())).astype(np.float32).astype(float)
     ).astype(np.float32)
@@ -87,6 +90,49 @@ def plain_weighted(row, hashes, seed):
 
 def mixed(value):
     return int(mix_array(np.array([value % 2**64], np.uint64))[0])
+
+
+def unit_weights(row):
+    length = math.hypot(*row.values())
+    return (np.array(list(row.values())) / length).astype(np.float32).astype(float)
+
+
+def plain_simhash(row, hashes, seed):
+    keys, tables = np.array(seeded_keys(row, "simhash salt", seed), np.uint64), _tables(seed).reshape(3, -1)
+    exact = np.rint(unit_weights(row) * 2**23).astype(int)
+    coarse = (exact + 32) // 64 * 64
+    weights = exact if math.hypot(*(exact - coarse)) > 2**11 else coarse
+    bits = []
+    for factor in random_words(seed, "simhash runs", hashes // 32):
+        places = [keys * (factor | 1) >> shift & 0xFFF for shift in (52, 40, 28)]
+        for lane in [*range(0, 32, 2), *range(1, 32, 2)]:
+            directions = sum(tables[part, places[part] + lane].astype(int) for part in range(3)) - 2**14
+            bits.append(directions @ weights < 0)
+    return bits
+
+
+def plain_tail_step(key):
+    first, second = (((word >> 12) + 0.5) / 2**52 for word in (mixed(key), mixed(mixed(key))))
+    is_gamma = second < 1 / (1 + _TAIL_START)
+    return _TAIL_START - math.log(first) - (math.log(second * (1 + _TAIL_START)) if is_gamma else 0)
+
+
+def plain_weighted(row, hashes, seed):
+    tables, keys = _random_tables(seed), mix_array(np.array(list(row), np.uint64) + np.uint64(1))
+    logs, values = np.log(unit_weights(row)).astype(np.float32), []
+    for salt in random_words(seed, "weighted minhash", hashes // 64):
+        salted = mix_array(keys ^ salt)
+        for lane in range(64):
+            steps, scales, offsets = (
+                tables[part][(salted >> 16 * part & 0x3FFF) + lane] for part in range(3)
+            )
+            for token in np.flatnonzero(np.isnan(steps)):
+                steps[token] = plain_tail_step(int(salted[token]))
+            cells = np.rint(logs / steps + offsets)
+            least = (scales - steps * (cells - offsets + np.float32(0.5))).min()
+            bits = int(least.view(np.uint32)) * 0x9E3779B1 % 2**32
+            values.append((bits ^ bits >> 15) * 0x2C1B3C6D % 2**32 >> 16)
+    return values
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -130,12 +176,56 @@ def test_sampled_bits_and_parities_match_their_twins():
 
 
 @pytest.mark.parametrize(
-    ("family", "twin"),
-    [(MinHash, plain_minhash), (SimHash, plain_simhash), (WeightedMinHash, plain_weighted)],
+    ("family", "version", "twin"),
+    [
+        (MinHash, 1, plain_minhash),
+        (MinHash, 2, plain_minhash),
+        (SimHash, 1, plain_simhash_1),
+        (SimHash, 2, plain_simhash),
+        (WeightedMinHash, 1, plain_weighted_1),
+        (WeightedMinHash, 2, plain_weighted),
+    ],
 )
-def test_kernel_matches_its_twin(family, twin):
+def test_kernel_matches_its_twin(family, version, twin):
     rows = [row for row in random_rows(1, 30, weighted=True, signed=family is SimHash) if row]
-    assert sketch(family(128, 7), rows).tolist() == [twin(row, 128, 7) for row in rows]
+    assert sketch(family(128, 7, version=version), rows).tolist() == [twin(row, 128, 7) for row in rows]
+
+
+@pytest.mark.parametrize(("family", "twin"), [(SimHash, plain_simhash), (WeightedMinHash, plain_weighted)])
+def test_a_long_record_matches_its_twin_in_any_order(family, twin):
+    """SimHash needs the fine parts of these weights, and weighted MinHash's winners have steps from the tail."""
+    row = dict(enumerate((np.random.default_rng(0).random(20_000) + 0.01).tolist()))
+    row[0] = 10_000.0
+    expected = twin(row, 512, 7)
+    assert sketch(family(512, 7), [row, dict(reversed(row.items()))]).tolist() == [expected, expected]
+
+
+def test_the_gamma_table_and_its_tail_make_up_the_gamma_law():
+    values = _gamma_values()
+    slices = (1 - (1 + values) * np.exp(-values)) * len(values)
+    assert (np.floor(slices) == np.arange(len(values))).all()
+    assert (1 / values).mean() == pytest.approx(1)
+    gaps = np.isnan(_random_tables(0)[0][: len(values)]).mean()
+    assert (1 + _TAIL_START) * math.exp(-_TAIL_START) == pytest.approx(gaps, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("family", "details", "digests"),
+    [
+        (MinHash, (), ["c4d0939f85a8", "c4d0939f85a8"]),
+        (SimHash, (), ["332f73a5b3be", "a29d3eeccc3a"]),
+        (WeightedMinHash, (), ["122bb7022025", "42c0558806d3"]),
+        (StableHash, (1, 0.1), ["46229d320198", "46229d320198"]),
+        (StableHash, (2, 0.1), ["0351801affc9", "0351801affc9"]),
+        (BitSampling, (0, 3), ["777e58fce061", "777e58fce061"]),
+    ],
+)
+def test_each_version_keeps_its_hashes(family, details, digests):
+    """The first digest is of release 0.2.0's hashes. Unlike a twin, it also guards the tables."""
+    rows = [{token: 1.0 + token % 7 for token in range(size, 2 * size)} for size in (1, 2, 50, 20_000)]
+    sketches = [sketch(family(256, 7, *details, version=version), rows) for version in (1, 2)]
+    assert [hashlib.sha256(values.tobytes()).hexdigest()[:12] for values in sketches] == digests
+    assert (family.changed_in == 2) == (family.old_flaw is not None) == (digests[0] != digests[1])
 
 
 @pytest.mark.parametrize("family", [MinHash, SimHash, WeightedMinHash])
