@@ -13,7 +13,8 @@ from pathlib import Path
 
 from lshjoin.errors import ResourceError
 
-LEAST_ADDRESS_SPACE = 800_000 << 10  # This holds the libraries, the compiler and a small job.
+LEAST_ADDRESS_SPACE = 550_000 << 10  # This holds the libraries and the smallest job.
+_SPACE_FOR_ONE_THREAD = 800_000 << 10  # This leaves room for the compiler too.
 _ADDRESS_SPACE_PER_THREAD = 128 << 20  # This holds a stack, a BLAS buffer and the chunks in flight.
 _AMPLE_SPACE, _AMPLE_SPACE_PER_CORE = 4 << 30, 512 << 20  # Past these, reservations do no harm.
 _ARENA_MAX = -8  # This is M_ARENA_MAX in malloc.h.
@@ -50,7 +51,7 @@ def threads_that_fit(threads: int) -> int:
     """`threads`, or fewer if they would take over half of the address space that the libraries leave."""
     if (limit := address_space_limit()) is None:
         return threads
-    return max(1, min(threads, 1 + (limit - LEAST_ADDRESS_SPACE) // (2 * _ADDRESS_SPACE_PER_THREAD)))
+    return max(1, min(threads, 1 + (limit - _SPACE_FOR_ONE_THREAD) // (2 * _ADDRESS_SPACE_PER_THREAD)))
 
 
 def spare_address_space() -> None:

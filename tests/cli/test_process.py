@@ -234,7 +234,7 @@ def test_text_for_a_closed_pipe_ends_with_141(line):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems do not enforce every limit.")
-@pytest.mark.parametrize("limit", ["-n 6", "-n 12", "-v 100000", "-v 400000", "-v 600000", "-v 800000"])
+@pytest.mark.parametrize("limit", ["-n 6", "-n 12", "-v 100000", "-v 400000", "-v 560000", "-v 800000"])
 def test_a_limit_gives_the_result_or_one_line_that_names_it(limit):
     finished = shell(f"ulimit {limit}; lshjoin join a.sets -t 0.5 -q --work-dir work")
     assert (finished.returncode, finished.stdout) == (0, PAIRS) or is_one_error(finished, f"`ulimit {limit}`")
