@@ -33,6 +33,10 @@ class ScoredPairs(NamedTuple):
     def concatenate(cls, batches: Iterable["ScoredPairs"]) -> "ScoredPairs":
         return cls(*map(np.concatenate, zip(cls.with_room(0), *batches, strict=True)))
 
+    def earlier_first(self) -> "ScoredPairs":
+        """The same pairs, each with its earlier record on the left."""
+        return ScoredPairs(np.minimum(self.left, self.right), np.maximum(self.left, self.right), self.scores)
+
     def part(self, which: slice | Array) -> "ScoredPairs":
         return ScoredPairs(self.left[which], self.right[which], self.scores[which])
 

@@ -57,16 +57,18 @@ def samples(tmp_path):
 @pytest.fixture
 def cramped(monkeypatch):
     """Tasks have so little room that small inputs are divided as huge ones are."""
-    from lshjoin.records import lines
-    from lshjoin.tasks import reading, runner
+    from tests.cramping import cramp
 
-    start = runner.Runner.__init__
+    cramp(monkeypatch, room=1_500_000, piece_bytes=30_000)
 
-    def start_cramped(self, *arguments):
-        start(self, *arguments)
-        self.room = 1_500_000
 
-    monkeypatch.setattr(runner.Runner, "__init__", start_cramped)
-    monkeypatch.setattr("lshjoin.tasks.spilled.Spilled.fits_whole", lambda self, bytes_per_record=0: False)
-    monkeypatch.setattr(reading, "PIECE_BYTES", 30_000)
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 2000)
+@pytest.fixture(scope="module")
+def dask():
+    """A client of a real scheduler and two worker processes, on loopback."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client

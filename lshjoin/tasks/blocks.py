@@ -141,7 +141,7 @@ def _load_cell(cell: Cell) -> Batch:
     places = Places(
         "the input", "record", arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop)
     )
-    has_blocks = (cell.folder / "blocks").exists()  # dense rows have no tokens to carry their blocks
+    has_blocks = (cell.folder / "blocks").exists()
     blocks = arrays.read(cell.folder / "blocks", np.uint64, cell.start, cell.stop) if has_blocks else None
     keys = arrays.read(cell.folder / "keys", np.uint64, *span)
     return Batch(offsets - offsets[0], keys, weights, places, blocks=blocks, form=cell.form)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.records.batch import Batch, keep_entries, within_blocks
+from lshjoin.records.batch import Batch, keep_entries
 from lshjoin.records.collect import collect
 from lshjoin.records.labels import join_labels
 from lshjoin.records.model import Form, Labels, Places, Records
@@ -130,8 +130,8 @@ class Collection:
         return collect(sides)
 
     def load_distinct(self, shard: Shard) -> Batch:
-        """The shard with its copies emptied, and with tokens that are particular to their blocks."""
-        batch = within_blocks(shard.load())
+        """The shard with its copies emptied."""
+        batch = shard.load()
         sizes = np.diff(batch.offsets)
         copies = np.empty(0, np.uint32) if self.copies is None else arrays.read(self.copies, np.uint32)
         copies = copies[

@@ -11,6 +11,7 @@ import numpy as np
 
 from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.jobs.search import Searcher
+from lshjoin.measures.table import MEASURES
 from lshjoin.options import Similarity, Strategy
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.records.collect import collect
@@ -53,6 +54,7 @@ def search_slice(
                 state=(prepared.groups, layout, search, prepared.measure.verifier(layout), planner.report()),
             )
         groups, layout, search, verify, report = held["state"]
+    is_directed = MEASURES[str(similarity.measure)].directed
     firsts, searcher = groups.members[groups.offsets[:-1]], Searcher(run)
     own = search._replace(
         tasks=search.tasks[number * len(search.tasks) // SLICES : (number + 1) * len(search.tasks) // SLICES]
@@ -61,7 +63,7 @@ def search_slice(
         ScoredPairs(firsts[left], firsts[right], scores)
         for left, right, scores in searcher.verify(layout, own, verify)
     )
-    save_pairs(folder, found)
+    save_pairs(folder, found if is_directed else map(ScoredPairs.earlier_first, found))
     if number == 0:
         owners = np.repeat(firsts, np.diff(groups.offsets))
         save_copies(folder, Pairs(owners[owners != groups.members], groups.members[owners != groups.members]))

@@ -8,19 +8,9 @@ import time
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
 
 import generate
 from lshjoin.tasks import cluster as cluster_module
-
-
-@pytest.fixture(scope="module")
-def dask():
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
 
 
 def on(client):

@@ -1,0 +1,87 @@
+"""The right answer to a case, from the score of every pair."""
+
+import itertools
+import math
+from collections import Counter
+
+from tests.differential.cases import DISTANCES, WEIGHTED_MEASURES
+from tests.naive import score
+
+ROUNDING = 1e-9  # of the scores here; the product may be further off, but none of these lies so near a bound
+
+
+def true_pairs(case):
+    """The score or distance of each pair that reaches the bound. A self-join has each pair in both orders."""
+    left, right = ([own for own in enumerate(side) if own[1] is not None] for side in _weighted(case))
+    pairs = {}
+    for (a, one), (b, other) in itertools.product(left, right):
+        partner = (case.right or case.left)[b]
+        if case.right is None and a == b:
+            continue
+        if any(getattr(case.left[a], name) != getattr(partner, name) for name in case.block_by):
+            continue
+        if case.measure in DISTANCES:
+            value = _distance(case.measure, one, other)
+            passes = case.bound is None or value <= case.bound + ROUNDING
+        else:
+            value = float(score(case.measure, one, other))
+            passes = value >= (case.bound or 1e-6) - ROUNDING
+        if passes:
+            pairs[a, b] = value
+    return pairs
+
+
+def join_rows(case):
+    """The pairs that `join` reports, each with its score."""
+    is_symmetric = case.right is None and case.measure != "containment"
+    return {(a, b): value for (a, b), value in true_pairs(case).items() if a < b or not is_symmetric}
+
+
+def ranked_partners(case):
+    """For each left record, all its partners with their scores: the best first, and the earlier of equals."""
+    sign, partners = 1 if case.measure in DISTANCES else -1, {}
+    for (a, b), value in sorted(
+        true_pairs(case).items(), key=lambda item: (sign * round(item[1], 9), item[0])
+    ):
+        partners.setdefault(a, []).append((b, value))
+    return partners
+
+
+def clusters(case):
+    """For each left record, the record that is kept for it; with two sides, its first match or None."""
+    pairs, records = true_pairs(case), range(len(case.left))
+    owners = list(records) if case.right is None else [None] * len(records)
+    for a, b in sorted(pairs):
+        if case.right is not None:
+            owners[a] = b if owners[a] is None else owners[a]
+        elif case.linkage == "greedy":
+            if b < a and owners[a] == a and owners[b] == b:
+                owners[a] = b
+        elif owners[a] != owners[b]:
+            low, high = sorted((owners[a], owners[b]))
+            owners = [low if owner == high else owner for owner in owners]
+    return owners
+
+
+def _weighted(case):
+    """Both sides' contents, with the weights that the measure compares."""
+    sides = [[record.content for record in side] for side in (case.left, case.right or case.left)]
+    # An index freezes the weights of its own records.
+    counted = sides[1] if case.job == "query" or case.right is None else sides[0] + sides[1]
+    frequency = Counter(token for content in counted for token in content or ())
+
+    def weight(token, value):
+        if case.weights == "binary" or case.measure not in WEIGHTED_MEASURES:
+            return 1
+        idf = math.log((1 + len(counted)) / (1 + frequency[token])) + 1
+        return value * idf if case.weights == "tfidf" else value
+
+    return [
+        [content and {token: weight(token, value) for token, value in content.items()} for content in side]
+        for side in sides
+    ]
+
+
+def _distance(measure, one, other):
+    differences = [abs(one.get(token, 0) - other.get(token, 0)) for token in one.keys() | other.keys()]
+    return math.hypot(*differences) if measure == "euclidean" else math.fsum(differences)

@@ -1,0 +1,148 @@
+"""Every job gives the rows of brute force, however it is run. `make fuzz` runs many more cases, in more ways."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import Finished
+from tests.cramping import cramp
+from tests.differential import brute_force
+from tests.differential.cases import WEIGHTED_MEASURES, draw_case
+
+ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
+IS_LONG = ROUNDS > 100
+SEEDS = range(ROUNDS // 5 if IS_LONG else 90)
+SURE_HASHING = "--method lsh --recall 0.9999999"
+
+
+@pytest.mark.parametrize("way", ["in memory", "with a work dir", "in blocks", "by bands"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_drawn_case(cli, monkeypatch, seed, way):
+    case = draw_case(seed)
+    hashes = case.measure != "containment" and (way == "by bands" or (way != "in blocks" and seed % 4 == 0))
+    monkeypatch.setattr("gc.collect", lambda: 0)  # between tasks, it would take most of a tiny job's time
+    if way in ("in blocks", "by bands"):
+        cramp(monkeypatch, room=40_000, piece_bytes=600)
+    running = "" if way == "in memory" else "--work-dir work"
+    check(case, cli, running, SURE_HASHING if hashes else "--exact", additions=2 * (way != "in memory"))
+
+
+@pytest.mark.skipif(not IS_LONG, reason="part of `make fuzz`")
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 10])
+def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed):
+    case = draw_case(seed)
+    if seed % 2:
+        cramp(monkeypatch, room=40_000, piece_bytes=600)
+    method = SURE_HASHING if seed % 4 == 1 and case.measure != "containment" else "--exact"
+    check(case, cli, f"--scheduler {dask.scheduler.address} --work-dir work", method)
+
+
+@pytest.mark.skipif(not IS_LONG, reason="part of `make fuzz`")
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 40])
+def test_a_drawn_case_past_a_real_budget(cli, seed):
+    """So many records that are in no pair come with the case's own that it does not fit in the least budget."""
+    case = draw_case(seed).among_missing_records(400_000)
+
+    def process(line):
+        finished = subprocess.run(
+            [sys.executable, "-m", "lshjoin", *line.split()], capture_output=True, text=True, check=False
+        )
+        assert finished.returncode == 0, finished.stderr
+        said.append(finished.stderr)
+        return Finished(0, finished.stdout, finished.stderr)
+
+    said = []
+    check(case, process, "--memory 448M", "--exact")
+    assert case.job == "query" or "divided into tasks" in "".join(said)
+
+
+def check(case, cli, running, method, additions=0):
+    print(case)
+    left, right = case.write("left"), case.right and case.write("right")
+    inputs = f"{left} --right {right}" if right else left
+    top_k = f"--top-k {case.top_k}" if case.top_k else ""
+    if case.job == "dedup":
+        cli(f"dedup {inputs} {case.options} --linkage {case.linkage} --clusters out.jsonl {method} {running}")
+        check_clusters(case, [json.loads(line) for line in Path("out.jsonl").read_text().splitlines()])
+        return
+    if case.job == "query":
+        build_index(case, cli, additions)
+        rows = cli(f"query a.index {left} {top_k} {running if '--memory' in running else ''}").rows
+    elif case.job == "stages":
+        rows = run_stages(case, cli, inputs, running, method)
+    else:
+        rows = cli(f"join {inputs} {case.options} {top_k} {method} {running}").rows
+    (check_best if case.top_k else check_pairs)(case, rows)
+
+
+def build_index(case, cli, additions):
+    """An index of the right side: made at once, or added to. tf-idf would be frozen before an addition."""
+    first, *later = case.right_in_parts(1 if case.weights == "tfidf" else 1 + additions)
+    cli(f"index {first} {case.options} --exact -o a.index")
+    for part in later:
+        cli(f"index {part} --add -o a.index")
+
+
+def run_stages(case, cli, inputs, running, method):
+    if method == "--exact":
+        cli(f"candidates {inputs} {case.options} --method allpairs -o candidates.parquet {running}")
+        return cli(f"join {inputs} --pairs candidates.parquet {running}").rows
+    cli(f"sketch {inputs} {case.options} -o sketch.parquet {running}")
+    cli(f"candidates sketch.parquet {method} -o candidates.parquet {running}")
+    cli(f"prune candidates.parquet --sketch sketch.parquet --alpha 1e-7 -o survivors.parquet {running}")
+    return cli(f"join {inputs} --pairs survivors.parquet {running}").rows
+
+
+def named(case, a, b):
+    return case.name("left", a), case.name("left" if case.right is None else "right", b)
+
+
+def check_pairs(case, rows):
+    expected = {named(case, *pair): value for pair, value in brute_force.join_rows(case).items()}
+    assert sorted((a, b) for a, b, _ in rows) == sorted(expected)
+    assert {(a, b): float(value) for a, b, value in rows} == pytest.approx(expected, abs=1e-6)
+
+
+def check_best(case, rows):
+    found = {}
+    for a, b, value in rows:
+        found.setdefault(a, []).append((b, float(value)))
+    ranked = brute_force.ranked_partners(case)
+    assert found.keys() == {case.name("left", a) for a in ranked}
+    for a, partners in ranked.items():
+        own, expected = found[case.name("left", a)], {named(case, a, b)[1]: value for b, value in partners}
+        best = list(expected)[: case.top_k]
+        assert [value for _, value in own] == pytest.approx([expected[b] for b in best], abs=1e-6)
+        assert dict(own) == pytest.approx({b: expected[b] for b, _ in own}, abs=1e-6) and len(
+            dict(own)
+        ) == len(own)
+        # Equal weighted scores may come out one apart in the last digit, which then decides their order.
+        if case.measure not in WEIGHTED_MEASURES or all(
+            value == round(value, 3) for value in expected.values()
+        ):
+            assert [b for b, _ in own] == best
+
+
+def check_clusters(case, rows):
+    found = [{column: None if own is None else str(own) for column, own in row.items()} for row in rows]
+    expected = []
+    for record, owner in enumerate(brute_force.clusters(case)):
+        name = case.name("left", record)
+        if case.right is None:
+            expected.append({"id": name, "cluster": case.name("left", owner)})
+        elif owner is None:
+            expected.append({"id": name, "cluster": name, "right": None})
+        else:
+            expected.append({"id": name, "cluster": None, "right": case.name("right", owner)})
+    assert found == expected
+
+
+def test_the_cases_are_varied_and_have_pairs():
+    cases = [draw_case(seed) for seed in SEEDS]
+    assert len({(case.job, case.measure) for case in cases}) == 5 * 9 - 1
+    assert len({(case.job, case.kind) for case in cases}) >= 23
+    assert sum(len(brute_force.true_pairs(case)) > 5 for case in cases) > 0.6 * len(cases)
