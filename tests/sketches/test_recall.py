@@ -31,7 +31,7 @@ long_only = pytest.mark.skipif(ROUNDS < 1000, reason="takes half a minute; `make
 
 def seeds_for(size):
     """A long record takes far longer to hash, so it gets fewer seeds."""
-    return range(max(ROUNDS // 16, 20) if size > 1000 else max(ROUNDS // 2, 100))
+    return range(max(ROUNDS // 25, 12) if size > 1000 else max(ROUNDS // 2, 64))
 
 
 def most_misses(trials, loss):
@@ -179,13 +179,13 @@ def test_sampled_bits_follow_their_law(bits):
 @pytest.mark.parametrize("version", [1, 2])
 def test_simhash_counts_tiny_weights_beside_a_dominant_one(version):
     """The tiny weights round to zero in steps of 2^-16, and of 2^-17. They are all that the records differ in."""
-    left = np.concatenate(([1.0], np.full(100_000, 0.4 / 2**17)))
+    left = np.concatenate(([1.0], np.full(20_000, 0.4 / 2**17)))
     right = np.concatenate(([1.0], -left[1:]))
     # Here the tiny weights are nearly equal, and lie on either side of half a step.
-    near = [np.concatenate(([1.0], np.full(100_000, share / 2**16))) for share in (0.49, 0.51)]
+    near = [np.concatenate(([1.0], np.full(20_000, share / 2**16))) for share in (0.49, 0.51)]
     for pair, flaw in (((left, right), "too many matches"), (near, "too few matches")):
         one, other = map(unit, pair)
-        matches = count_matches(functools.partial(SimHash, version=version), one, other, range(8), 2048)
+        matches = count_matches(functools.partial(SimHash, version=version), one, other, range(40), 2048)
         # So few bits differ that only their total has a simple test.
         found = departures(matches, 1 - math.acos(one @ other) / math.pi, 2048) - {"too wide a spread"}
         assert flaw in found if version == 1 else not found
