@@ -10,6 +10,8 @@ from lshjoin.runtime.jit import Array
 
 NO_RECORD = 0xFFFFFFFF
 BATCH_PAIRS = 1 << 20
+_MOST_MARKS = 1 << 23
+_MARKS_PER_SORTED = 32  # looking through so many marks takes as long as sorting one number
 
 
 class Pairs(NamedTuple):
@@ -71,5 +73,18 @@ def gathered(batches: Iterable[Any]) -> Iterator[Any]:
 
 def renumber(pairs: Pairs) -> tuple[Array, Pairs]:
     """The distinct records of `pairs`, ascending, and the pairs as positions among those."""
-    records, places = np.unique(np.concatenate(pairs), return_inverse=True)
-    return records, Pairs(*places.astype(np.uint32).reshape(2, -1))
+    ends = np.concatenate(pairs)
+    records, places = distinct_numbers(ends, int(ends.max(initial=0)) + 1)
+    return records, Pairs(*places.reshape(2, -1))
+
+
+def distinct_numbers(numbers: Array, limit: int) -> tuple[Array, Array]:
+    """The distinct ones of these uint32 numbers under `limit`, ascending, and each number's place among them."""
+    if len(numbers) * _MARKS_PER_SORTED < limit or limit > _MOST_MARKS:
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return distinct, places.astype(np.uint32)
+    is_present, places = np.zeros(limit, np.bool_), np.empty(limit, np.uint32)
+    is_present[numbers] = True
+    distinct = np.flatnonzero(is_present)
+    places[distinct] = np.arange(len(distinct), dtype=np.uint32)
+    return distinct.astype(np.uint32), places.take(numbers)

@@ -38,7 +38,9 @@ class TileScan(Method):
         return {"head": self.head}
 
     def memory(self, layout: Arranged) -> tuple[float, float]:
-        return (8 if has_floats(layout) else 24) * (self.head + 2) * layout.records, 16 << 20
+        row_bytes = (8 if has_floats(layout) else 24) * (self.head + 2)
+        # Each thread has its bounds and pairs, and up to three copies of one tile.
+        return row_bytes * layout.records, (4 << 20) + 1.5 * row_bytes * min(layout.records, TILE)
 
     def space(self, layout: Any, measure: Measure, run: Run, tile: int = TILE) -> Space:
         if has_floats(layout):

@@ -22,6 +22,7 @@ from lshjoin.runtime.threads import split_by_work
 _BOX_COORDINATES = 6
 _MOST_DIFFERENCED = 8  # a longer Euclidean head is quicker as a product
 _SAMPLED_ROWS = 1024
+MOST_SAMPLED_VALUES = 1 << 21  # a sample is copied several times, as float64
 _STEP = 1.2e-7  # bounds the relative error of one float32 operation
 _VALUES_PER_TASK = 1 << 18
 _FAR = 1e15  # past any distance between the scaled vectors, yet its square is a float32
@@ -97,7 +98,8 @@ def _shorten(
 ) -> tuple[Array, Array, float]:
     """The short vectors as float32, their lengths, and the scale by which both were divided."""
     matrix, width = points.matrix[:, : points.form.width], points.form.width
-    sample = matrix[points.rows[:: points.records // _SAMPLED_ROWS + 1]].astype(np.float64)
+    sampled_rows = min(_SAMPLED_ROWS, MOST_SAMPLED_VALUES // width + 1)
+    sample = matrix[points.rows[:: points.records // sampled_rows + 1]].astype(np.float64)
     centre = np.median(sample, axis=0)
     columns = np.argsort(-np.abs(sample - centre).mean(axis=0), kind="stable")[:head]
     spans = split_by_work(np.full(points.records, width), _VALUES_PER_TASK)

@@ -126,7 +126,7 @@ def commit(
     file.write(text)
     file.flush()
     os.fsync(file.fileno())
-    root = _sealed(_ROOT.pack(INDEX_MAGIC, VERSIONS["index"], start, len(text), zlib.crc32(text)))
+    root = _sealed(_ROOT.pack(INDEX_MAGIC, header.version, start, len(text), zlib.crc32(text)))
     if isinstance(file, _GrowingFile):
 
         def change() -> None:

@@ -13,7 +13,6 @@ from lshjoin.index.labels import StoredLabel, decode_schema, labels_of
 from lshjoin.index.segment import Segment
 from lshjoin.index.table import find_keys
 from lshjoin.measures.base import Measure
-from lshjoin.measures.table import MEASURES
 from lshjoin.records.batch import Batch, within_blocks
 from lshjoin.records.dense import as_sparse
 from lshjoin.records.files import InputFile, is_path, stamp
@@ -68,9 +67,7 @@ class SavedIndex:
         return [*(segment.pages for segment in self.segments), *filter(None, [self._idf])]
 
     def measure_at(self, settings: Settings) -> Measure:
-        return MEASURES[settings.get("measure")](settings.similarity().threshold).with_hashing(
-            self.header.details
-        )
+        return self.header.measure(settings.similarity().threshold)
 
     def labels(self, segments: Sequence[Segment] | None = None) -> Labels:
         """Labels that stay in the file until they are taken."""
@@ -107,7 +104,7 @@ class SavedIndex:
         if len(settings.reading.block_by) != len(blocks):
             made = f"with --block-by {spell(blocks)}" if blocks else "without --block-by"
             raise InputError(f"{self.name}: was made {made}; give records that are read alike")
-        return settings
+        return settings.replace(legacy_keys=self.header.version == 1)
 
     def idf_of(self, keys: Array) -> Array | None:
         """The frozen idf. A token that the first records lacked counts as in none of them."""

@@ -27,6 +27,7 @@ from lshjoin.results.columns import PairColumns
 from lshjoin.results.expand import expand, identical_pairs
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
+from lshjoin.sketches.base import HASH_VERSION
 from lshjoin.sketches.packed import pack
 from lshjoin.stored.header import Header, stored_header
 from lshjoin.stored.pair_file import write_stage
@@ -56,12 +57,15 @@ def write_candidates(
         or strategy.method in ("allpairs", "chosen-path")
         or (strategy.method, settings.get("measure")) == ("auto", "containment")
     )
+    hash_version = HASH_VERSION
     if is_sketch:
         if needs_records or len(left) > 1 or len(right) > 1:
             raise OptionError(
                 "a sketch serves lsh and cpsjoin, one file a side; for anything else, give the input itself"
             )
-        settings = settings.inherit(combined_header([*left, *right])[0].options, str(left[0]))
+        sketched = combined_header([*left, *right])[0]
+        sketched.warn_of_old_hashes(str(left[0]), run)
+        settings, hash_version = settings.inherit(sketched.options, str(left[0])), sketched.hash_version
         strategy = settings.strategy(CANDIDATES_RECALL)
     threshold = settings.similarity().threshold
     sketching = settings.replace(
@@ -72,9 +76,7 @@ def write_candidates(
 
     def planned(sketches: Any) -> tuple[HashingMethod, Measure]:
         with run.phase("plan"):
-            measure = MEASURES[sketches.header.options["measure"]](threshold).with_hashing(
-                sketches.header.details
-            )
+            measure = sketches.header.measure(threshold)
             return plan_on_sketches(sketches, measure, strategy), measure
 
     def in_memory(left: Sequence[Source], right: Sequence[Source]) -> _Proposed:
@@ -125,6 +127,7 @@ def write_candidates(
             proposed.fingerprint,
             search["guaranteed_recall"],
             search["parameters"] | {"hashes": hashes},
+            hash_version,
         )
         count = write_stage(
             proposed.pairs, PairColumns(*proposed.labels, proposed.right_start, score=None), path, header, run

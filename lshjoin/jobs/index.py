@@ -256,8 +256,16 @@ class _Writer:
             "form": self._form,
             "labels": None if self._schema is None else encode_schema(self._schema),
         }
-        fingerprint = UNKNOWN if self._index else self._fingerprint.hex()
-        return Header("index", options, [fingerprint], self._guarantee(), details)
+        if (
+            self._index
+        ):  # an older index keeps its version, since the added records are keyed and hashed alike
+            return dataclasses.replace(
+                self._index.header,
+                fingerprint=[UNKNOWN],
+                guaranteed_recall=self._guarantee(),
+                details=details,
+            )
+        return Header("index", options, [self._fingerprint.hex()], self._guarantee(), details)
 
     def _guarantee(self) -> float:
         return min((entry["access"]["guaranteed_recall"] for entry in self.entries), default=1.0)

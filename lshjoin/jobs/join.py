@@ -31,6 +31,7 @@ class PairSource(ABC):
         self.overview, self.run = overview, run
         self.columns = PairColumns(*overview.labels, overview.right_start, overview.measure.score)
         self.pairs_found = 0
+        self.hash_version = overview.measure.hash_version  # the oldest that the pairs rest on
 
     @abstractmethod
     def _pairs(self, sort: bool) -> Iterator[ScoredPairs]: ...
@@ -60,6 +61,7 @@ class PairSource(ABC):
             self.overview.fingerprint,
             report["guaranteed_recall"],
             report["parameters"],
+            self.hash_version,
         )
 
     def write(self, path: Path | None, settings: Settings) -> None:

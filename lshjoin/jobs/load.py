@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 
 from lshjoin.jobs.prepare import Prepared, prepare
 from lshjoin.measures.table import MEASURES
-from lshjoin.records.files import is_path, name_of
-from lshjoin.records.read import Source, read_records
+from lshjoin.records.files import is_path, is_stream, name_of
+from lshjoin.records.fingerprint import Fingerprint
+from lshjoin.records.read import Source, read_records, stream_batches
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
+from lshjoin.stored.header import UNKNOWN
 
 if TYPE_CHECKING:
     from lshjoin.stored.pair_file import PairFile
@@ -33,7 +35,7 @@ def load(
         run,
         fingerprinted or pairs is not None,
     )
-    _check_source(pairs, prepared.fingerprint, left)
+    _check_source(pairs, prepared.fingerprint, [left, right], settings, run)
     return prepared
 
 
@@ -48,12 +50,38 @@ def spill(
     from lshjoin.tasks.spilled import Spilled
 
     spilled = Spilled([left, right] if right else [left], settings, runner)
-    _check_source(pairs, spilled.facts.fingerprint, left)
+    _check_source(pairs, spilled.facts.fingerprint, [left, right], settings, runner.run)
     return spilled
 
 
-def _check_source(pairs: "PairFile | None", fingerprint: list[str], left: Sequence[Source]) -> None:
-    if pairs and pairs.header:
-        pairs.header.check_input(
-            pairs.name, fingerprint, name_of(left[0]) if is_path(left[0]) else "the data"
-        )
+def _check_source(
+    pairs: "PairFile | None",
+    fingerprint: list[str],
+    sides: list[Sequence[Source]],
+    settings: Settings,
+    run: Run,
+) -> None:
+    """Refuse a file of `pairs` that was made from other records than those of these sides."""
+    if pairs is None or pairs.header is None:
+        return
+    header, first = pairs.header, sides[0][0]
+    can_read_again = not any(is_path(source) and is_stream(source) for side in sides for source in side)
+    if header.hash_version == 1 and header.fingerprint != fingerprint and can_read_again:
+        legacy = [_legacy_fingerprint(side, settings, run) for side in sides if side]
+        if legacy != fingerprint and all(
+            own in (theirs, UNKNOWN) for own, theirs in zip(header.fingerprint, legacy, strict=False)
+        ):
+            run.warn(
+                f"{pairs.name}: is from release 0.2.0, which read some invisible characters, empty values or times "
+                "in this input differently; the scores are right, but pairs of those records may be missing"
+            )
+            fingerprint = legacy
+    header.check_input(pairs.name, fingerprint, name_of(first) if is_path(first) else "the data")
+
+
+def _legacy_fingerprint(sources: Sequence[Source], settings: Settings, run: Run) -> str:
+    """The fingerprint that release 0.2.0 gave these records."""
+    fingerprint, options = Fingerprint(), settings.replace(legacy_keys=True).reading
+    for batch in stream_batches(sources, options, Run(run.threads, "silent", run.memory)):
+        fingerprint.add(batch)
+    return fingerprint.hex()

@@ -11,6 +11,7 @@ from lshjoin.jobs.load import load, spill
 from lshjoin.records.read import Source
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
+from lshjoin.stored.header import stored_header
 
 if TYPE_CHECKING:
     from lshjoin.stored.pair_file import PairFile
@@ -34,6 +35,8 @@ def given_pairs(settings: Settings, run: Run) -> tuple[list[Source], Settings]:
         raise OptionError(
             f"{pairs.name} does not guarantee a recall of {strategy.recall:g}; leave out --recall and --exact"
         )
+    if pairs.header and pairs.header.guaranteed_recall != 1:
+        pairs.header.warn_of_old_hashes(pairs.name, run)
     return [settings.get("pairs")], pairs.hand_down(settings)
 
 
@@ -77,4 +80,6 @@ def open_join(
         )
 
     with within_budget("join", [left, right, given], settings, run, in_memory, as_tasks) as job:
+        if given and (header := stored_header(given[0])):
+            job.hash_version = header.hash_version
         yield job, settings

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lshjoin.jobs.budget import within_budget
-from lshjoin.measures.table import MEASURES
 from lshjoin.pairs import Pairs, ScoredPairs
 from lshjoin.pruning.pruner import Pruner
 from lshjoin.records.files import rereadable
@@ -44,10 +43,10 @@ def write_survivors(
             earlier.check_options(candidates.name, sketched, name, ("measure", "weights", "seed"))
             earlier.check_input(candidates.name, sketched.fingerprint, name)
         settings = candidates.hand_down(settings).inherit(sketched.options, name)
-        measure, used = (
-            MEASURES[settings.get("measure")](settings.similarity().threshold).with_hashing(sketched.details),
-            earlier.details.get("hashes", 0) if earlier else 0,
-        )
+        measure = sketched.measure(settings.similarity().threshold)
+        used = earlier.details.get("hashes", 0) if earlier else 0
+        hash_version = min(sketched.hash_version, earlier.hash_version if earlier else sketched.hash_version)
+        sketched.warn_of_old_hashes(name, run)
 
         def in_memory(sources: Sequence[Source], sketch_files: Sequence[Source]) -> _Pruned:
             sketches, totals = read_sketches(sketch_files, run), np.zeros(2, np.int64)
@@ -82,7 +81,7 @@ def write_survivors(
             sketches = spill_sketches(sketch_files, runner)
             runs = number_pairs(sources[0], sketches.collection, runner)
             pruner = Pruner.for_sketches(
-                sketches, measure, used, lambda: candidates_in(sketches, runs, run), settings, run
+                sketches, measure, used, lambda: candidates_in(sketches, runs), settings, run
             )
             return sketches, pruner, *prune_runs(sketches, runs, pruner, runner)
 
@@ -97,7 +96,12 @@ def write_survivors(
                 method=earlier and earlier.options.get("method"),
             )
             header = Header(
-                "survivors", options, sketched.fingerprint, recall, {"hashes": pruner.used, **pruner.facts}
+                "survivors",
+                options,
+                sketched.fingerprint,
+                recall,
+                {"hashes": pruner.used, **pruner.facts},
+                hash_version,
             )
             columns = PairColumns(
                 sketches.labels[0],

@@ -17,7 +17,7 @@ from lshjoin.jobs.prepare import Overview
 from lshjoin.jobs.search import Searcher
 from lshjoin.measures.overlap import SetMeasure
 from lshjoin.options import Strategy
-from lshjoin.pairs import Pairs, ScoredPairs, gathered
+from lshjoin.pairs import Pairs, ScoredPairs, distinct_numbers, gathered
 from lshjoin.records.batch import Batch, span_items
 from lshjoin.records.collect import collect
 from lshjoin.records.duplicates import Groups
@@ -29,7 +29,6 @@ from lshjoin.records.read import Source, stream_batches, warn_of_skipped
 from lshjoin.results.best import best_of
 from lshjoin.results.expand import expand
 from lshjoin.results.sorting import sort_pairs
-from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import OVERHEAD, default_budget, join_bytes
 from lshjoin.runtime.run import Run
 from lshjoin.runtime.threads import split_by_work
@@ -38,7 +37,6 @@ from lshjoin.settings import Settings, spell
 _QUERY_WORK_PER_TASK = 1 << 17  # in tokens
 _WORK_PER_QUERY = 32
 _FETCHED_PER_STEP = 1 << 19  # tokens or words
-_MARKS_PER_SORTED = 32  # looking through so many marks takes as long as sorting one number
 _MOST_JOINED = 1 << 25
 _PLANNING_SECONDS = 0.01
 _REMAPPING_FACTOR = 3  # how much slower probing is when each page that it touches must be given back
@@ -87,6 +85,8 @@ class Query(PairSource):
             for segment in index.segments
             if segment.distinct and empty < len(queries)
         ]
+        if any(access.guaranteed_recall < 1 for _, access in self._plans):
+            index.header.warn_of_old_hashes(index.name, run)
         self._counts = np.zeros(2, np.int64)
 
     def search_report(self) -> dict[str, Any]:
@@ -162,7 +162,7 @@ class Query(PairSource):
         for span in split_by_work(work, _FETCHED_PER_STEP):
             left, right = (column[slice(*span)] for column in pairs)
             own = queries.take(np.arange(left[0], left[-1] + 1))
-            records, places = _distinct(right, segment.distinct)
+            records, places = distinct_numbers(right, segment.distinct)
             verify = self._measure.verifier(segment.beside(own, records))
             ones, others, scores = verify(Pairs(left - left[0], places + np.uint32(own.records)))
             yield ScoredPairs(ones + left[0], records[others - own.records], scores)
@@ -188,8 +188,8 @@ class Query(PairSource):
 
     def _expand(self, pairs: ScoredPairs, groups: Groups, segment: Segment) -> Iterator[ScoredPairs]:
         """To pairs of input records, the index's being numbered after the queries."""
-        records, places = _distinct(pairs.right, segment.distinct)
-        queries, own = _distinct(pairs.left, len(groups.offsets))
+        records, places = distinct_numbers(pairs.right, segment.distinct)
+        queries, own = distinct_numbers(pairs.left, len(groups.offsets))
         theirs, sizes = segment.members(records), groups.offsets[queries + 1] - groups.offsets[queries]
         both = Groups(
             np.concatenate(([0], np.cumsum(sizes), sizes.sum() + theirs.offsets[1:])),
@@ -203,18 +203,6 @@ class Query(PairSource):
         return expand(
             iter([ScoredPairs(own, places + np.uint32(len(queries)), pairs.scores)]), both, directed=True
         )
-
-
-def _distinct(numbers: Array, limit: int) -> tuple[Array, Array]:
-    """The distinct ones of these uint32 numbers under `limit`, ascending, and each number's place among them."""
-    if len(numbers) * _MARKS_PER_SORTED < limit:
-        distinct, places = np.unique(numbers, return_inverse=True)
-        return distinct, places.astype(np.uint32)
-    is_present, places = np.zeros(limit, np.bool_), np.empty(limit, np.uint32)
-    is_present[numbers] = True
-    distinct = np.flatnonzero(is_present)
-    places[distinct] = np.arange(len(distinct), dtype=np.uint32)
-    return distinct.astype(np.uint32), places.take(numbers)
 
 
 def _bounded(index: SavedIndex, settings: Settings) -> Settings:

@@ -24,6 +24,8 @@ from lshjoin.runtime.compile_cache import cache_root
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings
+from lshjoin.sketches.base import HASH_STEP
+from lshjoin.sketches.packed import sketch_layout
 
 _FILES = {
     "a.sets": "b a\nb a c\n",
@@ -69,6 +71,7 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     bits: Any = {"measure": "hamming", "radius": 1, "packed_bits": True}
     yield lambda: Index.build(words, folder / "b.index", **bits).query(words[:1])
     yield _unplanned_methods
+    yield _first_hashes
     yield lambda: Vocabulary().number(words)
 
 
@@ -84,3 +87,12 @@ def _unplanned_methods() -> None:
         job = Join(load([_SETS], [], settings, run), settings.strategy(), run)
         job.plan = dataclasses.replace(job.plan, method=method)
         list(job.record_pairs())
+
+
+def _first_hashes() -> None:
+    """The hashes of version 1, which only the files of an earlier release ask for."""
+    for name in ("cosine", "weighted-jaccard"):
+        run = Run(1)
+        prepared = load([_SETS], [], Settings(threshold=1, measure=name), run)
+        family = dataclasses.replace(prepared.measure, hash_version=1).hash_family(HASH_STEP, 0)
+        sketch_layout(prepared.layout, family, family.hash_bits, run)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, ClassVar
 
@@ -17,7 +17,7 @@ from lshjoin.records.model import Form, Records
 from lshjoin.records.points import Arranged, Points
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
-from lshjoin.sketches.base import HashFamily
+from lshjoin.sketches.base import HASH_VERSION, HashFamily
 
 Verifier = Callable[[Pairs], ScoredPairs]
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
@@ -28,6 +28,9 @@ class Measure(ABC):
     """A measure, with the threshold that pairs must reach."""
 
     threshold: Fraction
+    hash_version: int = field(
+        default=HASH_VERSION, kw_only=True
+    )  # older only for the hashes of a stored file
 
     name: ClassVar[str]
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
@@ -84,7 +87,7 @@ class Measure(ABC):
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
         assert self.family is not None
-        return self.family(hashes, seed)
+        return self.family(hashes, seed, version=self.hash_version)
 
     def collision_law(self) -> float:
         """The least chance that a whole hash of `family` agrees on a pair that reaches the threshold."""

@@ -114,7 +114,7 @@ class Hamming(Distance):
         return replace(self, bits=form.width if form else 0)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
-        return BitSampling(hashes, seed, self.bits, self.hash_scale)
+        return BitSampling(hashes, seed, self.bits, self.hash_scale, version=self.hash_version)
 
     def collision_law(self) -> float:
         return BitSampling.agreement(self.reach, self.bits, self.hash_scale)
@@ -133,7 +133,7 @@ class Spatial(Distance):
         return scaled_values(records, scheme, idf)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
-        return StableHash(hashes, seed, self.power, self.hash_scale)
+        return StableHash(hashes, seed, self.power, self.hash_scale, version=self.hash_version)
 
     def collision_law(self) -> float:
         return StableHash.agreement(self.reach, self.power, self.hash_scale)

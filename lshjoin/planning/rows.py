@@ -11,7 +11,7 @@ from lshjoin.candidates.first_token import FirstToken
 from lshjoin.candidates.folding import full_words
 from lshjoin.candidates.tile_scan import TileScan, has_floats
 from lshjoin.candidates.tiles import TILE
-from lshjoin.candidates.vector_scan import power_of, principal_axes, uses_products
+from lshjoin.candidates.vector_scan import MOST_SAMPLED_VALUES, power_of, principal_axes, uses_products
 from lshjoin.measures.distances import Hamming
 from lshjoin.planning.contest import Entrant, Standings
 from lshjoin.planning.costs import Counts, Estimate, seconds_for, spill
@@ -77,9 +77,8 @@ def _scan_variants(problem: ExactProblem) -> list[TileScan]:
     heads = [head for head in (_HEADS if has_floats(layout) else _FOLDS) if head <= 0.8 * whole.head]
     if heads and has_floats(layout) and power_of(problem.measure) == 2:
         # Not the sample that judges the axes, or they would seem to hold more of each row than they do.
-        others = draw_sample(
-            layout, min(6, _MOST_AXIS_ROWS / math.sqrt(layout.records)), problem.seed + 1
-        ).layout
+        rows = min(_MOST_AXIS_ROWS, MOST_SAMPLED_VALUES / whole.head)
+        others = draw_sample(layout, min(6, rows / math.sqrt(layout.records)), problem.seed + 1).layout
         work = others.records * whole.head * min(others.records, whole.head)
         if _TRIAL_RETURN * _AXES_SECONDS * work < whole_scan_seconds(layout, problem.measure):
             axes = principal_axes(others)

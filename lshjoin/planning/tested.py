@@ -27,6 +27,7 @@ class Tested(Method):
     inner: Method
     test: str
     seed: int
+    hash_bits: int
     table: Table = field(compare=False)
 
     @classmethod
@@ -38,7 +39,7 @@ class Tested(Method):
         question = Question(measure.collision_law(), _HASHES, measure.family.hash_bits == 1)
         if test == "bayes" and not question.single_bits:
             question = question._replace(prior=_sampled_prior(inner, layout, measure, seed))
-        return cls(inner, test, seed, tightened_table(test, question, budget))
+        return cls(inner, test, seed, measure.family.hash_bits, tightened_table(test, question, budget))
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -52,6 +53,11 @@ class Tested(Method):
         return max(
             self.inner.guaranteed_recall(measure) - self.table.worst_loss(measure.collision_law()), 0.0
         )
+
+    def memory(self, layout: Arranged) -> tuple[float, float]:
+        held, per_thread = self.inner.memory(layout)
+        hashes = max(self.inner.hashes, _HASHES) if isinstance(self.inner, HashingMethod) else _HASHES
+        return held + layout.records * hashes * (self.hash_bits + 1) / 8, per_thread
 
     def parameters(self) -> dict[str, Any]:
         return {**self.inner.parameters(), "test": self.test}

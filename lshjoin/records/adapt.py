@@ -9,6 +9,7 @@ from lshjoin.errors import InputError
 from lshjoin.options import DISTANCES, SET_MEASURES, default_measure
 from lshjoin.records.batch import Batch, with_origin
 from lshjoin.records.dense import CommonForm, as_sparse, bit_batch, rows_of
+from lshjoin.records.huge import check_joinable
 from lshjoin.records.model import Form, Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.run import Run
@@ -25,7 +26,8 @@ def adapted(batches: Iterable[Batch], options: ReadOptions, run: Run) -> Iterato
     """The batches of one source, which must hold rows of one length or else tokens."""
     common, has_rows, has_warned = CommonForm(), False, False
     caveats = set[str]()
-    for batch in batches:
+    for batch in (batches := iter(batches)):
+        check_joinable(batch, batches, run)
         if batch.caveat and batch.caveat not in caveats:
             caveats.add(batch.caveat)
             run.warn(f"{batch.places.name}: {batch.caveat}")

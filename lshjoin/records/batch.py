@@ -48,7 +48,7 @@ class Batch:
 def count_tokens(offsets: Array, keys: Array, places: Places) -> Batch:
     """A batch in which repeats of a token become its weight. Overwrites both arrays."""
     longest = int(np.diff(offsets).max(initial=0))
-    slots = np.full(max(4096, 4 << longest.bit_length()), -1, np.int32)
+    slots = np.full(max(4096, (4 if longest < 1 << 20 else 2) << longest.bit_length()), -1, np.int32)
     counts = np.empty(len(keys))
     kept = _merge_repeats(offsets, keys, counts, slots)
     return Batch(offsets, keys[:kept], counts[:kept] if kept < len(keys) else None, places)

@@ -37,6 +37,9 @@ class Chunk(NamedTuple):
     as_saved: bytes | None = None  # the same lines with their own endings, if any has a carriage return
     is_last: bool = False
 
+    def size(self) -> int:
+        return len(self.text)
+
     def padded(self) -> Array:
         """The text for a kernel."""
         return np.frombuffer(self.text + b"\n" * PADDING, np.uint8)

@@ -6,13 +6,18 @@ import os
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 from lshjoin.errors import OptionError, ResourceError
 from lshjoin.runtime.cgroups import memory_limits
+from lshjoin.runtime.limits import address_space_limit
 
 OVERHEAD = 384 << 20  # Python, its libraries, the compiler and the output's buffers
 LEAST_BUDGET = 448 << 20
 THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
+HUGE_PART_BYTES = 3 << 20  # a part of an input is smaller, unless one record makes it so large
+_LIBRARY_ADDRESS_SPACE = 450 << 20
+_TILE_ROWS = 256
 _SAFE_SHARE = 0.8
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30, "T": 40}
@@ -40,19 +45,22 @@ def spell_size(size: float) -> str:
 
 @functools.cache
 def default_budget() -> int:
-    """A safe share of what the machine and the cgroup allow."""
+    """A safe share of what the machine, the cgroup and `ulimit -v` allow."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *memory_limits()]
+    if address_space := address_space_limit():
+        limits.append(address_space - _LIBRARY_ADDRESS_SPACE)
     return max(int(_SAFE_SHARE * min(limits)), LEAST_BUDGET)
 
 
-def join_bytes(records: float, tokens: float, distinct_tokens: float, weighted: bool) -> float:
+def join_bytes(records: float, tokens: Any, distinct_tokens: Any, weighted: bool) -> Any:
     """The peak of reading, preparing and searching exactly, apart from labels, sketches and `OVERHEAD`."""
     return 300 * records + (46 if weighted else 16) * tokens + 80 * distinct_tokens
 
 
 def dense_bytes(records: float, words: float) -> float:
     """The same for dense rows: they are held, and so are the coordinates that a scan makes of them."""
-    return 300 * records + 20 * words
+    first_tile = words * min(_TILE_ROWS / max(records, 1), 1)  # a scan works on copies of it
+    return 300 * records + 32 * words + 24 * first_tile
 
 
 def reuse_freed_memory() -> None:

@@ -1,6 +1,7 @@
 """What every stage shares in one run: its threads, its clock and its voice."""
 
 import contextlib
+import itertools
 import sys
 import time
 import warnings
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 from lshjoin.runtime.limits import threads_that_fit
-from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
+from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
 from lshjoin.runtime.messages import say
 from lshjoin.runtime.threads import available_cores, stream_in_order
 
@@ -148,6 +149,14 @@ class Run:
     def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
         """`work(task)` for each task, in order. Tasks are drawn lazily, on the calling thread."""
         return self.stream(lambda task: (work(task),), tasks)
+
+    def map_parts(
+        self, work: Callable[[Item], Result], parts: Iterable[Item], size: Callable[[Item], int]
+    ) -> Iterator[Result]:
+        """`map` over parts of an input. A part with a huge record needs much memory, and is worked on alone."""
+        for is_huge, alike in itertools.groupby(parts, lambda part: size(part) > HUGE_PART_BYTES):
+            apply = map if is_huge else self.map
+            yield from apply(work, alike)
 
     def each(self, work: Callable[[Item], object], tasks: Sequence[Item], label: str = "preparing") -> None:
         """Do `work` for every task, for its effect, under a progress bar."""

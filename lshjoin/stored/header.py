@@ -3,18 +3,23 @@
 import json
 import zlib
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, OptionError
+from lshjoin.measures.base import Measure
+from lshjoin.measures.table import MEASURES
 from lshjoin.records.files import InputFile, stamp
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.run import Run
 from lshjoin.settings import Settings, spell
+from lshjoin.sketches.base import HASH_VERSION
 
 KEY = b"lshjoin"
 CHECKSUM_KEY = b"lshjoin.checksum"  # apart, since it is known only once the rows are written
-VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 1, "clusters": 1, "index": 1}
+VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 2, "clusters": 1, "index": 2}
 UNKNOWN = ""  # the fingerprint of an index that has been added to
 
 
@@ -26,8 +31,39 @@ class Header:
     guaranteed_recall: float | None = None  # so far; None if some stage was another tool's
     details: dict[str, Any] = field(default_factory=dict)
 
+    # The oldest hashes that had a part in this file. Release 0.2.0 did not record it, and had version 1.
+    hash_version: int = HASH_VERSION
+    stored_version: int | None = None  # of the format, where this is the header of a file that exists
+
+    @property
+    def version(self) -> int:
+        return self.stored_version or VERSIONS[self.kind]
+
     def to_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, "version": VERSIONS[self.kind], **vars(self)}
+        return {
+            "kind": self.kind,
+            "version": self.version,
+            "options": self.options,
+            "fingerprint": self.fingerprint,
+            "guaranteed_recall": self.guaranteed_recall,
+            "details": self.details,
+            "hash_version": self.hash_version,
+        }
+
+    def measure(self, threshold: Fraction) -> Measure:
+        """The file's measure at this threshold, with the hashes that the file was made with."""
+        measure = MEASURES[self.options["measure"]](threshold, hash_version=self.hash_version)
+        return measure.with_hashing(self.details)
+
+    def warn_of_old_hashes(self, name: str, run: Run) -> None:
+        """Say so if the recall of the file `name` rests on hashes that are known to fall short of it."""
+        measure = MEASURES.get(self.options.get("measure", ""))
+        family = measure.family if measure else None
+        if family and self.hash_version < family.changed_in:
+            run.warn(
+                f"{name}: rests on the hashes of release 0.2.0, which can miss more pairs than stated "
+                f"{family.old_flaw}; make it again from the input"
+            )
 
     def metadata(self) -> dict[bytes, str]:
         return {KEY: json.dumps(self.to_json())}
@@ -74,8 +110,12 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
             list(values["fingerprint"]),
             values["guaranteed_recall"],
             dict(values["details"]),
+            values.get("hash_version", 1),
+            version,
         )
         Settings().inherit(header.options, name).unbounded().similarity()
+        if header.hash_version > HASH_VERSION:
+            raise InputError(f"{name}: has hashes from a newer lshjoin; upgrade to read it")
         if not (0 <= (header.guaranteed_recall or 0) <= 1 and 1 <= len(header.fingerprint) <= 2):
             raise ValueError
     except InputError:

@@ -157,6 +157,14 @@ def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
             f"{name_of(sources[1])}: tf-idf and two-sided sketches cannot be combined; "
             "make one with `sketch A --right B`"
         )
+    older, newer = sorted((first.hash_version, second.hash_version))
+    family = MEASURES[first.options["measure"]].family
+    if family and older < family.changed_in <= newer:
+        old = sources[first.hash_version != older]
+        raise InputError(
+            f"{name_of(old)}: has the hashes of release 0.2.0, which cannot be compared with the other sketch's; "
+            "sketch its input again"
+        )
     shared = {name: first.details[name] for name in _HASHING if name in first.details}
     if any(second.details.get(name) != first.details.get(name) for name in _HASHING):
         raise InputError(
@@ -170,7 +178,12 @@ def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
         )
     hashes = min(first.details["hashes"], second.details["hashes"])
     return Header(
-        "sketch", first.options, first.fingerprint + second.fingerprint, 1.0, {"hashes": hashes, **shared}
+        "sketch",
+        first.options,
+        first.fingerprint + second.fingerprint,
+        1.0,
+        {"hashes": hashes, **shared},
+        older,
     ), bits
 
 

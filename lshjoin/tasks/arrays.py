@@ -41,7 +41,12 @@ def read_spans(path: Path, dtype: Any, starts: Array, stops: Array) -> Array:
             for low, high in zip(lows.tolist(), highs.tolist(), strict=True)
         )
     shifts = np.repeat(np.cumsum(highs - lows) - highs, np.diff(firsts, append=len(starts)))
-    return np.frombuffer(data, dtype)[span_items(starts + shifts, stops - starts)]
+    values = np.frombuffer(data, dtype)
+    if (stops - starts).sum() == len(values) and (
+        starts[1:] >= stops[:-1]
+    ).all():  # nothing was read in between
+        return values.copy()
+    return values.take(span_items(starts + shifts, stops - starts))
 
 
 def write_by_key(path: Path, rows: Array) -> None:

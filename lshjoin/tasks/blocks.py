@@ -18,7 +18,7 @@ from lshjoin.records.collect import collect
 from lshjoin.records.model import Form, Places
 from lshjoin.results.best import best_of
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import release_memory
+from lshjoin.runtime.memory import join_bytes, release_memory
 from lshjoin.runtime.run import Run
 from lshjoin.tasks import arrays
 from lshjoin.tasks.pair_runs import load_pairs, save_pairs
@@ -26,6 +26,7 @@ from lshjoin.tasks.runner import Done, Runner
 from lshjoin.tasks.shards import Collection, Shard
 
 _CLASSES_PER_DOUBLING = 8
+_CELLS_IN_ROOM = 4
 # (prepared, run) -> its pairs, and the function that reports on them once they have been drawn
 BlockJoin = Callable[[Prepared, Run], tuple[Iterator[ScoredPairs], Callable[[], dict[str, Any]]]]
 
@@ -50,8 +51,12 @@ def make_blocks(
     collection: Collection, by_size: bool, fits: Callable[[int, int], bool], runner: Runner
 ) -> list[list[Block]]:
     """For each side, blocks as large as `fits(records, tokens)` allows."""
+    most_bytes = runner.room / _CELLS_IN_ROOM
     done = runner.each(
-        "prepare", "grouping", _regroup, [(collection, shard, by_size) for shard in collection.shards]
+        "prepare",
+        "grouping",
+        _regroup,
+        [(collection, shard, by_size, most_bytes) for shard in collection.shards],
     )
     sides: list[list[Block]] = []
     for side in range(1 + (collection.right_start is not None)):
@@ -73,7 +78,9 @@ def make_blocks(
     return sides
 
 
-def _regroup(folder: Path, run: Run, collection: Collection, shard: Shard, by_size: bool) -> dict[str, Any]:
+def _regroup(
+    folder: Path, run: Run, collection: Collection, shard: Shard, by_size: bool, most_bytes: float
+) -> dict[str, Any]:
     batch = collection.load_distinct(shard)
     sizes = np.diff(batch.offsets)
     classes = (np.log2(np.maximum(sizes, 1)) * _CLASSES_PER_DOUBLING * by_size).astype(np.int64)
@@ -91,7 +98,9 @@ def _regroup(folder: Path, run: Run, collection: Collection, shard: Shard, by_si
         arrays.append(folder / "blocks", batch.blocks[order])
     if batch.weights is not None:
         arrays.append(folder / "weights", batch.weights[entries])
-    edges = [*np.flatnonzero(np.diff(classes, prepend=-1)).tolist(), len(order)]
+    # A block is made of whole cells, so none may be large, even if all of its tokens are distinct.
+    shares = np.cumsum(join_bytes(1, sizes, sizes * (shard.form is None), weighted=True)) // most_bytes
+    edges = [*np.flatnonzero(np.diff(classes, prepend=-1) + np.diff(shares, prepend=0)).tolist(), len(order)]
     summaries = (np.sum, np.min, np.max)
     return {
         "cells": [

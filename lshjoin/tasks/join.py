@@ -146,9 +146,7 @@ def find_best(spilled: Spilled, strategy: Strategy, top_k: int) -> Found:
 
 def verify_file(spilled: Spilled, source: Spooled, pairs: PairFile) -> Found:
     collection, similarity = spilled.weighed
-    done = verify_runs(
-        collection, number_pairs(source, collection, spilled.runner), similarity, spilled.runner
-    )
+    done = verify_runs(spilled, collection, number_pairs(source, collection, spilled.runner), similarity)
     return Found(
         [own.folder for own in done], None, report_on_file(pairs, sum(own.result["verified"] for own in done))
     )
@@ -291,7 +289,7 @@ def _by_bands(
         functools.partial(_sketch_shard, collection, measure, similarity.weights, method),
         runner,
     )
-    done = verify_runs(collection, runs, similarity, runner)
+    done = verify_runs(spilled, collection, runs, similarity)
     recall = max(1 - method.miss(measure) - limits.loss, 0.0)
     warn_of_shortfall(recall, strategy, runner.run)
     counts = {

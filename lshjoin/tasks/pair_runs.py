@@ -7,18 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from lshjoin.measures.base import Measure
-from lshjoin.pairs import Pairs, ScoredPairs, distinct_keys, gathered, pair_keys, pairs_of
+from lshjoin.pairs import BATCH_PAIRS, Pairs, ScoredPairs, distinct_keys, gathered, pair_keys, pairs_of
 from lshjoin.records.batch import span_items
 from lshjoin.records.duplicates import Groups
 from lshjoin.results.expand import expand
-from lshjoin.results.sorting import sort_pairs, without_repeats
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
 from lshjoin.tasks import arrays
 from lshjoin.tasks.shards import Collection
 from lshjoin.tasks.shuffles import Copies
 
 _PAIRS_PER_READ = 1 << 18
+_LEAST_BLOCK = 1024
 _SHARDS_PER_RANGE, _FEWEST_RANGES = 16, 8
 
 
@@ -57,18 +56,34 @@ def save_runs(folder: Path, batches: Iterable[Pairs], bounds: Array) -> None:
         written += len(keys)
 
 
-def distinct_in_range(folders: Sequence[Path], number: int, bounds: Array, run: Run) -> Iterator[Pairs]:
+def distinct_in_range(folders: Sequence[Path], number: int, bounds: Array) -> Iterator[Pairs]:
     """The pairs of one range of left records, from all runs, in order and once each."""
+    runs = [
+        (folder / "runs", range(start, stop))
+        for folder in folders
+        for start, stop in arrays.read(folder / "runs.cuts", np.int64)
+        .reshape(-1, len(bounds))[:, number : number + 2]
+        .tolist()
+        if start < stop
+    ]
+    return gathered(map(pairs_of, _merged_keys(runs)))
 
-    def slices() -> Iterator[ScoredPairs]:
-        for folder in folders:
-            cuts = arrays.read(folder / "runs.cuts", np.int64).reshape(-1, len(bounds))
-            for start, stop in cuts[:, number : number + 2].tolist():
-                for first in range(start, stop, _PAIRS_PER_READ):
-                    keys = arrays.read(folder / "runs", np.uint64, first, min(first + _PAIRS_PER_READ, stop))
-                    yield ScoredPairs(*pairs_of(keys), np.zeros(len(keys)))
 
-    return (Pairs(left, right) for left, right, _ in without_repeats(sort_pairs(slices(), run)))
+def _merged_keys(runs: list[tuple[Path, range]]) -> Iterator[Array]:
+    """Keep a block of each run at hand; no unread key can precede the lowest of their last keys."""
+    block = max(BATCH_PAIRS // max(len(runs), 1), _LEAST_BLOCK)
+    heads, unread = [np.empty(0, np.uint64) for _ in runs], [span for _, span in runs]
+    while any(unread):
+        for run, (path, _) in enumerate(runs):
+            if wanted := unread[run][: block - len(heads[run])]:
+                heads[run] = np.concatenate(
+                    (heads[run], arrays.read(path, np.uint64, wanted.start, wanted.stop))
+                )
+                unread[run] = unread[run][len(wanted) :]
+        bound = min((head[-1] for head, span in zip(heads, unread, strict=True) if span), default=2**64 - 1)
+        cuts = [np.searchsorted(head, np.uint64(bound), "right") for head in heads]
+        yield distinct_keys(np.concatenate([head[:cut] for head, cut in zip(heads, cuts, strict=True)]))
+        heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]
 
 
 def with_copies(

@@ -65,10 +65,10 @@ def _stored_sketches(sketches: SketchShards, shard: Shard, run: Run) -> tuple[Pa
     return pack(values[sizes > 0], 16), shard.numbers[sizes > 0]
 
 
-def candidates_in(sketches: SketchShards, runs: Sequence[Done], run: Run) -> Iterator[Pairs]:
+def candidates_in(sketches: SketchShards, runs: Sequence[Done]) -> Iterator[Pairs]:
     bounds = left_ranges(sketches.collection)
     for number in range(len(bounds) - 1):
-        yield from distinct_in_range([own.folder for own in runs], number, bounds, run)
+        yield from distinct_in_range([own.folder for own in runs], number, bounds)
 
 
 def prune_runs(
@@ -104,7 +104,7 @@ def _pass_range(
     totals = np.zeros(2, np.int64)
 
     def passing() -> Iterator[ScoredPairs]:
-        for pairs in distinct_in_range(runs, number, left_ranges(sketches.collection), run):
+        for pairs in distinct_in_range(runs, number, left_ranges(sketches.collection)):
             if pruner is None:
                 yield ScoredPairs(*pairs, np.zeros(len(pairs.left)))
                 continue

@@ -1,29 +1,36 @@
 """Verifying candidates on the records in the shards, a range of left records at a time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from lshjoin.jobs.given_pairs import RecordVerifier, in_tasks
 from lshjoin.jobs.prepare import prepare
 from lshjoin.options import Similarity
 from lshjoin.pairs import Pairs, ScoredPairs, renumber
-from lshjoin.runtime.memory import join_bytes
+from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
-from lshjoin.runtime.threads import split_by_work
 from lshjoin.tasks.pair_runs import distinct_in_range, left_ranges, save_pairs
-from lshjoin.tasks.runner import Done, Runner
+from lshjoin.tasks.runner import Done
 from lshjoin.tasks.shards import Collection
+from lshjoin.tasks.spilled import Spilled
 
-_BYTES_PER_FETCHED_TOKEN = (
-    join_bytes(0, 1, 1, weighted=True) + 48
-)  # no token need repeat, and reading them costs too
+_TOKENS_PER_RECORD = 10  # what a record costs beside its tokens
+_MOST_PARTS = 1 << 16
 
 
 def verify_runs(
-    collection: Collection, runs: Sequence[Done], similarity: Similarity, runner: Runner
+    spilled: Spilled, collection: Collection, runs: Sequence[Done], similarity: Similarity
 ) -> list[Done]:
-    folders, most_tokens = [done.folder for done in runs], runner.room / _BYTES_PER_FETCHED_TOKEN
+    folders, runner = [done.folder for done in runs], spilled.runner
+    most_tokens = float(runner.room)
+    while (
+        spilled.bytes_for(most_tokens / _TOKENS_PER_RECORD / 8, most_tokens) + 8 * most_tokens > runner.room
+    ):
+        most_tokens *= 0.9
     arguments = [
         (collection, folders, number, similarity, most_tokens)
         for number in range(len(left_ranges(collection)) - 1)
@@ -44,22 +51,43 @@ def _verify_range(
 
     def passing() -> Iterator[ScoredPairs]:
         nonlocal verified
-        for pairs in distinct_in_range(runs, number, left_ranges(collection), run):
+        for pairs in distinct_in_range(runs, number, left_ranges(collection)):
             verified += len(pairs.left)
             records, places = renumber(pairs)
-            sizes = collection.sizes(records) + 10
-            fits = sizes.sum() <= most_tokens
-            for start, stop in (
-                [(0, len(pairs.left))]
-                if fits
-                else split_by_work(sizes[places.left] + sizes[places.right], most_tokens)
-            ):
-                records, places = renumber(Pairs(pairs.left[start:stop], pairs.right[start:stop]))
-                prepared = prepare(collection.fetch(records), similarity, run)
+            sizes = collection.sizes(records) + _TOKENS_PER_RECORD
+            for rows, own in _fitting_parts(places, sizes, most_tokens):
+                numbers = records[rows]
+                prepared = prepare(collection.fetch(numbers), similarity, run)
                 for left, right, scores in run.map(
-                    RecordVerifier(prepared, prepared.measure), in_tasks([places])
+                    RecordVerifier(prepared, prepared.measure), in_tasks([own])
                 ):
-                    yield ScoredPairs(records[left], records[right], scores)
+                    yield ScoredPairs(numbers[left], numbers[right], scores)
 
     save_pairs(folder, passing())
     return {"verified": verified}
+
+
+def _fitting_parts(pairs: Pairs, sizes: Array, most: float) -> Iterator[tuple[Array, Pairs]]:
+    """Divide pairs of records with these `sizes` until the records of each part add up to `most` at most.
+
+    Yields each part's records, and its pairs as positions among those. The side with more to fetch is the one
+    that is divided, so a record that is in many pairs is fetched few times.
+    """
+    if sizes.sum() <= most or len(sizes) <= 2:
+        yield np.arange(len(sizes)), pairs
+        return
+    by_side = np.zeros((2, len(sizes)), np.int64)
+    for side, records in zip(by_side, pairs, strict=True):
+        side[records] = 1
+    # A side of one record cannot be divided, however large it is.
+    larger = int(np.argmax((by_side @ sizes) * (by_side.sum(axis=1) > 1)))
+    own = by_side[larger] * sizes
+    parts = min(math.ceil(1.1 * sizes.sum() / most), _MOST_PARTS)
+    part_of = ((np.cumsum(own) - own) * parts // own.sum()).clip(max=parts - 1)
+    part_of[np.flatnonzero(own)[-1] :] = parts - 1  # so that the first record and the last always part
+    labels = part_of.astype(np.uint16).take(pairs[larger])
+    for chosen in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
+        if len(chosen):
+            records, places = renumber(Pairs(pairs.left.take(chosen), pairs.right.take(chosen)))
+            for rows, part in _fitting_parts(places, sizes[records], most):
+                yield records[rows], part

@@ -60,7 +60,8 @@ class Case:
         words = ["-m", self.measure, "--weights", self.weights]
         if self.bound is not None:
             words += ["--radius" if self.measure in DISTANCES else "-t", str(self.bound)]
-        if self.kind in ("vectors", "bits", "tokens") and self.format in TABLES:
+        # An addition to an index may have no text at all.
+        if self.format in TABLES and (self.kind != "text" or self.job == "query"):
             words += ["--column", "text"]
         words += [f"--block-by {name}" for name in self.block_by]
         return " ".join(words + ["--id-column id"] * self.has_ids + ["--packed-bits"] * (self.kind == "bits"))

@@ -37,9 +37,9 @@ def jsonl_rows(text: Text, selection: Selection, run: Run) -> Iterator[Rows]:
     def read(task: tuple[Chunk, JsonColumns]) -> Rows:
         return _sound_rows(*task) or _careful_rows(*task, selection.options)
 
-    if text.piece:
-        return run.map(read, ((chunk, text.piece.columns) for chunk in text.chunks()))
-    return run.map(read, _with_columns(text, selection))
+    piece = text.piece
+    tasks = ((chunk, piece.columns) for chunk in text.chunks()) if piece else _with_columns(text, selection)
+    return run.map_parts(read, tasks, lambda task: task[0].size())
 
 
 def settled_columns(text: Text, selection: Selection) -> JsonColumns | None:

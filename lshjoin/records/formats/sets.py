@@ -21,9 +21,11 @@ _SPMF_HEADER = re.compile(rb"(?:@(?:CONVERTED_FROM_\w+|ITEM=-?\d+=.*)[ \t]*\n)*"
 def read_sets(text: Text, options: ReadOptions, run: Run) -> Iterator[Batch]:
     """A record for each line, blank ones included, but none for the `@` header of SPMF."""
     if options.tokens:
-        return run.map(lambda chunk: _parse_text(chunk, options), text.chunks())
+        return run.map_parts(lambda chunk: _parse_text(chunk, options), text.chunks(), Chunk.size)
     is_start = text.piece is None or text.piece.start == 0
-    return run.map(_parse_sets, _without_header(text.pieces()) if is_start else text.pieces())
+    return run.map_parts(
+        _parse_sets, _without_header(text.pieces()) if is_start else text.pieces(), Chunk.size
+    )
 
 
 def _without_header(chunks: Iterator[Chunk]) -> Iterator[Chunk]:

@@ -32,7 +32,7 @@ _REPEATED = -1  # in place of a fault's position
 
 def read_svmlight(text: Text, options: ReadOptions, run: Run) -> Iterator[Batch]:
     """A record for each line that is neither empty nor only a comment."""
-    return run.map(lambda chunk: _parse_chunk(chunk, options), text.pieces())
+    return run.map_parts(lambda chunk: _parse_chunk(chunk, options), text.pieces(), Chunk.size)
 
 
 def _parse_chunk(chunk: Chunk, options: ReadOptions) -> Batch:

@@ -10,7 +10,8 @@ from lshjoin.records.batch import Batch
 from lshjoin.records.files import InputFile
 from lshjoin.records.formats.guess import binary_format, text_format
 from lshjoin.records.formats.triples import row_batches
-from lshjoin.records.lines import Text, read_text
+from lshjoin.records.huge import readable_parts
+from lshjoin.records.lines import Chunk, Text, read_text
 from lshjoin.records.options import ReadOptions, flag_of
 from lshjoin.runtime.run import Run
 
@@ -67,6 +68,11 @@ def _as_stored(file: InputFile, options: ReadOptions, run: Run) -> Iterator[Batc
             raise OptionError(
                 f"{flag_of(option)} does not apply to {file.name}, which is read as {kind}; check --format"
             )
+    if isinstance(content, Text):
+        chunks = readable_parts(
+            content.chunks(), Chunk.size, lambda chunk: f"{chunk.name}, line {chunk.first_line}", options, run
+        )
+        content = content._replace(first=next(chunks), rest=chunks)
     if FORMATS[kind].yields == "batches":
         return iter(reader_of(kind)(content, options, run))
     if FORMATS[kind].yields == "triples":
@@ -74,4 +80,15 @@ def _as_stored(file: InputFile, options: ReadOptions, run: Run) -> Iterator[Batc
     from lshjoin.records.formats.rows import Selection
 
     selection = Selection(options)
-    return run.map(selection.batch, reader_of(kind)(content, selection, run))
+    parts = readable_parts(
+        reader_of(kind)(content, selection, run),
+        _row_bytes,
+        lambda rows: rows.places.describe(0),
+        options,
+        run,
+    )
+    return run.map_parts(selection.batch, parts, _row_bytes)
+
+
+def _row_bytes(rows: Any) -> int:
+    return sum(column.nbytes for column in rows.columns)

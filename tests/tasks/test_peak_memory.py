@@ -1,0 +1,124 @@
+"""Peak memory under a budget, as the system measures it from outside the process.
+
+Without a budget, a join of any of these inputs takes more than the budget. Each command and each kind of record
+has a turn here, and `make fuzz` runs every command on every kind.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import generate
+
+IS_LONG = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40")) > 100
+BUDGET = 448
+# A child inherits the peak of its parent, so a small process has to start the command.
+MEASURE = (
+    "import os, sys; child = os.spawnv(os.P_NOWAIT, sys.executable, [sys.executable, '-m', 'lshjoin', *sys.argv[1:]]); "
+    "_, status, usage = os.wait4(child, 0); print(os.waitstatus_to_exitcode(status), usage.ru_maxrss >> 10)"
+)
+KINDS = {
+    "sets": ("a.sets", "-t 0.9"),
+    "weights": ("a.svm", "-t 0.95 --weights tfidf"),
+    "text": ("a.jsonl", "-t 0.9 --tokens words:3 --id-column id"),
+    "vectors": ("a.npy", "-t 0.99"),
+    "bits": ("a.parquet", "--packed-bits --column bits -m hamming --radius 2"),
+}
+COMMANDS = {
+    "join": ["join {file} {options} --sort -o pairs.parquet"],
+    "tested": ["join {file} {options} --method lsh --test sprt -o pairs.parquet"],
+    "top-k": ["join few-{file} --right {file} {options} --top-k 2 -o pairs.parquet"],
+    "dedup": ["dedup {file} {options} -o kept --clusters clusters.parquet"],
+    "index": [
+        "index {file} {options} -o a.index",
+        "index few-{file} --add -o a.index",
+        "query a.index few-{file}",
+    ],
+    "stages": [
+        "sketch {file} {options} -o sketch.parquet",
+        "candidates sketch.parquet -o candidates.parquet",
+        "prune candidates.parquet --sketch sketch.parquet -o survivors.parquet",
+        "join {file} --pairs survivors.parquet -o pairs.parquet",
+    ],
+}
+QUICK = [("sets", "index"), ("weights", "join"), ("text", "dedup"), ("vectors", "top-k"), ("bits", "stages")]
+
+
+def measure(line):
+    """The exit status, the peak in MiB and the messages of a command line."""
+    finished = subprocess.run(
+        [sys.executable, "-c", MEASURE, *line.split()], capture_output=True, text=True, check=True
+    )
+    return *map(int, finished.stdout.splitlines()[-1].split()), finished.stderr
+
+
+def random_text(rng, size):
+    letters = rng.integers(ord("a"), ord("z") + 1, size, np.uint8)
+    letters[rng.random(size) < 0.2] = ord(" ")
+    return letters.tobytes().decode()
+
+
+def write_records(kind, path, share, first_id=0):
+    rng = np.random.default_rng(first_id)
+    if kind in ("sets", "weights"):
+        shape = generate.Shape(
+            int(share * (300_000 if kind == "sets" else 150_000)), 50, vocabulary=10**7, skew=0.5
+        )
+        generate.write_parts(generate.zipf_parts(shape), path)
+    elif kind == "text":
+        rows = (
+            {"id": first_id + number, "text": random_text(rng, 2000)} for number in range(int(share * 16_000))
+        )
+        path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    elif kind == "vectors":
+        np.save(path, rng.standard_normal((int(share * 80_000), 384), np.float32))
+    else:
+        count = int(share * 250_000)
+        bits = pa.Array.from_buffers(pa.binary(256), count, [None, pa.py_buffer(rng.bytes(256 * count))])
+        pq.write_table(pa.table({"bits": bits}), path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "command"),
+    [(kind, command) for kind in KINDS for command in COMMANDS] if IS_LONG else [*QUICK, ("sets", "tested")],
+)
+def test_a_command_keeps_to_the_budget(cli, kind, command):
+    name, options = KINDS[kind]
+    write_records(kind, Path(name), 1)
+    write_records(kind, Path(f"few-{name}"), 0.002, first_id=10**6)
+    for line in COMMANDS[command]:
+        status, peak, messages = measure(f"{line.format(file=name, options=options)} --memory {BUDGET}M")
+        assert status == 0, messages
+        assert peak <= BUDGET, line
+
+
+def test_the_measurement_can_show_a_peak_over_the_budget(cli):
+    write_records("sets", Path("a.sets"), 1)
+    assert measure("join a.sets -t 0.9 -o pairs.parquet")[1] > BUDGET
+
+
+@pytest.mark.parametrize("command", ["join", "dedup", "index"] if IS_LONG else ["join"])
+def test_huge_records_are_refused_with_a_budget_that_does(cli, command):
+    rng = np.random.default_rng(0)
+    Path("a.txt").write_text("".join(random_text(rng, size * 10**6) + "\n" for size in (4, 4, 9, 9)))
+    line = f"{command} a.txt --tokens chars:5 -t 0.8 -o out.{'tsv' if command == 'join' else 'txt'}"
+    status, peak, messages = measure(f"{line} --memory {BUDGET}M")
+    assert status == 1 and peak <= BUDGET and "a.txt, line 1: this record is too large" in messages
+    enough = int(re.search(r"--memory (\d+)M", messages)[1])
+    status, peak, _ = measure(f"{line} --memory {enough}M")
+    assert status == 0 and peak <= enough
+
+
+@pytest.mark.parametrize("budget", [BUDGET, 1024] if IS_LONG else [1024])
+def test_a_few_very_long_vectors(cli, budget):
+    np.save("a.npy", np.random.default_rng(0).standard_normal((500, 76_800), np.float32))
+    status, peak, messages = measure(f"join a.npy -t 0.8 --exact --memory {budget}M")
+    assert status == 0 and peak <= budget, messages
