@@ -8,7 +8,8 @@ import pyarrow as pa
 from lshjoin.errors import InputError
 from lshjoin.evaluation.recall import places_in
 from lshjoin.pairs import Pairs, distinct_keys, pair_keys, pairs_of
-from lshjoin.records.keys import value_keys
+from lshjoin.records.keys import id_keys, value_keys
+from lshjoin.records.spelling import as_text
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
@@ -80,7 +81,7 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) 
         report["by_threshold"] = list(map(above, radii if is_distance else steps))
     missed = np.flatnonzero(places_in(np.sort(keys), orient(known.keys)) < 0)[:_EXAMPLES]
     left, right = (
-        pa.chunked_array([part[side].cast(pa.large_string()) for part in known.ids]).take(missed).to_pylist()
+        pa.chunked_array([as_text(part[side]) for part in known.ids]).take(missed).to_pylist()
         for side in (0, 1)
     )
     return report | {
@@ -100,7 +101,7 @@ def _read(file: PairFile, vocabulary: Vocabulary, earlier: Array, keep_ids: bool
     for rows in file.rows(is_pair):
         try:
             keys.append(
-                pair_keys(Pairs(*(vocabulary.number(value_keys(column)) for column in rows.columns[:2])))
+                pair_keys(Pairs(*(vocabulary.number(id_keys(column)) for column in rows.columns[:2])))
             )
         except pa.ArrowException:
             raise InputError(

@@ -9,6 +9,7 @@ import pyarrow as pa
 from lshjoin.errors import InputError
 from lshjoin.index.pages import Pages
 from lshjoin.index.table import look_up, table_arrays
+from lshjoin.records.column_types import common_type, storage_of
 from lshjoin.records.keys import value_keys
 from lshjoin.records.model import Labels
 from lshjoin.runtime.arrow import is_binary, to_arrow
@@ -51,20 +52,52 @@ def widened(schema: pa.Schema | None, columns: dict[str, pa.Array], name: str) -
                 column[:100]
             ) and not pa.types.is_floating(column.type):
                 raise pa.ArrowInvalid(f"{column.type} does not survive as text")
-        return own if schema is None else pa.unify_schemas([schema, own], promote_options="permissive")
+        if schema is None:
+            return own
+        return pa.schema({field.name: _widened_type(field, columns[field.name]) for field in schema})
     except pa.ArrowException as error:
         raise InputError(
             f"{name}: the index cannot keep an id or shown column ({error}); give it one plain type"
         ) from None
 
 
+def _widened_type(stored: pa.Field, column: pa.Array) -> pa.DataType:
+    """The stored values are not read, so the type must hold any that the stored type allows."""
+    if stored.type == column.type:
+        return stored.type
+    if stored.name == ID and stored.type in (pa.int64(), pa.uint64()) and pa.types.is_floating(column.type):
+        raise pa.ArrowTypeError("floats could round the whole numbers that it has as ids")
+    sample = pa.nulls(0, stored.type)
+    if pa.types.is_signed_integer(stored.type):
+        sample = pa.array([-1], stored.type)
+    elif stored.type == pa.uint64() and pa.types.is_integer(column.type):
+        sample = pa.array([2**64 - 1], stored.type)
+    elif pa.types.is_timestamp(stored.type):
+        sample = pa.array([1], stored.type)
+    return common_type([sample, column])
+
+
+def _in_nanoseconds(kind: pa.DataType) -> pa.DataType | None:
+    """Arrow cannot parse a time of day or a duration, so those are stored as counts of this type."""
+    if pa.types.is_time(kind):
+        return pa.time64("ns")
+    return pa.duration("ns") if pa.types.is_duration(kind) else None
+
+
 def _to_bytes(column: pa.Array) -> pa.Array:
+    column = storage_of(column)
+    if (counted := _in_nanoseconds(column.type)) is not None:
+        column = column.cast(counted).view(pa.int64())
     return (column if is_binary(column.type) else column.cast(pa.large_string())).cast(pa.large_binary())
 
 
 def _from_bytes(values: pa.Array, kind: pa.DataType) -> pa.Array:
     if values.null_count == len(values):
         return pa.nulls(len(values), kind)
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.ExtensionArray.from_storage(kind, _from_bytes(values, kind.storage_type))
+    if (counted := _in_nanoseconds(kind)) is not None:
+        return _from_bytes(values, pa.int64()).view(counted).cast(kind)
     return (values if is_binary(kind) else values.cast(pa.large_string())).cast(kind)
 
 

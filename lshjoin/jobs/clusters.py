@@ -13,6 +13,7 @@ from lshjoin.jobs.search import Searcher
 from lshjoin.options import Strategy
 from lshjoin.pairs import NO_RECORD, Pairs, ScoredPairs
 from lshjoin.records.model import Labels
+from lshjoin.records.spelling import reported_values
 from lshjoin.results.clusters import earlier_first, flatten, link_greedily, unite
 from lshjoin.results.sorting import sort_pairs
 from lshjoin.runtime.arrow import to_arrow
@@ -56,7 +57,7 @@ class Clusters:
         side, first = (1, len(self.owners)) if self.against_reference else (0, 0)
         several = np.flatnonzero(sizes[first:] > (0 if self.against_reference else 1))
         largest = several[np.argsort(-sizes[first + several], kind="stable")[:_LARGEST_GROUPS]]
-        ids = self._ids(side, to_arrow(largest)).to_pylist()
+        ids = reported_values(self._ids(side, to_arrow(largest)))
         kept = int(self.keep.sum())
         return {
             "kept": kept,

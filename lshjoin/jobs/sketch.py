@@ -56,7 +56,7 @@ def write_sketch(
         try:
             with run.phase("write"):
                 write_sketches(path, rows, family.hashes * family.hash_bits // 8, id_types, header)
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
             raise InputError(f"the ids change type within the input ({error}); give them one type") from None
 
     def in_memory(left: Sequence[Source], right: Sequence[Source]) -> tuple[Overview, HashFamily]:

@@ -3,9 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.records.column_types import is_uuid
 from lshjoin.records.lines import PADDING
 from lshjoin.records.scanning import MAX_DIGITS, NINE, ZERO, byte_at
-from lshjoin.runtime.arrow import as_numpy
+from lshjoin.records.spelling import as_text
+from lshjoin.runtime.arrow import as_numpy, is_binary
 from lshjoin.runtime.hashing import mix, mix_array
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import load_word
@@ -77,7 +79,16 @@ def value_keys(values: pa.Array, legacy: bool = False) -> Array:
         numbers = as_numpy(values, f"i{values.type.byte_width}")
         if numbers.min(initial=0) >= 0:
             return number_keys(numbers)
+    if is_uuid(values.type):
+        values = as_text(values)
+    elif is_binary(values.type):  # bytes are keyed as they are, whether or not they are UTF-8
+        values = values.cast(pa.large_binary()).view(pa.large_string())
     return _span_keys(*string_buffers(values), 0, legacy)
+
+
+def id_keys(ids: pa.Array) -> Array:
+    """The key of each id as the output spells it, so that an id read back from any format finds its record."""
+    return value_keys(as_text(ids) if is_binary(ids.type) else ids)
 
 
 def separated_keys(text: bytes, legacy: bool = False) -> Array:

@@ -5,11 +5,22 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from lshjoin.errors import InputError
+from lshjoin.records.column_types import common_type, converted, storage_of
 from lshjoin.records.model import Labels, Places, describe_record
+from lshjoin.records.spelling import as_text, reported_values
+from lshjoin.runtime.arrow import is_binary
 
 
 def join_labels(parts: Sequence[Labels], places: Sequence[Places]) -> Labels:
-    """The labels of all `parts`, which were read at `places`."""
+    """The labels of all `parts`, which were read at `places`. Repeated ids are refused."""
+    labels = concatenate_labels(parts, places)
+    if labels.ids is not None:
+        check_distinct(labels.ids, places)
+    return labels
+
+
+def concatenate_labels(parts: Sequence[Labels], places: Sequence[Places]) -> Labels:
+    """The labels of all `parts`, each column in one type that holds all its values."""
     ids = [part.ids for part in parts if part.ids is not None]
     if 0 < len(ids) < len(parts):
         raise InputError(
@@ -19,10 +30,7 @@ def join_labels(parts: Sequence[Labels], places: Sequence[Places]) -> Labels:
         name: _concatenate([part.shown[name] for part in parts], places)
         for name in (parts[0].shown if parts else ())
     }
-    labels = Labels(_concatenate(ids, places) if ids else None, shown)
-    if labels.ids is not None:
-        check_distinct(labels.ids, places)
-    return labels
+    return Labels(_concatenate(ids, places) if ids else None, shown)
 
 
 def check_distinct(ids: pa.Array, places: Sequence[Places]) -> None:
@@ -30,10 +38,12 @@ def check_distinct(ids: pa.Array, places: Sequence[Places]) -> None:
         raise InputError(
             f"{places[0].name}: the ids are of type {ids.type}; choose an --id-column of text or numbers"
         )
-    if len(ids.drop_null().unique()) == len(ids) - ids.null_count:
+    # Bytes that differ are still refused if the output would spell them alike.
+    values = as_text(ids) if is_binary(ids.type) else storage_of(ids)
+    if len(values.drop_null().unique()) == len(ids) - ids.null_count:
         return
     seen: dict[object, int] = {}
-    for record, value in enumerate(ids.to_pylist()):
+    for record, value in enumerate(reported_values(ids)):
         if value is not None and seen.setdefault(value, record) != record:
             raise InputError(
                 f"{describe_record(places, record)}: the id {value!r} repeats that of "
@@ -43,9 +53,8 @@ def check_distinct(ids: pa.Array, places: Sequence[Places]) -> None:
 
 def _concatenate(parts: list[pa.Array], places: Sequence[Places]) -> pa.Array:
     try:
-        column = pa.concat_tables(
-            [pa.table({"values": part}) for part in parts], promote_options="permissive"
-        ).column(0)
+        kind = common_type(parts)
+        column = pa.chunked_array([converted(part, kind) for part in parts], kind)
         # Arrow's plain strings hold 2 GiB at most, and so do the batches of output taken from them.
         if column.type in (pa.string(), pa.large_string()):
             column = column.cast(

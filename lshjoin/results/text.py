@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lshjoin.records.spelling import as_text
 from lshjoin.runtime.messages import printable
 from lshjoin.runtime.run import Run
 
@@ -99,20 +100,11 @@ def _is_number(kind: pa.DataType) -> bool:
 
 
 def _as_text(column: pa.Array) -> pa.Array:
-    try:
-        cells = column.cast(_TEXT)
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, structs, and bytes that are not text
-        return pa.array([_spell(value) for value in column.to_pylist()], _TEXT)
+    cells = as_text(column)
     if pa.types.is_floating(column.type):  # 1.0 and not 1, so that readers infer one type for the column
         whole = pc.ascii_is_decimal(cells)
         return pc.if_else(whole, _join(cells, ".0"), cells) if whole.true_count else cells
     return cells
-
-
-def _spell(value: object) -> str | None:
-    if isinstance(value, list | dict):
-        return json.dumps(value, ensure_ascii=False, default=_spell)
-    return None if value is None else value.hex() if isinstance(value, bytes) else str(value)
 
 
 def _in_python(cells: pa.Array, pattern: str, rewrite: Callable[[str], str]) -> pa.Array:

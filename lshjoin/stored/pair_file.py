@@ -1,5 +1,6 @@
 """Files of pairs: writing a stage's, and reading ours or another tool's."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +15,11 @@ from lshjoin.records.formats.guess import binary_format, format_by_name
 from lshjoin.records.formats.parquet import open_parquet, parquet_batches
 from lshjoin.records.formats.rows import Rows, Selection, arrow_rows, list_columns, matching_columns
 from lshjoin.records.formats.table import reader_of
-from lshjoin.records.keys import value_keys
+from lshjoin.records.keys import id_keys, value_keys
 from lshjoin.records.lines import read_text
 from lshjoin.records.model import Labels, Places
 from lshjoin.records.options import ReadOptions
+from lshjoin.records.spelling import reported_values
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.results.columns import PairColumns
 from lshjoin.results.writers import write_rows
@@ -183,7 +185,7 @@ class _Numbering:
         self._vocabulary = Vocabulary()
         if self._ids is not None:
             self._records = np.zeros(count, np.int64)
-            self._records[self._vocabulary.number(value_keys(self._ids))] = np.arange(count)
+            self._records[self._vocabulary.number(id_keys(self._ids))] = np.arange(count)
         self._known = len(self._vocabulary)
 
     def knows(self, text: str) -> bool:
@@ -197,7 +199,7 @@ class _Numbering:
                 numbers = _whole_numbers(column)
                 unknown = (numbers < 0) | (numbers >= self._count)
             else:
-                numbers = self._vocabulary.number(value_keys(column))
+                numbers = self._vocabulary.number(id_keys(_in_unit_of(self._ids, column)))
                 unknown = numbers >= self._known
         except pa.ArrowException:
             raise InputError(
@@ -210,10 +212,17 @@ class _Numbering:
                 if self._ids is not None
                 else f"records go from 0 to {self._count - 1:,} without --id-column"
             )
-            raise InputError(
-                f"{places.describe(row)}: the id {column[row].as_py()!r} is not in the input; {remedy}"
-            )
+            [value] = reported_values(column[row : row + 1])
+            raise InputError(f"{places.describe(row)}: the id {value!r} is not in the input; {remedy}")
         return np.asarray((numbers if self._ids is None else self._records[numbers]) + self._first, np.uint32)
+
+
+def _in_unit_of(ids: pa.Array, column: pa.Array) -> pa.Array:
+    """Times are matched by their text, which depends on their unit and zone."""
+    if pa.types.is_temporal(ids.type) and pa.types.is_temporal(column.type):
+        with contextlib.suppress(pa.ArrowException):  # one that does not fit is then reported as unknown
+            return column.cast(ids.type)
+    return column
 
 
 def _whole_numbers(column: pa.Array) -> Array:
@@ -221,7 +230,7 @@ def _whole_numbers(column: pa.Array) -> Array:
     try:
         return np.asarray(column.cast(pa.int64()).fill_null(-1).to_numpy())
     except pa.ArrowInvalid:
-        texts = (str(value).strip().removesuffix(".0") for value in column.to_pylist())
+        texts = (str(value).strip().removesuffix(".0") for value in reported_values(column))
         return np.array(
             [int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts], np.int64
         )

@@ -1,9 +1,12 @@
 """The sketch file: a row for each record, with its `size`, its `hashes` and any `id` (or `right_id`)."""
 
+import contextlib
+import itertools
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +15,7 @@ import pyarrow.parquet as pq
 from lshjoin.errors import InputError
 from lshjoin.measures.table import MEASURES
 from lshjoin.options import MOST_HASHES
+from lshjoin.records.column_types import converted, storage_of
 from lshjoin.records.files import InputFile, name_of
 from lshjoin.records.formats.parquet import open_parquet, parquet_batches
 from lshjoin.records.keys import value_keys
@@ -22,8 +26,15 @@ from lshjoin.runtime.atomic import atomic_write
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
 from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
+from lshjoin.stored.sketch_ids import (
+    ID_COLUMNS,
+    IdColumns,
+    move_content,
+    rewritable,
+    types_metadata,
+    with_noted_types,
+)
 
-_ID_COLUMNS = ("id", "right_id")
 _HASHING = ("bits", "scale")
 _GROUP_BYTES = 1 << 24
 _COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
@@ -103,10 +114,53 @@ def write_sketches(
     id_types: Sequence[pa.DataType | None],
     header: Callable[[], Header],
 ) -> None:
-    """`header` is asked once the rows are written, as only then is the input's fingerprint known."""
-    id_fields = {name: kind for name, kind in zip(_ID_COLUMNS, id_types, strict=False) if kind is not None}
-    schema = pa.schema({"size": pa.uint32(), "hashes": pa.binary(row_bytes), **id_fields})
-    checksum, waiting = Checksum(), []
+    """`header` is asked once the rows are written, as only then is the input's fingerprint known.
+
+    `id_types` are those of each side's first ids. If later ids need a wider type, the rows so far are written again.
+    """
+    ids = IdColumns(id_types)
+
+    def schema() -> pa.Schema:
+        return pa.schema({"size": pa.uint32(), "hashes": pa.binary(row_bytes), **ids.types})
+
+    def batch_of(part: SketchRows) -> pa.RecordBatch:
+        hashes = pa.Array.from_buffers(
+            pa.binary(row_bytes), len(part.sizes), [None, pa.py_buffer(part.values)]
+        )
+        columns = [to_arrow(part.sizes), hashes, *ids.admit(part.side, part.ids, len(part.sizes))]
+        return pa.record_batch(columns, schema=schema())
+
+    batches: Iterator[pa.RecordBatch] = map(batch_of, parts)
+    with contextlib.ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(atomic_write(path))
+        if ids.types:
+            file = stack.enter_context(rewritable(file))
+        while (wider := _write_batches(file, batches, schema(), header)) is not None:
+            earlier = stack.enter_context(tempfile.TemporaryFile())
+            move_content(file, earlier)
+            batches = itertools.chain(_read_back(earlier, wider.schema), [wider], batches)
+
+
+def _read_back(draft: IO[bytes], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    with open_parquet("the sketch", draft) as file:
+        for batch in _stored_batches("the sketch", file):
+            yield pa.record_batch(list(map(converted, batch.columns, schema.types)), schema=schema)
+
+
+def _stored_batches(name: str, file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
+    metadata = file.metadata.metadata or {}
+    for batch in filter(len, parquet_batches(name, file)):
+        try:
+            yield with_noted_types(batch, metadata)
+        except (pa.ArrowException, OSError, ValueError):
+            raise altered(name) from None
+
+
+def _write_batches(
+    file: IO[bytes], batches: Iterator[pa.RecordBatch], schema: pa.Schema, header: Callable[[], Header]
+) -> pa.RecordBatch | None:
+    """Write the whole file; or stop at the first batch of another schema, and return that batch."""
+    checksum, waiting, wider = Checksum(), [], None
     # Without Arrow's own copy of the schema, readers show the metadata that is added at the end.
     settings = {
         "store_schema": False,
@@ -114,30 +168,26 @@ def write_sketches(
         "compression": "none",
         "write_statistics": False,
     }
-    with (
-        atomic_write(path) as file,
-        pq.ParquetWriter(file, schema, write_page_checksum=True, **settings) as writer,
-    ):
-        for side, sizes, values, ids in parts:
-            columns = [
-                to_arrow(sizes),
-                pa.Array.from_buffers(pa.binary(row_bytes), len(sizes), [None, pa.py_buffer(values)]),
-            ]
-            columns += [
-                ids.cast(kind)
-                if ids is not None and name == _ID_COLUMNS[side]
-                else pa.nulls(len(sizes), kind)
-                for name, kind in id_fields.items()
-            ]
-            checksum.add(sizes, values, *map(_id_keys, columns[2:]))
-            waiting.append(pa.record_batch(columns, schema=schema))
-            if sum(map(len, waiting)) * row_bytes >= _GROUP_BYTES:
+    with pq.ParquetWriter(file, schema, write_page_checksum=True, **settings) as writer:
+        for batch in batches:
+            if batch.schema != schema:
+                wider = batch
+                break
+            checksum.add(
+                as_numpy(batch[0], np.uint32), as_numpy(batch[1], np.uint8), *map(_id_keys, batch.columns[2:])
+            )
+            waiting.append(batch)
+            if sum(map(len, waiting)) * schema.field("hashes").type.byte_width >= _GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(waiting))
                 waiting = []
         if waiting:
             writer.write_table(pa.Table.from_batches(waiting))
-        metadata = header().metadata()
-        writer.add_key_value_metadata(metadata | checksum.metadata(metadata[KEY]))
+        metadata = types_metadata(schema)
+        if wider is None:
+            metadata |= header().metadata()
+            metadata |= checksum.metadata(metadata[KEY])
+        writer.add_key_value_metadata(metadata)
+    return wider
 
 
 def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
@@ -204,7 +254,7 @@ def read_sketch_rows(source: Any) -> Iterator[SketchRows]:
     with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
         header, bits = _checked_header(stream.name, file)
         checksum, left_rows = Checksum(), header.details["records"][0]
-        for batch in filter(len, parquet_batches(stream.name, file)):
+        for batch in _stored_batches(stream.name, file):
             sizes, values = (
                 as_numpy(batch[0], np.uint32),
                 as_numpy(batch[1], np.uint64 if bits == 1 else np.uint16).reshape(len(batch), -1),
@@ -213,14 +263,14 @@ def read_sketch_rows(source: Any) -> Iterator[SketchRows]:
             cut, left_rows = min(left_rows, len(batch)), max(left_rows - len(batch), 0)
             for side, part in enumerate((slice(0, cut), slice(cut, len(batch)))):
                 if part.start < part.stop:
-                    ids = batch[_ID_COLUMNS[side]][part] if _ID_COLUMNS[side] in batch.schema.names else None
+                    ids = batch[ID_COLUMNS[side]][part] if ID_COLUMNS[side] in batch.schema.names else None
                     yield SketchRows(side, sizes[part], values[part], ids)
         checksum.check(stream.name, file)
 
 
 def _id_keys(ids: pa.Array) -> Array:
     """The ids as the checksum covers them, which is the same in every version of the format."""
-    return value_keys(ids, legacy=True)
+    return value_keys(storage_of(ids), legacy=True)
 
 
 def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
@@ -238,7 +288,7 @@ def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
         and hashes in range(64, MOST_HASHES + 1, 64)
         and {"seed", "weights"} <= header.options.keys()
         and schema.types[:2] == [pa.uint32(), pa.binary(header.details["hashes"] * family.hash_bits // 8)]
-        and set(schema.names[2:]) <= set(_ID_COLUMNS)
+        and set(schema.names[2:]) <= set(ID_COLUMNS)
         and all(isinstance(header.details.get(name, 0), int | float) for name in (*_HASHING, "width"))
         and isinstance(counts, list)
         and [type(count) for count in counts] == [int] * len(header.fingerprint)

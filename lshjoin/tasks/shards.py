@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from lshjoin.records.batch import Batch, keep_entries
 from lshjoin.records.collect import collect
-from lshjoin.records.labels import join_labels
+from lshjoin.records.column_types import converted, extremes
+from lshjoin.records.labels import concatenate_labels, join_labels
 from lshjoin.records.model import Form, Labels, Places, Records
 from lshjoin.records.vocabulary import Vocabulary
 from lshjoin.runtime.jit import Array
@@ -177,23 +178,21 @@ class StoredColumn:
     def take(self, rows: pa.Array) -> pa.Array:
         records, places = np.unique(rows.fill_null(0).to_numpy(), return_inverse=True)
         parts = [
-            shard.labels()[self._name].take(own).cast(self.type).combine_chunks()
+            converted(shard.labels()[self._name].take(own).combine_chunks(), self.type)
             for shard, own in self._collection.by_shard(records)
         ]
-        values = pa.concat_arrays([pa.array([], self.type), *parts])
+        values = pa.concat_arrays([pa.nulls(0, self.type), *parts])
         return values.take(pa.array(places, mask=rows.is_null().to_numpy(zero_copy_only=False)))
 
 
 def _stored_labels(shards: Sequence[Shard]) -> Labels:
     if not any(shard.has_labels for shard in shards):
         return Labels()
-    # Joining no rows of each gives the types, and the errors, that joining them all in memory would.
-    schemas = [shard.labels().schema if shard.has_labels else pa.schema([]) for shard in shards]
-    empty: list[dict[str, Any]] = [
-        {field.name: pa.array([], field.type) for field in schema} for schema in schemas
-    ]
-    joined = join_labels(
-        [Labels(columns.pop(ID, None), columns) for columns in empty],
+    # Joining the extreme values of each gives the types, and the errors, that joining them all in memory would.
+    tables = (shard.labels() if shard.has_labels else pa.table({}) for shard in shards)
+    samples = [{name: extremes(table[name].chunk(0)) for name in table.column_names} for table in tables]
+    joined = concatenate_labels(
+        [Labels(columns.pop(ID, None), columns) for columns in samples],
         [Places(shard.name, shard.unit, ()) for shard in shards],
     )
     ids = None if joined.ids is None else StoredColumn(shards, ID, joined.ids.type)

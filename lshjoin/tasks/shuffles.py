@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from lshjoin.pairs import Pairs
-from lshjoin.records.keys import value_keys
+from lshjoin.records.column_types import converted
+from lshjoin.records.keys import id_keys
 from lshjoin.records.labels import check_distinct
 from lshjoin.records.model import Places
 from lshjoin.records.weights import inverse_frequencies
@@ -39,13 +41,14 @@ class Copies(NamedTuple):
 
 def check_ids(collection: Collection, runner: Runner) -> None:
     named = [shard for shard in collection.shards if shard.has_labels and ID in shard.labels().column_names]
-    for side in (0, 1):
+    for side, labels in enumerate(collection.labels()):
         shards = [shard for shard in named if shard.side == side]
-        if len(shards) > 1:
+        if labels.ids is not None and len(shards) > 1:
+            kind = labels.ids.type  # equal ids get equal keys only once they are of one type
             filed = [
                 done.folder / "rows"
                 for done in runner.each(
-                    "prepare", f"filing ids {side}", _file_ids, [(shard,) for shard in shards]
+                    "prepare", f"filing ids {side}", _file_ids, [(shard, kind) for shard in shards]
                 )
             ]
             parts = arrays.count_parts(_BYTES_PER_ROW * collection.records, runner.room)
@@ -53,31 +56,31 @@ def check_ids(collection: Collection, runner: Runner) -> None:
                 "prepare",
                 f"checking ids {side}",
                 _check_ids,
-                [(collection, filed, part, parts) for part in range(parts)],
+                [(collection, kind, filed, part, parts) for part in range(parts)],
             )
 
 
-def _file_ids(folder: Path, run: Run, shard: Shard) -> dict[str, Any]:
-    ids, rows = shard.labels()[ID].combine_chunks(), np.zeros(shard.records, _ROW)
-    rows["key"], rows["record"] = value_keys(ids), shard.numbers
+def _file_ids(folder: Path, run: Run, shard: Shard, kind: pa.DataType) -> dict[str, Any]:
+    ids, rows = converted(shard.labels()[ID].combine_chunks(), kind), np.zeros(shard.records, _ROW)
+    rows["key"], rows["record"] = id_keys(ids), shard.numbers
     arrays.write_by_key(folder / "rows", rows[ids.is_valid().to_numpy(zero_copy_only=False)])
     return {}
 
 
 def _check_ids(
-    folder: Path, run: Run, collection: Collection, filed: list[Path], part: int, parts: int
+    folder: Path,
+    run: Run,
+    collection: Collection,
+    kind: pa.DataType,
+    filed: list[Path],
+    part: int,
+    parts: int,
 ) -> dict[str, Any]:
-    import pyarrow as pa
-
     for pair in zip(*_repeats(filed, part, parts), strict=True):  # equal keys; the ids themselves decide
         holders = list(collection.by_shard(np.array(pair)))
-        ids = [
-            value
-            for shard, rows in holders
-            for value in shard.labels()[ID].take(rows).cast(pa.large_string()).to_pylist()
-        ]
+        ids = [converted(shard.labels()[ID].take(rows).combine_chunks(), kind) for shard, rows in holders]
         check_distinct(
-            pa.array(ids),
+            pa.concat_arrays(ids),
             [
                 Places(shard.name, shard.unit, np.asarray(shard.places().numbers)[rows])
                 for shard, rows in holders

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from lshjoin.errors import InputError
 from lshjoin.records.batch import Batch, count_tokens, keep_entries
+from lshjoin.records.column_types import plain
 from lshjoin.records.formats.block_keys import block_keys, legacy_caveat
 from lshjoin.records.formats.vectors import holds_vectors, vector_batch
 from lshjoin.records.keys import value_keys
@@ -133,18 +134,12 @@ def arrow_rows(table: str, parts: Iterable[pa.RecordBatch], names: list[str]) ->
     """The columns `names` of Arrow batches, cut to a modest size."""
     start = 0
     for part in parts:
-        columns = [_plain(part.column(name)) for name in names]
+        columns = [plain(part.column(name)) for name in names]
         step = max(_BYTES_PER_BATCH * len(part) // max(sum(column.nbytes for column in columns), 1), 1)
         for first in range(0, len(part), step):
             numbers = range(start + first, start + min(first + step, len(part)))
             yield Rows(Places(table, "row", numbers), [column.slice(first, step) for column in columns])
         start += len(part)
-
-
-def _plain(column: pa.Array) -> pa.Array:
-    column = column.storage if isinstance(column.type, pa.FixedShapeTensorType) else column
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    return column.cast(pa.large_string()) if column.type == pa.string_view() else column
 
 
 def _missing(ids: pa.Array) -> np.ndarray:
@@ -156,9 +151,16 @@ def _missing(ids: pa.Array) -> np.ndarray:
     return np.asarray(pc.indices_nonzero(absent).to_numpy())
 
 
+def _text(column: pa.Array) -> pa.Array:
+    """A missing value is an empty text, and so is NaN, which is how a data frame marks one."""
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(column.is_null(nan_is_null=True), None, column)
+    return column.cast(pa.large_string()).fill_null("")
+
+
 def _content(columns: list[pa.Array], places: Places, options: ReadOptions) -> Batch:
     if not (options.packed_bits or any(is_list(column.type) for column in columns)):
-        texts = [column.cast(pa.large_string()).fill_null("") for column in columns]
+        texts = [_text(column) for column in columns]
         joined = (
             texts[0]
             if len(texts) == 1
