@@ -122,7 +122,7 @@ def parse_mtx(text: Text, run: Run) -> Triples:
             f"{text.name}, line 1: expected a banner such as `%%MatrixMarket matrix coordinate real "
             "general`; check --format"
         )
-    if field not in ("real", "double", "integer", "pattern"):
+    if field not in ("real", "double", "integer", "unsigned-integer", "pattern"):
         raise InputError(f"{text.name}, line 1: holds {field} values; save it as real, integer or pattern")
     numbers = _Numbers(text, "Matrix Market", run)
     matrix = (

@@ -53,7 +53,7 @@ def sparse_batches(name: str, matrix: Any) -> Iterator[Batch]:
         raise InputError(f"{name}: is not a two-dimensional matrix of real numbers; convert it to one")
     check_shape(name, matrix.shape[0], matrix.nnz)
     entries = matrix.tocoo()
-    values = None if matrix.dtype.kind == "b" and entries.data.all() else entries.data.astype(np.float64)
-    return row_batches(
-        name, Triples(matrix.shape, entries.row.astype(np.int64), entries.col.astype(np.uint64), values)
-    )
+    rows, columns = entries.row.astype(np.int64), entries.col.astype(np.uint64)
+    if matrix.dtype.kind == "b":  # a set has no weights, and a stored False is not in it
+        return row_batches(name, Triples(matrix.shape, rows[entries.data], columns[entries.data], None))
+    return row_batches(name, Triples(matrix.shape, rows, columns, entries.data.astype(np.float64)))
