@@ -9,6 +9,7 @@ from lshjoin.records.adapt import adapted
 from lshjoin.records.batch import Batch
 from lshjoin.records.collect import collect
 from lshjoin.records.files import InputFile, is_path, stamp
+from lshjoin.records.folders import FolderFile, folder_files, settle_partitions
 from lshjoin.records.formats.table import file_batches
 from lshjoin.records.model import MAX_RECORDS, Records
 from lshjoin.records.options import ReadOptions
@@ -20,14 +21,16 @@ Source = Any  # a path, "-", or the data that `memory_batches` takes
 
 def list_files(sources: Sequence[Source]) -> list[Source]:
     """`sources`, with each folder replaced by its Parquet files."""
-    files = []
+    files: list[Source] = []
+    found: list[FolderFile] = []
     for source in sources:
         if is_path(source) and source != "-" and Path(source).is_dir():
-            from lshjoin.records.formats.parquet import parquet_files
-
-            files += parquet_files(Path(source))
+            own = folder_files(Path(source))
+            files += own
+            found += own
         else:
             files.append(source)
+    settle_partitions(found)
     return files
 
 

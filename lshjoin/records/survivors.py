@@ -67,7 +67,9 @@ def write_survivors(
     run = Run(1, "silent")  # the first pass has given its warnings
     with _COMPRESSORS.get(suffix.lower(), contextlib.nullcontext)(output) as file:
         if kind == "parquet":
-            _copy_parquet(sources, keep, file)
+            from lshjoin.records.parquet_survivors import copy_parquet
+
+            copy_parquet(sources, keep, file)
         elif kind == "npy":
             from lshjoin.records.formats.npy import copy_npy
 
@@ -210,25 +212,6 @@ def _copy_matrix(
             scipy.sparse.save_npz(output, matrix.tocsr()[np.flatnonzero(keep)].asformat(matrix.format))
         elif file.start:
             write_matrix(reader_of(kind)(identify(file, options, run)[1], run).keep_rows(keep), kind, output)
-
-
-def _copy_parquet(sources: Sequence[Any], keep: Array, output: IO[bytes]) -> None:
-    import pyarrow.parquet as pq
-
-    from lshjoin.records.formats.parquet import open_parquet, parquet_batches
-
-    with contextlib.ExitStack() as stack:
-        writer, start = None, 0
-        for source in sources:
-            with InputFile(source) as file, open_parquet(file.name, file.seekable()) as table:
-                writer = writer or stack.enter_context(pq.ParquetWriter(output, table.schema_arrow))
-                if not table.schema_arrow.equals(writer.schema):
-                    raise InputError(
-                        f"{file.name}: its columns are not the first file's; use --clusters alone"
-                    )
-                for batch in parquet_batches(file.name, table):
-                    writer.write_batch(batch.filter(keep[start : start + len(batch)]))
-                    start += len(batch)
 
 
 class _KeptOpen(io.RawIOBase):

@@ -11,8 +11,9 @@ import pyarrow as pa
 from lshjoin.errors import InputError
 from lshjoin.pairs import BATCH_PAIRS, Pairs, ScoredPairs, gathered
 from lshjoin.records.files import InputFile, is_path, name_of
+from lshjoin.records.formats.frames import table_rows
 from lshjoin.records.formats.guess import binary_format, format_by_name
-from lshjoin.records.formats.parquet import open_parquet, parquet_batches
+from lshjoin.records.formats.parquet import ParquetTable
 from lshjoin.records.formats.rows import Rows, Selection, arrow_rows, list_columns, matching_columns
 from lshjoin.records.formats.table import reader_of
 from lshjoin.records.keys import id_keys, value_keys
@@ -112,26 +113,21 @@ class PairFile:
         """The two columns of ids, and any of scores. `is_pair` tells a first line of data from a header."""
         selection = _PairSelection()
         if not is_path(self._source):
-            table = pa.table(self._source)
-            parts = arrow_rows(
-                self.name, table.to_batches(), selection.choose(self.name, table.column_names, ())
-            )
+            parts = table_rows(self.name, self._source, selection)
             self.score = selection.score
             yield from parts
             return
         with InputFile(self._source) as file:
             if binary_format(file, ReadOptions()):
-                with open_parquet(self.name, file.seekable()) as table:
-                    names = selection.choose(self.name, table.schema_arrow.names, ())
-                    self.score = selection.score
-                    with self._run.progress("reading pairs", table.metadata.num_rows, " pairs") as advance:
-                        for rows in arrow_rows(
-                            self.name, parquet_batches(self.name, table, names, BATCH_PAIRS), names
-                        ):
-                            advance(len(rows.columns[0]))
-                            yield rows
-                    if checksum:
-                        checksum.check(self.name, table)
+                table = ParquetTable(file)
+                names = selection.choose(self.name, table.schema.names, ())
+                self.score = selection.score
+                with self._run.progress("reading pairs", table.file.metadata.num_rows, " pairs") as advance:
+                    for rows in arrow_rows(self.name, table.batches(names, BATCH_PAIRS), names):
+                        advance(len(rows.columns[0]))
+                        yield rows
+                if checksum:
+                    checksum.check(self.name, table.file)
                 return
             text = read_text(file, ReadOptions(), self._run.warn)
             first = "".join(text.sample(1))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lshjoin.errors import OptionError, ResourceError
 from lshjoin.records.files import Spooled, check_unchanged, is_path, name_of, rereadable, stamp
+from lshjoin.records.folders import FolderFile
 from lshjoin.records.read import Source, list_files
 from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, default_budget, release_memory
 from lshjoin.runtime.run import Run
@@ -139,7 +140,7 @@ def task_run(
         spool = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=folder)))
         groups = [stack.enter_context(rereadable(list_files(group), spool)) for group in inputs]
         identities = [list(map(_identity, group)) for group in groups]
-        files = [[Spooled(Path(source).resolve(), name_of(source)) for source in group] for group in groups]
+        files = [list(map(_resolved, group)) for group in groups]
         stamps = {file: stamp(file) for group in files for file in group}
         cluster, memory = None, settings.memory or default_budget()
         if address:
@@ -155,9 +156,18 @@ def task_run(
         yield Runner(folder, memory, cluster, stamps, run), files
 
 
+def _resolved(source: Any) -> Spooled:
+    if isinstance(source, FolderFile):
+        return source.resolved()
+    return Spooled(Path(source).resolve(), name_of(source))
+
+
 def _identity(source: Any) -> object:
     """A file is known by its place, size and date; a copy of a pipe by its content."""
-    if isinstance(source, Spooled):
+    if isinstance(source, Spooled) and not isinstance(source, FolderFile):
         with Path(source).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
-    return str(Path(source).resolve()), (stamp(source) or ())[1:]
+    identity = str(Path(source).resolve()), (stamp(source) or ())[1:]
+    if isinstance(source, FolderFile) and source.partitions:  # a link can be renamed while its file stays
+        return *identity, source.partitions
+    return identity

@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.records.batch import Batch, count_tokens
+from lshjoin.records.formats.frames import is_table, table_rows
 from lshjoin.records.formats.npy import array_batches
 from lshjoin.records.formats.npz import sparse_batches
-from lshjoin.records.formats.rows import Selection, arrow_rows, choose_from_schema
+from lshjoin.records.formats.rows import Selection
 from lshjoin.records.formats.triples import with_weights
 from lshjoin.records.formats.vectors import holds_vectors, vector_batch
 from lshjoin.records.keys import separated_keys, value_keys
@@ -23,19 +24,11 @@ from lshjoin.runtime.run import Run
 _RECORDS_PER_BATCH = 4096
 
 
-def as_table(data: Any) -> pa.Table | None:
-    """An Arrow table, or a data frame of pandas or polars as one; None for anything else."""
-    if isinstance(data, pa.Table):
-        return data
-    return pa.table(data) if isinstance(data, pa.RecordBatch) or hasattr(data, "columns") else None
-
-
 def memory_batches(data: Any, options: ReadOptions, run: Run) -> Iterator[Batch]:
     """The records of a table, a matrix, or an iterable of texts, token collections or mappings to weights."""
-    if (table := as_table(data)) is not None:
+    if is_table(data):
         selection = Selection(options)
-        names = choose_from_schema("the table", table.schema, selection)
-        return run.map(selection.batch, arrow_rows("the table", table.to_batches(), names))
+        return run.map(selection.batch, table_rows("the table", data, selection))
     if options.columns or options.id_column or options.show or options.block_by:
         raise OptionError(f"columns apply to a table, not to a {type(data).__name__}; pass a pyarrow.Table")
     if hasattr(data, "tocoo"):
@@ -60,6 +53,7 @@ def _item_batches(items: Iterator[Any], options: ReadOptions) -> Iterator[Batch]
     while part := list(itertools.islice(items, _RECORDS_PER_BATCH)):
         places = Places("the data", "row", range(start, start + len(part)))
         start += len(part)
+        part = _with_none_for_missing(part)
         if all(item is None or isinstance(item, str) for item in part):
             yield tokenise(
                 pa.array([(item or "").encode(errors="replace") for item in part], pa.large_string()),
@@ -68,6 +62,21 @@ def _item_batches(items: Iterator[Any], options: ReadOptions) -> Iterator[Batch]
             )
         else:
             yield _plain_lists(part, places, options) or _collections(part, places, options.legacy_keys)
+
+
+def _with_none_for_missing(items: list[Any]) -> list[Any]:
+    """pandas and NumPy mark a missing item as NaN, NA or NaT."""
+    kinds = set(map(type, items))
+    markers = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType")}
+    numbers = {
+        kind for kind in kinds if issubclass(kind, float | np.floating | np.datetime64 | np.timedelta64)
+    }
+    if not (markers or numbers):
+        return items
+    # NaN and NumPy's NaT are the only values that differ from themselves.
+    return [
+        None if type(item) in markers or (type(item) in numbers and item != item) else item for item in items
+    ]
 
 
 def _plain_lists(items: list[Any], places: Places, options: ReadOptions) -> Batch | None:

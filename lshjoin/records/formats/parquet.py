@@ -1,4 +1,4 @@
-"""Parquet: a file, or a folder of them in order of name."""
+"""Parquet: one file as a table, with any columns that its folders name."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,32 +10,32 @@ import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, LshjoinError
 from lshjoin.records.files import InputFile
+from lshjoin.records.folders import FolderFile
+from lshjoin.records.formats.int96 import has_int96, needs_microseconds
 from lshjoin.records.formats.rows import Rows, Selection, arrow_rows, choose_from_schema
 from lshjoin.runtime.run import Run
 
 _BYTES_PER_READ, _MOST_ROWS_PER_READ = 1 << 23, 1 << 16
 
 
-def parquet_files(folder: Path) -> list[Path]:
-    """The files of a data set, without the hidden ones and markers that Spark and Dask leave beside them."""
-    files = sorted(
-        path
-        for path in folder.rglob("*.parquet")
-        if path.is_file() and not any(part[0] in "._" for part in path.relative_to(folder).parts)
-    )
-    if not files:
-        raise InputError(f"{folder}: is a folder with no .parquet file; name the files to read")
-    return files
-
-
 @contextlib.contextmanager
 def open_parquet(name: str, stream: IO[bytes] | Path) -> Iterator[pq.ParquetFile]:
     """The file, or an error that names it."""
-    with _reporting(name):
-        file = pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False)
-        str(file.schema_arrow.names)  # a damaged schema fails only when it is used
-    with file:
+    with _open(name, stream) as file:
         yield file
+
+
+def _open(name: str, stream: IO[bytes] | Path, int96_unit: str = "ns") -> pq.ParquetFile:
+    with _reporting(name):
+        file = pq.ParquetFile(
+            stream,
+            page_checksum_verification=True,
+            buffer_size=1 << 20,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit=int96_unit,
+        )
+        str(file.schema_arrow.names)  # a damaged schema fails only when it is used
+    return file
 
 
 def parquet_batches(
@@ -50,11 +50,73 @@ def parquet_batches(
                 yield batch
 
 
+class ParquetTable:
+    """The rows of an open input, with their true timestamps and the columns that its folders name."""
+
+    def __init__(self, source: InputFile) -> None:
+        self.name, stream = source.name, source.seekable()
+        self.file = source.enter_context(_open(self.name, stream))
+        with _reporting(self.name):
+            self._coarse = (
+                source.enter_context(_open(self.name, stream, "us")) if has_int96(self.file) else None
+            )
+        self.schema = self.file.schema_arrow
+        self.partitions: dict[str, pa.Scalar] = {}
+        if isinstance(found := source.source, FolderFile):
+            own = {name.casefold() for name in self.schema.names}  # Hive writes folder names in lower case
+            for name, value in found.partitions.items():
+                if name.casefold() not in own:
+                    kind = pa.int64() if name in found.integer_columns else pa.string()
+                    self.partitions[name] = pa.scalar(value, pa.string()).cast(kind)
+                    self.schema = self.schema.append(pa.field(name, kind))
+
+    def exact_schema(self) -> pa.Schema:
+        """The schema of `batches`. Unlike `schema`, it takes a pass over any INT96 columns."""
+        schema = self.schema
+        for field in self._far_fields(None):
+            schema = schema.set(schema.names.index(field.name), field)
+        return schema
+
+    def batches(
+        self, columns: list[str] | None = None, most_rows: int = _MOST_ROWS_PER_READ
+    ) -> Iterator[pa.RecordBatch]:
+        """All columns, or these in any order."""
+        stored = None if columns is None else [name for name in columns if name not in self.partitions]
+        far = [field.name for field in self._far_fields(stored)]
+        far_batches = parquet_batches(self.name, self._coarse, far, most_rows)
+        for batch in parquet_batches(self.name, self.file, stored, most_rows):
+            if far:
+                coarse = next(far_batches)
+                for name in far:
+                    batch = batch.set_column(batch.schema.names.index(name), coarse.field(name), coarse[name])
+            for name, value in self.partitions.items():
+                if columns is None or name in columns:
+                    batch = batch.append_column(name, pa.repeat(value, len(batch)))
+            yield batch
+
+    def _far_fields(self, columns: list[str] | None) -> list[pa.Field]:
+        """The fields, in microseconds, of the INT96 columns that nanoseconds cannot hold."""
+        if self._coarse is None:
+            return []
+        far = []
+        for fine, coarse in zip(self.file.schema_arrow, self._coarse.schema_arrow, strict=True):
+            if fine.type != coarse.type and (columns is None or fine.name in columns):
+                parts = (self._parts(file, fine.name) for file in (self.file, self._coarse))
+                far += [coarse] if needs_microseconds(self.name, fine.name, *parts) else []
+        return far
+
+    def _parts(self, file: pq.ParquetFile, column: str) -> Iterator[pa.Array]:
+        if self.schema.names.count(column) > 1:
+            raise InputError(f"{self.name}: has several columns named {column!r}; rename them")
+        return (batch[column] for batch in parquet_batches(self.name, file, [column]))
+
+
 def parquet_rows(source: InputFile, selection: Selection, run: Run) -> Iterator[Rows]:
-    name = source.name
-    with open_parquet(name, source.seekable()) as file:
-        names = choose_from_schema(name, file.schema_arrow, selection)
-        yield from arrow_rows(name, parquet_batches(name, file, sorted(set(names))), names)
+    if isinstance(source.source, FolderFile) and source.source.warning:
+        run.warn(source.source.warning)
+    table = ParquetTable(source)
+    names = choose_from_schema(table.name, table.schema, selection, labels_only=table.partitions)
+    yield from arrow_rows(table.name, table.batches(sorted(set(names))), names)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """The columns of a table to records and their labels, whatever file the table came from."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,6 +44,10 @@ class Selection:
     def expected(self) -> list[str]:
         """Names by which to know the header."""
         return [*(self.options.columns or ["text"]), *self._labels]
+
+    def must_guess(self, names: Sequence[str]) -> bool:
+        """Whether `choose` has to find the content by the types of the columns."""
+        return not (self.options.columns or matching_columns(names, "text"))
 
     def choose(self, table: str, names: Sequence[str], textual: Sequence[str]) -> list[str]:
         """The table's own names for the columns. `textual` are those that could be the content."""
@@ -120,14 +124,16 @@ def is_list(kind: pa.DataType) -> bool:
     )
 
 
-def choose_from_schema(table: str, schema: pa.Schema, selection: Selection) -> list[str]:
+def choose_from_schema(
+    table: str, schema: pa.Schema, selection: Selection, labels_only: Container[str] = ()
+) -> list[str]:
+    """The names of the selected columns. One of `labels_only` is never guessed to be the content."""
     if b"lshjoin" in (schema.metadata or {}) and selection.expected[0] == "text":
         raise InputError(
             f"{table}: was written by lshjoin, and holds no records; give the input that it was made from"
         )
-    return selection.choose(
-        table, schema.names, [field.name for field in schema if is_text(field.type) or is_list(field.type)]
-    )
+    textual = [field.name for field in schema if is_text(field.type) or is_list(field.type)]
+    return selection.choose(table, schema.names, [name for name in textual if name not in labels_only])
 
 
 def arrow_rows(table: str, parts: Iterable[pa.RecordBatch], names: list[str]) -> Iterator[Rows]:
