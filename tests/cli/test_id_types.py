@@ -77,7 +77,7 @@ def test_ids_survive_an_index_and_an_evaluation(cli, kind):
     assert "in the index already" in cli("index b.parquet --add -o i.index", status=1).err
     cli("join a.parquet b.parquet --id-column id -t 0.9 -o p.parquet")
     Path("truth.csv").write_text(f"left,right\n{first},{last}\n")
-    cli("evaluate p.parquet --truth truth.csv --report r.json")
+    cli("evaluate p.parquet --truth truth.csv -o r.json")
     assert json.loads(Path("r.json").read_text())["recall"] == 1
 
 
