@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from tests.quick_tasks import frozen_heap  # noqa: F401
+
 TEXTS = ["a b c", "x y z", "a b c"]
 UUIDS = [uuid.UUID(int=2**127 + number) for number in range(3)]
 WAYS = ["", "--work-dir work"]

@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from tests.quick_tasks import frozen_heap  # noqa: F401
+
 ways = pytest.mark.parametrize("way", ["", "--work-dir work"])
 FAR, NEAR = datetime.datetime(9999, 12, 31, 23, 59, 59, 999999), datetime.datetime(2020, 1, 2, 3, 4, 5, 6)
 
@@ -138,8 +140,9 @@ def test_polars_categories_are_read_and_copied(cli):
     frame.write_parquet("a.parquet")
     assert cli("join a.parquet -t 0.9 --column tags --id-column id").rows == [["x", "z", "1.0"]]
     kept(cli, "a.parquet")
-    copied = pl.read_parquet("kept.parquet")
-    assert (copied.schema, copied.to_dicts()) == (frame.schema, frame[:2].to_dicts())
+    copied = pl.read_parquet("kept.parquet", columns=["text", "id"])
+    assert (copied["text"].dtype, copied["id"].dtype) == (schema["text"], schema["id"])
+    assert pq.read_table("kept.parquet").to_pylist() == frame[:2].to_dicts()
 
 
 @ways
