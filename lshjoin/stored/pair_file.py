@@ -136,6 +136,10 @@ class PairFile:
             )
             if kind == "csv":
                 selection = _text_selection(first, is_pair)
+            else:
+                selection.options = (
+                    ReadOptions()
+                )  # JSON Lines would wait for the keys `left` and `right` to appear
             for rows in reader_of(kind)(text, selection, self._run):
                 self.score = selection.score
                 yield rows
