@@ -18,7 +18,8 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 fuzz: $(VENV)/.installed-dev
-	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py
+	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py tests/differential tests/sketches \
+		tests/jobs/test_dedup_recall.py tests/tasks/test_peak_memory.py
 
 # For example: make experiments DATA=reuters.svm READING="--weights tfidf" METHODS="allpairs lsh"
 experiments: $(VENV)/.installed-dev

@@ -12,6 +12,7 @@ from lshjoin.jobs.given_pairs import RecordVerifier
 from lshjoin.jobs.prepare import Prepared
 from lshjoin.measures.base import Measure
 from lshjoin.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
+from lshjoin.records.spelling import reported_values
 from lshjoin.results.columns import PairColumns
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.run import Run
@@ -163,6 +164,7 @@ def _missed(prepared: Prepared, reference: Reference, found: Array) -> list[dict
     missed = np.flatnonzero(~found)
     missed = missed[np.argsort(-reference.scores[missed], kind="stable")[:_EXAMPLES]]
     pairs = ScoredPairs(*pairs_of(reference.keys[missed]), reference.scores[missed])
-    return list(
-        PairColumns(*prepared.labels, prepared.right_start, prepared.measure.score).batch(pairs).to_pylist()
-    )
+    rows = PairColumns(*prepared.labels, prepared.right_start, prepared.measure.score).batch(pairs)
+    # Shown columns keep their Python values, as they may be nested.
+    columns = [*map(reported_values, rows.columns[:3]), *(column.to_pylist() for column in rows.columns[3:])]
+    return [dict(zip(rows.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -25,8 +25,9 @@ from lshjoin.records.collect import collect
 from lshjoin.records.dense import as_sparse
 from lshjoin.records.files import is_path, rereadable
 from lshjoin.records.fingerprint import Fingerprint
-from lshjoin.records.model import MAX_RECORDS, Records, describe_record
+from lshjoin.records.model import MAX_RECORDS, DefaultColumn, Records, describe_record
 from lshjoin.records.read import Source, stream_batches, warn_of_skipped
+from lshjoin.records.spelling import reported_values
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
 from lshjoin.runtime.run import Run
@@ -157,12 +158,17 @@ class _Writer:
         self._form, self._schema = (index.form, index.schema) if index else (None, None)
         self._is_sparse = index is not None and index.is_sparse
         self._fingerprint = Fingerprint()
+        column = index and index.header.details.get("default_column")
+        self._column = DefaultColumn("the index", column["name"], column["names"]) if column else None
         self.added = self._empty = self._skipped = 0
 
     def conform(self, batch: Batch) -> Batch:
         """Count the batch, and give it the form that the index's first record has."""
         if self._index is None:
             self._fingerprint.add(batch)
+        if column := batch.default_column:
+            self._column = self._column or column._replace(file="the index")
+            column.check_against(self._column)
         if len(batch.keys) and not (self._is_sparse or self._form):
             self._form, self._is_sparse = batch.form, batch.form is None
         if self._form and len(batch.keys):
@@ -198,7 +204,7 @@ class _Writer:
             if (place := find_id(pages, columns[ID])) is not None:
                 raise InputError(
                     f"{describe_record(records.places, place)}: "
-                    f"the id {columns[ID][place].as_py()!r} is in the index already; "
+                    f"the id {reported_values(columns[ID][place : place + 1])[0]!r} is in the index already; "
                     "leave the record out, or give it another id"
                 )
         return records
@@ -254,6 +260,7 @@ class _Writer:
         details = {name: details[name] for name in ("source", "weighed_records")} | self._measure.hashing()
         details |= {
             "form": self._form,
+            "default_column": self._column and {"name": self._column.name, "names": self._column.names},
             "labels": None if self._schema is None else encode_schema(self._schema),
         }
         if (

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lshjoin.records.model import Form, Labels, Places
+from lshjoin.records.model import DefaultColumn, Form, Labels, Places
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
@@ -25,6 +25,7 @@ class Batch:
     blocks: Array | None = None  # uint64
     form: Form | None = None  # of dense records: `keys` then holds the words of their rows
     stated: Array | bool = False  # which records without a token are rows of zeros, rather than missing
+    default_column: DefaultColumn | None = None
     caveat: str | None = None  # a warning about these records, which is given once for their source
 
     def __len__(self) -> int:

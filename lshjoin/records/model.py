@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from lshjoin.errors import InputError
 from lshjoin.runtime.jit import Array
 
 MAX_RECORDS = 2**31 - 1
@@ -38,6 +39,23 @@ class Labels:
 
     ids: pa.Array | None = None  # None: records go by their numbers, from 0 on each side
     shown: dict[str, pa.Array] = field(default_factory=dict)
+
+
+class DefaultColumn(NamedTuple):
+    """The column of one file that is compared because no option names one, and all of that file's columns."""
+
+    file: str
+    name: str
+    names: Sequence[str]
+
+    def check_against(self, other: "DefaultColumn") -> None:
+        """Refuse to join two files as one collection if each compares a column that the other could compare too."""
+        is_shared = self.name in other.names or other.name in self.names
+        if self.name.strip().casefold() != other.name.strip().casefold() and is_shared:
+            raise InputError(
+                f"{self.file}: its column {self.name!r} would be compared, but {other.name!r} in {other.file}; "
+                "choose what to compare with --column"
+            )
 
 
 class Places(NamedTuple):

@@ -37,12 +37,14 @@ def list_files(sources: Sequence[Source]) -> list[Source]:
 def stream_batches(sources: Sequence[Source], options: ReadOptions, run: Run) -> Iterator[Batch]:
     """The records of `sources` in order. Only sparse matrices are held whole."""
     sources, records = list_files(sources), 0
-    stamps = list(map(stamp, sources))
+    stamps, first_column = list(map(stamp, sources)), None
     with run.progress(
         "reading", sum(file[1] for file in stamps if file) if all(stamps) else None, "B"
     ) as advance:
         for source in sources:
             for batch in _source_batches(source, options, run, advance):
+                if column := batch.default_column:
+                    column.check_against(first_column := first_column or column)
                 records += len(batch)
                 if records > MAX_RECORDS:
                     raise InputError(

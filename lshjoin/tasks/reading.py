@@ -16,7 +16,7 @@ from lshjoin.records.files import InputFile, Piece, Spooled, stamp
 from lshjoin.records.fingerprint import Fingerprint, content_sums
 from lshjoin.records.formats.table import file_batches, identify
 from lshjoin.records.lines import Text, apparent_encoding, count_line_ends, marked_encoding
-from lshjoin.records.model import MAX_RECORDS, Form
+from lshjoin.records.model import MAX_RECORDS, DefaultColumn, Form
 from lshjoin.records.options import ReadOptions
 from lshjoin.records.read import warn_of_skipped
 from lshjoin.runtime.jit import Array
@@ -72,6 +72,11 @@ def read_shards(
     )
     _check_one_kind(collection)
     entries = [entry for _, result in done for entry in result["shards"]]
+    first_columns: dict[int, DefaultColumn] = {}
+    for shard, entry in zip(collection.shards, entries, strict=True):
+        if entry["default_column"]:
+            column = DefaultColumn(*entry["default_column"])
+            column.check_against(first_columns.setdefault(shard.side, column))
     lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
     facts = Facts(
         any(entry["carries_weights"] for entry in entries),
@@ -167,7 +172,7 @@ def _survey_piece(folder: Path, run: Run, source: Spooled, piece: Piece) -> dict
     with InputFile(source, piece=piece) as file:
         while block := file.read(1 << 20):
             lines += count_line_ends(block) - (last[-1:] + block[:1] == b"\r\n")
-            # A character may be cut in two. The last bytes before it are otherwise ASCII, or have decided already.
+            # The end of the last block is looked at again, since it may hold the start of a character.
             encoding = encoding or apparent_encoding(last + block)
             last = block[-3:]
     return {"lines": lines, "encoding": encoding}
@@ -214,6 +219,7 @@ def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
         "tokens": int(sizes.sum()),
         "name": batches[0].places.name,
         "unit": batches[0].places.unit,
+        "default_column": batches[0].default_column,
         "has_weights": has_weights,
         "has_tokens": write_keys(folder, batches),
         "form": next((batch.form for batch in batches if len(batch.keys)), None),

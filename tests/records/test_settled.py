@@ -141,3 +141,14 @@ def test_an_index_reads_further_lines_by_its_own_options(cli, source):
         ["0", "1"],
         ["1", "2"],
     ]
+
+
+def test_the_files_of_one_side_compare_one_column(cli, how):
+    write_objects([{"text": "a", "url": "one address"}] * 1000)
+    Path("b.jsonl").write_text('{"url": "one address"}\n' * 2)
+    Path("c.jsonl").write_text('{"body": "a"}\n')
+    message = "b.jsonl: its column 'url' would be compared, but 'text' in "
+    assert message in cli(f"join a.jsonl b.jsonl --top-k 1 {how}", status=1).err
+    assert cli(f"join a.jsonl c.jsonl --top-k 1 {how}").rows[-1] == ["1000", "0", "1.0"]
+    cli("index a.jsonl -t 1 -o a.index")
+    assert message in cli("index b.jsonl --add -o a.index", status=1).err

@@ -4,10 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from lshjoin.tasks import arrays, bands
+from lshjoin.tasks.shards import Shard
 from tests.naive import planted_rows, tolerance
 
 JOINS = [
@@ -59,6 +61,37 @@ def test_bands(cli, data, cramped, monkeypatch, options, hot):
     found = cli(f"join {options} --method lsh --recall 0.999999 --sort --work-dir work")
     assert "by lsh" in found.err
     assert scored(found) == rounded(cli(f"join {options} --exact --sort"))
+
+
+def test_the_earlier_record_is_on_the_left_where_there_are_no_copies(cli):
+    Path("a.sets").write_text("a b c d e\na b c d\n")
+    assert cli("join a.sets -t 0.5 --work-dir work").rows == [["0", "1", "0.8"]]
+
+
+def test_blocks_hold_where_tokens_become_dense_rows(cli):
+    rng = np.random.default_rng(0)
+    texts = (" ".join(f"w{word}" for word in rng.choice(400, 200, replace=False)) for _ in range(8000))
+    lines = [
+        "id,shop,text",
+        "A,north,apple",
+        "B,south,pear",
+        *(f"{n},east,{text}" for n, text in enumerate(texts)),
+    ]
+    Path("a.csv").write_text("\n".join(lines))
+    finished = cli("join a.csv --id-column id --block-by shop -m euclidean --radius 2 --exact --memory 448M")
+    assert finished.rows == [] and "divided into tasks" in finished.err
+
+
+def test_many_given_pairs_fetch_each_record_few_times(cli, cramped, monkeypatch):
+    Path("a.sets").write_text(
+        "".join(" ".join(map(str, range(start, start + 60))) + "\n" for start in range(900))
+    )
+    left, right = np.triu_indices(900, 1)
+    pq.write_table(pa.table({"left": left, "right": right}), "pairs.parquet")
+    fetched, fetch = [], Shard.fetch
+    monkeypatch.setattr(Shard, "fetch", lambda self, rows: fetched.append(len(rows)) or fetch(self, rows))
+    assert len(cli("join a.sets -t 0.95 --pairs pairs.parquet --work-dir work").rows) == 899
+    assert 900 < sum(fetched) < 20 * 900  # each record is in 899 pairs
 
 
 def test_bands_keep_their_guarantee(cli, cramped):

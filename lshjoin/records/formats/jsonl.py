@@ -22,7 +22,7 @@ from lshjoin.records.formats.json_columns import (
 )
 from lshjoin.records.formats.rows import Rows, Selection
 from lshjoin.records.lines import Chunk, Text, refuse_unless_skipping
-from lshjoin.records.model import Places
+from lshjoin.records.model import DefaultColumn, Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.runtime.run import Run
 
@@ -37,7 +37,8 @@ def jsonl_rows(text: Text, selection: Selection, run: Run) -> Iterator[Rows]:
     def read(task: tuple[Chunk, JsonColumns]) -> Rows:
         return _sound_rows(*task) or _careful_rows(*task, selection.options)
 
-    piece = text.piece
+    if (piece := text.piece) and not selection.options.columns:
+        selection.default_column = DefaultColumn(text.name, piece.columns.names[0], piece.columns.first_keys)
     tasks = ((chunk, piece.columns) for chunk in text.chunks()) if piece else _with_columns(text, selection)
     return run.map_parts(read, tasks, lambda task: task[0].size())
 

@@ -15,7 +15,7 @@ from lshjoin.records.formats.block_keys import block_keys, legacy_caveat
 from lshjoin.records.formats.vectors import holds_vectors, vector_batch
 from lshjoin.records.keys import value_keys
 from lshjoin.records.lines import refuse_unless_skipping
-from lshjoin.records.model import Labels, Places
+from lshjoin.records.model import DefaultColumn, Labels, Places
 from lshjoin.records.options import ReadOptions
 from lshjoin.records.text import tokenise
 
@@ -36,6 +36,7 @@ class Selection:
 
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
+        self.default_column: DefaultColumn | None = None  # known once the columns have been chosen
         self._labels = [
             name for name in (options.id_column, *options.block_by, *options.show) if name is not None
         ]
@@ -54,12 +55,14 @@ class Selection:
         labels = [find_column(table, names, name) for name in self._labels]
         if self.options.columns:
             return [*(find_column(table, names, name) for name in self.options.columns), *labels]
-        if matching_columns(names, "text"):
-            return [find_column(table, names, "text"), *labels]
         spoken_for = labels[: len(labels) - len(self.options.show)]
-        content = [name for name in textual if name not in spoken_for]
+        if matching_columns(names, "text"):
+            content = [find_column(table, names, "text")]
+        else:
+            content = [name for name in textual if name not in spoken_for]
         if len(content) != 1:
             raise InputError(f"{table}: choose what to compare with --column; {list_columns(names)}")
+        self.default_column = DefaultColumn(table, content[0], names[:_MOST_LISTED])
         return [*content, *labels]
 
     def batch(self, rows: Rows) -> Batch:
@@ -87,6 +90,7 @@ class Selection:
             batch,
             labels=Labels(ids, {name: labels[name] for name in self.options.show}),
             blocks=blocks,
+            default_column=self.default_column,
             caveat=caveat or batch.caveat,
             skipped=len(skipped) + batch.skipped,
         )
