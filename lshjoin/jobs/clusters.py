@@ -78,6 +78,7 @@ def find_clusters(prepared: Prepared, linkage: str, strategy: Strategy, searcher
     """Cluster the records, or, with two sides, drop the left records that resemble a right one."""
     linker, groups = Linker(prepared, strategy, searcher), prepared.groups
     firsts = np.repeat(groups.members[groups.offsets[:-1]], np.diff(groups.offsets))
+    searcher.further_loss = linker.retry_loss
     with searcher.run.phase("join"):
         if prepared.right_start is not None:
             matches = linker.match_reference()

@@ -26,6 +26,7 @@ class Searcher:
         self.run = run
         self.candidates = 0  # pairs proposed; hashing methods count a pair each time that it meets
         self.verified = 0  # those that passed any sequential test, and were scored
+        self.further_loss = 0.0  # what a job may lose beside any approximate search
         self._weakest: Plan | None = None
 
     def plan(self, layout: Arranged, measure: Measure, strategy: Strategy) -> tuple[Arranged, Plan]:
@@ -96,9 +97,10 @@ class Searcher:
 
     def report(self) -> dict[str, Any]:
         assert self._weakest is not None
+        recall = self._weakest.guaranteed_recall
         return {
             **self._weakest.method.describe(),
-            "guaranteed_recall": self._weakest.guaranteed_recall,
+            "guaranteed_recall": recall if recall == 1 else max(recall - self.further_loss, 0.0),
             "candidates": self.candidates,
             "verified": self.verified,
         }

@@ -150,12 +150,12 @@ def test_a_damaged_or_newer_file_is_refused_by_name(cli, chain, name, damage):
         pq.write_table(table.take(np.arange(len(table))[::-1]).replace_schema_metadata(metadata), name)
     else:
         pq.write_table(
-            table.replace_schema_metadata({"lshjoin": json.dumps(header_of(name) | {"version": 2})}), name
+            table.replace_schema_metadata({"lshjoin": json.dumps(header_of(name) | {"version": 3})}), name
         )
     message = {
         "truncated": "not a whole, sound Parquet",
         "rewritten": "has been altered",
-        "newer": "is a .* version 2, from a newer",
+        "newer": "is a .* version 3, from a newer",
     }[damage]
     assert (
         f"{name}: {message.split('.*')[0]}"
@@ -189,9 +189,10 @@ def test_an_unknown_id_is_named(cli, unknown, options):
 def test_stored_files_still_open_and_hashes_never_change(cli, measure):
     shutil.copytree(GOLDEN, ".", dirs_exist_ok=True)
     cli(f"sketch records.csv --id-column id -m {measure} --hashes 128 --seed 5 -o sketch.parquet")
-    assert pq.read_table("sketch.parquet") == pq.read_table(f"{measure}-sketch.parquet")
-    assert header_of("sketch.parquet")["fingerprint"] == header_of(f"{measure}-sketch.parquet")["fingerprint"]
-    assert ["a", "b"] in cli(f"candidates {measure}-sketch.parquet -t 0.6").rows
+    assert pq.read_table("sketch.parquet") == pq.read_table(f"{measure}-sketch-2.parquet")
+    for name in (f"{measure}-sketch.parquet", f"{measure}-sketch-2.parquet"):
+        assert header_of("sketch.parquet")["fingerprint"] == header_of(name)["fingerprint"]
+        assert ["a", "b"] in cli(f"candidates {name} -t 0.6").rows
 
 
 @pytest.mark.parametrize(

@@ -85,10 +85,10 @@ def test_truncation_and_a_newer_version_are_refused_by_name(cli, index, monkeypa
         index.write_bytes(whole[:length])
         assert "a.index: " in cli("query a.index a.sets", status=1).err
     with monkeypatch.context() as later:
-        later.setitem(index_file.VERSIONS, "index", 2)
+        later.setitem(index_file.VERSIONS, "index", 3)
         cli("index a.sets -t 0.5 -o a.index")
     assert (
-        "a.index: is an index of version 2, from a newer lshjoin" in cli("query a.index a.sets", status=1).err
+        "a.index: is an index of version 3, from a newer lshjoin" in cli("query a.index a.sets", status=1).err
     )
 
 
@@ -96,7 +96,7 @@ def test_info(cli, index):
     facts = json.loads(cli("info a.index --json").out)
     assert (facts["kind"], facts["version"], facts["records"], facts["options"]["threshold"]) == (
         "index",
-        1,
+        2,
         2,
         "0.5",
     )

@@ -87,23 +87,12 @@ def test_pairs_beside_a_large_group_are_found_though_searches_are_given_up(way, 
     assert 0 < misses <= most_misses(pairs * len(seeds))
 
 
-_COMPOUNDING = "each search after one that was given up spends the whole miss budget again"
-
-
 @pytest.mark.parametrize(
     ("way", "size", "trials"),
     [
-        # Greedy linkage loses less, so only the long run has enough trials to show it.
-        pytest.param(
-            "greedy",
-            40,
-            max(ROUNDS // 2, 60),
-            marks=pytest.mark.xfail(ROUNDS >= 5000, reason=_COMPOUNDING, strict=True),
-        ),
+        ("greedy", 40, max(ROUNDS // 2, 60)),
         ("components", 40, max(ROUNDS // 10, 60)),
-        pytest.param(
-            "right", 700, max(ROUNDS // 25, 80), marks=pytest.mark.xfail(reason=_COMPOUNDING, strict=True)
-        ),
+        ("right", 700, max(ROUNDS // 25, 80)),
     ],
 )
 def test_finding_a_pair_does_not_give_it_another_chance_to_be_missed(
