@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from lshjoin.errors import InputError, OptionError
-from lshjoin.options import MOST_THREADS, check_range
+from lshjoin.options.choices import MAX_THREADS, check_range
+from lshjoin.options.spec import Settings
 from lshjoin.runtime.atomic import check_outputs, publishing_together
 from lshjoin.runtime.forks import fork_lock
 from lshjoin.runtime.limits import check_address_space
-from lshjoin.settings import Settings
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from lshjoin.index.saved import SavedIndex
-    from lshjoin.runtime.run import Run
+    from lshjoin.runtime.context import Context
+    from lshjoin.stores.index.saved import SavedIndex
 
 Threshold = float | str | Fraction
 # A path, a list of `Path`s, a SciPy or NumPy matrix, a table, or an iterable of texts or token collections.
@@ -117,14 +117,14 @@ def dedup(
     With `output`, the kept records of the files in `data` are written there, in their own format.
     """
     with _importing():
-        from lshjoin.jobs.dedup import deduplicate
+        from lshjoin.commands.dedup import deduplicate
 
-    settings, run = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
+    settings, context = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
     left, right, path = _required(data), _sources(right), None if output is None else Path(output)
     check_outputs([path], [*left, *right, settings.get("pairs")])
     with (
         publishing_together([path]),
-        deduplicate(left, right, settings, run, path, writes_records=path is not None) as (
+        deduplicate(left, right, settings, context, path, writes_records=path is not None) as (
             clusters,
             header,
             _,
@@ -146,12 +146,12 @@ def evaluate(
 ) -> dict[str, Any]:
     """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
     with _importing():
-        from lshjoin.jobs.evaluate import evaluate_pairs
+        from lshjoin.commands.evaluate import evaluate_pairs
 
-    settings, run = _start(
+    settings, context = _start(
         {"threshold": threshold, "truth": truth, "sample": sample, "top_k": top_k}, options, Options
     )
-    return evaluate_pairs(pairs, _sources(data), _sources(right), settings, run)
+    return evaluate_pairs(pairs, _sources(data), _sources(right), settings, context)
 
 
 class Index:
@@ -173,20 +173,20 @@ class Index:
     ) -> "Index":
         """Save `data` at `path`, for queries at this threshold or above, and open it."""
         with _importing():
-            from lshjoin.jobs.index import build_index
+            from lshjoin.commands.index import build_index
 
-        settings, run = _start({"threshold": threshold}, options, IndexOptions)
+        settings, context = _start({"threshold": threshold}, options, IndexOptions)
         check_outputs([Path(path)], sources := _required(data))
-        build_index(sources, settings, Path(path), run)
+        build_index(sources, settings, Path(path), context)
         return cls(path)
 
     def add(self, data: Data, **options: Unpack[IndexOptions]) -> None:
         """Append the records, all or none. They are numbered on from `len(self)`."""
         with _importing():
-            from lshjoin.jobs.index import add_to_index
+            from lshjoin.commands.index import add_to_index
 
-        settings, run = _start({}, options, IndexOptions)
-        add_to_index(_required(data), settings, self.path, run)
+        settings, context = _start({}, options, IndexOptions)
+        add_to_index(_required(data), settings, self.path, context)
 
     def query(
         self,
@@ -201,10 +201,10 @@ class Index:
         with _importing():
             import pyarrow as pa
 
-            from lshjoin.jobs.query import Query
+            from lshjoin.commands.query import Query
 
-        settings, run = _start({"threshold": threshold, "top_k": top_k}, options, IndexOptions)
-        job = Query(self._current(), _required(data), settings, run)
+        settings, context = _start({"threshold": threshold, "top_k": top_k}, options, IndexOptions)
+        job = Query(self._current(), _required(data), settings, context)
         return pa.Table.from_batches(
             job.rows(sort), job.columns.schema.with_metadata(job.header(job.settings).metadata())
         )
@@ -224,7 +224,7 @@ class Index:
 
     def _current(self) -> "SavedIndex":
         with _importing():
-            from lshjoin.index.saved import SavedIndex
+            from lshjoin.stores.index.saved import SavedIndex
 
         if (saved := self._saved) is None or not saved.file.is_current():
             saved = self._saved = SavedIndex(self.path)
@@ -235,21 +235,21 @@ def _join(
     data: Data, right: Data, arguments: dict[str, Any], options: SearchOptions
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
     with _importing():
-        from lshjoin.jobs.open_join import open_join
+        from lshjoin.commands.open_join import open_join
         from lshjoin.runtime.blas import pause_blas_limit, resume_blas_limit
 
-    settings, run = _start(arguments, options, SearchOptions)
+    settings, context = _start(arguments, options, SearchOptions)
     stack = contextlib.ExitStack()
     job, settings = stack.enter_context(
-        open_join(_required(data), _sources(right), settings, run, fingerprinted=True)
+        open_join(_required(data), _sources(right), settings, context, fingerprinted=True)
     )
 
     def batches() -> Iterator["pa.RecordBatch"]:
         with stack:  # the files of any tasks last until the rows are drawn
             for batch in job.rows(settings.get("sort", False)):
-                pause_blas_limit(run)
+                pause_blas_limit(context)
                 yield batch
-                resume_blas_limit(run)
+                resume_blas_limit(context)
 
     return job.columns.schema.with_metadata(job.header(settings).metadata()), batches()
 
@@ -260,16 +260,16 @@ def _importing() -> contextlib.AbstractContextManager[object]:
     return fork_lock()
 
 
-def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[Settings, "Run"]:
-    from lshjoin.runtime.run import Run
+def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[Settings, "Context"]:
+    from lshjoin.runtime.context import Context
 
     if unknown := options.keys() - allowed.__optional_keys__:
         raise OptionError(
             f"unknown option {min(unknown)!r}; the options are {', '.join(sorted(allowed.__optional_keys__))}"
         )
     values: dict[str, Any] = {**options, **arguments}
-    check_range("threads", values.get("threads"), 1, MOST_THREADS)
-    return Settings(columns=values.pop("column", None), **values), Run(
+    check_range("threads", values.get("threads"), 1, MAX_THREADS)
+    return Settings(columns=values.pop("column", None), **values), Context(
         values.get("threads"), "full" if values.get("progress") else "library"
     )
 

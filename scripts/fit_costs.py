@@ -17,18 +17,18 @@ import numpy as np
 import scipy.optimize
 
 from generate import Shape, as_matrix, clustered_vectors, fingerprints, zipf_parts
-from lshjoin.jobs.load import load
-from lshjoin.jobs.prepare import Prepared, prepare
-from lshjoin.jobs.search import Searcher
-from lshjoin.options import DISTANCES, Similarity, Strategy
-from lshjoin.planning.costs import COSTS_FILE, Counts, Estimate
+from lshjoin.data.batch import Batch
+from lshjoin.data.collect import collect
+from lshjoin.data.keys import number_keys
+from lshjoin.data.model import SourceLocations
+from lshjoin.engine.searcher import Searcher
+from lshjoin.methods.costs import COSTS_FILE, Counts, Estimate
+from lshjoin.options.choices import DISTANCES, Similarity, Strategy
+from lshjoin.options.spec import Settings
 from lshjoin.planning.planner import plan_join
-from lshjoin.records.batch import Batch
-from lshjoin.records.collect import collect
-from lshjoin.records.keys import number_keys
-from lshjoin.records.model import Places
-from lshjoin.runtime.run import Run
-from lshjoin.settings import Settings
+from lshjoin.runtime.context import Context
+from lshjoin.stores.opening import load
+from lshjoin.stores.prepared import PreparedRecords, prepare
 
 _JOBS = [("jaccard", "0.35"), ("jaccard", "0.6"), ("jaccard", "0.85"), ("cosine", "0.6"), ("cosine", "0.85")]
 _RARE_JOBS = [("weighted-jaccard", "0.7"), ("braun-blanquet", "0.7")]
@@ -51,7 +51,7 @@ _BITS = {
     False: [(600_000, 64, 2), (200_000, 64, 6), (50_000, 256, 20), (20_000, 1024, 60)],
     True: [(300_000, 128, 8), (30_000, 512, 30)],
 }
-_MOST_SECONDS = 2.0
+_MAX_SECONDS = 2.0
 _RIVAL_RATIO = 5  # slower variants never decide a plan
 _PULL = 0.3  # towards the present constants, which steadies those that the runs say little about
 
@@ -59,20 +59,20 @@ Timing = tuple[Estimate, float]
 
 
 def _zipf_records(shape: Shape) -> Iterator[Batch]:
-    places = Places("generated", "row", ())
+    locations = SourceLocations("generated", "row", ())
     for part in zipf_parts(shape):
-        yield Batch(part.offsets, number_keys(part.tokens), part.counts.astype(float), places)
+        yield Batch(part.offsets, number_keys(part.tokens), part.counts.astype(float), locations)
 
 
-def _similarity_problems(held_out: bool) -> Iterator[Prepared]:
+def _similarity_problems(held_out: bool) -> Iterator[PreparedRecords]:
     for number, shape in enumerate(_HELD_OUT if held_out else _FITTED):
         records = collect([_zipf_records(shape)])
         for measure, threshold in _JOBS + (_RARE_JOBS if number % 3 == 2 else []):
             weights = "tfidf" if measure == "cosine" else "raw"
-            yield prepare(records, Similarity(Fraction(threshold), measure, weights), Run(1))
+            yield prepare(records, Similarity(Fraction(threshold), measure, weights), Context(1))
 
 
-def _row_problems(held_out: bool) -> Iterator[Prepared]:
+def _row_problems(held_out: bool) -> Iterator[PreparedRecords]:
     """Dense rows, and the distances of sparse ones."""
     seed = int(held_out)
     for records, width, decay in _DENSE[held_out]:
@@ -93,25 +93,25 @@ def _row_problems(held_out: bool) -> Iterator[Prepared]:
             yield _loaded(matrix, measure, bound)
 
 
-def _loaded(data: object, measure: str, bound: float, **options: object) -> Prepared:
+def _loaded(data: object, measure: str, bound: float, **options: object) -> PreparedRecords:
     name = "radius" if measure in DISTANCES else "threshold"
-    return load([data], [], Settings(measure=measure, **{name: bound}, **options), Run(1))
+    return load([data], [], Settings(measure=measure, **{name: bound}, **options), Context(1))
 
 
-def _timings(problems: Iterable[Prepared]) -> Iterator[Timing]:
+def _timings(problems: Iterable[PreparedRecords]) -> Iterator[Timing]:
     for prepared in problems:
-        layout = prepared.layout.take(np.flatnonzero(prepared.measure.can_pair(prepared.layout)))
-        plan = plan_join(layout, prepared.measure, Strategy(), thorough=True)
+        dataset = prepared.dataset.take(np.flatnonzero(prepared.measure.can_pair(prepared.dataset)))
+        plan = plan_join(dataset, prepared.measure, Strategy(), thorough=True)
         estimates = sorted(plan.estimates, key=lambda estimate: estimate.seconds)
         taken = Counter[str]()
         for estimate in estimates:
             taken[estimate.model] += 1
             is_rival = estimate.seconds < _RIVAL_RATIO * estimates[0].seconds or taken[estimate.model] == 1
             is_new = taken[estimate.model] <= (3 if estimate.model != "trees" else 1)
-            if estimate.complete and estimate.seconds < _MOST_SECONDS and is_rival and is_new:
-                run, started = Run(1), time.perf_counter()
+            if estimate.complete and estimate.seconds < _MAX_SECONDS and is_rival and is_new:
+                run, started = Context(1), time.perf_counter()
                 chosen = dataclasses.replace(plan, method=estimate.method)
-                for _ in Searcher(run).carry_out(layout, prepared.measure, chosen):
+                for _ in Searcher(run).execute(dataset, prepared.measure, chosen):
                     pass
                 yield estimate, time.perf_counter() - started - run.seconds()["compile"]
 

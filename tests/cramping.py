@@ -1,7 +1,8 @@
 """Making small inputs take the paths of huge ones."""
 
-from lshjoin.records import lines
-from lshjoin.tasks import reading, runner
+from lshjoin.execution import durable as runner
+from lshjoin.io import lines
+from lshjoin.stores import sharding as reading
 
 
 def cramp(monkeypatch, room, piece_bytes):
@@ -10,9 +11,9 @@ def cramp(monkeypatch, room, piece_bytes):
 
     def start_cramped(self, *arguments):
         start(self, *arguments)
-        self.room = room
+        self.capacity = room
 
     monkeypatch.setattr(runner.Runner, "__init__", start_cramped)
-    monkeypatch.setattr("lshjoin.tasks.spilled.Spilled.fits_whole", lambda self, bytes_per_record=0: False)
+    monkeypatch.setattr("lshjoin.stores.sharded.Spilled.fits_whole", lambda self, bytes_per_record=0: False)
     monkeypatch.setattr(reading, "PIECE_BYTES", piece_bytes)
     monkeypatch.setattr(lines, "CHUNK_BYTES", piece_bytes // 15)

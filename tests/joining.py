@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from lshjoin.jobs.join import Join, TopK
-from lshjoin.jobs.prepare import prepare
-from lshjoin.options import Similarity, Strategy, parse_threshold
-from lshjoin.records.model import Records
-from lshjoin.runtime.run import Run
+from lshjoin.commands.join import Join, TopK
+from lshjoin.data.model import Records
+from lshjoin.options.choices import Similarity, Strategy, parse_threshold
+from lshjoin.runtime.context import Context
+from lshjoin.stores.prepared import prepare
 from tests.naive import make_records
 
 
@@ -14,7 +14,7 @@ def make_join(
     left, threshold, measure="jaccard", right=None, weights="raw", threads=1, top_k=None, **strategy
 ):
     records = left if isinstance(left, Records) else make_records(left, right)
-    run = Run(threads)
+    run = Context(threads)
     similarity = Similarity(parse_threshold(threshold), measure, weights)
     arguments = prepare(records, similarity, run), Strategy(**strategy), run
     return TopK(*arguments, top_k) if top_k else Join(*arguments)

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from lshjoin.records.model import Records
+from lshjoin.data.model import Records
 from lshjoin.runtime.hashing import mix_array
 
 SET_SCORES = {

@@ -1,9 +1,9 @@
 """Reading small inputs, and the same few records in every text format."""
 
-from lshjoin.records.fingerprint import fingerprints
-from lshjoin.records.options import ReadOptions
-from lshjoin.records.read import read_records
-from lshjoin.runtime.run import Run
+from lshjoin.data.digest import content_digests
+from lshjoin.io.read import read_records
+from lshjoin.options.reading import ReadOptions
+from lshjoin.runtime.context import Context
 
 RECORDS = [[0, 2], [1], [0, 1, 2]]
 SAMPLES = {
@@ -27,9 +27,9 @@ def read(source, data=None, threads=1, **options):
     """Read `source`, having first written `data` to it."""
     if data is not None:
         source.write_bytes(data.encode() if isinstance(data, str) else data)
-    return read_records([source], [], ReadOptions(**options), Run(threads))
+    return read_records([source], [], ReadOptions(**options), Context(threads))
 
 
 def content(source, data=None, **options):
     """What compares equal for the same records."""
-    return fingerprints(read(source, data, **options))
+    return content_digests(read(source, data, **options))

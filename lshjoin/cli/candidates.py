@@ -6,8 +6,8 @@ import click
 
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_output, describe_search
-from lshjoin.options import CANDIDATES_RECALL, HASHINGS
-from lshjoin.results.formats import output_format
+from lshjoin.io.output.formats import output_format
+from lshjoin.options.choices import CANDIDATES_RECALL, HASHINGS
 
 
 @click.command(cls=shared.Command)
@@ -35,14 +35,14 @@ def candidates(inputs: tuple[str, ...], **values: Any) -> None:
       lshjoin candidates sketch.parquet -t 0.8 --method lsh -o candidates.parquet
     """
     output_format(values["output"])
-    settings, run = shared.start(values, inputs, prints=not values["output"])
+    settings, context = shared.start(values, inputs, prints=not values["output"])
 
-    from lshjoin.jobs.candidates import write_candidates
+    from lshjoin.commands.candidates import write_candidates
 
-    report = write_candidates(inputs, values["right"], settings, values["output"], run)
+    report = write_candidates(inputs, values["right"], settings, values["output"], context)
     shared.finish(
         report,
         [describe_search(report), describe_output(report["pairs"], "candidate", values["output"])],
         settings,
-        run,
+        context,
     )

@@ -7,8 +7,8 @@ import click
 
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_output, describe_records, describe_search
-from lshjoin.options import LINKAGES
-from lshjoin.results.formats import output_format
+from lshjoin.io.output.formats import output_format
+from lshjoin.options.choices import LINKAGES
 from lshjoin.runtime.messages import counted
 
 
@@ -54,24 +54,28 @@ def dedup(inputs: tuple[str, ...], **values: Any) -> None:
     """
     output, clusters_path = values["output"], values["clusters"]
     output_format(clusters_path)
-    settings, run = shared.start(values, inputs, prints=not (output or clusters_path))
+    settings, context = shared.start(values, inputs, prints=not (output or clusters_path))
 
-    from lshjoin.jobs.dedup import deduplicate
-    from lshjoin.results.writers import write_rows
+    from lshjoin.commands.dedup import deduplicate
+    from lshjoin.io.output.writers import write_rows
 
     writes_records = bool(output or not clusters_path)
-    with deduplicate(inputs, values["right"], settings, run, output, writes_records) as (
+    with deduplicate(inputs, values["right"], settings, context, output, writes_records) as (
         clusters,
         header,
         report,
     ):
         if clusters_path:
-            with run.phase("write"):
+            with context.phase("write"):
                 write_rows(
-                    clusters.batches(), next(clusters.batches()).schema, clusters_path, header.metadata(), run
+                    clusters.batches(),
+                    next(clusters.batches()).schema,
+                    clusters_path,
+                    header.metadata(),
+                    context,
                 )
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(report, _summary(report, output, clusters_path), settings, run)
+        shared.finish(report, _summary(report, output, clusters_path), settings, context)
 
 
 def _summary(report: dict[str, Any], output: Path | None, clusters_path: Path | None) -> list[str]:

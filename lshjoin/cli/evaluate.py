@@ -67,11 +67,11 @@ def evaluate(result: str, inputs: tuple[str, ...], **values: Any) -> int:
     if values["html"]:
         check_plotting()
     only_prints = not (values["quiet"] or values["output"] or values["html"])
-    settings, run = shared.start(values, [result, *inputs, values["truth"]], prints=only_prints)
+    settings, context = shared.start(values, [result, *inputs, values["truth"]], prints=only_prints)
 
-    from lshjoin.jobs.evaluate import evaluate_pairs
+    from lshjoin.commands.evaluate import evaluate_pairs
 
-    report = evaluate_pairs(result, inputs, values["right"], settings, run)
+    report = evaluate_pairs(result, inputs, values["right"], settings, context)
     if values["output"]:
         shared.write_json(values["output"], report)
     if values["html"]:

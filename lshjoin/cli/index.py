@@ -32,13 +32,13 @@ def index(inputs: tuple[str, ...], add: bool, **values: Any) -> None:
       lshjoin index corpus.sets -t 0.7 -o corpus.index
       lshjoin index today.sets --add -o corpus.index
     """
-    settings, run = shared.start(values, inputs)
-    from lshjoin.jobs.index import add_to_index, build_index
+    settings, context = shared.start(values, inputs)
+    from lshjoin.commands.index import add_to_index, build_index
 
-    report = (add_to_index if add else build_index)(inputs, settings, values["output"], run)
+    report = (add_to_index if add else build_index)(inputs, settings, values["output"], context)
     summary = [
         describe_records(report),
         f"for {describe_goal(report)}: {describe_guarantee(report['guaranteed_recall'])}",
         f"wrote {values['output']}, which holds {counted(report['indexed_records'], 'record')},",
     ]
-    shared.finish(report, summary, settings, run)
+    shared.finish(report, summary, settings, context)

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from lshjoin.cli import shared
+from lshjoin.options.spec import spell
 from lshjoin.runtime.messages import printable
-from lshjoin.settings import spell
 
 
 @click.command(cls=shared.Command)
@@ -22,11 +22,11 @@ def info(file: str, as_json: bool, **values: Any) -> None:
     Example:
       lshjoin info sketch.parquet --json
     """
-    settings, run = shared.start(values, [file], prints=True)
+    settings, context = shared.start(values, [file], prints=True)
 
-    from lshjoin.jobs.info import describe_file
+    from lshjoin.commands.info import describe_file
 
-    facts = describe_file(file, settings, run)
+    facts = describe_file(file, settings, context)
     if as_json:
         click.echo(json.dumps(facts, indent=2))
         return

@@ -12,10 +12,10 @@ from lshjoin.cli.summary import (
     describe_search,
 )
 from lshjoin.errors import OptionError
-from lshjoin.results.formats import output_format
+from lshjoin.io.output.formats import output_format
 
 if TYPE_CHECKING:
-    from lshjoin.jobs.join import Join
+    from lshjoin.commands.join import Join
 
 
 @click.command(cls=shared.Command)
@@ -48,21 +48,23 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
         raise OptionError(
             "--explain plans a search for all pairs; give -t or --radius, and leave out --pairs"
         )
-    settings, run = shared.start(values, inputs, prints=values["explain"] or not values["output"])
+    settings, context = shared.start(values, inputs, prints=values["explain"] or not values["output"])
 
-    from lshjoin.jobs.join import Join
-    from lshjoin.jobs.load import load
-    from lshjoin.jobs.open_join import open_join
+    from lshjoin.commands.join import Join
+    from lshjoin.commands.open_join import open_join
+    from lshjoin.stores.opening import load
 
     if values["explain"]:
-        run.memory = settings.memory
-        _explain(planned := Join(load(inputs, values["right"], settings, run), settings.strategy(), run))
-        shared.finish(planned.report(), ["planned"], settings, run)
+        context.memory = settings.memory
+        _explain(
+            planned := Join(load(inputs, values["right"], settings, context), settings.strategy(), context)
+        )
+        shared.finish(planned.report(), ["planned"], settings, context)
         return
-    with open_join(inputs, values["right"], settings, run, is_parquet) as (job, settings):
+    with open_join(inputs, values["right"], settings, context, is_parquet) as (job, settings):
         job.write(values["output"], settings)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, run)
+        shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, context)
 
 
 def _explain(job: "Join") -> None:
@@ -81,9 +83,9 @@ def _explain(job: "Join") -> None:
         )
         click.echo(f"{seconds:>14}  {describe_method(estimate.method.describe())}{chosen}")
     prepared = job.prepared
-    with job.run.phase("plan"):
+    with job.context.phase("plan"):
         forecasts = forecast_pairs(
-            prepared.layout, prepared.groups, prepared.measure, job.strategy.seed, job.run
+            prepared.dataset, prepared.groups, prepared.measure, job.strategy.seed, job.context
         )
     click.echo(f"\npairs to expect, by {'radius' if prepared.measure.score == 'distance' else 'threshold'}:")
     for forecast in forecasts:

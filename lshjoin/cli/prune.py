@@ -7,8 +7,8 @@ import click
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_guarantee, describe_output
 from lshjoin.errors import OptionError
-from lshjoin.options import DEFAULT_ALPHA, DEFAULT_DELTA, DEFAULT_GAMMA
-from lshjoin.results.formats import output_format
+from lshjoin.io.output.formats import output_format
+from lshjoin.options.choices import DEFAULT_ALPHA, DEFAULT_DELTA, DEFAULT_GAMMA
 from lshjoin.runtime.messages import counted, percent_down
 
 
@@ -72,12 +72,12 @@ def prune(candidates: str, **values: Any) -> None:
     output_format(values["output"])
     if len(values["right"]) > 1:
         raise OptionError("a side is one sketch file; sketch its inputs together")
-    settings, run = shared.start(values, [candidates, values["sketch"]], prints=not values["output"])
+    settings, context = shared.start(values, [candidates, values["sketch"]], prints=not values["output"])
 
-    from lshjoin.jobs.prune import write_survivors
+    from lshjoin.commands.prune import write_survivors
 
     report = write_survivors(
-        candidates, [values["sketch"], *values["right"]], settings, values["output"], run
+        candidates, [values["sketch"], *values["right"]], settings, values["output"], context
     )
     summary = [
         f"put {counted(report['candidates'], 'candidate')} to the test {report['test']}, at "
@@ -90,5 +90,5 @@ def prune(candidates: str, **values: Any) -> None:
             f"an estimate is within {report['delta']:g} with probability {percent_down(report['coverage'])}"
         )
     shared.finish(
-        report, [*summary, describe_output(report["pairs"], "survivor", values["output"])], settings, run
+        report, [*summary, describe_output(report["pairs"], "survivor", values["output"])], settings, context
     )

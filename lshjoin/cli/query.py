@@ -7,7 +7,7 @@ import click
 
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_join
-from lshjoin.results.formats import output_format
+from lshjoin.io.output.formats import output_format
 
 
 @click.command(cls=shared.Command)
@@ -35,10 +35,10 @@ def query(index: Path, inputs: tuple[str, ...], **values: Any) -> None:
       lshjoin query corpus.index today.sets -o pairs.parquet
     """
     output_format(values["output"])
-    settings, run = shared.start(values, [index, *inputs], prints=not values["output"])
-    from lshjoin.index.saved import SavedIndex
-    from lshjoin.jobs.query import Query
+    settings, context = shared.start(values, [index, *inputs], prints=not values["output"])
+    from lshjoin.commands.query import Query
+    from lshjoin.stores.index.saved import SavedIndex
 
-    job = Query(SavedIndex(index), inputs, settings, run)
+    job = Query(SavedIndex(index), inputs, settings, context)
     job.write(values["output"], job.settings)
-    shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, run)
+    shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, context)

@@ -9,14 +9,14 @@ import click
 
 from lshjoin.cli.arguments import check_arguments
 from lshjoin.cli.config import config_option, drop_overridden
-from lshjoin.options import DEFAULT_RECALL, MEASURES, METHODS, MOST_THREADS, TESTS, WEIGHTS
-from lshjoin.records.options import ERROR_POLICIES, FORMATS
+from lshjoin.options.choices import DEFAULT_RECALL, MAX_THREADS, MEASURES, METHODS, TESTS, WEIGHTS
+from lshjoin.options.reading import ERROR_POLICIES, FORMATS
+from lshjoin.options.spec import Settings
 from lshjoin.runtime.atomic import atomic_write, check_outputs, publish, publishing_together
 from lshjoin.runtime.limits import check_address_space
-from lshjoin.settings import Settings
 
 if TYPE_CHECKING:
-    from lshjoin.runtime.run import Run
+    from lshjoin.runtime.context import Context
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 FILE = click.Path(path_type=Path, readable=False)
@@ -259,7 +259,7 @@ run_options = together(
     option(
         "Running",
         "--threads",
-        type=click.IntRange(1, MOST_THREADS),
+        type=click.IntRange(1, MAX_THREADS),
         metavar="N",
         help="Default: the cores this process may use.",
     ),
@@ -268,7 +268,9 @@ run_options = together(
 )
 
 
-def start(values: dict[str, Any], inputs: Iterable[object], prints: bool = False) -> tuple[Settings, "Run"]:
+def start(
+    values: dict[str, Any], inputs: Iterable[object], prints: bool = False
+) -> tuple[Settings, "Context"]:
     """Check the options and the outputs, before any heavy import or work, and start the clock.
 
     A command that `prints` its result needs standard output.
@@ -281,9 +283,9 @@ def start(values: dict[str, Any], inputs: Iterable[object], prints: bool = False
     check_outputs(map(values.get, _OUTPUTS), sources, prints)
     check_address_space()
 
-    from lshjoin.runtime.run import Run
+    from lshjoin.runtime.context import Context
 
-    return settings, Run(values["threads"], "quiet" if values["quiet"] else "full")
+    return settings, Context(values["threads"], "quiet" if values["quiet"] else "full")
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -291,17 +293,17 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         file.write(json.dumps(content, indent=2, default=str).encode() + b"\n")
 
 
-def finish(report: dict[str, Any], summary: Iterable[str], settings: Settings, run: "Run") -> None:
+def finish(report: dict[str, Any], summary: Iterable[str], settings: Settings, context: "Context") -> None:
     """Write `--report`, with the run's times and memory added, publish every output, and print the summary."""
     from lshjoin.runtime.memory import peak_memory
 
-    seconds = dict.fromkeys(_PHASES, 0.0) | run.seconds()
+    seconds = dict.fromkeys(_PHASES, 0.0) | context.seconds()
     if settings.get("report"):
         write_json(
             settings.get("report"),
-            report | {"threads": run.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds},
+            report | {"threads": context.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds},
         )
     publish()
     *lines, last = summary
     for line in (*lines, f"{last} in {seconds['total']:.1f} s"):
-        run.notice(line)
+        context.notice(line)

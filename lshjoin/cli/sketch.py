@@ -42,13 +42,13 @@ def sketch(inputs: tuple[str, ...], **values: Any) -> None:
     """
     if values["output"].suffix.lower() != ".parquet":
         raise OptionError(f"{values['output']}: a sketch is Parquet; end the name in .parquet")
-    settings, run = shared.start(values, inputs)
+    settings, context = shared.start(values, inputs)
 
-    from lshjoin.jobs.sketch import write_sketch
+    from lshjoin.commands.sketch import write_sketch
 
-    report = write_sketch(inputs, values["right"], settings, values["output"], run)
+    report = write_sketch(inputs, values["right"], settings, values["output"], context)
     wrote = (
         f"wrote {report['hashes']:,} {report['family']} hashes a record, for {report['measure']}, to "
         f"{values['output']}"
     )
-    shared.finish(report, [describe_records(report), wrote], settings, run)
+    shared.finish(report, [describe_records(report), wrote], settings, context)

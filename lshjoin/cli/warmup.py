@@ -18,8 +18,8 @@ def warmup(**values: Any) -> None:
     Example:
       LSHJOIN_CACHE_DIR=/opt/lshjoin-cache lshjoin warmup
     """
-    settings, run = shared.start(values, [])
+    settings, context = shared.start(values, [])
 
-    from lshjoin.jobs.warmup import compile_everything
+    from lshjoin.commands.warmup import compile_everything
 
-    shared.finish({}, [f"the kernels are ready in {compile_everything(run)}"], settings, run)
+    shared.finish({}, [f"the kernels are ready in {compile_everything(context)}"], settings, context)

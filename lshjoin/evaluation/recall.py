@@ -6,37 +6,42 @@ from typing import Any
 
 import numpy as np
 
+from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
+from lshjoin.data.spelling import reported_values
+from lshjoin.engine.given_pairs import RecordVerifier
 from lshjoin.evaluation.interval import recall_interval
 from lshjoin.evaluation.reference import Reference, find_reference
-from lshjoin.jobs.given_pairs import RecordVerifier
-from lshjoin.jobs.prepare import Prepared
+from lshjoin.io.output.columns import PairColumns
 from lshjoin.measures.base import Measure
-from lshjoin.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
-from lshjoin.records.spelling import reported_values
-from lshjoin.results.columns import PairColumns
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
 from lshjoin.stored.pair_file import STAGE_KINDS, NumberedPairs, PairFile, scores_of
+from lshjoin.stores.prepared import PreparedRecords
 
 _BANDS = 10
 _EXAMPLES = 10
 
 
 def judge_by_search(
-    pairs: PairFile, prepared: Prepared, top_k: int | None, sample: int | None, seed: int, run: Run
+    pairs: PairFile,
+    prepared: PreparedRecords,
+    top_k: int | None,
+    sample: int | None,
+    seed: int,
+    context: Context,
 ) -> dict[str, Any]:
-    reference = find_reference(prepared, top_k, sample, seed, run)
+    reference = find_reference(prepared, top_k, sample, seed, context)
     tally = _Tally(pairs, prepared, reference, ordered=bool(top_k))
-    with run.phase("join"):
+    with context.phase("join"):
         for batch in pairs.numbered(prepared.labels, prepared.records, prepared.right_start):
             tally.add(batch)
     found, true = tally.found, len(reference.keys)
     recall = float(found.mean()) if true else None
     interval, scale = (recall, recall), 1.0
     if reference.sampled is not None:
-        owners = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
+        representatives = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
         hits, pair_counts = (
-            np.bincount(owners, weights, len(reference.sampled)) for weights in (found, None)
+            np.bincount(representatives, weights, len(reference.sampled)) for weights in (found, None)
         )
         interval = recall_interval(hits, pair_counts, len(reference.sampled) / reference.population)
         scale = reference.population / len(reference.sampled) / (2 if tally.is_symmetric else 1)
@@ -64,7 +69,9 @@ def judge_by_search(
 class _Tally:
     """Marks the reference's pairs as the file's come by, and checks every one of those on the records."""
 
-    def __init__(self, pairs: PairFile, prepared: Prepared, reference: Reference, ordered: bool) -> None:
+    def __init__(
+        self, pairs: PairFile, prepared: PreparedRecords, reference: Reference, ordered: bool
+    ) -> None:
         self._file, self._reference, self._measure = pairs, reference, prepared.measure
         is_self_join, directed = prepared.right_start is None, prepared.measure.directed
         self.is_symmetric = is_self_join and not directed and not ordered
@@ -159,7 +166,7 @@ def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) 
     ]
 
 
-def _missed(prepared: Prepared, reference: Reference, found: Array) -> list[dict[str, Any]]:
+def _missed(prepared: PreparedRecords, reference: Reference, found: Array) -> list[dict[str, Any]]:
     """The most similar of the missed pairs."""
     missed = np.flatnonzero(~found)
     missed = missed[np.argsort(-reference.scores[missed], kind="stable")[:_EXAMPLES]]

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.data.keys import id_keys, value_keys
+from lshjoin.data.pairs import Pairs, distinct_keys, pair_keys, pairs_of
+from lshjoin.data.spelling import as_text
+from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.evaluation.recall import places_in
-from lshjoin.pairs import Pairs, distinct_keys, pair_keys, pairs_of
-from lshjoin.records.keys import id_keys, value_keys
-from lshjoin.records.spelling import as_text
-from lshjoin.records.vocabulary import Vocabulary
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
 from lshjoin.stored.pair_file import PairFile, scores_of
 
 _STEPS = 20
@@ -25,7 +25,7 @@ class _Listed(NamedTuple):
     ids: list[list[pa.Array]]
 
 
-def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) -> dict[str, Any]:
+def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: Context) -> dict[str, Any]:
     """Ids are compared as text. `symmetric` is whether (a, b) means (b, a)."""
     vocabulary = Vocabulary()
     reported = _read(pairs, vocabulary, np.empty(0, np.uint64), keep_ids=False)
@@ -44,7 +44,7 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, run: Run) 
     keys, scores = orient(reported.keys)[firsts], scores[firsts]
     hits = np.concatenate(([0], np.cumsum(places_in(true, keys) >= 0)))
     if not symmetric and (places_in(true, _reversed(keys)) >= 0).sum() > hits[-1]:
-        run.warn(
+        context.warn(
             f"{truth.name} matches better with its columns swapped; swap them, or give --input for a self-join"
         )
 

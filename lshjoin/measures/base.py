@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lshjoin.data.batch import Batch
+from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.model import Records, VectorType
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.data.token_sets import NO_WEIGHTS, TokenSets
 from lshjoin.errors import OptionError
-from lshjoin.options import LEAST_THRESHOLD
-from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.batch import Batch
-from lshjoin.records.layout import NO_WEIGHTS, Layout
-from lshjoin.records.model import Form, Records
-from lshjoin.records.points import Arranged, Points
+from lshjoin.options.choices import MIN_THRESHOLD
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
 from lshjoin.sketches.base import HASH_VERSION, HashFamily
 
 Verifier = Callable[[Pairs], ScoredPairs]
@@ -38,7 +38,7 @@ class Measure(ABC):
     reads_weights: ClassVar[bool] = False
     score: ClassVar[str] = "similarity"  # the output's column
     best_score: ClassVar[float] = 1.0  # of identical records
-    loosest: ClassVar[Fraction] = LEAST_THRESHOLD  # the threshold where none was given
+    loosest: ClassVar[Fraction] = MIN_THRESHOLD  # the threshold where none was given
 
     def bound(self) -> dict[str, Any]:
         """The threshold, as a report states it."""
@@ -53,7 +53,7 @@ class Measure(ABC):
             }
         )
 
-    def fitted(self, form: Form | None) -> "Measure":
+    def fitted(self, vector_type: VectorType | None) -> "Measure":
         """The measure for records of this form."""
         return self
 
@@ -65,25 +65,27 @@ class Measure(ABC):
         """The measure for stored hashes, whose `hashing` is among these details."""
         return self
 
-    def weigh_rows(self, records: Records, run: Run) -> Records:
+    def weigh_rows(self, records: Records, context: Context) -> Records:
         """Dense records as this measure compares them."""
         return records
 
     def weigh_batch(self, batch: Batch) -> Batch:
         """The same for a batch, which is left as it was. One of tokens is returned as it is."""
-        if batch.form is None:
+        if batch.vector_type is None:
             return batch
-        rows = Records(batch.offsets, np.empty(0, np.uint32), None, batch.keys.copy(), form=batch.form)
-        rows = self.weigh_rows(rows, Run(1))
-        return replace(batch, offsets=rows.offsets, keys=rows.keys, form=rows.form)
+        rows = Records(
+            batch.offsets, np.empty(0, np.uint32), None, batch.keys.copy(), vector_type=batch.vector_type
+        )
+        rows = self.weigh_rows(rows, Context(1))
+        return replace(batch, offsets=rows.offsets, keys=rows.keys, vector_type=rows.vector_type)
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
+    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
         """The weights that this measure compares."""
         return NO_WEIGHTS
 
-    def complete(self, layout: Layout) -> Layout:
-        """`layout` with whatever else this measure's filters read."""
-        return layout
+    def complete(self, dataset: TokenSets) -> TokenSets:
+        """`dataset` with whatever else this measure's filters read."""
+        return dataset
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
         assert self.family is not None
@@ -104,26 +106,34 @@ class Measure(ABC):
         assert self.family is not None
         return self.family.narrowed_probability(self.collision_law(), bits)
 
-    def can_pair(self, layout: Arranged) -> Array:
+    def can_pair(self, dataset: Dataset) -> Array:
         """Whether each record could reach the threshold on its shared tokens alone."""
-        return np.ones(layout.records, np.bool_) if isinstance(layout, Points) else self._can_pair(layout)
+        return (
+            np.ones(dataset.records, np.bool_)
+            if isinstance(dataset, DenseVectors)
+            else self._can_pair(dataset)
+        )
 
-    def largest_partners(self, layout: Layout) -> Array | None:
+    def largest_partners(self, dataset: TokenSets) -> Array | None:
         """The size of the largest partner that each record can have, if the measure bounds it."""
         return None
 
-    def verifier(self, layout: Arranged) -> Verifier:
+    def verifier(self, dataset: Dataset) -> Verifier:
         """A function, safe on any thread, that keeps the pairs that reach the threshold and scores them.
 
         A directed measure puts each pair in its direction.
         """
-        return self._row_verifier(layout) if isinstance(layout, Points) else self._token_verifier(layout)
+        return (
+            self._row_verifier(dataset)
+            if isinstance(dataset, DenseVectors)
+            else self._token_verifier(dataset)
+        )
 
     @abstractmethod
-    def _can_pair(self, layout: Layout) -> Array: ...
+    def _can_pair(self, dataset: TokenSets) -> Array: ...
 
     @abstractmethod
-    def _token_verifier(self, layout: Layout) -> Verifier: ...
+    def _token_verifier(self, dataset: TokenSets) -> Verifier: ...
 
-    def _row_verifier(self, points: Points) -> Verifier:
+    def _row_verifier(self, vectors: DenseVectors) -> Verifier:
         raise TypeError(f"{self.name} compares only tokens")

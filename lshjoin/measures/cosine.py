@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.data.model import Records
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.data.token_sets import TokenSets, prefetch_records
+from lshjoin.data.weights import unit_rows, unit_weights
 from lshjoin.measures.base import Verifier
 from lshjoin.measures.rows import PRODUCTS, same_block, sum_rows
 from lshjoin.measures.weighted import WeightedMeasure, keep_if_passing, spread
-from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.layout import Layout, prefetch_records
-from lshjoin.records.model import Records
-from lshjoin.records.points import Points
-from lshjoin.records.weights import unit_rows, unit_weights
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
-from lshjoin.runtime.run import Run
 from lshjoin.sketches.simhash import SimHash
 
 
@@ -31,21 +31,21 @@ class Cosine(WeightedMeasure):
     def similarity_at(self, probabilities: Array) -> Array:
         return np.cos(np.pi * (1 - probabilities))
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
-        return unit_weights(records, scheme, idf, run)
+    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
+        return unit_weights(records, scheme, idf, context)
 
-    def weigh_rows(self, records: Records, run: Run) -> Records:
-        return unit_rows(records, run)
+    def weigh_rows(self, records: Records, context: Context) -> Records:
+        return unit_rows(records, context)
 
-    def _token_verifier(self, layout: Layout) -> Verifier:
-        return self._verifier_from(_verify, layout)
+    def _token_verifier(self, dataset: TokenSets) -> Verifier:
+        return self._verifier_from(_verify, dataset)
 
-    def _row_verifier(self, points: Points) -> Verifier:
+    def _row_verifier(self, vectors: DenseVectors) -> Verifier:
         def verify(pairs: Pairs) -> ScoredPairs:
-            pairs = same_block(points, pairs)
-            kept = ScoredPairs.with_room(len(pairs.left))
+            pairs = same_block(vectors, pairs)
+            kept = ScoredPairs.with_capacity(len(pairs.left))
             return kept.part(
-                slice(_keep(pairs, sum_rows(points, pairs, PRODUCTS), float(self.threshold), kept))
+                slice(_keep(pairs, sum_rows(vectors, pairs, PRODUCTS), float(self.threshold), kept))
             )
 
         return verify
@@ -60,36 +60,36 @@ def _keep(pairs: Pairs, dots: Array, threshold: float, kept: ScoredPairs) -> int
 
 
 @kernel
-def _verify(layout: Layout, threshold: float, pairs: Pairs, dense: Array, kept: ScoredPairs) -> int:
+def _verify(dataset: TokenSets, threshold: float, pairs: Pairs, dense: Array, kept: ScoredPairs) -> int:
     """Write the pairs that reach `threshold` to `kept`. `dense` is zero before and after."""
     count = 0
     for pair in range(len(pairs.left)):
         record, partner = pairs.left[pair], pairs.right[pair]
         if pair == 0 or record != pairs.left[pair - 1]:
-            spread(layout, record, dense, np.float32(1))
-        prefetch_records(layout, pairs, pair)
-        dot = _dot(layout, np.uint64(layout.starts[partner]), np.uint64(layout.ends[partner]), dense)
+            spread(dataset, record, dense, np.float32(1))
+        prefetch_records(dataset, pairs, pair)
+        dot = _dot(dataset, np.uint64(dataset.starts[partner]), np.uint64(dataset.ends[partner]), dense)
         count = keep_if_passing(pairs, pair, dot, threshold, kept, count)
         if pair + 1 == len(pairs.left) or record != pairs.left[pair + 1]:
-            spread(layout, record, dense, np.float32(0))
+            spread(dataset, record, dense, np.float32(0))
     return count
 
 
 @helper
-def _term(layout: Layout, entry: np.uint64, dense: Array) -> float:
-    return np.float64(layout.weights[entry]) * np.float64(dense[layout.tokens[entry]])
+def _term(dataset: TokenSets, entry: np.uint64, dense: Array) -> float:
+    return np.float64(dataset.weights[entry]) * np.float64(dense[dataset.tokens[entry]])
 
 
 @helper
-def _dot(layout: Layout, entry: np.uint64, end: np.uint64, dense: Array) -> float:
+def _dot(dataset: TokenSets, entry: np.uint64, end: np.uint64, dense: Array) -> float:
     """Summed four terms at a time, as one running sum would wait on each addition."""
     total = 0.0
     while entry + np.uint64(4) <= end:
-        early = _term(layout, entry, dense) + _term(layout, entry + np.uint64(1), dense)
-        late = _term(layout, entry + np.uint64(2), dense) + _term(layout, entry + np.uint64(3), dense)
+        early = _term(dataset, entry, dense) + _term(dataset, entry + np.uint64(1), dense)
+        late = _term(dataset, entry + np.uint64(2), dense) + _term(dataset, entry + np.uint64(3), dense)
         total += early + late
         entry += np.uint64(4)
     while entry < end:
-        total += _term(layout, entry, dense)
+        total += _term(dataset, entry, dense)
         entry += np.uint64(1)
     return total

@@ -7,22 +7,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.data.model import Records, VectorType
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.data.token_sets import TokenSets, prefetch_records
+from lshjoin.data.weights import scaled_values
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.measures.rows import count_differing, same_block, sum_rows
-from lshjoin.options import ANY_RADIUS
-from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.layout import Layout, prefetch_records
-from lshjoin.records.model import Form, Records
-from lshjoin.records.points import Points
-from lshjoin.records.weights import scaled_values
+from lshjoin.options.choices import ANY_RADIUS
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
-from lshjoin.runtime.run import Run
 from lshjoin.sketches.base import HashFamily
 from lshjoin.sketches.bit_sampling import BitSampling
 from lshjoin.sketches.stable import StableHash
 
 _DIGITS = 12  # further ones would differ with the order of a sum
-_MOST_ROUNDED = 1e5  # past this distance, so few digits would be more than 1e-6 off
+_MAX_ROUNDED = 1e5  # past this distance, so few digits would be more than 1e-6 off
 _NEARBY = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
 
 
@@ -63,22 +63,24 @@ class Distance(Measure):
     def with_hashing(self, details: dict[str, Any]) -> "Distance":
         return replace(self, scale=details.get("scale"), bits=details.get("bits", 0))
 
-    def _can_pair(self, layout: Layout) -> Array:
-        return layout.lengths > 0
+    def _can_pair(self, dataset: TokenSets) -> Array:
+        return dataset.lengths > 0
 
-    def _token_verifier(self, layout: Layout) -> Verifier:
+    def _token_verifier(self, dataset: TokenSets) -> Verifier:
         def verify(pairs: Pairs) -> ScoredPairs:
             totals = np.empty(len(pairs.left))
-            _sum_differences(layout, self.power, self.reach**self.power * (1 + 1e-12), pairs, totals)
+            _sum_differences(dataset, self.power, self.reach**self.power * (1 + 1e-12), pairs, totals)
             return self._passing(pairs, totals)
 
         return verify
 
-    def _row_verifier(self, points: Points) -> Verifier:
+    def _row_verifier(self, vectors: DenseVectors) -> Verifier:
         def verify(pairs: Pairs) -> ScoredPairs:
-            pairs = same_block(points, pairs)
+            pairs = same_block(vectors, pairs)
             totals = (
-                count_differing(points, pairs) if points.form.is_bits else sum_rows(points, pairs, self.power)
+                count_differing(vectors, pairs)
+                if vectors.vector_type.is_bits
+                else sum_rows(vectors, pairs, self.power)
             )
             return self._passing(pairs, totals.astype(np.float64, copy=False))
 
@@ -92,7 +94,7 @@ class Distance(Measure):
     def _tidy(self, distances: Array) -> Array:
         with np.errstate(divide="ignore"):
             units = 10.0 ** np.minimum(_DIGITS - 1 - np.floor(np.log10(distances)), 200)
-        rounded = np.where(distances < _MOST_ROUNDED, np.rint(distances * units) / units, distances)
+        rounded = np.where(distances < _MAX_ROUNDED, np.rint(distances * units) / units, distances)
         return np.asarray(np.minimum(rounded, self.radius))
 
 
@@ -110,8 +112,8 @@ class Hamming(Distance):
     def nearby_thresholds(self) -> list[Fraction]:
         return sorted({self.threshold, *map(Fraction, map(math.ceil, super().nearby_thresholds()))})
 
-    def fitted(self, form: Form | None) -> "Hamming":
-        return replace(self, bits=form.width if form else 0)
+    def fitted(self, vector_type: VectorType | None) -> "Hamming":
+        return replace(self, bits=vector_type.width if vector_type else 0)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
         return BitSampling(hashes, seed, self.bits, self.hash_scale, version=self.hash_version)
@@ -129,7 +131,7 @@ class Spatial(Distance):
     family = StableHash
     reads_weights = True
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, run: Run) -> Array:
+    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
         return scaled_values(records, scheme, idf)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
@@ -150,8 +152,8 @@ class Manhattan(Spatial):
 
 
 @helper
-def value_at(layout: Layout, entry: int) -> float:
-    return float(layout.values[np.uint64(entry)]) if len(layout.values) else 1.0
+def value_at(dataset: TokenSets, entry: int) -> float:
+    return float(dataset.values[np.uint64(entry)]) if len(dataset.values) else 1.0
 
 
 @helper
@@ -160,41 +162,42 @@ def raised(difference: float, power: int) -> float:
 
 
 @helper
-def _sum_span(layout: Layout, start: int, stop: int, power: int) -> float:
+def _sum_span(dataset: TokenSets, start: int, stop: int, power: int) -> float:
     total = 0.0
     for entry in range(start, stop):
-        total += raised(value_at(layout, entry), power)
+        total += raised(value_at(dataset, entry), power)
     return total
 
 
 @kernel
-def _sum_differences(layout: Layout, power: int, most: float, pairs: Pairs, totals: Array) -> None:
+def _sum_differences(dataset: TokenSets, power: int, most: float, pairs: Pairs, totals: Array) -> None:
     """Merge the two records, rarest token first, until the sum passes `most`.
 
     Records with no token in common are of different blocks, and get an infinite sum.
     """
     for pair in range(len(pairs.left)):
-        prefetch_records(layout, pairs, pair)
+        prefetch_records(dataset, pairs, pair)
         record, partner = pairs.left[pair], pairs.right[pair]
         own, end, other, other_end = (
-            layout.starts[record],
-            layout.ends[record],
-            layout.starts[partner],
-            layout.ends[partner],
+            dataset.starts[record],
+            dataset.ends[record],
+            dataset.starts[partner],
+            dataset.ends[partner],
         )
-        total = _sum_span(layout, end - layout.sizes[record], own, power)
-        total += _sum_span(layout, other_end - layout.sizes[partner], other, power)
+        total = _sum_span(dataset, end - dataset.sizes[record], own, power)
+        total += _sum_span(dataset, other_end - dataset.sizes[partner], other, power)
         has_met = False
         while own < end and other < other_end and total <= most:
-            token, theirs = layout.tokens[np.uint64(own)], layout.tokens[np.uint64(other)]
+            token, theirs = dataset.tokens[np.uint64(own)], dataset.tokens[np.uint64(other)]
             total += raised(
-                value_at(layout, own) * (token <= theirs) - value_at(layout, other) * (theirs <= token), power
+                value_at(dataset, own) * (token <= theirs) - value_at(dataset, other) * (theirs <= token),
+                power,
             )
             has_met |= token == theirs
             own, other = own + (token <= theirs), other + (theirs <= token)
         if has_met and total <= most:
             totals[pair] = (
-                total + _sum_span(layout, own, end, power) + _sum_span(layout, other, other_end, power)
+                total + _sum_span(dataset, own, end, power) + _sum_span(dataset, other, other_end, power)
             )
         else:
             totals[pair] = math.inf

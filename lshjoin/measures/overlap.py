@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.measures.rows import count_differing, same_block
-from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.layout import Layout, prefetch_records
-from lshjoin.records.points import Arranged, Points
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
@@ -53,12 +53,12 @@ def required_overlap(rule: OverlapRule, smaller: Array, larger: Array) -> Array:
     return np.maximum(-(-(rule.per_smaller * smaller + rule.per_larger * larger) // rule.scale), 1)
 
 
-def smallest_partners(rule: OverlapRule, layout: Layout, records: slice) -> Array:
+def smallest_partners(rule: OverlapRule, dataset: TokenSets, records: slice) -> Array:
     """The least size of a smaller partner: one that lies wholly inside the record."""
     spare = rule.scale - rule.per_smaller
     if spare == 0:
-        return np.ones_like(layout.sizes[records])
-    return np.maximum(-(-rule.per_larger * layout.sizes[records] // spare), 1)
+        return np.ones_like(dataset.sizes[records])
+    return np.maximum(-(-rule.per_larger * dataset.sizes[records] // spare), 1)
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,12 @@ class SetMeasure(Measure):
 
     ratio: ClassVar[Ratio]
 
-    def ratio_for(self, layout: Arranged) -> Ratio:
+    def ratio_for(self, dataset: Dataset) -> Ratio:
         return self.ratio
 
-    def rule(self, layout: Layout, left_is_larger: bool) -> OverlapRule:
+    def rule(self, dataset: TokenSets, left_is_larger: bool) -> OverlapRule:
         """The threshold as a rule for the pairs whose left record is the larger, or the smaller."""
-        ratio, threshold = self.ratio_for(layout), self._exact_threshold(layout)
+        ratio, threshold = self.ratio_for(dataset), self._exact_threshold(dataset)
         above, below = threshold.numerator, threshold.denominator
         return OverlapRule(
             scale=ratio.above * below + ratio.below * above,
@@ -86,37 +86,37 @@ class SetMeasure(Measure):
         below = self.ratio.of_sizes(left, right) - self.ratio.below * overlap
         return np.asarray(self.ratio.above * overlap >= float(self.threshold) * (1 - 1e-12) * below)
 
-    def _can_pair(self, layout: Layout) -> Array:
+    def _can_pair(self, dataset: TokenSets) -> Array:
         # The best partner holds the record's shared tokens and nothing else.
-        lengths = layout.lengths
-        possible = np.empty(layout.records, np.bool_)
-        for side, (own, _) in enumerate(layout.sides()):
-            rule = self.rule(layout, left_is_larger=side == 0)
+        lengths = dataset.lengths
+        possible = np.empty(dataset.records, np.bool_)
+        for side, (own, _) in enumerate(dataset.sides()):
+            rule = self.rule(dataset, left_is_larger=side == 0)
             possible[own] = (
-                lengths[own] * (rule.scale - rule.per_smaller) >= rule.per_larger * layout.sizes[own]
+                lengths[own] * (rule.scale - rule.per_smaller) >= rule.per_larger * dataset.sizes[own]
             )
         return possible & (lengths > 0)
 
-    def largest_partners(self, layout: Layout) -> Array:
-        largest = np.full(layout.records, _NO_LIMIT)
-        for side, (own, _) in enumerate(layout.sides()):
-            rule = self.rule(layout, left_is_larger=side == 1)
-            spare = (layout.ends[own] - layout.starts[own]) * rule.scale - rule.per_smaller * layout.sizes[
+    def largest_partners(self, dataset: TokenSets) -> Array:
+        largest = np.full(dataset.records, _NO_LIMIT)
+        for side, (own, _) in enumerate(dataset.sides()):
+            rule = self.rule(dataset, left_is_larger=side == 1)
+            spare = (dataset.ends[own] - dataset.starts[own]) * rule.scale - rule.per_smaller * dataset.sizes[
                 own
             ]
             largest[own] = spare // rule.per_larger if rule.per_larger else np.where(spare < 0, 0, _NO_LIMIT)
         return largest
 
-    def _exact_threshold(self, layout: Arranged) -> Fraction:
-        return _round_up(self.threshold, 2 * int(layout.sizes.max(initial=1)))
+    def _exact_threshold(self, dataset: Dataset) -> Fraction:
+        return _round_up(self.threshold, 2 * int(dataset.sizes.max(initial=1)))
 
-    def _row_verifier(self, points: Points) -> Verifier:
-        ratio, threshold = self.ratio_for(points), self._exact_threshold(points)
+    def _row_verifier(self, vectors: DenseVectors) -> Verifier:
+        ratio, threshold = self.ratio_for(vectors), self._exact_threshold(vectors)
 
         def verify(pairs: Pairs) -> ScoredPairs:
-            pairs = same_block(points, pairs)
-            left, right = points.sizes[np.minimum(*pairs)], points.sizes[np.maximum(*pairs)]
-            overlap = (left + right - count_differing(points, pairs)) // 2
+            pairs = same_block(vectors, pairs)
+            left, right = vectors.sizes[np.minimum(*pairs)], vectors.sizes[np.maximum(*pairs)]
+            overlap = (left + right - count_differing(vectors, pairs)) // 2
             above, below = ratio.above * overlap, ratio.of_sizes(left, right) - ratio.below * overlap
             return ScoredPairs(*pairs, above / below).part(
                 above * threshold.denominator >= threshold.numerator * below
@@ -124,14 +124,14 @@ class SetMeasure(Measure):
 
         return verify
 
-    def _token_verifier(self, layout: Layout) -> Verifier:
-        ratio, threshold = self.ratio_for(layout), self._exact_threshold(layout)
-        marks = PerThread(lambda: np.zeros(len(layout.keys), np.uint8))
+    def _token_verifier(self, dataset: TokenSets) -> Verifier:
+        ratio, threshold = self.ratio_for(dataset), self._exact_threshold(dataset)
+        marks = PerThread(lambda: np.zeros(len(dataset.keys), np.uint8))
 
         def verify(pairs: Pairs) -> ScoredPairs:
-            kept = ScoredPairs.with_room(len(pairs.left))
+            kept = ScoredPairs.with_capacity(len(pairs.left))
             count = _verify(
-                layout, ratio, threshold.numerator, threshold.denominator, pairs, marks.value, kept
+                dataset, ratio, threshold.numerator, threshold.denominator, pairs, marks.value, kept
             )
             return kept.part(slice(count))
 
@@ -156,14 +156,14 @@ def _round_up(threshold: Fraction, limit: int) -> Fraction:
 
 
 @helper
-def _mark(layout: Layout, record: int, marks: Array, value: int) -> None:
-    for token in layout.tokens[layout.starts[record] : layout.ends[record]]:
+def _mark(dataset: TokenSets, record: int, marks: Array, value: int) -> None:
+    for token in dataset.tokens[dataset.starts[record] : dataset.ends[record]]:
         marks[token] = value
 
 
 @kernel
 def _verify(
-    layout: Layout, ratio: Ratio, above: int, below: int, pairs: Pairs, marks: Array, kept: ScoredPairs
+    dataset: TokenSets, ratio: Ratio, above: int, below: int, pairs: Pairs, marks: Array, kept: ScoredPairs
 ) -> int:
     """Write the pairs that score at least `above / below` to `kept`. `marks` is zero before and after."""
     scale = ratio.above * below + ratio.below * above
@@ -171,19 +171,19 @@ def _verify(
     for pair in range(len(pairs.left)):
         record, partner = pairs.left[pair], pairs.right[pair]
         if pair == 0 or record != pairs.left[pair - 1]:
-            _mark(layout, record, marks, 1)
-        prefetch_records(layout, pairs, pair)
-        size, partner_size = layout.sizes[record], layout.sizes[partner]
+            _mark(dataset, record, marks, 1)
+        prefetch_records(dataset, pairs, pair)
+        size, partner_size = dataset.sizes[record], dataset.sizes[partner]
         sizes = ratio.smaller * min(size, partner_size) + ratio.larger * max(size, partner_size)
         sizes += ratio.left * (size if record < partner else partner_size)
         overlap = _overlap(
-            layout.tokens, layout.starts[partner], layout.ends[partner], marks, above * sizes, scale
+            dataset.tokens, dataset.starts[partner], dataset.ends[partner], marks, above * sizes, scale
         )
         kept.left[count], kept.right[count] = record, partner
         kept.scores[count] = ratio.above * overlap / (sizes - ratio.below * overlap)
         count += overlap * scale >= above * sizes
         if pair + 1 == len(pairs.left) or record != pairs.left[pair + 1]:
-            _mark(layout, record, marks, 0)
+            _mark(dataset, record, marks, 0)
     return count
 
 

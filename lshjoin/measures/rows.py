@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lshjoin.pairs import Pairs
-from lshjoin.records.points import Points
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.data.pairs import Pairs
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import Vector, absolute, convert, lane_sum, load, popcount, prefetch, splat
 
@@ -12,25 +12,25 @@ _LANES = 8
 _AHEAD = 6
 
 
-def same_block(points: Points, pairs: Pairs) -> Pairs:
-    if len(points.blocks) == 0:
+def same_block(vectors: DenseVectors, pairs: Pairs) -> Pairs:
+    if len(vectors.blocks) == 0:
         return pairs
-    same = points.blocks[points.rows[pairs.left]] == points.blocks[points.rows[pairs.right]]
+    same = vectors.blocks[vectors.rows[pairs.left]] == vectors.blocks[vectors.rows[pairs.right]]
     return Pairs(pairs.left[same], pairs.right[same])
 
 
-def sum_rows(points: Points, pairs: Pairs, terms: int) -> Array:
+def sum_rows(vectors: DenseVectors, pairs: Pairs, terms: int) -> Array:
     """For each pair of float rows, the float64 sum of these `terms`."""
-    totals, words = np.empty(len(pairs.left)), points.words
-    is_single = points.form.kind == "float32"
-    _sum_rows(words.view(np.float32), words.view(np.float64), is_single, points.rows, terms, pairs, totals)
+    totals, words = np.empty(len(pairs.left)), vectors.words
+    is_single = vectors.vector_type.kind == "float32"
+    _sum_rows(words.view(np.float32), words.view(np.float64), is_single, vectors.rows, terms, pairs, totals)
     return totals
 
 
-def count_differing(points: Points, pairs: Pairs) -> Array:
+def count_differing(vectors: DenseVectors, pairs: Pairs) -> Array:
     """For each pair of bit vectors, the bits in which they differ."""
     counts = np.empty(len(pairs.left), np.int64)
-    _count_differing(points.words, points.rows, pairs, counts)
+    _count_differing(vectors.words, vectors.rows, pairs, counts)
     return counts
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.base import Verifier
 from lshjoin.measures.overlap import Ratio, SetMeasure
-from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.points import Arranged
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
 
@@ -56,19 +56,19 @@ class Containment(SetMeasure):
     ratio = Ratio(left=1)
     directed = True
 
-    def ratio_for(self, layout: Arranged) -> Ratio:
+    def ratio_for(self, dataset: Dataset) -> Ratio:
         # A self-join looks for the smaller record inside the larger: the other direction implies it.
-        return self.ratio if layout.two_sided else Ratio(smaller=1)
+        return self.ratio if dataset.two_sided else Ratio(smaller=1)
 
-    def verifier(self, layout: Arranged) -> Verifier:
-        verify = super().verifier(layout)
-        reverse = BraunBlanquet(self.threshold).verifier(layout)
+    def verifier(self, dataset: Dataset) -> Verifier:
+        verify = super().verifier(dataset)
+        reverse = BraunBlanquet(self.threshold).verifier(dataset)
 
         def verify_directions(pairs: Pairs) -> ScoredPairs:
             left, right, scores = verify(pairs)
-            if layout.two_sided:  # the left side has the lower positions
+            if dataset.two_sided:  # the left side has the lower positions
                 return ScoredPairs(np.minimum(left, right), np.maximum(left, right), scores)
-            in_order = layout.sizes[left] <= layout.sizes[right]
+            in_order = dataset.sizes[left] <= dataset.sizes[right]
             inward = ScoredPairs(np.where(in_order, left, right), np.where(in_order, right, left), scores)
             outward = reverse(Pairs(inward.right, inward.left))
             return ScoredPairs.concatenate((inward, outward))

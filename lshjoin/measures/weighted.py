@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import Measure, Verifier
-from lshjoin.pairs import Pairs, ScoredPairs
-from lshjoin.records.layout import Layout
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
@@ -26,45 +26,45 @@ class WeightedMeasure(Measure):
     @property
     @abstractmethod
     def filter_threshold(self) -> float:
-        """The least dot product of the `layout.units` of a pair that may pass."""
+        """The least dot product of the `dataset.units` of a pair that may pass."""
 
-    def _can_pair(self, layout: Layout) -> Array:
-        return shared_masses(layout) >= self.filter_threshold**2
+    def _can_pair(self, dataset: TokenSets) -> Array:
+        return shared_masses(dataset) >= self.filter_threshold**2
 
     def _verifier_from(
-        self, verify: Callable[[Layout, float, Pairs, Array, ScoredPairs], int], layout: Layout
+        self, verify: Callable[[TokenSets, float, Pairs, Array, ScoredPairs], int], dataset: TokenSets
     ) -> Verifier:
         """Wrap a kernel that spreads one record of each pair over a zeroed array, by token."""
-        dense = PerThread(lambda: np.zeros(len(layout.keys), np.float32))
+        dense = PerThread(lambda: np.zeros(len(dataset.keys), np.float32))
 
         def verifier(pairs: Pairs) -> ScoredPairs:
-            kept = ScoredPairs.with_room(len(pairs.left))
-            return kept.part(slice(verify(layout, float(self.threshold), pairs, dense.value, kept)))
+            kept = ScoredPairs.with_capacity(len(pairs.left))
+            return kept.part(slice(verify(dataset, float(self.threshold), pairs, dense.value, kept)))
 
         return verifier
 
 
-def shared_masses(layout: Layout) -> Array:
+def shared_masses(dataset: TokenSets) -> Array:
     """An upper bound on the squared length of each record's `units` without its lone tokens."""
-    masses = np.empty(layout.records)
-    _subtract_lone(layout, masses)
+    masses = np.empty(dataset.records)
+    _subtract_singletons(dataset, masses)
     return masses
 
 
 @kernel
-def _subtract_lone(layout: Layout, masses: Array) -> None:
+def _subtract_singletons(dataset: TokenSets, masses: Array) -> None:
     for record in range(len(masses)):
         mass = 1.0 + ROUNDING
-        for weight in layout.units[layout.ends[record] - layout.sizes[record] : layout.starts[record]]:
+        for weight in dataset.units[dataset.ends[record] - dataset.sizes[record] : dataset.starts[record]]:
             mass -= np.float64(weight) ** 2
-        masses[record] = mass if layout.starts[record] < layout.ends[record] else 0.0
+        masses[record] = mass if dataset.starts[record] < dataset.ends[record] else 0.0
 
 
 @helper
-def spread(layout: Layout, record: int, dense: Array, factor: np.float32) -> None:
+def spread(dataset: TokenSets, record: int, dense: Array, factor: np.float32) -> None:
     """Put the record's shared weights, times `factor`, at their tokens; 0 clears them again."""
-    for entry in range(np.uint64(layout.starts[record]), np.uint64(layout.ends[record])):
-        dense[layout.tokens[entry]] = layout.weights[entry] * factor
+    for entry in range(np.uint64(dataset.starts[record]), np.uint64(dataset.ends[record])):
+        dense[dataset.tokens[entry]] = dataset.weights[entry] * factor
 
 
 @helper

@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshjoin.candidates.banding import Banding, draw_agreement, fewest_bands
-from lshjoin.candidates.lsh import Lsh
-from lshjoin.options import MOST_HASHES
-from lshjoin.planning.contest import Entrant, Standings
-from lshjoin.planning.costs import Counts, Estimate, seconds_for, spill
-from lshjoin.planning.hashing import TRIAL_SECONDS, HashingProblem
+from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
+from lshjoin.methods.hashing.banding import Banding, draw_agreement, fewest_bands
+from lshjoin.methods.hashing.lsh import Lsh
+from lshjoin.methods.problem import TRIAL_SECONDS, HashingProblem
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.options.choices import MAX_HASHES
 from lshjoin.sketches.base import round_up_hashes
 
 _MODEL = "bands"
-_MOST_ROWS = 64
+_MAX_ROWS = 64
 _USUAL_BANDS = 8  # a floor for the planner: fewer serve only thresholds so high that exact methods win
 
 
-def lsh_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
+def lsh_entrant(problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
     strategy = problem.strategy
 
     def trial() -> Iterator[Estimate]:
@@ -27,10 +27,10 @@ def lsh_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
         pools = () if strategy.hashing == "independent" else problem.pools
         # Independent hashes come last: they cost the most, but reach any recall.
         for pool in pools if strategy.hashing == "pooled" else (*pools, None):
-            estimates = sorted(_by_rows(problem, pool, standings), key=lambda estimate: estimate.seconds)
-            yield from estimates[: 3 if standings.thorough else 1]
+            estimates = sorted(_by_rows(problem, pool, selector), key=lambda estimate: estimate.seconds)
+            yield from estimates[: 3 if selector.thorough else 1]
 
-    return Entrant(
+    return PlanCandidate(
         _floor(problem, _lsh(problem, Banding(_USUAL_BANDS, 1, problem.pools[0]))), trial, TRIAL_SECONDS
     )
 
@@ -47,13 +47,13 @@ def _fixed(problem: HashingProblem, bands: int, rows: int) -> Lsh:
     return _lsh(problem, Banding(bands, rows, pool), problem.measure.family.hash_bits)
 
 
-def _by_rows(problem: HashingProblem, pool: int | None, standings: Standings) -> Iterator[Estimate]:
+def _by_rows(problem: HashingProblem, pool: int | None, selector: PlanSelector) -> Iterator[Estimate]:
     """Rows trade bands, whose cost needs no sample, against collisions: stop once the bands alone lose."""
     probability = problem.measure.match_probability(problem.hash_bits)
-    best, rows = standings.seconds_to_beat, 1
-    while rows <= _MOST_ROWS:
+    best, rows = selector.seconds_to_beat, 1
+    while rows <= _MAX_ROWS:
         banding = fewest_bands(probability, rows, pool, problem.miss_budget, problem.most_bands)
-        if banding is None or banding.hashes > (problem.most_hashes or MOST_HASHES):
+        if banding is None or banding.hashes > (problem.most_hashes or MAX_HASHES):
             return
         if _floor(problem, _lsh(problem, banding)) >= best:
             return

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.duplicates import DuplicateGroups, count_identical
 from lshjoin.measures.base import Measure
-from lshjoin.options import Strategy
+from lshjoin.options.choices import Strategy
 from lshjoin.planning.planner import plan_join
-from lshjoin.records.duplicates import Groups, count_identical
-from lshjoin.records.points import Arranged
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
 
 _SECONDS = 1.0  # by the planner's estimate
-_MOST_RECORDS = 500_000
+_MAX_RECORDS = 500_000
 
 
 class Forecast(NamedTuple):
@@ -26,7 +26,9 @@ class Forecast(NamedTuple):
     error: float  # two standard errors; 0 where every record was joined
 
 
-def forecast_pairs(layout: Arranged, groups: Groups, measure: Measure, seed: int, run: Run) -> list[Forecast]:
+def forecast_pairs(
+    dataset: Dataset, groups: DuplicateGroups, measure: Measure, seed: int, context: Context
+) -> list[Forecast]:
     """At the measure's `nearby_thresholds`.
 
     A record with many copies is sampled more often, and each pair counts for the inverse of its chance
@@ -34,14 +36,14 @@ def forecast_pairs(layout: Arranged, groups: Groups, measure: Measure, seed: int
     """
     thresholds = measure.nearby_thresholds()
     measure = dataclasses.replace(measure, threshold=thresholds[0])
-    layout = layout.take(np.flatnonzero(measure.can_pair(layout)))
-    copies = np.diff(groups.offsets)[layout.groups]
-    chances = np.minimum(_affordable_share(layout, measure, seed) * copies, 1.0)
-    drawn = np.flatnonzero(random_words(seed, "forecast", layout.records) / 2.0**64 <= chances)
+    dataset = dataset.take(np.flatnonzero(measure.can_pair(dataset)))
+    copies = np.diff(groups.offsets)[dataset.groups]
+    chances = np.minimum(_affordable_share(dataset, measure, seed) * copies, 1.0)
+    drawn = np.flatnonzero(random_words(seed, "forecast", dataset.records) / 2.0**64 <= chances)
     by_record = _pairs_by_record(
-        layout.take(drawn), (copies / chances)[drawn], measure, thresholds, seed, run
+        dataset.take(drawn), (copies / chances)[drawn], measure, thresholds, seed, context
     )
-    identical = 0 if layout.two_sided else count_identical(groups, measure.directed)
+    identical = 0 if dataset.two_sided else count_identical(groups, measure.directed)
     # A pair that the sample happened to leave out would have counted this much.
     unseen = 1 / chances.min(initial=1.0) ** 2 - 1
     return [
@@ -54,22 +56,22 @@ def forecast_pairs(layout: Arranged, groups: Groups, measure: Measure, seed: int
     ]
 
 
-def _affordable_share(layout: Arranged, measure: Measure, seed: int) -> float:
-    estimates = plan_join(layout, measure, Strategy(recall=1, seed=seed)).estimates
+def _affordable_share(dataset: Dataset, measure: Measure, seed: int) -> float:
+    estimates = plan_join(dataset, measure, Strategy(recall=1, seed=seed)).estimates
     seconds = min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
-    return min(math.sqrt(_SECONDS / max(seconds, _SECONDS)), _MOST_RECORDS / max(layout.records, 1))
+    return min(math.sqrt(_SECONDS / max(seconds, _SECONDS)), _MAX_RECORDS / max(dataset.records, 1))
 
 
 def _pairs_by_record(
-    sample: Arranged, scales: Array, measure: Measure, thresholds: list[Fraction], seed: int, run: Run
+    sample: Dataset, scales: Array, measure: Measure, thresholds: list[Fraction], seed: int, context: Context
 ) -> Array:
     """For each threshold and sampled record, the scaled-up pairs that it is in."""
-    search = plan_join(sample, measure, Strategy(recall=1, seed=seed)).method.search(sample, measure, run)
+    search = plan_join(sample, measure, Strategy(recall=1, seed=seed)).method.search(sample, measure, context)
     verify = measure.verifier(sample)
     sums = np.zeros((len(thresholds), sample.records))
     floors = np.array([float(threshold) for threshold in thresholds])
-    for left, right, scores in run.stream(
-        lambda task: (verify(found.pairs) for found in search.propose(task)), search.tasks
+    for left, right, scores in context.stream(
+        lambda task: (verify(found.pairs) for found in search.candidates(task)), search.tasks
     ):
         highest = np.searchsorted(floors, scores, "right") - 1
         for records in (left, right):

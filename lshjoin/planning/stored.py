@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any
 
-from lshjoin.candidates.banding import fewest_bands
-from lshjoin.candidates.cpsjoin import POSITIONS
-from lshjoin.candidates.hashing import HashingMethod
 from lshjoin.errors import InputError, OptionError
 from lshjoin.measures.base import Measure
-from lshjoin.options import MOST_HASHES, Strategy
-from lshjoin.planning.agreement import SAMPLED_BYTES, Agreement
-from lshjoin.planning.contest import Standings
-from lshjoin.planning.hashing import HashingProblem
+from lshjoin.methods.agreement import SAMPLED_BYTES, Agreement
+from lshjoin.methods.hashing.banding import fewest_bands
+from lshjoin.methods.hashing.base import HashingMethod
+from lshjoin.methods.hashing.cpsjoin import POSITIONS
+from lshjoin.methods.problem import HashingProblem
+from lshjoin.methods.selection import PlanSelector
+from lshjoin.options.choices import MAX_HASHES, Strategy
 from lshjoin.planning.planner import APPROXIMATE, allowed_methods
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_STEP, round_up_hashes
@@ -51,9 +51,9 @@ def plan_on_sketches(sketches: Any, measure: Measure, strategy: Strategy) -> Has
             measure_agreement,
             pool,
         )
-        standings = Standings()
-        standings.admit([APPROXIMATE[name][0](problem, standings)])
-        best = standings.winner()
+        selector = PlanSelector()
+        selector.admit([APPROXIMATE[name][0](problem, selector)])
+        best = selector.winner()
         if best and isinstance(best.method, HashingMethod) and best.method.hashes <= sketches.hashes:
             return best.method
     purpose = "these bands" if strategy.bands else f"a recall of {strategy.recall}"
@@ -74,6 +74,6 @@ def _hashes_needed(at_hand: int, probability: float, strategy: Strategy) -> int 
         return POSITIONS if at_hand < POSITIONS else None
     independent = fewest_bands(probability, 1, None, 1 - strategy.recall)
     if independent and strategy.hashing != "pooled":  # a pool never needs fewer
-        return round_up_hashes(independent.hashes) if independent.hashes <= MOST_HASHES else None
-    pools = range(at_hand + HASH_STEP, MOST_HASHES + 1, HASH_STEP)
+        return round_up_hashes(independent.hashes) if independent.hashes <= MAX_HASHES else None
+    pools = range(at_hand + HASH_STEP, MAX_HASHES + 1, HASH_STEP)
     return next((pool for pool in pools if fewest_bands(probability, 1, pool, 1 - strategy.recall)), None)

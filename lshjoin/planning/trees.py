@@ -5,22 +5,22 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lshjoin.candidates.chosen_path import ChosenPath, path_miss
-from lshjoin.candidates.cpsjoin import NODE_LIMIT, POSITIONS, CpsJoin, tree_miss
-from lshjoin.candidates.hashing import ScreenedMethod
-from lshjoin.candidates.trees import fewest_repetitions
-from lshjoin.planning.contest import Entrant, Standings
-from lshjoin.planning.costs import Estimate, seconds_for, spill
-from lshjoin.planning.hashing import TRIAL_SECONDS, HashingProblem
+from lshjoin.methods.costs import Estimate, seconds_for, spill
+from lshjoin.methods.hashing.base import FilteredMethod
+from lshjoin.methods.hashing.chosen_path import ChosenPath, path_miss
+from lshjoin.methods.hashing.cpsjoin import NODE_LIMIT, POSITIONS, CpsJoin, tree_miss
+from lshjoin.methods.hashing.trees import fewest_repetitions
+from lshjoin.methods.problem import TRIAL_SECONDS, HashingProblem
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.runtime.jit import Array
 
 _MODEL = "trees"
-_MOST_DEPTH = 12
+_MAX_DEPTH = 12
 _USUAL_ENTRIES = 40  # for each record, over all trees: a floor for the planner
 
 
-def cpsjoin_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
-    problem = problem.screened()
+def cpsjoin_entrant(problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
+    problem = problem.filtered()
     threshold = problem.measure.collision_law()
 
     def estimate(hashes: int, depth: int) -> Estimate | None:
@@ -40,11 +40,11 @@ def cpsjoin_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
         method = CpsJoin(hashes, problem.alpha, problem.strategy.seed, depth, repetitions)
         return _estimate(problem, method, repetitions, shares / threshold, 1 / threshold, levels, 0)
 
-    return _entrant(problem, standings, [pool for pool in problem.pools if pool >= POSITIONS], estimate)
+    return _entrant(problem, selector, [pool for pool in problem.pools if pool >= POSITIONS], estimate)
 
 
-def chosen_path_entrant(problem: HashingProblem, standings: Standings) -> Entrant:
-    problem = problem.screened()
+def chosen_path_entrant(problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
+    problem = problem.filtered()
     threshold = float(problem.measure.threshold)
 
     def estimate(hashes: int, depth: int) -> Estimate | None:
@@ -63,7 +63,7 @@ def chosen_path_entrant(problem: HashingProblem, standings: Standings) -> Entran
             length,
         )
 
-    return _entrant(problem, standings, list(problem.pools), estimate)
+    return _entrant(problem, selector, list(problem.pools), estimate)
 
 
 def _repetitions(problem: HashingProblem, miss_after: Callable[[int], float]) -> int | None:
@@ -72,10 +72,10 @@ def _repetitions(problem: HashingProblem, miss_after: Callable[[int], float]) ->
 
 def _entrant(
     problem: HashingProblem,
-    standings: Standings,
+    selector: PlanSelector,
     pools: list[int],
     estimate: Callable[[int, int], Estimate | None],
-) -> Entrant:
+) -> PlanCandidate:
     def floor(hashes: int) -> float:
         return seconds_for(
             _MODEL, problem.hashing_counts(hashes) | {"entries": problem.records * _USUAL_ENTRIES}
@@ -83,10 +83,10 @@ def _entrant(
 
     def trial() -> Iterator[Estimate]:
         for hashes in pools:
-            if floor(hashes) >= standings.seconds_to_beat:
+            if floor(hashes) >= selector.seconds_to_beat:
                 return
             best = None
-            for depth in range(1, _MOST_DEPTH + 1):
+            for depth in range(1, _MAX_DEPTH + 1):
                 deeper = estimate(hashes, depth)
                 if deeper is None or (best and deeper.seconds >= best.seconds):
                     break
@@ -94,12 +94,12 @@ def _entrant(
             if best:
                 yield best
 
-    return Entrant(floor(pools[0]) if pools else 0.0, trial, TRIAL_SECONDS)
+    return PlanCandidate(floor(pools[0]) if pools else 0.0, trial, TRIAL_SECONDS)
 
 
 def _estimate(
     problem: HashingProblem,
-    method: ScreenedMethod,
+    method: FilteredMethod,
     repetitions: int,
     shared_children: Array,
     children: float,

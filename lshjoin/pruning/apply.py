@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.pairs import Pairs
-from lshjoin.pruning.table import BATCH, DROP, GO_ON, Table
+from lshjoin.data.pairs import Pairs
+from lshjoin.pruning.table import BATCH, DROP, GO_ON, DecisionTable
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import equal_mask, load, popcount, prefetch
 from lshjoin.sketches.packed import PackedSketches
@@ -19,7 +19,7 @@ class Outcome(NamedTuple):
     matches: Array  # int32
 
 
-def apply_table(table: Table, sketches: PackedSketches, pairs: Pairs, first_hash: int = 0) -> Outcome:
+def apply_table(table: DecisionTable, sketches: PackedSketches, pairs: Pairs, first_hash: int = 0) -> Outcome:
     """Compare the pairs' sketches, of 1 or 16 bits a hash, a batch at a time from `first_hash` on."""
     assert first_hash + table.hashes <= sketches.hashes and sketches.hash_bits in (1, 16)
     outcome = Outcome(np.empty(len(pairs.left), np.bool_), *np.empty((2, len(pairs.left)), np.int32))
@@ -38,7 +38,7 @@ def apply_table(table: Table, sketches: PackedSketches, pairs: Pairs, first_hash
 
 def agreement_shares(sketches: PackedSketches, pairs: Pairs) -> Array:
     """The share of all hashes in which each pair agrees."""
-    table = Table(np.zeros((1, sketches.hashes // BATCH, sketches.hashes + 1), np.uint8))
+    table = DecisionTable(np.zeros((1, sketches.hashes // BATCH, sketches.hashes + 1), np.uint8))
     return np.asarray(apply_table(table, sketches, pairs).matches / sketches.hashes)
 
 

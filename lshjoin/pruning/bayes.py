@@ -3,31 +3,33 @@
 import numpy as np
 from scipy.special import betaincc
 
-from lshjoin.pruning.table import Question, Table
+from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
-_MOST_MINHASHES, _MOST_BITS = 64, 128  # the paper's settings
+_MAX_MINHASHES, _MAX_BITS = 64, 128  # the paper's settings
 
 
-def posterior_above(floor: Array | float, matches: Array, compared: Array, question: Question) -> Array:
+def posterior_above(
+    floor: Array | float, matches: Array, compared: Array, test_spec: SequentialTestSpec
+) -> Array:
     """The posterior chance that the match probability is at least `floor`.
 
     For single bits the prior is uniform on [1/2, 1], as a Beta prior on that range is not conjugate.
     """
-    prior, least = ((1.0, 1.0), 0.5) if question.single_bits else (question.prior, 0.0)
+    prior, least = ((1.0, 1.0), 0.5) if test_spec.single_bits else (test_spec.prior, 0.0)
     shape = matches + prior[0], np.maximum(compared - matches, 0) + prior[1]
     return np.asarray(
         betaincc(*shape, np.clip(floor, least, 1)) / np.maximum(betaincc(*shape, least), 1e-300)
     )
 
 
-def bayes_table(question: Question, alpha: float, most_hashes: int | None = None) -> Table:
-    compared, matches = question.grid(
-        most_hashes or (_MOST_BITS if question.single_bits else _MOST_MINHASHES)
+def bayes_table(test_spec: SequentialTestSpec, alpha: float, most_hashes: int | None = None) -> DecisionTable:
+    compared, matches = test_spec.grid(
+        most_hashes or (_MAX_BITS if test_spec.single_bits else _MAX_MINHASHES)
     )
     # The posterior gives a single point no weight, yet at a threshold of 1 that point is all that counts.
-    return Table.of(
-        drop=(posterior_above(question.probability, matches, compared, question) < alpha)
+    return DecisionTable.of(
+        drop=(posterior_above(test_spec.probability, matches, compared, test_spec) < alpha)
         & (matches < compared)
     )
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lshjoin.pruning.binomial import add_batch
-from lshjoin.pruning.table import Question, Table
+from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
 
-_MOST_HASHES = 1024
+_MAX_HASHES = 1024
 
 
 def calibrated_floors(p: float, alpha: float, looks: Sequence[int]) -> tuple[tuple[int, ...], float]:
@@ -32,7 +32,7 @@ def calibrated_floors(p: float, alpha: float, looks: Sequence[int]) -> tuple[tup
     return tuple(floors), loss
 
 
-def calibrated_table(question: Question, alpha: float) -> Table:
-    compared, matches = question.grid(_MOST_HASHES)
-    floors, _ = calibrated_floors(question.probability, alpha, compared[:, 0].tolist())
-    return Table.of(drop=matches < np.array(floors)[:, None])
+def calibrated_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
+    compared, matches = test_spec.grid(_MAX_HASHES)
+    floors, _ = calibrated_floors(test_spec.probability, alpha, compared[:, 0].tolist())
+    return DecisionTable.of(drop=matches < np.array(floors)[:, None])

@@ -5,7 +5,7 @@ import pkgutil
 
 import numpy as np
 
-from lshjoin.pruning.table import Question, Table
+from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
 
 # By dotted name, since most of them import SciPy, which is slow.
 _BUILDERS = {
@@ -15,22 +15,22 @@ _BUILDERS = {
     "ci": "lshjoin.pruning.interval:interval_table",
     "hybrid": "lshjoin.pruning.interval:hybrid_table",
 }
-_KEEP_ALL = Table(np.zeros((1, 0, 33), np.uint8))
+_KEEP_ALL = DecisionTable(np.zeros((1, 0, 33), np.uint8))
 _TIGHTENINGS = 40
 
 
 @functools.lru_cache(maxsize=64)
-def build_table(test: str, question: Question, alpha: float) -> Table:
+def build_table(test: str, test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
     """The test as published, with `alpha` as its own parameter. It may well lose more than that."""
-    return _KEEP_ALL if test == "none" else pkgutil.resolve_name(_BUILDERS[test])(question, alpha)
+    return _KEEP_ALL if test == "none" else pkgutil.resolve_name(_BUILDERS[test])(test_spec, alpha)
 
 
-def tightened_table(test: str, question: Question, budget: float) -> Table:
+def tightened_table(test: str, test_spec: SequentialTestSpec, budget: float) -> DecisionTable:
     """The test with its parameter lowered until it really loses at most `budget`."""
     alpha = budget
     for _ in range(_TIGHTENINGS):
-        table = build_table(test, question, alpha)
-        loss = table.worst_loss(question.probability)
+        table = build_table(test, test_spec, alpha)
+        loss = table.worst_loss(test_spec.probability)
         if loss <= budget:
             return table
         alpha *= min(max(budget / loss, 0.1), 0.7)

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from lshjoin.errors import OptionError
-from lshjoin.options import MOST_HASHES
+from lshjoin.options.choices import MAX_HASHES
 from lshjoin.pruning.bayes import posterior_above
 from lshjoin.pruning.interval import standard_errors
 from lshjoin.pruning.paths import least_passing, stopping_points
-from lshjoin.pruning.table import BATCH, Question, Table
+from lshjoin.pruning.table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
 _SPARE_DEVIATIONS = 0.8  # what looking again and again may cost, beyond a single look's deviations
@@ -24,7 +24,7 @@ _TRUTHS = 500
 
 
 class Estimator(NamedTuple):
-    table: Table  # it keeps every pair; the estimate is the similarity of its share of matches
+    table: DecisionTable  # it keeps every pair; the estimate is the similarity of its share of matches
     coverage: float  # the least chance of lying within delta
 
 
@@ -38,12 +38,12 @@ def build_estimator(
     most_deviations = -ndtri(gamma / 2) + _SPARE_DEVIATIONS
     spread = (slopes**2 * probabilities * (1 - probabilities)).max()
     hashes = max(math.ceil(spread * (most_deviations / delta) ** 2 / BATCH), 8) * BATCH
-    if hashes > MOST_HASHES:
+    if hashes > MAX_HASHES:
         raise OptionError(
-            f"--delta {delta:g} with --gamma {gamma:g} needs over {MOST_HASHES:,} hashes; raise --delta"
+            f"--delta {delta:g} with --gamma {gamma:g} needs over {MAX_HASHES:,} hashes; raise --delta"
         )
-    question = Question(0.0, hashes, single_bits)
-    compared, matches = question.grid(hashes)
+    test_spec = SequentialTestSpec(0.0, hashes, single_bits)
+    compared, matches = test_spec.grid(hashes)
     shares = np.minimum(matches / compared, 1)
 
     def probability_at(values: Array) -> Array:
@@ -52,7 +52,7 @@ def build_estimator(
     # How sure each point is, in standard deviations.
     if bayesian:
         ends = (probability_at(similarity_at(shares) + step) for step in (-delta, delta))
-        inside = np.subtract(*(posterior_above(end, matches, compared, question) for end in ends))
+        inside = np.subtract(*(posterior_above(end, matches, compared, test_spec) for end in ends))
         sureness = -ndtri(np.clip(1 - inside, 1e-15, 1) / 2)
     else:
         steepest = np.maximum(
@@ -65,18 +65,18 @@ def build_estimator(
     sureness[-1] = np.inf
 
     def coverage(deviations: float) -> float:
-        points = stopping_points(sureness >= deviations, BATCH)
-        estimates = similarity_at(points.matches / points.compared)
+        vectors = stopping_points(sureness >= deviations, BATCH)
+        estimates = similarity_at(vectors.matches / vectors.compared)
         # Coverage falls just past the end of some point's interval.
         edges = np.sort(np.concatenate((estimates - delta - 1e-6, estimates + delta + 1e-6)))
         edges = edges[(edges >= 0) & (edges <= 1)]
         truths = np.concatenate((edges[:: max(len(edges) // _TRUTHS, 1)], [0.0, 1.0]))
         inside = np.abs(truths[:, None] - estimates) <= delta
-        return float((points.chances(probability_at(truths)) * inside).sum(axis=1).min())
+        return float((vectors.chances(probability_at(truths)) * inside).sum(axis=1).min())
 
     deviations = least_passing(lambda value: coverage(value) >= 1 - gamma, 0.0, 2 * most_deviations)
     stops = sureness >= deviations
     needed = int(stopping_points(stops, BATCH).compared.max())
     stops = stops[: needed // BATCH, : needed + 1]
     stops[-1] = True
-    return Estimator(Table.of(drop=np.zeros_like(stops), keep=stops), coverage(deviations))
+    return Estimator(DecisionTable.of(drop=np.zeros_like(stops), keep=stops), coverage(deviations))

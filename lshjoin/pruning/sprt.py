@@ -5,19 +5,19 @@ It tells `t - 0.025` from `t + 0.025` with errors of alpha, and so promises noth
 
 import math
 
-from lshjoin.pruning.table import Question, Table
+from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
 
-MOST_HASHES = 256
+MAX_HASHES = 256
 _INDIFFERENCE = 0.025
 _EDGE = 1e-9
 
 
-def sprt_table(question: Question, alpha: float) -> Table:
-    compared, matches = question.grid(MOST_HASHES)
+def sprt_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
+    compared, matches = test_spec.grid(MAX_HASHES)
     low, high = (
-        max(question.probability - _INDIFFERENCE, _EDGE),
-        min(question.probability + _INDIFFERENCE, 1 - _EDGE),
+        max(test_spec.probability - _INDIFFERENCE, _EDGE),
+        min(test_spec.probability + _INDIFFERENCE, 1 - _EDGE),
     )
     evidence = matches * math.log(high / low) + (compared - matches) * math.log((1 - high) / (1 - low))
     bound = math.log((1 - alpha) / alpha)
-    return Table.of(drop=evidence <= -bound, keep=evidence >= bound)
+    return DecisionTable.of(drop=evidence <= -bound, keep=evidence >= bound)

@@ -12,7 +12,7 @@ GO_ON, DROP, KEEP = 0, 1, 2
 _STEPS_ABOVE = np.array([0, 0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.5])
 
 
-class Question(NamedTuple):
+class SequentialTestSpec(NamedTuple):
     """What a test is built for."""
 
     probability: float  # that a hash agrees, on the threshold
@@ -26,7 +26,7 @@ class Question(NamedTuple):
         return np.arange(BATCH, hashes + 1, BATCH)[:, None], np.arange(hashes + 1)[None, :]
 
 
-class Table(NamedTuple):
+class DecisionTable(NamedTuple):
     """`verdicts[row, look, matches]`. A pair that outlasts every look is kept.
 
     The row is the number of matches in the first batch; a table of one row does not depend on it.
@@ -35,7 +35,7 @@ class Table(NamedTuple):
     verdicts: Array  # uint8
 
     @classmethod
-    def of(cls, drop: Array, keep: Array | bool = False) -> "Table":
+    def of(cls, drop: Array, keep: Array | bool = False) -> "DecisionTable":
         verdicts = np.where(drop, DROP, np.where(keep, KEEP, GO_ON)).astype(np.uint8)
         return cls(np.ascontiguousarray(verdicts.reshape(-1, *verdicts.shape[-2:])))
 

@@ -27,31 +27,31 @@ def _libraries() -> list[Any]:
 
 
 @contextlib.contextmanager
-def one_blas_thread(run: object = None) -> Iterator[None]:
-    """Limit BLAS to one thread in this block, except while `run` is paused."""
+def one_blas_thread(context: object = None) -> Iterator[None]:
+    """Limit BLAS to one thread in this block, except while `context` is paused."""
     try:
         with _lock:
-            _users.append(run)
-            if run not in _paused:
+            _users.append(context)
+            if context not in _paused:
                 _limit()
         yield
     finally:
         with _lock, contextlib.suppress(ValueError):  # A fork has emptied the list.
-            _users.remove(run)
+            _users.remove(context)
             _restore_if_unused()
 
 
-def pause_blas_limit(run: object) -> None:
-    """Give the setting back to the calling program, even if threads of `run` are still working ahead."""
+def pause_blas_limit(context: object) -> None:
+    """Give the setting back to the calling program, even if threads of `context` are still working ahead."""
     with _lock:
-        _paused.add(run)
+        _paused.add(context)
         _restore_if_unused()
 
 
-def resume_blas_limit(run: object) -> None:
-    """Let the next `one_blas_thread` block of `run` take effect again."""
+def resume_blas_limit(context: object) -> None:
+    """Let the next `one_blas_thread` block of `context` take effect again."""
     with _lock:
-        _paused.discard(run)
+        _paused.discard(context)
 
 
 def _limit() -> None:
@@ -62,7 +62,7 @@ def _limit() -> None:
 
 
 def _restore_if_unused() -> None:
-    if all(run in _paused for run in _users):
+    if all(context in _paused for context in _users):
         while _originals:
             library, threads = _originals.popitem()
             if library.num_threads == 1:  # Any other value is the calling program's own choice.

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO, Any, BinaryIO, NamedTuple, cast
 
 _DESCRIPTOR_NAME = r"(?:/dev|/proc/([0-9]+)(?:/task/[0-9]+)?)/fd/([0-9]{1,9})"
-_MOST_LINKS = 40  # The kernel follows no more than these either.
+_MAX_LINKS = 40  # The kernel follows no more than these either.
 
 
 class Descriptor(NamedTuple):
@@ -28,7 +28,7 @@ class Descriptor(NamedTuple):
 
 def named_descriptor(path: Path) -> Descriptor | None:
     """The descriptor that `path` names, directly or through links, or None if it names none."""
-    for _ in range(_MOST_LINKS):
+    for _ in range(_MAX_LINKS):
         path = Path(os.path.realpath(path.parent), path.name)
         if match := re.fullmatch(_DESCRIPTOR_NAME, str(path)):
             return Descriptor(int(match[2]), match[1] in (None, Path(os.path.realpath("/proc/self")).name))

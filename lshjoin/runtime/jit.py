@@ -15,8 +15,8 @@ import numpy.typing as npt
 
 from lshjoin.runtime.compile_cache import KernelCache
 from lshjoin.runtime.compiler import compiler_ready, new_dispatcher
+from lshjoin.runtime.context import compile_log
 from lshjoin.runtime.forks import fork_lock
-from lshjoin.runtime.run import compile_log
 
 Array = npt.NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])

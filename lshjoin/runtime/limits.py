@@ -13,7 +13,7 @@ from pathlib import Path
 
 from lshjoin.errors import ResourceError
 
-LEAST_ADDRESS_SPACE = 550_000 << 10  # This holds the libraries and the smallest job.
+MIN_ADDRESS_SPACE = 550_000 << 10  # This holds the libraries and the smallest job.
 _SPACE_FOR_ONE_THREAD = 800_000 << 10  # This leaves room for the compiler too.
 _ADDRESS_SPACE_PER_THREAD = 128 << 20  # This holds a stack, a BLAS buffer and the chunks in flight.
 _AMPLE_SPACE, _AMPLE_SPACE_PER_CORE = 4 << 30, 512 << 20  # Past these, reservations do no harm.
@@ -31,10 +31,10 @@ def address_space_limit() -> int | None:
 def check_address_space() -> None:
     """Refuse a limit under which the libraries cannot even be loaded and used."""
     limit = address_space_limit()
-    if limit is not None and limit < LEAST_ADDRESS_SPACE:
+    if limit is not None and limit < MIN_ADDRESS_SPACE:
         raise ResourceError(
             f"`ulimit -v {limit >> 10}` leaves too little address space for the libraries; "
-            f"raise it to at least {LEAST_ADDRESS_SPACE >> 10}, and bound the memory with --memory"
+            f"raise it to at least {MIN_ADDRESS_SPACE >> 10}, and bound the memory with --memory"
         )
 
 

@@ -13,7 +13,7 @@ from lshjoin.runtime.cgroups import memory_limits
 from lshjoin.runtime.limits import address_space_limit
 
 OVERHEAD = 384 << 20  # Python, its libraries, the compiler and the output's buffers
-LEAST_BUDGET = 448 << 20
+MIN_BUDGET = 448 << 20
 THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
 HUGE_PART_BYTES = 3 << 20  # a part of an input is smaller, unless one record makes it so large
 _LIBRARY_ADDRESS_SPACE = 450 << 20
@@ -32,9 +32,9 @@ def parse_budget(value: str | int) -> int:
     if not match:
         raise OptionError(f"--memory must be a size such as 800M or 2G, not {value!r}")
     size = int(float(match[1]) * 2 ** _UNITS[match[2]])
-    if size < LEAST_BUDGET:
+    if size < MIN_BUDGET:
         raise OptionError(
-            f"--memory {value} is too small to work in; the smallest that would do is {spell_size(LEAST_BUDGET)}"
+            f"--memory {value} is too small to work in; the smallest that would do is {spell_size(MIN_BUDGET)}"
         )
     return size
 
@@ -49,7 +49,7 @@ def default_budget() -> int:
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *memory_limits()]
     if address_space := address_space_limit():
         limits.append(address_space - _LIBRARY_ADDRESS_SPACE)
-    return max(int(_SAFE_SHARE * min(limits)), LEAST_BUDGET)
+    return max(int(_SAFE_SHARE * min(limits)), MIN_BUDGET)
 
 
 def join_bytes(records: float, tokens: Any, distinct_tokens: Any, weighted: bool) -> Any:

@@ -20,7 +20,7 @@ Vector = Any
 _I32 = ir.IntType(32)
 
 
-class VectorType(types.Type):
+class SimdType(types.Type):
     """numba's type for `lanes` values of one `dtype`."""
 
     def __init__(self, dtype: Any, lanes: int) -> None:
@@ -28,17 +28,17 @@ class VectorType(types.Type):
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
-@register_model(VectorType)
+@register_model(SimdType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: VectorType) -> None:
+    def __init__(self, manager: Any, vector: SimdType) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+        super().__init__(manager, vector, ir.SimdType(lane, vector.lanes))
 
 
-def _vector_of(dtype: Any, lanes: Any) -> VectorType:
+def _vector_of(dtype: Any, lanes: Any) -> SimdType:
     if not isinstance(lanes, types.IntegerLiteral):
         raise TypingError("the number of lanes must be a constant")
-    return VectorType(types.unliteral(dtype), lanes.literal_value)
+    return SimdType(types.unliteral(dtype), lanes.literal_value)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
@@ -56,7 +56,7 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _suffix(vector: VectorType) -> str:
+def _suffix(vector: SimdType) -> str:
     return f"v{vector.lanes}{'f' if isinstance(vector.dtype, types.Float) else 'i'}{vector.dtype.bitwidth}"
 
 
@@ -115,7 +115,7 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = context.get_value_type(vector)(ir.Undefined)
         first = builder.insert_element(empty, arguments[0], _I32(0))
-        return builder.shuffle_vector(first, empty, ir.VectorType(_I32, vector.lanes)(None))
+        return builder.shuffle_vector(first, empty, ir.SimdType(_I32, vector.lanes)(None))
 
     return vector(vector.dtype, lanes), emit
 
@@ -123,7 +123,7 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
 @intrinsic
 def convert(typing: Any, vector: Any, dtype: Any) -> Any:
     """The lanes as another `dtype`, such as `np.int32`. Floats can only become wider floats."""
-    result = VectorType(dtype.instance_type, vector.lanes)
+    result = SimdType(dtype.instance_type, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if result == vector:
@@ -204,7 +204,7 @@ def any_bit(typing: Any, vector: Any) -> Any:
 @intrinsic
 def popcount(typing: Any, value: Any) -> Any:
     """The number of set bits: of an integer as an int64, or of each lane of a vector."""
-    is_vector = isinstance(value, VectorType)
+    is_vector = isinstance(value, SimdType)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if is_vector:
@@ -243,7 +243,7 @@ def _define_operator(python: Callable[..., Any], unsigned: str, signed: str = ""
         return left(left, left), lambda context, builder, _, arguments: getattr(builder, name)(*arguments)
 
     def resolve(left, right):  # type: ignore[no-untyped-def]  # numba compares this with the lambda's
-        if isinstance(left, VectorType) and left == right:
+        if isinstance(left, SimdType) and left == right:
             return lambda left, right: apply(left, right)
 
     for form in (python, getattr(operator, f"i{python.__name__.rstrip('_')}")):
@@ -267,5 +267,5 @@ def _invert(typing: Any, vector: Any) -> Any:
 
 @overload(operator.invert, jit_options={"forceinline": True})
 def _resolve_invert(vector):  # type: ignore[no-untyped-def]
-    if isinstance(vector, VectorType):
+    if isinstance(vector, SimdType):
         return lambda vector: _invert(vector)

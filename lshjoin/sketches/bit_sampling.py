@@ -8,7 +8,7 @@ from lshjoin.runtime.hashing import mix, mix_array, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
-_MOST_HALVINGS = 24
+_MAX_HALVINGS = 24
 
 
 class BitSampling(HashFamily):
@@ -52,7 +52,7 @@ class BitSampling(HashFamily):
 
 def _halvings(scale: float) -> int:
     """A token is in a subset with probability `2^-halvings`."""
-    return min(math.ceil(math.log2(4 * max(scale, 1))), _MOST_HALVINGS)
+    return min(math.ceil(math.log2(4 * max(scale, 1))), _MAX_HALVINGS)
 
 
 @kernel

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.records.points import Arranged, Points
+from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
-from lshjoin.runtime.run import Run
 from lshjoin.runtime.simd import equal_mask, load, splat
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
@@ -45,27 +45,27 @@ def pack(sketches: Array, hash_bits: int) -> PackedSketches:
     return PackedSketches(values.view(np.uint64), hash_bits, bits)
 
 
-def sketch_layout(layout: Arranged, family: HashFamily, hash_bits: int, run: Run) -> PackedSketches:
-    """Sketch every record of `layout`, lone tokens included."""
-    words = np.empty((layout.records, family.hashes * hash_bits // 64), np.uint64)
-    bits = words if hash_bits == 1 else np.empty((layout.records, family.hashes // 64), np.uint64)
+def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context: Context) -> PackedSketches:
+    """Sketch every record of `dataset`, lone tokens included."""
+    words = np.empty((dataset.records, family.hashes * hash_bits // 64), np.uint64)
+    bits = words if hash_bits == 1 else np.empty((dataset.records, family.hashes // 64), np.uint64)
 
     def sketch(span: tuple[int, int]) -> None:
         part = slice(*span)
-        if isinstance(layout, Points):
-            values = sketch_rows(layout.batch(part), family)
+        if isinstance(dataset, DenseVectors):
+            values = sketch_rows(dataset.batch(part), family)
         else:
             ends, weights = (
-                layout.ends[part],
-                layout.values if family.weight_type is np.float64 else layout.weights,
+                dataset.ends[part],
+                dataset.values if family.weight_type is np.float64 else dataset.weights,
             )
             values = family.sketch(
-                SketchInput(ends - layout.sizes[part], ends, layout.tokens, weights, layout.keys)
+                SketchInput(ends - dataset.sizes[part], ends, dataset.tokens, weights, dataset.keys)
             )
         words[part], _, bits[part] = pack(values, hash_bits)
 
-    tasks = split_by_work(layout.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_TASK // family.hashes)
-    run.each(sketch, tasks, "hashing")
+    tasks = split_by_work(dataset.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_TASK // family.hashes)
+    context.each(sketch, tasks, "hashing")
     return PackedSketches(words, hash_bits, bits)
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from lshjoin.data.batch import Batch, within_blocks
+from lshjoin.data.dense import rows_of, sparse_parts
 from lshjoin.errors import InputError
-from lshjoin.records.batch import Batch, within_blocks
-from lshjoin.records.dense import rows_of, sparse_parts
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HashFamily, SketchInput
 from lshjoin.sketches.bit_sampling import BitSampling
@@ -32,10 +32,10 @@ def sketch_rows(batch: Batch, family: HashFamily) -> Array:
 def _sample_bits(batch: Batch, family: BitSampling) -> Array:
     rows = np.zeros((len(batch), -(-family.bits // 64)), np.uint64)
     if len(batch.keys):
-        if batch.form is None or batch.form.width != family.bits:
+        if batch.vector_type is None or batch.vector_type.width != family.bits:
             raise InputError(
-                f"{batch.places.describe(0)} on: is not bit vectors of {family.bits:,} bits, as the first input is; "
+                f"{batch.locations.describe(0)} on: is not bit vectors of {family.bits:,} bits, as the first input is; "
                 "give all rows one length"
             )
-        rows[np.diff(batch.offsets) > 0] = rows_of(batch.keys, batch.form)
+        rows[np.diff(batch.offsets) > 0] = rows_of(batch.keys, batch.vector_type)
     return family.sketch_bits(rows, batch.blocks)

@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
-from lshjoin.runtime.simd import Vector, VectorType, less_mask, load, splat, store
+from lshjoin.runtime.simd import SimdType, Vector, less_mask, load, splat, store
 from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 from lshjoin.sketches.gaussians import GAUSSIAN_SCALE, shuffled_gaussians
@@ -77,7 +77,7 @@ def _tables(seed: int) -> Array:
 @intrinsic
 def _as_couples(typing: Any, vector: Any) -> Any:
     """The same bits as int32 lanes, each of which holds two int16 lanes with the earlier one low."""
-    result = VectorType(types.int32, vector.lanes // 2)
+    result = SimdType(types.int32, vector.lanes // 2)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(result))

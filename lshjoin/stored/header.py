@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, OptionError
+from lshjoin.io.files import InputFile, stamp
 from lshjoin.measures.base import Measure
-from lshjoin.measures.table import MEASURES
-from lshjoin.records.files import InputFile, stamp
+from lshjoin.measures.registry import MEASURES
+from lshjoin.options.spec import Settings, spell
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
-from lshjoin.settings import Settings, spell
 from lshjoin.sketches.base import HASH_VERSION
 
 KEY = b"lshjoin"
@@ -55,12 +55,12 @@ class Header:
         measure = MEASURES[self.options["measure"]](threshold, hash_version=self.hash_version)
         return measure.with_hashing(self.details)
 
-    def warn_of_old_hashes(self, name: str, run: Run) -> None:
+    def warn_of_old_hashes(self, name: str, context: Context) -> None:
         """Say so if the recall of the file `name` rests on hashes that are known to fall short of it."""
         measure = MEASURES.get(self.options.get("measure", ""))
         family = measure.family if measure else None
         if family and self.hash_version < family.changed_in:
-            run.warn(
+            context.warn(
                 f"{name}: rests on the hashes of release 0.2.0, which can miss more pairs than stated "
                 f"{family.old_flaw}; make it again from the input"
             )
@@ -132,7 +132,7 @@ def stored_header(source: Any) -> Header | None:
     with InputFile(source) as stream:
         if not stream.start.startswith(b"PAR1\x15"):
             return None
-        from lshjoin.records.formats.parquet import open_parquet
+        from lshjoin.io.formats.parquet import open_parquet
 
         with open_parquet(stream.name, stream.seekable()) as file:
             header = read_header(stream.name, file.metadata.metadata)

@@ -8,25 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.data.keys import id_keys, value_keys
+from lshjoin.data.model import Labels, SourceLocations
+from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs, gathered
+from lshjoin.data.spelling import reported_values
+from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
-from lshjoin.pairs import BATCH_PAIRS, Pairs, ScoredPairs, gathered
-from lshjoin.records.files import InputFile, is_path, name_of
-from lshjoin.records.formats.frames import table_rows
-from lshjoin.records.formats.guess import binary_format, format_by_name
-from lshjoin.records.formats.parquet import ParquetTable
-from lshjoin.records.formats.rows import Rows, Selection, arrow_rows, list_columns, matching_columns
-from lshjoin.records.formats.table import reader_of
-from lshjoin.records.keys import id_keys, value_keys
-from lshjoin.records.lines import read_text
-from lshjoin.records.model import Labels, Places
-from lshjoin.records.options import ReadOptions
-from lshjoin.records.spelling import reported_values
-from lshjoin.records.vocabulary import Vocabulary
-from lshjoin.results.columns import PairColumns
-from lshjoin.results.writers import write_rows
+from lshjoin.io.files import InputFile, is_path, name_of
+from lshjoin.io.formats.frames import table_rows
+from lshjoin.io.formats.guess import binary_format, format_by_name
+from lshjoin.io.formats.parquet import ParquetTable
+from lshjoin.io.formats.registry import reader_of
+from lshjoin.io.formats.rows import Rows, Selection, arrow_rows, list_columns, matching_columns
+from lshjoin.io.lines import read_text
+from lshjoin.io.output.columns import PairColumns
+from lshjoin.io.output.writers import write_rows
+from lshjoin.options.reading import ReadOptions
+from lshjoin.options.spec import Settings
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
-from lshjoin.settings import Settings
 from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
 
 STAGE_KINDS = ("candidates", "survivors")
@@ -34,7 +34,11 @@ _SCORES = ("similarity", "distance", "estimate", "score")
 
 
 def write_stage(
-    batches: Iterable[Pairs | ScoredPairs], columns: PairColumns, path: Path | None, header: Header, run: Run
+    batches: Iterable[Pairs | ScoredPairs],
+    columns: PairColumns,
+    path: Path | None,
+    header: Header,
+    context: Context,
 ) -> int:
     """Write candidates or survivors, with a checksum of their record numbers. Returns how many."""
     checksum, metadata = Checksum(), header.metadata()
@@ -44,9 +48,9 @@ def write_stage(
             checksum.add(batch.left, batch.right)
             yield columns.batch(batch)
 
-    with run.phase("write"):
+    with context.phase("write"):
         return write_rows(
-            rows(), columns.schema, path, metadata, run, lambda: checksum.metadata(metadata[KEY])
+            rows(), columns.schema, path, metadata, context, lambda: checksum.metadata(metadata[KEY])
         )
 
 
@@ -76,8 +80,8 @@ class NumberedPairs(NamedTuple):
 class PairFile:
     """A file or table of pairs of ids. `header` is None for another tool's; `score` names its score column."""
 
-    def __init__(self, source: Any, run: Run) -> None:
-        self._source, self._run = source, run
+    def __init__(self, source: Any, context: Context) -> None:
+        self._source, self._context = source, context
         self.name = name_of(source) if is_path(source) else "the table of pairs"
         self.header = (
             read_header(self.name, source.schema.metadata)
@@ -104,7 +108,7 @@ class PairFile:
             lambda first: left.knows(first[0]) and right.knows(first[1]), checksum if is_stage else None
         ):
             pairs = Pairs(
-                left.numbers(rows.columns[0], rows.places), right.numbers(rows.columns[1], rows.places)
+                left.numbers(rows.columns[0], rows.locations), right.numbers(rows.columns[1], rows.locations)
             )
             checksum.add(*pairs)
             yield NumberedPairs(pairs, rows)
@@ -122,14 +126,16 @@ class PairFile:
                 table = ParquetTable(file)
                 names = selection.choose(self.name, table.schema.names, ())
                 self.score = selection.score
-                with self._run.progress("reading pairs", table.file.metadata.num_rows, " pairs") as advance:
+                with self._context.progress(
+                    "reading pairs", table.file.metadata.num_rows, " pairs"
+                ) as advance:
                     for rows in arrow_rows(self.name, table.batches(names, BATCH_PAIRS), names):
                         advance(len(rows.columns[0]))
                         yield rows
                 if checksum:
                     checksum.check(self.name, table.file)
                 return
-            text = read_text(file, ReadOptions(), self._run.warn)
+            text = read_text(file, ReadOptions(), self._context.warn)
             first = "".join(text.sample(1))
             kind = (
                 "jsonl" if format_by_name(self.name) == "jsonl" or first.lstrip().startswith("{") else "csv"
@@ -140,7 +146,7 @@ class PairFile:
                 selection.options = (
                     ReadOptions()
                 )  # JSON Lines would wait for the keys `left` and `right` to appear
-            for rows in reader_of(kind)(text, selection, self._run):
+            for rows in reader_of(kind)(text, selection, self._context):
                 self.score = selection.score
                 yield rows
 
@@ -173,7 +179,7 @@ def scores_of(rows: Rows) -> Array | None:
         return np.asarray(scores.cast(pa.float64()).fill_null(np.nan).to_numpy())
     except pa.ArrowException as error:
         raise InputError(
-            f"{rows.places.describe(0)} on: a score is not a number ({error}); mend it"
+            f"{rows.locations.describe(0)} on: a score is not a number ({error}); mend it"
         ) from None
 
 
@@ -193,7 +199,7 @@ class _Numbering:
             return text.lstrip("+-").isdecimal()
         return bool(self._vocabulary.number(value_keys(pa.array([text])))[0] < self._known)
 
-    def numbers(self, column: pa.Array, places: Places) -> Array:
+    def numbers(self, column: pa.Array, locations: SourceLocations) -> Array:
         try:
             if self._ids is None:
                 numbers = _whole_numbers(column)
@@ -203,7 +209,7 @@ class _Numbering:
                 unknown = numbers >= self._known
         except pa.ArrowException:
             raise InputError(
-                f"{places.name}: its ids are of type {column.type}; give text or numbers"
+                f"{locations.name}: its ids are of type {column.type}; give text or numbers"
             ) from None
         if unknown.any():
             row = int(unknown.argmax())
@@ -213,7 +219,7 @@ class _Numbering:
                 else f"records go from 0 to {self._count - 1:,} without --id-column"
             )
             [value] = reported_values(column[row : row + 1])
-            raise InputError(f"{places.describe(row)}: the id {value!r} is not in the input; {remedy}")
+            raise InputError(f"{locations.describe(row)}: the id {value!r} is not in the input; {remedy}")
         return np.asarray((numbers if self._ids is None else self._records[numbers]) + self._first, np.uint32)
 
 

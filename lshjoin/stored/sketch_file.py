@@ -12,19 +12,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from lshjoin.data.column_types import converted, storage_of
+from lshjoin.data.keys import value_keys
+from lshjoin.data.labels import join_labels
+from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.measures.table import MEASURES
-from lshjoin.options import MOST_HASHES
-from lshjoin.records.column_types import converted, storage_of
-from lshjoin.records.files import InputFile, name_of
-from lshjoin.records.formats.parquet import open_parquet, parquet_batches
-from lshjoin.records.keys import value_keys
-from lshjoin.records.labels import join_labels
-from lshjoin.records.model import Labels, Places
+from lshjoin.io.files import InputFile, name_of
+from lshjoin.io.formats.parquet import open_parquet, parquet_batches
+from lshjoin.measures.registry import MEASURES
+from lshjoin.options.choices import MAX_HASHES
 from lshjoin.runtime.arrow import as_numpy, to_arrow
 from lshjoin.runtime.atomic import atomic_write
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.run import Run
 from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
 from lshjoin.stored.sketch_ids import (
     ID_COLUMNS,
@@ -75,14 +75,14 @@ class Sketches:
 
 
 def gather_sketches(
-    name: str, rows: Iterable[SketchRows], header: Callable[[], Header], hash_bits: int, run: Run
+    name: str, rows: Iterable[SketchRows], header: Callable[[], Header], hash_bits: int, context: Context
 ) -> Sketches:
     """`header` is asked after the rows; any hashes beyond its number are cut off."""
     parts, held = [], 0
     for part in rows:
         parts.append(part)
         held += _COPIES_IN_USE * part.values.nbytes + 200 * len(part.sizes)
-        run.check_memory(held, name)
+        context.check_memory(held, name)
     known, counts = header(), [sum(len(part.sizes) for part in parts if part.side == side) for side in (0, 1)]
     nothing = np.empty((0, known.details["hashes"] * hash_bits // 8), np.uint8).view(
         np.uint64 if hash_bits == 1 else np.uint16
@@ -92,7 +92,7 @@ def gather_sketches(
     left, right = (
         join_labels(
             [Labels(part.ids) for part in parts if part.side == side],
-            [Places(name, "row", range(counts[side]))],
+            [SourceLocations(name, "row", range(counts[side]))],
         )
         for side in (0, 1)
     )
@@ -237,7 +237,7 @@ def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
     ), bits
 
 
-def read_sketches(sources: Sequence[Any], run: Run) -> Sketches:
+def read_sketches(sources: Sequence[Any], context: Context) -> Sketches:
     """One sketch file, or one for each side."""
     header, bits = combined_header(sources)
     rows = (
@@ -245,8 +245,8 @@ def read_sketches(sources: Sequence[Any], run: Run) -> Sketches:
         for side, source in enumerate(sources)
         for part in read_sketch_rows(source)
     )
-    with run.phase("read"):
-        return gather_sketches(name_of(sources[0]), rows, lambda: header, bits, run)
+    with context.phase("read"):
+        return gather_sketches(name_of(sources[0]), rows, lambda: header, bits, context)
 
 
 def read_sketch_rows(source: Any) -> Iterator[SketchRows]:
@@ -285,7 +285,7 @@ def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
     family, schema = measure.family if measure else None, file.schema_arrow
     if not (
         family
-        and hashes in range(64, MOST_HASHES + 1, 64)
+        and hashes in range(64, MAX_HASHES + 1, 64)
         and {"seed", "weights"} <= header.options.keys()
         and schema.types[:2] == [pa.uint32(), pa.binary(header.details["hashes"] * family.hash_bits // 8)]
         and set(schema.names[2:]) <= set(ID_COLUMNS)

@@ -10,8 +10,8 @@ from typing import IO
 
 import pyarrow as pa
 
+from lshjoin.data.column_types import common_type, converted, extremes, is_uuid
 from lshjoin.errors import InputError
-from lshjoin.records.column_types import common_type, converted, extremes, is_uuid
 
 ID_COLUMNS = ("id", "right_id")
 _TYPES_KEY = b"lshjoin.id_types"

@@ -13,7 +13,7 @@ import lshjoin
 from bench import libraries, native
 from bench.checks import keys_of, least_recall, read_keys, recall_and_precision
 from bench.harness import LSHJOIN, Bench, Job, megabytes, print_head, print_row, run_process
-from lshjoin.runtime.memory import LEAST_BUDGET, spell_size
+from lshjoin.runtime.memory import MIN_BUDGET, spell_size
 
 _QUERIES, _ADDITIONS = 1000, 100
 
@@ -58,9 +58,9 @@ def build_and_query(bench: Bench, records: int) -> None:
             ]
         )
         query = bench.ours([str(index), str(queries)], command="query")
-        tight = bench.ours([str(index), str(queries), "--memory", spell_size(LEAST_BUDGET)], command="query")
+        tight = bench.ours([str(index), str(queries), "--memory", spell_size(MIN_BUDGET)], command="query")
         bench.check(
-            tight.peak_bytes <= LEAST_BUDGET, f"a query's peak of {tight.peak_bytes} is past its budget"
+            tight.peak_bytes <= MIN_BUDGET, f"a query's peak of {tight.peak_bytes} is past its budget"
         )
         join = [str(queries), "--right", str(job.path), "-t", threshold, "--exact"]
         dataclasses.replace(bench, repeat=1).ours(join, "exact.parquet")

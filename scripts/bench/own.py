@@ -147,10 +147,10 @@ def _sweep(words: Array, rounds: int, count_bits: bool, total: Array) -> None:
 
 def limits(bench: Bench, job: Job) -> None:
     """The hot loops' rates on `job`, beside loops that do nothing but count bits or read."""
-    from lshjoin.candidates.set_scan import SetScan
-    from lshjoin.jobs.load import load as load_records
-    from lshjoin.runtime.run import Run
-    from lshjoin.settings import Settings
+    from lshjoin.methods.tokens.set_scan import SetScan
+    from lshjoin.options.spec import Settings
+    from lshjoin.runtime.context import Context
+    from lshjoin.stores.opening import load as load_records
 
     def bare_rate(size: int, count_bits: bool) -> float:
         words, rounds, seconds = np.ones(size // 8, np.uint64), (1 << 31) // size, []
@@ -161,21 +161,21 @@ def limits(bench: Bench, job: Job) -> None:
         return rounds * size / min(seconds) / 1e9
 
     prepared = load_records(
-        [job.path], [], Settings(threshold=job.threshold, measure="jaccard", **job.reading), Run(1)
+        [job.path], [], Settings(threshold=job.threshold, measure="jaccard", **job.reading), Context(1)
     )
-    search = SetScan().search(prepared.layout, prepared.measure, Run(1))  # type: ignore[arg-type]
-    list(search.propose(search.tasks[0]))
+    search = SetScan().search(prepared.dataset, prepared.measure, Context(1))  # type: ignore[arg-type]
+    list(search.candidates(search.tasks[0]))
     started = time.perf_counter()
     scanned = (
         64
-        * sum(found.steps for task in search.tasks for found in search.propose(task))
+        * sum(found.steps for task in search.tasks for found in search.candidates(task))
         / (time.perf_counter() - started)
         / 1e9
     )
     # Bands this short make buckets so large that comparing their sketches is nearly all of the time.
     hashed = bench.ours([*job.arguments, "--bands", "4", "--rows", "1", "--recall", "0.5"])
     cached, counted = bare_rate(1 << 18, False), bare_rate(1 << 14, True)
-    screened = 32 * hashed.report["candidates"] / hashed.report["seconds"]["join"] / 1e9
+    filtered = 32 * hashed.report["candidates"] / hashed.report["seconds"]["join"] / 1e9
     print_head("Loop", "GB/s", "Its limit", "GB/s", "Share")
     print_row(
         [
@@ -189,10 +189,10 @@ def limits(bench: Bench, job: Job) -> None:
     print_row(
         [
             "screening a bucket",
-            screened,
+            filtered,
             "XOR and popcount in the first-level cache",
             counted,
-            f"{screened / counted:.0%}",
+            f"{filtered / counted:.0%}",
         ]
     )
     print_row(["", "", "reading main memory in order", bare_rate(1 << 29, False), ""])

@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
-from lshjoin.candidates.banding import Banding, fewest_bands
-from lshjoin.candidates.buckets import band_masks, search_buckets
-from lshjoin.candidates.screen import Limits, make_screen
+from lshjoin.methods.hashing.banding import Banding, fewest_bands
+from lshjoin.methods.hashing.buckets import band_masks, search_buckets
+from lshjoin.methods.hashing.sketch_filter import FilterLimits, make_filter
 from lshjoin.sketches.packed import pack
 from tests.naive import tolerance
 
@@ -20,7 +20,7 @@ def test_buckets_match_comparing_every_pair(hash_bits, hashes, rows, right_start
         hash_bits,
     )
     members = Banding(20, rows, hashes).members(seed=3)
-    limits = Limits(min(hashes, 256) // 2, hashes // 2 - 3, 0)
+    limits = FilterLimits(min(hashes, 256) // 2, hashes // 2 - 3, 0)
 
     def expected(a, b):
         differing = (values[a] ^ values[b]) & 1
@@ -31,11 +31,11 @@ def test_buckets_match_comparing_every_pair(hash_bits, hashes, rows, right_start
             and (values[a] == values[b])[members].all(axis=1).any()
         )
 
-    search = search_buckets(band_masks(sketches, members), make_screen(sketches.bits, limits), right_start)
+    search = search_buckets(band_masks(sketches, members), make_filter(sketches.bits, limits), right_start)
     found = [
         pair
         for task in search.tasks
-        for part in search.propose(task)
+        for part in search.candidates(task)
         for pair in zip(*part.pairs, strict=True)
     ]
     assert len(found) > 100

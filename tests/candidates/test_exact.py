@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lshjoin.candidates.set_index import SetIndex
-from lshjoin.candidates.set_scan import SetScan
-from lshjoin.planning.exact import COSINE_INDEXES, COSINE_SCANS, SET_INDEXES
-from lshjoin.runtime.run import Run
+from lshjoin.methods.tokens.set_index import SetIndex
+from lshjoin.methods.tokens.set_scan import SetScan
+from lshjoin.methods.trials import COSINE_INDEXES, COSINE_SCANS, SET_INDEXES
+from lshjoin.runtime.context import Context
 from tests.joining import make_join, rows_of
 from tests.naive import SET_SCORES, all_scores, check_pairs, random_rows
 
@@ -92,11 +92,14 @@ def test_a_kernel_with_a_full_buffer_resumes_where_it_stopped(measure, method):
 @pytest.mark.parametrize(("measure", "method"), [("jaccard", SET_INDEXES[0]), ("cosine", COSINE_INDEXES[0])])
 def test_tasks_may_run_in_any_order(measure, method):
     prepared = make_join(random_rows(9, 1500, 500), "0.6", measure).prepared
-    search = method.search(prepared.layout, prepared.measure, Run(1))
+    search = method.search(prepared.dataset, prepared.measure, Context(1))
 
     def proposed(tasks):
         return sorted(
-            pair for task in tasks for part in search.propose(task) for pair in zip(*part.pairs, strict=True)
+            pair
+            for task in tasks
+            for part in search.candidates(task)
+            for pair in zip(*part.pairs, strict=True)
         )
 
     assert len(search.tasks) > 2

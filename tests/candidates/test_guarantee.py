@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from lshjoin.candidates.chosen_path import ChosenPath
-from lshjoin.candidates.cpsjoin import CpsJoin, tree_miss
+from lshjoin.methods.hashing.chosen_path import ChosenPath
+from lshjoin.methods.hashing.cpsjoin import CpsJoin, tree_miss
 from tests.joining import make_join, rows_of
 from tests.naive import all_scores, check_pairs, planted_rows, random_rows, tolerance
 

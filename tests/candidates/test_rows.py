@@ -9,29 +9,29 @@ import scipy.linalg
 import scipy.sparse
 
 import lshjoin
-from lshjoin.candidates.bit_blocks import BitBlocks
-from lshjoin.candidates.first_token import FirstToken
-from lshjoin.candidates.tile_scan import TileScan
-from lshjoin.candidates.vector_scan import principal_axes
-from lshjoin.jobs.join import Join
-from lshjoin.jobs.load import load
+from lshjoin.commands.join import Join
+from lshjoin.methods.tokens.positional_index import PositionalPrefixIndex
+from lshjoin.methods.vectors.multi_index import MultiIndexHashing
+from lshjoin.methods.vectors.tile_scan import TileScan
+from lshjoin.methods.vectors.vector_scan import principal_axes
+from lshjoin.options.spec import Settings
 from lshjoin.planning.planner import plan_join
-from lshjoin.runtime.run import Run
-from lshjoin.settings import Settings
+from lshjoin.runtime.context import Context
+from lshjoin.stores.opening import load
 from tests import naive
 from tests.joining import make_join, rows_of
 from tests.vectors import as_rows, best_partners, bound_for, check_table, clustered, fingerprints
 
 
 def prepared_join(left, right, measure, value, **options):
-    settings, run = Settings(**bound_for(measure, value), **options), Run(2)
+    settings, run = Settings(**bound_for(measure, value), **options), Context(2)
     return Join(load([left], [] if right is None else [right], settings, run), settings.strategy(), run)
 
 
 def join_by(method, left, right, measure, value, **options):
     job = prepared_join(left, right, measure, value, **options)
     job.plan = dataclasses.replace(
-        job.plan, method=method(job.prepared.layout) if callable(method) else method
+        job.plan, method=method(job.prepared.dataset) if callable(method) else method
     )
     return pa.Table.from_batches(job.rows(), job.columns.schema)
 
@@ -57,7 +57,7 @@ def test_vector_scans(measure, width, head, rotated, dtype, two_sided):
     left, right = sides(clustered(width, 1100, width, dtype=dtype), two_sided)
     value = {"cosine": 0.99, "euclidean": 0.14 * width**0.5, "manhattan": 0.11 * width}[measure]
     rotates = rotated and measure != "manhattan"
-    method = lambda layout: TileScan(head, principal_axes(layout) if rotates else None)  # noqa: E731
+    method = lambda dataset: TileScan(head, principal_axes(dataset) if rotates else None)  # noqa: E731
     check_table(join_by(method, left, right, measure, value), measure, value, left, right)
 
 
@@ -79,11 +79,11 @@ def test_bit_scans(measure, width, words, two_sided):
 @pytest.mark.parametrize(
     ("width", "radius", "method"),
     [
-        (64, 0, BitBlocks(1, 1)),
-        (64, 3, BitBlocks(4, 1)),
-        (64, 3, BitBlocks(6, 1)),
-        (9, 2.5, BitBlocks(5, 1)),
-        (700, 6, BitBlocks(8, 5)),
+        (64, 0, MultiIndexHashing(1, 1)),
+        (64, 3, MultiIndexHashing(4, 1)),
+        (64, 3, MultiIndexHashing(6, 1)),
+        (9, 2.5, MultiIndexHashing(5, 1)),
+        (700, 6, MultiIndexHashing(8, 5)),
         (700, 6, TileScan(2)),
     ],
 )
@@ -118,14 +118,14 @@ def test_sparse_distances(measure, radius, two_sided):
     matrix = sparse_vectors(3)
     left, right = sides(matrix != 0 if measure == "hamming" else matrix, two_sided)
     given = [None if side is None else scipy.sparse.csr_array(side) for side in (left, right)]
-    check_table(join_by(FirstToken(), *given, measure, radius), measure, radius, left, right)
+    check_table(join_by(PositionalPrefixIndex(), *given, measure, radius), measure, radius, left, right)
 
 
 @pytest.mark.parametrize("threshold", ["0.2", "0.5", "0.8", "1"])
 @pytest.mark.parametrize("measure", [*naive.SET_SCORES, "cosine", "weighted-jaccard"])
 def test_the_first_common_token_serves_every_similarity(measure, threshold):
     rows = naive.random_rows(5, 260, weighted=measure not in naive.SET_SCORES, signed=measure == "cosine")
-    found = rows_of(make_join(rows[:120], threshold, measure, rows[120:]), FirstToken())
+    found = rows_of(make_join(rows[:120], threshold, measure, rows[120:]), PositionalPrefixIndex())
     naive.check_pairs(found, naive.all_scores(measure, rows[:120], rows[120:]), threshold)
 
 
@@ -194,7 +194,7 @@ def planned(monkeypatch):
 def test_every_variant_that_the_planner_knows(measure, planned):
     rows, value, options = CASES[measure]
     job = prepared_join(given(measure, rows[:1200]), None, measure, value, **options)
-    estimates = plan_join(job.prepared.layout, job.prepared.measure, job.strategy, thorough=True).estimates
+    estimates = plan_join(job.prepared.dataset, job.prepared.measure, job.strategy, thorough=True).estimates
     assert {estimate.method.name for estimate in estimates} >= {"allpairs", "lsh"}
     for method in {
         estimate.method.describe().__str__(): estimate.method

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 
-from lshjoin.records import survivors
+from lshjoin.io.output import kept as survivors
 from tests.reading import RECORDS, SAMPLES, content
 
 

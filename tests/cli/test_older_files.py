@@ -17,7 +17,7 @@ def golden(cli):
 @pytest.fixture
 def probing(monkeypatch):
     """An index answers through its bands, although a join with so few records would be quicker."""
-    monkeypatch.setattr("lshjoin.jobs.query._PLANNING_SECONDS", 1e9)
+    monkeypatch.setattr("lshjoin.commands.query._PLANNING_SECONDS", 1e9)
 
 
 @pytest.mark.parametrize("measure", ["jaccard", "cosine", "weighted-jaccard"])
@@ -52,8 +52,8 @@ def test_sketches_of_two_versions_work_together_only_if_their_hashes_are_the_sam
 def test_an_index_is_searched_and_added_to_with_its_own_hashes(
     cli, monkeypatch, probing, name, measure, version
 ):
-    monkeypatch.setattr("lshjoin.index.access._QUICK_ENOUGH", 0)
-    monkeypatch.setattr("lshjoin.index.access._BANDS_ADVANTAGE", 0)
+    monkeypatch.setattr("lshjoin.stores.index.access._QUICK_ENOUGH", 0)
+    monkeypatch.setattr("lshjoin.stores.index.access._BANDS_ADVANTAGE", 0)
     Path("more.csv").write_text("id,text\nz,the quick brown fox jumps over a lazy dog\n")
     for sources in ("--right records.csv", "--right records.csv --right more.csv"):
         found = cli(f"query {name} records.csv --sort")

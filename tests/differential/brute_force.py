@@ -50,17 +50,17 @@ def ranked_partners(case):
 def clusters(case):
     """For each left record, the record that is kept for it; with two sides, its first match or None."""
     pairs, records = true_pairs(case), range(len(case.left))
-    owners = list(records) if case.right is None else [None] * len(records)
+    representatives = list(records) if case.right is None else [None] * len(records)
     for a, b in sorted(pairs):
         if case.right is not None:
-            owners[a] = b if owners[a] is None else owners[a]
+            representatives[a] = b if representatives[a] is None else representatives[a]
         elif case.linkage == "greedy":
-            if b < a and owners[a] == a and owners[b] == b:
-                owners[a] = b
-        elif owners[a] != owners[b]:
-            low, high = sorted((owners[a], owners[b]))
-            owners = [low if owner == high else owner for owner in owners]
-    return owners
+            if b < a and representatives[a] == a and representatives[b] == b:
+                representatives[a] = b
+        elif representatives[a] != representatives[b]:
+            low, high = sorted((representatives[a], representatives[b]))
+            representatives = [low if owner == high else owner for owner in representatives]
+    return representatives
 
 
 def _weighted(case):

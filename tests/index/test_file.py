@@ -14,14 +14,14 @@ import numpy as np
 import pytest
 
 import lshjoin
-from lshjoin.index import file as index_file
-from lshjoin.index.access import _close_pairs
-from lshjoin.index.pages import Pages, write_pages
-from lshjoin.index.saved import SavedIndex
-from lshjoin.index.table import find_keys, key_table, look_up, table_arrays
-from lshjoin.pairs import Pairs
+from lshjoin.data.pairs import Pairs
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix_array, random_words
-from lshjoin.runtime.run import Run
+from lshjoin.stores.index import file as index_file
+from lshjoin.stores.index.access import _close_pairs
+from lshjoin.stores.index.pages import Pages, write_pages
+from lshjoin.stores.index.saved import SavedIndex
+from lshjoin.stores.index.table import find_keys, key_table, look_up, table_arrays
 from tests.vectors import as_rows
 
 COMMAND = [sys.executable, "-m", "lshjoin"]
@@ -107,7 +107,7 @@ def test_info(cli, index):
 def test_a_kill_leaves_a_whole_index(cli, index, call):
     """Before the root is written, that is the old one. A kill while space is reclaimed leaves the new one."""
     program = (
-        f"import os, signal, lshjoin, lshjoin.index.file as file; file._FREE_WASTE = -10**9\n"
+        f"import os, signal, lshjoin, lshjoin.stores.index.file as file; file._FREE_WASTE = -10**9\n"
         f"os.{call} = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)\n"
         "lshjoin.Index('a.index').add('a.sets')"
     )
@@ -136,7 +136,7 @@ def test_a_full_disk_leaves_the_index_as_it_was(cli, index):
 
 
 def test_a_second_writer_waits(cli, index):
-    with index_file.sole_writer(index, Run(1)):
+    with index_file.sole_writer(index, Context(1)):
         process = subprocess.Popen(
             [*COMMAND, *["index", "a.sets", "--add", "-o", "a.index"]], stderr=subprocess.PIPE, text=True
         )

@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import lshjoin
-from lshjoin.index import access
-from lshjoin.index.pages import Pages
-from lshjoin.index.saved import SavedIndex
-from lshjoin.jobs import index as building
-from lshjoin.jobs import query as querying
+from lshjoin.commands import index as building
+from lshjoin.commands import query as querying
+from lshjoin.stores.index import access
+from lshjoin.stores.index.pages import Pages
+from lshjoin.stores.index.saved import SavedIndex
 from tests import naive
 from tests.vectors import as_rows, bound_for, clustered, fingerprints
 
@@ -48,8 +48,8 @@ def way(request, monkeypatch):
     monkeypatch.setattr(querying, "_PLANNING_SECONDS", -1e9 if request.param == "join" else 1e9)
     monkeypatch.setattr(querying, "_QUERY_WORK_PER_TASK", 2000)
     monkeypatch.setattr(querying, "_FETCHED_PER_STEP", 500)
-    monkeypatch.setattr(querying, "_MOST_JOINED", 1)
-    monkeypatch.setattr("lshjoin.index.table._ENTRIES_PER_STEP", 700)
+    monkeypatch.setattr(querying, "_MAX_JOINED", 1)
+    monkeypatch.setattr("lshjoin.stores.index.table._ENTRIES_PER_STEP", 700)
     return request.param
 
 
@@ -93,7 +93,7 @@ def test_bands_keep_their_guarantee_and_exact_queries_miss_nothing(tmp_path, mon
 
 def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatch):
     monkeypatch.setattr(building, "_SMALL_SEGMENT", 0)
-    monkeypatch.setattr("lshjoin.index.file._FREE_WASTE", 0)
+    monkeypatch.setattr("lshjoin.stores.index.file._FREE_WASTE", 0)
     table = pa.table({"id": [f"r{number}" for number in range(900)], "tokens": [sorted(row) for row in SETS]})
     index, most = lshjoin.Index.build(table[:100], tmp_path / "a", 0.5, id_column="id"), 0
     for start in range(100, 900, 8):
@@ -106,8 +106,8 @@ def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatc
 
 
 def test_a_budget_divides_the_index_and_ids_are_checked_across_it(cli, monkeypatch):
-    monkeypatch.setattr(building, "MOST_SEGMENT_BYTES", 200_000)
-    monkeypatch.setattr("lshjoin.records.lines.CHUNK_BYTES", 2000)
+    monkeypatch.setattr(building, "MAX_SEGMENT_BYTES", 200_000)
+    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 2000)
     lines = [
         json.dumps({"id": number, "text": " ".join(map(str, row))}) + "\n" for number, row in enumerate(SETS)
     ]
@@ -241,8 +241,8 @@ def test_a_file_that_cannot_stay_mapped_gives_the_same_rows(case, way, tmp_path,
     data, measure, lowest, _ = CASES[case]
     index = lshjoin.Index.build(data, tmp_path / "a", **bound_for(measure, lowest))
     expected = as_rows(index.query(data[:300], sort=True))
-    monkeypatch.setattr("lshjoin.index.pages._MAPPED_PER_TOUCH", 256)
+    monkeypatch.setattr("lshjoin.stores.index.pages._MAPPED_PER_TOUCH", 256)
     monkeypatch.setattr(SavedIndex, "limit_mapping", lambda *_: None)
     monkeypatch.setattr(Pages, "staying_mapped", lambda *_: contextlib.nullcontext())
-    index._current().segments[0].pages.room = 3000
+    index._current().segments[0].pages.capacity = 3000
     assert as_rows(index.query(data[:300], sort=True)) == expected != []

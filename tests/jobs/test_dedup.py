@@ -4,13 +4,13 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from lshjoin.jobs import linkage as linkage_module
-from lshjoin.jobs.clusters import clusters_from_pairs, count_chained, find_clusters
-from lshjoin.jobs.prepare import prepare
-from lshjoin.jobs.search import Searcher
-from lshjoin.options import MEASURES, Similarity, Strategy
-from lshjoin.pairs import Pairs
-from lshjoin.runtime.run import Run
+from lshjoin.data.pairs import Pairs
+from lshjoin.engine import linkage as linkage_module
+from lshjoin.engine.clusters import clusters_from_pairs, count_chained, find_clusters
+from lshjoin.engine.searcher import Searcher
+from lshjoin.options.choices import MEASURES, Similarity, Strategy
+from lshjoin.runtime.context import Context
+from lshjoin.stores.prepared import prepare
 from tests.joining import make_join, rows_of
 from tests.naive import all_scores, make_records, random_rows
 
@@ -18,24 +18,26 @@ THRESHOLD = Fraction(6001, 10000)
 
 
 def dedup(rows, linkage, measure="jaccard", right=None, threshold=THRESHOLD):
-    prepared = prepare(make_records(rows, right), Similarity(threshold, measure), run := Run(2))
+    prepared = prepare(make_records(rows, right), Similarity(threshold, measure), run := Context(2))
     searcher = Searcher(run)
     return prepared, find_clusters(prepared, linkage, Strategy(recall=1), searcher), searcher
 
 
 def plain_owners(rows, linkage, measure):
     similar = {pair for pair, value in all_scores(measure, rows).items() if value >= THRESHOLD}
-    owners = list(range(len(rows)))
+    representatives = list(range(len(rows)))
     if linkage == "greedy":
         for later in range(len(rows)):
-            earlier = (kept for kept in range(later) if owners[kept] == kept)
+            earlier = (kept for kept in range(later) if representatives[kept] == kept)
             step = -1 if measure == "containment" else 1  # there, the later record must lie in the kept one
-            owners[later] = next((kept for kept in earlier if (kept, later)[::step] in similar), later)
+            representatives[later] = next(
+                (kept for kept in earlier if (kept, later)[::step] in similar), later
+            )
     else:
         for a, b in similar:
-            low, high = sorted((owners[a], owners[b]))
-            owners = [low if owner == high else owner for owner in owners]
-    return owners, similar
+            low, high = sorted((representatives[a], representatives[b]))
+            representatives = [low if owner == high else owner for owner in representatives]
+    return representatives, similar
 
 
 @pytest.fixture(params=["whole", "divided"])
@@ -52,9 +54,9 @@ def test_linkage_matches_brute_force(measure, linkage, budget):
     rows = random_rows(6, 110, vocabulary=150, weighted=True)
     expected, similar = plain_owners(rows, linkage, measure)
     prepared, clusters, _ = dedup(rows, linkage, measure)
-    assert clusters.owners.tolist() == expected
+    assert clusters.representatives.tolist() == expected
     pairs = Pairs(*np.array(sorted(similar), np.uint32).T.copy())
-    assert clusters_from_pairs(prepared, linkage, [pairs], Run(1)).owners.tolist() == expected
+    assert clusters_from_pairs(prepared, linkage, [pairs], Context(1)).representatives.tolist() == expected
 
 
 def test_records_that_resemble_the_reference_are_dropped(budget):
@@ -71,9 +73,9 @@ def test_records_that_resemble_the_reference_are_dropped(budget):
 
 def test_a_chain_is_kept_apart_by_greedy_and_reported_by_components():
     chain = [range(0, 10), range(2, 12), range(4, 14)]
-    assert dedup(chain, "greedy")[1].owners.tolist() == [0, 0, 2]
+    assert dedup(chain, "greedy")[1].representatives.tolist() == [0, 0, 2]
     prepared, clusters, _ = dedup(chain, "components")
-    assert clusters.owners.tolist() == [0, 0, 0]
+    assert clusters.representatives.tolist() == [0, 0, 0]
     assert count_chained(prepared, clusters, "components") == 1
 
 

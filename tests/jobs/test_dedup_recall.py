@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import lshjoin
-from lshjoin.jobs import linkage
-from lshjoin.jobs.search import Searcher
+from lshjoin.engine import linkage
+from lshjoin.engine.searcher import Searcher
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 RECALL = 0.8  # low, so that a few hundred trials show a shortfall
@@ -28,9 +28,9 @@ def searches(monkeypatch):
     """A list of the searches that were started, which run as usual."""
     started, pairs = [], Searcher.pairs
 
-    def watched(self, layout, measure, strategy, *rest):
+    def watched(self, dataset, measure, strategy, *rest):
         started.append(search := Search(strategy.seed))
-        yield from pairs(self, layout, measure, strategy, *rest)
+        yield from pairs(self, dataset, measure, strategy, *rest)
         search.finished = True
 
     monkeypatch.setattr(Searcher, "pairs", watched)

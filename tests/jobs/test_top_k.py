@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lshjoin.options import LEAST_THRESHOLD
+from lshjoin.options.choices import MIN_THRESHOLD
 from tests.joining import make_join, rows_of
 from tests.naive import SET_SCORES, as_dicts, planted_rows, random_rows, score, tolerance
 
@@ -34,7 +34,7 @@ sets = st.lists(st.frozensets(st.integers(0, 9)), max_size=12)
     st.sampled_from(sorted(SET_SCORES)),
     sets,
     st.none() | sets,
-    st.sampled_from([LEAST_THRESHOLD, Fraction(1, 2), Fraction(1)]),
+    st.sampled_from([MIN_THRESHOLD, Fraction(1, 2), Fraction(1)]),
     st.integers(1, 5),
 )
 def test_sets_match_brute_force_ties_included(measure, left, right, threshold, top_k):
@@ -42,7 +42,7 @@ def test_sets_match_brute_force_ties_included(measure, left, right, threshold, t
     assert found == plain_top_k(measure, left, right, threshold, top_k)
 
 
-@pytest.mark.parametrize("threshold", [LEAST_THRESHOLD, Fraction(4001, 10000)])
+@pytest.mark.parametrize("threshold", [MIN_THRESHOLD, Fraction(4001, 10000)])
 @pytest.mark.parametrize("sides", [1, 2])
 @pytest.mark.parametrize("measure", ["cosine", "weighted-jaccard"])
 def test_weighted_scores_match_brute_force(measure, sides, threshold):

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import generate
+from lshjoin.methods.agreement import Agreement
 from lshjoin.planning import forecast
-from lshjoin.planning.agreement import Agreement
-from lshjoin.runtime.run import Run
+from lshjoin.runtime.context import Context
 from lshjoin.sketches.packed import pack
 from tests.joining import make_join, rows_of
 
@@ -59,10 +59,10 @@ def test_containment_of_records_a_thousand_times_smaller():
 
 @pytest.mark.parametrize("most_records", [10**6, 2000])
 def test_the_forecast_is_exact_or_within_its_error(monkeypatch, most_records):
-    monkeypatch.setattr(forecast, "_MOST_RECORDS", most_records)
+    monkeypatch.setattr(forecast, "_MAX_RECORDS", most_records)
     rows = zipf(records=8000, length=15, planted=0.5, duplicates=0.1)
     prepared = make_join(rows, "0.65").prepared
-    forecasts = forecast.forecast_pairs(prepared.layout, prepared.groups, prepared.measure, 0, Run(1))
+    forecasts = forecast.forecast_pairs(prepared.dataset, prepared.groups, prepared.measure, 0, Context(1))
     assert [item.threshold for item in forecasts][:3] == [Fraction(1, 2), Fraction(3, 5), Fraction(13, 20)]
     for item in forecasts:
         assert (

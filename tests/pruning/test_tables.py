@@ -3,15 +3,15 @@ import math
 import numpy as np
 import pytest
 
-from lshjoin.measures.table import MEASURES
-from lshjoin.options import TESTS
-from lshjoin.pairs import Pairs
+from lshjoin.data.pairs import Pairs
+from lshjoin.measures.registry import MEASURES
+from lshjoin.options.choices import TESTS
 from lshjoin.pruning.apply import apply_table
 from lshjoin.pruning.bayes import bayes_table, fit_prior
 from lshjoin.pruning.choose import build_table, tightened_table
 from lshjoin.pruning.estimate import build_estimator
 from lshjoin.pruning.paths import stopping_points
-from lshjoin.pruning.table import BATCH, DROP, GO_ON, Question, Table
+from lshjoin.pruning.table import BATCH, DROP, GO_ON, DecisionTable, SequentialTestSpec
 from lshjoin.sketches.packed import pack
 from tests.joining import make_join, rows_of
 from tests.naive import planted_rows, tolerance
@@ -48,7 +48,7 @@ def test_kernel_matches_its_twin(rows, single_bits):
                 break
         return verdict != DROP, (look + 1) * BATCH, counts[look]
 
-    assert list(zip(*apply_table(Table(verdicts), sketches, pairs, 32), strict=True)) == list(
+    assert list(zip(*apply_table(DecisionTable(verdicts), sketches, pairs, 32), strict=True)) == list(
         map(plain, agrees)
     )
 
@@ -72,14 +72,14 @@ def test_path_counts_match_plain_counting():
     [(0.5, False, 0.0967), (0.9, False, 0.1222), (COSINE_07, True, 0.1219)],
 )
 def test_bayes_check_values(probability, single_bits, loss):
-    table = bayes_table(Question(probability, 256, single_bits), 0.03, most_hashes=256)
+    table = bayes_table(SequentialTestSpec(probability, 256, single_bits), 0.03, most_hashes=256)
     assert table.loss(probability) == pytest.approx(loss, abs=5e-5)
 
 
 @pytest.mark.parametrize(("probability", "single_bits"), [(0.5, False), (COSINE_07, True)])
 @pytest.mark.parametrize("test", TESTS)
 def test_the_computed_loss_is_the_real_one_and_unlike_pairs_go(test, probability, single_bits):
-    table, trials = build_table(test, Question(probability, 256, single_bits), 0.03), 40_000
+    table, trials = build_table(test, SequentialTestSpec(probability, 256, single_bits), 0.03), 40_000
     dropped = 1 - apply_table(table, *simulate(trials, 256, probability, single_bits)[:2]).kept.mean()
     assert abs(dropped - table.loss(probability)) < tolerance(table.loss(probability), trials)
     assert table.loss(probability - 0.3) > 0.95 or test == "none"
@@ -88,7 +88,7 @@ def test_the_computed_loss_is_the_real_one_and_unlike_pairs_go(test, probability
 @pytest.mark.parametrize("probability", [0.01, 0.97, 1.0])
 @pytest.mark.parametrize("test", ["calibrated", "bayes", "sprt", "hybrid"])
 def test_tightening_fits_the_budget_at_the_extremes(test, probability):
-    table = tightened_table(test, Question(probability, 64, False), 0.004)
+    table = tightened_table(test, SequentialTestSpec(probability, 64, False), 0.004)
     assert max(table.loss(p) for p in np.linspace(probability, 1, 7)) <= 0.004
 
 

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pytest
 
 from lshjoin.errors import InputError
-from lshjoin.records import files, lines
-from lshjoin.records.options import ReadOptions
-from lshjoin.records.read import stream_batches
-from lshjoin.runtime.run import Run
+from lshjoin.io import files, lines
+from lshjoin.io.read import stream_batches
+from lshjoin.options.reading import ReadOptions
+from lshjoin.runtime.context import Context
 from tests.reading import RECORDS, SAMPLES, content, read
 
 COMPRESSORS = {
@@ -135,7 +135,7 @@ def test_limits(tmp_path, monkeypatch):
 def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK_BYTES", 64)
     (tmp_path / "a.sets").write_text("a b c\n" * 10_000)
-    batches = stream_batches([tmp_path / "a.sets"], ReadOptions(), Run(1))
+    batches = stream_batches([tmp_path / "a.sets"], ReadOptions(), Context(1))
     next(batches)
     (tmp_path / "a.sets").write_text("a b c\n" * 5000)
     with pytest.raises(InputError, match="changed while it was being read"):

@@ -8,17 +8,17 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from lshjoin.data.collect import collect
+from lshjoin.data.digest import fingerprints
+from lshjoin.data.keys import value_keys
+from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError, OptionError
-from lshjoin.records import lines
-from lshjoin.records.collect import collect
-from lshjoin.records.fingerprint import fingerprints
-from lshjoin.records.formats import adjacency
-from lshjoin.records.keys import value_keys
-from lshjoin.records.options import ReadOptions
-from lshjoin.records.read import stream_batches
-from lshjoin.records.vocabulary import Vocabulary
-from lshjoin.runtime.memory import LEAST_BUDGET
-from lshjoin.runtime.run import Run
+from lshjoin.io import lines
+from lshjoin.io.formats import adjacency
+from lshjoin.io.read import stream_batches
+from lshjoin.options.reading import ReadOptions
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.memory import MIN_BUDGET
 from tests.reading import RECORDS, SAMPLES, content, read
 
 
@@ -144,7 +144,7 @@ def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, 
     records = collect(
         [
             stream_batches(
-                [tmp_path / "a.edges"], ReadOptions(undirected=undirected), Run(1, memory=LEAST_BUDGET)
+                [tmp_path / "a.edges"], ReadOptions(undirected=undirected), Context(1, memory=MIN_BUDGET)
             )
         ]
     )

@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from lshjoin.jobs.prepare import prepare
-from lshjoin.options import Similarity
+from lshjoin.options.choices import Similarity
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix_array
-from lshjoin.runtime.run import Run
+from lshjoin.stores.prepared import prepare
 from tests.naive import make_records, random_rows, tfidf
 
 
@@ -20,39 +20,41 @@ def key_of(token):
 @pytest.mark.parametrize(("vocabulary", "longest"), [(40, 12), (100_000, 700)])
 def test_layout_holds_each_distinct_record_once_sorted_by_rank(vocabulary, longest):
     rows = random_rows(3, 90, vocabulary, longest, weighted=True, signed=True)
-    prepared = prepare(make_records(rows), Similarity(1, "cosine", "tfidf"), Run(2))
-    layout, groups = prepared.layout, prepared.groups
+    prepared = prepare(make_records(rows), Similarity(1, "cosine", "tfidf"), Context(2))
+    dataset, groups = prepared.dataset, prepared.groups
     frequency = Counter(key_of(token) for row in rows for token in row)
-    by_rank = [frequency[key] for key in layout.keys.tolist()]
+    by_rank = [frequency[key] for key in dataset.keys.tolist()]
     assert by_rank == sorted(by_rank)
-    assert layout.lone == by_rank.count(1)
-    assert (np.diff(layout.sizes) >= 0).all()
+    assert dataset.singleton_tokens == by_rank.count(1)
+    assert (np.diff(dataset.sizes) >= 0).all()
     assert sorted(groups.members.tolist()) == [number for number, row in enumerate(rows) if row]
-    assert layout.records <= len({frozenset(row.items()) for row in rows if row})
+    assert dataset.records <= len({frozenset(row.items()) for row in rows if row})
 
     weighted = tfidf(rows)
-    for record in range(layout.records):
-        entries = slice(layout.ends[record] - layout.sizes[record], layout.ends[record])
-        ranks = layout.tokens[entries]
+    for record in range(dataset.records):
+        entries = slice(dataset.ends[record] - dataset.sizes[record], dataset.ends[record])
+        ranks = dataset.tokens[entries]
         assert (
             np.diff(
-                layout.tokens[layout.starts[record] : layout.ends[record]].astype(int),
-                prepend=layout.lone - 1,
+                dataset.tokens[dataset.starts[record] : dataset.ends[record]].astype(int),
+                prepend=dataset.singleton_tokens - 1,
             )
             > 0
         ).all()
-        assert layout.starts[record] - entries.start == (ranks < layout.lone).sum()
+        assert dataset.starts[record] - entries.start == (ranks < dataset.singleton_tokens).sum()
         members = groups.members[groups.offsets[record] : groups.offsets[record + 1]].tolist()
         assert members == sorted(members)
         for member in members:
             length = math.hypot(*weighted[member].values())
             expected = {key_of(token): weight / length for token, weight in weighted[member].items()}
             assert dict(
-                zip(layout.keys[ranks].tolist(), layout.weights[entries].tolist(), strict=True)
+                zip(dataset.keys[ranks].tolist(), dataset.weights[entries].tolist(), strict=True)
             ) == pytest.approx(expected)
 
 
 def test_a_token_on_one_side_only_is_lone_and_copies_stay_on_their_sides():
-    layout = prepare(make_records([[1, 2], [1, 3], [4]], [[4], [4], [2, 5]]), Similarity(1), Run(1)).layout
-    assert sorted(layout.keys[layout.lone :].tolist()) == sorted([key_of(2), key_of(4)])
-    assert (layout.records, layout.right_start) == (5, 3)
+    dataset = prepare(
+        make_records([[1, 2], [1, 3], [4]], [[4], [4], [2, 5]]), Similarity(1), Context(1)
+    ).dataset
+    assert sorted(dataset.keys[dataset.singleton_tokens :].tolist()) == sorted([key_of(2), key_of(4)])
+    assert (dataset.records, dataset.right_start) == (5, 3)

@@ -15,7 +15,7 @@ import lshjoin
 def how(request, monkeypatch):
     """The options for one way of reading."""
     if request.param == "in chunks":
-        monkeypatch.setattr("lshjoin.records.lines.CHUNK_BYTES", 7000)
+        monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 7000)
     if request.param == "in pieces":
         request.getfixturevalue("cramped")
     return "--sort --work-dir work" if request.param == "in pieces" else "--sort"
@@ -106,7 +106,7 @@ def test_large_ids_keep_their_value(cli, how, first, last):
 
 @pytest.mark.parametrize("chunk_bytes", [1 << 20, 9])
 def test_line_breaks_inside_a_quoted_id_are_kept(cli, monkeypatch, chunk_bytes):
-    monkeypatch.setattr("lshjoin.records.lines.CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", chunk_bytes)
     Path("a.csv").write_bytes(b'id,text\r\n"a\r\nb",x\r\n"a\nb",x\r\n"a\rb",x\r\n')
     assert lshjoin.dedup("a.csv", 1, id_column="id")["id"].to_pylist() == ["a\r\nb", "a\nb", "a\rb"]
 

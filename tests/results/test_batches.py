@@ -5,11 +5,11 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from lshjoin.pairs import ScoredPairs
-from lshjoin.records.duplicates import Groups
-from lshjoin.results import expand as expand_module
-from lshjoin.results import sorting
-from lshjoin.runtime.run import Run
+from lshjoin.data import sorting
+from lshjoin.data.duplicates import DuplicateGroups
+from lshjoin.data.pairs import ScoredPairs
+from lshjoin.engine import output as expand_module
+from lshjoin.runtime.context import Context
 
 
 def rows(batches):
@@ -20,7 +20,7 @@ def rows(batches):
 def test_expansion_matches_its_twin_across_batches(monkeypatch, directed):
     monkeypatch.setattr(expand_module, "BATCH_PAIRS", 7)
     members = [[4], [0, 5, 6, 9], [1, 2, 8], [3, 7]]
-    groups = Groups(np.cumsum([0, *map(len, members)]), np.concatenate(members).astype(np.uint32))
+    groups = DuplicateGroups(np.cumsum([0, *map(len, members)]), np.concatenate(members).astype(np.uint32))
     given = [(1, 1, 1.0), (2, 0, 0.5), (1, 2, 0.7), (3, 3, 1.0)]
     pairs = ScoredPairs(
         *(
@@ -39,7 +39,7 @@ def test_expansion_matches_its_twin_across_batches(monkeypatch, directed):
 
 @pytest.mark.parametrize("pairs_in_memory", [3000, 10**6])
 def test_sorting_in_memory_and_through_a_file(pairs_in_memory, monkeypatch):
-    monkeypatch.setattr(sorting, "_MOST_IN_MEMORY", pairs_in_memory)
+    monkeypatch.setattr(sorting, "_MAX_IN_MEMORY", pairs_in_memory)
     rng = np.random.default_rng(0)
     batches = [
         ScoredPairs(
@@ -47,13 +47,13 @@ def test_sorting_in_memory_and_through_a_file(pairs_in_memory, monkeypatch):
         )
         for size in rng.integers(0, 900, 40)
     ]
-    assert rows(sorting.sort_pairs(batches, Run(1))) == sorted(rows(batches))
+    assert rows(sorting.sort_pairs(batches, Context(1))) == sorted(rows(batches))
 
 
 @pytest.mark.parametrize("line", ["join a.jsonl", "join a.jsonl --work-dir work", "query a.index a.jsonl"])
 def test_long_labels_make_small_batches(cli, monkeypatch, line):
     """In one batch, they would pass the 2 GiB that Arrow's strings hold."""
-    monkeypatch.setattr("lshjoin.results.columns._BYTES_PER_BATCH", 100_000)
+    monkeypatch.setattr("lshjoin.io.output.columns._BYTES_PER_BATCH", 100_000)
     Path("a.jsonl").write_text(f'{{"text": "{"word " * 1000}"}}\n' * 30)
     cli("index a.jsonl -t 1 --show text -o a.index")
     cli(f"{line} -t 1 --show text -o pairs.parquet")

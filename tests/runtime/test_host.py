@@ -21,7 +21,7 @@ needs_blas = pytest.mark.skipif(
 KERNEL = """
 import numpy as np
 from lshjoin.runtime.jit import helper, kernel
-from lshjoin.runtime.run import compile_log
+from lshjoin.runtime.context import compile_log
 from lshjoin.runtime.simd import load, store
 
 @helper
@@ -70,7 +70,7 @@ def script(*parts, **environment):
 
 def test_python_exits_with_joins_half_read():
     as_tasks = """
-        from lshjoin.jobs import budget
+        from lshjoin.execution import budget
         budget._try_in_memory = lambda *arguments: []
         np.save("b.npy", np.load("a.npy")[:50])
         read, unread = (lshjoin.join_batches("b.npy", measure="euclidean", radius=9, threads=2) for _ in "ab")

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import generate
-from lshjoin.tasks import cluster as cluster_module
+from lshjoin.execution import cluster as cluster_module
 
 
 def on(client):

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import generate
-from lshjoin.jobs import join
+from lshjoin.commands import join
 
 COMMAND = [sys.executable, "-m", "lshjoin"]
 LINE = "join a.sets -t 0.6 --sort --work-dir work -o out.tsv --report report.json"

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lshjoin.tasks import arrays, bands
-from lshjoin.tasks.shards import Shard
+from lshjoin.engine import bands
+from lshjoin.execution import arrays
+from lshjoin.stores.shards import Shard
 from tests.naive import planted_rows, tolerance
 
 JOINS = [

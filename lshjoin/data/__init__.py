@@ -1,0 +1,1 @@
+"""Records, datasets and pairs as arrays, whatever file they came from."""

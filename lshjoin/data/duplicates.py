@@ -1,0 +1,86 @@
+"""Finding identical records, so that a join compares each distinct record once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.model import Records
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.hashing import mix
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.threads import split_by_work
+
+
+class DuplicateGroups(NamedTuple):
+    """Distinct record `g` stands for the input records `members[offsets[g]:offsets[g + 1]]`, ascending."""
+
+    offsets: Array  # int64
+    members: Array  # uint32
+
+
+def count_identical(groups: DuplicateGroups, directed: bool) -> int:
+    """The pairs of copies that a self-join reports."""
+    copies = np.diff(groups.offsets)
+    return int((copies * (copies - 1)).sum()) // (1 if directed else 2)
+
+
+def order_by_size(records: Records, weights: Array, context: Context) -> Array:
+    """The non-empty records by side, then size, with identical ones next to each other in input order."""
+    sizes = np.diff(records.offsets)
+    keys = np.empty(len(records), np.uint64)
+    bits = weights.view(np.uint32)
+    bits = bits if weights.dtype == np.float32 else bits[::2] ^ bits[1::2]
+    context.each(
+        lambda span: _hash_contents(records.offsets, records.tokens, bits, *span, keys), split_by_work(sizes)
+    )
+    size_bits = int(sizes.max(initial=0)).bit_length()
+    keys >>= np.uint64(size_bits + 1)
+    keys |= sizes.astype(np.uint64) << np.uint64(63 - size_bits)
+    if records.right_start is not None:
+        keys[records.right_start :] |= np.uint64(1 << 63)
+    order = np.argsort(keys, kind="stable")
+    return order[sizes[order] > 0]
+
+
+def first_copies(ends: Array, ranks: Array, weights: Array, context: Context) -> Array:
+    """Whether each of these sorted, adjacent records differs from the one before it."""
+    offsets = np.concatenate(([0], ends))
+    differs = np.ones(len(ends), np.bool_)
+    bits = weights.view(np.uint32).reshape(-1, weights.itemsize // 4)
+    context.each(
+        lambda span: _compare_neighbours(offsets, ranks, bits, *span, differs),
+        split_by_work(np.diff(offsets)),
+    )
+    return differs
+
+
+@kernel
+def _hash_contents(
+    offsets: Array, tokens: Array, weight_bits: Array, start: int, stop: int, keys: Array
+) -> None:
+    """Write `keys`: sums, so that the order of a record's tokens does not matter."""
+    for record in range(start, stop):
+        total = np.uint64(0)
+        for entry in range(offsets[record], offsets[record + 1]):
+            weight = np.uint64(weight_bits[entry]) if len(weight_bits) else np.uint64(1)
+            total += mix(weight << np.uint64(32) | np.uint64(tokens[entry]))
+        keys[record] = total
+
+
+@kernel
+def _compare_neighbours(
+    offsets: Array, ranks: Array, bits: Array, start: int, stop: int, differs: Array
+) -> None:
+    """Write `differs`. Equal hashes only bring records together: this comparison decides."""
+    for record in range(max(start, 1), stop):
+        entry, end = offsets[record], offsets[record + 1]
+        size = end - entry
+        if size != entry - offsets[record - 1]:
+            continue
+        while entry < end and ranks[entry] == ranks[entry - size]:
+            if len(bits) and (
+                bits[entry, 0] != bits[entry - size, 0] or bits[entry, -1] != bits[entry - size, -1]
+            ):
+                break
+            entry += 1
+        differs[record] = entry < end

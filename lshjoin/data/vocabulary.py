@@ -1,0 +1,88 @@
+"""Numbering distinct token keys in order of first appearance."""
+
+import numpy as np
+
+from lshjoin.data.model import MAX_TOKENS
+from lshjoin.errors import InputError
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import prefetch
+
+_STEP = 1 << 13
+_AHEAD = 24
+_LARGE = 1 << 26  # slots; a smaller table grows in fewer, larger steps
+
+
+class Vocabulary:
+    """A hash table from keys to positions in `keys()`, never more than three quarters full."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._keys = np.empty(6 * _STEP, np.uint64)
+        self._slots = np.zeros(8 * _STEP, np.uint64)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def keys(self) -> Array:
+        """The keys seen so far."""
+        return self._keys[: self._count]
+
+    def number(self, keys: Array) -> Array:
+        """The uint32 position of each key, adding those that are new."""
+        tokens = np.empty(len(keys), np.uint32)
+        for start in range(0, len(keys), _STEP):
+            if self._count + _STEP > len(self._keys):
+                self._grow()
+            part = slice(start, start + _STEP)
+            self._count = _intern(keys[part], tokens[part], self._slots, self._keys, self._count)
+        return tokens
+
+    def _grow(self) -> None:
+        if self._count + _STEP > MAX_TOKENS:
+            raise InputError(
+                f"the input has over {MAX_TOKENS:,} distinct tokens, which is the limit; split it"
+            )
+        factor = 4 if len(self._slots) < _LARGE else 2
+        keys, slots = (
+            np.empty(factor * len(self._keys), np.uint64),
+            np.zeros(factor * len(self._slots), np.uint64),
+        )
+        keys[: self._count] = self.keys()
+        for start in range(0, len(self._slots), 1 << 24):
+            _move_slots(self._slots[start : start + (1 << 24)], slots)
+        self._keys, self._slots = keys, slots
+
+
+@kernel
+def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) -> int:
+    """Linear probing. A slot holds a key's high half, which also picks its place, above its position plus one."""
+    size, half = np.uint64(len(slots)), np.uint64(32)
+    for at in range(len(keys)):
+        prefetch(slots, (keys[np.uint64(min(at + _AHEAD, len(keys) - 1))] >> half) * size >> half)
+        key = keys[at]
+        slot = (key >> half) * size >> half
+        while slots[slot] and (
+            (slots[slot] ^ key) >> half or known[np.uint32(slots[slot]) - np.uint64(1)] != key
+        ):
+            slot = (slot + np.uint64(1)) & (size - np.uint64(1))
+        if not slots[slot]:
+            known[np.uint64(count)] = key
+            count += 1
+            slots[slot] = key >> half << half | np.uint64(count)
+        tokens[at] = np.uint32(slots[slot]) - np.uint64(1)
+    return count
+
+
+@kernel
+def _move_slots(old: Array, slots: Array) -> None:
+    """Places follow the keys' high bits, so this sweeps both tables in order. Overwrites `old`."""
+    size, half = np.uint64(len(slots)), np.uint64(32)
+    used = 0
+    for entry in old:  # gather them first, without a branch that would be mispredicted all the time
+        old[np.uint64(used)] = entry
+        used += entry != 0
+    for entry in old[:used]:
+        slot = (entry >> half) * size >> half
+        while slots[slot]:
+            slot = (slot + np.uint64(1)) & (size - np.uint64(1))
+        slots[slot] = entry

@@ -1,0 +1,122 @@
+"""Each record's best partners so far, in heaps whose worst entry is the bound that a newcomer must beat."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.duplicates import DuplicateGroups
+from lshjoin.data.pairs import BATCH_PAIRS, ScoredPairs
+from lshjoin.runtime.jit import Array, helper, kernel
+
+
+class _Heaps(NamedTuple):
+    """A row for each group of identical records, with its worst partner first."""
+
+    partners: Array  # uint32 input records
+    scores: Array  # float64
+    counts: Array  # int64
+
+
+def best_of(batches: Iterable[ScoredPairs], most: int) -> Iterator[ScoredPairs]:
+    """Of pairs of input records that come in any order, each left record's best, as `BestPartners` gives them."""
+    best = ScoredPairs.with_capacity(0)
+    for batch in batches:
+        pairs = ScoredPairs.concatenate([best, batch])
+        pairs = pairs.part(np.lexsort((pairs.right, -pairs.scores, pairs.left)))
+        best = pairs.part(np.arange(len(pairs.left)) - np.searchsorted(pairs.left, pairs.left) < most)
+    for start in range(0, len(best.left), BATCH_PAIRS):
+        yield best.part(slice(start, start + BATCH_PAIRS))
+
+
+class BestPartners:
+    """The `capacity` input records that score highest with each of the first `count` groups; ties go to the earlier."""
+
+    def __init__(self, groups: DuplicateGroups, count: int, capacity: int) -> None:
+        self._groups = groups
+        self._heaps = _Heaps(
+            np.empty((count, capacity), np.uint32), np.empty((count, capacity)), np.zeros(count, np.int64)
+        )
+
+    def offer(self, pairs: ScoredPairs) -> None:
+        """Offer the members of each `right` group to the `left` group."""
+        _offer(pairs, self._groups, self._heaps)
+
+    def least_scores(self, groups: Array, threshold: float) -> Array:
+        """What a further partner of each of these groups must reach."""
+        is_full = self._heaps.counts[groups] == self._heaps.partners.shape[1]
+        return np.where(is_full, self._heaps.scores[groups, 0], threshold)
+
+    def is_full(self) -> Array:
+        return self._heaps.counts == self._heaps.partners.shape[1]
+
+    def pairs(self, most: int) -> Iterator[ScoredPairs]:
+        """Each input record, in order, with up to `most` partners other than itself, the best first."""
+        heaps, groups = self._heaps, self._groups
+        _sort_rows(heaps)
+        copies = np.diff(groups.offsets[: len(heaps.counts) + 1])
+        members = groups.members[: copies.sum()]
+        order = np.argsort(members)
+        records, representatives = members[order], np.repeat(np.arange(len(copies)), copies)[order]
+        capacity = heaps.partners.shape[1]
+        step = max(BATCH_PAIRS // capacity, 1)
+        for start in range(0, len(records), step):
+            own, rows = records[start : start + step, None], representatives[start : start + step]
+            partners = heaps.partners[rows]
+            wanted = (np.arange(capacity) < heaps.counts[rows, None]) & (partners != own)
+            wanted &= np.cumsum(wanted, axis=1) <= most
+            yield ScoredPairs(
+                np.broadcast_to(own, wanted.shape)[wanted], partners[wanted], heaps.scores[rows][wanted]
+            )
+
+
+@helper
+def _is_worse(score: float, partner: int, other_score: float, other_partner: int) -> bool:
+    return score < other_score or (score == other_score and partner > other_partner)
+
+
+@helper
+def _replace_worst(partners: Array, scores: Array, count: int, partner: int, score: float) -> None:
+    place = 0
+    while 2 * place + 1 < count:
+        child = 2 * place + 1
+        if child + 1 < count and _is_worse(
+            scores[child + 1], partners[child + 1], scores[child], partners[child]
+        ):
+            child += 1
+        if _is_worse(score, partner, scores[child], partners[child]):
+            break
+        partners[place], scores[place], place = partners[child], scores[child], child
+    partners[place], scores[place] = partner, score
+
+
+@kernel
+def _offer(pairs: ScoredPairs, groups: DuplicateGroups, heaps: _Heaps) -> None:
+    for pair in range(len(pairs.left)):
+        group, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
+        partners, scores = heaps.partners[group], heaps.scores[group]
+        for partner in groups.members[groups.offsets[other] : groups.offsets[other + 1]]:
+            place = heaps.counts[group]
+            if place < len(partners):
+                heaps.counts[group] += 1
+                while place and _is_worse(
+                    score, partner, scores[(place - 1) // 2], partners[(place - 1) // 2]
+                ):
+                    partners[place], scores[place] = partners[(place - 1) // 2], scores[(place - 1) // 2]
+                    place = (place - 1) // 2
+                partners[place], scores[place] = partner, score
+            elif _is_worse(scores[0], partners[0], score, partner):
+                _replace_worst(partners, scores, place, partner, score)
+            else:
+                break  # the later copies lose the same tie
+
+
+@kernel
+def _sort_rows(heaps: _Heaps) -> None:
+    """Heapsort: moving the worst to the end, again and again, leaves the best first."""
+    for group in range(len(heaps.counts)):
+        partners, scores = heaps.partners[group], heaps.scores[group]
+        for last in range(heaps.counts[group] - 1, 0, -1):
+            partner, score = partners[last], scores[last]
+            partners[last], scores[last] = partners[0], scores[0]
+            _replace_worst(partners, scores, last, partner, score)

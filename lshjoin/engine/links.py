@@ -1,0 +1,58 @@
+"""From similar pairs to clusters, each named by its earliest record."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lshjoin.data.pairs import Pairs, pair_keys
+from lshjoin.runtime.jit import Array, helper, kernel
+
+
+def earlier_first(batches: Iterable[Pairs], directed: bool) -> Pairs:
+    """All pairs with the earlier record on the left. Of directed ones, only those that point to the earlier."""
+    nothing = np.empty(0, np.uint32)
+    left, right = map(np.concatenate, zip(Pairs(nothing, nothing), *batches, strict=True))
+    if directed:
+        return Pairs(right[left > right], left[left > right])
+    return Pairs(np.minimum(left, right), np.maximum(left, right))
+
+
+def link_greedily(pairs: Pairs, representatives: Array) -> None:
+    """Give each record that has an earlier kept partner the earliest of them as its owner.
+
+    A record is kept while it owns itself. Every `left` must precede its `right`.
+    """
+    keys = pair_keys(Pairs(pairs.right, pairs.left))
+    keys.sort()  # so that a record is decided before any later one asks about it
+    _link_greedily(keys, representatives)
+
+
+@kernel
+def _link_greedily(keys: Array, representatives: Array) -> None:
+    for key in keys:
+        earlier, later = np.uint32(key), np.uint32(key >> np.uint64(32))
+        if representatives[later] == later and representatives[earlier] == earlier:
+            representatives[later] = earlier
+
+
+@helper
+def _root(representatives: Array, record: int) -> int:
+    while representatives[record] != record:
+        representatives[record] = representatives[representatives[record]]
+        record = representatives[record]
+    return record
+
+
+@kernel
+def unite(pairs: Pairs, representatives: Array) -> None:
+    """Merge the trees of `representatives` that each pair connects; the earlier root stays the root."""
+    for pair in range(len(pairs.left)):
+        one, other = _root(representatives, pairs.left[pair]), _root(representatives, pairs.right[pair])
+        representatives[max(one, other)] = min(one, other)
+
+
+@kernel
+def flatten(records: Array, representatives: Array) -> None:
+    """Make the owner of each of `records` the root of its tree."""
+    for record in records:
+        representatives[record] = _root(representatives, record)

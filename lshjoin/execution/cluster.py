@@ -1,0 +1,138 @@
+"""Tasks on Dask. Only their descriptions travel: all data is read from, and written to, shared files."""
+
+import contextlib
+import math
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from lshjoin.errors import ResourceError
+from lshjoin.execution.durable import Task, held
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.memory import MIN_BUDGET, default_budget, reuse_freed_memory
+from lshjoin.version import VERSION
+
+_CONNECT_SECONDS = 15
+_WORKER_SECONDS = 3600  # a batch queue may take a while to start the first
+_SHARE_OF_LIMIT = 0.7  # at 0.8, Dask pauses a worker
+_PARCELS_PER_THREAD, _MAX_IN_PARCEL = 4, 8
+
+
+class Cluster(contextlib.ExitStack):
+    def __init__(self, address: str, context: Context) -> None:
+        super().__init__()
+        try:
+            import distributed
+        except ImportError:
+            raise ResourceError("--scheduler needs Dask; run: pip install 'lshjoin[dask]'") from None
+        self._dask, self._address, self._context = distributed, address, context
+        try:
+            self._client = self.enter_context(
+                distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            )
+        except (OSError, ValueError, TimeoutError) as error:
+            raise ResourceError(
+                f"{address}: no Dask scheduler answers there ({error}); check the address"
+            ) from None
+
+    def check_workers(self, folder: Path, inputs: list[Path]) -> None:
+        """Refuse the cluster unless every worker has this release, can write in `folder`, and sees `inputs`."""
+        with self._reporting():
+            if not self._client.nthreads():
+                self._context.notice("waiting for a worker")
+                self._client.wait_for_workers(1, _WORKER_SECONDS)
+            (token := folder / secrets.token_hex(8)).touch()
+            try:
+                views = self._client.run(
+                    _view_from_worker, str(token), list(map(str, inputs)), on_error="return"
+                )
+            finally:
+                token.unlink()
+        for worker, view in views.items():
+            if isinstance(view, BaseException) or view["release"] != VERSION:
+                found = (
+                    f"no usable lshjoin ({view})"
+                    if isinstance(view, BaseException)
+                    else f"lshjoin {view['release']}"
+                )
+                raise ResourceError(
+                    f"the worker {worker} has {found}, not {VERSION}; install the same release on all"
+                )
+            if view["unseen"]:
+                raise ResourceError(
+                    f"the worker {worker} cannot use {view['unseen'][0]}; put it on storage that all share"
+                )
+        self._budget: int = min(view["budget"] for view in views.values())
+        self.callback(self._release_workers)
+
+    def budget(self) -> int:
+        """What one task may use on the smallest worker."""
+        return max(self._budget, MIN_BUDGET)
+
+    def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
+        """Yields for each task that has ended. The scheduler gives a lost worker's tasks to the others."""
+        with self._reporting():
+            # As bytes, which the scheduler passes on unread: it would spend longer on a task than many take.
+            parcels = list(
+                map(self._dask.protocol.pickle.dumps, _parcels(tasks, sum(self._client.nthreads().values())))
+            )
+            futures = self._client.map(_execute, parcels, pure=False)
+            for future in self._dask.as_completed(futures, loop=self._client.loop):
+                yield from [None] * future.result()
+                future.release()  # or the scheduler would compute it again if its worker died
+
+    def _release_workers(self) -> None:
+        with contextlib.suppress(Exception):  # the run's own outcome is the one to report
+            self._client.run(_forget)
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
+        try:
+            yield
+        except self._dask.KilledWorker:
+            raise ResourceError(
+                "a task ended every worker that took it; lower --memory, and run again to resume"
+            ) from None
+        except (CancelledError, TimeoutError, self._dask.comm.CommClosedError) as error:
+            raise ResourceError(f"{self._address}: lost the cluster ({error}); run again to resume") from None
+
+
+def _view_from_worker(token: str, inputs: list[str], dask_worker: Any) -> dict[str, Any]:
+    """Each worker states its own limit, since some releases of Dask tell a client of five workers only."""
+    limit = _SHARE_OF_LIMIT * (dask_worker.memory_manager.memory_limit or math.inf)
+    folder = Path(token).parent
+    unseen = [] if Path(token).exists() and os.access(folder, os.W_OK) else [str(folder.parent)]
+    return {
+        "release": VERSION,
+        "unseen": unseen + [path for path in inputs if not os.access(path, os.R_OK)],
+        "budget": int(min(default_budget(), limit) / dask_worker.state.nthreads),
+    }
+
+
+def _parcels(tasks: Sequence[Task], threads: int) -> Iterator[Sequence[Task]]:
+    """Several tasks at a time, and ever fewer towards the end, so that the workers finish together."""
+    done = 0
+    while done < len(tasks):
+        size = min((len(tasks) - done) // (_PARCELS_PER_THREAD * max(threads, 1)) + 1, _MAX_IN_PARCEL)
+        yield tasks[done : done + size]
+        done += size
+
+
+def _execute(parcel: bytes) -> int:
+    """Returns the number of tasks. A lost worker may have done some."""
+    from distributed.protocol.pickle import loads
+
+    reuse_freed_memory()  # Dask starts its workers with an allocator that returns every buffer at once
+    tasks = loads(parcel)
+    for task in tasks:
+        if not task.folder.exists():
+            task.execute()
+    return len(tasks)
+
+
+def _forget() -> None:
+    held.clear()

@@ -1,0 +1,98 @@
+"""The folder where one run keeps its finished tasks. All of our files lie in one subfolder of the user's."""
+
+import contextlib
+import fcntl
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from lshjoin.errors import OptionError, ResourceError
+from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
+from lshjoin.runtime.context import Context
+from lshjoin.version import VERSION
+
+DRAFT_PREFIX = "draft-"
+_OUR_FOLDER, _IDENTITY, _LOCK = "lshjoin-run", "run.json", "lock"
+_REMOVING_THREADS = 4  # freeing gigabytes takes seconds, and on shared storage each file is a round trip
+
+
+def reporting_failure(folder: Path | str) -> contextlib.AbstractContextManager[None]:
+    remedy = "free some space and run again with the same --work-dir, or choose another"
+    return reporting_write_failure(folder, "cannot keep the run's files", remedy)
+
+
+@contextlib.contextmanager
+def locked_folder(work_dir: Path | None) -> Iterator[Path]:
+    """Our subfolder, for this process alone. It is removed after a success, and always if it is temporary."""
+    with contextlib.ExitStack() as stack:
+        with reporting_failure(work_dir or tempfile.gettempdir()):
+            parent = work_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-")))
+            folder = parent.resolve() / _OUR_FOLDER
+            if folder.is_dir() and any(folder.iterdir()) and not (folder / _LOCK).exists():
+                raise ResourceError(
+                    f"{folder}: was not made by lshjoin; move it away, or choose another --work-dir"
+                )
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((folder / _LOCK).open("a"))
+            try:
+                fcntl.flock(
+                    lock, fcntl.LOCK_EX | fcntl.LOCK_NB
+                )  # the system releases it, however the process ends
+                if not os.path.samestat(os.fstat(lock.fileno()), (folder / _LOCK).stat()):
+                    raise BlockingIOError
+            except (BlockingIOError, FileNotFoundError):
+                raise ResourceError(
+                    f"{parent}: another run is using it; wait for that, or choose another --work-dir"
+                ) from None
+            for draft in folder.glob(f"{DRAFT_PREFIX}*"):
+                shutil.rmtree(draft, ignore_errors=True)
+        yield folder
+        _clear(folder)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def claim(folder: Path, inputs: list[Any], options: dict[str, Any], memory: int, context: Context) -> int:
+    """Keep the tasks in `folder` if they are this run's. Returns the budget that they are sized for.
+
+    Work on other input is of no more use, and goes. Work with other options may be a night's, so it stays.
+    """
+    identity = json.loads(json.dumps({"release": VERSION, "inputs": inputs, "options": options}, default=str))
+    try:
+        earlier = json.loads((folder / _IDENTITY).read_text())
+        same_input = all(earlier[part] == identity[part] for part in ("release", "inputs"))
+        changed = sorted(
+            name
+            for name in {*earlier["options"], *options}
+            if earlier["options"].get(name) != identity["options"].get(name)
+        )
+        if same_input and not changed:
+            context.notice(f"resuming the run in {folder.parent}")
+            return int(earlier["memory"])
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        earlier, same_input = None, False
+    if same_input and any(
+        path.is_dir() and not path.name.startswith(DRAFT_PREFIX) for path in folder.iterdir()
+    ):
+        raise OptionError(
+            f"{folder.parent}: holds an unfinished run with another --{changed[0].replace('_', '-')}; "
+            f"repeat that run's options to resume it, or delete {folder}"
+        )
+    if earlier and not same_input:
+        context.warn(
+            f"the input or lshjoin has changed since the unfinished run in {folder.parent}; starting afresh"
+        )
+    _clear(folder)
+    with atomic_write(folder / _IDENTITY) as file:
+        file.write(json.dumps(identity | {"memory": memory}, indent=1).encode())
+    return memory
+
+
+def _clear(folder: Path) -> None:
+    """The identity goes first, so that a kill on the way leaves nothing that passes for a run."""
+    (folder / _IDENTITY).unlink(missing_ok=True)
+    tasks = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(DRAFT_PREFIX)]
+    Context(_REMOVING_THREADS).each(shutil.rmtree, tasks)

@@ -1,0 +1,1 @@
+"""Reading inputs into batches of records, and writing outputs."""

@@ -1,0 +1,111 @@
+"""Edges in any order, grouped by their source. Past the memory budget they wait in a temporary file."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from lshjoin.io.files import spilling
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.memory import OVERHEAD
+from lshjoin.runtime.threads import split_by_work
+
+_BYTES_PER_EDGE = 64  # of the budget: an edge takes 16 at most, and the rest is for the records made of them
+
+
+class Adjacency(NamedTuple):
+    """Node `n` has the edges from `starts[n]` to `stops[n]`."""
+
+    starts: Array  # int64
+    stops: Array  # int64
+    targets: Array  # uint32
+    weights: Array  # float64; empty if the edges have none
+
+
+class EdgeStore(contextlib.ExitStack):
+    def __init__(self, undirected: bool, context: Context) -> None:
+        super().__init__()
+        self._undirected, self._scratch = undirected, context.scratch
+        self._most_edges = np.inf if context.memory is None else (context.memory - OVERHEAD) / _BYTES_PER_EDGE
+        self._held: list[tuple[Array, Array]] = []
+        self._spilled: list[tuple[int, int]] = []  # the lengths of each part's ends and weights
+        self._file: IO[bytes] | None = None
+        self._edges, self._weighted = 0, False
+
+    def add(self, ends: Array, weights: Array) -> None:
+        """`ends` has two uint32 nodes for each edge; `weights` may be empty."""
+        self._edges, self._weighted = self._edges + len(ends) // 2, self._weighted or len(weights) > 0
+        if self._edges <= self._most_edges:
+            self._held.append((ends, weights))
+            return
+        with spilling():
+            self._file = self._file or self.enter_context(tempfile.TemporaryFile(dir=self._scratch))
+            self._file.writelines((ends.data, weights.data))
+            self._file.flush()
+        self._spilled.append((len(ends), len(weights)))
+
+    def by_source(self, nodes: int) -> Iterator[tuple[Array, Adjacency]]:
+        """The nodes that have edges, in order of first appearance as a source, as many at a time as fit."""
+        counts, sources, found = np.zeros(nodes, np.int64), np.empty(nodes + 1, np.uint32), 0
+        for ends, _ in self._parts():
+            found = _count_edges(ends, self._undirected, counts, sources, found)
+        for start, stop in split_by_work(counts[sources[:found]], self._most_edges):
+            wanted = np.bincount(sources[start:stop], minlength=nodes) > 0
+            capacity = counts * wanted
+            starts, total, latest = np.cumsum(capacity) - capacity, int(capacity.sum()), np.full(nodes, -1)
+            adjacency = Adjacency(
+                starts, starts.copy(), np.empty(total, np.uint32), np.empty(total * self._weighted)
+            )
+            for ends, weights in self._parts():
+                _place_edges(ends, weights, self._undirected, wanted, adjacency)
+            for span in split_by_work(capacity, 1 << 24):
+                _merge_edges(adjacency, *span, latest)
+            yield sources[start:stop], adjacency
+
+    def _parts(self) -> Iterator[tuple[Array, Array]]:
+        yield from self._held
+        if self._file:
+            self._file.seek(0)
+            for ends, weights in self._spilled:
+                yield np.fromfile(self._file, np.uint32, ends), np.fromfile(self._file, np.float64, weights)
+
+
+@kernel
+def _count_edges(ends: Array, undirected: bool, counts: Array, sources: Array, found: int) -> int:
+    """Add to `counts`, and append each new source to the `found` ones."""
+    for end in range(0, len(ends), 1 if undirected else 2):
+        sources[found] = ends[end]
+        found += counts[ends[end]] == 0
+        counts[ends[end]] += 1
+    return found
+
+
+@kernel
+def _place_edges(ends: Array, weights: Array, undirected: bool, wanted: Array, adjacency: Adjacency) -> None:
+    for end in range(0, len(ends), 1 if undirected else 2):
+        source, target = ends[end], ends[end ^ 1]
+        if wanted[source] and (end & 1 == 0 or source != target):  # a loop is its own reverse
+            adjacency.targets[adjacency.stops[source]] = target
+            if len(weights):
+                adjacency.weights[adjacency.stops[source]] = weights[end >> 1]
+            adjacency.stops[source] += 1
+
+
+@kernel
+def _merge_edges(adjacency: Adjacency, first: int, last: int, latest: Array) -> None:
+    """Compact each node's edges in place. `latest` is where each target was last kept."""
+    for node in range(first, last):
+        kept = adjacency.starts[node]
+        for edge in range(kept, adjacency.stops[node]):
+            target = adjacency.targets[edge]
+            is_new = latest[target] < adjacency.starts[node]
+            if is_new:
+                latest[target], adjacency.targets[kept] = kept, target
+                kept += 1
+            if len(adjacency.weights):
+                before = 0.0 if is_new else adjacency.weights[latest[target]]
+                adjacency.weights[latest[target]] = before + adjacency.weights[edge]
+        adjacency.stops[node] = kept

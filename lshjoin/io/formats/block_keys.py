@@ -1,0 +1,64 @@
+"""The values of the `--block-by` columns as one key for each record. Equal values get equal keys."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lshjoin.data.keys import EMPTY_KEY, number_keys, value_keys
+from lshjoin.runtime.hashing import mix_array
+from lshjoin.runtime.jit import Array
+
+_ZEROS_TO_NANOSECONDS = {"s": 9, "ms": 6, "us": 3, "ns": 0}
+
+
+def block_keys(columns: Sequence[pa.Array], legacy: bool) -> Array:
+    """A uint64 for each row, which two rows share if they agree in every column."""
+    if legacy:
+        return value_keys(columns[0], legacy=True)
+    keys = value_keys(_comparable(columns[0]))
+    for column in columns[1:]:
+        keys = mix_array(mix_array(keys) + value_keys(_comparable(column)))
+    return keys
+
+
+def legacy_caveat(column: pa.Array) -> str | None:
+    """What may go wrong when these block values meet an index that release 0.2.0 made."""
+    keys = block_keys([column], legacy=False)
+    if np.isin(keys, [EMPTY_KEY, *number_keys(np.zeros(1))]).any():
+        cause = "takes an empty block value and 0 for the same block"
+    elif (keys != block_keys([column], legacy=True)).any():
+        cause = f"matches block values of type {column.type} only in that very type"
+    else:
+        return None
+    return f"the index is from release 0.2.0, and {cause}; make it again if that matters"
+
+
+def _comparable(column: pa.Array) -> pa.Array:
+    """The column in a form whose text depends on each value alone, and not on its unit, scale or zone."""
+    kind = column.type
+    if pa.types.is_timestamp(kind):
+        text = _without_trailing_zeros(column.cast(pa.timestamp(kind.unit)))
+        return pc.binary_join_element_wise(text, "Z", "") if kind.tz else text
+    if pa.types.is_time(kind):
+        return _without_trailing_zeros(column)
+    if pa.types.is_decimal(kind):
+        numbers = column.to_pylist()  # Arrow writes small decimals with an exponent
+        return _without_trailing_zeros(pa.array([None if own is None else f"{own:f}" for own in numbers]))
+    if pa.types.is_duration(kind):
+        counts = column.cast(pa.int64()).cast(pa.string())
+        return pc.replace_substring_regex(
+            counts, r"^(-?[1-9]\d*)$", r"\1" + "0" * _ZEROS_TO_NANOSECONDS[kind.unit]
+        )
+    if pa.types.is_floating(kind):
+        # A data frame turns whole numbers into floats, and missing ones into NaN, as soon as one is missing.
+        values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        is_whole = (np.abs(values) < 2.0**63) & (values == np.floor(values))
+        wholes = pa.array(np.where(is_whole, values, 0).astype(np.int64)).cast(pa.string())
+        return pc.if_else(np.isnan(values), None, pc.if_else(is_whole, wholes, column.cast(pa.string())))
+    return column
+
+
+def _without_trailing_zeros(column: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(column.cast(pa.string()), r"\.0+$|(\.\d*[1-9])0+$", r"\1")

@@ -1,0 +1,1 @@
+"""Writing pairs, clusters and the records that `dedup` keeps."""

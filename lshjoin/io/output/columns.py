@@ -1,0 +1,73 @@
+"""Pairs as the user sees them: Arrow columns with ids in place of record numbers."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.model import Labels
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.jit import Array
+from lshjoin.runtime.threads import split_by_work
+
+_BYTES_PER_BATCH, _LABEL_OVERHEAD = 1 << 25, 64
+
+
+def _width(column: Any) -> Array | float:
+    """The bytes of each value of text in memory; of any other column, their mean."""
+    if isinstance(column, pa.StringArray | pa.LargeStringArray) and len(column):
+        kind = np.int32 if column.type == pa.string() else np.int64
+        return np.diff(np.frombuffer(column.buffers()[1], kind)[column.offset :][: len(column) + 1])
+    return (
+        float(column.nbytes / max(len(column), 1))
+        if isinstance(column, pa.Array)
+        else float(column.mean_bytes)
+    )
+
+
+class PairColumns:
+    """Turns batches of record numbers into `left`, `right`, the score and any shown columns."""
+
+    def __init__(
+        self, left: Labels, right: Labels, right_start: int | None, score: str | None = "similarity"
+    ) -> None:
+        self._labels = (left, left if right_start is None else right)
+        self._right_start = right_start or 0
+        self._score = score
+        self.schema: pa.Schema = self.batch(ScoredPairs.with_capacity(0)).schema
+
+    def batches(self, pairs: ScoredPairs) -> Iterator[pa.RecordBatch]:
+        """Cut by the size of the labels: long ones would fill the memory, and overflow Arrow's 32-bit offsets."""
+        if not any(self._widths):
+            return iter([self.batch(pairs)])
+        sizes = np.zeros(len(pairs.left))
+        for widths, rows in zip(
+            self._widths, (pairs.left, pairs.right - np.uint32(self._right_start)), strict=True
+        ):
+            for width in widths:
+                sizes += _LABEL_OVERHEAD + (width[rows] if isinstance(width, np.ndarray) else width)
+        return (self.batch(pairs.part(slice(*span))) for span in split_by_work(sizes, _BYTES_PER_BATCH))
+
+    @functools.cached_property
+    def _widths(self) -> list[list[Array | float]]:
+        return [
+            [_width(column) for column in (side.ids, *side.shown.values()) if column is not None]
+            for side in self._labels
+        ]
+
+    def batch(self, pairs: Pairs | ScoredPairs) -> pa.RecordBatch:
+        numbers = (pairs.left.astype(np.int64), np.subtract(pairs.right, self._right_start, dtype=np.int64))
+        sides = list(zip(("left", "right"), self._labels, map(to_arrow, numbers), strict=True))
+        columns = {
+            side: rows if labels.ids is None else labels.ids.take(rows) for side, labels, rows in sides
+        }
+        if self._score and isinstance(pairs, ScoredPairs):
+            columns[self._score] = to_arrow(0.0 - pairs.scores if self._score == "distance" else pairs.scores)
+        # The sides may spell a column differently; the left one names it.
+        for place, name in enumerate(self._labels[0].shown):
+            for side, labels, rows in sides:
+                columns[f"{side}_{name}"] = list(labels.shown.values())[place].take(rows)
+        return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))

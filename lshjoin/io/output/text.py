@@ -1,0 +1,124 @@
+"""Rows as CSV, TSV or JSON Lines, rendered a column at a time by Arrow."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lshjoin.data.spelling import as_text
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.messages import printable
+
+_ROWS_PER_TASK = 1 << 16
+_TEXT = pa.large_string()
+_FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
+_NUMBER = r"^[+\-]?(\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?$"
+_CONTROL = r"[\x00-\x1f\x7f-\x9f]"
+
+
+def write_text(
+    batches: Iterable[pa.RecordBatch], schema: pa.Schema, name: str, file: BinaryIO, context: Context
+) -> int:
+    """Write the rows in the format `name`, and return their number."""
+    renderer = _Json() if name == "jsonl" else _Delimited(name, file.isatty())
+    if name != "jsonl":
+        file.write(renderer.lines(pa.record_batch([[column] for column in schema.names], schema.names))[0])
+    rows = formulas = 0
+
+    def slices() -> Iterator[pa.RecordBatch]:
+        nonlocal rows
+        for batch in batches:
+            rows += batch.num_rows
+            yield from (
+                batch.slice(start, _ROWS_PER_TASK) for start in range(0, batch.num_rows, _ROWS_PER_TASK)
+            )
+
+    for text, escaped in context.map(renderer.lines, slices()):
+        file.write(text)
+        formulas += escaped
+    if formulas:
+        context.warn(
+            f"{formulas:,} cells that a spreadsheet would run as formulas begin with an added '; "
+            "write .tsv, .jsonl or .parquet to keep them as they are"
+        )
+    return rows
+
+
+class _Delimited:
+    def __init__(self, name: str, is_terminal: bool) -> None:
+        self._separator = "," if name == "csv" else "\t"
+        self._for_spreadsheets = name == "csv"
+        self._is_terminal = is_terminal
+
+    def lines(self, batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
+        """The batch's lines, and the number of cells that were escaped."""
+        parts, escaped = [], 0
+        for column in batch.columns:
+            cells = _as_text(column)
+            if not _is_number(column.type):
+                if self._for_spreadsheets:
+                    risky = pc.and_not(
+                        pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
+                    )
+                    cells, escaped = pc.if_else(risky, _join("'", cells), cells), escaped + risky.true_count
+                if self._is_terminal:
+                    cells = _in_python(cells, _CONTROL, printable)
+                quoted = _join('"', pc.replace_substring(cells, '"', '""'), '"')
+                cells = pc.if_else(
+                    pc.match_substring_regex(cells, f'[{self._separator}"\r\n]'), quoted, cells
+                )
+            parts += [cells.fill_null(""), self._separator]
+        return _content(_join(*parts[:-1], "\n")), escaped
+
+
+class _Json:
+    def lines(self, batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
+        parts: list[pa.Array | str] = []
+        for name, column in zip(batch.schema.names, batch.columns, strict=True):
+            cells = _as_text(column)
+            if pa.types.is_floating(column.type):
+                cells = pc.if_else(pc.is_finite(column), cells, None)
+            elif not (
+                _is_number(column.type) or pa.types.is_boolean(column.type) or pa.types.is_nested(column.type)
+            ):
+                escaped = _in_python(
+                    cells, r'[\x00-\x1f"\\]', lambda text: json.dumps(text, ensure_ascii=False)[1:-1]
+                )
+                cells = _join('"', escaped, '"')
+            parts += [
+                f"{', ' if parts else '{'}{json.dumps(name, ensure_ascii=False)}: ",
+                cells.fill_null("null"),
+            ]
+        return _content(_join(*parts, "}\n")), 0
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
+def _as_text(column: pa.Array) -> pa.Array:
+    cells = as_text(column)
+    if pa.types.is_floating(column.type):  # 1.0 and not 1, so that readers infer one type for the column
+        whole = pc.ascii_is_decimal(cells)
+        return pc.if_else(whole, _join(cells, ".0"), cells) if whole.true_count else cells
+    return cells
+
+
+def _in_python(cells: pa.Array, pattern: str, rewrite: Callable[[str], str]) -> pa.Array:
+    """`rewrite` the cells that match `pattern`, which are few as a rule."""
+    matching = pc.match_substring_regex(cells, pattern).fill_null(False)
+    rewritten = pa.array([rewrite(text) for text in cells.filter(matching).to_pylist()], _TEXT)
+    return pc.replace_with_mask(cells, matching, rewritten) if len(rewritten) else cells
+
+
+def _join(*parts: pa.Array | str) -> pa.Array:
+    arguments = [pa.scalar(part, _TEXT) if isinstance(part, str) else part for part in parts]
+    return pc.binary_join_element_wise(*arguments, pa.scalar("", _TEXT))
+
+
+def _content(lines: pa.Array) -> pa.Buffer:
+    _, offsets, data = lines.buffers()
+    return data[: np.frombuffer(offsets, np.int64)[len(lines)]]

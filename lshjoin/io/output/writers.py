@@ -1,0 +1,74 @@
+"""Writing batches of rows as they come, to a file that appears only when it is whole."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lshjoin.io.output.formats import output_format
+from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.descriptors import forward_only
+
+Metadata = dict[bytes, str]
+
+
+def write_rows(
+    batches: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    path: Path | None,
+    metadata: Metadata,
+    context: Context,
+    late_metadata: Callable[[], Metadata] = dict,
+) -> int:
+    """Write to `path`, or to standard output, and return the number of rows.
+
+    Only Parquet keeps `metadata`, and the `late_metadata` that is asked for after the last row.
+    """
+    name = output_format(path)
+    with open_output(path) as file:
+        if name == "parquet":
+            return _write_parquet(batches, schema.with_metadata(metadata), file, late_metadata)
+        from lshjoin.io.output.text import write_text  # it needs pyarrow.compute, which is slow to import
+
+        return write_text(batches, schema, name, file, context)
+
+
+def open_output(path: Path | None) -> contextlib.AbstractContextManager[BinaryIO]:
+    return atomic_write(path) if path else _standard_output()
+
+
+def _write_parquet(
+    batches: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    file: BinaryIO,
+    late_metadata: Callable[[], Metadata],
+) -> int:
+    # Hashing record numbers into a dictionary would take most of the time, and save little over deltas.
+    integers = [field.name for field in schema if field.type == pa.int64()]
+    others = [field.name for field in schema if field.name not in integers]
+    rows = 0
+    with pq.ParquetWriter(
+        file,
+        schema,
+        use_dictionary=others,
+        column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        write_page_checksum=True,
+        write_batch_size=1 << 14,
+    ) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+            rows += batch.num_rows
+        writer.add_key_value_metadata(late_metadata())
+    return rows
+
+
+@contextlib.contextmanager
+def _standard_output() -> Iterator[BinaryIO]:
+    with reporting_write_failure("standard output", remedy="free some space"):
+        yield forward_only(sys.stdout.buffer)
+        sys.stdout.buffer.flush()

@@ -1,0 +1,1 @@
+"""The methods that propose pairs, each with its kernel, its cost and its recall."""

@@ -1,0 +1,41 @@
+"""Turning counts of work into seconds, with the constants that `scripts/fit_costs.py` fits."""
+
+import functools
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from lshjoin.methods.base import Method
+
+COSTS_FILE = Path(__file__).with_name("costs.json")
+Counts = dict[str, float]
+
+
+@functools.cache
+def _nanoseconds() -> dict[str, Counts]:
+    return dict(json.loads(COSTS_FILE.read_text()))
+
+
+def seconds_for(model: str, counts: Counts) -> float:
+    """The time on one thread of the machine that the constants were fitted on."""
+    costs = _nanoseconds()[model]
+    return sum(costs[name] * count for name, count in counts.items()) * 1e-9
+
+
+def spill(size: float) -> float:
+    """How far an array of `size` bytes outgrows the caches: from 0, at 512 KB, to 1, at 512 MB."""
+    return min(max(int(size).bit_length() - 20, 0), 10) / 10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method is expected to do on the whole input."""
+
+    method: Method
+    model: str  # its entry in the costs file
+    counts: Counts
+    complete: bool = True  # False: counting stopped once the method could no longer be the best
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        return seconds_for(self.model, self.counts)

@@ -1,0 +1,1 @@
+"""Methods that hash, and so may miss a pair with a known probability."""

@@ -1,0 +1,123 @@
+"""CPSJoin (Christiani, Pagh and Sivertsen): split by MinHash values until comparing is cheaper."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lshjoin.measures.base import Measure
+from lshjoin.methods.base import Search
+from lshjoin.methods.hashing.base import HashingMethod
+from lshjoin.methods.hashing.buckets import Buckets
+from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, make_filter
+from lshjoin.methods.hashing.trees import Tree, search_trees
+from lshjoin.pruning.binomial import binomial_pmf
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.hashing import mix
+from lshjoin.runtime.jit import Array, kernel, signed
+from lshjoin.runtime.simd import popcount, prefetch
+from lshjoin.sketches.packed import PackedSketches
+
+POSITIONS = 128  # the MinHashes that a node may be split by
+NODE_LIMIT = 250  # a node of at most this many records is compared pairwise
+_EPSILON = 0.1  # a record whose mean similarity to its node is within this share of the threshold is settled
+
+
+def tree_miss(threshold: float, depth: int, repetitions: int) -> float:
+    """The chance that a pair on the threshold reaches the last level of no tree. Settling only helps."""
+    agreeing = np.arange(POSITIONS + 1)
+    survival = np.ones(POSITIONS + 1)
+    for _ in range(depth):
+        survival = 1 - (1 - survival * _split_chance(threshold)) ** agreeing
+    return float((binomial_pmf(POSITIONS, threshold) * (1 - survival) ** repetitions).sum())
+
+
+def _split_chance(threshold: float) -> float:
+    return min(1 / (threshold * POSITIONS), 1.0)
+
+
+@dataclass(frozen=True)
+class CpsJoin(HashingMethod):
+    depth: int
+    repetitions: int
+
+    name = "cpsjoin"
+    strategy = "adaptive MinHash trees"
+    hash_bits = 16
+
+    def miss(self, measure: Measure) -> float:
+        return tree_miss(measure.collision_law(), self.depth, self.repetitions)
+
+    def parameters(self) -> dict[str, Any]:
+        return {"depth": self.depth, "repetitions": self.repetitions, **super().parameters()}
+
+    def search_sketches(
+        self, sketches: PackedSketches, right_start: int, measure: Measure, context: Context
+    ) -> Search:
+        sketch_filter = make_filter(sketches.bits, self.limits(measure))
+        values, threshold = sketches.words.view(np.uint16), measure.collision_law()
+        heavy_limit = int(min(sketches.hashes, 64 * HEAD_WORDS) * (1 - (1 - _EPSILON) * threshold) / 2)
+        chance = np.uint64(_split_chance(threshold) * 2**32 + 1)
+
+        def settle(nodes: Buckets, salt: np.uint64) -> Array:
+            settled = np.empty(len(nodes.members), np.bool_)
+            _settle(nodes, sketch_filter.bits, heavy_limit, salt, np.empty(HEAD_WORDS, np.uint64), settled)
+            return settled
+
+        def split(nodes: Buckets, settled: Array, salt: np.uint64, entries: Array) -> int:
+            return _split(nodes, settled, values, chance, salt, entries)
+
+        return search_trees(
+            Tree(self.depth, settle, split), self.repetitions, self.seed, sketch_filter, right_start, context
+        )
+
+
+@kernel
+def _settle(
+    nodes: Buckets, bits: Array, heavy_limit: int, salt: np.uint64, typical: Array, settled: Array
+) -> None:
+    """Write `settled`: all of a small node, and of a large one the records close to its `typical` bits.
+
+    Each of those bits comes from a random member, so agreement with them estimates the mean similarity.
+    """
+    start = 0
+    while start < len(nodes.members):
+        end = signed(nodes.ends[start])
+        is_small = end - start <= NODE_LIMIT
+        for word in range(0 if is_small else HEAD_WORDS):
+            typical[word] = 0
+            for bit in range(64):
+                draw = mix(~salt + np.uint64(start * 256 + word * 64 + bit)) % np.uint64(end - start)
+                typical[word] |= bits[nodes.members[start + signed(draw)], word] & np.uint64(1) << np.uint64(
+                    bit
+                )
+        for member in range(start, end):
+            distance = 0
+            for word in range(0 if is_small else HEAD_WORDS):
+                distance += popcount(bits[nodes.members[member], word] ^ typical[word])
+            settled[member] = distance <= heavy_limit
+        start = end
+
+
+@kernel
+def _split(
+    nodes: Buckets, settled: Array, values: Array, chance: np.uint64, salt: np.uint64, entries: Array
+) -> int:
+    """Each node picks each position with probability `chance / 2^32`, and has a child for each value there."""
+    count = start = 0
+    while start < len(nodes.members):
+        end = signed(nodes.ends[start])
+        for position in range(POSITIONS if end - start > NODE_LIMIT else 0):
+            draw = mix(salt + np.uint64(start * POSITIONS + position))
+            if draw >> np.uint64(32) >= chance:
+                continue
+            for member in range(start, end):
+                prefetch(values, nodes.members[min(member + 16, end - 1)] * values.shape[1] + position)
+                record = nodes.members[member]
+                if count < len(entries):
+                    entries[count] = mix(draw + np.uint64(values[record, position])) << np.uint64(
+                        32
+                    ) | np.uint64(record)
+                count += not settled[member]
+        start = end
+    return count

@@ -1,0 +1,104 @@
+"""Any method, followed by any sequential test: `join --test`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.pairs import Pairs
+from lshjoin.measures.base import Measure
+from lshjoin.methods.base import CandidateBatch, Method, Search
+from lshjoin.methods.hashing.base import HashingMethod
+from lshjoin.methods.sample import draw_sample
+from lshjoin.pruning.apply import agreement_shares, apply_table
+from lshjoin.pruning.choose import tightened_table
+from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.runtime.context import Context
+from lshjoin.sketches.packed import PackedSketches, sketch_dataset
+
+_HASHES = 256
+_PRIOR_SAMPLE_PER_ROOT = 3
+
+
+@dataclass(frozen=True)
+class Tested(Method):
+    inner: Method
+    test: str
+    seed: int
+    hash_bits: int
+    table: DecisionTable = field(compare=False)
+
+    @classmethod
+    def within(
+        cls, budget: float, inner: Method, test: str, seed: int, dataset: Dataset, measure: Measure
+    ) -> "Tested":
+        """`inner`, then `test`, tightened until it loses at most `budget`."""
+        assert measure.family is not None
+        test_spec = SequentialTestSpec(measure.collision_law(), _HASHES, measure.family.hash_bits == 1)
+        if test == "bayes" and not test_spec.single_bits:
+            test_spec = test_spec._replace(prior=_sampled_prior(inner, dataset, measure, seed))
+        return cls(inner, test, seed, measure.family.hash_bits, tightened_table(test, test_spec, budget))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
+
+    @property
+    def strategy(self) -> str:  # type: ignore[override]
+        return self.inner.strategy
+
+    def guaranteed_recall(self, measure: Measure) -> float:
+        return max(
+            self.inner.guaranteed_recall(measure) - self.table.worst_loss(measure.collision_law()), 0.0
+        )
+
+    def memory(self, dataset: Dataset) -> tuple[float, float]:
+        held, per_thread = self.inner.memory(dataset)
+        hashes = max(self.inner.hashes, _HASHES) if isinstance(self.inner, HashingMethod) else _HASHES
+        return held + dataset.records * hashes * (self.hash_bits + 1) / 8, per_thread
+
+    def parameters(self) -> dict[str, Any]:
+        return {**self.inner.parameters(), "test": self.test}
+
+    def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
+        if isinstance(self.inner, HashingMethod):  # one sketch serves both
+            sketches = _whole_sketches(dataset, measure, max(self.inner.hashes, _HASHES), self.seed, context)
+            search = self.inner.search_sketches(
+                sketches.first(self.inner.hashes, self.inner.hash_bits), dataset.right_start, measure, context
+            )
+        else:
+            sketches, search = (
+                _whole_sketches(dataset, measure, _HASHES, self.seed, context),
+                self.inner.search(dataset, measure, context),
+            )
+
+        def candidates(task: object) -> Iterator[CandidateBatch]:
+            for found in search.candidates(task):
+                kept = apply_table(self.table, sketches, found.pairs).kept
+                yield found._replace(pairs=Pairs(found.pairs.left[kept], found.pairs.right[kept]))
+
+        return Search(search.tasks, candidates)
+
+
+def _whole_sketches(
+    dataset: Dataset, measure: Measure, hashes: int, seed: int, context: Context
+) -> PackedSketches:
+    family = measure.hash_family(hashes, seed)
+    return sketch_dataset(dataset, family, family.hash_bits, context)
+
+
+def _sampled_prior(method: Method, dataset: Dataset, measure: Measure, seed: int) -> tuple[float, float]:
+    """Fitted to the candidates among a sample, in hashes that the join does not use."""
+    from lshjoin.pruning.bayes import fit_prior
+
+    sample, context = draw_sample(dataset, _PRIOR_SAMPLE_PER_ROOT, seed).dataset, Context(1)
+    sketches, search = (
+        _whole_sketches(sample, measure, _HASHES, seed + 1, context),
+        method.search(sample, measure, context),
+    )
+    shares = [
+        agreement_shares(sketches, found.pairs) for task in search.tasks for found in search.candidates(task)
+    ]
+    return fit_prior(np.concatenate([np.empty(0), *shares]), _HASHES)

@@ -1,0 +1,47 @@
+"""A seeded sample of the records, and the factors that scale its counts up to the whole input."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lshjoin.data.dense_vectors import Dataset
+from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.jit import Array
+
+
+class Sample(NamedTuple):
+    dataset: Any  # of the kind that it was drawn from
+    positions: Array  # of the sampled records in the whole layout
+    record_scales: Array  # how many records each stands for
+    pair_scale: float  # how many pairs a pair of them stands for
+
+    def total(self, by_record: Array) -> float:
+        """An estimate of the sum, over all records, of a quantity known for the sampled ones."""
+        return float((by_record * self.record_scales).sum())
+
+
+def draw_sample(dataset: Dataset, per_root: float, seed: int) -> Sample:
+    positions, record_scales, pair_scale = sample_positions(
+        dataset.records, dataset.right_start, per_root, seed
+    )
+    return Sample(dataset.take(positions), positions, record_scales, pair_scale)
+
+
+def sample_positions(
+    records: int, right_start: int, per_root: float, seed: int
+) -> tuple[Array, Array, float]:
+    """About `per_root * sqrt(records)` records of each side, evenly spread, and the two scales of `Sample`.
+
+    The sample then has a fixed number of pairs for each record, so that trying a quadratic method on
+    it costs time in proportion to the input.
+    """
+    wanted = math.ceil(per_root * math.sqrt(records))
+    positions, scales = [], []
+    for side in [range(records)] if right_start < 0 else [range(right_start), range(right_start, records)]:
+        count = min(wanted, len(side))
+        edges = np.arange(count + 1) * len(side) // max(count, 1)
+        draws = (random_words(seed, f"sample {side.start}", count) >> np.uint64(1)).astype(np.int64)
+        positions.append(side.start + edges[:-1] + draws % np.diff(edges))
+        scales.append(len(side) / max(count, 1))
+    return np.concatenate(positions), np.repeat(scales, list(map(len, positions))), scales[0] * scales[-1]

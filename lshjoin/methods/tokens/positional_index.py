@@ -1,0 +1,305 @@
+"""Exact search by the rarest token that two records have in common.
+
+Each record's tokens before that one are in it alone, and a similar pair can afford only so much of those. A
+posting notes how much of its record comes before it, and each list is in order of that, so a probe reads only
+the head of a list. This serves every measure of sparse records, and needs nothing of the probes in advance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.pairs import Pairs
+from lshjoin.data.token_sets import TokenSets
+from lshjoin.measures.base import Measure
+from lshjoin.measures.distances import Distance, Hamming, raised, value_at
+from lshjoin.measures.overlap import SetMeasure
+from lshjoin.measures.weighted import WeightedMeasure
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Method, Search, resume
+from lshjoin.methods.tokens.postings import probe_tasks
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array, helper, kernel, read_only, signed
+from lshjoin.runtime.simd import popcount, prefetch
+from lshjoin.runtime.threads import PerThread, split_by_work
+
+_LEVELS = 255
+_SHORT_LIST = 24
+_SLACK = 1e-6
+_SHARE_OF_TOKENS, _SHARE_OF_MASS = -1, 0  # how a token counts; 1 and 2 are powers of its value
+
+
+class InvertedIndex(NamedTuple):
+    """The postings of token `t` lie from `starts[t]` to `starts[t + 1]`."""
+
+    starts: Array  # int64, by `token - dataset.singleton_tokens`
+    levels: Array  # uint8: what comes before the token in its record, in 255ths of the most that may
+    records: Array  # uint32
+    bitmaps: Array  # uint64: of the record's shared tokens
+
+
+class Prefixes(NamedTuple):
+    """The tokens `offsets[r]` to `offsets[r + 1]` may be the first that record `r` has in common with a partner."""
+
+    offsets: Array  # int64
+    tokens: Array  # int64: `token - dataset.singleton_tokens`
+    before: Array  # float64
+    bitmaps: Array  # uint64, by record
+
+
+class Probes(NamedTuple):
+    """Probe `p` reads the lists `offsets[p]` to `offsets[p + 1]`, each up to its level."""
+
+    offsets: Array  # int64
+    starts: Array  # int64
+    stops: Array  # int64
+    levels: Array  # int64
+    bitmaps: Array  # uint64, by probe
+    limits: Array  # int64, by probe: the most bits in which a partner's bitmap may differ
+
+
+def most_before(measure: Measure) -> float:
+    """The most that can come before the first common token in a right record."""
+    return max(float(_allowances(measure, np.zeros(1))[0]), 1e-300)
+
+
+def _allowances(measure: Measure, before: Array) -> Array:
+    """The same, given what comes before it in the left record; negative if no partner can pass."""
+    if isinstance(measure, Distance):
+        return np.asarray(measure.reach**measure.power * (1 + _SLACK) - before)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        own = 1 / np.maximum(1 - before + _SLACK, 0)
+        if isinstance(measure, WeightedMeasure):  # by Cauchy-Schwarz on what remains of both
+            return np.asarray(1 + _SLACK - measure.filter_threshold**2 * own)
+        # Each record is at least `own` or `theirs` times the overlap, and the score falls with both.
+        assert isinstance(measure, SetMeasure)
+        above, smaller, larger, left, below = measure.ratio
+        capacity = above / float(measure.threshold) + below - left * own
+        theirs = np.where(
+            own * (smaller + larger) <= capacity,
+            (capacity - smaller * own) / larger,
+            (capacity - larger * own) / smaller,
+        )
+        return np.where(theirs > 0, 1 + _SLACK - 1 / theirs, -1.0)
+
+
+def _bitmap_limits(dataset: TokenSets, measure: Measure) -> Array:
+    singleton_tokens = dataset.sizes - dataset.lengths
+    if isinstance(measure, Hamming):
+        return np.minimum(measure.reach - singleton_tokens, 64).astype(np.int64)
+    if isinstance(measure, SetMeasure) and measure.family:  # the law is the least Jaccard similarity
+        return np.minimum(
+            dataset.sizes * (1 / measure.collision_law() - 1) + _SLACK - singleton_tokens, 64
+        ).astype(np.int64)
+    return np.full(dataset.records, 64)
+
+
+def list_prefixes(dataset: TokenSets, measure: Measure) -> Prefixes:
+    counting = (
+        measure.power
+        if isinstance(measure, Distance)
+        else _SHARE_OF_MASS
+        if isinstance(measure, WeightedMeasure)
+        else _SHARE_OF_TOKENS
+    )
+    offsets, bitmaps = np.zeros(dataset.records + 1, np.int64), np.empty(dataset.records, np.uint64)
+    prefixes = Prefixes(offsets, np.empty(0, np.int64), np.empty(0), bitmaps)
+    for _ in range(2):  # once to count, and once to write
+        prefixes = prefixes._replace(tokens=np.empty(offsets[-1], np.int64), before=np.empty(offsets[-1]))
+        for span in split_by_work(dataset.sizes, 1 << 24):
+            _list_prefixes(dataset, counting, most_before(measure), *span, prefixes)
+    return prefixes
+
+
+def build_lists(dataset: TokenSets, measure: Measure) -> InvertedIndex:
+    offsets, tokens, before, bitmaps = list_prefixes(dataset, measure)
+    levels = (before / most_before(measure) * _LEVELS).astype(np.uint8)
+    del before
+    starts = np.concatenate(
+        ([0], np.cumsum(np.bincount(tokens, minlength=len(dataset.keys) - dataset.singleton_tokens)))
+    )
+    entries, cursors = np.empty(len(tokens), np.uint64), starts.copy()
+    for span in split_by_work(np.diff(offsets), 1 << 22):
+        _post(offsets, tokens, levels, *span, cursors, entries)
+    del tokens
+    lists = InvertedIndex(starts, levels, np.empty(len(levels), np.uint32), np.empty(len(levels), np.uint64))
+    for span in split_by_work(np.diff(starts) + 1, 1 << 22):
+        _order_by_level(entries, bitmaps, *span, np.empty(_LEVELS + 1, np.int64), lists)
+    return lists
+
+
+def make_probes(
+    dataset: TokenSets, measure: Measure, indexed_before: float, prefixes: Prefixes, spans: Array
+) -> Probes:
+    """`spans` has the start and the stop of each prefix token's list, and `indexed_before` is their `most_before`."""
+    levels = np.floor(
+        np.clip(_allowances(measure, prefixes.before) / indexed_before, -1, 1) * _LEVELS + _SLACK
+    )
+    starts, stops = np.ascontiguousarray(spans.T)
+    return Probes(
+        prefixes.offsets,
+        starts,
+        np.where(levels < 0, starts, stops),
+        levels.astype(np.int64),
+        prefixes.bitmaps,
+        _bitmap_limits(dataset, measure),
+    )
+
+
+def probe_lists(
+    lists: InvertedIndex, probes: Probes, start: int, stop: int, is_self_join: bool, seen: Array
+) -> Iterator[CandidateBatch]:
+    """Pairs of a probe and a listed record. `seen` has a uint32 for each of those, which no probe has left yet."""
+    views = InvertedIndex(*map(read_only, lists))
+    return resume(
+        lambda start, pairs: _probe(views, probes, start, stop, is_self_join, seen, pairs),
+        start,
+        stop,
+        len(seen),
+    )
+
+
+@dataclass(frozen=True)
+class PositionalPrefixIndex(Method):
+    name = "allpairs"
+    strategy = "prefix index"
+
+    def prefix_lengths(self, dataset: TokenSets, measure: Measure) -> Array:
+        return np.diff(list_prefixes(dataset, measure).offsets)
+
+    def memory(self, dataset: TokenSets) -> tuple[float, float]:
+        return 48 * len(dataset.tokens), super().memory(dataset)[1]
+
+    def search(self, dataset: TokenSets, measure: Measure, context: Context) -> Search:
+        left, right = (dataset.take(np.arange(side.start, side.stop)) for side in dataset.sides()[0])
+        lists, prefixes = build_lists(right, measure), list_prefixes(left, measure)
+        spans = lists.starts[prefixes.tokens[:, None] + np.arange(2)]
+        probes = make_probes(left, measure, most_before(measure), prefixes, spans)
+        seen, shift = (
+            PerThread(lambda: np.zeros(right.records, np.uint32)),
+            np.uint32(max(dataset.right_start, 0)),
+        )
+
+        def candidates(task: tuple[int, int, int]) -> Iterator[CandidateBatch]:
+            for found in probe_lists(lists, probes, *task[1:], not dataset.two_sided, seen.value):
+                yield found._replace(pairs=Pairs(found.pairs.left, found.pairs.right + shift))
+
+        return Search([task for task in probe_tasks(dataset) if task[0] == 0], candidates)
+
+
+@helper
+def _amount(dataset: TokenSets, entry: int, size: int, counting: int) -> float:
+    if counting == _SHARE_OF_TOKENS:
+        return 1 / size
+    if counting == _SHARE_OF_MASS:
+        return float(np.float64(dataset.units[entry]) ** 2)
+    return raised(value_at(dataset, entry), counting)
+
+
+@kernel
+def _list_prefixes(
+    dataset: TokenSets, counting: int, most: float, start: int, stop: int, prefixes: Prefixes
+) -> None:
+    """Write the offsets, and all the rest if there is room for it."""
+    for record in range(start, stop):
+        count, size, before = prefixes.offsets[record], dataset.sizes[record], 0.0
+        for entry in range(dataset.ends[record] - size, dataset.ends[record]):
+            if before > most:
+                break
+            if entry >= dataset.starts[record]:
+                if len(prefixes.tokens):
+                    prefixes.tokens[count], prefixes.before[count] = (
+                        dataset.tokens[entry] - dataset.singleton_tokens,
+                        before,
+                    )
+                count += 1
+            before += _amount(dataset, entry, size, counting)
+        prefixes.offsets[record + 1], bitmap = count, np.uint64(0)
+        for token in dataset.tokens[
+            dataset.starts[record] : dataset.ends[record] if len(prefixes.tokens) else 0
+        ]:
+            bitmap ^= np.uint64(1) << np.uint64(token - dataset.singleton_tokens & 63)
+        prefixes.bitmaps[record] = bitmap
+
+
+@kernel
+def _post(
+    offsets: Array, tokens: Array, levels: Array, start: int, stop: int, cursors: Array, entries: Array
+) -> None:
+    """Append `level << 32 | record` to the list of each prefix token."""
+    for record in range(start, stop):
+        for entry in range(offsets[record], offsets[record + 1]):
+            prefetch(entries, cursors[tokens[min(entry + 16, len(tokens) - 1)]])
+            entries[cursors[tokens[entry]]] = np.uint64(levels[entry]) << np.uint64(32) | np.uint64(record)
+            cursors[tokens[entry]] += 1
+
+
+@helper
+def _sort_short(entries: Array) -> None:
+    for end in range(1, len(entries)):
+        entry, place = entries[end], end
+        while place and entries[place - 1] > entry:
+            entries[place] = entries[place - 1]
+            place -= 1
+        entries[place] = entry
+
+
+@kernel
+def _order_by_level(
+    entries: Array, bitmaps: Array, start: int, stop: int, places: Array, lists: InvertedIndex
+) -> None:
+    """Fill the lists of the tokens `start` to `stop`: a counting sort of each, unless it is short."""
+    for token in range(start, stop):
+        first, own = lists.starts[token], entries[lists.starts[token] : lists.starts[token + 1]]
+        is_short = len(own) < _SHORT_LIST
+        if is_short:
+            _sort_short(own)
+        else:
+            for level in range(len(places)):
+                places[level] = 0
+            for entry in own:
+                places[entry >> np.uint64(32)] += 1
+            total = 0
+            for level in range(len(places)):
+                places[level], total = total, total + places[level]
+        for number in range(len(own)):
+            prefetch(bitmaps, np.uint32(entries[min(first + number + 16, len(entries) - 1)]))
+            level, record = own[number] >> np.uint64(32), np.uint32(own[number])
+            place = first + (number if is_short else places[level])
+            places[level] += 1
+            lists.levels[place], lists.records[place], lists.bitmaps[place] = level, record, bitmaps[record]
+
+
+@kernel
+def _probe(
+    lists: InvertedIndex, probes: Probes, start: int, stop: int, is_self_join: bool, seen: Array, pairs: Pairs
+) -> tuple[int, int, int]:
+    """Write `pairs` for the probes from `start` on. In a self-join, a probe's partners are the earlier records."""
+    count = steps = 0
+    probe = start
+    while probe < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
+        bitmap, limit, beyond = (
+            probes.bitmaps[probe],
+            probes.limits[probe],
+            probe if is_self_join else len(seen),
+        )
+        for entry in range(probes.offsets[probe], probes.offsets[probe + 1]):
+            ahead = probes.starts[min(entry + 3, len(probes.starts) - 1)]
+            prefetch(lists.levels, ahead)
+            prefetch(lists.bitmaps, ahead)
+            place, end, level = (
+                np.uint64(probes.starts[entry]),
+                np.uint64(probes.stops[entry]),
+                probes.levels[entry],
+            )
+            while place < end and lists.levels[place] <= level:
+                if popcount(lists.bitmaps[place] ^ bitmap) <= limit:
+                    partner = lists.records[place]
+                    if partner < beyond and seen[partner] != probe + 1:
+                        seen[partner], pairs.left[count], pairs.right[count] = probe + 1, probe, partner
+                        count += 1
+                place += np.uint64(1)
+            steps += signed(place) - probes.starts[entry]
+        probe += 1
+    return probe, count, steps

@@ -1,0 +1,112 @@
+"""Exact search for sets by scanning bit matrices: quadratic, but at a fraction of a cycle per pair."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lshjoin.data.pairs import Pairs
+from lshjoin.data.token_sets import TokenSets
+from lshjoin.measures.overlap import OverlapRule, SetMeasure, scaled_requirement
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
+from lshjoin.methods.tokens.bit_matrix import (
+    BLOCK,
+    GROUP,
+    Matrix,
+    Probes,
+    Stripe,
+    blocks_to_scan,
+    build_matrix,
+    matrix_space,
+    partners_in_block,
+    row_of,
+    within_misses,
+    write_pairs,
+)
+from lshjoin.methods.tokens.scan import Scan
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array, kernel, signed
+from lshjoin.runtime.simd import any_bit, prefetch
+from lshjoin.runtime.threads import PerThread, split_by_work
+
+
+@dataclass(frozen=True)
+class SetScan(Scan):
+    """The smaller record of a pair probes, rarest token first, since it can afford the fewest misses."""
+
+    def partners(self, dataset: TokenSets, measure: SetMeasure) -> tuple[Array, Array]:
+        return dataset.partners_after(dataset.sizes, measure.largest_partners(dataset))
+
+    def search_from(
+        self,
+        records: Array,
+        first: Array,
+        stop: Array,
+        dataset: TokenSets,
+        measure: SetMeasure,
+        context: Context,
+    ) -> Search:
+        probing = dataset.take(records)
+        lengths, sizes = probing.lengths, probing.sizes
+        offsets = np.concatenate(([0], np.cumsum((lengths + (GROUP - 1)) & -GROUP)))
+        probes = Probes(records, offsets, np.zeros(offsets[-1], np.uint16), first, stop)
+        context.each(lambda span: _list_rows(probing, *span, probes), split_by_work(lengths), "indexing")
+        rules = [measure.rule(dataset, left_is_larger=side == 1) for side in (0, 1)]
+        space = PerThread(matrix_space)
+
+        def candidates(block: Stripe) -> Iterator[CandidateBatch]:
+            matrix = build_matrix(dataset, block.first, block.stop, space.value)
+            bounds = (rules[block.side], int(dataset.sizes[block.first]), sizes, lengths)
+            return resume(
+                lambda start, pairs: _scan(
+                    matrix, probes, *bounds, start, block.probes_stop, block.stop, pairs
+                ),
+                block.probes_first,
+                block.probes_stop,
+                BLOCK,
+            )
+
+        return Search(blocks_to_scan(dataset, records, first, stop), candidates)
+
+
+@kernel
+def _list_rows(dataset: TokenSets, start: int, stop: int, probes: Probes) -> None:
+    for probe in range(start, stop):
+        tokens = dataset.tokens[dataset.starts[probe] : dataset.ends[probe]]
+        rows = probes.rows[probes.offsets[probe] : probes.offsets[probe + 1]]
+        for entry in range(len(tokens)):
+            rows[entry] = row_of(dataset, tokens[entry])
+
+
+@kernel
+def _scan(
+    matrix: Matrix,
+    probes: Probes,
+    rule: OverlapRule,
+    least_size: int,
+    sizes: Array,
+    lengths: Array,
+    start: int,
+    stop: int,
+    block_stop: int,
+    pairs: Pairs,
+) -> tuple[int, int, int]:
+    """Write `pairs` for the probes from `start` on, against a block of records of at least `least_size`."""
+    count = steps = size = required = 0
+    probe, last = np.uint64(start), np.uint64(stop - 1)
+    while probe <= last and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
+        ahead = probes.offsets[min(probe + np.uint64(6), last)]
+        prefetch(probes.rows, ahead)
+        prefetch(probes.rows, ahead + 32)
+        if sizes[probe] != size:  # probes come in order of size, so this division is rare
+            size = sizes[probe]
+            required = max(-(-scaled_requirement(rule, size, max(size, least_size)) // rule.scale), 1)
+        if lengths[probe] >= required:
+            entry, end = probes.offsets[probe], probes.offsets[probe + np.uint64(1)]
+            alive = partners_in_block(matrix, probes.first[probe], min(probes.stop[probe], block_stop))
+            alive, reached = within_misses(matrix, probes.rows, entry, end, lengths[probe] - required, alive)
+            steps += reached - entry
+            if any_bit(alive):
+                count = write_pairs(matrix, probes.records[probe], alive, pairs, count)
+        probe += np.uint64(1)
+    return signed(probe), count, steps

@@ -1,0 +1,1 @@
+"""Exact methods for dense vectors and bit vectors."""

@@ -1,0 +1,70 @@
+"""Tiles of bit vectors, compared by XOR and popcount. A tile's box is its range of sizes."""
+
+import numpy as np
+
+from lshjoin.data.dense_vectors import Dataset
+from lshjoin.measures.base import Measure
+from lshjoin.measures.overlap import Ratio, SetMeasure
+from lshjoin.methods.vectors.folding import fold
+from lshjoin.methods.vectors.tiles import TILE, Space
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import convert, load, minimum, popcount, splat, store
+
+_LANES = 16
+_DISTANCE = Ratio(above=0)  # in place of a ratio: the score is minus the bits that differ
+_SLACK = 1e-6
+
+
+class BitSpace(Space):
+    """The bounds are scores: those that the pairs would have if their folds showed every difference."""
+
+    def __init__(self, dataset: Dataset, measure: Measure, words: int, tile: int = TILE) -> None:
+        super().__init__(dataset, dataset.sizes[:, None], tile)
+        self._ratio = measure.ratio_for(dataset) if isinstance(measure, SetMeasure) else _DISTANCE
+        self._rows = np.column_stack((fold(dataset, words), dataset.sizes.astype(np.uint64)))[self.order]
+
+    def _gaps(self, tile: int, others: slice) -> Array:
+        """Minus the score of the nearest two sizes, if one set lay inside the other."""
+        theirs = np.clip(self._lows[tile, 0], self._lows[others, 0], self._highs[others, 0])
+        own = np.clip(theirs, self._lows[tile, 0], self._highs[tile, 0])
+        if self._ratio == _DISTANCE:
+            return np.asarray(np.abs(own - theirs))
+        overlap = np.minimum(own, theirs)
+        return np.asarray(
+            -self._ratio.above * overlap / (self._ratio.of_sizes(own, theirs) - self._ratio.below * overlap)
+        )
+
+    def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
+        floors = np.maximum(scores, -1e30)
+        floors -= _SLACK * np.maximum(np.abs(floors), 1)
+        return floors, -float(floors.min())
+
+    def _probes(self, rows: slice) -> Array:
+        return self._rows[rows]
+
+    def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
+        _score_bits(probes, self._rows[rows], self._ratio, bounds)
+
+
+@kernel
+def _score_bits(probes: Array, rows: Array, ratio: Ratio, bounds: Array) -> None:
+    """The last word of a row, and of a probe's column, is the record's size."""
+    words, width = rows.shape[1] - 1, probes.shape[1]
+    above, below = splat(np.float32(ratio.above), _LANES), splat(np.float32(ratio.below), _LANES)
+    per_both, per_left = splat(np.float32(ratio.larger), _LANES), splat(np.float32(ratio.left), _LANES)
+    per_smaller = splat(np.float32(ratio.smaller - ratio.larger), _LANES)
+    for row in range(len(rows)):
+        theirs = splat(np.float32(np.int32(rows[row, words])), _LANES)
+        for lane in range(0, width, _LANES):
+            counts = splat(np.uint64(0), _LANES)
+            for word in range(words):
+                counts += popcount(load(probes, word * width + lane, _LANES) ^ splat(rows[row, word], _LANES))
+            differing = convert(convert(counts, np.int32), np.float32)
+            if ratio.above:
+                own = convert(convert(load(probes, words * width + lane, _LANES), np.int32), np.float32)
+                overlap = (own + theirs - differing) * splat(np.float32(0.5), _LANES)
+                sizes = per_both * (own + theirs) + per_smaller * minimum(own, theirs) + per_left * own
+                scores = above * overlap / (sizes - below * overlap)
+            else:
+                scores = splat(np.float32(0), _LANES) - differing
+            store(bounds, row * width + lane, scores)

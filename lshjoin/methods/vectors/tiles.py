@@ -1,0 +1,159 @@
+"""Exact search among dense rows, a tile of records against a tile.
+
+Near records are put in one tile, as in a k-d tree, and two tiles whose boxes are far apart are skipped. For
+the others, a `Space` bounds every pair's closeness from above, and the pairs that reach a floor are proposed.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.pairs import Pairs
+from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import less_mask, load, lowest_bit
+from lshjoin.runtime.threads import PerThread
+
+TILE = 256
+LANES = 64
+_TILES_PER_RUN = 2  # their bounds stay in the second-level cache
+_PAIRS_PER_YIELD = 1 << 24  # looked at, so that Ctrl-C is prompt
+
+
+class Space(ABC):
+    """The records of `dataset` in tiles. Row `i` of a subclass's arrays is the record at `order[i]`."""
+
+    def __init__(self, dataset: Dataset, corners: Array, tile: int) -> None:
+        """`corners` has a few coordinates of each record, from which `_gaps` can bound a pair."""
+        has_blocks = isinstance(dataset, DenseVectors) and len(dataset.blocks) > 0
+        blocks = np.unique(dataset.blocks[dataset.rows], return_inverse=True)[1] if has_blocks else None  # type: ignore[union-attr]
+        sides = [own for own, _ in dataset.sides()]
+        self.order = np.concatenate([_near_first(corners, blocks, side, tile) for side in sides]).astype(
+            np.uint32
+        )
+        firsts = [np.arange(side.start, side.stop, tile) for side in sides]
+        self.edges = np.append(np.concatenate(firsts), dataset.records)
+        self.left_tiles, self._two_sided = len(firsts[0]), dataset.two_sided
+        self._lows, self._highs = self._boxes(corners)
+        self._block_boxes = None if blocks is None else self._boxes(blocks)
+        self._scratch = PerThread(
+            lambda: (
+                np.empty(_TILES_PER_RUN * TILE * TILE, np.float32),
+                Pairs(*np.empty((2, PAIRS_PER_CALL + _TILES_PER_RUN * TILE * TILE), np.uint32)),
+            )
+        )
+
+    @abstractmethod
+    def _gaps(self, tile: int, others: slice) -> Array:
+        """How far each of the `others` is from `tile`, at least."""
+
+    @abstractmethod
+    def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
+        """For partners that reach these scores: each row's floor for `_bound`, and the widest gap."""
+
+    @abstractmethod
+    def _probes(self, rows: slice) -> Array:
+        """The rows as `_bound` takes them."""
+
+    @abstractmethod
+    def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
+        """Write `bounds[row, probe]`. `probes` has a column for each, and a multiple of `LANES` of those."""
+
+    def _working(self) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext()
+
+    def rows(self, tile: int) -> slice:
+        return slice(int(self.edges[tile]), int(self.edges[tile + 1]))
+
+    def near_tiles(self, tile: int, scores: Array) -> tuple[Array, Array]:
+        """The tiles that may hold a partner with these scores, and their gaps."""
+        others = slice(self.left_tiles if self._two_sided else tile, len(self.edges) - 1)
+        gaps = self._gaps(tile, others)
+        is_near = gaps <= self._limits(self.rows(tile), scores)[1]
+        if self._block_boxes is not None:
+            lows, highs = self._block_boxes
+            is_near &= (lows[others] <= highs[tile]) & (lows[tile] <= highs[others])
+        return others.start + np.flatnonzero(is_near), gaps[is_near]
+
+    def scan(
+        self, tile: int, least_scores: Callable[[], Array], rising: bool = False
+    ) -> Iterator[CandidateBatch]:
+        """The pairs of a left tile that may reach its records' `least_scores`.
+
+        If those are `rising`, the nearest tiles go first, and they are asked again after each proposal.
+        """
+        own, (bounds, pairs) = self.rows(tile), self._scratch.value
+        spare = ((0, 0), (0, -(own.stop - own.start) % LANES))
+        probes, floors, count, steps = np.ascontiguousarray(np.pad(self._probes(own).T, spare)), None, 0, 0
+        with self._working():
+            for gap, rows in self._runs(*self.near_tiles(tile, least_scores()), rising):
+                if floors is None:
+                    floors, widest = self._limits(own, least_scores())
+                    floors = np.pad(floors.astype(np.float32), spare[1], constant_values=np.inf)
+                if gap > widest:
+                    break
+                tile_bounds = bounds[: (rows.stop - rows.start) * len(floors)].reshape(-1, len(floors))
+                self._bound(probes, rows, tile_bounds)
+                count, steps = (
+                    _select(tile_bounds, floors, self.order, own.start, rows.start, pairs, count),
+                    steps + tile_bounds.size,
+                )
+                if count >= (TILE // 2 if rising else PAIRS_PER_CALL) or steps >= _PAIRS_PER_YIELD:
+                    yield CandidateBatch(
+                        Pairs(pairs.left[:count].copy(), pairs.right[:count].copy()), count, steps
+                    )
+                    floors, count, steps = None, 0, 0
+        yield CandidateBatch(Pairs(pairs.left[:count].copy(), pairs.right[:count].copy()), count, steps)
+
+    def _runs(self, tiles: Array, gaps: Array, nearest_first: bool) -> Iterator[tuple[float, slice]]:
+        """Neighbouring tiles together, with their least gap."""
+        if len(tiles) == 0:
+            return
+        firsts = np.flatnonzero((np.diff(tiles, prepend=-2) > 1) | (tiles % _TILES_PER_RUN == 0))
+        starts, stops = (
+            self.edges[tiles[firsts]],
+            self.edges[tiles[np.append(firsts[1:], len(tiles)) - 1] + 1],
+        )
+        least = np.minimum.reduceat(gaps, firsts)
+        order = np.argsort(least, kind="stable") if nearest_first else slice(None)
+        yield from zip(
+            least[order].tolist(), map(slice, starts[order].tolist(), stops[order].tolist()), strict=True
+        )
+
+    def _boxes(self, coordinates: Array) -> tuple[Array, Array]:
+        ordered = coordinates[self.order]
+        return np.minimum.reduceat(ordered, self.edges[:-1]), np.maximum.reduceat(ordered, self.edges[:-1])
+
+
+def _near_first(corners: Array, blocks: Array | None, side: slice, tile: int) -> Array:
+    """The side's positions, halved again and again by block, or else along the widest coordinate."""
+    order, spans = np.arange(side.start, side.stop), [(0, side.stop - side.start)]
+    while spans:
+        start, stop = spans.pop()
+        if stop - start <= tile:
+            continue
+        part, middle = order[start:stop], -(-(stop - start) // (2 * tile)) * tile
+        if blocks is None or np.ptp(keys := blocks[part]) == 0:
+            keys = corners[part, np.argmax(np.ptp(corners[part[:: len(part) // 64 + 1]], axis=0))]
+        part[:] = part[np.argpartition(keys, middle)]
+        spans += (start, start + middle), (start + middle, stop)
+    return order
+
+
+@kernel
+def _select(
+    bounds: Array, floors: Array, order: Array, first_probe: int, first_row: int, pairs: Pairs, count: int
+) -> int:
+    """Append the pairs that are above their floors. Within one tile, a probe's partners are the later rows."""
+    for row in range(len(bounds)):
+        for lane in range(0, len(floors), LANES):
+            passing = less_mask(load(floors, lane, LANES), load(bounds, row * len(floors) + lane, LANES))
+            while passing:
+                probe = first_probe + lane + lowest_bit(passing)
+                pairs.left[count], pairs.right[count] = order[probe], order[first_row + row]
+                count += probe < first_row + row
+                passing &= passing - np.uint64(1)
+    return count

@@ -1,0 +1,146 @@
+"""Tiles of float vectors, compared by matrix products or by differences.
+
+A vector is centred, and cut down to a head of a few coordinates and the length of the rest. Two such short
+vectors are no farther apart than the whole ones. Cosine is the Euclidean distance at length 1.
+"""
+
+import contextlib
+
+import numpy as np
+
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.measures.base import Measure
+from lshjoin.measures.distances import Distance
+from lshjoin.measures.weighted import ROUNDING
+from lshjoin.methods.vectors.tiles import LANES, TILE, Space
+from lshjoin.runtime.blas import one_blas_thread
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.simd import absolute, load, splat, store
+from lshjoin.runtime.threads import split_by_work
+
+_BOX_COORDINATES = 6
+_MAX_DIFFERENCED = 8  # a longer Euclidean head is quicker as a product
+_SAMPLED_ROWS = 1024
+MAX_SAMPLED_VALUES = 1 << 21  # a sample is copied several times, as float64
+_STEP = 1.2e-7  # bounds the relative error of one float32 operation
+_VALUES_PER_TASK = 1 << 18
+_FAR = 1e15  # past any distance between the scaled vectors, yet its square is a float32
+
+
+def power_of(measure: Measure) -> int:
+    return measure.power if isinstance(measure, Distance) else 2
+
+
+def uses_products(measure: Measure, head: int) -> bool:
+    return power_of(measure) == 2 and head > _MAX_DIFFERENCED
+
+
+def principal_axes(vectors: DenseVectors) -> Array:
+    """Orthonormal columns, from the one along which these points spread most."""
+    rows = vectors.matrix[vectors.rows].astype(np.float64)
+    with one_blas_thread():
+        return np.asarray(np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)[2].T)
+
+
+class VectorSpace(Space):
+    """The head is the first `head` of the `axes`, or else the columns that vary most."""
+
+    def __init__(
+        self,
+        vectors: DenseVectors,
+        measure: Measure,
+        head: int,
+        axes: Array | None,
+        context: Context,
+        tile: int = TILE,
+    ) -> None:
+        self._measure, self._power, self._products = measure, power_of(measure), uses_products(measure, head)
+        self._context = context
+        short, self._lengths, self._scale = _shorten(
+            vectors, self._power, head, axes, self._products, context
+        )
+        super().__init__(vectors, short[:, : min(head, _BOX_COORDINATES)], tile)
+        self._short, self._lengths = short[self.order], self._lengths[self.order]
+        self._error = _STEP * (short.shape[1] + 8)
+        if (
+            self._products
+        ):  # one more coordinate makes a product x.y - |y|^2 / 2, lowered by its rounding error
+            self._short[:, -1] = -(self._lengths**2) * (1 - 2 * self._error) / 2
+
+    def _working(self) -> contextlib.AbstractContextManager[object]:
+        return one_blas_thread(self._context) if self._products else contextlib.nullcontext()
+
+    def _gaps(self, tile: int, others: slice) -> Array:
+        apart = np.maximum(self._lows[others] - self._highs[tile], self._lows[tile] - self._highs[others])
+        return np.asarray(np.linalg.norm(np.maximum(apart, 0).astype(np.float64), self._power, axis=1))
+
+    def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
+        if isinstance(self._measure, Distance):
+            radii = -scores
+        else:
+            radii = np.sqrt(2 * np.maximum(1 + 4 * ROUNDING - scores, 0))
+        radii, lengths = np.minimum(radii, _FAR * self._scale) / self._scale, self._lengths[rows]
+        # Rounding moves a vector in proportion to its length; the constant covers what underflows.
+        radii = radii * (1 + 4 * ROUNDING + self._error) + 4 * _STEP * lengths + 1e-17
+        floors = (
+            (lengths**2 * (1 - 2 * self._error) - radii**2) / 2 if self._products else -(radii**self._power)
+        )
+        return floors, float(radii.max())
+
+    def _probes(self, rows: slice) -> Array:
+        probes = self._short[rows].copy()
+        if self._products:
+            probes[:, -1] = 1
+        return probes
+
+    def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
+        if self._products:
+            np.matmul(self._short[rows], probes, out=bounds)
+        else:
+            _subtract(probes, self._short[rows], self._power, bounds)
+
+
+def _shorten(
+    vectors: DenseVectors, power: int, head: int, axes: Array | None, spare_column: bool, context: Context
+) -> tuple[Array, Array, float]:
+    """The short vectors as float32, their lengths, and the scale by which both were divided."""
+    matrix, width = vectors.matrix[:, : vectors.vector_type.width], vectors.vector_type.width
+    sampled_rows = min(_SAMPLED_ROWS, MAX_SAMPLED_VALUES // width + 1)
+    sample = matrix[vectors.rows[:: vectors.records // sampled_rows + 1]].astype(np.float64)
+    centre = np.median(sample, axis=0)
+    columns = np.argsort(-np.abs(sample - centre).mean(axis=0), kind="stable")[:head]
+    spans = split_by_work(np.full(vectors.records, width), _VALUES_PER_TASK)
+    extents = context.map(lambda span: np.abs(matrix[vectors.rows[slice(*span)]] - centre).max(), spans)
+    scale = max(*extents, 1e-150)
+    short = np.empty((vectors.records, head + (head < width) + spare_column), np.float32)
+    lengths, directions = np.empty(vectors.records), None if axes is None else axes[:width, :head].copy()
+
+    def shorten(span: tuple[int, int]) -> None:
+        part = slice(*span)
+        rows = (matrix[vectors.rows[part]] - centre) / scale
+        short[part, :head] = heads = rows[:, columns] if directions is None else rows @ directions
+        whole, kept = (
+            np.einsum("ij,ij->i", own, own) if power == 2 else np.abs(own).sum(axis=1)
+            for own in (rows, heads)
+        )
+        lengths[part] = whole ** (1 / power)
+        if head < width:
+            short[part, head] = np.maximum(whole - kept, 0) ** (1 / power)
+
+    with one_blas_thread(context):
+        context.each(shorten, spans, "indexing")
+    return short, lengths, float(scale)
+
+
+@kernel
+def _subtract(probes: Array, rows: Array, power: int, bounds: Array) -> None:
+    """Write minus the sum of the differences to the `power`."""
+    width = probes.shape[1]
+    for row in range(len(rows)):
+        for lane in range(0, width, LANES):
+            total = splat(np.float32(0), LANES)
+            for column in range(rows.shape[1]):
+                difference = load(probes, column * width + lane, LANES) - splat(rows[row, column], LANES)
+                total -= absolute(difference) if power == 1 else difference * difference
+            store(bounds, row * width + lane, total)

@@ -1,1 +1,0 @@
-"""From files and in-memory data to one `Records` value."""

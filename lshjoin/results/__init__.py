@@ -1,1 +1,0 @@
-"""From verified pairs to output files."""

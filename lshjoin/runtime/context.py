@@ -1,0 +1,176 @@
+"""What every stage shares in one run: its threads, its clock and its voice."""
+
+import contextlib
+import itertools
+import sys
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from lshjoin.runtime.limits import threads_that_fit
+from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
+from lshjoin.runtime.messages import say
+from lshjoin.runtime.threads import available_cores, stream_in_order
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Verbosity = Literal["silent", "library", "quiet", "full"]
+
+
+class CompileLog:
+    """Time spent on compiling and loading kernels, which belongs to the process and not to one run."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.listener: Callable[[str], None] | None = None
+
+    def announce(self) -> None:
+        """Tell the listener, once, why the run is about to pause."""
+        listener, self.listener = self.listener, None
+        if listener:
+            listener("compiling kernels for this machine; later runs reuse them")
+
+
+compile_log = CompileLog()
+
+
+class Context:
+    """Threads, phase times, progress and messages.
+
+    A `library` run prints nothing and sends warnings through `warnings`; a `quiet` one prints only
+    warnings; a `full` one prints notices too, and progress bars on a terminal; a `silent` one says nothing.
+    """
+
+    def __init__(
+        self,
+        threads: int | None = None,
+        verbosity: Verbosity = "library",
+        memory: int | None = None,
+        scratch: Path | None = None,
+    ) -> None:
+        self.memory = memory  # the budget of the whole process, in bytes
+        self.scratch = scratch  # where temporary files go, if not to the usual place
+        self.warnings: list[str] = []
+        self.threads = threads_that_fit(threads or available_cores())
+        self.verbosity = verbosity
+        self._started = time.perf_counter()
+        self._compile_before = compile_log.seconds
+        self._seconds: defaultdict[str, float] = defaultdict(float)
+        self._phases: list[str] = []
+        self._mark = self._working_time()
+        if verbosity == "full":
+            compile_log.listener = self.notice
+
+    def notice(self, message: str) -> None:
+        """Say something that `-q` may hide."""
+        if self.verbosity == "full":
+            say(message)
+
+    def warn(self, message: str) -> None:
+        """Say something that the user must not miss."""
+        self.warnings.append(message)
+        if self.verbosity == "library":
+            warnings.warn(message, stacklevel=2)
+        elif self.verbosity != "silent":
+            say(f"warning: {message}")
+
+    def has_capacity(self, size: float) -> bool:
+        return self.memory is None or OVERHEAD + size <= self.memory
+
+    def check_memory(self, size: float, what: str) -> None:
+        """Refuse to hold `size` bytes if the budget has no room for them."""
+        if not self.has_capacity(size):
+            raise TooLargeError(
+                f"holding {what} takes at least {spell_size(OVERHEAD + size)}; raise --memory"
+            )
+
+    def keep_within(self, memory: int | None) -> None:
+        """Take this budget, and no more threads than can read within it."""
+        self.memory = memory
+        self.limit_threads(0, 4 * THREAD_BYTES)
+
+    def limit_threads(self, held: float, per_thread: float) -> None:
+        """Use no more threads than the budget has room for, beside the `held` bytes."""
+        if self.memory is not None:
+            self.threads = min(
+                self.threads, max(int((self.memory - OVERHEAD - held) // max(per_thread, 1)), 1)
+            )
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Charge the time in this block to `name`, less that of phases nested in it."""
+        self._charge()
+        self._phases.append(name)
+        try:
+            yield
+        finally:
+            self._charge()
+            self._phases.pop()
+
+    def timed(self, name: str, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield `items`, charging the time to produce them, but not to consume them, to `name`."""
+        iterator = iter(items)
+        while True:
+            with self.phase(name):
+                try:
+                    item = next(iterator)
+                except StopIteration:
+                    return
+            yield item
+
+    def seconds(self) -> dict[str, float]:
+        """Seconds by phase, with `compile` (compiling or loading kernels) and `total`."""
+        compiling = compile_log.seconds - self._compile_before
+        return {**self._seconds, "compile": compiling, "total": time.perf_counter() - self._started}
+
+    @contextlib.contextmanager
+    def progress(
+        self, label: str, total: float | None, unit: str = ""
+    ) -> Iterator[Callable[[float], object]]:
+        """A bar that appears once the block has taken half a second. Yields the function to advance it."""
+        if self.verbosity != "full" or sys.stderr is None or not sys.stderr.isatty():
+            yield lambda amount: None
+            return
+        from tqdm import tqdm
+
+        bar_format = None if unit else "{l_bar}{bar}| {elapsed}<{remaining}"
+        with tqdm(
+            desc=label, total=total, unit=unit, unit_scale=True, bar_format=bar_format, delay=0.5, leave=False
+        ) as bar:
+            yield bar.update
+
+    def stream(self, work: Callable[[Item], Iterable[Result]], tasks: Iterable[Item]) -> Iterator[Result]:
+        """All that `work` yields for each task, in task order, computed on this run's threads."""
+        return stream_in_order(work, tasks, self.threads)
+
+    def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
+        """`work(task)` for each task, in order. Tasks are drawn lazily, on the calling thread."""
+        return self.stream(lambda task: (work(task),), tasks)
+
+    def map_parts(
+        self, work: Callable[[Item], Result], parts: Iterable[Item], size: Callable[[Item], int]
+    ) -> Iterator[Result]:
+        """`map` over parts of an input. A part with a huge record needs much memory, and is worked on alone."""
+        for is_huge, alike in itertools.groupby(parts, lambda part: size(part) > HUGE_PART_BYTES):
+            apply = map if is_huge else self.map
+            yield from apply(work, alike)
+
+    def each(self, work: Callable[[Item], object], tasks: Sequence[Item], label: str = "preparing") -> None:
+        """Do `work` for every task, for its effect, under a progress bar."""
+        with self.progress(label, len(tasks)) as advance:
+            for _ in stream_in_order(
+                lambda task: (work(task),), tasks, self.threads if len(tasks) > 1 else 1
+            ):
+                advance(1)
+
+    def _working_time(self) -> float:
+        return time.perf_counter() - compile_log.seconds
+
+    def _charge(self) -> None:
+        now = self._working_time()
+        if self._phases:
+            self._seconds[self._phases[-1]] += max(now - self._mark, 0.0)
+        self._mark = now

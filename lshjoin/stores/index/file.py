@@ -1,0 +1,244 @@
+"""The index file. It only grows: pages and a new manifest are appended, and then the root is pointed at that.
+
+A reader keeps the manifest that it found, whose pages never change. A writer that dies leaves a tail that no
+root points to, which the next writer cuts off.
+"""
+
+import contextlib
+import fcntl
+import io
+import json
+import mmap
+import os
+import shutil
+import struct
+import tempfile
+import time
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from lshjoin.errors import InputError
+from lshjoin.io.formats.guess import INDEX_MAGIC
+from lshjoin.runtime.atomic import Publication, atomic_write, publication_of, reporting_write_failure
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.descriptors import named_descriptor
+from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
+from lshjoin.stores.index.pages import PAGE_BYTES, Pages, stored_bytes
+
+# The magic, the version, and the manifest's start, length and checksum; a checksum of all that follows.
+_ROOT = struct.Struct("<16sIQQI")
+_ROOT_BYTES = _ROOT.size + 4
+_READS_OF_A_TORN_ROOT = 4
+_FREE_WASTE = 1 << 20
+_COPY_BYTES = 1 << 22
+
+
+class IndexFile:
+    """One state of an index: its `header`, its `segments`, and the place of any `idf`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, str(path)
+        try:
+            with path.open("rb") as file:
+                self._root = self._read_root(file)
+                start, length, checksum = _ROOT.unpack_from(self._root)[2:]
+                self.size, self._status = start + length, os.fstat(file.fileno())
+                if self._status.st_size < self.size:
+                    raise InputError(f"{self.name}: is truncated; copy or make it again")
+                self._mapping = mmap.mmap(file.fileno(), self.size, access=mmap.ACCESS_READ)
+        except OSError as error:
+            raise InputError(
+                f"{self.name}: cannot be read: {error.strerror}; check the path and its permissions"
+            ) from None
+        if zlib.crc32(text := self._mapping[start:]) != checksum or any(
+            self._mapping[_ROOT_BYTES:PAGE_BYTES]
+        ):
+            raise altered(self.name)
+        with self.decoding():
+            manifest = json.loads(text)
+            self.header: Header = read_header(self.name, {KEY: json.dumps(manifest["header"]).encode()})  # type: ignore[assignment]
+            self.segments: list[dict[str, Any]] = list(manifest["segments"])
+            self.idf: dict[str, Any] | None = manifest["idf"]
+
+    @contextlib.contextmanager
+    def decoding(self) -> Iterator[None]:
+        """For code that takes the manifest apart."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, IndexError, RecursionError):
+            raise altered(self.name) from None
+
+    def pages(self, place: dict[str, Any]) -> Pages:
+        return Pages(self.name, self._mapping, place)
+
+    def is_current(self) -> bool:
+        """Whether the path still leads to this state."""
+        with contextlib.suppress(OSError), self.path.open("rb", buffering=0) as file:
+            status = os.fstat(file.fileno())
+            return (
+                os.path.samestat(status, self._status)
+                and status.st_mtime_ns == self._status.st_mtime_ns
+                and file.read(_ROOT_BYTES) == self._root
+            )
+        return False
+
+    def _read_root(self, file: IO[bytes]) -> bytes:
+        for _ in range(_READS_OF_A_TORN_ROOT):  # a writer may be replacing it this very moment
+            root = os.pread(file.fileno(), _ROOT_BYTES, 0)
+            if not root.startswith(INDEX_MAGIC):
+                raise InputError(f"{self.name}: is not an index; make one with `lshjoin index`")
+            if len(root) == _ROOT_BYTES and root == _sealed(root[: _ROOT.size]):
+                if (version := _ROOT.unpack_from(root)[1]) > VERSIONS["index"]:
+                    raise InputError(
+                        f"{self.name}: is an index of version {version}, from a newer lshjoin; upgrade to read it"
+                    )
+                return root
+            time.sleep(0.01)
+        raise altered(self.name)
+
+
+def _sealed(root: bytes) -> bytes:
+    return root + zlib.crc32(root).to_bytes(4, "little")
+
+
+class _GrowingFile(io.BufferedRandom):
+    """An index that readers can see, so that a new root is a change that waits for its `publication`."""
+
+    def __init__(self, path: Path, publication: Publication) -> None:
+        super().__init__(io.FileIO(path, "r+"))
+        self.publication = publication
+
+
+def commit(
+    file: IO[bytes], header: Header, segments: list[dict[str, Any]], idf: dict[str, Any] | None
+) -> None:
+    """Append a manifest and, once everything before it is on the disk, make it the current one.
+
+    An addition becomes current only together with the command's other outputs. So a run that cannot write its
+    report has added nothing, and can be repeated without adding the records twice.
+    """
+    text = json.dumps({"header": header.to_json(), "segments": segments, "idf": idf}).encode()
+    start = file.tell()
+    file.write(text)
+    file.flush()
+    os.fsync(file.fileno())
+    root = _sealed(_ROOT.pack(INDEX_MAGIC, header.version, start, len(text), zlib.crc32(text)))
+    if isinstance(file, _GrowingFile):
+
+        def change() -> None:
+            with reporting_write_failure(file.name):
+                _write_root(file, root)
+
+        file.publication.changes.append(change)
+    else:
+        _write_root(file, root)
+
+
+def _write_root(file: IO[bytes], root: bytes) -> None:
+    os.pwrite(file.fileno(), root, 0)
+    os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def creating(path: Path) -> Iterator[IO[bytes]]:
+    """A new index file, to `commit` in the block."""
+    with atomic_write(path) as output, contextlib.ExitStack() as stack:
+        # The root is written last, and a descriptor such as /dev/stdout cannot go back to it.
+        file: IO[bytes] = output if output.seekable() else stack.enter_context(tempfile.TemporaryFile())
+        file.write(bytes(PAGE_BYTES))
+        yield file
+        if file is not output:
+            file.seek(0)
+            shutil.copyfileobj(file, output)
+
+
+@contextlib.contextmanager
+def appending(index: IndexFile) -> Iterator[IO[bytes]]:
+    """The file at the end of this state. Unless a commit is published, the file is left as it was."""
+    with reporting_write_failure(index.path), publication_of(index.path) as publication:
+        file = _GrowingFile(index.path, publication)
+
+        @publication.resources.push
+        def close(failure: object, *_: object) -> None:
+            with contextlib.suppress(OSError):  # Closing tries again to write what a full disk has refused.
+                file.close()
+            if failure:
+                with contextlib.suppress(OSError, InputError):
+                    # Once the index has been compacted, the path leads to a file that our lock does not guard.
+                    if os.path.samestat(status, index.path.stat()):
+                        os.truncate(index.path, IndexFile(index.path).size)
+
+        status = os.fstat(file.fileno())
+        file.truncate(index.size)
+        file.seek(index.size)
+        yield file
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path, context: Context) -> Iterator[None]:
+    """Wait for any other writer, and keep others out until what the block writes is published."""
+    with publication_of(path) as publication:
+        if lock := _locked(path, context):
+            publication.resources.enter_context(lock)
+        yield
+
+
+def _locked(path: Path, context: Context) -> IO[bytes] | None:
+    """The index, open and locked. The system releases the lock however its holder ends."""
+    while True:
+        try:
+            file = path.open(
+                "r+b" if os.access(path, os.W_OK) else "rb"
+            )  # NFS locks only what can be written.
+        except OSError:  # There is no index to guard, or opening it will say what is wrong.
+            return None
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(file)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                context.notice(f"waiting for another writer of {path}")
+                fcntl.flock(file, fcntl.LOCK_EX)
+            # The other writer may have replaced the file while we waited.
+            if path.exists() and os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                stack.pop_all()
+                return file
+
+
+def draft_pages(file: IO[bytes], name: str, place: dict[str, Any]) -> Pages:
+    """Pages that have been written, but not yet committed."""
+    file.flush()
+    return Pages(name, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), place)
+
+
+def reclaim_space(index: IndexFile) -> None:
+    """Once merged segments and old manifests are most of the file, copy the rest to a new one.
+
+    The copy is made after any addition has been published, so that it holds the addition too.
+    """
+
+    def compact() -> None:
+        with contextlib.suppress(OSError, InputError):  # The addition stands, even with no room for a copy.
+            _compact(IndexFile(index.path))
+
+    if not named_descriptor(index.path):  # The file behind a descriptor cannot be replaced.
+        with publication_of(index.path) as publication:
+            publication.follow_ups.append(compact)
+
+
+def _compact(index: IndexFile) -> None:
+    places = [*(segment["place"] for segment in index.segments), *filter(None, [index.idf])]
+    if index.size <= 2 * sum(map(stored_bytes, places)) + _FREE_WASTE:
+        return
+    with creating(index.path) as file, index.path.open("rb") as source:
+        for place in places:
+            file.write(bytes(-file.tell() % PAGE_BYTES))
+            source.seek(place["start"])
+            place["start"], size = file.tell(), stored_bytes(place)
+            for done in range(0, size, _COPY_BYTES):
+                file.write(source.read(min(_COPY_BYTES, size - done)))
+        commit(file, index.header, index.segments, index.idf)

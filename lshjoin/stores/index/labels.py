@@ -1,0 +1,169 @@
+"""An index's ids and shown columns. Values are stored as text, or as bytes, and cast back to their type."""
+
+import base64
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.column_types import common_type, storage_of
+from lshjoin.data.keys import value_keys
+from lshjoin.data.model import Labels
+from lshjoin.errors import InputError
+from lshjoin.runtime.arrow import is_binary, to_arrow
+from lshjoin.runtime.jit import Array
+from lshjoin.stores.index.pages import Pages
+from lshjoin.stores.index.table import look_up, table_arrays
+
+ID = "id"
+_SHOWN = "shown "  # before a shown column's name
+
+
+def columns_of(labels: Labels) -> dict[str, pa.Array]:
+    return ({} if labels.ids is None else {ID: labels.ids}) | {
+        _SHOWN + name: column for name, column in labels.shown.items()
+    }
+
+
+def labels_of(columns: dict[str, pa.Array]) -> Labels:
+    return Labels(
+        columns.get(ID), {name.removeprefix(_SHOWN): column for name, column in columns.items() if name != ID}
+    )
+
+
+def encode_schema(schema: pa.Schema) -> str:
+    return base64.b64encode(schema.serialize()).decode()
+
+
+def decode_schema(text: str) -> pa.Schema:
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+
+
+def widened(schema: pa.Schema | None, columns: dict[str, pa.Array], name: str) -> pa.Schema:
+    """The types that hold both an index's labels and these further ones, which were read from `name`."""
+    own = pa.schema({key: column.type for key, column in columns.items()})
+    if schema is not None and schema.names != own.names:
+        raise InputError(
+            f"{name}: has other ids or shown columns than the records of the index; give them one format"
+        )
+    try:
+        for column in columns.values():
+            if not _from_bytes(_to_bytes(column[:100]), column.type).equals(
+                column[:100]
+            ) and not pa.types.is_floating(column.type):
+                raise pa.ArrowInvalid(f"{column.type} does not survive as text")
+        if schema is None:
+            return own
+        return pa.schema({field.name: _widened_type(field, columns[field.name]) for field in schema})
+    except pa.ArrowException as error:
+        raise InputError(
+            f"{name}: the index cannot keep an id or shown column ({error}); give it one plain type"
+        ) from None
+
+
+def _widened_type(stored: pa.Field, column: pa.Array) -> pa.DataType:
+    """The stored values are not read, so the type must hold any that the stored type allows."""
+    if stored.type == column.type:
+        return stored.type
+    if stored.name == ID and stored.type in (pa.int64(), pa.uint64()) and pa.types.is_floating(column.type):
+        raise pa.ArrowTypeError("floats could round the whole numbers that it has as ids")
+    sample = pa.nulls(0, stored.type)
+    if pa.types.is_signed_integer(stored.type):
+        sample = pa.array([-1], stored.type)
+    elif stored.type == pa.uint64() and pa.types.is_integer(column.type):
+        sample = pa.array([2**64 - 1], stored.type)
+    elif pa.types.is_timestamp(stored.type):
+        sample = pa.array([1], stored.type)
+    return common_type([sample, column])
+
+
+def _in_nanoseconds(kind: pa.DataType) -> pa.DataType | None:
+    """Arrow cannot parse a time of day or a duration, so those are stored as counts of this type."""
+    if pa.types.is_time(kind):
+        return pa.time64("ns")
+    return pa.duration("ns") if pa.types.is_duration(kind) else None
+
+
+def _to_bytes(column: pa.Array) -> pa.Array:
+    column = storage_of(column)
+    if (counted := _in_nanoseconds(column.type)) is not None:
+        column = column.cast(counted).view(pa.int64())
+    return (column if is_binary(column.type) else column.cast(pa.large_string())).cast(pa.large_binary())
+
+
+def _from_bytes(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    if values.null_count == len(values):
+        return pa.nulls(len(values), kind)
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.ExtensionArray.from_storage(kind, _from_bytes(values, kind.storage_type))
+    if (counted := _in_nanoseconds(kind)) is not None:
+        return _from_bytes(values, pa.int64()).view(counted).cast(kind)
+    return (values if is_binary(kind) else values.cast(pa.large_string())).cast(kind)
+
+
+def label_arrays(columns: dict[str, pa.Array]) -> dict[str, Array]:
+    arrays = {}
+    for name, column in columns.items():
+        values = _to_bytes(column)
+        valid = values.is_valid().to_numpy(zero_copy_only=False)
+        _, offsets, data = (values := values.fill_null(b"")).buffers()
+        offsets = np.frombuffer(offsets, np.int64, len(values) + 1, 8 * values.offset)
+        arrays[f"{name}.offsets"], arrays[f"{name}.valid"] = offsets - offsets[0], valid.view(np.uint8)
+        arrays[f"{name}.bytes"] = np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]]
+        if name == ID:
+            rows = np.flatnonzero(valid).astype(np.uint64)
+            arrays |= table_arrays("ids", _id_keys(values)[rows].astype(np.uint64) << np.uint64(32) | rows)
+    return arrays
+
+
+def _id_keys(values: pa.Array) -> Array:
+    return value_keys(values.view(pa.large_string()), legacy=True).astype(np.uint32)
+
+
+def _take_bytes(pages: Pages, name: str, rows: Array) -> pa.Array:
+    starts, stops = pages.spans(f"{name}.offsets", rows)
+    valid = np.packbits(pages.rows(f"{name}.valid", rows), bitorder="little")
+    buffers = (
+        valid,
+        np.concatenate(([0], np.cumsum(stops - starts))),
+        pages.take(f"{name}.bytes", starts, stops),
+    )
+    return pa.Array.from_buffers(pa.large_binary(), len(rows), list(map(pa.py_buffer, buffers)))
+
+
+def find_id(pages: Pages, ids: pa.Array) -> int | None:
+    """The place of the first of these ids that a segment has."""
+    import pyarrow.compute as pc
+
+    values = _to_bytes(ids)
+    for places, rows in look_up(pages, "ids", _id_keys(values)):
+        first = pc.index(pc.equal(values.take(to_arrow(places)), _take_bytes(pages, ID, rows)), True).as_py()
+        if first >= 0:
+            return int(places[first])
+    return None
+
+
+class StoredLabel:
+    """One column through all segments, with what writers need of an Arrow array."""
+
+    def __init__(self, segments: Sequence[tuple[int, Pages]], name: str, kind: pa.DataType) -> None:
+        """Each segment is its first record and its pages."""
+        self._segments, self._name, self.type = segments, name, kind
+
+    @property
+    def mean_bytes(self) -> float:
+        arrays = [pages.unchecked for _, pages in self._segments]
+        size, rows = (sum(len(own[f"{self._name}.{part}"]) for own in arrays) for part in ("bytes", "valid"))
+        return size / max(rows, 1)
+
+    def take(self, rows: pa.Array) -> pa.Array:
+        records, places = np.unique(rows.to_numpy(), return_inverse=True)
+        cuts = np.searchsorted(records, [first for first, _ in self._segments[1:]])
+        parts = [
+            _take_bytes(pages, self._name, own - first)
+            for (first, pages), own in zip(self._segments, np.split(records, cuts), strict=False)
+            if len(own)
+        ]
+        return _from_bytes(pa.concat_arrays([pa.nulls(0, pa.large_binary()), *parts]), self.type).take(
+            to_arrow(places)
+        )

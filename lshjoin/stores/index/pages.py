@@ -1,0 +1,211 @@
+"""Arrays in a mapped file. Each page has a checksum, which is checked when the page is first used.
+
+So a query reads only what it needs, and still never uses a byte that has changed.
+"""
+
+import contextlib
+import mmap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from lshjoin.runtime.hashing import mix
+from lshjoin.runtime.jit import Array, helper, kernel, read_only
+from lshjoin.runtime.simd import load, prefetch, splat, store
+from lshjoin.runtime.threads import split_by_work
+from lshjoin.stored.header import altered
+
+_PAGE_BITS = 12
+PAGE_BYTES = 1 << _PAGE_BITS
+_PAGE_WORDS = PAGE_BYTES // 8
+_LANES = 8
+_PAGES_PER_CALL = 1 << 12
+_MAPPED_PER_TOUCH = 1 << 21  # the system may map a whole huge page for one byte
+_TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
+
+
+def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """Write the arrays from the next page on, and then the checksums. Returns where everything is."""
+    file.write(bytes(-file.tell() % PAGE_BYTES))
+    start, sums, places = file.tell(), [np.empty(0, np.uint64)], {}
+    for name, array in arrays.items():
+        places[name] = [sum(map(len, sums)), array.dtype.str, list(array.shape)]
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        for first in range(0, len(data), _PAGES_PER_CALL * PAGE_BYTES):
+            part = data[first : first + _PAGES_PER_CALL * PAGE_BYTES]
+            part = (
+                np.concatenate((part, np.zeros(spare, np.uint8)))
+                if (spare := -len(part) % PAGE_BYTES)
+                else part
+            )
+            sums.append(np.empty(len(part) // PAGE_BYTES, np.uint64))
+            _sum_pages(read_only(part.view(np.uint64)), np.empty(2 * _LANES, np.uint64), sums[-1])
+            file.write(part.data)
+    file.write(np.concatenate(sums).data)
+    return {"start": start, "pages": sum(map(len, sums)), "arrays": places}
+
+
+def stored_bytes(place: dict[str, Any]) -> int:
+    return int(place["pages"] * (PAGE_BYTES + 8))
+
+
+class Pages:
+    """The arrays that one call of `write_pages` wrote. Any thread may use them."""
+
+    def __init__(self, name: str, mapping: mmap.mmap, place: dict[str, Any]) -> None:
+        self.name, self._mapping, self._start, count = name, mapping, place["start"], place["pages"]
+        self._words = np.frombuffer(mapping, np.uint64, count * _PAGE_WORDS, self._start)
+        self._sums = np.frombuffer(mapping, np.uint64, count, self._start + count * PAGE_BYTES)
+        self.size = self._words.nbytes
+        self._checked = np.zeros(count, np.bool_)
+        self._first_pages, self.unchecked = {}, dict[str, Array]()
+        for key, (page, kind, shape) in place["arrays"].items():
+            values = self._words[page * _PAGE_WORDS :].view(_TYPES[_TYPES.index(kind)])
+            self._first_pages[key], self.unchecked[key] = (
+                page,
+                values[: np.prod(shape, dtype=np.int64)].reshape(shape),
+            )
+        self.capacity: float = np.inf  # the bytes that may stay mapped
+
+    def check_all(self) -> None:
+        for first in range(0, len(self._checked), _PAGES_PER_CALL):
+            pages = np.array([[first], [min(first + _PAGES_PER_CALL, len(self._checked))]])
+            self._check_rows((0, PAGE_BYTES, len(self._checked)), *pages)
+            self._release()
+
+    def _check(self, key: str, starts: Array, stops: Array) -> None:
+        array = self.unchecked[key]
+        self._check_rows((self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)), starts, stops)
+
+    def view(self, key: str, starts: Array, stops: Array) -> tuple[Array, Array]:
+        """An array in which these spans are safe to read, and their starts there. Under a tight budget it is a copy."""
+        if self.capacity < self.size:
+            return read_only(self.take(key, starts, stops)), np.cumsum(stops - starts) - (stops - starts)
+        self._check(key, starts, stops)
+        return self.unchecked[key], starts
+
+    def take(self, key: str, starts: Array, stops: Array) -> Array:
+        """A copy of these int64 spans of rows, one after another."""
+        array, lengths = self.unchecked[key], stops - starts
+        if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(array):
+            raise altered(self.name)
+        taken, width = np.empty((lengths.sum(), *array.shape[1:]), array.dtype), array[:1].nbytes
+        source, target = (own.reshape(-1).view(np.uint8) for own in (array, taken))
+        places = np.cumsum(lengths) - lengths
+        for part in self._steps(starts, lengths, width):
+            self._check(key, starts[part], stops[part])
+            _copy_spans(source, starts[part], stops[part], width, target, places[part])
+            self._release()
+        return taken
+
+    def rows(self, key: str, numbers: Array) -> Array:
+        numbers = numbers.astype(np.int64, copy=False)
+        return self.take(key, numbers, numbers + 1)
+
+    def between(self, key: str, start: int = 0, stop: int | None = None) -> Array:
+        """A copy of consecutive rows; by default, of all."""
+        stop, step = (
+            len(self.unchecked[key]) if stop is None else stop,
+            max((1 << 22) // max(self.unchecked[key][:1].nbytes, 1), 1),
+        )
+        starts = np.arange(start, stop, step)
+        return self.take(key, starts, np.minimum(starts + step, stop))
+
+    def spans(self, key: str, numbers: Array) -> tuple[Array, Array]:
+        """From an array of offsets, where each of these items starts and stops."""
+        numbers = numbers.astype(np.int64, copy=False)
+        ends = self.take(key, numbers, numbers + 2).astype(np.int64, copy=False)
+        return ends[::2].copy(), ends[1::2].copy()
+
+    def _steps(self, starts: Array, lengths: Array, width: int) -> Sequence[slice | Array]:
+        """The spans to read between two releases: in order of place, so that no part is mapped twice."""
+        if self.capacity >= self.size:
+            return [slice(None)]
+        order = np.argsort(starts)
+        is_apart = np.diff(starts[order] * width // _MAPPED_PER_TOUCH, prepend=-1) > 0
+        mapped = lengths[order] * width + 2 * _MAPPED_PER_TOUCH * is_apart
+        return [order[start:stop] for start, stop in split_by_work(mapped, self.capacity)]
+
+    @contextlib.contextmanager
+    def staying_mapped(self, capacity: float) -> Iterator[None]:
+        """If all these pages fit `capacity`, give them back only when the block ends."""
+        usual, self.capacity = self.capacity, np.inf if self.size <= capacity else self.capacity
+        try:
+            yield
+        finally:
+            self.capacity = usual
+            self._release()
+
+    def _release(self) -> None:
+        """Mapped pages count as the process's memory, so under a tight budget they are given back."""
+        if self.capacity < self.size:
+            self._mapping.madvise(mmap.MADV_DONTNEED)
+
+    def _check_rows(self, rows: tuple[int, int, int], starts: Array, stops: Array) -> None:
+        if not _check_spans(
+            self._words, self._sums, rows, starts, stops, np.empty(2 * _LANES, np.uint64), self._checked
+        ):
+            raise altered(self.name)
+
+
+@helper
+def _page_sum(words: Array, page: int, scratch: Array) -> np.uint64:
+    """Fletcher's two sums in each lane, of words that are first spread so that no bit can fall off the top."""
+    plain = weighted = splat(np.uint64(1), _LANES)
+    for at in range(page * _PAGE_WORDS, (page + 1) * _PAGE_WORDS, _LANES):
+        values = load(words, at, _LANES)
+        plain += values ^ (values >> splat(np.uint64(32), _LANES))
+        weighted += plain
+    store(scratch, 0, plain)
+    store(scratch, _LANES, weighted)
+    total = np.uint64(0)
+    for lane in range(2 * _LANES):
+        total += mix(scratch[lane] + np.uint64(lane << 40))
+    return total
+
+
+@kernel
+def _sum_pages(words: Array, scratch: Array, sums: Array) -> None:
+    for page in range(len(sums)):
+        sums[page] = _page_sum(words, page, scratch)
+
+
+@kernel
+def _check_spans(
+    words: Array,
+    sums: Array,
+    rows: tuple[int, int, int],
+    starts: Array,
+    stops: Array,
+    scratch: Array,
+    checked: Array,
+) -> bool:
+    """`rows` is an array's first byte, the bytes of each row, and their number."""
+    first, width, count = rows
+    for span in range(len(starts)):
+        if not 0 <= starts[span] <= stops[span] <= count:
+            return False
+        start, stop = first + starts[span] * width, first + stops[span] * width
+        for page in range(start >> _PAGE_BITS, (stop - 1 >> _PAGE_BITS) + 1 if stop > start else 0):
+            if not checked[page]:
+                if _page_sum(words, page, scratch) != sums[page]:
+                    return False
+                checked[page] = True
+    return True
+
+
+@kernel
+def _copy_spans(source: Array, starts: Array, stops: Array, width: int, target: Array, places: Array) -> None:
+    for span in range(len(starts)):
+        prefetch(source, starts[min(span + 16, len(starts) - 1)] * width)
+        at, stop, done = starts[span] * width, stops[span] * width, places[span] * width
+        while at + 32 <= stop:
+            store(target, done, load(source, at, 32))
+            at, done = at + 32, done + 32
+        while at + 4 <= stop:
+            store(target, done, load(source, at, 4))
+            at, done = at + 4, done + 4
+        while at < stop:
+            target[done] = source[at]
+            at, done = at + 1, done + 1

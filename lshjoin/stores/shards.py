@@ -1,0 +1,244 @@
+"""An input on disk, in shards of consecutive records, each small enough for any task to load."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.collect import collect
+from lshjoin.data.column_types import converted, extremes
+from lshjoin.data.labels import concatenate_labels, join_labels
+from lshjoin.data.model import Labels, Records, SourceLocations, VectorType
+from lshjoin.data.vocabulary import Vocabulary
+from lshjoin.execution import arrays
+from lshjoin.runtime.jit import Array
+
+ID = "\0id"  # among the label columns, a name that no shown column has
+_MIN_REPEATS = 8
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Files in `folder`: `offsets`, `keys`, `lines`, and as needed `tokens`, `weights`, `blocks` and `labels`."""
+
+    folder: Path
+    side: int
+    first: int  # its first record, numbered through both sides
+    records: int
+    tokens: int
+    name: str  # of the input that it is from
+    unit: str
+    weights: Path | None = None  # its own values, or those that a later task has weighted
+    has_blocks: bool = False
+    has_labels: bool = False
+    vector_type: VectorType | None = None
+    has_tokens: bool = False  # `keys` then holds each key once, and `tokens` their positions
+
+    @property
+    def numbers(self) -> Array:
+        return np.arange(self.first, self.first + self.records, dtype=np.uint32)
+
+    def locations(self) -> SourceLocations:
+        firsts, lasts = arrays.read(self.folder / "lines", np.int64).reshape(-1, 2).T
+        if firsts[-1] - firsts[0] + 1 == self.records and (firsts == lasts).all():
+            return SourceLocations(self.name, self.unit, range(firsts[0], firsts[-1] + 1))
+        return SourceLocations(self.name, self.unit, firsts, lasts)
+
+    def labels(self) -> pa.Table:
+        """Mapped, so only the pages that are touched are resident, and only while the table lives."""
+        return pa.ipc.open_file(pa.memory_map(str(self.folder / "labels"))).read_all()
+
+    def keys(self, *spans: Array) -> Array:
+        """The keys of all entries, or of those between these starts and stops."""
+        read: Any = arrays.read_spans if spans else arrays.read
+        if not self.has_tokens:
+            return np.asarray(read(self.folder / "keys", np.uint64, *spans))
+        return arrays.read(self.folder / "keys", np.uint64).take(
+            read(self.folder / "tokens", np.uint32, *spans)
+        )
+
+    def load(self) -> Batch:
+        """The records as they were read, but for their labels."""
+        return Batch(
+            arrays.read(self.folder / "offsets", np.int64),
+            self.keys(),
+            arrays.read(self.weights, np.float64) if self.weights else None,
+            self.locations(),
+            blocks=arrays.read(self.folder / "blocks", np.uint64) if self.has_blocks else None,
+            vector_type=self.vector_type,
+        )
+
+    def spans(self, rows: Array) -> tuple[Array, Array]:
+        """Where the tokens of these ascending records start and stop."""
+        ends = arrays.read_spans(self.folder / "offsets", np.int64, rows, rows + 2)
+        return ends[::2], ends[1::2]
+
+    def fetch(self, rows: Array) -> Batch:
+        """As `load`, for these ascending records only."""
+        starts, stops = self.spans(rows)
+        return Batch(
+            np.concatenate(([0], np.cumsum(stops - starts))),
+            self.keys(starts, stops),
+            arrays.read_spans(self.weights, np.float64, starts, stops) if self.weights else None,
+            SourceLocations(self.name, "record", rows + self.first),
+            blocks=arrays.read_spans(self.folder / "blocks", np.uint64, rows, rows + 1)
+            if self.has_blocks
+            else None,
+            vector_type=self.vector_type,
+        )
+
+
+@dataclass(frozen=True)
+class ShardedDataset:
+    shards: tuple[Shard, ...]
+    right_start: int | None
+    copies: Path | None = None  # ascending numbers of the records that repeat an earlier one
+
+    @property
+    def records(self) -> int:
+        return sum(shard.records for shard in self.shards)
+
+    @property
+    def tokens(self) -> int:
+        return sum(shard.tokens for shard in self.shards)
+
+    def by_shard(self, records: Array) -> Iterator[tuple[Shard, Array]]:
+        """Each shard that holds any of these ascending records, with their rows in it."""
+        cuts = np.searchsorted(records, [*(shard.first for shard in self.shards), self.records]).tolist()
+        for shard, (start, stop) in zip(self.shards, itertools.pairwise(cuts), strict=True):
+            if start < stop:
+                yield shard, records[start:stop].astype(np.int64) - shard.first
+
+    def sizes(self, records: Array) -> Array:
+        return np.concatenate(
+            [
+                np.empty(0, np.int64),
+                *(np.subtract(*shard.spans(rows)[::-1]) for shard, rows in self.by_shard(records)),
+            ]
+        )
+
+    def fetch(self, records: Array) -> Records:
+        """These ascending records, on their sides."""
+        sides: list[list[Batch]] = [[] for _ in range(1 if self.right_start is None else 2)]
+        for shard, rows in self.by_shard(records):
+            sides[shard.side].append(shard.fetch(rows))
+        return collect(sides)
+
+    def load_distinct(self, shard: Shard) -> Batch:
+        """The shard with its copies emptied."""
+        batch = shard.load()
+        sizes = np.diff(batch.offsets)
+        copies = np.empty(0, np.uint32) if self.copies is None else arrays.read(self.copies, np.uint32)
+        copies = copies[
+            slice(*np.searchsorted(copies, (shard.first, shard.first + shard.records)))
+        ] - np.uint32(shard.first)
+        if len(copies) == 0:
+            return batch
+        kept = np.repeat(np.bincount(copies, minlength=shard.records) == 0, sizes)
+        weights = None if batch.weights is None else batch.weights[kept]
+        return dataclasses.replace(
+            batch, offsets=keep_entries(batch.offsets, kept), keys=batch.keys[kept], weights=weights
+        )
+
+    def labels(self) -> tuple[Labels, Labels]:
+        """Labels that stay on disk until they are taken."""
+        left, right = (
+            _stored_labels([shard for shard in self.shards if shard.side == side]) for side in (0, 1)
+        )
+        return left, right
+
+
+class StoredColumn:
+    """One side's column of labels, with what writers need of an Arrow array."""
+
+    def __init__(self, shards: Sequence[Shard], name: str, kind: pa.DataType) -> None:
+        self._collection, self._name, self.type = (
+            ShardedDataset(
+                tuple(dataclasses.replace(shard, first=shard.first - shards[0].first) for shard in shards),
+                None,
+            ),
+            name,
+            kind,
+        )
+
+    @property
+    def mean_bytes(self) -> float:
+        """Of a record's labels in all columns."""
+        shards = self._collection.shards
+        return sum((shard.folder / "labels").stat().st_size for shard in shards) / max(
+            self._collection.records, 1
+        )
+
+    def take(self, rows: pa.Array) -> pa.Array:
+        records, places = np.unique(rows.fill_null(0).to_numpy(), return_inverse=True)
+        parts = [
+            converted(shard.labels()[self._name].take(own).combine_chunks(), self.type)
+            for shard, own in self._collection.by_shard(records)
+        ]
+        values = pa.concat_arrays([pa.nulls(0, self.type), *parts])
+        return values.take(pa.array(places, mask=rows.is_null().to_numpy(zero_copy_only=False)))
+
+
+def _stored_labels(shards: Sequence[Shard]) -> Labels:
+    if not any(shard.has_labels for shard in shards):
+        return Labels()
+    # Joining the extreme values of each gives the types, and the errors, that joining them all in memory would.
+    tables = (shard.labels() if shard.has_labels else pa.table({}) for shard in shards)
+    samples = [{name: extremes(table[name].chunk(0)) for name in table.column_names} for table in tables]
+    joined = concatenate_labels(
+        [Labels(columns.pop(ID, None), columns) for columns in samples],
+        [SourceLocations(shard.name, shard.unit, ()) for shard in shards],
+    )
+    ids = None if joined.ids is None else StoredColumn(shards, ID, joined.ids.type)
+    return Labels(
+        ids, {name: StoredColumn(shards, name, column.type) for name, column in joined.shown.items()}
+    )
+
+
+def write_keys(folder: Path, batches: Sequence[Batch]) -> bool:
+    """Returns whether they repeat so often that they are written as tokens, in half the space."""
+    vocabulary, parts = Vocabulary(), []
+    most = (
+        0
+        if any(batch.vector_type for batch in batches)
+        else sum(len(batch.keys) for batch in batches) // _MIN_REPEATS
+    )
+    for batch in batches:
+        if len(vocabulary) >= most:
+            for own in batches:
+                arrays.append(folder / "keys", own.keys)
+            return False
+        parts.append(vocabulary.number(batch.keys))
+    arrays.append(folder / "keys", vocabulary.keys())
+    arrays.append(folder / "tokens", np.concatenate(parts))
+    return True
+
+
+def write_labels(folder: Path, parts: Sequence[Labels], locations: Sequence[SourceLocations]) -> bool:
+    """Returns whether there are any. Repeated ids are refused."""
+    labels = join_labels(parts, locations)
+    columns = ({} if labels.ids is None else {ID: labels.ids}) | labels.shown
+    if columns:
+        table = pa.table(columns)
+        with (folder / "labels").open("wb") as file, pa.ipc.new_file(file, table.schema) as writer:
+            writer.write_table(table)
+    return bool(columns)
+
+
+def write_lines(folder: Path, locations: SourceLocations) -> None:
+    numbers = locations.numbers
+    firsts = (
+        np.arange(numbers.start, numbers.stop)
+        if isinstance(numbers, range)
+        else np.asarray(numbers, np.int64)
+    )
+    arrays.append(
+        folder / "lines",
+        np.stack((firsts, firsts if locations.last_lines is None else locations.last_lines), axis=1),
+    )
