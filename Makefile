@@ -9,17 +9,19 @@ demo: $(VENV)/.installed
 	$(BIN)/lshjoin join datasets/sample.sets -t 0.8 --sort -o build/pairs.tsv
 	head -n 6 build/pairs.tsv
 
+# For example: make test PYTEST=--cov
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto $(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 fuzz: $(VENV)/.installed-dev
 	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py tests/differential tests/sketches \
-		tests/jobs/test_dedup_recall.py tests/tasks/test_peak_memory.py
+		tests/engine/test_dedup_recall.py tests/execution/test_peak_memory.py
 
 # For example: make experiments DATA=reuters.svm READING="--weights tfidf" METHODS="allpairs lsh"
 experiments: $(VENV)/.installed-dev

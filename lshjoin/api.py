@@ -2,14 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
-from lshjoin.errors import InputError, OptionError
-from lshjoin.options.choices import MAX_THREADS, check_range
-from lshjoin.options.spec import Settings
+from lshjoin.errors import InputError, LshjoinError, OptionError
+from lshjoin.options.messages import for_python
+from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import keywords_of
 from lshjoin.runtime.atomic import check_outputs, publishing_together
 from lshjoin.runtime.forks import fork_lock
 from lshjoin.runtime.limits import check_address_space
@@ -20,54 +21,11 @@ if TYPE_CHECKING:
     from lshjoin.runtime.context import Context
     from lshjoin.stores.index.saved import SavedIndex
 
+from lshjoin.keywords import IndexOptions, Options, SearchOptions
+
 Threshold = float | str | Fraction
 # A path, a list of `Path`s, a SciPy or NumPy matrix, a table, or an iterable of texts or token collections.
 Data = Any
-
-
-class Options(TypedDict, total=False):
-    """The keywords that every function takes. Each is the command line's option of that name."""
-
-    measure: str | None
-    radius: Threshold | None
-    weights: Literal["raw", "binary", "tfidf"] | None
-    seed: int | None
-    format: str | None
-    column: str | Sequence[str] | None
-    id_column: str | None
-    show: str | Sequence[str] | None
-    block_by: str | Sequence[str] | None
-    tokens: str | None
-    undirected: bool
-    packed_bits: bool
-    encoding: str | None
-    delimiter: str | None
-    skip_rows: int | None
-    no_header: bool
-    on_error: Literal["stop", "skip"] | None
-    threads: int | None
-    progress: bool  # print progress and notices to standard error
-
-
-class IndexOptions(Options, total=False):
-    """The further keywords of an `Index`'s methods."""
-
-    recall: float | None
-    exact: bool
-    memory: str | int | None
-
-
-class SearchOptions(IndexOptions, total=False):
-    """The further keywords of `join`, `join_batches` and `dedup`."""
-
-    method: str | None
-    bands: int | None
-    rows: int | None
-    repetitions: int | None
-    test: str | None
-    pairs: Data
-    work_dir: str | os.PathLike[str] | None
-    scheduler: str | None
 
 
 def join(
@@ -86,7 +44,7 @@ def join(
     with _importing():
         import pyarrow as pa
 
-    schema, batches = _join(data, right, {"threshold": threshold, "top_k": top_k, "sort": sort}, options)
+    schema, batches = _join(data, right, options, threshold=threshold, top_k=top_k, sort=sort)
     return pa.Table.from_batches(batches, schema)
 
 
@@ -100,7 +58,7 @@ def join_batches(
     **options: Unpack[SearchOptions],
 ) -> Iterator["pa.RecordBatch"]:
     """The rows of `join` as they are found, about a million at a time, for results too big to hold."""
-    return _join(data, right, {"threshold": threshold, "top_k": top_k, "sort": sort}, options)[1]
+    return _join(data, right, options, threshold=threshold, top_k=top_k, sort=sort)[1]
 
 
 def dedup(
@@ -116,21 +74,17 @@ def dedup(
 
     With `output`, the kept records of the files in `data` are written there, in their own format.
     """
-    with _importing():
-        from lshjoin.commands.dedup import deduplicate
+    with _call("dedup", options, threshold=threshold, linkage=linkage, output=output) as (spec, context):
+        with _importing():
+            from lshjoin.commands.dedup import deduplicate
 
-    settings, context = _start({"threshold": threshold, "linkage": linkage}, options, SearchOptions)
-    left, right, path = _required(data), _sources(right), None if output is None else Path(output)
-    check_outputs([path], [*left, *right, settings.get("pairs")])
-    with (
-        publishing_together([path]),
-        deduplicate(left, right, settings, context, path, writes_records=path is not None) as (
-            clusters,
-            header,
-            _,
-        ),
-    ):
-        return clusters.table().replace_schema_metadata(header.metadata())
+        sides = _required(data), _sources(right)
+        check_outputs([spec.output], [*sides[0], *sides[1], spec.pairs])
+        with (
+            publishing_together([spec.output]),
+            deduplicate(*sides, spec, context, output is not None) as result,
+        ):
+            return result.clusters.table().replace_schema_metadata(result.header.metadata())
 
 
 def evaluate(
@@ -145,13 +99,14 @@ def evaluate(
     **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
-    with _importing():
-        from lshjoin.commands.evaluate import evaluate_pairs
+    with _call("evaluate", options, threshold=threshold, truth=truth, sample=sample, top_k=top_k) as (
+        spec,
+        context,
+    ):
+        with _importing():
+            from lshjoin.commands.evaluate import evaluate_pairs
 
-    settings, context = _start(
-        {"threshold": threshold, "truth": truth, "sample": sample, "top_k": top_k}, options, Options
-    )
-    return evaluate_pairs(pairs, _sources(data), _sources(right), settings, context)
+        return evaluate_pairs(pairs, _sources(data), _sources(right), spec, context)
 
 
 class Index:
@@ -161,7 +116,8 @@ class Index:
         """Open the index at `path`. It is mapped, not loaded."""
         self.path = Path(path)
         self._saved: SavedIndex | None = None
-        self._current()
+        with _naming_keywords():
+            self._current()
 
     @classmethod
     def build(
@@ -172,21 +128,21 @@ class Index:
         **options: Unpack[IndexOptions],
     ) -> "Index":
         """Save `data` at `path`, for queries at this threshold or above, and open it."""
-        with _importing():
-            from lshjoin.commands.index import build_index
+        with _call("index", options, threshold=threshold) as (spec, context):
+            with _importing():
+                from lshjoin.commands.index import build_index
 
-        settings, context = _start({"threshold": threshold}, options, IndexOptions)
-        check_outputs([Path(path)], sources := _required(data))
-        build_index(sources, settings, Path(path), context)
+            check_outputs([Path(path)], sources := _required(data))
+            build_index(sources, spec, Path(path), context)
         return cls(path)
 
     def add(self, data: Data, **options: Unpack[IndexOptions]) -> None:
         """Append the records, all or none. They are numbered on from `len(self)`."""
-        with _importing():
-            from lshjoin.commands.index import add_to_index
+        with _call("index", options) as (spec, context):
+            with _importing():
+                from lshjoin.commands.index import add_to_index
 
-        settings, context = _start({}, options, IndexOptions)
-        add_to_index(_required(data), settings, self.path, context)
+            add_to_index(_required(data), spec, self.path, context)
 
     def query(
         self,
@@ -198,16 +154,16 @@ class Index:
         **options: Unpack[IndexOptions],
     ) -> "pa.Table":
         """What `join(data, right=...)` gives: `left` is the query, and `right` the indexed record."""
-        with _importing():
-            import pyarrow as pa
+        with _call("query", options, threshold=threshold, top_k=top_k, sort=sort) as (spec, context):
+            with _importing():
+                import pyarrow as pa
 
-            from lshjoin.commands.query import Query
+                from lshjoin.commands.join import query_index
 
-        settings, context = _start({"threshold": threshold, "top_k": top_k}, options, IndexOptions)
-        job = Query(self._current(), _required(data), settings, context)
-        return pa.Table.from_batches(
-            job.rows(sort), job.columns.schema.with_metadata(job.header(job.settings).metadata())
-        )
+            result = query_index(self._current(), _required(data), spec, context)
+            return pa.Table.from_batches(
+                result.rows(), result.columns.schema.with_metadata(result.header().metadata())
+            )
 
     def __len__(self) -> int:
         return self._current().records
@@ -232,26 +188,26 @@ class Index:
 
 
 def _join(
-    data: Data, right: Data, arguments: dict[str, Any], options: SearchOptions
+    data: Data, right: Data, options: SearchOptions, **arguments: object
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
-    with _importing():
-        from lshjoin.commands.open_join import open_join
-        from lshjoin.runtime.blas import pause_blas_limit, resume_blas_limit
-
-    settings, context = _start(arguments, options, SearchOptions)
     stack = contextlib.ExitStack()
-    job, settings = stack.enter_context(
-        open_join(_required(data), _sources(right), settings, context, fingerprinted=True)
-    )
+    with _call("join", options, **arguments) as (spec, context):
+        with _importing():
+            from lshjoin.commands.join import open_join
+            from lshjoin.runtime.blas import pause_blas_limit, resume_blas_limit
+
+        result = stack.enter_context(
+            open_join(_required(data), _sources(right), spec, context, with_digests=True)
+        )
 
     def batches() -> Iterator["pa.RecordBatch"]:
-        with stack:  # the files of any tasks last until the rows are drawn
-            for batch in job.rows(settings.get("sort", False)):
+        with stack, _naming_keywords():  # the files of any tasks last until the rows are drawn
+            for batch in result.rows():
                 pause_blas_limit(context)
                 yield batch
                 resume_blas_limit(context)
 
-    return job.columns.schema.with_metadata(job.header(settings).metadata()), batches()
+    return result.columns.schema.with_metadata(result.header().metadata()), batches()
 
 
 def _importing() -> contextlib.AbstractContextManager[object]:
@@ -260,18 +216,30 @@ def _importing() -> contextlib.AbstractContextManager[object]:
     return fork_lock()
 
 
-def _start(arguments: dict[str, Any], options: Options, allowed: Any) -> tuple[Settings, "Context"]:
-    from lshjoin.runtime.context import Context
+@contextlib.contextmanager
+def _call(
+    command: str, options: Mapping[str, object], **arguments: object
+) -> Iterator[tuple[JobSpec, "Context"]]:
+    """The checked spec and the context for one call. `arguments` are those that the function names itself."""
+    with _importing():
+        from lshjoin.runtime.context import Context
 
-    if unknown := options.keys() - allowed.__optional_keys__:
-        raise OptionError(
-            f"unknown option {min(unknown)!r}; the options are {', '.join(sorted(allowed.__optional_keys__))}"
-        )
-    values: dict[str, Any] = {**options, **arguments}
-    check_range("threads", values.get("threads"), 1, MAX_THREADS)
-    return Settings(columns=values.pop("column", None), **values), Context(
-        values.get("threads"), "full" if values.get("progress") else "library"
-    )
+    names = {keyword: name for keyword, name in keywords_of(command).items() if keyword != "right"}
+    if unknown := options.keys() - names.keys():
+        raise OptionError(f"unknown option {min(unknown)!r}; the options are {', '.join(sorted(names))}")
+    with _naming_keywords():
+        spec = JobSpec.of(**{names[keyword]: value for keyword, value in options.items()}, **arguments)
+        yield spec, Context(spec.threads, "full" if spec.progress else "library", reword=for_python)
+
+
+@contextlib.contextmanager
+def _naming_keywords() -> Iterator[None]:
+    """Have errors name options as keywords, which is how the caller writes them."""
+    try:
+        yield
+    except LshjoinError as error:
+        error.args = (for_python(str(error)),)
+        raise
 
 
 def _required(data: Data) -> list[Data]:

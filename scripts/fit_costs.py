@@ -5,7 +5,6 @@ counts for it. Run it on a quiet machine. New constants change which rows a seed
 to a release.
 """
 
-import dataclasses
 import json
 import time
 from collections import Counter
@@ -22,12 +21,15 @@ from lshjoin.data.collect import collect
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import SourceLocations
 from lshjoin.engine.searcher import Searcher
+from lshjoin.execution.executor import Executor
+from lshjoin.measures.registry import MEASURES
 from lshjoin.methods.costs import COSTS_FILE, Counts, Estimate
-from lshjoin.options.choices import DISTANCES, Similarity, Strategy
-from lshjoin.options.spec import Settings
+from lshjoin.options.choices import DISTANCES
+from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import plan_join
 from lshjoin.runtime.context import Context
-from lshjoin.stores.opening import load
+from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords, prepare
 
 _JOBS = [("jaccard", "0.35"), ("jaccard", "0.6"), ("jaccard", "0.85"), ("cosine", "0.6"), ("cosine", "0.85")]
@@ -69,7 +71,7 @@ def _similarity_problems(held_out: bool) -> Iterator[PreparedRecords]:
         records = collect([_zipf_records(shape)])
         for measure, threshold in _JOBS + (_RARE_JOBS if number % 3 == 2 else []):
             weights = "tfidf" if measure == "cosine" else "raw"
-            yield prepare(records, Similarity(Fraction(threshold), measure, weights), Context(1))
+            yield prepare(records, MEASURES[measure](Fraction(threshold), weights), Context(1))
 
 
 def _row_problems(held_out: bool) -> Iterator[PreparedRecords]:
@@ -95,7 +97,8 @@ def _row_problems(held_out: bool) -> Iterator[PreparedRecords]:
 
 def _loaded(data: object, measure: str, bound: float, **options: object) -> PreparedRecords:
     name = "radius" if measure in DISTANCES else "threshold"
-    return load([data], [], Settings(measure=measure, **{name: bound}, **options), Context(1))
+    spec = JobSpec.of(measure=measure, **{name: bound}, **options)
+    return MemoryStore.read([[data]], spec, Executor(Context(1))).prepared
 
 
 def _timings(problems: Iterable[PreparedRecords]) -> Iterator[Timing]:
@@ -109,11 +112,11 @@ def _timings(problems: Iterable[PreparedRecords]) -> Iterator[Timing]:
             is_rival = estimate.seconds < _RIVAL_RATIO * estimates[0].seconds or taken[estimate.model] == 1
             is_new = taken[estimate.model] <= (3 if estimate.model != "trees" else 1)
             if estimate.complete and estimate.seconds < _MAX_SECONDS and is_rival and is_new:
-                run, started = Context(1), time.perf_counter()
-                chosen = dataclasses.replace(plan, method=estimate.method)
-                for _ in Searcher(run).execute(dataset, prepared.measure, chosen):
+                context, started = Context(1), time.perf_counter()
+                search = estimate.method.search(dataset, prepared.measure, context)
+                for _ in Searcher(context).verify(dataset, search, prepared.measure.verifier(dataset)):
                     pass
-                yield estimate, time.perf_counter() - started - run.seconds()["compile"]
+                yield estimate, time.perf_counter() - started - context.seconds()["compile"]
 
 
 def _part_of(model: str, name: str) -> str:

@@ -76,13 +76,11 @@ def _zipf_part(shape: Shape, records: int, rng: np.random.Generator) -> Part:
     order = rng.permutation(records)
     sources, replaced = sources[order], ((1 - similarity) / (1 + similarity))[order]
     sizes = lengths[sources]
-    representatives = np.repeat(np.arange(records), sizes)
-    tokens = drawn[
-        np.arange(len(representatives)) + np.repeat(np.cumsum(lengths)[sources] - np.cumsum(sizes), sizes)
-    ]
-    changed = np.flatnonzero(rng.random(len(tokens)) < replaced[representatives])
+    owners = np.repeat(np.arange(records), sizes)
+    tokens = drawn[np.arange(len(owners)) + np.repeat(np.cumsum(lengths)[sources] - np.cumsum(sizes), sizes)]
+    changed = np.flatnonzero(rng.random(len(tokens)) < replaced[owners])
     tokens[changed] = _draw(shape, len(changed), rng)
-    entries, counts = np.unique(representatives << 32 | tokens, return_counts=True)
+    entries, counts = np.unique(owners << 32 | tokens, return_counts=True)
     return Part(np.searchsorted(entries, np.arange(records + 1) << 32), entries & 0xFFFFFFFF, counts)
 
 

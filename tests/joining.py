@@ -1,27 +1,54 @@
-"""Running the real join on rows held in memory."""
+"""Running the real engine on records held in memory, by its own plan or by a given method."""
 
-import dataclasses
+import functools
 
-from lshjoin.commands.join import Join, TopK
+import pyarrow as pa
+
+from lshjoin.commands.join import JoinResult
 from lshjoin.data.model import Records
-from lshjoin.options.choices import Similarity, Strategy, parse_threshold
+from lshjoin.engine.partition import Goal
+from lshjoin.engine.search import search
+from lshjoin.engine.searcher import Searcher
+from lshjoin.execution.executor import Executor
+from lshjoin.options.spec import JobSpec
+from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context
-from lshjoin.stores.prepared import prepare
+from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.sources import choose_measure
 from tests.naive import make_records
 
 
-def make_join(
-    left, threshold, measure="jaccard", right=None, weights="raw", threads=1, top_k=None, **strategy
-):
+class Job:
+    def __init__(self, store, spec):
+        self.store, self.spec, self.prepared = store, spec, store.prepared
+
+    @functools.cached_property
+    def plan(self):
+        searcher = Searcher(self.store.executor.context)
+        return searcher.plan(self.prepared.dataset, self.prepared.measure, self.spec)[1]
+
+    def table(self, method=None, sort=False):
+        goal = Goal(self.spec, self.spec.top_k)
+        if not self.spec.top_k:
+            goal = Goal(self.spec, planner=lambda *problem: Plan(method, 1.0) if method else self.plan)
+        result = JoinResult(self.store, search(self.store, goal), self.spec.replace(sort=sort))
+        self.report = result.report
+        return pa.Table.from_batches(result.rows(), result.columns.schema)
+
+
+def make_join(left, threshold, measure="jaccard", right=None, weights="raw", threads=1, **options):
+    """A job on `Records`, or on rows as `tests.naive` makes them."""
     records = left if isinstance(left, Records) else make_records(left, right)
-    run = Context(threads)
-    similarity = Similarity(parse_threshold(threshold), measure, weights)
-    arguments = prepare(records, similarity, run), Strategy(**strategy), run
-    return TopK(*arguments, top_k) if top_k else Join(*arguments)
+    spec = JobSpec.of(threshold=threshold, measure=measure, weights=weights, **options)
+    return Job(MemoryStore(records, choose_measure(spec, False), Executor(Context(threads)), []), spec)
+
+
+def read_join(left, right=None, **options):
+    """A job on data as the Python functions take it."""
+    spec, sides = JobSpec.of(**options), [[left]] if right is None else [[left], [right]]
+    return Job(MemoryStore.read(sides, spec, Executor(Context(2))), spec)
 
 
 def rows_of(job, method=None, sort=False):
     """The job's (left, right, score) rows, by its own plan or by `method`."""
-    if method:
-        job.plan = dataclasses.replace(job.plan, method=method)
-    return [row for batch in job.rows(sort) for row in zip(*batch.to_pydict().values(), strict=True)]
+    return list(zip(*job.table(method, sort).to_pydict().values(), strict=True))

@@ -1,8 +1,9 @@
 """Reading small inputs, and the same few records in every text format."""
 
+from lshjoin.data.collect import collect
 from lshjoin.data.digest import content_digests
-from lshjoin.io.read import read_records
-from lshjoin.options.reading import ReadOptions
+from lshjoin.io.read import stream_batches
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 RECORDS = [[0, 2], [1], [0, 1, 2]]
@@ -27,7 +28,7 @@ def read(source, data=None, threads=1, **options):
     """Read `source`, having first written `data` to it."""
     if data is not None:
         source.write_bytes(data.encode() if isinstance(data, str) else data)
-    return read_records([source], [], ReadOptions(**options), Context(threads))
+    return collect([stream_batches([source], ReadOptions(**options), Context(threads))])
 
 
 def content(source, data=None, **options):

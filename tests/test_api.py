@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import lshjoin
+import write_keywords
 
 
 def rows(table):
@@ -100,3 +101,52 @@ def test_any_string_is_the_same_token_in_a_list_a_mapping_and_a_table(token):
     expected = [{"left": 0, "right": 0, "similarity": 0.5}, {"left": 3, "right": 0, "similarity": 0.5}]
     for right in ([[token]], [{token: 1}], pa.table({"tokens": [[token]]})):
         assert lshjoin.join(lists, 0.3, right=right, measure="jaccard", sort=True).to_pylist() == expected
+
+
+RELEASED_KEYWORDS = [
+    *("measure", "radius", "weights", "seed", "format", "column", "id_column", "show", "block_by", "tokens"),
+    *("undirected", "packed_bits", "encoding", "delimiter", "skip_rows", "no_header", "on_error", "threads"),
+    "progress",
+]
+RELEASED_FOR_INDEXES = [*RELEASED_KEYWORDS, "recall", "exact", "memory"]
+RELEASED_FOR_SEARCHES = [
+    *RELEASED_FOR_INDEXES,
+    *["method", "bands", "rows", "repetitions", "test", "pairs", "work_dir", "scheduler"],
+]
+
+
+def test_every_released_keyword_is_still_taken(tmp_path):
+    data = [[1, 2], [1, 2]]
+    pairs = lshjoin.join(data, 1, **dict.fromkeys(RELEASED_FOR_SEARCHES))
+    assert rows(lshjoin.dedup(data, 1, **dict.fromkeys(RELEASED_FOR_SEARCHES))) == [(0, 0), (1, 0)]
+    assert lshjoin.evaluate(pairs, data, **dict.fromkeys(RELEASED_KEYWORDS))["recall"] == 1
+    index = lshjoin.Index.build(data, tmp_path / "a", 1, **dict.fromkeys(RELEASED_FOR_INDEXES))
+    index.add(data, **dict.fromkeys(RELEASED_FOR_INDEXES))
+    assert len(index.query(data, **dict.fromkeys(RELEASED_FOR_INDEXES))) == 8
+
+
+def test_the_typed_keywords_are_those_of_the_options_table():
+    assert write_keywords.TARGET.read_text() == write_keywords.source(), "run scripts/write_keywords.py"
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        ([[1]], {"top_k": 0.5}, "top_k must be a whole number"),
+        ([[1]], {"bands": 3}, "bands and rows go together"),
+        ([[1]], {"exact": True, "recall": 0.9}, "exact=True means recall=1;"),
+        ([[1]], {"measure": "hamming"}, "give radius in place of threshold"),
+        ([[1]], {"measure": "containment", "method": "lsh"}, 'method="lsh" cannot serve'),
+        (pa.table({"a": ["x"], "b": ["y"]}), {}, "column"),
+        (pa.table({"text": ["x"]}), {"id_column": "--top-k"}, "'--top-k'"),
+    ],
+)
+def test_an_error_names_the_keyword_and_not_the_flag(data, options, message):
+    with pytest.raises(lshjoin.LshjoinError, match=message) as raised:
+        lshjoin.join(data, 0.5, **options)
+    assert " -" not in str(raised.value)
+
+
+def test_a_warning_names_the_keyword_too():
+    with pytest.warns(UserWarning, match='so weights="tfidf" has no effect; did you mean measure="cosine"'):
+        lshjoin.join([[1]], 0.5, measure="jaccard", weights="tfidf")

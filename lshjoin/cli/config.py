@@ -1,5 +1,6 @@
 """`--config`: options from a TOML file, at its top for every command or in a table named after one."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,8 @@ config_option = click.option(
 )
 
 
-def drop_overridden(values: dict[str, Any]) -> dict[str, Any]:
+def drop_overridden(values: Mapping[str, object]) -> dict[str, object]:
+    """The values, without those from a config file that an option on the command line contradicts."""
     source = click.get_current_context().get_parameter_source
     rivals = {
         rival

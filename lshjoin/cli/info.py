@@ -1,33 +1,30 @@
 """`lshjoin info`."""
 
 import json
-from typing import Any
 
 import click
 
 from lshjoin.cli import shared
-from lshjoin.options.spec import spell
+from lshjoin.options.messages import spell
 from lshjoin.runtime.messages import printable
 
 
 @click.command(cls=shared.Command)
 @click.argument("file", type=shared.SOURCE)
-@shared.reading_options
-@shared.option("Output", "--json", "as_json", is_flag=True, help="Print JSON.")
-@shared.run_options
-def info(file: str, as_json: bool, **values: Any) -> None:
+def info(file: str, **values: object) -> None:
     """Describe an input, or a file that lshjoin wrote.
 
     \b
     Example:
       lshjoin info sketch.parquet --json
     """
-    settings, context = shared.start(values, [file], prints=True)
+    spec = shared.spec_of(values)
+    context = shared.start(spec, [file], prints=True)
 
     from lshjoin.commands.info import describe_file
 
-    facts = describe_file(file, settings, context)
-    if as_json:
+    facts = describe_file(file, spec, context)
+    if spec.json:
         click.echo(json.dumps(facts, indent=2))
         return
     for name, value in facts.items():

@@ -1,6 +1,6 @@
 """`lshjoin join`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -15,27 +15,12 @@ from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
 
 if TYPE_CHECKING:
-    from lshjoin.commands.join import Join
+    from lshjoin.commands.join import Explanation
 
 
 @click.command(cls=shared.Command)
 @shared.inputs_argument
-@shared.similarity_options
-@shared.top_k_option
-@shared.method_options()
-@shared.test_option
-@shared.pairs_option
-@shared.reading_options
-@shared.output_option
-@shared.show_option
-@shared.sort_option
-@shared.option(
-    "Output", "--explain", is_flag=True, help="Print the plan and the pairs to expect, without joining."
-)
-@shared.report_option
-@shared.task_options
-@shared.run_options
-def join(inputs: tuple[str, ...], **values: Any) -> None:
+def join(inputs: tuple[str, ...], **values: object) -> None:
     """Find every pair of similar records, with its exact score.
 
     \b
@@ -43,52 +28,38 @@ def join(inputs: tuple[str, ...], **values: Any) -> None:
       lshjoin join data.sets -t 0.8 -o pairs.parquet
       lshjoin join a.csv --right b.csv --column title --id-column id --weights tfidf --top-k 1
     """
-    is_parquet = output_format(values["output"]) == "parquet"
-    if values["explain"] and (values["pairs"] or not (values["threshold"] or values["radius"])):
+    spec = shared.spec_of(values)
+    is_parquet = output_format(spec.output) == "parquet"
+    if spec.explain and (spec.pairs or not spec.has_bound):
         raise OptionError(
             "--explain plans a search for all pairs; give -t or --radius, and leave out --pairs"
         )
-    settings, context = shared.start(values, inputs, prints=values["explain"] or not values["output"])
+    context = shared.start(spec, inputs, prints=spec.explain or not spec.output)
 
-    from lshjoin.commands.join import Join
-    from lshjoin.commands.open_join import open_join
-    from lshjoin.stores.opening import load
+    from lshjoin.commands.join import explain_join, open_join
 
-    if values["explain"]:
-        context.memory = settings.memory
-        _explain(
-            planned := Join(load(inputs, values["right"], settings, context), settings.strategy(), context)
-        )
-        shared.finish(planned.report(), ["planned"], settings, context)
+    if spec.explain:
+        _print_explanation(explanation := explain_join(inputs, spec.right, spec, context))
+        shared.finish(explanation.report, ["planned"], spec, context)
         return
-    with open_join(inputs, values["right"], settings, context, is_parquet) as (job, settings):
-        job.write(values["output"], settings)
+    with open_join(inputs, spec.right, spec, context, is_parquet) as result:
+        result.write(spec.output)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, context)
+        shared.finish(result.report(), describe_join(result.report(), spec.output), spec, context)
 
 
-def _explain(job: "Join") -> None:
-    from lshjoin.planning.forecast import forecast_pairs
-
-    click.echo(describe_records(job.report()))
-    click.echo(describe_search(job.report()))
-    if job.plan.estimates:
+def _print_explanation(explanation: "Explanation") -> None:
+    report, measure, plan, forecasts = explanation
+    click.echo(describe_records(report))
+    click.echo(describe_search(report))
+    if plan.estimates:
         click.echo("\nestimated seconds on one thread:")
-    for estimate in sorted(
-        job.plan.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)
-    ):
+    for estimate in sorted(plan.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)):
         seconds = f"{'' if estimate.complete else '> '}{estimate.seconds:,.3f}"
-        chosen = (
-            "  <- chosen" if estimate.method == getattr(job.plan.method, "inner", job.plan.method) else ""
-        )
+        chosen = "  <- chosen" if estimate.method == getattr(plan.method, "inner", plan.method) else ""
         click.echo(f"{seconds:>14}  {describe_method(estimate.method.describe())}{chosen}")
-    prepared = job.prepared
-    with job.context.phase("plan"):
-        forecasts = forecast_pairs(
-            prepared.dataset, prepared.groups, prepared.measure, job.strategy.seed, job.context
-        )
-    click.echo(f"\npairs to expect, by {'radius' if prepared.measure.score == 'distance' else 'threshold'}:")
+    click.echo(f"\npairs to expect, by {'radius' if measure.is_distance else 'threshold'}:")
     for forecast in forecasts:
         spread = f" +- {forecast.error:,.0f}" if forecast.error else ""
-        chosen = "  <- this one" if forecast.threshold == prepared.measure.threshold else ""
+        chosen = "  <- this one" if forecast.threshold == measure.threshold else ""
         click.echo(f"{float(abs(forecast.threshold)):>14.6g}  {forecast.pairs:,.0f}{spread}{chosen}")

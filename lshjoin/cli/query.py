@@ -1,7 +1,6 @@
 """`lshjoin query`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -13,19 +12,7 @@ from lshjoin.io.output.formats import output_format
 @click.command(cls=shared.Command)
 @click.argument("index", type=shared.FILE)
 @shared.inputs_argument
-@shared.threshold_option
-@shared.measure_options
-@shared.top_k_option
-@shared.recall_options("the index's")
-@shared.seed_option
-@shared.reading_options
-@shared.output_option
-@shared.show_option
-@shared.sort_option
-@shared.report_option
-@shared.memory_option
-@shared.run_options
-def query(index: Path, inputs: tuple[str, ...], **values: Any) -> None:
+def query(index: Path, inputs: tuple[str, ...], **values: object) -> None:
     """Find the records of an index that resemble those of INPUT, as `join INPUT --right` would.
 
     The threshold is the index's, unless a stricter one is given.
@@ -34,11 +21,13 @@ def query(index: Path, inputs: tuple[str, ...], **values: Any) -> None:
     Example:
       lshjoin query corpus.index today.sets -o pairs.parquet
     """
-    output_format(values["output"])
-    settings, context = shared.start(values, [index, *inputs], prints=not values["output"])
-    from lshjoin.commands.query import Query
+    spec = shared.spec_of(values)
+    output_format(spec.output)
+    context = shared.start(spec, [index, *inputs], prints=not spec.output)
+
+    from lshjoin.commands.join import query_index
     from lshjoin.stores.index.saved import SavedIndex
 
-    job = Query(SavedIndex(index), inputs, settings, context)
-    job.write(values["output"], job.settings)
-    shared.finish(job.report(), describe_join(job.report(), values["output"]), settings, context)
+    result = query_index(SavedIndex(index), inputs, spec, context)
+    result.write(spec.output)
+    shared.finish(result.report(), describe_join(result.report(), spec.output), spec, context)

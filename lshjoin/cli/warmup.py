@@ -1,15 +1,12 @@
 """`lshjoin warmup`."""
 
-from typing import Any
-
 import click
 
 from lshjoin.cli import shared
 
 
 @click.command(cls=shared.Command)
-@shared.run_options
-def warmup(**values: Any) -> None:
+def warmup(**values: object) -> None:
     """Compile every kernel now, so that no later run has to.
 
     The code goes to $LSHJOIN_CACHE_DIR, or else to lshjoin in the user's cache folder.
@@ -18,8 +15,9 @@ def warmup(**values: Any) -> None:
     Example:
       LSHJOIN_CACHE_DIR=/opt/lshjoin-cache lshjoin warmup
     """
-    settings, context = shared.start(values, [])
+    spec = shared.spec_of(values)
+    context = shared.start(spec, [])
 
-    from lshjoin.commands.warmup import compile_everything
+    from lshjoin.warmup import compile_everything
 
-    shared.finish({}, [f"the kernels are ready in {compile_everything(context)}"], settings, context)
+    shared.finish({}, [f"the kernels are ready in {compile_everything(context)}"], spec, context)

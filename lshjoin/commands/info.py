@@ -12,23 +12,23 @@ from lshjoin.io.files import InputFile, name_of, rereadable, stamp
 from lshjoin.io.formats.guess import INDEX_MAGIC
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
 from lshjoin.io.formats.registry import identify
-from lshjoin.io.read import list_files, stream_batches
-from lshjoin.options.choices import default_measure
-from lshjoin.options.spec import Settings
-from lshjoin.runtime.context import Context
+from lshjoin.io.read import list_files
+from lshjoin.measures.registry import measure_type
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.context import Context, Report
 from lshjoin.stored.header import stored_header
+from lshjoin.stores.index.saved import SavedIndex
+from lshjoin.stores.sources import read_side
 
 
-def _describe_index(path: Path) -> dict[str, Any]:
-    from lshjoin.stores.index.saved import SavedIndex
-
+def _describe_index(path: Path) -> Report:
     index = SavedIndex(path)
     index.limit_mapping(0)
     index.check()
     facts = {name: value for name, value in index.header.to_json().items() if name != "details"}
     methods = sorted({segment.access.describe()["strategy"] for segment in index.segments})
     rows = (
-        {"row_type": index.vector_type.kind, "row_length": index.vector_type.width}
+        {"row_type": index.vector_type.element, "row_length": index.vector_type.width}
         if index.vector_type
         else {}
     )
@@ -36,7 +36,7 @@ def _describe_index(path: Path) -> dict[str, Any]:
     return {"file": index.name, **facts, **rows, **sizes, "searched_by": methods}
 
 
-def describe_file(source: str, settings: Settings, context: Context) -> dict[str, Any]:
+def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
     if stamp(source):
         with InputFile(source) as stream:
             if stream.start == INDEX_MAGIC:
@@ -47,29 +47,27 @@ def describe_file(source: str, settings: Settings, context: Context) -> dict[str
             return {"file": stream.name, **header.to_json(), "rows": rows, "columns": file.schema_arrow.names}
     with rereadable([source]) as sources:
         with InputFile(list_files(sources)[0]) as stream:
-            kind = identify(stream, settings.reading, Context(1, "silent"))[0]
+            kind = identify(stream, spec, Context(1, "silent"))[0]
         vocabulary, fingerprint, sizes = Vocabulary(), ContentDigest(), [np.empty(0, np.uint32)]
         weighted = named = False
         skipped = 0
         vector_type = None
-        for batch in stream_batches(sources, settings.reading, context):
+        for batch in read_side(sources, spec, context):
             vector_type = vector_type or batch.vector_type
             for part in sparse_parts(batch):
                 vocabulary.number(part.keys)
                 fingerprint.add(part)
                 sizes.append(np.diff(part.offsets).astype(np.uint32))
-            weighted, named, skipped = (
-                weighted or batch.carries_weights,
-                batch.labels.ids is not None,
-                skipped + batch.skipped,
-            )
+            weighted = weighted or batch.carries_weights
+            named = batch.labels.ids is not None
+            skipped = skipped + batch.skipped
     lengths = np.concatenate(sizes)
     summaries: dict[str, Any] = {"least": np.min, "median": np.median, "mean": np.mean, "most": np.max}
     return {
         "file": name_of(source),
         "kind": "input",
         "format": kind,
-        **({"row_type": vector_type.kind, "row_length": vector_type.width} if vector_type else {}),
+        **({"row_type": vector_type.element, "row_length": vector_type.width} if vector_type else {}),
         "records": len(lengths),
         "empty_records": int((lengths == 0).sum()) - skipped,
         "skipped_records": skipped,
@@ -80,6 +78,6 @@ def describe_file(source: str, settings: Settings, context: Context) -> dict[str
         },
         "has_weights": weighted,
         "has_ids": named,
-        "default_measure": default_measure(weighted, "raw"),
+        "default_measure": measure_type(None, "raw", weighted).name,
         "fingerprint": [fingerprint.hex()],
     }

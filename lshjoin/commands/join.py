@@ -1,122 +1,151 @@
-"""The main job: every pair of records that reaches the threshold, or each record's best."""
+"""`join` and `query`: every pair of records that reaches the threshold, or each record's best."""
 
-import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pyarrow as pa
 
-from lshjoin.data.duplicates import count_identical
-from lshjoin.data.pairs import ScoredPairs
+from lshjoin.commands.finding import given_pairs, verify_file, warn_of_shortfall
 from lshjoin.data.sorting import sort_pairs
-from lshjoin.engine.output import expand, identical_pairs
+from lshjoin.engine.exit import record_pairs
+from lshjoin.engine.partition import Goal
+from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
+from lshjoin.errors import OptionError
+from lshjoin.execution.budget import within_budget
+from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
-from lshjoin.options.choices import Strategy
-from lshjoin.options.spec import Settings
-from lshjoin.runtime.context import Context
+from lshjoin.io.read import Source
+from lshjoin.measures.base import Measure
+from lshjoin.options.messages import spell
+from lshjoin.options.spec import JobSpec
+from lshjoin.planning.forecast import Forecast, forecast_pairs
+from lshjoin.planning.planner import Plan
+from lshjoin.runtime.context import Context, Report
+from lshjoin.sketches.base import HASH_VERSION
 from lshjoin.stored.header import Header
-from lshjoin.stores.prepared import InputStats, PreparedRecords
+from lshjoin.stored.pair_file import PairFile
+from lshjoin.stores.base import RecordStore
+from lshjoin.stores.index.saved import SavedIndex
+from lshjoin.stores.index.store import IndexStore
+from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.opening import open_records, sides_of
+from lshjoin.stores.sources import warn_of_unused_weights
 
 _MANY_PAIRS = 10**9
 
 
-class PairSource(ABC):
-    """A join that is ready to give its pairs, once, and that knows its guarantee."""
+class JoinResult:
+    """A join that knows its guarantee, and is ready to give its pairs once."""
 
-    def __init__(self, stats: InputStats, context: Context) -> None:
-        self.stats, self.context = stats, context
-        self.columns = PairColumns(*stats.labels, stats.right_start, stats.measure.score)
-        self.pairs_found = 0
-        self.hash_version = stats.measure.hash_version  # the oldest that the pairs rest on
-
-    @abstractmethod
-    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]: ...
-
-    @abstractmethod
-    def search_report(self) -> dict[str, Any]: ...
-
-    def record_pairs(self, sort: bool = False) -> Iterator[ScoredPairs]:
-        """The pairs of input records, numbered through both sides."""
-        for batch in self._pairs(sort):
-            self.pairs_found += len(batch.left)
-            yield batch
-
-    def rows(self, sort: bool = False) -> Iterator[pa.RecordBatch]:
-        return itertools.chain.from_iterable(map(self.columns.batches, self.record_pairs(sort)))
-
-    def report(self) -> dict[str, Any]:
-        """What was read, planned and found so far."""
-        return self.stats.report() | {"pairs": self.pairs_found} | self.search_report()
-
-    def header(self, settings: Settings) -> Header:
-        report = self.report()
-        decided = {name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
-        return Header(
-            "pairs",
-            settings.to_store(**decided),
-            self.stats.fingerprint,
-            report["guaranteed_recall"],
-            report["parameters"],
-            self.hash_version,
+    def __init__(
+        self, store: RecordStore, found: PairStream, spec: JobSpec, hash_version: int = HASH_VERSION
+    ) -> None:
+        self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
+        self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
+        self.columns = PairColumns(
+            *self.stats.labels, self.stats.right_start, self.stats.measure.score_column
         )
 
-    def write(self, path: Path | None, settings: Settings) -> None:
-        with self.context.phase("write"):
-            write_rows(
-                self.rows(settings.get("sort", False)),
-                self.columns.schema,
-                path,
-                self.header(settings).metadata(),
-                self.context,
+    def rows(self) -> Iterator[pa.RecordBatch]:
+        """The output's rows, as they are found."""
+        measure = self.stats.measure
+        is_self_join = self.stats.right_start is None
+        context = self._executor.context
+        duplicates = self._found.duplicates if is_self_join else None
+        if duplicates and (identical := duplicates.count_pairs(measure.directed)) > _MANY_PAIRS:
+            context.warn(
+                f"identical records alone make {identical:,} pairs; `lshjoin dedup` groups them instead"
             )
+        pairs = record_pairs(self._found, measure, is_self_join, measure.directed or bool(self._spec.top_k))
+        for batch in sort_pairs(pairs, context) if self._spec.sort else pairs:
+            self._pairs += len(batch.left)
+            yield from self.columns.batches(batch)
 
+    def report(self) -> Report:
+        """What was read, planned and found so far."""
+        return self.stats.report() | {"pairs": self._pairs} | self._found.report() | self._executor.report()
 
-class Join(PairSource):
-    """All pairs that reach the threshold."""
-
-    def __init__(self, prepared: PreparedRecords, strategy: Strategy, context: Context) -> None:
-        super().__init__(prepared, context)
-        self.prepared, self.strategy, self._searcher = prepared, strategy, Searcher(context)
-        self._layout, self.plan = self._searcher.plan(prepared.dataset, prepared.measure, strategy)
-
-    def search_report(self) -> dict[str, Any]:
-        return self._searcher.report() | {"seed": self.strategy.seed}
-
-    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
-        groups, measure = self.prepared.groups, self.prepared.measure
-        identical = []
-        if not self._layout.two_sided:
-            identical.append(identical_pairs(groups, measure.best_score))
-            warn_of_copies(count_identical(groups, measure.directed), self.context)
-        found = self._searcher.execute(self._layout, measure, self.plan)
-        pairs = expand(itertools.chain(identical, found), groups, measure.directed)
-        return sort_pairs(pairs, self.context) if sort else pairs
-
-
-class TopK(PairSource):
-    """Each left record's best partners. Its rounds are planned one by one, so it searches when it is made."""
-
-    def __init__(self, prepared: PreparedRecords, strategy: Strategy, context: Context, top_k: int) -> None:
-        from lshjoin.engine.top_k import best_pairs
-
-        super().__init__(prepared, context)
-        self._searcher, self._facts = (
-            Searcher(context),
-            {"top_k": top_k, "seed": strategy.seed},
+    def header(self) -> Header:
+        """The header of the file of pairs."""
+        report = self.report()
+        options = self._spec.to_store(
+            **{name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
         )
-        self._best = best_pairs(prepared, top_k, strategy, self._searcher)
+        recall, parameters = report["guaranteed_recall"], report["parameters"]
+        return Header("pairs", options, self.stats.digests, recall, parameters, self._hash_version)
 
-    def search_report(self) -> dict[str, Any]:
-        return self._searcher.report() | self._facts
+    def write(self, path: Path | None) -> None:
+        """Write the rows to a file, or to standard output."""
+        context = self._executor.context
+        with context.phase("write"):
+            write_rows(self.rows(), self.columns.schema, path, self.header().metadata(), context)
 
-    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
-        return sort_pairs(self._best, self.context) if sort else self._best
+
+def open_join(
+    left: Sequence[Source],
+    right: Sequence[Source],
+    spec: JobSpec,
+    context: Context,
+    with_digests: bool = False,
+) -> contextlib.AbstractContextManager[JoinResult]:
+    """Read the sides and plan their join. Its rows can be drawn until the block ends."""
+    given, spec = given_pairs(spec, context)
+    spec.bound(required=True)
+
+    def job(
+        executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
+    ) -> JoinResult:
+        sides = sides_of(left, right)
+        store = open_records(sides, spec, executor, with_digests or bool(given))
+        if given:
+            file = PairFile(given[0], context)
+            version = file.header.hash_version if file.header else HASH_VERSION
+            return JoinResult(store, verify_file(file, store, sides, spec), spec, version)
+        found = search(store, Goal(spec, spec.top_k))
+        warn_of_shortfall(found, spec, context)
+        return JoinResult(store, found, spec)
+
+    return within_budget("join", [left, right, given], spec, context, job)
 
 
-def warn_of_copies(pairs: int, context: Context) -> None:
-    if pairs > _MANY_PAIRS:
-        context.warn(f"identical records alone make {pairs:,} pairs; `lshjoin dedup` groups them instead")
+def query_index(index: SavedIndex, sources: Sequence[Source], given: JobSpec, context: Context) -> JoinResult:
+    """The join of `sources` with the records of the index, at its own bound or a stricter one."""
+    spec, name = index.spec_for(sources, given), "radius" if index.measure.is_distance else "threshold"
+    own = getattr(index.spec, name)
+    spec = spec.with_defaults(recall=index.spec.recall, **({} if spec.has_bound else {name: own}))
+    if spec.bound() < index.measure.threshold:
+        raise OptionError(
+            f"{index.name}: was made for a {name} of {spell(own)}, and cannot serve {spell(getattr(spec, name))}; "
+            "keep to that, or make it again"
+        )
+    store = IndexStore(index, sources, spec, context)
+    return JoinResult(store, search(store, Goal(spec, spec.top_k)), spec, index.header.hash_version)
+
+
+class Explanation(NamedTuple):
+    """What `join --explain` shows."""
+
+    report: Report
+    measure: Measure
+    plan: Plan
+    forecasts: list[Forecast]
+
+
+def explain_join(
+    left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
+) -> Explanation:
+    """Plan the join in memory, and forecast its pairs, without running it."""
+    context.memory = spec.memory
+    store, searcher = MemoryStore.read(sides_of(left, right), spec, Executor(context)), Searcher(context)
+    warn_of_unused_weights(spec, context)
+    prepared = store.prepared
+    _, plan = searcher.plan(prepared.dataset, prepared.measure, spec)
+    warn_of_shortfall(PairStream((), searcher.report), spec, context)
+    with context.phase("plan"):
+        forecasts = forecast_pairs(prepared.dataset, prepared.groups, prepared.measure, spec.seed, context)
+    report = store.stats.report() | {"pairs": 0} | searcher.report() | {"seed": spec.seed}
+    return Explanation(report, prepared.measure, plan, forecasts)

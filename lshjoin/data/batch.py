@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lshjoin.data.model import DefaultColumn, Labels, SourceLocations, VectorType
+from lshjoin.data.model import DefaultColumn, Kind, Labels, SourceLocations, VectorType
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
@@ -30,6 +30,11 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    @property
+    def kind(self) -> Kind:
+        """What the records are."""
+        return self.vector_type.kind if self.vector_type else "tokens"
 
     def part(self, start: int, stop: int) -> "Batch":
         """The content of these records, without their labels."""

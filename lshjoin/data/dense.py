@@ -14,43 +14,11 @@ from lshjoin.data.batch import Batch, with_origin
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import Records, SourceLocations, VectorType
 from lshjoin.errors import InputError
-from lshjoin.io.lines import refuse_unless_skipping
-from lshjoin.options.reading import ReadOptions
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import lowest_bit
 
 ARRAY = "the array"  # what messages call a NumPy array
 _ENTRIES_PER_PART = 1 << 18
-
-
-def array_batch(
-    matrix: Array, locations: SourceLocations, options: ReadOptions, present: Array | None = None
-) -> Batch:
-    """The rows of a 2-D array of numbers. With `present`, they are those of the records that it marks."""
-    present = np.ones(len(matrix), np.bool_) if present is None else present.copy()
-    if matrix.dtype.kind == "b":
-        return bit_batch(matrix, present, locations)
-    if options.packed_bits:
-        if matrix.dtype.kind not in "iu":
-            raise InputError(
-                f"{locations.name}: holds {matrix.dtype} values, not integers; leave out --packed-bits"
-            )
-        packed = np.ascontiguousarray(matrix, matrix.dtype.newbyteorder("<")).view(np.uint8)
-        return row_batch(packed, VectorType("bits", 8 * packed.shape[1]), present, locations)
-    vector_type = VectorType(
-        "float32" if np.can_cast(matrix.dtype, np.float32) else "float64", matrix.shape[1]
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        matrix = matrix.astype(vector_type.kind, copy=False)
-    finite = np.isfinite(matrix).all(axis=1)
-    if len(bad := np.flatnonzero(present)[~finite]):
-        refuse_unless_skipping(
-            locations.describe(bad[0]), "holds NaN or infinity; replace it with a number", options
-        )
-        matrix, present[bad] = matrix[finite], False
-    return dataclasses.replace(
-        row_batch(matrix, vector_type, present, locations), carries_weights=True, skipped=len(bad)
-    )
 
 
 def bit_batch(flags: Array, present: Array, locations: SourceLocations) -> Batch:
@@ -71,7 +39,9 @@ def row_batch(matrix: Array, vector_type: VectorType, present: Array, locations:
 
 def rows_of(words: Array, vector_type: VectorType) -> Array:
     """The `keys` of a batch as a matrix: of words for bits, and else of floats, with any padding."""
-    return words.reshape(-1, vector_type.words).view(np.uint64 if vector_type.is_bits else vector_type.kind)
+    return words.reshape(-1, vector_type.words).view(
+        np.uint64 if vector_type.is_bits else vector_type.element
+    )
 
 
 def sparse_parts(batch: Batch) -> Iterator[Batch]:
@@ -149,7 +119,7 @@ class CommonVectorType:
 
     @property
     def vector_type(self) -> VectorType | None:
-        return None if self.is_sparse or not self._first else self._first[0]._replace(kind=self._kind)
+        return None if self.is_sparse or not self._first else self._first[0]._replace(element=self._kind)
 
     def add(self, vector_type: VectorType | None, locations: SourceLocations) -> None:
         """Take note of records that are not all empty. Rows of another length are refused."""
@@ -157,7 +127,7 @@ class CommonVectorType:
             self.is_sparse = True
             return
         first, earlier = self._first = self._first or (vector_type, locations)
-        self._kind = max(self._kind, vector_type.kind)  # the wider float
+        self._kind = max(self._kind, vector_type.element)  # the wider float
         self.is_sparse |= first.is_bits != vector_type.is_bits
         if first.width == vector_type.width:
             return

@@ -5,20 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lshjoin.data.batch import Batch
+from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.dense import rows_of
 from lshjoin.data.duplicates import DuplicateGroups
-from lshjoin.data.model import Records, SourceLocations, VectorType
-from lshjoin.data.token_sets import Sided, TokenSets
+from lshjoin.data.model import Kind, Records, SourceLocations, VectorType
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.threads import split_by_work
 
-NO_BLOCKS = np.empty(0, np.uint64)
 _VALUES_PER_TOKEN = 6  # verifying so many values of a row takes as long as one token of a sparse record
 
 
 @dataclass(frozen=True)
-class DenseVectors(Sided):
+class DenseVectors(Dataset):
     """Distinct rows, ordered by side. A subset of them shares `words` and `blocks`."""
 
     vector_type: VectorType
@@ -58,6 +57,17 @@ class DenseVectors(Sided):
         )
         return np.full(self.records, max(values, 1))
 
+    @property
+    def kind(self) -> Kind:
+        return self.vector_type.kind
+
+    def block_keys(self) -> Array:
+        return self.blocks[self.rows] if len(self.blocks) else NO_BLOCKS
+
+    def to_arrays(self) -> dict[str, Array]:
+        rows = slice(None) if self.records == len(self.words) else self.rows
+        return {"words": self.words[rows], "blocks": self.block_keys()}
+
     def _subset(self, positions: Array, right_start: int) -> "DenseVectors":
         return replace(
             self,
@@ -77,9 +87,6 @@ class DenseVectors(Sided):
             blocks=self.blocks[rows] if len(self.blocks) else None,
             vector_type=self.vector_type,
         )
-
-
-Dataset = TokenSets | DenseVectors
 
 
 def arrange_vectors(records: Records) -> tuple[DenseVectors, DuplicateGroups]:

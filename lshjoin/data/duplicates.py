@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import span_items
 from lshjoin.data.model import Records
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix
@@ -12,16 +13,56 @@ from lshjoin.runtime.threads import split_by_work
 
 
 class DuplicateGroups(NamedTuple):
-    """Distinct record `g` stands for the input records `members[offsets[g]:offsets[g + 1]]`, ascending."""
+    """Groups of identical records. Group `g` is the records `members[offsets[g]:offsets[g + 1]]`, ascending.
+
+    The first member is the group's representative: the one that a search compares in place of all.
+    """
 
     offsets: Array  # int64
     members: Array  # uint32
 
+    @classmethod
+    def of_copies(cls, representatives: Array, copies: Array) -> "DuplicateGroups":
+        """The groups in which each of `copies` repeats the earlier record beside it in `representatives`."""
+        order = np.lexsort((copies, representatives))
+        firsts, starts = np.unique(representatives[order], return_index=True)
+        offsets = np.append(starts, len(copies)) + np.arange(len(firsts) + 1)
+        return cls(offsets, np.insert(copies[order], starts, firsts))
 
-def count_identical(groups: DuplicateGroups, directed: bool) -> int:
-    """The pairs of copies that a self-join reports."""
-    copies = np.diff(groups.offsets)
-    return int((copies * (copies - 1)).sum()) // (1 if directed else 2)
+    @property
+    def sizes(self) -> Array:
+        """The number of records in each group."""
+        return np.diff(self.offsets)
+
+    @property
+    def representatives(self) -> Array:
+        """Each group's first record."""
+        return np.asarray(self.members[self.offsets[:-1]])
+
+    @property
+    def copies(self) -> int:
+        """The number of records that repeat an earlier one."""
+        return len(self.members) - len(self.offsets) + 1
+
+    def take(self, groups: Array) -> "DuplicateGroups":
+        """Only these groups, in this order."""
+        starts = self.offsets[groups]
+        sizes = self.offsets[groups + 1] - starts
+        return DuplicateGroups(
+            np.concatenate(([0], np.cumsum(sizes))), self.members[span_items(starts, sizes)]
+        )
+
+    def repeated(self) -> "DuplicateGroups":
+        """Only the groups of several records, in the order of their representatives."""
+        several = np.flatnonzero(self.sizes > 1)
+        return self.take(several[np.argsort(self.members[self.offsets[several]])])
+
+    def count_pairs(self, directed: bool) -> int:
+        """The pairs of identical records that a self-join reports."""
+        return int((self.sizes * (self.sizes - 1)).sum()) // (1 if directed else 2)
+
+
+NO_DUPLICATES = DuplicateGroups(np.zeros(1, np.int64), np.empty(0, np.uint32))
 
 
 def order_by_size(records: Records, weights: Array, context: Context) -> Array:

@@ -4,9 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.column_types import is_uuid
-from lshjoin.data.scanning import MAX_DIGITS, NINE, ZERO, byte_at
+from lshjoin.data.scanning import MAX_DIGITS, NINE, PADDING, ZERO, byte_at
 from lshjoin.data.spelling import as_text
-from lshjoin.io.lines import PADDING
 from lshjoin.runtime.arrow import as_numpy, is_binary
 from lshjoin.runtime.hashing import mix, mix_array
 from lshjoin.runtime.jit import Array, helper, kernel

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pyarrow as pa
 
 from lshjoin.errors import InputError
 from lshjoin.runtime.jit import Array
+
+# A record is a bag of tokens with weights, a dense vector of numbers, or a vector of bits.
+Kind = Literal["tokens", "vectors", "bits"]
 
 MAX_RECORDS = 2**31 - 1
 MAX_TOKENS = 2**31 - 1  # distinct ones
@@ -16,18 +19,32 @@ MAX_TOKENS = 2**31 - 1  # distinct ones
 class VectorType(NamedTuple):
     """What dense rows hold."""
 
-    kind: str  # "bits", "float32" or "float64"
+    element: str  # "bits", "float32" or "float64"
     width: int  # in bits or values
     has_origin: bool = False  # a row of zeros is a point like any other, as it is for a distance
 
     @property
+    def kind(self) -> Kind:
+        """The kind of record that such a row is."""
+        return "bits" if self.is_bits else "vectors"
+
+    def to_json(self) -> list[str | int | bool]:
+        """The type as indexes and work directories store it."""
+        return [self.element, self.width, self.has_origin]
+
+    @classmethod
+    def from_json(cls, stored: Sequence[Any] | None) -> "VectorType | None":
+        """The inverse of `to_json`. None, which stands for tokens, stays None."""
+        return None if stored is None else cls(element=stored[0], width=stored[1], has_origin=stored[2])
+
+    @property
     def is_bits(self) -> bool:
-        return self.kind == "bits"
+        return self.element == "bits"
 
     @property
     def words(self) -> int:
         """The 64-bit words that a row takes."""
-        return -(-self.width // {"bits": 64, "float32": 2, "float64": 1}[self.kind])
+        return -(-self.width // {"bits": 64, "float32": 2, "float64": 1}[self.element])
 
     def describe(self) -> str:
         return f"{self.width:,} {'bits' if self.is_bits else 'values'}"

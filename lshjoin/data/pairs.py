@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -35,12 +35,16 @@ class ScoredPairs(NamedTuple):
     def concatenate(cls, batches: Iterable["ScoredPairs"]) -> "ScoredPairs":
         return cls(*map(np.concatenate, zip(cls.with_capacity(0), *batches, strict=True)))
 
-    def earlier_first(self) -> "ScoredPairs":
-        """The same pairs, each with its earlier record on the left."""
-        return ScoredPairs(np.minimum(self.left, self.right), np.maximum(self.left, self.right), self.scores)
+    @classmethod
+    def unscored(cls, left: Array, right: Array) -> "ScoredPairs":
+        """Pairs whose scores mean nothing, such as candidates."""
+        return cls(left, right, np.zeros(len(left)))
 
     def part(self, which: slice | Array) -> "ScoredPairs":
         return ScoredPairs(self.left[which], self.right[which], self.scores[which])
+
+
+AnyPairs = TypeVar("AnyPairs", Pairs, ScoredPairs)
 
 
 def pair_keys(pairs: Pairs | ScoredPairs) -> Array:
@@ -59,7 +63,7 @@ def distinct_keys(keys: Array) -> Array:
     return np.asarray(keys[np.concatenate(([True], keys[1:] != keys[:-1]))[: len(keys)]])
 
 
-def gathered(batches: Iterable[Any]) -> Iterator[Any]:
+def gathered(batches: Iterable[AnyPairs]) -> Iterator[AnyPairs]:
     """The same pairs, scored or not, in batches that make row groups of a useful size."""
     waiting, count = [], 0
     for batch in itertools.chain(batches, [None]):

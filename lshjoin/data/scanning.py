@@ -7,6 +7,7 @@ import numpy as np
 from lshjoin.runtime.jit import Array, helper, signed
 from lshjoin.runtime.simd import equal_mask, less_mask, load, load_word, lowest_bit, splat
 
+PADDING = 64  # kernels read up to so many bytes at a time
 MAX_DIGITS = 19  # any number this long fits in 64 bits
 NEWLINE, HASH, PLUS, COMMA, MINUS, POINT, ZERO, NINE, COLON = b"\n#+,-.09:"
 _LOWER_E, _UPPER_E = b"eE"

@@ -1,52 +1,59 @@
-"""How many records hold each token, from a first pass over the input, for tf-idf."""
+"""tf-idf: a token weighs its value times its inverse document frequency (idf).
 
-from collections.abc import Iterable, Sequence
+The formula and its use are here. Each store only counts how many records hold each token.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.vocabulary import Vocabulary
-from lshjoin.data.weights import inverse_frequencies
 from lshjoin.errors import InputError
-from lshjoin.io.read import Source, stream_batches
-from lshjoin.options.spec import Settings
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import join_bytes
+
+_BYTES_PER_TOKEN = 80
+_MAX_VALUE = 1e306  # no idf takes this past what float64 holds
 
 
-class Frequencies:
-    """Its memory grows with the distinct tokens."""
+class TokenCounts(NamedTuple):
+    """How many of some `records` hold each token."""
+
+    records: int
+    of_keys: Callable[[Array], Array]  # the count for each of these token keys
+
+    def weigh(self, batch: Batch) -> Batch:
+        """The batch with its values multiplied by their tokens' idf."""
+        idf = inverse_frequencies(self.of_keys(batch.keys), self.records)
+        values = 1.0 if batch.weights is None else np.clip(batch.weights, -_MAX_VALUE, _MAX_VALUE)
+        return replace(batch, weights=idf * values)
+
+
+def inverse_frequencies(counts: Array, records: int) -> Array:
+    """scikit-learn's smoothed idf of tokens that occur in `counts` of `records` records."""
+    return np.log((1.0 + records) / (1.0 + counts)) + 1.0
+
+
+class TokenCounter:
+    """Counts the tokens of a pass over the input. Its memory grows with the distinct tokens."""
 
     def __init__(self, batches: Iterable[Batch], context: Context) -> None:
         self._vocabulary, counts, self.records = Vocabulary(), np.zeros(0, np.uint32), 0
         for batch in batches:
             tokens = self._vocabulary.number(batch.keys)
-            context.check_memory(join_bytes(0, 0, len(self._vocabulary), True), "the tokens' frequencies")
+            context.check_memory(_BYTES_PER_TOKEN * len(self._vocabulary), "the tokens' frequencies")
             if len(self._vocabulary) > len(counts):
                 counts = np.pad(counts, (0, len(self._vocabulary)))
             np.add.at(counts, tokens, np.uint32(1))
             self.records += len(batch)
         self.keys, self.counts = self._vocabulary.keys(), counts[: len(self._vocabulary)]
-        self._idf = inverse_frequencies(self.counts, self.records)
 
-    @classmethod
-    def of_sources(
-        cls, sides: Sequence[Sequence[Source]], settings: Settings, context: Context
-    ) -> "Frequencies":
-        silent = Context(context.threads, "silent", context.memory)  # the second pass gives the warnings
-        return cls(
-            context.timed(
-                "read", (batch for side in sides for batch in stream_batches(side, settings.reading, silent))
-            ),
-            context,
-        )
-
-    def idf_of(self, batch: Batch) -> Array:
-        """A factor for each entry."""
-        tokens = self._vocabulary.number(batch.keys)
-        if len(self._vocabulary) > len(self._idf):
-            raise InputError(
-                f"{batch.locations.name}: changed while it was being read; run again once it is complete"
-            )
-        return np.asarray(self._idf[tokens])
+    def of_keys(self, keys: Array) -> Array:
+        """The count for each of these keys, all of which the pass must have met."""
+        tokens = self._vocabulary.number(keys)
+        if len(self._vocabulary) > len(self.counts):
+            raise InputError("the input changed while it was being read; run again once it is complete")
+        return np.asarray(self.counts[tokens])

@@ -1,11 +1,13 @@
 """Records arranged for joining: tokens rarest first, records by size, identical ones collapsed."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import span_items
+from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import DuplicateGroups, first_copies, order_by_size
-from lshjoin.data.model import Records
+from lshjoin.data.model import Kind, Records
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.ranking import Ranking, sort_records
 from lshjoin.runtime.context import Context
@@ -14,42 +16,6 @@ from lshjoin.runtime.simd import prefetch
 
 NO_WEIGHTS = np.empty(0, np.float32)
 NO_VALUES = np.empty(0)
-
-
-class Sided:
-    """Distinct records, ordered by side, that go by their positions."""
-
-    __slots__ = ()
-    sizes: Array
-    right_start: int
-
-    @property
-    def records(self) -> int:
-        return len(self.sizes)
-
-    @property
-    def two_sided(self) -> bool:
-        return self.right_start >= 0
-
-    def _subset(self, positions: Array, right_start: int) -> Self:
-        raise NotImplementedError
-
-    def take(self, positions: Array) -> Self:
-        """The records at `positions`, which must list the left side's before the right side's."""
-        return self._subset(
-            positions, int(np.count_nonzero(positions < self.right_start)) if self.two_sided else -1
-        )
-
-    def across(self, left: Array, right: Array) -> Self:
-        """The records at these two ascending lists of positions as the two sides of a join."""
-        return self._subset(np.concatenate((left, right)), len(left))
-
-    def sides(self) -> list[tuple[slice, slice]]:
-        """Each side's records, with the records that they may pair with."""
-        if not self.two_sided:
-            return [(slice(0, self.records), slice(0, self.records))]
-        left, right = slice(0, self.right_start), slice(self.right_start, self.records)
-        return [(left, right), (right, left)]
 
 
 class _Arrays(NamedTuple):
@@ -66,7 +32,7 @@ class _Arrays(NamedTuple):
     values: Array = NO_VALUES  # float64, in place of `weights`, for a distance
 
 
-class TokenSets(_Arrays, Sided):  # type: ignore[misc]
+class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
     """Distinct, non-empty records, ordered by side and then by size. A record goes by its position here.
 
     A record's `sizes[r]` tokens end at `ends[r]`. Its lone tokens, which no partner can hold, come
@@ -74,6 +40,14 @@ class TokenSets(_Arrays, Sided):  # type: ignore[misc]
     """
 
     __slots__ = ()
+
+    @property
+    def kind(self) -> Kind:
+        return "tokens"
+
+    @property
+    def vocabulary_size(self) -> int:
+        return len(self.keys)
 
     @property
     def nbytes(self) -> int:
@@ -95,6 +69,17 @@ class TokenSets(_Arrays, Sided):  # type: ignore[misc]
     def verifying_work(self) -> Array:
         """What verifying a pair with each record costs, in tokens."""
         return self.sizes
+
+    def to_arrays(self) -> dict[str, Array]:
+        is_whole = self.sizes.sum() == len(self.tokens)
+        entries = slice(None) if is_whole else span_items(self.ends - self.sizes, self.sizes)
+        weights = self.values if len(self.values) else self.weights
+        return {
+            "offsets": np.concatenate(([0], np.cumsum(self.sizes))),
+            "tokens": self.tokens[entries],
+            "weights": weights[entries] if len(weights) else weights,
+            "keys": self.keys,
+        }
 
     def _subset(self, positions: Array, right_start: int) -> "TokenSets":
         return self._replace(

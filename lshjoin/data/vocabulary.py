@@ -43,10 +43,8 @@ class Vocabulary:
                 f"the input has over {MAX_TOKENS:,} distinct tokens, which is the limit; split it"
             )
         factor = 4 if len(self._slots) < _LARGE else 2
-        keys, slots = (
-            np.empty(factor * len(self._keys), np.uint64),
-            np.zeros(factor * len(self._slots), np.uint64),
-        )
+        keys = np.empty(factor * len(self._keys), np.uint64)
+        slots = np.zeros(factor * len(self._slots), np.uint64)
         keys[: self._count] = self.keys()
         for start in range(0, len(self._slots), 1 << 24):
             _move_slots(self._slots[start : start + (1 << 24)], slots)

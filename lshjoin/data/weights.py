@@ -12,11 +12,6 @@ from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.threads import split_by_work
 
 
-def inverse_frequencies(frequencies: Array, records: int) -> Array:
-    """scikit-learn's smoothed idf of tokens that occur in `frequencies` of `records` records."""
-    return np.log((1.0 + records) / (1.0 + frequencies)) + 1.0
-
-
 def scaled_values(records: Records, scheme: str, idf: Array | None) -> Array:
     """float64 weights: the values, or ones, times any `idf` by token."""
     values = (
@@ -28,10 +23,8 @@ def scaled_values(records: Records, scheme: str, idf: Array | None) -> Array:
 def unit_rows(records: Records, context: Context) -> Records:
     """Dense records at length 1, as float32. Rows that are float32 already are overwritten."""
     assert records.vector_type is not None
-    rows, vector_type = (
-        rows_of(records.keys, records.vector_type),
-        records.vector_type._replace(kind="float32"),
-    )
+    rows = rows_of(records.keys, records.vector_type)
+    vector_type = records.vector_type._replace(element="float32")
     words = (
         records.keys
         if vector_type == records.vector_type

@@ -4,29 +4,47 @@ An entry carries the bits that its pairs are screened by, so no task needs any o
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lshjoin.data.pairs import Pairs
 from lshjoin.execution import arrays
-from lshjoin.execution.durable import Runner, TaskResult
+from lshjoin.execution.durable import DurableExecutor
 from lshjoin.methods.hashing.buckets import band_keys, band_masks, buckets_of, compare_all, sort_by_digit
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits, make_filter
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.packed import PackedSketches
-from lshjoin.stores.pair_runs import left_ranges, save_runs
+from lshjoin.stores.base import InputStats
+from lshjoin.stores.pair_runs import PairParts, left_ranges, pairs_of_runs, save_runs
 from lshjoin.stores.shards import Shard, ShardedDataset
 
 _BYTES_PER_ENTRY = 160  # while a task sorts and compares it
 _BANDS_PER_PASS = 8
 _MIN_TASKS = 16
 # (shard, run) -> the sketches of its non-empty records, and their numbers
-Sketcher = Callable[[Shard, Context], tuple[PackedSketches, Array]]
+ShardSketcher = Callable[[Shard, Context], tuple[PackedSketches, Array]]
+
+
+class _Entries(NamedTuple):
+    """The band entries that all shards have filed."""
+
+    files: list[tuple[int, Path]]  # each with its side
+    two_sided: bool
+    parts: int  # the ranges of keys in each band
+    head_words: int
+    capacity: int  # the entries that one task can hold
+
+
+class _Span(NamedTuple):
+    side: int
+    path: Path
+    start: int
+    stop: int
 
 
 def head_words(method: Lsh) -> int:
@@ -35,38 +53,35 @@ def head_words(method: Lsh) -> int:
 
 
 def search_bands(
-    collection: ShardedDataset, method: Lsh, limits: FilterLimits, sketcher: Sketcher, runner: Runner
-) -> list[TaskResult]:
-    """The tasks whose runs hold the pairs that share a band and pass `limits`, some of them many times."""
-    filed = runner.each(
-        "join", "hashing", _file_entries, [(shard, method, sketcher) for shard in collection.shards]
+    shards: ShardedDataset,
+    stats: InputStats,
+    method: Lsh,
+    limits: FilterLimits,
+    sketcher: ShardSketcher,
+    executor: DurableExecutor,
+) -> tuple[PairParts, int]:
+    """The pairs that share a band and pass `limits`, and how many times pairs met in a bucket."""
+    filed = executor.each(
+        "join", "hashing", _file_entries, [(shard, method, sketcher) for shard in shards.shards]
     )
     sources = [
-        (shard.side, done.folder / "entries") for shard, done in zip(collection.shards, filed, strict=True)
+        (shard.side, done.folder / "entries") for shard, done in zip(shards.shards, filed, strict=True)
     ]
-    capacity, bands = runner.capacity // _BYTES_PER_ENTRY, method.banding.bands
-    parts = arrays.count_parts(1.1 * collection.records, capacity)
-    cells = list(itertools.product(range(bands), range(parts)))
-    step = max(min(len(cells) // _MIN_TASKS, 4 * capacity // max(collection.records, 1)), 1)
-    shared = (
-        sources,
-        collection.right_start is not None,
-        parts,
-        head_words(method),
-        limits,
-        capacity,
-        left_ranges(collection),
-    )
-    return runner.each(
-        "join",
-        "comparing",
-        _compare_cells,
-        [(cells[start : start + step], *shared) for start in range(0, len(cells), step)],
-    )
+    capacity = executor.capacity // _BYTES_PER_ENTRY
+    parts = arrays.count_parts(1.1 * shards.records, capacity)
+    entries = _Entries(sources, shards.right_start is not None, parts, head_words(method), capacity)
+    cells = list(itertools.product(range(method.banding.bands), range(parts)))
+    step = max(min(len(cells) // _MIN_TASKS, 4 * capacity // max(shards.records, 1)), 1)
+    tasks = [
+        (cells[start : start + step], entries, limits, left_ranges(stats))
+        for start in range(0, len(cells), step)
+    ]
+    done = executor.each("join", "comparing", _compare_cells, tasks)
+    return pairs_of_runs([own.folder for own in done], stats), sum(own.result["candidates"] for own in done)
 
 
 def _file_entries(
-    folder: Path, context: Context, shard: Shard, method: Lsh, sketcher: Sketcher
+    folder: Path, context: Context, shard: Shard, method: Lsh, sketcher: ShardSketcher
 ) -> dict[str, Any]:
     """For each band, a table of `key << 32 | record` and its head, filed under the key's low bits."""
     sketches, numbers = sketcher(shard, context)
@@ -98,61 +113,57 @@ def _compare_cells(
     folder: Path,
     context: Context,
     cells: list[tuple[int, int]],
-    sources: list[tuple[int, Path]],
-    two_sided: bool,
-    parts: int,
-    width: int,
+    entries: _Entries,
     limits: FilterLimits,
-    capacity: int,
     bounds: Array,
-) -> dict[str, Any]:
-    compared = 0
+) -> Report:
+    """Compare the entries of each cell, which is one band's range of keys."""
+    compared, width = 0, 1 + entries.head_words
 
-    def load(spans: Sequence[tuple[int, Path, int, int]]) -> Array:
-        rows = [
-            arrays.read(path, np.uint64, start * (1 + width), stop * (1 + width))
-            for _, path, start, stop in spans
-        ]
-        return np.concatenate([np.empty(0, np.uint64), *rows]).reshape(-1, 1 + width)
+    def load(spans: list[_Span]) -> Array:
+        rows = [arrays.read(span.path, np.uint64, span.start * width, span.stop * width) for span in spans]
+        return np.concatenate([np.empty(0, np.uint64), *rows]).reshape(-1, width)
 
-    def proposals() -> Iterator[Pairs]:
+    def candidates() -> Iterator[Pairs]:
         nonlocal compared
         for band, part in cells:
-            spans = [(side, path, *arrays.part_span(path, part, parts, band)) for side, path in sources]
-            for left, right in _meetings(spans, two_sided, capacity):
+            spans = [
+                _Span(side, path, *arrays.part_span(path, part, entries.parts, band))
+                for side, path in entries.files
+            ]
+            for left, right in _meetings(spans, entries.two_sided, entries.capacity):
                 table = load([*left, *(right or ())])
-                right_start = -1 if right is None else sum(stop - start for *_, start, stop in left)
-                records, sketch_filter = (
-                    table[:, 0].astype(np.uint32),
-                    make_filter(np.ascontiguousarray(table[:, 1:]), limits),
-                )
-                entries = table[:, 0] - records + np.arange(len(table), dtype=np.uint64)
+                right_start = -1 if right is None else sum(span.stop - span.start for span in left)
+                records = table[:, 0].astype(np.uint32)
+                sketch_filter = make_filter(np.ascontiguousarray(table[:, 1:]), limits)
+                keys = table[:, 0] - records + np.arange(len(table), dtype=np.uint64)
                 del table
-                entries.sort()
-                for found in compare_all(
-                    *buckets_of(entries, np.empty_like(entries)), sketch_filter, right_start
-                ):
+                keys.sort()
+                for found in compare_all(*buckets_of(keys, np.empty_like(keys)), sketch_filter, right_start):
                     compared += found.steps
                     yield Pairs(records[found.pairs.left], records[found.pairs.right])
 
-    save_runs(folder, proposals(), bounds)
+    save_runs(folder, candidates(), bounds)
     return {"candidates": compared}
 
 
 def _meetings(
-    spans: list[tuple[int, Path, int, int]], two_sided: bool, capacity: int
-) -> list[tuple[Any, Any]]:
-    """All spans at once as a rule. A part that a hot bucket has swollen goes group against group."""
-    size = capacity if sum(stop - start for *_, start, stop in spans) <= capacity else capacity // 2
-    sides: list[list[list[Any]]] = [[], []]
+    spans: list[_Span], two_sided: bool, capacity: int
+) -> list[tuple[list[_Span], list[_Span] | None]]:
+    """The spans that are compared together: as a rule all at once, with None on the right in a self-join.
+
+    A bucket too large for memory is split into groups of spans, and each pair of groups meets once.
+    """
+    size = capacity if sum(span.stop - span.start for span in spans) <= capacity else capacity // 2
+    sides: list[list[list[_Span]]] = [[], []]
     filled = 0
     for span in spans:
-        groups = sides[span[0]]
-        if not groups or filled + span[3] - span[2] > size:
+        groups = sides[span.side]
+        if not groups or filled + span.stop - span.start > size:
             groups.append([])
             filled = 0
         groups[-1].append(span)
-        filled += span[3] - span[2]
+        filled += span.stop - span.start
     if two_sided:
-        return list(itertools.product(*sides))
+        return list(itertools.product(sides[0], sides[1]))
     return [*((group, None) for group in sides[0]), *itertools.combinations(sides[0], 2)]

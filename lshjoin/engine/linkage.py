@@ -17,7 +17,7 @@ from lshjoin.data.pairs import NO_RECORD, Pairs
 from lshjoin.engine.links import earlier_first, flatten, link_greedily, unite
 from lshjoin.engine.searcher import Searcher
 from lshjoin.errors import OptionError
-from lshjoin.options.choices import Strategy
+from lshjoin.options.table import Strategy
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.prepared import PreparedRecords
 
@@ -34,11 +34,22 @@ class Linker:
     """Works on positions in the layout; `representatives` is by input record, and is final for each group's first."""
 
     def __init__(self, prepared: PreparedRecords, strategy: Strategy, searcher: Searcher) -> None:
-        self._layout, self._measure = prepared.dataset, prepared.measure
+        self._dataset, self._measure = prepared.dataset, prepared.measure
         self._strategy, self._searcher = strategy, searcher
-        self._firsts = prepared.groups.members[prepared.groups.offsets[:-1]]
+        self._firsts = prepared.groups.representatives
         self._joins = 0
         self.representatives = np.arange(prepared.records, dtype=np.uint32)
+
+    def links(self, linkage: str) -> Pairs:
+        """Each distinct record that is dropped, with the record that it is dropped for on its right."""
+        if self._dataset.two_sided:
+            matches = self.match_reference()
+            dropped = np.flatnonzero(matches != NO_RECORD).astype(np.uint32)
+            return Pairs(dropped, matches[dropped])
+        link = self.link_greedily if linkage == "greedy" else self.link_components
+        link(np.arange(self._dataset.records))
+        dropped = np.sort(self._firsts[self.representatives[self._firsts] != self._firsts])
+        return Pairs(dropped, self.representatives[dropped])
 
     @property
     def retry_loss(self) -> float:
@@ -57,10 +68,8 @@ class Linker:
     def link_components(self, positions: Array) -> None:
         """Connect all similar records."""
         if not self._unite(positions, None, 0):
-            linked, self.representatives = (
-                self.representatives,
-                np.arange(len(self.representatives), dtype=np.uint32),
-            )
+            linked = self.representatives
+            self.representatives = np.arange(len(self.representatives), dtype=np.uint32)
             self._link_halves(positions, 1)  # it gathers most of a large group around a few records, quickly
             unite(Pairs(np.arange(len(linked), dtype=np.uint32), linked), self.representatives)
             self._divide(positions, None, 1)
@@ -69,7 +78,7 @@ class Linker:
     def match_reference(self) -> Array:
         """For each input record, a similar record of the right side, or `NO_RECORD`."""
         matches = np.full(len(self.representatives), NO_RECORD, np.uint32)
-        waiting, reference = np.split(np.arange(self._layout.records), [self._layout.right_start])
+        waiting, reference = np.split(np.arange(self._dataset.records), [self._dataset.right_start])
         for attempt in itertools.count():
             try:
                 for pairs in self._pairs(attempt, waiting, reference):
@@ -146,7 +155,7 @@ class Linker:
         self, attempt: int, left: Array, right: Array | None = None, limited: bool = True
     ) -> Iterator[Pairs]:
         """One join's pairs, as the first input records of their groups."""
-        dataset = self._layout.take(left) if right is None else self._layout.across(left, right)
+        dataset = self._dataset.take(left) if right is None else self._dataset.across(left, right)
         capacity = _PAIRS_PER_RECORD * dataset.records + _SPARE_PAIRS
         strategy = self._next_strategy(attempt)
         try:

@@ -1,28 +1,32 @@
 """A test and any estimator, set up for one sketch: what `prune` applies to each batch of candidates."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of, renumber
+from lshjoin.engine.partition import combined
+from lshjoin.engine.verify import once_each
 from lshjoin.errors import InputError
+from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.measures.base import Measure
-from lshjoin.options.choices import DEFAULT_ALPHA, DEFAULT_DELTA, DEFAULT_GAMMA
-from lshjoin.options.spec import Settings
-from lshjoin.planning.stored import USUAL_POOLS
+from lshjoin.options.choices import DEFAULT_DELTA
+from lshjoin.options.spec import JobSpec
+from lshjoin.planning.sketches import USUAL_POOLS
 from lshjoin.pruning.apply import agreement_shares, apply_table
 from lshjoin.pruning.choose import build_table
 from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.hashing import mix_array
-from lshjoin.runtime.jit import Array
 from lshjoin.runtime.messages import percent_down
 from lshjoin.sketches.base import HASH_STEP, round_up_hashes
-from lshjoin.sketches.packed import PackedSketches, pack
+from lshjoin.sketches.packed import pack
+from lshjoin.stores.pair_runs import PairParts
+from lshjoin.stores.sketches import LoadedSketches, SketchStore
 
 _PRIOR_SAMPLE = 10_000
 
@@ -33,28 +37,28 @@ class Pruner:
     table: DecisionTable
     used: int  # the hashes that have had a say in which pairs survive
     estimator: DecisionTable | None
-    facts: dict[str, Any]  # for the report and the header
+    facts: Report  # for the report and the header
 
     @classmethod
     def for_sketches(
         cls,
-        sketches: Any,
+        sketches: SketchStore,
         measure: Measure,
         used: int,
-        candidates: Callable[[], Iterable[Pairs]],
-        settings: Settings,
+        candidates: PairParts,
+        spec: JobSpec,
         context: Context,
     ) -> "Pruner":
-        """`sketches` are `Sketches` or `SketchShards`, the first `used` hashes of which chose the `candidates`."""
-        test, alpha = settings.get("test", "calibrated"), settings.get("alpha", DEFAULT_ALPHA)
-        at_hand = max(used, sketches.hashes // 2) if settings.get("estimate") else sketches.hashes
+        """The pruner for `sketches`, the first `used` hashes of which chose the `candidates`."""
+        test, alpha = spec.test or "calibrated", spec.alpha
+        at_hand = max(used, sketches.hashes // 2) if spec.estimate else sketches.hashes
         test_spec = SequentialTestSpec(
             measure.collision_law(),
             min(USUAL_POOLS[sketches.hash_bits], at_hand, sketches.hashes),
             sketches.hash_bits == 1,
         )
         if test == "bayes" and not test_spec.single_bits:
-            test_spec = test_spec._replace(prior=_fit_prior(candidates(), sketches))
+            test_spec = test_spec._replace(prior=_fit_prior(itertools.chain(*candidates.parts), sketches))
         table = build_table(test, test_spec, alpha)
         loss, used = table.worst_loss(test_spec.probability), max(used, table.hashes)
         if loss > alpha * 1.001:
@@ -63,29 +67,54 @@ class Pruner:
                 "--test calibrated keeps to --alpha"
             )
         estimator, accuracy = (
-            _estimator(sketches, used, measure, settings, context) if settings.get("estimate") else (None, {})
+            _estimator(sketches, used, measure, spec, context) if spec.estimate else (None, {})
         )
         return cls(
             measure, table, used, estimator, {"test": test, "alpha": alpha, "test_loss": loss, **accuracy}
         )
 
-    def apply(self, sketches: PackedSketches, sizes: Array, pairs: Pairs) -> tuple[int, int, ScoredPairs]:
+    def apply(self, loaded: LoadedSketches, pairs: Pairs) -> tuple[int, int, ScoredPairs]:
         """The number of pairs, the hashes compared, and the survivors with any estimates."""
+        sketches, sizes, numbers = loaded
         outcome = apply_table(self.table, sketches, pairs)
         kept = np.flatnonzero(outcome.kept)
         kept = kept[(sizes[pairs.left[kept]] > 0) & (sizes[pairs.right[kept]] > 0)]
-        survivors, compared, estimates = (
-            Pairs(pairs.left[kept], pairs.right[kept]),
-            int(outcome.compared.sum()),
-            np.zeros(len(kept)),
-        )
+        survivors = Pairs(pairs.left[kept], pairs.right[kept])
+        compared = int(outcome.compared.sum())
+        estimates = np.zeros(len(kept))
         if self.estimator is not None:
             _, hashes, matches = apply_table(self.estimator, sketches, survivors, self.used)
             compared, estimates = compared + int(hashes.sum()), self.measure.similarity_at(matches / hashes)
-        return len(pairs.left), compared, ScoredPairs(*survivors, estimates)
+        left, right = survivors if numbers is None else map(numbers.take, survivors)
+        return len(pairs.left), compared, ScoredPairs(left, right, estimates)
 
 
-def _fit_prior(batches: Iterable[Pairs], sketches: Any) -> tuple[float, float]:
+def prune(sketches: SketchStore, candidates: PairParts, pruner: Pruner, executor: Executor) -> PairStream:
+    """The candidates that survive, with any estimates as their scores."""
+    found = combined(
+        executor.map("pruning", _prune_part, [(sketches, part, pruner) for part in candidates.parts])
+    )
+    return once_each(found, candidates, executor.context)
+
+
+def _prune_part(
+    context: Context, sketches: SketchStore, batches: Iterable[Pairs], pruner: Pruner
+) -> PairStream:
+    report = {"candidates": 0, "compared_hashes": 0}
+
+    def survivors() -> Iterator[ScoredPairs]:
+        tasks = itertools.chain.from_iterable(map(sketches.holding, batches))
+        for candidates, compared, passed in context.timed(
+            "join", context.map(lambda task: pruner.apply(*task), tasks)
+        ):
+            report["candidates"] += candidates
+            report["compared_hashes"] += compared
+            yield passed
+
+    return PairStream(survivors(), report.copy)
+
+
+def _fit_prior(batches: Iterable[Pairs], sketches: SketchStore) -> tuple[float, float]:
     """From an even sample, whatever the file's order: the candidates with the lowest hashes of their numbers."""
     from lshjoin.pruning.bayes import fit_prior
 
@@ -101,26 +130,22 @@ def _fit_prior(batches: Iterable[Pairs], sketches: Any) -> tuple[float, float]:
 
 
 def _estimator(
-    sketches: Any, used: int, measure: Measure, settings: Settings, context: Context
+    sketches: SketchStore, used: int, measure: Measure, spec: JobSpec, context: Context
 ) -> tuple[DecisionTable, dict[str, float]]:
     """An estimator on the hashes that selected no pair. Unless it was given, delta grows until they suffice."""
     from lshjoin.pruning.estimate import build_estimator
 
-    delta, gamma, spare = (
-        settings.get("delta", DEFAULT_DELTA),
-        settings.get("gamma", DEFAULT_GAMMA),
-        max(sketches.hashes - used, 0),
-    )
+    delta, gamma, spare = spec.delta, spec.gamma, max(sketches.hashes - used, 0)
     build = functools.partial(
         build_estimator,
-        settings.get("test") == "bayes",
+        spec.test == "bayes",
         measure.similarity_at,
         sketches.hash_bits == 1,
         gamma=gamma,
     )
     estimator = build(delta)
     advice = f"sketch with --hashes {round_up_hashes(used + estimator.table.hashes)}"
-    if estimator.table.hashes > spare and (settings.get("delta") or spare < HASH_STEP):
+    if estimator.table.hashes > spare and ("delta" in spec.given or spare < HASH_STEP):
         raise InputError(
             f"{sketches.name}: has {spare} hashes that selected no pair, but estimates within "
             f"{delta:g} take {estimator.table.hashes}; {advice}"
@@ -128,6 +153,6 @@ def _estimator(
     while estimator.table.hashes > spare:
         delta = math.ceil(200 * delta * math.sqrt(estimator.table.hashes / spare)) / 200
         estimator = build(delta)
-    if delta != settings.get("delta", DEFAULT_DELTA):
+    if delta != spec.delta:
         context.warn(f"{sketches.name} allows estimates within {delta:g} only; for {DEFAULT_DELTA}, {advice}")
     return estimator.table, {"delta": delta, "gamma": gamma, "coverage": estimator.coverage}

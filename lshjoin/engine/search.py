@@ -1,325 +1,132 @@
-"""A join as tasks: whole if it fits the budget, or else by bands or by blocks, whichever is less work."""
+"""The one search behind `join`, `--top-k`, `dedup`, `query` and `candidates`.
 
-import dataclasses
+Records that fit in memory are one partition. Others are divided: shards by bands or into several partitions, and
+an index into its segments.
+"""
+
 import functools
 import itertools
 import secrets
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
-import numpy as np
-
-from lshjoin.commands.join import Join, PairSource, TopK, warn_of_copies
-from lshjoin.commands.sketch import sketch_parts
-from lshjoin.data.pairs import ScoredPairs, pairs_of
-from lshjoin.data.sorting import sort_pairs
-from lshjoin.engine import partitions as blocks
-from lshjoin.engine import whole
-from lshjoin.engine.bands import head_words, search_bands
-from lshjoin.engine.given_pairs import report_on_file
-from lshjoin.engine.searcher import warn_of_shortfall
-from lshjoin.engine.verify import verify_runs
-from lshjoin.execution.durable import TaskResult
-from lshjoin.io.files import NamedPath
-from lshjoin.measures.base import Measure
-from lshjoin.measures.overlap import SetMeasure
-from lshjoin.methods.hashing.lsh import Lsh
-from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS
-from lshjoin.methods.problem import HashingProblem
-from lshjoin.methods.selection import PlanSelector
-from lshjoin.options.choices import Similarity, Strategy
-from lshjoin.planning.bands import lsh_entrant
-from lshjoin.planning.planner import allowed_methods, plan_join
+from lshjoin.data.pairs import ScoredPairs, gathered
+from lshjoin.engine.best import best_of
+from lshjoin.engine.by_bands import join_by_bands
+from lshjoin.engine.exit import record_pairs
+from lshjoin.engine.partition import Goal, Slice, combined, search_partition
+from lshjoin.engine.probe import probe
+from lshjoin.errors import OptionError
+from lshjoin.execution.durable import as_durable
+from lshjoin.execution.executor import PairStream
+from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import TooLargeError
-from lshjoin.sketches.base import HashFamily
-from lshjoin.sketches.packed import PackedSketches, pack
-from lshjoin.stored.pair_file import PairFile
-from lshjoin.stores.pair_runs import load_pairs, save_pairs, with_copies
-from lshjoin.stores.prepared import PreparedRecords, prepare
-from lshjoin.stores.sharded import Spilled, number_pairs
-from lshjoin.stores.shards import Shard, ShardedDataset
-from lshjoin.stores.shuffles import Copies, find_copies, load_copies
+from lshjoin.stores.base import Partition, RecordStore
+from lshjoin.stores.index.store import IndexStore
+from lshjoin.stores.partitions import CellPartition
+from lshjoin.stores.sharded import ShardStore
+from lshjoin.stores.shuffles import find_copies
 
-_NO_COPIES = Copies(pairs_of(np.empty(0, np.uint64)))
-_SKETCH_BYTES = 700  # for each record of a block, in case its planner hashes
+SKETCH_BYTES = 700  # for each record of a partition, in case its planner hashes
 _BYTES_PER_PARTNER = 120
-_PREPARING_SECONDS = 40e-9  # for each token that a task loads
-_FILING_SECONDS = 50e-9  # for each record and band, beyond the same in memory
 
 
-class Found(NamedTuple):
-    """The result of all tasks: pairs of first copies in `folders`."""
-
-    folders: list[Path]
-    copies: Copies | None  # None if the pairs are those of all records already
-    report: dict[str, Any]
-
-
-class TaskJoin(PairSource):
-    def __init__(self, spilled: Spilled, found: Found, context: Context) -> None:
-        stats = spilled.stats(None if found.copies is None else len(found.copies.pairs.left))
-        super().__init__(stats, context)
-        self._found, self._directed, self._counts = found, spilled.measure.directed, spilled.runner.counts
-
-    def search_report(self) -> dict[str, Any]:
-        return self._found.report | self._counts
-
-    def _pairs(self, sort: bool) -> Iterator[ScoredPairs]:
-        copies, is_self_join = self._found.copies or _NO_COPIES, self.stats.right_start is None
-        warn_of_copies(copies.count_pairs(self._directed) if is_self_join else 0, self.context)
-        pairs = with_copies(load_pairs(self._found.folders), copies, is_self_join, self.stats.measure)
-        return sort_pairs(pairs, self.context) if sort else pairs
-
-
-def merged_report(tasks: Sequence[TaskResult], strategy: Strategy) -> dict[str, Any]:
-    """The plan with the weakest guarantee, and the counts of all."""
-    idle = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
-    weakest = min(
-        (done.result for done in tasks), key=lambda result: result["guaranteed_recall"], default=idle
+def search(store: RecordStore, goal: Goal) -> PairStream:
+    """The pairs that `goal` asks for. They are planned at once, and may be sought only as they are drawn."""
+    # A threshold search is tried whole even with no room for sketches, since its plan may need none.
+    found = on_whole(
+        store, _further_bytes(goal) if goal.top_k else 0, lambda whole: _sliced(whole, store, goal)
     )
-    counts = {name: sum(done.result.get(name, 0) for done in tasks) for name in ("candidates", "verified")}
-    return {name: weakest[name] for name in idle} | counts | {"seed": strategy.seed}
+    if found is None:
+        found = _divided(store, goal)
+    facts = {"seed": goal.strategy.seed} | ({"top_k": goal.top_k} if goal.top_k else {})
+    return combined([found], **facts)
 
 
-def find_all(spilled: Spilled, strategy: Strategy) -> Found:
-    allowed, runner = allowed_methods(spilled.measure, strategy), spilled.runner
-    if spilled.fits_whole():
-        token = secrets.token_hex(8)
-        try:
-            slices = [
-                (spilled.raw, spilled.similarity, strategy, token, number) for number in range(whole.SLICES)
-            ]
-            done = runner.each("join", "joining", whole.search_slice, slices)
-            return Found(
-                [own.folder for own in done], load_copies(done[0].folder), merged_report(done, strategy)
-            )
-        except TooLargeError:  # the records fit, but not the sketches that the plan wants
-            pass
-    collection, similarity = spilled.weighed
-    collection, copies = find_copies(collection, runner)
-    if "lsh" in allowed and strategy.test in (None, "calibrated"):
-        [(_, plan)] = runner.each(
-            "plan",
-            "planning",
-            _plan_bands,
-            [(collection, similarity, spilled.measure, strategy, _block_share(spilled))],
-        )
-        if plan["lsh"]:
-            method = Lsh.from_fields(plan["lsh"])
-            return _by_bands(spilled, collection, similarity, method, strategy)._replace(copies=copies)
-    directed = spilled.measure.directed
-    met = by_blocks(
-        spilled,
-        collection,
-        similarity,
-        functools.partial(_join_block, strategy),
-        both_ways=directed,
-        ordered=directed,
-    )
-    done = [own for _, own in met]
-    return Found([own.folder for own in done], copies, merged_report(done, strategy))
-
-
-def find_best(spilled: Spilled, strategy: Strategy, top_k: int) -> Found:
-    join, runner, extra = (
-        functools.partial(_top_k_block, strategy, top_k),
-        spilled.runner,
-        _BYTES_PER_PARTNER * top_k,
-    )
-    facts = {"top_k": top_k}
-    if spilled.fits_whole(extra + _SKETCH_BYTES):
-        done = runner.each("join", "joining", run_whole, [(spilled.raw, spilled.similarity, join)])
-        return Found([done[0].folder], None, merged_report(done, strategy) | facts)
-    met = by_blocks(
-        spilled, *spilled.weighed, join, both_ways=True, ordered=True, by_size=False, bytes_per_record=extra
-    )
-    by_left = [
-        ([own for _, own in group], top_k) for _, group in itertools.groupby(met, key=lambda entry: entry[0])
-    ]
-    merged = runner.each("join", "merging", blocks.merge_best, by_left)
-    return Found(
-        [own.folder for own in merged], None, merged_report([own for _, own in met], strategy) | facts
-    )
-
-
-def verify_file(spilled: Spilled, source: NamedPath, pairs: PairFile) -> Found:
-    collection, similarity = spilled.weighed
-    done = verify_runs(spilled, collection, number_pairs(source, collection, spilled.runner), similarity)
-    return Found(
-        [own.folder for own in done], None, report_on_file(pairs, sum(own.result["verified"] for own in done))
-    )
-
-
-def run_whole(
-    folder: Path, context: Context, collection: ShardedDataset, similarity: Similarity, join: blocks.BlockJoin
-) -> dict[str, Any]:
-    """One task for all records, for the jobs that cannot be sliced."""
-    batches, report = join(whole.prepare_whole(collection, similarity, context), context)
-    save_pairs(folder, batches)
-    return report()
-
-
-def by_blocks(
-    spilled: Spilled,
-    collection: ShardedDataset,
-    similarity: Similarity,
-    join: blocks.BlockJoin,
-    both_ways: bool,
-    ordered: bool,
-    by_size: bool = True,
-    bytes_per_record: float = 0,
-) -> list[tuple[blocks.Block, TaskResult]]:
-    """Each meeting's left block and task. `both_ways` makes two blocks of a self-join meet in both orders."""
-    measure, runner = spilled.measure, spilled.runner
-    by_size &= not any(shard.vector_type for shard in collection.shards)  # a row's words are not its size
-    ratio = measure.collision_law() if by_size and isinstance(measure, SetMeasure) and measure.family else 0.0
-
-    def fits(records: int, tokens: int) -> bool:
-        return (
-            spilled.bytes_for(2 * records, 2 * tokens) + 2 * records * (_SKETCH_BYTES + bytes_per_record)
-            <= runner.capacity
-        )
-
-    met = blocks.meetings(blocks.make_blocks(collection, ratio > 0, fits, runner), ratio, both_ways)
-    done = runner.each(
-        "join", "joining blocks", blocks.join_blocks, [(*sides, similarity, join, ordered) for sides in met]
-    )
-    return [(left, own) for (left, _), own in zip(met, done, strict=True)]
-
-
-def _join_block(
-    strategy: Strategy, prepared: PreparedRecords, context: Context
-) -> tuple[Iterator[ScoredPairs], Callable[[], dict[str, Any]]]:
+def on_whole(
+    store: RecordStore, bytes_per_record: float, job: Callable[[Partition], PairStream]
+) -> PairStream | None:
+    """The result of `job` on all records as one partition; None if they, or what it builds on them, do not fit."""
+    if (whole := store.whole(bytes_per_record)) is None:
+        return None
     try:
-        job = Join(prepared, strategy, context)
+        return job(whole)
     except TooLargeError:
-        if strategy.forced_method:
+        if not as_durable(store.executor):  # the job starts again with a durable executor
             raise
-        job = Join(prepared, Strategy(recall=1, seed=strategy.seed), context)
-    return job.record_pairs(), job.search_report
+        return None
 
 
-def _top_k_block(
-    strategy: Strategy, top_k: int, prepared: PreparedRecords, context: Context
-) -> tuple[Iterator[ScoredPairs], Callable[[], dict[str, Any]]]:
-    job = TopK(prepared, strategy, context, top_k)
-    return job.record_pairs(), job.search_report
+def _further_bytes(goal: Goal) -> float:
+    return SKETCH_BYTES + _BYTES_PER_PARTNER * (goal.top_k or 0)
 
 
-def _block_share(spilled: Spilled) -> float:
-    """About the share of the records that one block holds."""
-    raw = spilled.raw
-    return min(
-        spilled.runner.capacity
-        / 2
-        / (spilled.bytes_for(raw.records, raw.tokens) + _SKETCH_BYTES * raw.records + 1),
-        1.0,
-    )
+def _sliced(whole: Partition, store: RecordStore, goal: Goal) -> PairStream:
+    total, key = 1 if goal.top_k else store.executor.slices, secrets.token_hex(8)
+    parts = [(whole, goal, Slice(number, total, key)) for number in range(total)]
+    return combined(store.executor.map("joining", search_partition, parts))
 
 
-def _plan_bands(
-    folder: Path,
-    context: Context,
-    collection: ShardedDataset,
-    similarity: Similarity,
-    measure: Measure,
-    strategy: Strategy,
-    block_share: float,
-) -> dict[str, Any]:
-    """The best banding, unless joining blocks exactly would be less work."""
-    copies = np.fromfile(collection.copies, np.uint32) if collection.copies else np.empty(0, np.uint32)
-
-    def sample(family: HashFamily, bits: int, records: Array) -> tuple[PackedSketches, Array]:
-        batches = [shard.fetch(rows) for shard, rows in collection.by_shard(records)]
-        sizes = np.concatenate([np.diff(batch.offsets) for batch in batches]) * ~np.isin(records, copies)
-        return pack(
-            np.concatenate(
-                [
-                    part
-                    for batch in batches
-                    for part in sketch_parts(batch, measure, similarity.weights, None, family, context)
-                ]
-            ),
-            bits,
-        ), sizes
-
-    right_start = -1 if collection.right_start is None else collection.right_start
-    problem = HashingProblem.of_records(
-        collection.records, right_start, collection.tokens, measure, strategy, sample
-    )
-    selector = PlanSelector()
-    selector.admit([lsh_entrant(dataclasses.replace(problem, max_filter_hashes=64 * HEAD_WORDS), selector)])
-    costs = {
-        estimate.seconds + _FILING_SECONDS * estimate.counts["keys"]: estimate.method
-        for estimate in selector.estimates
-    }
-    if not costs or (
-        not strategy.forced_method
-        and _exact_seconds(collection, similarity, strategy, block_share, context) < min(costs)
-    ):
-        return {"lsh": None}
-    return {"lsh": dataclasses.asdict(costs[min(costs)])}
+@functools.singledispatch
+def _divided(store: RecordStore, goal: Goal) -> PairStream:
+    raise TypeError("this store is always whole")
 
 
-def _exact_seconds(
-    collection: ShardedDataset,
-    similarity: Similarity,
-    strategy: Strategy,
-    block_share: float,
-    context: Context,
-) -> float:
-    """Every block against every other, from the plan for the first shard as if all its work were quadratic."""
-    shard = collection.shards[0]
-    prepared = prepare(ShardedDataset((shard,), None).fetch(shard.numbers), similarity, context)
-    estimates = plan_join(
-        prepared.dataset, prepared.measure, Strategy(recall=1, seed=strategy.seed)
-    ).estimates
-    searching = (
-        min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
-        * (collection.records / shard.records) ** 2
-    )
-    return searching + _PREPARING_SECONDS * collection.tokens / block_share
+@_divided.register
+def _by_segments(store: IndexStore, goal: Goal) -> PairStream:
+    found = probe(store, goal.strategy.recall)
+    return found._replace(pairs=best_of(gathered(found.pairs), goal.top_k)) if goal.top_k else found
 
 
-def _by_bands(
-    spilled: Spilled, collection: ShardedDataset, similarity: Similarity, method: Lsh, strategy: Strategy
-) -> Found:
-    measure, runner = spilled.measure, spilled.runner
-    limits = dataclasses.replace(method, hashes=64 * head_words(method)).limits(measure)
-    runs = search_bands(
-        collection,
-        method,
-        limits,
-        functools.partial(_sketch_shard, collection, measure, similarity.weights, method),
-        runner,
-    )
-    done = verify_runs(spilled, collection, runs, similarity)
-    recall = max(1 - method.miss(measure) - limits.loss, 0.0)
-    warn_of_shortfall(recall, strategy, runner.context)
-    counts = {
-        "candidates": sum(own.result["candidates"] for own in runs),
-        "verified": sum(own.result["verified"] for own in done),
-    }
-    return Found(
-        [own.folder for own in done],
-        None,
-        method.describe() | {"guaranteed_recall": recall, **counts, "seed": strategy.seed},
-    )
-
-
-def _sketch_shard(
-    collection: ShardedDataset, measure: Measure, scheme: str, method: Lsh, shard: Shard, context: Context
-) -> tuple[PackedSketches, Array]:
-    batch = collection.load_distinct(shard)
-    filled = np.diff(batch.offsets) > 0
-    parts = [
-        pack(values, method.hash_bits)
-        for values in sketch_parts(
-            batch, measure, scheme, None, measure.hash_family(method.hashes, method.seed), context
+@_divided.register
+def _of_shards(store: ShardStore, goal: Goal) -> PairStream:
+    if goal.top_k:
+        return _best_by_partitions(store, goal, goal.top_k)
+    measure = store.measure
+    if measure.directed and not goal.verifies and store.stats.right_start is None:
+        # A candidate has no direction, but a directed measure's filter has.
+        raise OptionError(
+            f"the candidates of a {measure.name} self-join cannot be divided; use `join`, or raise --memory"
         )
-    ]
-    words, bits = (np.concatenate([part[place] for part in parts])[filled] for place in (0, 2))
-    return PackedSketches(words, parts[0].hash_bits, bits), shard.numbers[filled]
+    shards, duplicates = find_copies(store.weighed, store.executor)
+    if goal.verifies and (found := join_by_bands(store, shards, goal.strategy, SKETCH_BYTES)):
+        return found._replace(duplicates=duplicates)
+    partitions = store.partitions(shards, SKETCH_BYTES, by_size=True, both_ways=measure.directed)
+    streams = store.executor.map(
+        "joining partitions", _search_one_of_many, [(own, goal) for own in partitions]
+    )
+    return combined(streams)._replace(duplicates=duplicates)
+
+
+def _best_by_partitions(store: ShardStore, goal: Goal, top_k: int) -> PairStream:
+    """Each left group's best partners in every right group, and then the best of those."""
+    partitions = store.partitions(store.weighed, _further_bytes(goal), by_size=False, both_ways=True)
+    streams = store.executor.map(
+        "joining partitions", _search_one_of_many, [(own, goal) for own in partitions]
+    )
+    by_left = itertools.groupby(zip(partitions, streams, strict=True), key=lambda entry: entry[0].sides[0])
+    parts = [([stream.pairs for _, stream in group], top_k) for _, group in by_left]
+    return combined(store.executor.map("merging", _merge_best, parts))._replace(
+        report=combined(streams).report
+    )
+
+
+def _search_one_of_many(context: Context, partition: CellPartition, goal: Goal) -> PairStream:
+    """The pairs of a partition, with those of the copies that only weighing has shown to be such."""
+    prepared = partition.load(context)
+    try:
+        found = search_partition(context, prepared, goal, Slice())
+    except TooLargeError:  # the sketches that the plan wants do not fit
+        if goal.strategy.forced_method:
+            raise
+        exact = replace(goal, strategy=Strategy(recall=1, seed=goal.strategy.seed))
+        found = search_partition(context, prepared, exact, Slice())
+    pairs = record_pairs(
+        found, prepared.measure, prepared.right_start is None, goal.is_directed(prepared.measure)
+    )
+    return PairStream(pairs, found.report)
+
+
+def _merge_best(context: Context, found: Sequence[Iterable[ScoredPairs]], top_k: int) -> PairStream:
+    return PairStream(best_of(gathered(itertools.chain(*found)), top_k), dict)

@@ -11,24 +11,21 @@ from fractions import Fraction
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.engine.best import BestPartners
 from lshjoin.engine.searcher import Searcher
 from lshjoin.measures.base import Measure
-from lshjoin.measures.distances import Distance, Hamming
-from lshjoin.methods.base import CandidateBatch, Search
-from lshjoin.methods.vectors.tile_scan import TileScan
-from lshjoin.options.choices import Strategy
-from lshjoin.planning.planner import Plan, plan_join
-from lshjoin.planning.rows import whole_scan_seconds
+from lshjoin.methods.exact import BestFirstMethod
+from lshjoin.options.table import Strategy
+from lshjoin.planning.planner import Plan, plan_join, plan_top_k
 from lshjoin.stores.prepared import PreparedRecords
 
-_RUNGS = [Fraction(percent, 100) for percent in (95, 80, 55, 35, 20, 10, 3)]
-_MIN_STEP = Fraction(5, 4)  # a rung nearer than this to the threshold would cost almost as much again
+_ROUND_THRESHOLDS = [Fraction(percent, 100) for percent in (95, 80, 55, 35, 20, 10, 3)]
+_MIN_STEP = Fraction(5, 4)  # a round nearer than this to the threshold would cost almost as much again
 _SAMPLED_RECORDS = 16
 _PARTNERS_PER_CALL = 1 << 18
-_RUNG_SHARE = 0.25  # of the scan that would finish the job: the most that a round may cost in its place
+_ROUND_SHARE = 0.25  # of the scan that would finish the job: the most that a round may cost in its place
 
 
 def best_pairs(
@@ -50,16 +47,16 @@ def best_pairs(
     ceiling, round_threshold = np.inf, None
     while round_threshold != measure.threshold and (round_threshold is None or len(waiting)):
         across = dataset.across(waiting, partners)
-        round_threshold = _next_rung(across, measure, top_k + (not dataset.two_sided), round_threshold)
+        round_threshold = _next_threshold(across, measure, top_k + (not dataset.two_sided), round_threshold)
         both_ways = not dataset.two_sided and not measure.directed and 2 * len(waiting) > dataset.records
-        part, bounded = (
-            dataset if both_ways else across,
-            dataclasses.replace(measure, threshold=round_threshold),
-        )
+        part = dataset if both_ways else across
+        bounded = dataclasses.replace(measure, threshold=round_threshold)
         # Hashes cannot find pairs that barely overlap, so a last round without a threshold is exact.
         how = strategy if round_threshold > measure.loosest else Strategy(recall=1, seed=strategy.seed)
-        if _scan_is_quicker(part, across, bounded, how, searcher):
-            _finish_by_scan(across, measure, ceiling, best, searcher)
+        if (one_pass := plan_top_k(across, measure)) and _is_quicker(
+            one_pass, part, across, bounded, how, searcher
+        ):
+            _finish_in_one_pass(one_pass, across, measure, ceiling, best, searcher)
             break
         # Scoring at the final threshold gives a pair the same score in every round, and so a single round.
         for pairs in searcher.pairs(part, bounded, how, scorer=measure):
@@ -75,15 +72,15 @@ def _between(pairs: ScoredPairs, floor: float, ceiling: float) -> ScoredPairs:
     return pairs.part((pairs.scores >= floor) & (pairs.scores < ceiling) & (pairs.left != pairs.right))
 
 
-def _next_rung(across: Dataset, measure: Measure, wanted: int, last: Fraction | None) -> Fraction:
+def _next_threshold(across: Dataset, measure: Measure, wanted: int, last: Fraction | None) -> Fraction:
     """Distances have no scale, so the next radius is the one that would do for most of a few sampled records."""
-    if not isinstance(measure, Distance):
-        rungs = (
+    if not measure.is_distance:
+        thresholds = (
             round_threshold
-            for round_threshold in _RUNGS
+            for round_threshold in _ROUND_THRESHOLDS
             if round_threshold >= measure.threshold * _MIN_STEP and (last is None or round_threshold < last)
         )
-        return next(rungs, measure.threshold)
+        return next(thresholds, measure.threshold)
     verify, reached = measure.verifier(across), []
     for record in range(0, across.right_start, across.right_start // _SAMPLED_RECORDS + 1):
         scores = np.full(wanted, float(measure.threshold))
@@ -107,42 +104,50 @@ def _next_rung(across: Dataset, measure: Measure, wanted: int, last: Fraction | 
     return round_threshold if round_threshold * _MIN_STEP >= measure.threshold else measure.threshold
 
 
-def _scan_is_quicker(
-    part: Dataset, across: Dataset, measure: Measure, how: Strategy, searcher: Searcher
+def _is_quicker(
+    one_pass: BestFirstMethod[Dataset, Measure],
+    part: Dataset,
+    across: Dataset,
+    measure: Measure,
+    how: Strategy,
+    searcher: Searcher,
 ) -> bool:
-    """Whether to end with one scan, whose cost does not grow as the threshold falls, rather than join `part`."""
-    if not (isinstance(part, DenseVectors) or isinstance(measure, Hamming)) or part.records == 0:
+    """Whether to end with one pass, whose cost does not grow as the threshold falls, rather than join `part`."""
+    if part.records == 0:
         return False
     if measure.threshold == measure.loosest:
         return True
     with searcher.context.phase("plan"):
         plan = plan_join(part, measure, how)
-    seconds = min((estimate.seconds for estimate in plan.estimates if estimate.complete), default=0.0)
-    is_free = how.forced_method in (None, "allpairs") and how.test in (None, "none")
-    is_slow = seconds > _RUNG_SHARE * whole_scan_seconds(across, measure)
-    return is_free and (is_slow or plan.method == TileScan.whole(part))
+    is_free = how.forced_method in (None, one_pass.name) and how.test in (None, "none")
+    is_slow = plan.seconds > _ROUND_SHARE * one_pass.top_k_seconds(across, measure)
+    return is_free and (is_slow or plan.method == plan_top_k(part, measure))
 
 
-def _finish_by_scan(
-    across: Dataset, measure: Measure, ceiling: float, best: BestPartners, searcher: Searcher
+def _finish_in_one_pass(
+    method: BestFirstMethod[Dataset, Measure],
+    across: Dataset,
+    measure: Measure,
+    ceiling: float,
+    best: BestPartners,
+    searcher: Searcher,
 ) -> None:
-    """Each record's bound rises as its partners are found, so few pairs are verified."""
-    method, threshold, context = TileScan.whole(across), float(measure.threshold), searcher.context
-    searcher.adopt(across, Plan(method, 1.0, ()))
+    """Offer each left record the partners below `ceiling`. Its bound rises as they come, so few are verified."""
+    threshold, context = float(measure.threshold), searcher.context
+    searcher.adopt(across, Plan(method, 1.0))
     with context.phase("join"):
-        space, verify = method.space(across, measure, context), measure.verifier(across)
+        search = method.top_k(
+            across, measure, lambda records: best.least_scores(across.groups[records], threshold), context
+        )
+        verify = measure.verifier(across)
 
     def verify_and_offer(pairs: Pairs) -> ScoredPairs:
-        """On the task's own thread, which alone has the heaps of its tile."""
+        """This runs on the task's own thread, which alone touches the heaps of its left records."""
         left, right, scores = verify(pairs)
         best.offer(
             _between(ScoredPairs(across.groups[left], across.groups[right], scores), threshold, ceiling)
         )
         return ScoredPairs.with_capacity(0)
 
-    def candidates(tile: int) -> Iterator[CandidateBatch]:
-        groups = across.groups[space.order[space.rows(tile)]]
-        return space.scan(tile, lambda: best.least_scores(groups, threshold), rising=True)
-
-    for _ in searcher.verify(across, Search(range(space.left_tiles), candidates), verify_and_offer):
+    for _ in searcher.verify(across, search, verify_and_offer):
         pass

@@ -64,10 +64,8 @@ def _plots(report: dict[str, Any]) -> str:
 def _plot_recall(
     left: Any, right: Any, bands: list[dict[str, Any]], promised: float | None, score: str
 ) -> None:
-    middles, recalls = (
-        [(band["from"] + band["to"]) / 2 for band in bands],
-        [100 * band["recall"] for band in bands],
-    )
+    middles = [(band["from"] + band["to"]) / 2 for band in bands]
+    recalls = [100 * band["recall"] for band in bands]
     left.plot(middles, recalls, "o-", color=_BLUE, label="measured")
     if promised is not None:
         left.axhline(100 * promised, color=_ORANGE, linestyle="--", label="promised")

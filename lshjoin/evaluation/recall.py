@@ -2,46 +2,42 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.data.spelling import reported_values
-from lshjoin.engine.given_pairs import RecordVerifier
 from lshjoin.evaluation.interval import recall_interval
 from lshjoin.evaluation.reference import Reference, find_reference
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.measures.base import Measure
-from lshjoin.runtime.context import Context
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.context import Report
 from lshjoin.runtime.jit import Array
-from lshjoin.stored.pair_file import STAGE_KINDS, NumberedPairs, PairFile, scores_of
-from lshjoin.stores.prepared import PreparedRecords
+from lshjoin.stored.pair_file import NumberedPairs, PairFile, scores_of
+from lshjoin.stores.base import InputStats
+from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.prepared import PreparedRecords, RecordVerifier
 
 _BANDS = 10
 _EXAMPLES = 10
 
 
-def judge_by_search(
-    pairs: PairFile,
-    prepared: PreparedRecords,
-    top_k: int | None,
-    sample: int | None,
-    seed: int,
-    context: Context,
-) -> dict[str, Any]:
-    reference = find_reference(prepared, top_k, sample, seed, context)
+def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Report:
+    """The findings on a file of pairs, against an exact search for all records or for a sample."""
+    prepared, stats, context, top_k = store.prepared, store.stats, store.executor.context, spec.top_k
+    reference = find_reference(store, top_k, spec.sample, spec.seed)
     tally = _Tally(pairs, prepared, reference, ordered=bool(top_k))
     with context.phase("join"):
-        for batch in pairs.numbered(prepared.labels, prepared.records, prepared.right_start):
+        for batch in pairs.numbered(stats.labels, prepared.records, prepared.right_start):
             tally.add(batch)
     found, true = tally.found, len(reference.keys)
     recall = float(found.mean()) if true else None
     interval, scale = (recall, recall), 1.0
     if reference.sampled is not None:
-        representatives = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
+        owners = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
         hits, pair_counts = (
-            np.bincount(representatives, weights, len(reference.sampled)) for weights in (found, None)
+            np.bincount(owners, weights, len(reference.sampled)) for weights in (found, None)
         )
         interval = recall_interval(hits, pair_counts, len(reference.sampled) / reference.population)
         scale = reference.population / len(reference.sampled) / (2 if tally.is_symmetric else 1)
@@ -52,7 +48,7 @@ def judge_by_search(
     return {
         "reference": "exact join" if reference.sampled is None else "sampled records",
         "sampled_records": None if reference.sampled is None else len(reference.sampled),
-        "score": prepared.measure.score,
+        "score": prepared.measure.score_column,
         "recall": recall,
         "recall_interval": list(interval),
         "precision": min(right / reported, 1.0) if reported else 1.0,
@@ -62,7 +58,7 @@ def judge_by_search(
         "repeated_pairs": repeated,
         "by_similarity": _by_similarity(reference.scores, found, prepared.measure, scale),
         "score_error": tally.score_error(),
-        "missed": _missed(prepared, reference, found),
+        "missed": _missed(stats, reference, found),
     }
 
 
@@ -76,9 +72,7 @@ class _Tally:
         is_self_join, directed = prepared.right_start is None, prepared.measure.directed
         self.is_symmetric = is_self_join and not directed and not ordered
         # A stage's pairs have no direction yet.
-        self.both_ways = (
-            is_self_join and directed and pairs.header is not None and pairs.header.kind in STAGE_KINDS
-        )
+        self.both_ways = is_self_join and directed and pairs.is_stage
         self._verify = RecordVerifier(prepared, self._measure, across=directed and not self.both_ways)
         self._score = RecordVerifier(
             prepared, dataclasses.replace(self._measure, threshold=self._measure.loosest), across=directed
@@ -103,16 +97,12 @@ class _Tally:
             )
             errors = np.abs(scores - np.abs(exact))
             errors = errors[np.isfinite(errors)]
-            self._scored, self._within = (
-                self._scored + len(errors),
-                self._within + int((errors <= (self._delta or 0) + 1e-9).sum()),
-            )
-            self._error_sum, self._worst = (
-                self._error_sum + float(errors.sum()),
-                max(self._worst, float(errors.max(initial=0))),
-            )
+            self._scored = self._scored + len(errors)
+            self._within = self._within + int((errors <= (self._delta or 0) + 1e-9).sum())
+            self._error_sum = self._error_sum + float(errors.sum())
+            self._worst = max(self._worst, float(errors.max(initial=0)))
 
-    def score_error(self) -> dict[str, Any] | None:
+    def score_error(self) -> Report | None:
         """How far the file's own scores or estimates are from the exact ones."""
         if not self._scored:
             return None
@@ -144,10 +134,10 @@ def _scores_by_key(scored: ScoredPairs, keys: Array, unscored: float) -> Array:
     return np.asarray(np.append(scored.scores[order], unscored)[places_in(known[order], keys)])
 
 
-def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) -> list[dict[str, Any]]:
+def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) -> list[Report]:
     """Bands from the threshold up to 1, or from a distance of 0 out to the radius."""
     low, high = float(measure.threshold), 1.0
-    if measure.score == "distance":
+    if measure.is_distance:
         scores = -scores
         low, high = 0.0, float(scores.max(initial=0)) if measure.threshold == measure.loosest else -low
     edges = np.array(
@@ -166,12 +156,12 @@ def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) 
     ]
 
 
-def _missed(prepared: PreparedRecords, reference: Reference, found: Array) -> list[dict[str, Any]]:
+def _missed(stats: InputStats, reference: Reference, found: Array) -> list[Report]:
     """The most similar of the missed pairs."""
     missed = np.flatnonzero(~found)
     missed = missed[np.argsort(-reference.scores[missed], kind="stable")[:_EXAMPLES]]
     pairs = ScoredPairs(*pairs_of(reference.keys[missed]), reference.scores[missed])
-    rows = PairColumns(*prepared.labels, prepared.right_start, prepared.measure.score).batch(pairs)
+    rows = PairColumns(*stats.labels, stats.right_start, stats.measure.score_column).batch(pairs)
     # Shown columns keep their Python values, as they may be nested.
     columns = [*map(reported_values, rows.columns[:3]), *(column.to_pylist() for column in rows.columns[3:])]
     return [dict(zip(rows.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]

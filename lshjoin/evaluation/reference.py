@@ -1,19 +1,21 @@
 """The true pairs to judge a result by: all of them where that is cheap, or else those of sampled records."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.commands.join import Join, TopK
-from lshjoin.data.duplicates import DuplicateGroups, count_identical
 from lshjoin.data.pairs import NO_RECORD, ScoredPairs, pair_keys
-from lshjoin.engine.output import expand
+from lshjoin.engine.exit import record_pairs
+from lshjoin.engine.partition import Goal
+from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
-from lshjoin.options.choices import Strategy
+from lshjoin.execution.executor import PairStream
+from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords
 
 DEFAULT_SAMPLE = 10_000
@@ -28,28 +30,34 @@ class Reference(NamedTuple):
     population: int = 0  # the records that they were drawn from
 
 
-def find_reference(
-    prepared: PreparedRecords, top_k: int | None, sample: int | None, seed: int, context: Context
-) -> Reference:
+def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, seed: int) -> Reference:
+    """The true pairs: of `sample` records if that is given, and else of all records where that is cheap."""
+    prepared, context, population = store.prepared, store.executor.context, store.stats.left_records
+    measure = prepared.measure
     exact = Strategy(recall=1, seed=seed)
-    population = prepared.records if prepared.right_start is None else prepared.right_start
-    if top_k:
-        return _reference(TopK(prepared, exact, context, top_k).record_pairs())
-    join = Join(prepared, exact, context)
-    if (sample or DEFAULT_SAMPLE) >= population and count_identical(prepared.groups, False) < 5 * _MAX_PAIRS:
-        return _reference(join.record_pairs())
-    seconds = min((estimate.seconds for estimate in join.plan.estimates if estimate.complete), default=0)
-    if sample is None and seconds <= _CHEAP_SECONDS and count_identical(prepared.groups, False) <= _MAX_PAIRS:
+    identical = prepared.groups.count_pairs(False)
+
+    def all_pairs() -> Iterator[ScoredPairs]:
+        goal = Goal(exact, top_k)
+        return record_pairs(
+            search(store, goal), measure, prepared.right_start is None, goal.is_directed(measure)
+        )
+
+    if top_k or ((sample or DEFAULT_SAMPLE) >= population and identical < 5 * _MAX_PAIRS):
+        return _reference(all_pairs())
+    found = 0
+    may_be_cheap = sample is None and identical <= _MAX_PAIRS
+    if may_be_cheap and Searcher(context).plan(prepared.dataset, measure, exact)[1].seconds <= _CHEAP_SECONDS:
         batches = []
-        for batch in join.record_pairs():
+        for batch in all_pairs():
             batches.append(batch)
-            if join.pairs_found > _MAX_PAIRS:
+            if (found := found + len(batch.left)) > _MAX_PAIRS:
                 break
         else:
             return _reference(batches)
     order = np.argsort(random_words(seed, "evaluation", population))
     # Copies alone must not swamp the memory.
-    copies = 1 + 2 * max(count_identical(prepared.groups, False), join.pairs_found) // population
+    copies = 1 + 2 * max(identical, found) // population
     sampled = np.sort(order[: sample or max(min(DEFAULT_SAMPLE, _MAX_PAIRS // copies), 100)])
     return _reference(_pairs_of_records(prepared, sampled, exact, context))._replace(
         sampled=sampled, population=population
@@ -65,14 +73,19 @@ def _reference(batches: Iterable[ScoredPairs]) -> Reference:
 def _pairs_of_records(
     prepared: PreparedRecords, records: Array, exact: Strategy, context: Context
 ) -> Iterable[ScoredPairs]:
-    """A two-sided join of `records`, each in a group of its own, against all their possible partners."""
-    dataset, groups, places = prepared.dataset, prepared.groups, prepared.group_of_records()
-    records = records[places[records] != NO_RECORD]
-    records = records[np.argsort(places[records], kind="stable")].astype(np.uint32)
-    both = dataset.across(places[records], np.arange(max(dataset.right_start, 0), dataset.records))
-    both.groups[: len(records)] = dataset.records + np.arange(len(records))
-    extended = DuplicateGroups(
-        np.append(groups.offsets, groups.offsets[-1] + 1 + np.arange(len(records))),
-        np.append(groups.members, records),
+    """The pairs that have one of `records` on the left, from a two-sided join of those with all their partners."""
+    dataset, positions = prepared.dataset, prepared.group_of_records()
+    records = records[positions[records] != NO_RECORD]
+    records = records[np.argsort(positions[records], kind="stable")].astype(np.uint32)
+    both = dataset.across(positions[records], np.arange(max(dataset.right_start, 0), dataset.records))
+    # A sampled record must not stand for its copies, so it goes by a number past all records until the exit.
+    both.groups[: len(records)] = prepared.records + np.arange(len(records))
+    firsts = prepared.groups.representatives
+    found = (
+        ScoredPairs(left, firsts[right], scores)
+        for left, right, scores in Searcher(context).pairs(both, prepared.measure, exact)
     )
-    return expand(Searcher(context).pairs(both, prepared.measure, exact), extended, directed=True)
+    stream = PairStream(found, dict, prepared.duplicates())
+    for left, right, scores in record_pairs(stream, prepared.measure, is_self_join=False, directed=True):
+        pairs = ScoredPairs(records[left - np.uint32(prepared.records)], right, scores)
+        yield pairs.part(pairs.left != pairs.right)

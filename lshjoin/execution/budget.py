@@ -1,66 +1,117 @@
-"""Doing a job in memory where the budget allows, and as tasks where it does not or where those are asked for."""
+"""Choosing a job's executor: inline where the budget allows, and durable where it does not or where asked."""
 
 import contextlib
+import hashlib
+import os
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar
 
-from lshjoin.io.files import is_path, is_stream, rereadable, stamp
-from lshjoin.io.read import Source
-from lshjoin.options.spec import Settings
+from lshjoin.errors import OptionError
+from lshjoin.execution.cluster import Cluster
+from lshjoin.execution.durable import DurableExecutor
+from lshjoin.execution.executor import Executor
+from lshjoin.execution.task import forget_kept
+from lshjoin.execution.workdir import DRAFT_PREFIX, claim, locked_folder, reporting_failure
+from lshjoin.io.files import NamedPath, is_path, is_stream, name_of, rereadable, stamp
+from lshjoin.io.folders import FolderFile
+from lshjoin.io.read import Source, list_files
+from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import TooLargeError, default_budget, release_memory
 
 Result = TypeVar("Result")
+Inputs = Sequence[Sequence[Source]]
 
 
 @contextlib.contextmanager
 def within_budget(
     command: str,
-    inputs: Sequence[Sequence[Source]],
-    settings: Settings,
+    inputs: Inputs,
+    spec: JobSpec,
     context: Context,
-    in_memory: Callable[..., Result],
-    as_tasks: Callable[..., Result],
+    job: Callable[..., Result],
     streams: bool = False,
 ) -> Iterator[Result]:
-    """`in_memory(*inputs)`, or else `as_tasks(runner, *inputs)`, whose files last until the block ends.
+    """The result of `job(executor, *inputs)`. The files of its tasks last until the block ends.
 
-    Unless the job `streams` its input, one that is larger than `--memory` on disk is not even tried.
+    A job that runs out of memory inline starts again with a durable executor. Unless it `streams` its input, it
+    is not even tried inline on files that are larger than `--memory`.
     """
     with contextlib.ExitStack() as stack:
         results = []
-        if not (settings.get("work_dir") or settings.get("scheduler")):
-            if settings.memory:
+        if not (spec.work_dir or spec.scheduler):
+            if spec.memory:
                 inputs = [stack.enter_context(rereadable(group)) for group in inputs]
-            results = _try_in_memory(inputs, settings, context, in_memory, streams)
+            results = _try_inline(inputs, spec, context, job, streams)
         if not results:
-            from lshjoin.execution.durable import task_run
-
             release_memory()
-            runner, files = stack.enter_context(task_run(command, inputs, settings, context))
-            results = [as_tasks(runner, *files)]
+            executor, files = stack.enter_context(_durable_executor(command, inputs, spec, context))
+            results = [job(executor, *files)]
         yield results.pop()
 
 
-def _try_in_memory(
-    inputs: Sequence[Sequence[Source]],
-    settings: Settings,
-    context: Context,
-    in_memory: Callable[..., Result],
-    streams: bool,
+def _try_inline(
+    inputs: Inputs, spec: JobSpec, context: Context, job: Callable[..., Result], streams: bool
 ) -> list[Result]:
     """The result, or nothing if it does not fit. What cannot be read again gets no default budget."""
     sources = [source for group in inputs for source in group]
     can_restart = all(is_path(source) and not is_stream(source) for source in sources)
-    context.keep_within(settings.memory or (default_budget() if can_restart else None))
+    context.keep_within(spec.memory or (default_budget() if can_restart else None))
     try:
-        context.check_memory(
-            sum((stamp(source) or (0, 0))[1] for source in sources) if settings.memory and not streams else 0,
-            "the input",
-        )
-        return [in_memory(*inputs)]
+        if spec.memory and not streams:
+            context.check_memory(sum(status[1] for status in map(stamp, sources) if status), "the input")
+        return [job(Executor(context), *inputs)]
     except TooLargeError:
         if not can_restart:
             raise
     context.notice("the job does not fit in memory, so it is divided into tasks over temporary files")
     return []
+
+
+@contextlib.contextmanager
+def _durable_executor(
+    command: str, inputs: Inputs, spec: JobSpec, context: Context
+) -> Iterator[tuple[DurableExecutor, list[list[NamedPath]]]]:
+    """An executor in a locked work directory, and each group of `inputs` as files that any worker can open."""
+    if not all(is_path(source) for group in inputs for source in group):
+        raise OptionError(
+            "--work-dir and --scheduler need input files; write the data to one, such as Parquet"
+        )
+    if spec.scheduler and not spec.work_dir:
+        raise OptionError("--scheduler needs a --work-dir on storage that the workers share")
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(locked_folder(spec.work_dir))
+        spool = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=folder)))
+        groups = [stack.enter_context(rereadable(list_files(group), spool)) for group in inputs]
+        identities = [list(map(_identity, group)) for group in groups]
+        files = [list(map(_resolved, group)) for group in groups]
+        stamps = {file: stamp(file) for group in files for file in group}
+        cluster, memory = None, spec.memory or default_budget()
+        if spec.scheduler:
+            cluster = stack.enter_context(Cluster(spec.scheduler, context))
+            cluster.check_workers(folder, [Path(file) for file, status in stamps.items() if status])
+            memory = spec.memory or min(memory, cluster.budget())
+        with reporting_failure(folder.parent):
+            memory = claim(folder, identities, {"command": command, **spec.resume_key()}, memory, context)
+        stack.callback(forget_kept)
+        context.scratch, context.memory = spool, memory
+        yield DurableExecutor(folder, memory, cluster, stamps, context), files
+
+
+def _resolved(source: str | os.PathLike[str]) -> NamedPath:
+    if isinstance(source, FolderFile):
+        return source.resolved()
+    return NamedPath(Path(source).resolve(), name_of(source))
+
+
+def _identity(source: str | os.PathLike[str]) -> object:
+    """A file is known by its place, size and date; a copy of a pipe by its content."""
+    if isinstance(source, NamedPath) and not isinstance(source, FolderFile):
+        with Path(source).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    identity = str(Path(source).resolve()), (stamp(source) or ())[1:]
+    if isinstance(source, FolderFile) and source.partitions:  # a link can be renamed while its file stays
+        return *identity, source.partitions
+    return identity

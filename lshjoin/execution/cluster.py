@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lshjoin.errors import ResourceError
-from lshjoin.execution.durable import Task, held
+from lshjoin.execution.task import Task, forget_kept
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import MIN_BUDGET, default_budget, reuse_freed_memory
 from lshjoin.version import VERSION
@@ -85,7 +85,7 @@ class Cluster(contextlib.ExitStack):
 
     def _release_workers(self) -> None:
         with contextlib.suppress(Exception):  # the run's own outcome is the one to report
-            self._client.run(_forget)
+            self._client.run(forget_kept)
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -132,7 +132,3 @@ def _execute(parcel: bytes) -> int:
         if not task.folder.exists():
             task.execute()
     return len(tasks)
-
-
-def _forget() -> None:
-    held.clear()

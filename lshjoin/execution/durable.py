@@ -1,175 +1,131 @@
-"""Running tasks, here or on a cluster. A task fills a folder, which takes its name only when it is whole."""
+"""The executor that keeps each finished task in a work directory, and runs the others here or on a cluster."""
 
-import contextlib
-import hashlib
-import json
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-from lshjoin.errors import OptionError, ResourceError
-from lshjoin.execution.workdir import DRAFT_PREFIX, claim, locked_folder, reporting_failure
-from lshjoin.io.files import NamedPath, check_unchanged, is_path, name_of, rereadable, stamp
-from lshjoin.io.folders import FolderFile
-from lshjoin.io.read import Source, list_files
-from lshjoin.options.spec import Settings
-from lshjoin.runtime.context import Context
-from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, default_budget, release_memory
-from lshjoin.version import VERSION
+import numpy as np
 
-if TYPE_CHECKING:
-    from lshjoin.execution.cluster import Cluster
+from lshjoin.data.duplicates import DuplicateGroups
+from lshjoin.data.pairs import ScoredPairs, pair_keys, pairs_of
+from lshjoin.errors import ResourceError
+from lshjoin.execution import arrays
+from lshjoin.execution.cluster import Cluster
+from lshjoin.execution.executor import Executor, PairStream, PairTask, Part
+from lshjoin.execution.task import Task
+from lshjoin.io.files import NamedPath, check_unchanged
+from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, release_memory
 
-_RESULT = "result.json"
-_SIZES = "sizes"
-held: dict[str, Any] = {}  # what a process keeps from one task to the next, until the run ends
-
-
-class Task(NamedTuple):
-    """`function(folder, context, *arguments)` writes its files in `folder`, and returns a few JSON values."""
-
-    folder: Path
-    function: Callable[..., dict[str, Any]]
-    arguments: tuple[Any, ...]
-    memory: int
-    release: str = VERSION
-
-    def execute(self, threads: int = 1) -> None:
-        if self.release != VERSION:
-            raise ResourceError(
-                f"a worker has lshjoin {VERSION}, not {self.release}; install the same release on all"
-            )
-        with reporting_failure(self.folder.parents[1]):
-            draft = Path(tempfile.mkdtemp(prefix=DRAFT_PREFIX, dir=self.folder.parent))
-            try:
-                draft.chmod(self.folder.parent.stat().st_mode)
-                context = Context(threads, "silent", self.memory, draft)
-                result = self.function(draft, context, *self.arguments)
-                sizes = {
-                    str(path.relative_to(draft)): path.stat().st_size
-                    for path in draft.rglob("*")
-                    if path.is_file()
-                }
-                (draft / _RESULT).write_text(
-                    json.dumps(result | {"warnings": context.warnings, _SIZES: sizes})
-                )
-                if (
-                    not self.folder.exists()
-                ):  # a worker that was taken for dead may have finished it after all
-                    draft.rename(self.folder)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
-
-    def result(self) -> dict[str, Any] | None:
-        """What it returned, if it is done and its files are whole, as they may not be after a power cut."""
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            result = dict(json.loads((self.folder / _RESULT).read_text()))
-            if all((self.folder / name).stat().st_size == size for name, size in result.pop(_SIZES).items()):
-                return result
-        shutil.rmtree(self.folder, ignore_errors=True)
-        return None
+_PAIRS_PER_READ = 1 << 18
+Stamps = dict[NamedPath, tuple[int, ...] | None]
 
 
 class TaskResult(NamedTuple):
+    """A finished task's folder, and the values that it returned."""
+
     folder: Path
-    result: dict[str, Any]
+    result: Report
 
 
-class Runner:
+class DurableExecutor(Executor):
     """Tasks are sized by the budget alone, so any threads or workers can take up a run where it stopped."""
 
+    slices = 32
+
     def __init__(
-        self, folder: Path, memory: int, cluster: "Cluster | None", stamps: dict[Any, Any], context: Context
+        self, folder: Path, memory: int, cluster: Cluster | None, stamps: Stamps, context: Context
     ) -> None:
+        super().__init__(context)
+        self.capacity = memory - OVERHEAD  # the bytes that one task may hold
+        self._folder, self._memory, self._cluster = folder, memory, cluster
         self._stamps = stamps  # of the inputs, when the run began
-        self.folder, self.memory, self.context, self._cluster = folder, memory, context, cluster
-        self.capacity = memory - OVERHEAD
-        self.counts = {"tasks": 0, "resumed_tasks": 0}
+        self._tasks = self._resumed = 0
         self._warned: set[str] = set()
 
+    def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
+        return [
+            PairStream(SavedPairs(folder), result["report"].copy, load_duplicates(folder))
+            for folder, result in self.each("join", label, _save_stream, [(task, part) for part in parts])
+        ]
+
+    def report(self) -> Report:
+        return {"tasks": self._tasks, "resumed_tasks": self._resumed}
+
     def each(
-        self,
-        phase: str,
-        label: str,
-        function: Callable[..., dict[str, Any]],
-        arguments: Sequence[tuple[Any, ...]],
+        self, phase: str, label: str, function: Callable[..., Report], parts: Sequence[Part]
     ) -> list[TaskResult]:
-        """Run `function` on each of `arguments`, unless that is done already. `label` names these tasks."""
+        """Run `function(folder, context, *part)` for each part, unless that is done already.
+
+        It writes its files in the folder. `label` names these tasks, and their time is charged to `phase`.
+        """
         tasks = [
-            Task(self.folder / f"{label.replace(' ', '-')}-{number}", function, own, self.memory)
-            for number, own in enumerate(arguments)
+            Task(self._folder / f"{label.replace(' ', '-')}-{number}", function, part, self._memory)
+            for number, part in enumerate(parts)
         ]
         waiting = [task for task in tasks if task.result() is None]
-        self.counts = {
-            "tasks": self.counts["tasks"] + len(tasks),
-            "resumed_tasks": self.counts["resumed_tasks"] + len(tasks) - len(waiting),
-        }
+        self._tasks, self._resumed = self._tasks + len(tasks), self._resumed + len(tasks) - len(waiting)
         with self.context.phase(phase), self.context.progress(label, len(waiting)) as advance:
             for _ in self._cluster.complete(waiting) if self._cluster else map(self._execute_here, waiting):
                 advance(1)
             release_memory()
         for file, before in self._stamps.items():
             check_unchanged(file, before)
-        results = [task.result() for task in tasks]
-        if None in results:
-            raise ResourceError(f"{self.folder.parent}: a finished task's files are missing; run again")
-        done = [TaskResult(task.folder, result or {}) for task, result in zip(tasks, results, strict=True)]
-        for warning in (
-            warning for _, result in done for warning in result["warnings"] if warning not in self._warned
-        ):
-            self._warned.add(warning)
-            self.context.warn(warning)
-        return done
+        return list(map(self._result_of, tasks))
 
     def _execute_here(self, task: Task) -> None:
         task.execute(max(min(self.context.threads, self.capacity // (4 * THREAD_BYTES)), 1))
 
-
-@contextlib.contextmanager
-def task_run(
-    command: str, inputs: Sequence[Sequence[Source]], settings: Settings, context: Context
-) -> Iterator[tuple[Runner, list[list[NamedPath]]]]:
-    """A runner, and each group of `inputs` as files that any worker can open."""
-    if not all(is_path(source) for group in inputs for source in group):
-        raise OptionError("work_dir and scheduler need input files; write the data to one, such as Parquet")
-    work_dir, address = settings.get("work_dir") and Path(settings.get("work_dir")), settings.get("scheduler")
-    if address and not work_dir:
-        raise OptionError("--scheduler needs a --work-dir on storage that the workers share")
-    with contextlib.ExitStack() as stack:
-        folder = stack.enter_context(locked_folder(work_dir))
-        spool = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=folder)))
-        groups = [stack.enter_context(rereadable(list_files(group), spool)) for group in inputs]
-        identities = [list(map(_identity, group)) for group in groups]
-        files = [list(map(_resolved, group)) for group in groups]
-        stamps = {file: stamp(file) for group in files for file in group}
-        cluster, memory = None, settings.memory or default_budget()
-        if address:
-            from lshjoin.execution.cluster import Cluster
-
-            cluster = stack.enter_context(Cluster(address, context))
-            cluster.check_workers(folder, [Path(file) for file, status in stamps.items() if status])
-            memory = settings.memory or min(memory, cluster.budget())
-        with reporting_failure(folder.parent):
-            memory = claim(folder, identities, {"command": command, **settings.deciding()}, memory, context)
-        stack.callback(held.clear)
-        context.scratch, context.memory = spool, memory
-        yield Runner(folder, memory, cluster, stamps, context), files
+    def _result_of(self, task: Task) -> TaskResult:
+        if (result := task.result()) is None:
+            raise ResourceError(f"{self._folder.parent}: a finished task's files are missing; run again")
+        for warning in result["warnings"]:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self.context.warn(warning)
+        return TaskResult(task.folder, result)
 
 
-def _resolved(source: Any) -> NamedPath:
-    if isinstance(source, FolderFile):
-        return source.resolved()
-    return NamedPath(Path(source).resolve(), name_of(source))
+@dataclass(frozen=True)
+class SavedPairs:
+    """The pairs that a task left in its folder. They can be read again and again, by any task."""
+
+    folder: Path
+
+    def __iter__(self) -> Iterator[ScoredPairs]:
+        for start in range(0, (self.folder / "pairs").stat().st_size // 8, _PAIRS_PER_READ):
+            keys = arrays.read(self.folder / "pairs", np.uint64, start, start + _PAIRS_PER_READ)
+            scores = arrays.read(self.folder / "scores", np.float64, start, start + _PAIRS_PER_READ)
+            yield ScoredPairs(*pairs_of(keys), scores)
 
 
-def _identity(source: Any) -> object:
-    """A file is known by its place, size and date; a copy of a pipe by its content."""
-    if isinstance(source, NamedPath) and not isinstance(source, FolderFile):
-        with Path(source).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    identity = str(Path(source).resolve()), (stamp(source) or ())[1:]
-    if isinstance(source, FolderFile) and source.partitions:  # a link can be renamed while its file stays
-        return *identity, source.partitions
-    return identity
+def _save_stream(folder: Path, context: Context, task: PairTask, part: Part) -> Report:
+    stream = task(context, *part)
+    with (folder / "pairs").open("wb") as keys, (folder / "scores").open("wb") as scores:
+        for pairs in stream.pairs:
+            keys.write(pair_keys(pairs).data)
+            scores.write(np.ascontiguousarray(pairs.scores).data)
+    if stream.duplicates is not None:
+        save_duplicates(folder, stream.duplicates)
+    return {"report": stream.report()}
+
+
+def save_duplicates(folder: Path, duplicates: DuplicateGroups) -> None:
+    """Leave these groups in a task's folder."""
+    arrays.append(folder / "group-offsets", duplicates.offsets)
+    arrays.append(folder / "group-members", duplicates.members)
+
+
+def load_duplicates(folder: Path) -> DuplicateGroups | None:
+    """The groups in a task's folder, if it has any."""
+    if not (folder / "group-offsets").exists():
+        return None
+    return DuplicateGroups(
+        arrays.read(folder / "group-offsets", np.int64), arrays.read(folder / "group-members", np.uint32)
+    )
+
+
+def as_durable(executor: Executor) -> DurableExecutor | None:
+    """The executor, if its tasks can keep files. Stores differ by executor only through this."""
+    return executor if isinstance(executor, DurableExecutor) else None

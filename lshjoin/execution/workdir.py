@@ -78,7 +78,7 @@ def claim(folder: Path, inputs: list[Any], options: dict[str, Any], memory: int,
         path.is_dir() and not path.name.startswith(DRAFT_PREFIX) for path in folder.iterdir()
     ):
         raise OptionError(
-            f"{folder.parent}: holds an unfinished run with another --{changed[0].replace('_', '-')}; "
+            f"{folder.parent}: holds an unfinished run with another {changed[0]}; "
             f"repeat that run's options to resume it, or delete {folder}"
         )
     if earlier and not same_input:

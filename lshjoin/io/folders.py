@@ -29,11 +29,9 @@ class FolderFile(NamedPath):
     def resolved(self) -> "FolderFile":
         """The same file by a path that holds in any working directory."""
         file = FolderFile(Path(self).resolve(), str(self))
-        file.partitions, file.integer_columns, file.warning = (
-            self.partitions,
-            self.integer_columns,
-            self.warning,
-        )
+        file.partitions = self.partitions
+        file.integer_columns = self.integer_columns
+        file.warning = self.warning
         return file
 
 

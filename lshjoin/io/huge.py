@@ -7,7 +7,7 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.errors import ResourceError
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, spell_size
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.scanning import PADDING
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Piece
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array
 
 CHUNK_BYTES = 1 << 20
 _PIECE_BYTES = 1 << 18
 MAX_LINE_BYTES = 64 << 20
 _WESTERN = "cp1252"
-PADDING = 64  # kernels read up to so many bytes at a time
 # UTF-32's first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",

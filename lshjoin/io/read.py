@@ -1,20 +1,19 @@
 """From sources to batches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.collect import collect
-from lshjoin.data.model import MAX_RECORDS, Records
+from lshjoin.data.dense import CommonVectorType
+from lshjoin.data.model import MAX_RECORDS, SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.io.adapt import adapted
-from lshjoin.io.files import InputFile, is_path, stamp
+from lshjoin.io.files import InputFile, Piece, is_path, stamp
 from lshjoin.io.folders import FolderFile, folder_files, settle_partitions
 from lshjoin.io.formats.registry import file_batches
-from lshjoin.options.reading import ReadOptions
+from lshjoin.io.huge import check_joinable
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.messages import counted
 
 Source = Any  # a path, "-", or the data that `memory_batches` takes
 
@@ -42,7 +41,7 @@ def stream_batches(sources: Sequence[Source], options: ReadOptions, context: Con
         "reading", sum(file[1] for file in stamps if file) if all(stamps) else None, "B"
     ) as advance:
         for source in sources:
-            for batch in _source_batches(source, options, context, advance):
+            for batch in source_batches(source, options, context, advance):
                 if column := batch.default_column:
                     column.check_against(first_column := first_column or column)
                 records += len(batch)
@@ -53,37 +52,42 @@ def stream_batches(sources: Sequence[Source], options: ReadOptions, context: Con
                 yield batch
 
 
-def _source_batches(source: Source, options: ReadOptions, context: Context, advance: Any) -> Iterator[Batch]:
+def source_batches(
+    source: Source,
+    options: ReadOptions,
+    context: Context,
+    advance: Callable[[float], object] = lambda size: None,
+    piece: Piece | None = None,
+) -> Iterator[Batch]:
+    """The records of one source, or of one piece of a file. `advance` is told the bytes that are read."""
     if is_path(source):
-        with InputFile(source, advance) as file:
-            yield from file_batches(file, options, context)
+        with InputFile(source, advance, piece) as file:
+            yield from _checked(file_batches(file, options, context), context)
     else:
         from lshjoin.io.formats.memory import memory_batches
 
-        yield from adapted(memory_batches(source, options, context), options, context)
+        yield from _checked(memory_batches(source, options, context), context)
 
 
-def read_records(
-    left: Sequence[Source],
-    right: Sequence[Source],
-    options: ReadOptions,
-    context: Context,
-    weighted: bool = False,
-) -> Records:
-    """All records of both sides. With no `right`, those of a self-join.
-
-    Reading stops once a join of them, with weights if they have any or will be `weighted`, passes the budget.
-    """
-    with context.phase("read"):
-        records = collect(
-            [stream_batches(side, options, context) for side in ([left, right] if right else [left])],
-            context,
-            weighted,
-        )
-    warn_of_skipped(records.skipped, context)
-    return records
+def _checked(batches: Iterator[Batch], context: Context) -> Iterator[Batch]:
+    """The batches of one source, which must all be tokens, or else all be rows of one length."""
+    common, has_rows, caveats = CommonVectorType(), False, set[str]()
+    for batch in batches:
+        check_joinable(batch, batches, context)
+        if batch.caveat and batch.caveat not in caveats:
+            caveats.add(batch.caveat)
+            context.warn(f"{batch.locations.name}: {batch.caveat}")
+        if len(batch.keys):
+            common.add(batch.vector_type, batch.locations)
+            has_rows |= batch.vector_type is not None
+            if has_rows and common.is_sparse:
+                raise mixed_column(batch.locations)
+        yield batch
 
 
-def warn_of_skipped(skipped: int, context: Context) -> None:
-    if skipped:
-        context.warn(f"skipped {counted(skipped, 'bad record')}; each keeps its number, and is in no pair")
+def mixed_column(locations: SourceLocations) -> InputError:
+    """The error for a column whose records at `locations` are not of the kind that the earlier ones are."""
+    return InputError(
+        f"{locations.describe(0)} on: the column mixes vectors with tokens; "
+        "write every number of a vector with a decimal point"
+    )

@@ -10,9 +10,8 @@ import pyarrow as pa
 from lshjoin.data.batch import Batch, count_tokens
 from lshjoin.data.keys import string_buffers, token_key
 from lshjoin.data.model import SourceLocations
-from lshjoin.data.scanning import byte_at
-from lshjoin.io.lines import PADDING
-from lshjoin.options.reading import ReadOptions
+from lshjoin.data.scanning import PADDING, byte_at
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array, helper, kernel
 
 _OTHER, _LETTER, _MARK, _ALONE = range(4)

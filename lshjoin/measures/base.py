@@ -1,16 +1,17 @@
-"""What a join needs to know about a similarity measure."""
+"""What a measure declares: the records that it takes, its direction, its bounds, its hashes and its verifier."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
-from lshjoin.data.model import Records, VectorType
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.data.model import Kind, Records, VectorType
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import NO_WEIGHTS, TokenSets
 from lshjoin.errors import OptionError
@@ -20,74 +21,160 @@ from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_VERSION, HashFamily
 
 Verifier = Callable[[Pairs], ScoredPairs]
+# What a pair that reaches the threshold is known to satisfy. A method serves the measures that have its bound.
+#   overlap:            enough common tokens for the two sizes
+#   share of larger:    the common tokens are at least the threshold's share of the larger record
+#   cosine:             a least cosine of `TokenSets.units`
+#   differences:        a greatest sum of the differences, raised to `power`
+#   differing bits:     a greatest number of bits or tokens that only one record has
+Bound = Literal["overlap", "share of larger", "cosine", "differences", "differing bits"]
+SLACK = 1e-6  # by which a bound in floating point is loosened
+SHARE_OF_TOKENS, SHARE_OF_MASS = -1, 0  # values of `Measure.prefix_counting`
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
+
+
+class Ratio(NamedTuple):
+    """score = above * overlap / (smaller * |smaller| + larger * |larger| + left * |left| - below * overlap)"""
+
+    above: int = 1
+    smaller: int = 0
+    larger: int = 0
+    left: int = 0
+    below: int = 0
+
+    def of_sizes(self, left: Array, right: Array) -> Array:
+        """The part of the divisor that the sizes give."""
+        return np.asarray(
+            self.smaller * np.minimum(left, right) + self.larger * np.maximum(left, right) + self.left * left
+        )
 
 
 @dataclass(frozen=True)
 class Measure(ABC):
-    """A measure, with the threshold that pairs must reach."""
+    """A measure, with the threshold that pairs must reach and the weighting of its records.
+
+    A higher score is always better: the score of a distance is minus the distance.
+    """
 
     threshold: Fraction
+    weights: str = "raw"  # as `--weights` takes it
     hash_version: int = field(
         default=HASH_VERSION, kw_only=True
     )  # older only for the hashes of a stored file
 
     name: ClassVar[str]
-    directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
+    kinds: ClassVar[frozenset[Kind]]  # those that it has a verifier for; any other is compared as tokens
+    bounds: ClassVar[frozenset[Bound]]
     family: ClassVar[type[HashFamily] | None] = None
+    directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
+    is_distance: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
-    score: ClassVar[str] = "similarity"  # the output's column
+    power: ClassVar[int] = 2  # of the norm by which dense vectors are near
     best_score: ClassVar[float] = 1.0  # of identical records
     loosest: ClassVar[Fraction] = MIN_THRESHOLD  # the threshold where none was given
 
-    def bound(self) -> dict[str, Any]:
+    @property
+    def score_column(self) -> str:
+        """The name of the output's column of scores."""
+        return "distance" if self.is_distance else "similarity"
+
+    def reported_bound(self) -> dict[str, float | None]:
         """The threshold, as a report states it."""
         return {"threshold": None if self.threshold == self.loosest else float(self.threshold)}
 
     def nearby_thresholds(self) -> list[Fraction]:
-        """This one and the usual ones near or above it, ascending. Far lower ones would cost far more."""
-        return sorted(
-            {
-                self.threshold,
-                *(usual for usual in _USUAL_THRESHOLDS if usual >= self.threshold - Fraction(1, 5)),
-            }
-        )
+        """This threshold and the usual ones near or above it, ascending. Far lower ones would cost far more."""
+        lowest = self.threshold - Fraction(1, 5)
+        return sorted({self.threshold, *(usual for usual in _USUAL_THRESHOLDS if usual >= lowest)})
 
-    def fitted(self, vector_type: VectorType | None) -> "Measure":
-        """The measure for records of this form."""
-        return self
+    # Weights
 
-    def hashing(self) -> dict[str, Any]:
-        """What the hashes depend on besides the seed, for a stored file."""
-        return {}
-
-    def with_hashing(self, details: dict[str, Any]) -> "Measure":
-        """The measure for stored hashes, whose `hashing` is among these details."""
-        return self
+    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
+        """The weight that this measure compares for each token of sparse `records`. `idf` is by token."""
+        return NO_WEIGHTS
 
     def weigh_rows(self, records: Records, context: Context) -> Records:
-        """Dense records as this measure compares them."""
+        """Dense records as this measure compares them. The given ones may be overwritten."""
         return records
 
     def weigh_batch(self, batch: Batch) -> Batch:
-        """The same for a batch, which is left as it was. One of tokens is returned as it is."""
+        """A copy of a batch of any kind with the values that this measure compares. Any idf is applied already."""
+        context = Context(1)
+        entries = np.arange(len(batch.keys) * (batch.vector_type is None), dtype=np.uint32)
+        records = Records(batch.offsets, entries, batch.weights, batch.keys, locations=(batch.locations,))
         if batch.vector_type is None:
-            return batch
-        rows = Records(
-            batch.offsets, np.empty(0, np.uint32), None, batch.keys.copy(), vector_type=batch.vector_type
+            return replace(batch, weights=self.weigh(records, None, context) if self.reads_weights else None)
+        rows = self.weigh_rows(
+            replace(records, keys=batch.keys.copy(), vector_type=batch.vector_type), context
         )
-        rows = self.weigh_rows(rows, Context(1))
         return replace(batch, offsets=rows.offsets, keys=rows.keys, vector_type=rows.vector_type)
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
-        """The weights that this measure compares."""
-        return NO_WEIGHTS
-
     def complete(self, dataset: TokenSets) -> TokenSets:
-        """`dataset` with whatever else this measure's filters read."""
+        """`dataset` with whatever else this measure's bounds read."""
         return dataset
 
+    # Bounds
+
+    def can_pair(self, dataset: Dataset) -> Array:
+        """Whether each record could reach the threshold on the tokens that it shares with any other."""
+        if isinstance(dataset, TokenSets):  # only tokens can be known to be in one record alone
+            return self._can_pair(dataset)
+        return np.ones(dataset.records, np.bool_)
+
+    @property
+    def min_size_ratio(self) -> float:
+        """The least that a pair's smaller number of tokens can be, as a share of the larger."""
+        return 0.0
+
+    def sizes_allow(self, left: Array, right: Array) -> Array:
+        """Whether left and right records with these numbers of tokens may pass."""
+        return np.ones(len(left), np.bool_)
+
+    def ratio_for(self, dataset: Dataset) -> Ratio:
+        """How the score of two bit vectors follows from their overlap. With 0 above, it is minus their distance."""
+        return Ratio(above=0)
+
+    def radii(self, scores: Array) -> Array:
+        """How far apart two dense vectors can be, in the norm of `power`, if they reach these scores."""
+        raise TypeError(f"{self.name} compares no dense vectors")
+
+    @property
+    @abstractmethod
+    def prefix_counting(self) -> int:
+        """How a token counts in `prefix_allowance`: `SHARE_OF_TOKENS`, `SHARE_OF_MASS` or a power of its value."""
+
+    @abstractmethod
+    def prefix_allowance(self, before: Array) -> Array:
+        """The most that can precede a pair's rarest common token in the right record, if `before` does in the left.
+
+        It is negative where no partner can pass.
+        """
+
+    def max_differing_tokens(self, sizes: Array) -> Array:
+        """For records of these sizes, the most tokens that only one record of a pair can hold."""
+        return np.full(len(sizes), np.inf)
+
+    # Hashes
+
+    def fitted(self, vector_type: VectorType | None) -> Self:
+        """The measure with hashes for records of this type."""
+        return self
+
+    @property
+    def needs_scale(self) -> bool:
+        """Whether its hashes suit one radius, and none is known."""
+        return False
+
+    def hashing(self) -> dict[str, float]:
+        """What the hashes depend on besides the seed and their version, for a stored file."""
+        return {}
+
+    def with_hashing(self, details: Mapping[str, float]) -> Self:
+        """The measure for stored hashes, whose `hashing` is among these details."""
+        return self
+
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
+        """So many hash functions of this measure's family."""
         assert self.family is not None
         return self.family(hashes, seed, version=self.hash_version)
 
@@ -106,28 +193,18 @@ class Measure(ABC):
         assert self.family is not None
         return self.family.narrowed_probability(self.collision_law(), bits)
 
-    def can_pair(self, dataset: Dataset) -> Array:
-        """Whether each record could reach the threshold on its shared tokens alone."""
-        return (
-            np.ones(dataset.records, np.bool_)
-            if isinstance(dataset, DenseVectors)
-            else self._can_pair(dataset)
-        )
-
-    def largest_partners(self, dataset: TokenSets) -> Array | None:
-        """The size of the largest partner that each record can have, if the measure bounds it."""
-        return None
+    # Verification
 
     def verifier(self, dataset: Dataset) -> Verifier:
         """A function, safe on any thread, that keeps the pairs that reach the threshold and scores them.
 
         A directed measure puts each pair in its direction.
         """
-        return (
-            self._row_verifier(dataset)
-            if isinstance(dataset, DenseVectors)
-            else self._token_verifier(dataset)
-        )
+        # This is the one place where a dataset meets the kernel for its kind.
+        if isinstance(dataset, TokenSets):
+            return self._token_verifier(dataset)
+        assert isinstance(dataset, DenseVectors) and dataset.kind in self.kinds
+        return self._row_verifier(dataset)
 
     @abstractmethod
     def _can_pair(self, dataset: TokenSets) -> Array: ...

@@ -11,7 +11,7 @@ from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import unit_rows, unit_weights
 from lshjoin.measures.base import Verifier
 from lshjoin.measures.rows import PRODUCTS, same_block, sum_rows
-from lshjoin.measures.weighted import WeightedMeasure, keep_if_passing, spread
+from lshjoin.measures.weighted import ROUNDING, WeightedMeasure, keep_if_passing, spread
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.sketches.simhash import SimHash
@@ -19,6 +19,7 @@ from lshjoin.sketches.simhash import SimHash
 
 class Cosine(WeightedMeasure):
     name = "cosine"
+    kinds = frozenset({"tokens", "vectors"})
     family = SimHash
 
     @property
@@ -28,11 +29,14 @@ class Cosine(WeightedMeasure):
     def collision_law(self) -> float:
         return 1 - math.acos(self.lowered_threshold) / math.pi
 
+    def radii(self, scores: Array) -> Array:
+        return np.asarray(np.sqrt(2 * np.maximum(1 + 4 * ROUNDING - scores, 0)))
+
     def similarity_at(self, probabilities: Array) -> Array:
         return np.cos(np.pi * (1 - probabilities))
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
-        return unit_weights(records, scheme, idf, context)
+    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
+        return unit_weights(records, self.weights, idf, context)
 
     def weigh_rows(self, records: Records, context: Context) -> Records:
         return unit_rows(records, context)

@@ -1,9 +1,10 @@
 """Distances. A pair's score is minus its distance, so that a higher score is better for every measure."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from lshjoin.data.model import Records, VectorType
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
-from lshjoin.measures.base import Measure, Verifier
+from lshjoin.measures.base import SLACK, Measure, Verifier
 from lshjoin.measures.rows import count_differing, same_block, sum_rows
 from lshjoin.options.choices import ANY_RADIUS
 from lshjoin.runtime.context import Context
@@ -33,8 +34,8 @@ class Distance(Measure):
     scale: float | None = None  # the radius that the hashes are made for, if not this one
     bits: int = 0  # the length of the bit vectors, if the records are such
 
-    power: ClassVar[int]
-    score = "distance"
+    bounds = frozenset({"differences"})
+    is_distance = True
     best_score = 0.0
     loosest = -ANY_RADIUS
 
@@ -51,17 +52,31 @@ class Distance(Measure):
     def hash_scale(self) -> float:
         return self.scale or self.radius or 1.0
 
-    def bound(self) -> dict[str, Any]:
+    def reported_bound(self) -> dict[str, float | None]:
         return {"threshold": None, "radius": None if self.threshold == self.loosest else self.radius}
 
     def nearby_thresholds(self) -> list[Fraction]:
         return sorted({self.threshold * share for share in _NEARBY})
 
-    def hashing(self) -> dict[str, Any]:
+    @property
+    def needs_scale(self) -> bool:
+        return not self.bits and self.threshold == self.loosest
+
+    def hashing(self) -> dict[str, float]:
         return {"bits": self.bits} if self.bits else {"scale": self.hash_scale}
 
-    def with_hashing(self, details: dict[str, Any]) -> "Distance":
-        return replace(self, scale=details.get("scale"), bits=details.get("bits", 0))
+    def with_hashing(self, details: Mapping[str, float]) -> Self:
+        return replace(self, scale=details.get("scale"), bits=int(details.get("bits", 0)))
+
+    def radii(self, scores: Array) -> Array:
+        return -scores
+
+    @property
+    def prefix_counting(self) -> int:
+        return self.power
+
+    def prefix_allowance(self, before: Array) -> Array:
+        return np.asarray(self.reach**self.power * (1 + SLACK) - before)
 
     def _can_pair(self, dataset: TokenSets) -> Array:
         return dataset.lengths > 0
@@ -103,6 +118,8 @@ class Hamming(Distance):
 
     name = "hamming"
     power = 1
+    kinds = frozenset({"tokens", "bits"})
+    bounds = frozenset({"differences", "differing bits"})
     family = BitSampling
 
     @property
@@ -112,7 +129,10 @@ class Hamming(Distance):
     def nearby_thresholds(self) -> list[Fraction]:
         return sorted({self.threshold, *map(Fraction, map(math.ceil, super().nearby_thresholds()))})
 
-    def fitted(self, vector_type: VectorType | None) -> "Hamming":
+    def max_differing_tokens(self, sizes: Array) -> Array:
+        return np.full(len(sizes), self.reach)
+
+    def fitted(self, vector_type: VectorType | None) -> Self:
         return replace(self, bits=vector_type.width if vector_type else 0)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
@@ -128,11 +148,12 @@ class Hamming(Distance):
 class Spatial(Distance):
     """A distance between vectors of real numbers."""
 
+    kinds = frozenset({"tokens", "vectors"})
     family = StableHash
     reads_weights = True
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
-        return scaled_values(records, scheme, idf)
+    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
+        return scaled_values(records, self.weights, idf)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
         return StableHash(hashes, seed, self.power, self.hash_scale, version=self.hash_version)
@@ -178,12 +199,10 @@ def _sum_differences(dataset: TokenSets, power: int, most: float, pairs: Pairs, 
     for pair in range(len(pairs.left)):
         prefetch_records(dataset, pairs, pair)
         record, partner = pairs.left[pair], pairs.right[pair]
-        own, end, other, other_end = (
-            dataset.starts[record],
-            dataset.ends[record],
-            dataset.starts[partner],
-            dataset.ends[partner],
-        )
+        own = dataset.starts[record]
+        end = dataset.ends[record]
+        other = dataset.starts[partner]
+        other_end = dataset.ends[partner]
         total = _sum_span(dataset, end - dataset.sizes[record], own, power)
         total += _sum_span(dataset, other_end - dataset.sizes[partner], other, power)
         has_met = False

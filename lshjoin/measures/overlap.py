@@ -7,31 +7,16 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
-from lshjoin.measures.base import Measure, Verifier
+from lshjoin.measures.base import SHARE_OF_TOKENS, SLACK, Measure, Ratio, Verifier
 from lshjoin.measures.rows import count_differing, same_block
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
 _NO_LIMIT = 1 << 62
-
-
-class Ratio(NamedTuple):
-    """score = above * overlap / (smaller * |smaller| + larger * |larger| + left * |left| - below * overlap)"""
-
-    above: int = 1
-    smaller: int = 0
-    larger: int = 0
-    left: int = 0
-    below: int = 0
-
-    def of_sizes(self, left: Array, right: Array) -> Array:
-        """The part of the divisor that the sizes give."""
-        return np.asarray(
-            self.smaller * np.minimum(left, right) + self.larger * np.maximum(left, right) + self.left * left
-        )
 
 
 class OverlapRule(NamedTuple):
@@ -66,6 +51,8 @@ class SetMeasure(Measure):
     """A measure of the overlap of two sets, decided in integers."""
 
     ratio: ClassVar[Ratio]
+    kinds = frozenset({"tokens", "bits"})
+    bounds = frozenset({"overlap"})
 
     def ratio_for(self, dataset: Dataset) -> Ratio:
         return self.ratio
@@ -81,10 +68,36 @@ class SetMeasure(Measure):
         )
 
     def sizes_allow(self, left: Array, right: Array) -> Array:
-        """Whether left and right records of these sizes may pass, as they would if one lay inside the other."""
+        # At best, one record lies inside the other.
         overlap = np.minimum(left, right)
         below = self.ratio.of_sizes(left, right) - self.ratio.below * overlap
         return np.asarray(self.ratio.above * overlap >= float(self.threshold) * (1 - 1e-12) * below)
+
+    @property
+    def min_size_ratio(self) -> float:
+        # The collision law is the least Jaccard similarity, which the ratio of the sizes cannot be under.
+        return self.collision_law() if self.family else 0.0
+
+    def max_differing_tokens(self, sizes: Array) -> Array:
+        return (
+            sizes * (1 / self.collision_law() - 1) + SLACK
+            if self.family
+            else super().max_differing_tokens(sizes)
+        )
+
+    @property
+    def prefix_counting(self) -> int:
+        return SHARE_OF_TOKENS
+
+    def prefix_allowance(self, before: Array) -> Array:
+        # Each record is at least `own` or `theirs` times the overlap, and the score falls with both.
+        above, smaller, larger, left, below = self.ratio
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own = 1 / np.maximum(1 - before + SLACK, 0)
+            spare = above / float(self.threshold) + below - left * own
+            is_smaller = own * (smaller + larger) <= spare
+            theirs = np.where(is_smaller, (spare - smaller * own) / larger, (spare - larger * own) / smaller)
+            return np.where(theirs > 0, 1 + SLACK - 1 / theirs, -1.0)
 
     def _can_pair(self, dataset: TokenSets) -> Array:
         # The best partner holds the record's shared tokens and nothing else.
@@ -98,6 +111,7 @@ class SetMeasure(Measure):
         return possible & (lengths > 0)
 
     def largest_partners(self, dataset: TokenSets) -> Array:
+        """The size of the largest partner that each record can have."""
         largest = np.full(dataset.records, _NO_LIMIT)
         for side, (own, _) in enumerate(dataset.sides()):
             rule = self.rule(dataset, left_is_larger=side == 1)

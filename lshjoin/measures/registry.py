@@ -20,3 +20,10 @@ MEASURES: dict[str, type[Measure]] = {
         Manhattan,
     )
 }
+
+
+def measure_type(name: str | None, weights: str, carries_weights: bool) -> type[Measure]:
+    """The measure of this name, or else the default: cosine where there are weights, and Jaccard otherwise."""
+    if name:
+        return MEASURES[name]
+    return Cosine if carries_weights or weights == "tfidf" else Jaccard

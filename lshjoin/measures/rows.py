@@ -22,7 +22,7 @@ def same_block(vectors: DenseVectors, pairs: Pairs) -> Pairs:
 def sum_rows(vectors: DenseVectors, pairs: Pairs, terms: int) -> Array:
     """For each pair of float rows, the float64 sum of these `terms`."""
     totals, words = np.empty(len(pairs.left)), vectors.words
-    is_single = vectors.vector_type.kind == "float32"
+    is_single = vectors.vector_type.element == "float32"
     _sum_rows(words.view(np.float32), words.view(np.float64), is_single, vectors.rows, terms, pairs, totals)
     return totals
 

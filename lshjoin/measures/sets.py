@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.measures.base import Verifier
-from lshjoin.measures.overlap import Ratio, SetMeasure
+from lshjoin.measures.base import Ratio, Verifier
+from lshjoin.measures.overlap import SetMeasure
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
 
@@ -43,6 +43,7 @@ class BraunBlanquet(SetMeasure):
 
     name = "braun-blanquet"
     ratio = Ratio(larger=1)
+    bounds = frozenset({"overlap", "share of larger"})
     family = MinHash
 
     def collision_law(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import Measure, Verifier
+from lshjoin.measures.base import SHARE_OF_MASS, SLACK, Measure, Verifier
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
@@ -16,6 +16,10 @@ ROUNDING = 2.5e-7
 
 
 class WeightedMeasure(Measure):
+    """A similarity of weighted records, which is decided in floating point."""
+
+    kinds = frozenset({"tokens"})
+    bounds = frozenset({"cosine"})
     reads_weights = True
 
     @property
@@ -27,6 +31,14 @@ class WeightedMeasure(Measure):
     @abstractmethod
     def filter_threshold(self) -> float:
         """The least dot product of the `dataset.units` of a pair that may pass."""
+
+    @property
+    def prefix_counting(self) -> int:
+        return SHARE_OF_MASS
+
+    def prefix_allowance(self, before: Array) -> Array:
+        with np.errstate(divide="ignore"):  # by Cauchy-Schwarz on what remains of both records
+            return np.asarray(1 + SLACK - self.filter_threshold**2 * (1 / np.maximum(1 - before + SLACK, 0)))
 
     def _can_pair(self, dataset: TokenSets) -> Array:
         return shared_masses(dataset) >= self.filter_threshold**2

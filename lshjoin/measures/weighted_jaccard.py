@@ -35,15 +35,15 @@ class WeightedJaccard(WeightedMeasure):
     def similarity_at(self, probabilities: Array) -> Array:
         return probabilities
 
-    def weigh(self, records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
-        weights = scaled_values(records, scheme, idf)
+    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
+        weights = scaled_values(records, self.weights, idf)
         unfit = np.flatnonzero((weights < _MIN_WEIGHT) | (weights > _MAX_WEIGHT))
         if len(unfit):
             record = describe_record(
                 records.locations, int(np.searchsorted(records.offsets, unfit[0], "right")) - 1
             )
             raise InputError(
-                f"{record}: has the weight {scaled_values(records, scheme, None)[unfit[0]]:g}, but "
+                f"{record}: has the weight {scaled_values(records, self.weights, None)[unfit[0]]:g}, but "
                 "weighted-jaccard needs weights from "
                 f"{_MIN_WEIGHT:g} to {_MAX_WEIGHT:g}; use -m cosine or --weights binary"
             )

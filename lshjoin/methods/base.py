@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.measures.base import Measure
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
+from lshjoin.sketches.packed import PackedSketches
 
 PAIRS_PER_CALL = 1 << 15  # a kernel returns once it has proposed this many pairs,
 STEPS_PER_CALL = 1 << 23  # or taken this many steps, so that memory stays small and Ctrl-C is prompt
@@ -23,38 +26,73 @@ class CandidateBatch(NamedTuple):
     steps: int  # turns of the method's innermost loop, for the planner
 
 
-class Search(NamedTuple):
-    """Independent tasks that between them propose each pair at most once. `candidates` is safe on any thread."""
+class Memory(NamedTuple):
+    """Bytes that a search holds for as long as it runs, and that each of its threads adds."""
 
-    tasks: Sequence[Any]
+    held: float
+    per_thread: float
+
+
+class Search(NamedTuple):
+    """Independent work items that together propose each pair at most once. `candidates` is safe on any thread."""
+
+    work_items: Sequence[Any]  # of whatever type the method's own `candidates` takes
     candidates: Callable[[Any], Iterator[CandidateBatch]]
 
 
+# A method is generic in the dataset and the measure that its kernels read.
+DatasetType = TypeVar("DatasetType", bound=Dataset)
+MeasureType = TypeVar("MeasureType", bound=Measure)
+Parameters = dict[str, float | str]
+
+
 @dataclass(frozen=True)
-class Method(ABC):
-    """A method with its parameters, which are its fields."""
+class Method(ABC, Generic[DatasetType, MeasureType]):
+    """One way to find candidate pairs, with its parameters as its fields."""
 
     name: ClassVar[str]  # as `--method` takes it
     strategy: ClassVar[str]  # how it works, in a few words
+    is_exact: ClassVar[bool]  # whether it proposes every pair that reaches the threshold
+
+    @classmethod
+    @abstractmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        """Whether the method can search records of this kind under this measure."""
 
     @abstractmethod
-    def search(self, dataset: Any, measure: Any, context: Context) -> Search:
-        """Build the method's index or sketches."""
+    def search(self, dataset: DatasetType, measure: MeasureType, context: Context) -> Search:
+        """Build the method's index or sketches, and return the search that uses them."""
 
-    def guaranteed_recall(self, measure: Measure) -> float:
+    def guaranteed_recall(self, measure: MeasureType) -> float:
         """The least chance that a pair that reaches the threshold is proposed."""
         return 1.0
 
-    def memory(self, dataset: Any) -> tuple[float, float]:
-        """The bytes that a search holds beside the layout, and those that each of its threads adds."""
-        return 0, 12 * len(getattr(dataset, "keys", ())) + 12 * dataset.records
+    def memory(self, dataset: DatasetType) -> Memory:
+        """The memory that a search needs beside the dataset."""
+        return Memory(held=0, per_thread=12 * dataset.vocabulary_size + 12 * dataset.records)
 
-    def parameters(self) -> dict[str, Any]:
+    @property
+    def shared_hashes(self) -> int:
+        """How many hashes of each record `search_sharing` can use."""
+        return 0
+
+    def search_sharing(
+        self, sketches: PackedSketches, dataset: DatasetType, measure: MeasureType, context: Context
+    ) -> Search:
+        """`search`, where the dataset's sketches have been made already for a sequential test."""
+        return self.search(dataset, measure, context)
+
+    def parameters(self) -> Parameters:
+        """The values that a report gives for this method."""
         return asdict(self)
 
-    def describe(self) -> dict[str, Any]:
-        """For a report."""
+    def describe(self) -> Report:
+        """The method's part of a report."""
         return {"method": self.name, "strategy": self.strategy, "parameters": self.parameters()}
+
+
+# The planner holds methods of all kinds, and `supports` tells it which of them suit a dataset and a measure.
+AnyMethod = Method[Any, Any]
 
 
 def resume(

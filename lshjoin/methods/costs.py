@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from lshjoin.methods.base import Method
+from lshjoin.methods.base import AnyMethod
 
 COSTS_FILE = Path(__file__).with_name("costs.json")
 Counts = dict[str, float]
@@ -31,7 +31,7 @@ def spill(size: float) -> float:
 class Estimate:
     """What a method is expected to do on the whole input."""
 
-    method: Method
+    method: AnyMethod
     model: str  # its entry in the costs file
     counts: Counts
     complete: bool = True  # False: counting stopped once the method could no longer be the best

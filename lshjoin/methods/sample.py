@@ -1,17 +1,19 @@
 """A seeded sample of the records, and the factors that scale its counts up to the whole input."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset
+from lshjoin.methods.base import DatasetType
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
 
 
-class Sample(NamedTuple):
-    dataset: Any  # of the kind that it was drawn from
+class Sample(NamedTuple, Generic[DatasetType]):
+    """Some records of a dataset, and the factors by which their counts stand for the whole."""
+
+    dataset: DatasetType
     positions: Array  # of the sampled records in the whole layout
     record_scales: Array  # how many records each stands for
     pair_scale: float  # how many pairs a pair of them stands for
@@ -21,7 +23,8 @@ class Sample(NamedTuple):
         return float((by_record * self.record_scales).sum())
 
 
-def draw_sample(dataset: Dataset, per_root: float, seed: int) -> Sample:
+def draw_sample(dataset: DatasetType, per_root: float, seed: int) -> Sample[DatasetType]:
+    """The records at the `sample_positions`."""
     positions, record_scales, pair_scale = sample_positions(
         dataset.records, dataset.right_start, per_root, seed
     )

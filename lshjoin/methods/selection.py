@@ -39,8 +39,6 @@ class PlanSelector:
     def winner(self) -> Estimate | None:
         return min(
             (estimate for estimate in self.estimates if estimate.complete),
-            key=lambda estimate: (
-                estimate.seconds * (1 if estimate.method.name == "allpairs" else _EXACT_ADVANTAGE)
-            ),
+            key=lambda estimate: estimate.seconds * (1 if estimate.method.is_exact else _EXACT_ADVANTAGE),
             default=None,
         )

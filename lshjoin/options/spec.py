@@ -1,154 +1,123 @@
-"""The options of one job as they were given, by the command line, a config file or a Python call."""
+"""The options of one job, checked, from the command line, a config file or a Python call."""
 
-import dataclasses
 from collections.abc import Mapping
+from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, Self
 
 from lshjoin.errors import OptionError
-from lshjoin.options.choices import (
-    ANY_RADIUS,
-    DEFAULT_RECALL,
-    DISTANCES,
-    MAX_PARTNERS,
-    MIN_THRESHOLD,
-    Similarity,
-    Strategy,
-    check_range,
-    parse_radius,
-    parse_threshold,
-)
-from lshjoin.options.reading import ReadOptions, flag_of
-from lshjoin.runtime.memory import parse_budget
+from lshjoin.options.choices import ANY_RADIUS, DISTANCES, MAX_HASHES, MIN_THRESHOLD
+from lshjoin.options.messages import spell
+from lshjoin.options.table import OPTIONS, JobOptions, Strategy
 
-_READING = [field.name for field in dataclasses.fields(ReadOptions)]
-_STRATEGY = [field.name for field in dataclasses.fields(Strategy)]
-# What decides the records and their hashes. `show` only adds columns, so each stage has its own.
-_INHERITED = (
-    "threshold",
-    "radius",
-    "seed",
-    *(name for name in _READING if name not in ("show", "legacy_keys")),
-)
-_NOT_DECIDING = (
-    "threads",
-    "quiet",
-    "progress",
-    "scheduler",
-    "work_dir",
-    "output",
-    "report",
-    "clusters",
-    "sort",
-    "right",
-    "pairs",
-    "sketch",
-)
+_INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
 
 
-class Settings:
-    """Only what was given is held, so that a stage can tell it from what it inherits."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JobSpec(JobOptions):
+    """The value of every option, and which of them were given: a stage must tell those from what it inherits."""
 
-    def __init__(self, **values: Any) -> None:
-        self._given = {name: value for name, value in values.items() if not _is_absent(value)}
-        if "threshold" in self._given:
-            self._given["threshold"] = parse_threshold(self._given["threshold"])
-        if "radius" in self._given:
-            self._given["radius"] = parse_radius(self._given["radius"])
-        for name in ("columns", "show", "block_by"):
-            if name in self._given:
-                names = self._given[name]
-                self._given[name] = (names,) if isinstance(names, str) else tuple(names)
-        check_range("--top-k", self.get("top_k"), 1, MAX_PARTNERS)
-        self.memory = None if self.get("memory") is None else parse_budget(self.get("memory"))
-        self.reading = ReadOptions(**self._pick(_READING))
+    given: frozenset[str] = frozenset()
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return self._given.get(name, default)
+    @classmethod
+    def of(cls, **values: object) -> Self:
+        """The spec with these values, each of which is checked. None, False and an empty list leave one out."""
+        parsed: dict[str, Any] = {
+            name: OPTIONS[name].value.parse(OPTIONS[name].flag, value)
+            for name, value in values.items()
+            if not _is_absent(value)
+        }
+        if parsed.get("exact") and parsed.setdefault("recall", 1.0) != 1:
+            raise OptionError("--exact means --recall 1; give one of the two")
+        spec = cls(**parsed, given=frozenset(parsed))
+        _check_strategy(spec)
+        return spec
+
+    def replace(self, **values: object) -> Self:
+        """This spec with further values given. None takes one away."""
+        return self.of(**(self._given_values() | values))
+
+    def with_defaults(self, **values: object) -> Self:
+        """This spec with these values for the options that were not given."""
+        return self.of(**(values | self._given_values()))
 
     @property
     def has_bound(self) -> bool:
-        return "threshold" in self._given or "radius" in self._given
+        """Whether a threshold or a radius was given."""
+        return self.threshold is not None or self.radius is not None
 
-    def unbounded(self) -> "Settings":
-        """These settings for a job that can do without a threshold or a radius."""
-        return self.replace(unbounded=True)
-
-    def similarity(self) -> Similarity:
-        measure = self.get("measure")
-        is_distance = measure in DISTANCES
-        if is_distance and "threshold" in self._given:
-            raise OptionError(f"{measure} is a distance; give --radius in place of -t")
-        if "radius" in self._given and not is_distance:
+    def bound(self, required: bool = False) -> Fraction:
+        """The least score of a pair: the threshold, minus the radius, or else a bound that any pair reaches."""
+        is_distance = self.measure in DISTANCES
+        if is_distance and self.threshold is not None:
+            raise OptionError(f"{self.measure} is a distance; give --radius in place of -t")
+        if self.radius is not None and not is_distance:
             raise OptionError(f"--radius bounds a distance; give -m {' or -m '.join(DISTANCES)}, or else -t")
-        if not (self.has_bound or self.get("top_k") or self.get("unbounded")):
-            raise OptionError(
-                "give the greatest distance with --radius"
-                if is_distance
-                else "give the least similarity with -t, such as -t 0.8"
-            )
-        threshold = -self.get("radius", ANY_RADIUS) if is_distance else self.get("threshold", MIN_THRESHOLD)
-        return Similarity(threshold, **self._pick(["measure", "weights"]))
+        is_missing = required and not (self.has_bound or self.top_k)
+        if not is_distance:
+            if is_missing:
+                raise OptionError("give the least similarity with -t, such as -t 0.8")
+            return self.threshold or MIN_THRESHOLD
+        if is_missing:
+            raise OptionError("give the greatest distance with --radius")
+        return -(ANY_RADIUS if self.radius is None else self.radius)
 
-    def strategy(self, default_recall: float = DEFAULT_RECALL) -> Strategy:
-        if self.get("exact") and self.get("recall", 1) != 1:
-            raise OptionError("--exact means --recall 1; give one of the two")
-        return Strategy(**{"recall": 1.0 if self.get("exact") else default_recall, **self._pick(_STRATEGY)})
-
-    def replace(self, **values: Any) -> "Settings":
-        return Settings(**{**self._given, **values})
-
-    def inherit(self, stored: Mapping[str, Any], name: str) -> "Settings":
-        """These settings, completed by the options `stored` in the file `name`, which they must not contradict."""
-        theirs = Settings(**{option: stored.get(option) for option in _INHERITED})
-        for option in (option for option in _INHERITED if option in self._given and option in stored):
-            value = getattr(theirs.reading, option) if option in _READING else theirs.get(option)
-            if self._given[option] != value and (
-                value is not None or option not in ("threshold", "radius", "format", "encoding", "delimiter")
-            ):
+    def inherit(self, stored: Mapping[str, object], file: str) -> Self:
+        """This spec, completed by the options `stored` in a file, which it must not contradict."""
+        theirs = self.of(**{name: stored.get(name) for name in _INHERITED})
+        for name in (name for name in _INHERITED if name in self.given and name in stored):
+            own, value, option = getattr(self, name), getattr(theirs, name), OPTIONS[name]
+            if own != value and (name in theirs.given or option.inherited == "fixed"):
                 raise OptionError(
-                    f"{flag_of(option)} {spell(self._given[option])} contradicts {name}, which was made with "
-                    f"{spell(value)}; leave the option out, or make the file again"
+                    f"{option.flag} {spell(own)} contradicts {file}, which was made with {spell(value)}; "
+                    "leave the option out, or make the file again"
                 )
-        return self.replace(**theirs._given)
+        return self.replace(**theirs._given_values())
 
-    def to_store(self, **decided: Any) -> dict[str, Any]:
+    def to_store(self, **decided: object) -> dict[str, Any]:
         """What the next stage inherits, as JSON values, with what the job has `decided`."""
-        bounds: dict[str, Any] = {
-            name: _as_typed(self._given[name]) for name in ("threshold", "radius") if name in self._given
+        stored = {name: getattr(self, name) for name in _INHERITED if name not in ("threshold", "radius")}
+        if len(self.block_by) < 2:  # a single column is stored by its name, and not as a list
+            stored["block_by"] = next(iter(self.block_by), None)
+        bounds: dict[str, str] = {
+            name: _exact_text(getattr(self, name)) for name in ("threshold", "radius") if name in self.given
         }
-        reading = {name: getattr(self.reading, name) for name in _READING if name in _INHERITED}
-        if len(self.reading.block_by) < 2:  # a single column is stored by its name, and not as a list
-            reading["block_by"] = next(iter(self.reading.block_by), None)
-        return {"threshold": None, **bounds, **reading, **decided}
+        return {"threshold": None, **bounds, **stored, **decided}
 
-    def deciding(self) -> dict[str, Any]:
-        """The options that a run's finished tasks depend on."""
-        return {name: value for name, value in self._given.items() if name not in _NOT_DECIDING} | {
-            "memory": self.memory
-        }
+    def resume_key(self) -> dict[str, object]:
+        """The options that a run's finished tasks depend on, by their flags."""
+        values = self._given_values()
+        return {OPTIONS[name].flag: value for name, value in values.items() if OPTIONS[name].decides_tasks}
 
-    def _pick(self, names: list[str]) -> dict[str, Any]:
-        return {name: self._given[name] for name in names if name in self._given}
+    def _given_values(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.given}
 
 
-def _is_absent(value: Any) -> bool:
+def _check_strategy(strategy: Strategy) -> None:
+    """Refuse search options that contradict each other."""
+    if (strategy.bands is None) != (strategy.rows is None):
+        raise OptionError("--bands and --rows go together; give both or neither")
+    if strategy.bands and strategy.rows:
+        if strategy.method not in ("auto", "lsh"):
+            raise OptionError(f"--bands and --rows apply to --method lsh, not {strategy.method}")
+        if strategy.bands * strategy.rows > MAX_HASHES:
+            raise OptionError(f"--bands times --rows may be at most {MAX_HASHES:,}; lower one of them")
+    if strategy.repetitions and strategy.method not in ("cpsjoin", "chosen-path"):
+        raise OptionError("--repetitions applies to --method cpsjoin and chosen-path; name one of them")
+    if strategy.recall == 1 and strategy.test not in (None, "none"):
+        raise OptionError(
+            f"--test {strategy.test} may drop a true pair; give a --recall below 1, or --test none"
+        )
+    if strategy.recall == 1 and strategy.forced_method not in (None, "allpairs"):
+        raise OptionError(
+            f"{strategy.forced_method} may miss pairs; use --method allpairs, or a --recall below 1"
+        )
+
+
+def _is_absent(value: object) -> bool:
     return value is None or value is False or (isinstance(value, tuple | list) and not value)
 
 
-def _as_typed(threshold: Fraction) -> str:
+def _exact_text(number: Fraction) -> str:
     """A decimal where that is exact, or else a fraction such as 1/3."""
-    return repr(float(threshold)) if Fraction(repr(float(threshold))) == threshold else str(threshold)
-
-
-def spell(value: Any) -> str:
-    """An option's value in a message."""
-    if hasattr(value, "denominator") and value.denominator != 1:
-        return f"{float(value):.12g}"
-    return (
-        ", ".join(map(str, value)) or "none"
-        if isinstance(value, tuple | list)
-        else "none"
-        if value is None
-        else str(value)
-    )
+    return repr(float(number)) if Fraction(repr(float(number))) == number else str(number)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset
-from lshjoin.data.duplicates import DuplicateGroups, count_identical
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.measures.base import Measure
-from lshjoin.options.choices import Strategy
+from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import plan_join
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
@@ -21,6 +21,8 @@ _MAX_RECORDS = 500_000
 
 
 class Forecast(NamedTuple):
+    """The number of pairs to expect at one threshold."""
+
     threshold: Fraction
     pairs: float
     error: float  # two standard errors; 0 where every record was joined
@@ -43,7 +45,7 @@ def forecast_pairs(
     by_record = _pairs_by_record(
         dataset.take(drawn), (copies / chances)[drawn], measure, thresholds, seed, context
     )
-    identical = 0 if dataset.two_sided else count_identical(groups, measure.directed)
+    identical = 0 if dataset.two_sided else groups.count_pairs(measure.directed)
     # A pair that the sample happened to leave out would have counted this much.
     unseen = 1 / chances.min(initial=1.0) ** 2 - 1
     return [
@@ -57,8 +59,7 @@ def forecast_pairs(
 
 
 def _affordable_share(dataset: Dataset, measure: Measure, seed: int) -> float:
-    estimates = plan_join(dataset, measure, Strategy(recall=1, seed=seed)).estimates
-    seconds = min((estimate.seconds for estimate in estimates if estimate.complete), default=0.0)
+    seconds = plan_join(dataset, measure, Strategy(recall=1, seed=seed)).seconds
     return min(math.sqrt(_SECONDS / max(seconds, _SECONDS)), _MAX_RECORDS / max(dataset.records, 1))
 
 
@@ -71,7 +72,7 @@ def _pairs_by_record(
     sums = np.zeros((len(thresholds), sample.records))
     floors = np.array([float(threshold) for threshold in thresholds])
     for left, right, scores in context.stream(
-        lambda task: (verify(found.pairs) for found in search.candidates(task)), search.tasks
+        lambda item: (verify(found.pairs) for found in search.candidates(item)), search.work_items
     ):
         highest = np.searchsorted(floors, scores, "right") - 1
         for records in (left, right):

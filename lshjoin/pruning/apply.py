@@ -77,8 +77,6 @@ def _apply(
                 row = matches
             verdict = verdicts[row, look, matches]
             look += 1
-        outcome.kept[pair], outcome.compared[pair], outcome.matches[pair] = (
-            verdict != DROP,
-            look * BATCH,
-            matches,
-        )
+        outcome.kept[pair] = verdict != DROP
+        outcome.compared[pair] = look * BATCH
+        outcome.matches[pair] = matches

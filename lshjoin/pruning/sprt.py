@@ -14,10 +14,8 @@ _EDGE = 1e-9
 
 def sprt_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
     compared, matches = test_spec.grid(MAX_HASHES)
-    low, high = (
-        max(test_spec.probability - _INDIFFERENCE, _EDGE),
-        min(test_spec.probability + _INDIFFERENCE, 1 - _EDGE),
-    )
+    low = max(test_spec.probability - _INDIFFERENCE, _EDGE)
+    high = min(test_spec.probability + _INDIFFERENCE, 1 - _EDGE)
     evidence = matches * math.log(high / low) + (compared - matches) * math.log((1 - high) / (1 - low))
     bound = math.log((1 - alpha) / alpha)
     return DecisionTable.of(drop=evidence <= -bound, keep=evidence >= bound)

@@ -8,7 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 from lshjoin.runtime.limits import threads_that_fit
 from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
@@ -17,6 +17,8 @@ from lshjoin.runtime.threads import available_cores, stream_in_order
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# Counts and facts on their way to a JSON file. Their keys are part of the public interface.
+Report = dict[str, Any]
 Verbosity = Literal["silent", "library", "quiet", "full"]
 
 
@@ -50,7 +52,9 @@ class Context:
         verbosity: Verbosity = "library",
         memory: int | None = None,
         scratch: Path | None = None,
+        reword: Callable[[str], str] = str,
     ) -> None:
+        self._reword = reword  # it turns a warning into the words of the caller
         self.memory = memory  # the budget of the whole process, in bytes
         self.scratch = scratch  # where temporary files go, if not to the usual place
         self.warnings: list[str] = []
@@ -71,7 +75,7 @@ class Context:
 
     def warn(self, message: str) -> None:
         """Say something that the user must not miss."""
-        self.warnings.append(message)
+        self.warnings.append(message := self._reword(message))
         if self.verbosity == "library":
             warnings.warn(message, stacklevel=2)
         elif self.verbosity != "silent":

@@ -32,7 +32,7 @@ class SimdType(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: SimdType) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.SimdType(lane, vector.lanes))
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
 def _vector_of(dtype: Any, lanes: Any) -> SimdType:
@@ -115,7 +115,7 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = context.get_value_type(vector)(ir.Undefined)
         first = builder.insert_element(empty, arguments[0], _I32(0))
-        return builder.shuffle_vector(first, empty, ir.SimdType(_I32, vector.lanes)(None))
+        return builder.shuffle_vector(first, empty, ir.VectorType(_I32, vector.lanes)(None))
 
     return vector(vector.dtype, lanes), emit
 

@@ -5,6 +5,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import Batch, within_blocks
+from lshjoin.data.dense import sparse_parts
 from lshjoin.runtime.jit import Array
 
 HASH_STEP = 64  # hashes are computed, and stored, this many at a time
@@ -48,6 +50,19 @@ class HashFamily(ABC):
     @abstractmethod
     def sketch(self, records: SketchInput) -> Array:
         """A row of hashes for each record. An empty record's row means nothing."""
+
+    def sketch_batch(self, batch: Batch) -> Array:
+        """`sketch` for a batch of any kind, weighed by its measure. A dense row is hashed as its tokens would be."""
+        sketches = []
+        for part in map(within_blocks, sparse_parts(batch)):
+            tokens = np.arange(len(part.keys), dtype=np.uint32)
+            weights: Array = (np.empty(0) if part.weights is None else part.weights).astype(
+                self.weight_type, copy=False
+            )
+            sketches.append(
+                self.sketch(SketchInput(part.offsets[:-1], part.offsets[1:], tokens, weights, part.keys))
+            )
+        return sketches[0] if len(sketches) == 1 else np.concatenate(sketches)
 
     @classmethod
     def narrowed_probability(cls, probability: float, bits: int) -> float:

@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+from lshjoin.data.batch import Batch
+from lshjoin.data.dense import rows_of
+from lshjoin.errors import InputError
 from lshjoin.runtime.hashing import mix, mix_array, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
@@ -42,6 +45,19 @@ class BitSampling(HashFamily):
         words = np.zeros((len(records.starts), len(self._salts)), np.uint64)
         _parities(records, self._salts, self._halvings, words)
         return words
+
+    def sketch_batch(self, batch: Batch) -> Array:
+        if not self.bits:
+            return super().sketch_batch(batch)
+        rows = np.zeros((len(batch), -(-self.bits // 64)), np.uint64)
+        if len(batch.keys):
+            if batch.vector_type is None or batch.vector_type.width != self.bits:
+                raise InputError(
+                    f"{batch.locations.describe(0)} on: is not bit vectors of {self.bits:,} bits, as the first "
+                    "input is; give all rows one length"
+                )
+            rows[np.diff(batch.offsets) > 0] = rows_of(batch.keys, batch.vector_type)
+        return self.sketch_bits(rows, batch.blocks)
 
     def sketch_bits(self, rows: Array, blocks: Array | None) -> Array:
         """The same for bit vectors. Those of different blocks agree only by chance."""

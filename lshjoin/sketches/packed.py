@@ -1,16 +1,18 @@
 """Sketches as rows of 64-bit words, the one form that banding and screening read."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.data.token_sets import TokenSets
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import equal_mask, load, splat
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
-from lshjoin.sketches.rows import sketch_rows
 
 _HASHED_TOKENS_PER_TASK = 1 << 27
 _RECORD_OVERHEAD = 16  # in tokens; it also bounds a task's output
@@ -52,21 +54,29 @@ def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context
 
     def sketch(span: tuple[int, int]) -> None:
         part = slice(*span)
-        if isinstance(dataset, DenseVectors):
-            values = sketch_rows(dataset.batch(part), family)
-        else:
-            ends, weights = (
-                dataset.ends[part],
-                dataset.values if family.weight_type is np.float64 else dataset.weights,
-            )
-            values = family.sketch(
-                SketchInput(ends - dataset.sizes[part], ends, dataset.tokens, weights, dataset.keys)
-            )
+        values = _sketch_part(dataset, part, family)
         words[part], _, bits[part] = pack(values, hash_bits)
 
     tasks = split_by_work(dataset.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_TASK // family.hashes)
     context.each(sketch, tasks, "hashing")
     return PackedSketches(words, hash_bits, bits)
+
+
+@functools.singledispatch
+def _sketch_part(dataset: Dataset, part: slice, family: HashFamily) -> Array:
+    raise TypeError(f"no hash family serves {dataset.kind}")
+
+
+@_sketch_part.register
+def _sketch_tokens(dataset: TokenSets, part: slice, family: HashFamily) -> Array:
+    ends = dataset.ends[part]
+    weights = dataset.values if family.weight_type is np.float64 else dataset.weights
+    return family.sketch(SketchInput(ends - dataset.sizes[part], ends, dataset.tokens, weights, dataset.keys))
+
+
+@_sketch_part.register
+def _sketch_vectors(dataset: DenseVectors, part: slice, family: HashFamily) -> Array:
+    return family.sketch_batch(dataset.batch(part))
 
 
 @kernel

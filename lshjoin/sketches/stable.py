@@ -88,10 +88,8 @@ def _project(
         start = records.starts[record]
         size = records.ends[record] - start
         for entry in range(size):
-            keys[entry], value = (
-                mix(records.keys[records.tokens[start + entry]] ^ salt),
-                records.weights[start + entry],
-            )
+            keys[entry] = mix(records.keys[records.tokens[start + entry]] ^ salt)
+            value = records.weights[start + entry]
             coordinates[entry] = (
                 value if abs(value) < _PERIOD * bucket else np.fmod(value, _PERIOD * bucket)
             ) / bucket

@@ -102,11 +102,9 @@ def _sample(
             for entry in range(size):
                 key = mix(records.keys[records.tokens[start + entry]] ^ salts[word])
                 steps, scales = tables[0, key & mask :], tables[1, key >> np.uint64(16) & mask :]
-                offsets, log, name = (
-                    tables[2, key >> np.uint64(32) & mask :],
-                    logs[entry],
-                    np.uint32(mix(key)),
-                )
+                offsets = tables[2, key >> np.uint64(32) & mask :]
+                log = logs[entry]
+                name = np.uint32(mix(key))
                 for lane in range(HASH_STEP):
                     level = np.floor(log / steps[lane] + offsets[lane])
                     draw = scales[lane] - steps[lane] * (level - offsets[lane] + np.float32(1))

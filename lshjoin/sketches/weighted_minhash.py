@@ -153,11 +153,9 @@ def _sample(
             store(draws, 0, least)  # the least draws of the tokens that meet a gap
             for entry in range(size):
                 key, log = mix(keys[entry] ^ salts[word]), logs[entry]
-                step_at, scale_at, offset_at = (
-                    key & mask,
-                    key >> np.uint64(16) & mask,
-                    key >> np.uint64(32) & mask,
-                )
+                step_at = key & mask
+                scale_at = key >> np.uint64(16) & mask
+                offset_at = key >> np.uint64(32) & mask
                 step, scale = load(steps, step_at, HASH_STEP), load(scales, scale_at, HASH_STEP)
                 offset = load(offsets, offset_at, HASH_STEP)
                 least = minimum(_draw(splat(log, HASH_STEP), step, scale, offset, rounders, halves), least)

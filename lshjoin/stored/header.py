@@ -10,9 +10,11 @@ import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile, stamp
+from lshjoin.io.read import Source
 from lshjoin.measures.base import Measure
 from lshjoin.measures.registry import MEASURES
-from lshjoin.options.spec import Settings, spell
+from lshjoin.options.messages import spell
+from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_VERSION
@@ -52,7 +54,10 @@ class Header:
 
     def measure(self, threshold: Fraction) -> Measure:
         """The file's measure at this threshold, with the hashes that the file was made with."""
-        measure = MEASURES[self.options["measure"]](threshold, hash_version=self.hash_version)
+        weights = (
+            "binary" if self.options.get("weights") == "binary" else "raw"
+        )  # any idf is applied beforehand
+        measure = MEASURES[self.options["measure"]](threshold, weights, hash_version=self.hash_version)
         return measure.with_hashing(self.details)
 
     def warn_of_old_hashes(self, name: str, context: Context) -> None:
@@ -68,6 +73,13 @@ class Header:
     def metadata(self) -> dict[bytes, str]:
         return {KEY: json.dumps(self.to_json())}
 
+    def is_from(self, fingerprint: list[str]) -> bool:
+        """Whether the file was made from records with these content digests, as far as it can tell."""
+        sides = zip(self.fingerprint, fingerprint, strict=False)
+        return len(fingerprint) == len(self.fingerprint) and all(
+            own in (theirs, UNKNOWN) for own, theirs in sides
+        )
+
     def check_input(self, name: str, fingerprint: list[str], other: str) -> None:
         """Refuse to use the file `name` with `other`, unless both come from the same records."""
         if len(fingerprint) != len(self.fingerprint):
@@ -75,9 +87,7 @@ class Header:
             raise InputError(
                 f"{name}: was made from {len(self.fingerprint)}-sided input, unlike {other}; {remedy}"
             )
-        if any(
-            own not in (theirs, UNKNOWN) for own, theirs in zip(self.fingerprint, fingerprint, strict=True)
-        ):
+        if not self.is_from(fingerprint):
             raise InputError(
                 f"{name}: was made from other input than {other}; make it again from the same files"
             )
@@ -113,7 +123,7 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
             values.get("hash_version", 1),
             version,
         )
-        Settings().inherit(header.options, name).unbounded().similarity()
+        JobSpec().inherit(header.options, name).bound()
         if header.hash_version > HASH_VERSION:
             raise InputError(f"{name}: has hashes from a newer lshjoin; upgrade to read it")
         if not (0 <= (header.guaranteed_recall or 0) <= 1 and 1 <= len(header.fingerprint) <= 2):
@@ -125,7 +135,7 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
     return header
 
 
-def stored_header(source: Any) -> Header | None:
+def stored_header(source: Source) -> Header | None:
     """The header of a Parquet file of ours; None for any other input."""
     if stamp(source) is None:
         return None

@@ -3,14 +3,14 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.keys import id_keys, value_keys
 from lshjoin.data.model import Labels, SourceLocations
-from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs, gathered
+from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs
 from lshjoin.data.spelling import reported_values
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
@@ -23,8 +23,9 @@ from lshjoin.io.formats.rows import Rows, Selection, arrow_rows, list_columns, m
 from lshjoin.io.lines import read_text
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
-from lshjoin.options.reading import ReadOptions
-from lshjoin.options.spec import Settings
+from lshjoin.io.read import Source
+from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
@@ -34,7 +35,7 @@ _SCORES = ("similarity", "distance", "estimate", "score")
 
 
 def write_stage(
-    batches: Iterable[Pairs | ScoredPairs],
+    batches: Iterable[ScoredPairs],
     columns: PairColumns,
     path: Path | None,
     header: Header,
@@ -44,7 +45,7 @@ def write_stage(
     checksum, metadata = Checksum(), header.metadata()
 
     def rows() -> Iterator[pa.RecordBatch]:
-        for batch in gathered(batches):
+        for batch in batches:
             checksum.add(batch.left, batch.right)
             yield columns.batch(batch)
 
@@ -80,8 +81,8 @@ class NumberedPairs(NamedTuple):
 class PairFile:
     """A file or table of pairs of ids. `header` is None for another tool's; `score` names its score column."""
 
-    def __init__(self, source: Any, context: Context) -> None:
-        self._source, self._context = source, context
+    def __init__(self, source: Source, context: Context) -> None:
+        self.source, self._context = source, context
         self.name = name_of(source) if is_path(source) else "the table of pairs"
         self.header = (
             read_header(self.name, source.schema.metadata)
@@ -92,9 +93,14 @@ class PairFile:
         if self.header and self.header.kind not in ("pairs", *STAGE_KINDS):
             raise InputError(f"{self.name}: is a {self.header.kind} file; give a file of pairs or candidates")
 
-    def hand_down(self, settings: Settings) -> Settings:
-        """`settings`, with the options that this file was made with."""
-        return settings.inherit(self.header.options, self.name) if self.header else settings
+    @property
+    def is_stage(self) -> bool:
+        """Whether this is a file of candidates or survivors, which holds each pair once and has a checksum."""
+        return self.header is not None and self.header.kind in STAGE_KINDS
+
+    def hand_down(self, spec: JobSpec) -> JobSpec:
+        """`spec`, with the options that this file was made with."""
+        return spec.inherit(self.header.options, self.name) if self.header else spec
 
     def numbered(
         self, labels: tuple[Labels, Labels], records: int, right_start: int | None
@@ -103,9 +109,8 @@ class PairFile:
         left = _Numbering(labels[0], 0, records if right_start is None else right_start)
         right = left if right_start is None else _Numbering(labels[1], right_start, records - right_start)
         checksum = Checksum()
-        is_stage = self.header is not None and self.header.kind in STAGE_KINDS
         for rows in self.rows(
-            lambda first: left.knows(first[0]) and right.knows(first[1]), checksum if is_stage else None
+            lambda first: left.knows(first[0]) and right.knows(first[1]), checksum if self.is_stage else None
         ):
             pairs = Pairs(
                 left.numbers(rows.columns[0], rows.locations), right.numbers(rows.columns[1], rows.locations)
@@ -116,12 +121,12 @@ class PairFile:
     def rows(self, is_pair: Callable[[list[str]], bool], checksum: Checksum | None = None) -> Iterator[Rows]:
         """The two columns of ids, and any of scores. `is_pair` tells a first line of data from a header."""
         selection = _PairSelection()
-        if not is_path(self._source):
-            parts = table_rows(self.name, self._source, selection)
+        if not is_path(self.source):
+            parts = table_rows(self.name, self.source, selection)
             self.score = selection.score
             yield from parts
             return
-        with InputFile(self._source) as file:
+        with InputFile(self.source) as file:
             if binary_format(file, ReadOptions()):
                 table = ParquetTable(file)
                 names = selection.choose(self.name, table.schema.names, ())

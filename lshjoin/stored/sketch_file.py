@@ -4,9 +4,8 @@ import contextlib
 import itertools
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,16 +13,14 @@ import pyarrow.parquet as pq
 
 from lshjoin.data.column_types import converted, storage_of
 from lshjoin.data.keys import value_keys
-from lshjoin.data.labels import join_labels
-from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, name_of
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
+from lshjoin.io.read import Source
 from lshjoin.measures.registry import MEASURES
 from lshjoin.options.choices import MAX_HASHES
 from lshjoin.runtime.arrow import as_numpy, to_arrow
 from lshjoin.runtime.atomic import atomic_write
-from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
 from lshjoin.stored.sketch_ids import (
@@ -37,7 +34,6 @@ from lshjoin.stored.sketch_ids import (
 
 _HASHING = ("bits", "scale")
 _GROUP_BYTES = 1 << 24
-_COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
 
 
 class SketchRows(NamedTuple):
@@ -47,64 +43,6 @@ class SketchRows(NamedTuple):
     sizes: Array  # uint32 tokens; an empty record's hashes mean nothing
     values: Array  # as a hash family returns them
     ids: pa.Array | None
-
-
-@dataclass(frozen=True)
-class Sketches:
-    """Sketches in memory: a whole file, or two as the sides of a join."""
-
-    name: str
-    header: Header
-    hash_bits: int
-    sizes: Array
-    values: Array
-    labels: tuple[Labels, Labels]
-    right_start: int | None
-
-    @property
-    def hashes(self) -> int:
-        return int(self.header.details["hashes"])
-
-    @property
-    def records(self) -> int:
-        return len(self.sizes)
-
-    def fetch(self, records: Array) -> tuple[Array, Array]:
-        """The sizes and the hashes of these records."""
-        return self.sizes[records], self.values[records]
-
-
-def gather_sketches(
-    name: str, rows: Iterable[SketchRows], header: Callable[[], Header], hash_bits: int, context: Context
-) -> Sketches:
-    """`header` is asked after the rows; any hashes beyond its number are cut off."""
-    parts, held = [], 0
-    for part in rows:
-        parts.append(part)
-        held += _COPIES_IN_USE * part.values.nbytes + 200 * len(part.sizes)
-        context.check_memory(held, name)
-    known, counts = header(), [sum(len(part.sizes) for part in parts if part.side == side) for side in (0, 1)]
-    nothing = np.empty((0, known.details["hashes"] * hash_bits // 8), np.uint8).view(
-        np.uint64 if hash_bits == 1 else np.uint16
-    )
-    sizes = np.concatenate([np.empty(0, np.uint32), *(part.sizes for part in parts)])
-    values = np.concatenate([nothing, *(part.values[:, : nothing.shape[1]] for part in parts)])
-    left, right = (
-        join_labels(
-            [Labels(part.ids) for part in parts if part.side == side],
-            [SourceLocations(name, "row", range(counts[side]))],
-        )
-        for side in (0, 1)
-    )
-    return Sketches(
-        name,
-        known,
-        hash_bits,
-        sizes,
-        values,
-        (left, right),
-        counts[0] if len(known.fingerprint) == 2 else None,
-    )
 
 
 def write_sketches(
@@ -190,15 +128,15 @@ def _write_batches(
     return wider
 
 
-def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
-    """The header of one sketch file, or of two as the sides of a join, and the bits of a hash."""
+def combined_header(sources: Sequence[Source]) -> Header:
+    """The header of one sketch file, or of two as the sides of a join."""
     opened = []
     for source in sources:
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
             opened.append(_checked_header(stream.name, file))
-    (first, bits), (second, _) = opened[0], opened[-1]
+    (first, _), (second, _) = opened[0], opened[-1]
     if len(sources) == 1:
-        return first, bits
+        return first
     second.check_options(
         name_of(sources[1]), first, name_of(sources[0]), ("measure", "weights", "seed", "tokens")
     )
@@ -234,31 +172,17 @@ def combined_header(sources: Sequence[Any]) -> tuple[Header, int]:
         1.0,
         {"hashes": hashes, **shared},
         older,
-    ), bits
-
-
-def read_sketches(sources: Sequence[Any], context: Context) -> Sketches:
-    """One sketch file, or one for each side."""
-    header, bits = combined_header(sources)
-    rows = (
-        part._replace(side=part.side + side)
-        for side, source in enumerate(sources)
-        for part in read_sketch_rows(source)
     )
-    with context.phase("read"):
-        return gather_sketches(name_of(sources[0]), rows, lambda: header, bits, context)
 
 
-def read_sketch_rows(source: Any) -> Iterator[SketchRows]:
+def read_sketch_rows(source: Source) -> Iterator[SketchRows]:
     """The rows of one file. Its checksum is checked at the end."""
     with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
         header, bits = _checked_header(stream.name, file)
         checksum, left_rows = Checksum(), header.details["records"][0]
         for batch in _stored_batches(stream.name, file):
-            sizes, values = (
-                as_numpy(batch[0], np.uint32),
-                as_numpy(batch[1], np.uint64 if bits == 1 else np.uint16).reshape(len(batch), -1),
-            )
+            sizes = as_numpy(batch[0], np.uint32)
+            values = as_numpy(batch[1], np.uint64 if bits == 1 else np.uint16).reshape(len(batch), -1)
             checksum.add(sizes, values, *map(_id_keys, batch.columns[2:]))
             cut, left_rows = min(left_rows, len(batch)), max(left_rows - len(batch), 0)
             for side, part in enumerate((slice(0, cut), slice(cut, len(batch)))):
@@ -277,11 +201,9 @@ def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
     header = read_header(name, file.metadata.metadata)
     if header is None or header.kind != "sketch":
         raise InputError(f"{name}: is not a sketch file; make one with `lshjoin sketch`")
-    measure, hashes, counts = (
-        MEASURES.get(header.options.get("measure", "")),
-        header.details.get("hashes"),
-        header.details.get("records"),
-    )
+    measure = MEASURES.get(header.options.get("measure", ""))
+    hashes = header.details.get("hashes")
+    counts = header.details.get("records")
     family, schema = measure.family if measure else None, file.schema_arrow
     if not (
         family

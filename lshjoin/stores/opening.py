@@ -1,87 +1,78 @@
-"""Reading and preparing the input of a job."""
+"""Opening the store that suits an executor: in memory for an inline one, and in shards for a durable one."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from lshjoin.data.digest import ContentDigest
-from lshjoin.io.files import is_path, is_stream, name_of
-from lshjoin.io.read import Source, read_records, stream_batches
-from lshjoin.measures.registry import MEASURES
-from lshjoin.options.spec import Settings
+from lshjoin.execution.durable import as_durable
+from lshjoin.execution.executor import Executor
+from lshjoin.io.files import is_path, is_stream, name_of, rereadable
+from lshjoin.io.read import Source
+from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
-from lshjoin.stored.header import UNKNOWN
-from lshjoin.stores.prepared import PreparedRecords, prepare
-
-if TYPE_CHECKING:
-    from lshjoin.execution.durable import Runner
-    from lshjoin.stored.pair_file import PairFile
-    from lshjoin.stores.sharded import Spilled
+from lshjoin.stored.pair_file import PairFile
+from lshjoin.stores.base import InputStats, InputStore
+from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.sharded import ShardStore
+from lshjoin.stores.sources import Scannable, Sides, SourceStore, read_side, warn_of_unused_weights
 
 
-def load(
-    left: Sequence[Source],
-    right: Sequence[Source],
-    settings: Settings,
-    context: Context,
-    fingerprinted: bool = False,
-    pairs: "PairFile | None" = None,
-) -> PreparedRecords:
-    """The input in memory. It must be the one that any `pairs` were made from."""
-    similarity = settings.similarity()
-    weighted = MEASURES[similarity.measure_for(False)].reads_weights
-    prepared = prepare(
-        read_records(left, right, settings.reading, context, weighted),
-        similarity,
-        context,
-        fingerprinted or pairs is not None,
+def sides_of(left: Sequence[Source], right: Sequence[Source]) -> Sides:
+    """One side for a self-join, and else two."""
+    return [left, right] if right else [left]
+
+
+def open_records(sides: Sides, spec: JobSpec, executor: Executor, with_digests: bool = False) -> InputStore:
+    """Read the sides for a search. Their digests cost time, and are sure to be there only if `with_digests`."""
+    keeper = as_durable(executor)
+    store = (
+        ShardStore(sides, spec, keeper) if keeper else MemoryStore.read(sides, spec, executor, with_digests)
     )
-    _check_source(pairs, prepared.fingerprint, [left, right], settings, context)
-    return prepared
+    warn_of_unused_weights(spec, executor.context)
+    return store
 
 
-def spill(
-    left: Sequence[Source],
-    right: Sequence[Source],
-    settings: Settings,
-    runner: "Runner",
-    pairs: "PairFile | None" = None,
-) -> "Spilled":
-    """The same on disk."""
-    from lshjoin.stores.sharded import Spilled
-
-    spilled = Spilled([left, right] if right else [left], settings, runner)
-    _check_source(pairs, spilled.facts.fingerprint, [left, right], settings, runner.context)
-    return spilled
+@contextlib.contextmanager
+def open_scan(sides: Sides, spec: JobSpec, executor: Executor) -> Iterator[Scannable]:
+    """Open the sides for one pass over their records."""
+    warn_of_unused_weights(spec, executor.context)
+    if keeper := as_durable(executor):
+        yield ShardStore(sides, spec, keeper)
+    else:
+        with open_sources(sides, spec, executor.context) as store:
+            yield store
 
 
-def _check_source(
-    pairs: "PairFile | None",
-    fingerprint: list[str],
-    sides: list[Sequence[Source]],
-    settings: Settings,
-    context: Context,
-) -> None:
+@contextlib.contextmanager
+def open_sources(sides: Sides, spec: JobSpec, context: Context) -> Iterator[SourceStore]:
+    """A `SourceStore`. A stream is first copied to a file if tf-idf has to read it twice."""
+    with contextlib.ExitStack() as stack:
+        if spec.weights == "tfidf":
+            sides = [stack.enter_context(rereadable(side)) for side in sides]
+        yield SourceStore(sides, spec, context)
+
+
+def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec, context: Context) -> None:
     """Refuse a file of `pairs` that was made from other records than those of these sides."""
-    if pairs is None or pairs.header is None:
+    if (header := pairs.header) is None:
         return
-    header, first = pairs.header, sides[0][0]
+    digests, first = stats.digests, sides[0][0]
     can_read_again = not any(is_path(source) and is_stream(source) for side in sides for source in side)
-    if header.hash_version == 1 and header.fingerprint != fingerprint and can_read_again:
-        legacy = [_legacy_fingerprint(side, settings, context) for side in sides if side]
-        if legacy != fingerprint and all(
-            own in (theirs, UNKNOWN) for own, theirs in zip(header.fingerprint, legacy, strict=False)
-        ):
+    if header.hash_version == 1 and not header.is_from(digests) and can_read_again:
+        legacy = [_legacy_digest(side, spec, context) for side in sides]
+        if header.is_from(legacy):
             context.warn(
                 f"{pairs.name}: is from release 0.2.0, which read some invisible characters, empty values or times "
                 "in this input differently; the scores are right, but pairs of those records may be missing"
             )
-            fingerprint = legacy
-    header.check_input(pairs.name, fingerprint, name_of(first) if is_path(first) else "the data")
+            return
+    header.check_input(pairs.name, digests, name_of(first) if is_path(first) else "the data")
 
 
-def _legacy_fingerprint(sources: Sequence[Source], settings: Settings, context: Context) -> str:
-    """The fingerprint that release 0.2.0 gave these records."""
-    fingerprint, options = ContentDigest(), settings.replace(legacy_keys=True).reading
-    for batch in stream_batches(sources, options, Context(context.threads, "silent", context.memory)):
-        fingerprint.add(batch)
-    return fingerprint.hex()
+def _legacy_digest(sources: Sequence[Source], spec: JobSpec, context: Context) -> str:
+    """The content digest that release 0.2.0 gave these records."""
+    digest, silent = ContentDigest(), Context(context.threads, "silent", context.memory)
+    for batch in read_side(sources, replace(spec, legacy_keys=True), silent):
+        digest.add(batch)
+    return digest.hex()

@@ -1,53 +1,85 @@
-"""Pairs between tasks: results in plain files, and candidates in sorted runs that any range can be read from."""
+"""Candidate pairs on their way to being verified or pruned: in parts, each of which is one task's.
+
+Between durable tasks they lie in sorted runs, from which any range of left records can be read.
+"""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import span_items
-from lshjoin.data.duplicates import DuplicateGroups
-from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs, distinct_keys, gathered, pair_keys, pairs_of
-from lshjoin.engine.output import expand
+from lshjoin.data.model import Labels
+from lshjoin.data.pairs import BATCH_PAIRS, Pairs, distinct_keys, gathered, pair_keys, pairs_of, renumber
 from lshjoin.execution import arrays
-from lshjoin.measures.base import Measure
+from lshjoin.execution.durable import as_durable
+from lshjoin.execution.executor import Executor
+from lshjoin.io.files import NamedPath
+from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
-from lshjoin.stores.shards import ShardedDataset
-from lshjoin.stores.shuffles import Copies
+from lshjoin.stored.pair_file import PairFile
+from lshjoin.stores.base import InputStats
 
-_PAIRS_PER_READ = 1 << 18
 _MIN_BLOCK = 1024
-_SHARDS_PER_RANGE, _MIN_RANGES = 16, 8
+_RECORDS_PER_RANGE, _MIN_RANGES = 1 << 19, 8
+_BYTES_PER_ID = 100  # in the table that turns a pair file's ids into record numbers
+_MAX_PARTS = 1 << 16
 
 
-def save_pairs(folder: Path, batches: Iterable[ScoredPairs]) -> int:
-    count = 0
-    for pairs in itertools.chain([ScoredPairs.with_capacity(0)], batches):
-        arrays.append(folder / "pairs", pair_keys(pairs))
-        arrays.append(folder / "scores", pairs.scores)
-        count += len(pairs.left)
-    return count
+class PairParts(NamedTuple):
+    """Pairs with their earlier record on the left. Each part can be read again and again."""
+
+    parts: Sequence[Iterable[Pairs]]
+    may_repeat: bool = False  # whether a pair can be there twice
 
 
-def load_pairs(folders: Iterable[Path]) -> Iterator[ScoredPairs]:
-    for folder in folders:
-        for start in range(0, (folder / "pairs").stat().st_size // 8, _PAIRS_PER_READ):
-            keys, scores = (
-                arrays.read(folder / name, kind, start, start + _PAIRS_PER_READ)
-                for name, kind in (("pairs", np.uint64), ("scores", np.float64))
-            )
-            yield ScoredPairs(*pairs_of(keys), scores)
+def pairs_of_file(file: PairFile, stats: InputStats, executor: Executor) -> PairParts:
+    """The pairs of a file, as numbers of the records that `stats` describes."""
+    if keeper := as_durable(executor):
+        [(folder, _)] = keeper.each("read", "reading pairs", _file_runs, [(file.source, stats)])
+        return pairs_of_runs([folder], stats)
+    return PairParts([_FilePairs(file, stats, executor.context)], may_repeat=not file.is_stage)
 
 
-def left_ranges(collection: ShardedDataset) -> Array:
+@dataclass(frozen=True)
+class _FilePairs:
+    file: PairFile
+    stats: InputStats
+    context: Context
+
+    def __iter__(self) -> Iterator[Pairs]:
+        batches = self.file.numbered(self.stats.labels, self.stats.records, self.stats.right_start)
+        return (
+            Pairs(np.minimum(*pairs), np.maximum(*pairs)) for pairs, _ in self.context.timed("read", batches)
+        )
+
+
+def _file_runs(folder: Path, context: Context, source: NamedPath, stats: InputStats) -> Report:
+    sides = list(zip(stats.labels, (stats.left_records, stats.records - stats.left_records), strict=True))
+    context.check_memory(sum(_BYTES_PER_ID * count for labels, count in sides if labels.ids), "the ids")
+    left, right = (
+        Labels(labels.ids and labels.ids.take(to_arrow(np.arange(count)))) for labels, count in sides
+    )
+    save_runs(
+        folder,
+        _FilePairs(PairFile(source, context), replace(stats, labels=(left, right)), context),
+        left_ranges(stats),
+    )
+    return {}
+
+
+def left_ranges(stats: InputStats) -> Array:
     """The bounds of the ranges of left records, each of which is one task's."""
-    ranges = max(len(collection.shards) // _SHARDS_PER_RANGE, _MIN_RANGES)
-    records = collection.records if collection.right_start is None else collection.right_start
-    return np.arange(ranges + 1, dtype=np.uint64) * np.uint64(records) // np.uint64(ranges)
+    ranges = max(stats.records // _RECORDS_PER_RANGE, _MIN_RANGES)
+    return np.arange(ranges + 1, dtype=np.uint64) * np.uint64(stats.left_records) // np.uint64(ranges)
 
 
 def save_runs(folder: Path, batches: Iterable[Pairs], bounds: Array) -> None:
+    """Write pairs as sorted runs, with a note of where each range of left records lies in each run."""
     written = 0
     for pairs in itertools.chain([pairs_of(np.empty(0, np.uint64))], gathered(batches)):
         keys = distinct_keys(pair_keys(pairs))
@@ -56,17 +88,25 @@ def save_runs(folder: Path, batches: Iterable[Pairs], bounds: Array) -> None:
         written += len(keys)
 
 
-def distinct_in_range(folders: Sequence[Path], number: int, bounds: Array) -> Iterator[Pairs]:
-    """The pairs of one range of left records, from all runs, in order and once each."""
-    runs = [
-        (folder / "runs", range(start, stop))
-        for folder in folders
-        for start, stop in arrays.read(folder / "runs.cuts", np.int64)
-        .reshape(-1, len(bounds))[:, number : number + 2]
-        .tolist()
-        if start < stop
-    ]
-    return gathered(map(pairs_of, _merged_keys(runs)))
+def pairs_of_runs(folders: Sequence[Path], stats: InputStats) -> PairParts:
+    """The pairs that `save_runs` left in these folders, in order and once each."""
+    ranges = len(left_ranges(stats)) - 1
+    return PairParts([_Range(folders, number, ranges) for number in range(ranges)])
+
+
+@dataclass(frozen=True)
+class _Range:
+    folders: Sequence[Path]
+    number: int
+    ranges: int
+
+    def __iter__(self) -> Iterator[Pairs]:
+        runs = []
+        for folder in self.folders:
+            cuts = arrays.read(folder / "runs.cuts", np.int64).reshape(-1, self.ranges + 1)
+            spans = cuts[:, self.number : self.number + 2].tolist()
+            runs += [(folder / "runs", range(start, stop)) for start, stop in spans if start < stop]
+        return gathered(map(pairs_of, _merged_keys(runs)))
 
 
 def _merged_keys(runs: list[tuple[Path, range]]) -> Iterator[Array]:
@@ -86,34 +126,27 @@ def _merged_keys(runs: list[tuple[Path, range]]) -> Iterator[Array]:
         heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]
 
 
-def with_copies(
-    batches: Iterable[ScoredPairs], copies: Copies, among_copies: bool, measure: Measure
-) -> Iterator[ScoredPairs]:
-    """Each pair for every copy of its records too; `among_copies` adds the pairs of identical records."""
-    firsts, later = copies.pairs
-    if len(firsts) == 0:
-        yield from gathered(batches)
+def fitting_parts(pairs: Pairs, sizes: Array, most: float) -> Iterator[tuple[Array, Pairs]]:
+    """Divide pairs of records with these `sizes` until the records of each part add up to `most` at most.
+
+    Yields each part's records, and its pairs as positions among those. The side with more to fetch is the one
+    that is divided, so a record that is in many pairs is fetched few times.
+    """
+    if sizes.sum() <= most or len(sizes) <= 2:
+        yield np.arange(len(sizes)), pairs
         return
-
-    def identical() -> Iterator[ScoredPairs]:
-        several = np.unique(firsts)
-        for start in range(0, len(several) if among_copies else 0, _PAIRS_PER_READ):
-            part = several[start : start + _PAIRS_PER_READ]
-            yield ScoredPairs(part, part, np.full(len(part), measure.best_score))
-
-    def expanded(pairs: ScoredPairs) -> Iterator[ScoredPairs]:
-        records, groups = np.unique(np.concatenate(pairs[:2]), return_inverse=True)
-        starts = np.searchsorted(firsts, records)
-        counts = np.searchsorted(firsts, records, "right") - starts
-        offsets = np.concatenate(([0], np.cumsum(counts + 1)))
-        members = np.insert(
-            later[span_items(starts, counts)], offsets[:-1] - np.arange(len(records)), records
-        )
-        left, right = groups.astype(np.uint32).reshape(2, -1)
-        return expand(
-            iter([ScoredPairs(left, right, pairs.scores)]),
-            DuplicateGroups(offsets, members),
-            measure.directed,
-        )
-
-    yield from gathered(itertools.chain.from_iterable(map(expanded, itertools.chain(identical(), batches))))
+    by_side = np.zeros((2, len(sizes)), np.int64)
+    for side, records in zip(by_side, pairs, strict=True):
+        side[records] = 1
+    # A side of one record cannot be divided, however large it is.
+    larger = int(np.argmax((by_side @ sizes) * (by_side.sum(axis=1) > 1)))
+    own = by_side[larger] * sizes
+    parts = min(math.ceil(1.1 * sizes.sum() / most), _MAX_PARTS)
+    part_of = ((np.cumsum(own) - own) * parts // own.sum()).clip(max=parts - 1)
+    part_of[np.flatnonzero(own)[-1] :] = parts - 1  # so that the first record and the last always part
+    labels = part_of.astype(np.uint16).take(pairs[larger])
+    for chosen in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
+        if len(chosen):
+            records, places = renumber(Pairs(pairs.left.take(chosen), pairs.right.take(chosen)))
+            for rows, part in fitting_parts(places, sizes[records], most):
+                yield records[rows], part

@@ -1,127 +1,146 @@
-"""A job's input once it is on disk, and what all jobs do with it."""
+"""Records in shards in the work directory: the store of a job that is durable, or too large for memory."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import Batch
+from lshjoin.data.collect import collect
 from lshjoin.data.dense import CommonVectorType
 from lshjoin.data.model import Labels, SourceLocations
-from lshjoin.data.pairs import Pairs
-from lshjoin.execution.durable import Runner, TaskResult
-from lshjoin.io.files import NamedPath
-from lshjoin.measures.registry import MEASURES
-from lshjoin.options.choices import Similarity
-from lshjoin.options.spec import Settings
+from lshjoin.data.pairs import Pairs, renumber
+from lshjoin.execution.durable import DurableExecutor
+from lshjoin.measures.base import Measure
+from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import dense_bytes, join_bytes
-from lshjoin.stored.pair_file import PairFile
-from lshjoin.stores.pair_runs import left_ranges, save_runs
-from lshjoin.stores.prepared import InputStats
+from lshjoin.stores.base import Fetcher, InputStats, InputStore, Partition
+from lshjoin.stores.pair_runs import fitting_parts
+from lshjoin.stores.partitions import CellPartition, group_cells, pair_up
+from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.sharding import read_shards
-from lshjoin.stores.shards import ShardedDataset
+from lshjoin.stores.shards import ID, Shard, ShardedDataset
 from lshjoin.stores.shuffles import check_ids, weigh_by_tfidf
+from lshjoin.stores.sources import Scan, Sides, after_idf, choose_measure
 
-_BYTES_PER_ID = 100  # in the table that turns a pair file's ids into record numbers
+_TOKENS_PER_RECORD = 10  # what a fetched record costs beside its tokens
+_FETCHING_BYTES_PER_TOKEN = 8
 
 
-class Spilled:
-    def __init__(self, sides: Sequence[Sequence[NamedPath]], settings: Settings, runner: Runner) -> None:
-        self.runner, given = runner, settings.similarity()
-        self.raw, self.facts = read_shards(sides, settings.reading, runner)
-        self.labels = self.raw.labels()
-        check_ids(self.raw, runner)
-        self.similarity = dataclasses.replace(given, measure=given.measure_for(self.facts.carries_weights))
+class ShardStore(InputStore):
+    """Reads the sides into shards, and checks their ids. It is `Scannable` too."""
+
+    executor: DurableExecutor
+
+    def __init__(self, sides: Sides, spec: JobSpec, executor: DurableExecutor) -> None:
+        self._shards, self._facts = shards, facts = read_shards(sides, spec, executor)
+        labels = shards.labels()
+        check_ids(shards, executor)
         common = CommonVectorType()
-        for shard in (shard for shard in self.raw.shards if shard.tokens):
-            common.add(
-                shard.vector_type,
-                shard.locations() if shard.vector_type else SourceLocations(shard.name, shard.unit, ()),
-            )
+        for shard in (shard for shard in shards.shards if shard.tokens):
+            where = shard.locations() if shard.vector_type else SourceLocations(shard.name, shard.unit, ())
+            common.add(shard.vector_type, where)
         self.vector_type = common.vector_type
-        self.measure = MEASURES[str(self.similarity.measure)](given.threshold).fitted(self.vector_type)
+        measure = choose_measure(spec, facts.carries_weights).fitted(self.vector_type)
+        self.measure = after_idf(measure)  # for the `weighed` shards
+        self.id_types = [side.ids and side.ids.type for side in labels[: len(sides)]]
+        stats = InputStats(
+            measure, shards.records, shards.right_start, labels, facts.digests, facts.empty, facts.skipped
+        )
+        super().__init__(stats, executor)
 
     @functools.cached_property
-    def weighed(self) -> tuple[ShardedDataset, Similarity]:
-        """The shards with any tf-idf applied, so that a part of them can be prepared on its own."""
-        if self.similarity.weights != "tfidf":
-            return self.raw, self.similarity
-        collection = weigh_by_tfidf(self.raw, self.runner) if self.measure.reads_weights else self.raw
-        return collection, dataclasses.replace(self.similarity, weights="raw")
+    def weighed(self) -> ShardedDataset:
+        """The shards with any idf applied, so that a part of them can be prepared on its own."""
+        is_tfidf = self.stats.measure.weights == "tfidf"
+        return weigh_by_tfidf(self._shards, self.executor) if is_tfidf else self._shards
 
     def bytes_for(self, records: float, tokens: float) -> float:
         """The memory that an exact join of so many of the records takes."""
         if self.vector_type:
             return dense_bytes(records, tokens)
+        shards = self._shards.shards
         # Beside tokens, a word of a dense row becomes as many tokens as it holds.
-        tokens *= max(
-            (
-                -(-shard.vector_type.width // shard.vector_type.words)
-                for shard in self.raw.shards
-                if shard.vector_type
-            ),
-            default=1,
-        )
-        weighted = self.measure.reads_weights or any(shard.weights for shard in self.raw.shards)
+        types = filter(None, (shard.vector_type for shard in shards))
+        tokens *= max((-(-own.width // own.words) for own in types), default=1)
+        weighted = self.measure.reads_weights or any(shard.weights for shard in shards)
         distinct = (
-            tokens
-            if any(shard.has_blocks for shard in self.raw.shards)
-            else min(tokens, self.facts.distinct_tokens)
+            tokens if any(shard.has_blocks for shard in shards) else min(tokens, self._facts.distinct_tokens)
         )
-        return join_bytes(records, tokens, distinct, weighted)
+        return float(join_bytes(records, tokens, distinct, weighted))
 
-    def fits_whole(self, bytes_per_record: float = 0) -> bool:
-        return (
-            self.bytes_for(self.raw.records, self.raw.tokens) + bytes_per_record * self.raw.records
-            <= self.runner.capacity
+    def whole(self, bytes_per_record: float = 0) -> Partition | None:
+        shards = self._shards
+        needed = self.bytes_for(shards.records, shards.tokens) + bytes_per_record * shards.records
+        return _AllShards(shards, self.stats.measure) if needed <= self.executor.capacity else None
+
+    def partitions(
+        self, shards: ShardedDataset, bytes_per_record: float, by_size: bool, both_ways: bool
+    ) -> list[CellPartition]:
+        """Partitions of these weighed `shards`, which fit with so many further bytes for each record.
+
+        Unless they go `by_size`, the records keep their order. `pair_up` explains `both_ways`.
+        """
+        # A dense row's words are not its size.
+        by_size &= not any(shard.vector_type for shard in shards.shards)
+        ratio = self.measure.min_size_ratio if by_size else 0.0
+
+        def fits(records: int, tokens: int) -> bool:
+            return (
+                self.bytes_for(2 * records, 2 * tokens) + 2 * records * bytes_per_record
+                <= self.executor.capacity
+            )
+
+        return pair_up(group_cells(shards, ratio > 0, fits, self.executor), self.measure, ratio, both_ways)
+
+    def fetcher(self) -> Fetcher:
+        tokens = capacity = float(self.executor.capacity)
+        while (
+            self.bytes_for(tokens / _TOKENS_PER_RECORD / 8, tokens) + _FETCHING_BYTES_PER_TOKEN * tokens
+            > capacity
+        ):
+            tokens *= 0.9
+        return _ShardFetcher(self.weighed, self.measure, tokens)
+
+    def locations(self) -> Sequence[SourceLocations]:
+        return [shard.locations() for shard in self._shards.shards]
+
+    def first_records(self, count: int) -> list[Batch]:
+        """Up to so many records of the first shard that has any content."""
+        filled = [shard for shard in self.weighed.shards if shard.tokens and shard.side == 0]
+        return [shard.fetch(np.arange(min(shard.records, count))) for shard in filled[:1]]
+
+    def scan(self) -> list[Scan]:
+        """A part for each shard."""
+        return [functools.partial(_scan_shard, shard) for shard in self.weighed.shards]
+
+
+def _scan_shard(shard: Shard, context: Context) -> Iterator[tuple[int, Batch]]:
+    labels = shard.labels() if shard.has_labels else None
+    ids = labels[ID].combine_chunks() if labels and ID in labels.column_names else None
+    yield shard.side, replace(shard.load(), labels=Labels(ids))
+
+
+class _AllShards(NamedTuple):
+    shards: ShardedDataset
+    measure: Measure
+
+    def load(self, context: Context) -> PreparedRecords:
+        return prepare(
+            collect([map(Shard.load, side) for side in self.shards.sides()]), self.measure, context
         )
 
-    def stats(self, copies: int | None) -> InputStats:
-        """`copies` is the number of records that repeat an earlier one, if that is known."""
-        raw, facts = self.raw, self.facts
-        distinct = None if copies is None else raw.records - facts.empty - copies
-        return InputStats(
-            self.measure,
-            raw.records,
-            raw.right_start,
-            facts.empty,
-            facts.skipped,
-            distinct,
-            self.labels,
-            facts.fingerprint,
-        )
 
+class _ShardFetcher(NamedTuple):
+    shards: ShardedDataset
+    measure: Measure
+    max_tokens: float
 
-def number_pairs(source: NamedPath, collection: ShardedDataset, runner: Runner) -> list[TaskResult]:
-    """A file of pairs as runs of record numbers."""
-    return runner.each("read", "reading pairs", _number_pairs, [(source, collection)])
-
-
-def _number_pairs(
-    folder: Path, context: Context, source: NamedPath, collection: ShardedDataset
-) -> dict[str, Any]:
-    import pyarrow as pa
-
-    counts = (
-        (collection.records, 0)
-        if collection.right_start is None
-        else (collection.right_start, collection.records - collection.right_start)
-    )
-    stored = collection.labels()
-    context.check_memory(
-        sum(_BYTES_PER_ID * count for side, count in zip(stored, counts, strict=True) if side.ids), "the ids"
-    )
-    left, right = (
-        Labels(side.ids and side.ids.take(pa.array(np.arange(count))))
-        for side, count in zip(stored, counts, strict=True)
-    )
-    batches = PairFile(source, context).numbered((left, right), collection.records, collection.right_start)
-    save_runs(
-        folder,
-        (Pairs(np.minimum(*pairs), np.maximum(*pairs)) for pairs, _ in batches),
-        left_ranges(collection),
-    )
-    return {}
+    def holding(self, pairs: Pairs, context: Context) -> Iterator[tuple[PreparedRecords, Pairs]]:
+        records, positions = renumber(pairs)
+        sizes = self.shards.sizes(records) + _TOKENS_PER_RECORD
+        for rows, own in fitting_parts(positions, sizes, self.max_tokens):
+            yield prepare(self.shards.fetch(records[rows]), self.measure, context, records[rows]), own

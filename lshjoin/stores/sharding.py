@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +13,18 @@ from lshjoin.data.digest import ContentDigest, content_sums
 from lshjoin.data.model import MAX_RECORDS, DefaultColumn, VectorType
 from lshjoin.errors import InputError
 from lshjoin.execution import arrays
-from lshjoin.execution.durable import Runner, TaskResult
-from lshjoin.io.adapt import mixed_column
+from lshjoin.execution.durable import DurableExecutor, TaskResult
 from lshjoin.io.files import InputFile, NamedPath, Piece, stamp
-from lshjoin.io.formats.registry import file_batches, identify
+from lshjoin.io.formats.registry import identify
 from lshjoin.io.lines import Text, apparent_encoding, count_line_ends, marked_encoding
-from lshjoin.io.read import warn_of_skipped
-from lshjoin.options.reading import ReadOptions
-from lshjoin.runtime.context import Context
+from lshjoin.io.read import mixed_column, source_batches
+from lshjoin.measures.adapt import adapted, reading_for
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
 from lshjoin.stores.shards import Shard, ShardedDataset, write_keys, write_labels, write_lines
+from lshjoin.stores.sources import Sides, warn_of_skipped
 
 PIECE_BYTES = 32 << 20
 _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
@@ -34,26 +34,24 @@ _LOWEST_KEYS = 128
 
 
 @dataclass(frozen=True)
-class Facts:
+class ShardFacts:
     """What reading found out."""
 
     carries_weights: bool
     empty: int
     skipped: int
     distinct_tokens: float  # an estimate
-    fingerprint: list[str]
+    digests: list[str]
 
 
-def read_shards(
-    sides: Sequence[Sequence[NamedPath]], options: ReadOptions, runner: Runner
-) -> tuple[ShardedDataset, Facts]:
+def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple[ShardedDataset, ShardFacts]:
     pieces = [
         (side, source, piece)
         for side, sources in enumerate(sides)
         for source in sources
-        for piece in _pieces(source, options)
+        for piece in _pieces(source, spec)
     ]
-    counted = runner.each(
+    counted = executor.each(
         "read", "counting lines", _survey_piece, [(source, piece) for _, source, piece in pieces if piece]
     )
     surveys, arguments = (done.result for done in counted), []
@@ -65,33 +63,31 @@ def read_shards(
             survey = next(surveys)
             piece = piece._replace(first_line=line, encoding=encoding)
             line, encoding = line + survey["lines"], encoding or survey["encoding"]
-        arguments.append((source, piece, options, runner.capacity))
-    done = runner.each("read", "reading", _read_piece, arguments)
-    collection = collection_of(
-        [(side, own) for (side, *_), own in zip(pieces, done, strict=True)], len(sides)
-    )
-    _check_one_kind(collection)
+        arguments.append((source, piece, spec, executor.capacity))
+    done = executor.each("read", "reading", _read_piece, arguments)
+    sharded = numbered_shards([(side, own) for (side, *_), own in zip(pieces, done, strict=True)], len(sides))
+    _check_one_kind(sharded)
     entries = [entry for _, result in done for entry in result["shards"]]
     first_columns: dict[int, DefaultColumn] = {}
-    for shard, entry in zip(collection.shards, entries, strict=True):
+    for shard, entry in zip(sharded.shards, entries, strict=True):
         if entry["default_column"]:
             column = DefaultColumn(*entry["default_column"])
             column.check_against(first_columns.setdefault(shard.side, column))
     lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
-    facts = Facts(
+    facts = ShardFacts(
         any(entry["carries_weights"] for entry in entries),
         sum(entry["empty"] for entry in entries),
         sum(entry["skipped"] for entry in entries),
         len(lowest)
         if len(lowest) < _LOWEST_KEYS
         else 1.25 * _LOWEST_KEYS * 2.0**64 / lowest[-1],  # the keys are uniform
-        [_fingerprint(collection, side) for side in range(len(sides))],
+        [_digest(sharded, side) for side in range(len(sides))],
     )
-    warn_of_skipped(facts.skipped, runner.context)
-    return collection, facts
+    warn_of_skipped(facts.skipped, executor.context)
+    return sharded, facts
 
 
-def collection_of(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> ShardedDataset:
+def numbered_shards(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> ShardedDataset:
     """Number the shards that tasks have written, each task for one side."""
     shards: list[Shard] = []
     first = 0
@@ -109,7 +105,7 @@ def collection_of(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> Sharde
                     first,
                     weights=own / "weights" if entry["has_weights"] else None,
                     has_tokens=entry.get("has_tokens", False),
-                    vector_type=entry.get("form") and VectorType(*entry["form"]),
+                    vector_type=VectorType.from_json(entry.get("vector_type")),
                     **facts,
                 )
             )
@@ -121,39 +117,39 @@ def collection_of(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> Sharde
     )
 
 
-def _check_one_kind(collection: ShardedDataset) -> None:
+def _check_one_kind(sharded: ShardedDataset) -> None:
     """Refuse a file that has vectors in one piece and tokens in another, as reading it whole would."""
     is_dense: dict[tuple[int, str], bool] = {}
-    for shard in (shard for shard in collection.shards if shard.tokens):
+    for shard in (shard for shard in sharded.shards if shard.tokens):
         if is_dense.setdefault((shard.side, shard.name), bool(shard.vector_type)) != bool(shard.vector_type):
             raise mixed_column(shard.locations())
 
 
-def _fingerprint(collection: ShardedDataset, side: int) -> str:
+def _digest(sharded: ShardedDataset, side: int) -> str:
     digest = ContentDigest()
-    for shard in collection.shards:
+    for shard in sharded.shards:
         if shard.side == side:
             digest.add_sums(arrays.read(shard.folder / "sums", np.uint64))
     return digest.hex()
 
 
-def _pieces(source: NamedPath, options: ReadOptions) -> Iterator[Piece | None]:
+def _pieces(source: NamedPath, spec: JobSpec) -> Iterator[Piece | None]:
     """A large plain file of lines is cut at line feeds; any other is one piece."""
     size = (stamp(source) or (0, 0))[1]
     with InputFile(source) as file:
         is_plain = (
             size > PIECE_BYTES
             and not file.is_compressed
-            and not options.encoding
+            and not spec.encoding
             and marked_encoding(file.start)[1] in (None, "utf-8")
         )
-        kind, text = identify(file, options, Context(1, "silent")) if is_plain else (None, None)
+        kind, text = identify(file, spec, Context(1, "silent")) if is_plain else (None, None)
         columns = None
         if kind == "jsonl" and isinstance(text, Text):
             from lshjoin.io.formats.jsonl import settled_columns
             from lshjoin.io.formats.rows import Selection
 
-            columns = settled_columns(text, Selection(options))
+            columns = settled_columns(text, Selection(spec))
     if kind not in _SPLITTABLE or (kind == "jsonl" and columns is None):
         yield None
         return
@@ -166,7 +162,7 @@ def _pieces(source: NamedPath, options: ReadOptions) -> Iterator[Piece | None]:
     yield from (Piece(start, stop, str(kind), columns) for start, stop in itertools.pairwise(sorted(cuts)))
 
 
-def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piece) -> dict[str, Any]:
+def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piece) -> Report:
     """Count the piece's lines, and note the encoding that its first bytes outside ASCII suggest."""
     lines, last, encoding = 0, b"", None
     with InputFile(source, piece=piece) as file:
@@ -183,30 +179,31 @@ def _read_piece(
     context: Context,
     source: NamedPath,
     piece: Piece | None,
-    options: ReadOptions,
+    spec: JobSpec,
     capacity: int,
-) -> dict[str, Any]:
-    shards: list[dict[str, Any]] = []
+) -> Report:
+    shards: list[Report] = []
     batches: list[Batch] = []
     held = 0.0
-    with InputFile(source, piece=piece) as file:
-        for batch in itertools.chain(file_batches(file, options, context), [None]):
-            if batch is not None and len(batch):
-                batches.append(batch)
-                held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
-                    batch.labels
-                )
-            if batches and (batch is None or held > min(capacity / _SHARDS_IN_ROOM, _MAX_SHARD_BYTES)):
-                shards.append(_write_shard(folder / str(len(shards)), batches))
-                batches, held = [], 0.0
+    stream = adapted(source_batches(source, reading_for(spec), context, piece=piece), spec, context)
+    for batch in itertools.chain(stream, [None]):
+        if batch is not None and len(batch):
+            batches.append(batch)
+            held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
+                batch.labels
+            )
+        if batches and (batch is None or held > min(capacity / _SHARDS_IN_ROOM, _MAX_SHARD_BYTES)):
+            shards.append(_write_shard(folder / str(len(shards)), batches))
+            batches, held = [], 0.0
     return {"shards": shards}
 
 
-def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
+def _write_shard(folder: Path, batches: list[Batch]) -> Report:
     folder.mkdir()
     has_weights = any(batch.weights is not None for batch in batches)
     sizes = np.concatenate([np.diff(batch.offsets) for batch in batches])
     arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
+    vector_type = next((batch.vector_type for batch in batches if len(batch.keys)), None)
     lowest: Array = np.empty(0, np.uint64)
     for batch in batches:
         arrays.append(folder / "sums", content_sums(batch))
@@ -227,7 +224,7 @@ def _write_shard(folder: Path, batches: list[Batch]) -> dict[str, Any]:
         "default_column": batches[0].default_column,
         "has_weights": has_weights,
         "has_tokens": write_keys(folder, batches),
-        "form": next((batch.vector_type for batch in batches if len(batch.keys)), None),
+        "vector_type": vector_type and vector_type.to_json(),
         "has_blocks": batches[0].blocks is not None,
         "has_labels": write_labels(
             folder, [batch.labels for batch in batches], [batch.locations for batch in batches]

@@ -108,6 +108,11 @@ class ShardedDataset:
     def tokens(self) -> int:
         return sum(shard.tokens for shard in self.shards)
 
+    def sides(self) -> list[list[Shard]]:
+        """The shards of each side."""
+        sides = range(1 if self.right_start is None else 2)
+        return [[shard for shard in self.shards if shard.side == side] for side in sides]
+
     def by_shard(self, records: Array) -> Iterator[tuple[Shard, Array]]:
         """Each shard that holds any of these ascending records, with their rows in it."""
         cuts = np.searchsorted(records, [*(shard.first for shard in self.shards), self.records]).tolist()
@@ -158,28 +163,26 @@ class StoredColumn:
     """One side's column of labels, with what writers need of an Arrow array."""
 
     def __init__(self, shards: Sequence[Shard], name: str, kind: pa.DataType) -> None:
-        self._collection, self._name, self.type = (
-            ShardedDataset(
-                tuple(dataclasses.replace(shard, first=shard.first - shards[0].first) for shard in shards),
-                None,
-            ),
-            name,
-            kind,
+        self._sharded = ShardedDataset(
+            tuple(dataclasses.replace(shard, first=shard.first - shards[0].first) for shard in shards),
+            None,
         )
+        self._name = name
+        self.type = kind
 
     @property
     def mean_bytes(self) -> float:
         """Of a record's labels in all columns."""
-        shards = self._collection.shards
+        shards = self._sharded.shards
         return sum((shard.folder / "labels").stat().st_size for shard in shards) / max(
-            self._collection.records, 1
+            self._sharded.records, 1
         )
 
     def take(self, rows: pa.Array) -> pa.Array:
         records, places = np.unique(rows.fill_null(0).to_numpy(), return_inverse=True)
         parts = [
             converted(shard.labels()[self._name].take(own).combine_chunks(), self.type)
-            for shard, own in self._collection.by_shard(records)
+            for shard, own in self._sharded.by_shard(records)
         ]
         values = pa.concat_arrays([pa.nulls(0, self.type), *parts])
         return values.take(pa.array(places, mask=rows.is_null().to_numpy(zero_copy_only=False)))

@@ -11,8 +11,9 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 from bench.harness import Job
-from lshjoin.io.read import read_records
-from lshjoin.options.reading import ReadOptions
+from lshjoin.data.collect import collect
+from lshjoin.io.read import stream_batches
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _RESCORED = 2000
@@ -25,7 +26,7 @@ class Data(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def load_data(path: Path, measure: str, reading: tuple[tuple[str, Any], ...]) -> Data:
-    records = read_records([path], [], ReadOptions(**dict(reading)), Context())
+    records = collect([stream_batches([path], ReadOptions(**dict(reading)), Context())])
     weights = (
         np.ones(len(records.tokens)) if records.weights is None or measure != "cosine" else records.weights
     )

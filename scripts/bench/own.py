@@ -147,10 +147,11 @@ def _sweep(words: Array, rounds: int, count_bits: bool, total: Array) -> None:
 
 def limits(bench: Bench, job: Job) -> None:
     """The hot loops' rates on `job`, beside loops that do nothing but count bits or read."""
+    from lshjoin.execution.executor import Executor
     from lshjoin.methods.tokens.set_scan import SetScan
-    from lshjoin.options.spec import Settings
+    from lshjoin.options.spec import JobSpec
     from lshjoin.runtime.context import Context
-    from lshjoin.stores.opening import load as load_records
+    from lshjoin.stores.memory import MemoryStore
 
     def bare_rate(size: int, count_bits: bool) -> float:
         words, rounds, seconds = np.ones(size // 8, np.uint64), (1 << 31) // size, []
@@ -160,15 +161,14 @@ def limits(bench: Bench, job: Job) -> None:
             seconds.append(time.perf_counter() - started)
         return rounds * size / min(seconds) / 1e9
 
-    prepared = load_records(
-        [job.path], [], Settings(threshold=job.threshold, measure="jaccard", **job.reading), Context(1)
-    )
+    spec = JobSpec.of(threshold=job.threshold, measure="jaccard", **job.reading)
+    prepared = MemoryStore.read([[job.path]], spec, Executor(Context(1))).prepared
     search = SetScan().search(prepared.dataset, prepared.measure, Context(1))  # type: ignore[arg-type]
-    list(search.candidates(search.tasks[0]))
+    list(search.candidates(search.work_items[0]))
     started = time.perf_counter()
     scanned = (
         64
-        * sum(found.steps for task in search.tasks for found in search.candidates(task))
+        * sum(found.steps for item in search.work_items for found in search.candidates(item))
         / (time.perf_counter() - started)
         / 1e9
     )

@@ -17,7 +17,7 @@ def golden(cli):
 @pytest.fixture
 def probing(monkeypatch):
     """An index answers through its bands, although a join with so few records would be quicker."""
-    monkeypatch.setattr("lshjoin.commands.query._PLANNING_SECONDS", 1e9)
+    monkeypatch.setattr("lshjoin.stores.index.segment.join_seconds", lambda *sizes: 1e9)
 
 
 @pytest.mark.parametrize("measure", ["jaccard", "cosine", "weighted-jaccard"])

@@ -11,13 +11,14 @@ import pytest
 
 import lshjoin
 from lshjoin.commands import index as building
-from lshjoin.commands import query as querying
+from lshjoin.engine import probe as querying
 from lshjoin.stores.index import access
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.saved import SavedIndex
 from tests import naive
 from tests.vectors import as_rows, bound_for, clustered, fingerprints
 
+_JOIN_SECONDS = "lshjoin.stores.index.segment.join_seconds"
 SETS = [set(row) for row in naive.random_rows(1, 900, 300)]
 BAGS = naive.random_rows(2, 900, 300, weighted=True)
 BITS = np.packbits(fingerprints(3, 900, 72), axis=1)
@@ -45,7 +46,7 @@ def way(request, monkeypatch):
     if request.param == "bands":
         monkeypatch.setattr(access, "_QUICK_ENOUGH", 0)
         monkeypatch.setattr(access, "_BANDS_ADVANTAGE", 0)
-    monkeypatch.setattr(querying, "_PLANNING_SECONDS", -1e9 if request.param == "join" else 1e9)
+    monkeypatch.setattr(_JOIN_SECONDS, lambda *sizes: -1e9 if request.param == "join" else 1e9)
     monkeypatch.setattr(querying, "_QUERY_WORK_PER_TASK", 2000)
     monkeypatch.setattr(querying, "_FETCHED_PER_STEP", 500)
     monkeypatch.setattr(querying, "_MAX_JOINED", 1)
@@ -57,7 +58,7 @@ def way(request, monkeypatch):
 def test_the_rows_of_the_join(case, way, tmp_path, monkeypatch):
     data, measure, lowest, stricter = CASES[case]
     options, corpus, queries = {"packed_bits": data is BITS}, data[200:], data[:250]
-    monkeypatch.setattr(building, "_SMALL_SEGMENT", 0)
+    monkeypatch.setattr("lshjoin.stores.index.writer._SMALL_SEGMENT", 0)
     index = lshjoin.Index.build(
         corpus[:550], tmp_path / "a", **bound_for(measure, lowest), recall=0.99999, **options
     )
@@ -80,7 +81,7 @@ def test_the_rows_of_the_join(case, way, tmp_path, monkeypatch):
 def test_bands_keep_their_guarantee_and_exact_queries_miss_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(access, "_QUICK_ENOUGH", 0)
     monkeypatch.setattr(access, "_BANDS_ADVANTAGE", 0)
-    monkeypatch.setattr(querying, "_PLANNING_SECONDS", 1e9)
+    monkeypatch.setattr(_JOIN_SECONDS, lambda *sizes: 1e9)
     rows = [set(row) for row in naive.planted_rows(5000, 12, 4)]
     index = lshjoin.Index.build(rows[::2], tmp_path / "a", 0.6, recall=0.7)
     found = index.query(rows[1::2])
@@ -92,7 +93,7 @@ def test_bands_keep_their_guarantee_and_exact_queries_miss_nothing(tmp_path, mon
 
 
 def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatch):
-    monkeypatch.setattr(building, "_SMALL_SEGMENT", 0)
+    monkeypatch.setattr("lshjoin.stores.index.writer._SMALL_SEGMENT", 0)
     monkeypatch.setattr("lshjoin.stores.index.file._FREE_WASTE", 0)
     table = pa.table({"id": [f"r{number}" for number in range(900)], "tokens": [sorted(row) for row in SETS]})
     index, most = lshjoin.Index.build(table[:100], tmp_path / "a", 0.5, id_column="id"), 0
@@ -106,7 +107,7 @@ def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatc
 
 
 def test_a_budget_divides_the_index_and_ids_are_checked_across_it(cli, monkeypatch):
-    monkeypatch.setattr(building, "MAX_SEGMENT_BYTES", 200_000)
+    monkeypatch.setattr(building, "_MAX_SEGMENT_BYTES", 200_000)
     monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 2000)
     lines = [
         json.dumps({"id": number, "text": " ".join(map(str, row))}) + "\n" for number, row in enumerate(SETS)

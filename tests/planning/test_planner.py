@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import generate
-from lshjoin.methods.agreement import Agreement
+from lshjoin.methods.hashing.agreement import Agreement
 from lshjoin.planning import forecast
 from lshjoin.runtime.context import Context
 from lshjoin.sketches.packed import pack

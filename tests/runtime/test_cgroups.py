@@ -55,8 +55,8 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_tightest_limits_are_found(tmp_path, dataset):
-    for name, content in LAYOUTS[dataset].items():
+def test_the_tightest_limits_are_found(tmp_path, layout):
+    for name, content in LAYOUTS[layout].items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert min(memory_limits(tmp_path)) == 1000

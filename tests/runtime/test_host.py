@@ -71,7 +71,7 @@ def script(*parts, **environment):
 def test_python_exits_with_joins_half_read():
     as_tasks = """
         from lshjoin.execution import budget
-        budget._try_in_memory = lambda *arguments: []
+        budget._try_inline = lambda *arguments: []
         np.save("b.npy", np.load("a.npy")[:50])
         read, unread = (lshjoin.join_batches("b.npy", measure="euclidean", radius=9, threads=2) for _ in "ab")
         next(read)

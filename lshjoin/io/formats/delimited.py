@@ -20,7 +20,7 @@ from lshjoin.errors import InputError
 from lshjoin.io.files import plain_name
 from lshjoin.io.formats.rows import Rows, Selection, matching_columns
 from lshjoin.io.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _MAX_TITLE_LINES = 20

@@ -17,7 +17,7 @@ from lshjoin.io.formats.adjacency import EdgeStore
 from lshjoin.io.formats.fields import Fields, field_text, split_fields
 from lshjoin.io.formats.triples import with_weights
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, plain_name
 from lshjoin.io.lines import Text
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 
 INDEX_MAGIC = b"\x89lshjoin index\r\n"
 _SUFFIXES = {

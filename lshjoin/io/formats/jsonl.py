@@ -23,7 +23,7 @@ from lshjoin.io.formats.json_columns import (
 )
 from lshjoin.io.formats.rows import Rows, Selection
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _VECTOR = pa.list_(pa.float64())

@@ -18,7 +18,7 @@ from lshjoin.io.formats.rows import Selection
 from lshjoin.io.formats.triples import with_weights
 from lshjoin.io.formats.vectors import holds_vectors, vector_batch
 from lshjoin.io.tokenise import tokenise
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _RECORDS_PER_BATCH = 4096

@@ -1,5 +1,6 @@
 """NumPy's `.npy` files: a dense vector in each row, or packed bits. Nothing is unpickled."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,12 +11,12 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense import ARRAY, array_batch
-from lshjoin.data.model import SourceLocations
+from lshjoin.data.dense import ARRAY, bit_batch, row_batch
+from lshjoin.data.model import SourceLocations, VectorType
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile
-from lshjoin.io.lines import MAX_LINE_BYTES
-from lshjoin.options.reading import ReadOptions
+from lshjoin.io.lines import MAX_LINE_BYTES, refuse_unless_skipping
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
@@ -91,6 +92,36 @@ def _check_shape(
 
 def _rows_per_batch(row_bytes: int) -> int:
     return min(max(_BYTES_PER_BATCH // max(row_bytes, 1), 1), _MAX_ROWS_PER_BATCH)
+
+
+def array_batch(
+    matrix: Array, locations: SourceLocations, options: ReadOptions, present: Array | None = None
+) -> Batch:
+    """The rows of a 2-D array of numbers. With `present`, they are those of the records that it marks."""
+    present = np.ones(len(matrix), np.bool_) if present is None else present.copy()
+    if matrix.dtype.kind == "b":
+        return bit_batch(matrix, present, locations)
+    if options.packed_bits:
+        if matrix.dtype.kind not in "iu":
+            raise InputError(
+                f"{locations.name}: holds {matrix.dtype} values, not integers; leave out --packed-bits"
+            )
+        packed = np.ascontiguousarray(matrix, matrix.dtype.newbyteorder("<")).view(np.uint8)
+        return row_batch(packed, VectorType("bits", 8 * packed.shape[1]), present, locations)
+    vector_type = VectorType(
+        "float32" if np.can_cast(matrix.dtype, np.float32) else "float64", matrix.shape[1]
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        matrix = matrix.astype(vector_type.element, copy=False)
+    finite = np.isfinite(matrix).all(axis=1)
+    if len(bad := np.flatnonzero(present)[~finite]):
+        refuse_unless_skipping(
+            locations.describe(bad[0]), "holds NaN or infinity; replace it with a number", options
+        )
+        matrix, present[bad] = matrix[finite], False
+    return dataclasses.replace(
+        row_batch(matrix, vector_type, present, locations), carries_weights=True, skipped=len(bad)
+    )
 
 
 def _batch(name: str, first: int, rows: Array, options: ReadOptions) -> Batch:

@@ -13,7 +13,7 @@ from lshjoin.data.batch import Batch
 from lshjoin.errors import InputError
 from lshjoin.io.files import FREE_EXPANSION, MAX_EXPANSION, InputFile
 from lshjoin.io.formats.triples import Triples, check_shape, row_batches
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _FAULTS = (

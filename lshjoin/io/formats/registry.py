@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 from lshjoin.data.batch import Batch
 from lshjoin.errors import OptionError
-from lshjoin.io.adapt import adapted
 from lshjoin.io.files import InputFile
 from lshjoin.io.formats.guess import binary_format, text_format
 from lshjoin.io.formats.triples import row_batches
 from lshjoin.io.huge import readable_parts
 from lshjoin.io.lines import Chunk, Text, read_text
-from lshjoin.options.reading import ReadOptions, flag_of
+from lshjoin.options.table import OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
 
 _TABLE_OPTIONS = ("columns", "id_column", "show", "block_by", "tokens")
@@ -55,18 +54,14 @@ def reader_of(kind: str) -> Any:
 
 
 def file_batches(file: InputFile, options: ReadOptions, context: Context) -> Iterator[Batch]:
-    """The records of one file."""
-    return adapted(_as_stored(file, options, context), options, context)
-
-
-def _as_stored(file: InputFile, options: ReadOptions, context: Context) -> Iterator[Batch]:
+    """The records of one file, as it stores them."""
     kind, content = identify(file, options, context)
     if isinstance(content, Text) and not content.first.lines:
         return iter(())
     for option in PARTICULAR_OPTIONS:
         if getattr(options, option) and option not in FORMATS[kind].options:
             raise OptionError(
-                f"{flag_of(option)} does not apply to {file.name}, which is read as {kind}; check --format"
+                f"{OPTIONS[option].flag} does not apply to {file.name}, which is read as {kind}; check --format"
             )
     if isinstance(content, Text):
         chunks = readable_parts(

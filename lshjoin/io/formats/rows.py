@@ -17,7 +17,7 @@ from lshjoin.io.formats.block_keys import block_keys, legacy_caveat
 from lshjoin.io.formats.vectors import holds_vectors, vector_batch
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.tokenise import tokenise
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 
 _BYTES_PER_BATCH = 1 << 21
 _MAX_LISTED = 40

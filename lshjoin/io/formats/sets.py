@@ -8,9 +8,9 @@ import numpy as np
 from lshjoin.data.batch import Batch, count_tokens
 from lshjoin.data.keys import is_plain_number, number_key, text_key
 from lshjoin.data.model import SourceLocations
-from lshjoin.data.scanning import NEWLINE, byte_at, is_space, scan_digits, white_space
-from lshjoin.io.lines import PADDING, Chunk, Text
-from lshjoin.options.reading import ReadOptions
+from lshjoin.data.scanning import NEWLINE, PADDING, byte_at, is_space, scan_digits, white_space
+from lshjoin.io.lines import Chunk, Text
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.simd import lowest_bit, popcount

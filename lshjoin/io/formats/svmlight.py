@@ -21,7 +21,7 @@ from lshjoin.data.scanning import (
     scan_value,
 )
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import load_word
@@ -39,11 +39,9 @@ def _parse_chunk(chunk: Chunk, options: ReadOptions) -> Batch:
     offsets, lines, faults = np.zeros((3, chunk.lines + 1), np.int64)
     keys, weights = np.empty(len(chunk.text) // 4, np.uint64), np.empty(len(chunk.text) // 4)
     count, rising = _parse(chunk.padded(), offsets, keys, weights, lines, faults)
-    offsets, faults, locations = (
-        offsets[: count + 1],
-        faults[:count],
-        SourceLocations(chunk.name, "line", chunk.first_line + lines[:count]),
-    )
+    offsets = offsets[: count + 1]
+    faults = faults[:count]
+    locations = SourceLocations(chunk.name, "line", chunk.first_line + lines[:count])
     keys, weights, sizes = keys[: offsets[-1]], weights[: offsets[-1]], np.diff(offsets)
     if not rising:
         faults[np.diff(count_tokens(offsets.copy(), keys.copy(), locations).offsets) < sizes] = _REPEATED

@@ -50,11 +50,9 @@ def row_batches(name: str, matrix: Triples) -> Iterator[Batch]:
             np.concatenate(([True], (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])))
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            rows, columns, values = (
-                rows[firsts],
-                columns[firsts],
-                None if values is None else np.add.reduceat(values[order], firsts),
-            )
+            rows = rows[firsts]
+            columns = columns[firsts]
+            values = None if values is None else np.add.reduceat(values[order], firsts)
     for start in range(0, matrix.shape[0], _ROWS_PER_BATCH):
         numbers = range(start, min(start + _ROWS_PER_BATCH, matrix.shape[0]))
         offsets = np.searchsorted(rows, np.arange(numbers.start, numbers.stop + 1))

@@ -5,17 +5,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense import array_batch
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.options.reading import ReadOptions
+from lshjoin.io.formats.npy import array_batch
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import is_binary
 
 
 def holds_vectors(values: pa.DataType, options: ReadOptions) -> bool:
     """Whether lists of these values are vectors. Whole numbers are tokens, but to a measure of space."""
-    is_spatial = options.measure in ("euclidean", "manhattan")
-    return bool(pa.types.is_floating(values) or (is_spatial and pa.types.is_integer(values)))
+    return bool(
+        pa.types.is_floating(values) or (options.integers_are_coordinates and pa.types.is_integer(values))
+    )
 
 
 def vector_batch(column: pa.Array, locations: SourceLocations, options: ReadOptions) -> Batch:

@@ -21,7 +21,7 @@ from lshjoin.io.files import InputFile, name_of
 from lshjoin.io.formats.guess import format_by_name
 from lshjoin.io.formats.registry import FORMATS, identify, reader_of
 from lshjoin.io.lines import CHUNK_BYTES, marked_encoding
-from lshjoin.options.reading import ReadOptions
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
@@ -53,7 +53,7 @@ def common_format(sources: Sequence[Any], options: ReadOptions, output_name: str
     return kinds[0]
 
 
-def write_survivors(
+def write_kept(
     sources: Sequence[Any],
     kind: str,
     options: ReadOptions,

@@ -1,45 +1,64 @@
-"""What the approximate methods have in common: sketches, and a screen through them."""
+"""What the approximate methods have in common: sketches, and a filter through them."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
-from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.dataset import Dataset
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import Method, Search
+from lshjoin.methods.base import DatasetType, Memory, Method, Parameters, Search
+from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, calibrate
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.sketches.packed import PackedSketches, sketch_dataset
 
 
 @dataclass(frozen=True)
-class FilteredMethod(Method):
+class FilteredMethod(Method[DatasetType, Measure]):
     """A method that may miss a pair, and that puts those it finds to the calibrated test."""
 
     hashes: int  # computed for each record
     alpha: float  # the most that the test may lose on the threshold; 0 for no test
     seed: int
 
+    is_exact = False
+    scratch_per_record: ClassVar[int]  # the bytes that each thread needs
+
+    @classmethod
+    @abstractmethod
+    def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
+        """A floor for the method's time, and the trial that estimates the variants that reach the recall."""
+
     @abstractmethod
     def miss(self, measure: Measure) -> float:
         """The chance that a pair on the threshold never comes to the test."""
 
+    @property
+    def stored_bits(self) -> int:
+        """The bits that a search keeps of each hash."""
+        return 1
+
     def limits(self, measure: Measure) -> FilterLimits:
+        """The most bits in which a pair may differ and pass the test."""
         return calibrate(measure.match_probability(bits=1), self.alpha, self.hashes)
 
     def guaranteed_recall(self, measure: Measure) -> float:
         # The two losses add up at worst, so the search and the test may share hashes.
         return max(1 - self.miss(measure) - self.limits(measure).loss, 0.0)
 
-    def memory(self, dataset: Dataset) -> tuple[float, float]:
-        sketches = dataset.records * self.hashes * (getattr(self, "hash_bits", 1) + 1) / 8
-        return sketches, super().memory(dataset)[1] + (24 if self.name == "lsh" else 400) * dataset.records
+    def memory(self, dataset: DatasetType) -> Memory:
+        sketches = dataset.records * self.hashes * (self.stored_bits + 1) / 8
+        return Memory(
+            sketches, super().memory(dataset).per_thread + self.scratch_per_record * dataset.records
+        )
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Parameters:
         return {"hashes": self.hashes}
 
 
-class HashingMethod(FilteredMethod):
+class HashingMethod(FilteredMethod[Dataset]):
     """A method that needs nothing but sketches, and so can start from a sketch file."""
 
     hash_bits: int  # kept of each hash
@@ -50,8 +69,28 @@ class HashingMethod(FilteredMethod):
     ) -> Search:
         """The search among the rows of `sketches`: across `right_start`, unless that is -1."""
 
+    @classmethod
+    @abstractmethod
+    def hashes_needed(cls, at_hand: int, probability: float, strategy: Strategy) -> int | None:
+        """The length of a sketch that would serve `strategy`, where one of `at_hand` hashes does not."""
+
+    @property
+    def stored_bits(self) -> int:
+        return self.hash_bits
+
+    @property
+    def shared_hashes(self) -> int:
+        return self.hashes
+
     def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
         sketches = sketch_dataset(
             dataset, measure.hash_family(self.hashes, self.seed), self.hash_bits, context
         )
         return self.search_sketches(sketches, dataset.right_start, measure, context)
+
+    def search_sharing(
+        self, sketches: PackedSketches, dataset: Dataset, measure: Measure, context: Context
+    ) -> Search:
+        return self.search_sketches(
+            sketches.first(self.hashes, self.hash_bits), dataset.right_start, measure, context
+        )

@@ -4,13 +4,23 @@ That rule needs no memory of what was proposed, so bands are independent tasks.
 """
 
 import functools
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
+from lshjoin.methods.base import (
+    PAIRS_PER_CALL,
+    STEPS_PER_CALL,
+    CandidateBatch,
+    MeasureType,
+    Method,
+    Search,
+    resume,
+)
 from lshjoin.methods.hashing.sketch_filter import (
     LANES,
     SketchFilter,
@@ -19,6 +29,7 @@ from lshjoin.methods.hashing.sketch_filter import (
     head_space,
     passes_whole,
 )
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import lowest_bit
@@ -44,6 +55,23 @@ class Buckets(NamedTuple):
 
     members: Array  # uint32, ascending within a bucket
     ends: Array  # uint32, by member: where its bucket ends
+
+
+class BandedMethod(Method[Dataset, MeasureType]):
+    """A method whose candidates share a band. An index can store the bands, and be probed by them."""
+
+    @abstractmethod
+    def banded(self, dataset: Dataset, measure: MeasureType, context: Context) -> tuple[Bands, SketchFilter]:
+        """The bands of each record, and the filter that the pairs of a bucket must pass."""
+
+    @abstractmethod
+    def to_json(self) -> Report:
+        """The parameters as an index stores them. The keys are part of its format."""
+
+    @classmethod
+    @abstractmethod
+    def from_json(cls, stored: Report) -> Self:
+        """The inverse of `to_json`."""
 
 
 def band_masks(sketches: PackedSketches, members: Array) -> Bands:

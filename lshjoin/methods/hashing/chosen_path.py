@@ -1,18 +1,23 @@
 """Chosen Path (Christiani and Pagh), for Braun-Blanquet similarity."""
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.data.token_sets import TokenSets, prefetch_record
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import Search
+from lshjoin.methods.base import Parameters, Search
+from lshjoin.methods.costs import Estimate
 from lshjoin.methods.hashing.base import FilteredMethod
 from lshjoin.methods.hashing.buckets import Buckets
+from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import make_filter
+from lshjoin.methods.hashing.tree_costs import repetitions_for, tree_candidate, tree_estimate
 from lshjoin.methods.hashing.trees import Tree, search_trees
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
@@ -32,7 +37,7 @@ def path_miss(depth: int, repetitions: int) -> float:
 
 
 @dataclass(frozen=True)
-class ChosenPath(FilteredMethod):
+class ChosenPath(FilteredMethod[TokenSets]):
     """A record's path grows by each of its tokens with probability `1 / (t * size)`, by a hash of both."""
 
     depth: int
@@ -40,11 +45,39 @@ class ChosenPath(FilteredMethod):
 
     name = "chosen-path"
     strategy = "random token paths"
+    scratch_per_record = 400
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "tokens" and "share of larger" in measure.bounds
+
+    @classmethod
+    def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
+        problem = problem.filtered()
+        threshold = float(problem.measure.threshold)
+
+        def variant(hashes: int, depth: int) -> Estimate | None:
+            repetitions = repetitions_for(problem, functools.partial(path_miss, depth))
+            if repetitions is None:
+                return None
+            jaccard, length = problem.agreement.shares, problem.tokens / max(problem.records, 1)
+            method = cls(hashes, problem.alpha, problem.strategy.seed, depth, repetitions)
+            return tree_estimate(
+                problem,
+                method,
+                repetitions,
+                2 * jaccard / (1 + jaccard) / threshold,
+                1 / threshold,
+                depth,
+                length,
+            )
+
+        return tree_candidate(problem, selector, list(problem.pools), variant)
 
     def miss(self, measure: Measure) -> float:
         return path_miss(self.depth, self.repetitions)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Parameters:
         return {"depth": self.depth, "repetitions": self.repetitions, **super().parameters()}
 
     def search(self, dataset: TokenSets, measure: Measure, context: Context) -> Search:

@@ -1,16 +1,22 @@
 """CPSJoin (Christiani, Pagh and Sivertsen): split by MinHash values until comparing is cheaper."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import Search
+from lshjoin.methods.base import Parameters, Search
+from lshjoin.methods.costs import Estimate
 from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.methods.hashing.buckets import Buckets
+from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, make_filter
+from lshjoin.methods.hashing.tree_costs import repetitions_for, tree_candidate, tree_estimate
 from lshjoin.methods.hashing.trees import Tree, search_trees
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.options.table import Strategy
 from lshjoin.pruning.binomial import binomial_pmf
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix
@@ -38,17 +44,54 @@ def _split_chance(threshold: float) -> float:
 
 @dataclass(frozen=True)
 class CpsJoin(HashingMethod):
+    """Proposes the pairs that meet in a node of one of `repetitions` trees, each at most `depth` deep."""
+
     depth: int
     repetitions: int
 
     name = "cpsjoin"
     strategy = "adaptive MinHash trees"
     hash_bits = 16
+    scratch_per_record = 400
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return measure.family is not None and measure.family.hash_bits > 1
+
+    @classmethod
+    def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
+        problem = problem.filtered()
+        threshold = problem.measure.collision_law()
+
+        def variant(hashes: int, depth: int) -> Estimate | None:
+            repetitions = repetitions_for(problem, functools.partial(tree_miss, threshold, depth))
+            if repetitions is None:
+                return None
+            shares, pairs = problem.agreement.shares, problem.agreement.pairs
+            # Splitting stops early where the node around a typical record is small enough.
+            levels = next(
+                (
+                    level
+                    for level in range(depth)
+                    if 2 * (pairs * shares**level).sum() <= NODE_LIMIT * problem.records
+                ),
+                depth,
+            )
+            method = cls(hashes, problem.alpha, problem.strategy.seed, depth, repetitions)
+            return tree_estimate(problem, method, repetitions, shares / threshold, 1 / threshold, levels, 0)
+
+        return tree_candidate(
+            problem, selector, [pool for pool in problem.pools if pool >= POSITIONS], variant
+        )
+
+    @classmethod
+    def hashes_needed(cls, at_hand: int, probability: float, strategy: Strategy) -> int | None:
+        return POSITIONS if at_hand < POSITIONS else None
 
     def miss(self, measure: Measure) -> float:
         return tree_miss(measure.collision_law(), self.depth, self.repetitions)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Parameters:
         return {"depth": self.depth, "repetitions": self.repetitions, **super().parameters()}
 
     def search_sketches(

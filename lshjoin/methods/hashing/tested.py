@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import CandidateBatch, Method, Search
-from lshjoin.methods.hashing.base import HashingMethod
+from lshjoin.methods.base import AnyMethod, CandidateBatch, Memory, Method, Parameters, Search
 from lshjoin.methods.sample import draw_sample
 from lshjoin.pruning.apply import agreement_shares, apply_table
 from lshjoin.pruning.choose import tightened_table
@@ -23,16 +22,24 @@ _PRIOR_SAMPLE_PER_ROOT = 3
 
 
 @dataclass(frozen=True)
-class Tested(Method):
-    inner: Method
+class Tested(Method[Dataset, Measure]):
+    """The candidates of an `inner` method that also pass a sequential test."""
+
+    inner: AnyMethod
     test: str
     seed: int
     hash_bits: int
     table: DecisionTable = field(compare=False)
 
+    is_exact = False
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return measure.family is not None
+
     @classmethod
     def within(
-        cls, budget: float, inner: Method, test: str, seed: int, dataset: Dataset, measure: Measure
+        cls, budget: float, inner: AnyMethod, test: str, seed: int, dataset: Dataset, measure: Measure
     ) -> "Tested":
         """`inner`, then `test`, tightened until it loses at most `budget`."""
         assert measure.family is not None
@@ -54,32 +61,25 @@ class Tested(Method):
             self.inner.guaranteed_recall(measure) - self.table.worst_loss(measure.collision_law()), 0.0
         )
 
-    def memory(self, dataset: Dataset) -> tuple[float, float]:
-        held, per_thread = self.inner.memory(dataset)
-        hashes = max(self.inner.hashes, _HASHES) if isinstance(self.inner, HashingMethod) else _HASHES
-        return held + dataset.records * hashes * (self.hash_bits + 1) / 8, per_thread
+    def memory(self, dataset: Dataset) -> Memory:
+        inner, hashes = self.inner.memory(dataset), max(self.inner.shared_hashes, _HASHES)
+        return inner._replace(held=inner.held + dataset.records * hashes * (self.hash_bits + 1) / 8)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Parameters:
         return {**self.inner.parameters(), "test": self.test}
 
     def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
-        if isinstance(self.inner, HashingMethod):  # one sketch serves both
-            sketches = _whole_sketches(dataset, measure, max(self.inner.hashes, _HASHES), self.seed, context)
-            search = self.inner.search_sketches(
-                sketches.first(self.inner.hashes, self.inner.hash_bits), dataset.right_start, measure, context
-            )
-        else:
-            sketches, search = (
-                _whole_sketches(dataset, measure, _HASHES, self.seed, context),
-                self.inner.search(dataset, measure, context),
-            )
+        sketches = _whole_sketches(
+            dataset, measure, max(self.inner.shared_hashes, _HASHES), self.seed, context
+        )
+        search = self.inner.search_sharing(sketches, dataset, measure, context)
 
-        def candidates(task: object) -> Iterator[CandidateBatch]:
-            for found in search.candidates(task):
+        def candidates(item: object) -> Iterator[CandidateBatch]:
+            for found in search.candidates(item):
                 kept = apply_table(self.table, sketches, found.pairs).kept
                 yield found._replace(pairs=Pairs(found.pairs.left[kept], found.pairs.right[kept]))
 
-        return Search(search.tasks, candidates)
+        return Search(search.work_items, candidates)
 
 
 def _whole_sketches(
@@ -89,16 +89,16 @@ def _whole_sketches(
     return sketch_dataset(dataset, family, family.hash_bits, context)
 
 
-def _sampled_prior(method: Method, dataset: Dataset, measure: Measure, seed: int) -> tuple[float, float]:
+def _sampled_prior(method: AnyMethod, dataset: Dataset, measure: Measure, seed: int) -> tuple[float, float]:
     """Fitted to the candidates among a sample, in hashes that the join does not use."""
     from lshjoin.pruning.bayes import fit_prior
 
     sample, context = draw_sample(dataset, _PRIOR_SAMPLE_PER_ROOT, seed).dataset, Context(1)
-    sketches, search = (
-        _whole_sketches(sample, measure, _HASHES, seed + 1, context),
-        method.search(sample, measure, context),
-    )
+    sketches = _whole_sketches(sample, measure, _HASHES, seed + 1, context)
+    search = method.search(sample, measure, context)
     shares = [
-        agreement_shares(sketches, found.pairs) for task in search.tasks for found in search.candidates(task)
+        agreement_shares(sketches, found.pairs)
+        for item in search.work_items
+        for found in search.candidates(item)
     ]
     return fit_prior(np.concatenate([np.empty(0), *shares]), _HASHES)

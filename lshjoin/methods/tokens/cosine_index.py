@@ -7,17 +7,21 @@ rest by the product of the two lengths past the partner's boundary.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.measures.base import Measure
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Method, Search, resume
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
+from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.postings import Postings, empty_postings, probe_tasks, skip_to
+from lshjoin.methods.tokens.prefix_index import PrefixIndex
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import less_mask, load, lowest_bit, prefetch, splat, store
@@ -54,16 +58,27 @@ class _Scratch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CosineIndex(Method):
+class CosineIndex(PrefixIndex[WeightedMeasure]):
     """Remainders are cut to `slack` times the threshold: lower indexes more, and bounds more tightly."""
 
     slack: float
 
-    name = "allpairs"
-    strategy = "prefix index"
+    cost_model = "cosine index"
+    filters_by_prefix = True
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "tokens" and "cosine" in measure.bounds
+
+    @classmethod
+    def variants(cls) -> Sequence[Self]:
+        return cls(0.98), cls(0.9), cls(0.75)
+
+    @classmethod
+    def for_small_job(cls, dataset: TokenSets, measure: Measure) -> Self | None:
+        return cls(0.9) if has_few_tokens(dataset) else None
 
     def prefix_lengths(self, dataset: TokenSets, measure: WeightedMeasure) -> Array:
-        """How many of each record's shared tokens are indexed."""
         return self._prefixes(dataset, measure).lengths
 
     def _prefixes(self, dataset: TokenSets, measure: WeightedMeasure) -> Prefixes:

@@ -6,13 +6,16 @@ up; a partner with too few hits among those rows cannot pass even if it holds al
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.measures.base import Measure
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.tokens.bit_matrix import (
@@ -37,10 +40,20 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 
 @dataclass(frozen=True)
-class CosineScan(Scan):
+class CosineScan(Scan[WeightedMeasure]):
     """Tokens are listed until those left out carry under `1 - margin` of the mass that a partner needs."""
 
     margin: float
+
+    cost_model = "cosine scan"
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "tokens" and "cosine" in measure.bounds
+
+    @classmethod
+    def variants(cls) -> Sequence[Self]:
+        return cls(0.25), cls(0.5), cls(0.8)
 
     def partners(self, dataset: TokenSets, measure: WeightedMeasure) -> tuple[Array, Array]:
         """The shorter records, which hold less of it by chance."""

@@ -5,20 +5,28 @@ posting notes how much of its record comes before it, and each list is in order 
 the head of a list. This serves every measure of sparse records, and needs nothing of the probes in advance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import Measure
-from lshjoin.measures.distances import Distance, Hamming, raised, value_at
-from lshjoin.measures.overlap import SetMeasure
-from lshjoin.measures.weighted import WeightedMeasure
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Method, Search, resume
+from lshjoin.measures.base import SHARE_OF_MASS, SHARE_OF_TOKENS, SLACK, Measure
+from lshjoin.measures.distances import raised, value_at
+from lshjoin.methods.base import (
+    PAIRS_PER_CALL,
+    STEPS_PER_CALL,
+    CandidateBatch,
+    Memory,
+    Search,
+    resume,
+)
+from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.postings import probe_tasks
+from lshjoin.methods.tokens.prefix_index import PrefixIndex
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, read_only, signed
 from lshjoin.runtime.simd import popcount, prefetch
@@ -26,8 +34,6 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 _LEVELS = 255
 _SHORT_LIST = 24
-_SLACK = 1e-6
-_SHARE_OF_TOKENS, _SHARE_OF_MASS = -1, 0  # how a token counts; 1 and 2 are powers of its value
 
 
 class InvertedIndex(NamedTuple):
@@ -61,54 +67,21 @@ class Probes(NamedTuple):
 
 def most_before(measure: Measure) -> float:
     """The most that can come before the first common token in a right record."""
-    return max(float(_allowances(measure, np.zeros(1))[0]), 1e-300)
-
-
-def _allowances(measure: Measure, before: Array) -> Array:
-    """The same, given what comes before it in the left record; negative if no partner can pass."""
-    if isinstance(measure, Distance):
-        return np.asarray(measure.reach**measure.power * (1 + _SLACK) - before)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        own = 1 / np.maximum(1 - before + _SLACK, 0)
-        if isinstance(measure, WeightedMeasure):  # by Cauchy-Schwarz on what remains of both
-            return np.asarray(1 + _SLACK - measure.filter_threshold**2 * own)
-        # Each record is at least `own` or `theirs` times the overlap, and the score falls with both.
-        assert isinstance(measure, SetMeasure)
-        above, smaller, larger, left, below = measure.ratio
-        capacity = above / float(measure.threshold) + below - left * own
-        theirs = np.where(
-            own * (smaller + larger) <= capacity,
-            (capacity - smaller * own) / larger,
-            (capacity - larger * own) / smaller,
-        )
-        return np.where(theirs > 0, 1 + _SLACK - 1 / theirs, -1.0)
+    return max(float(measure.prefix_allowance(np.zeros(1))[0]), 1e-300)
 
 
 def _bitmap_limits(dataset: TokenSets, measure: Measure) -> Array:
-    singleton_tokens = dataset.sizes - dataset.lengths
-    if isinstance(measure, Hamming):
-        return np.minimum(measure.reach - singleton_tokens, 64).astype(np.int64)
-    if isinstance(measure, SetMeasure) and measure.family:  # the law is the least Jaccard similarity
-        return np.minimum(
-            dataset.sizes * (1 / measure.collision_law() - 1) + _SLACK - singleton_tokens, 64
-        ).astype(np.int64)
-    return np.full(dataset.records, 64)
+    singletons = dataset.sizes - dataset.lengths
+    return np.minimum(measure.max_differing_tokens(dataset.sizes) - singletons, 64).astype(np.int64)
 
 
 def list_prefixes(dataset: TokenSets, measure: Measure) -> Prefixes:
-    counting = (
-        measure.power
-        if isinstance(measure, Distance)
-        else _SHARE_OF_MASS
-        if isinstance(measure, WeightedMeasure)
-        else _SHARE_OF_TOKENS
-    )
     offsets, bitmaps = np.zeros(dataset.records + 1, np.int64), np.empty(dataset.records, np.uint64)
     prefixes = Prefixes(offsets, np.empty(0, np.int64), np.empty(0), bitmaps)
     for _ in range(2):  # once to count, and once to write
         prefixes = prefixes._replace(tokens=np.empty(offsets[-1], np.int64), before=np.empty(offsets[-1]))
         for span in split_by_work(dataset.sizes, 1 << 24):
-            _list_prefixes(dataset, counting, most_before(measure), *span, prefixes)
+            _list_prefixes(dataset, measure.prefix_counting, most_before(measure), *span, prefixes)
     return prefixes
 
 
@@ -134,7 +107,7 @@ def make_probes(
 ) -> Probes:
     """`spans` has the start and the stop of each prefix token's list, and `indexed_before` is their `most_before`."""
     levels = np.floor(
-        np.clip(_allowances(measure, prefixes.before) / indexed_before, -1, 1) * _LEVELS + _SLACK
+        np.clip(measure.prefix_allowance(prefixes.before) / indexed_before, -1, 1) * _LEVELS + SLACK
     )
     starts, stops = np.ascontiguousarray(spans.T)
     return Probes(
@@ -161,25 +134,36 @@ def probe_lists(
 
 
 @dataclass(frozen=True)
-class PositionalPrefixIndex(Method):
-    name = "allpairs"
-    strategy = "prefix index"
+class PositionalPrefixIndex(PrefixIndex[Measure]):
+    """The search through lists of first tokens. A join uses it for distances, which have no quicker index."""
+
+    cost_model = "first token"
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "tokens" and "differences" in measure.bounds
+
+    @classmethod
+    def variants(cls) -> Sequence[Self]:
+        return (cls(),)
+
+    @classmethod
+    def for_small_job(cls, dataset: TokenSets, measure: Measure) -> Self | None:
+        return cls() if has_few_tokens(dataset) else None
 
     def prefix_lengths(self, dataset: TokenSets, measure: Measure) -> Array:
         return np.diff(list_prefixes(dataset, measure).offsets)
 
-    def memory(self, dataset: TokenSets) -> tuple[float, float]:
-        return 48 * len(dataset.tokens), super().memory(dataset)[1]
+    def memory(self, dataset: TokenSets) -> Memory:
+        return super().memory(dataset)._replace(held=48 * len(dataset.tokens))
 
     def search(self, dataset: TokenSets, measure: Measure, context: Context) -> Search:
         left, right = (dataset.take(np.arange(side.start, side.stop)) for side in dataset.sides()[0])
         lists, prefixes = build_lists(right, measure), list_prefixes(left, measure)
         spans = lists.starts[prefixes.tokens[:, None] + np.arange(2)]
         probes = make_probes(left, measure, most_before(measure), prefixes, spans)
-        seen, shift = (
-            PerThread(lambda: np.zeros(right.records, np.uint32)),
-            np.uint32(max(dataset.right_start, 0)),
-        )
+        seen = PerThread(lambda: np.zeros(right.records, np.uint32))
+        shift = np.uint32(max(dataset.right_start, 0))
 
         def candidates(task: tuple[int, int, int]) -> Iterator[CandidateBatch]:
             for found in probe_lists(lists, probes, *task[1:], not dataset.two_sided, seen.value):
@@ -190,9 +174,9 @@ class PositionalPrefixIndex(Method):
 
 @helper
 def _amount(dataset: TokenSets, entry: int, size: int, counting: int) -> float:
-    if counting == _SHARE_OF_TOKENS:
+    if counting == SHARE_OF_TOKENS:
         return 1 / size
-    if counting == _SHARE_OF_MASS:
+    if counting == SHARE_OF_MASS:
         return float(np.float64(dataset.units[entry]) ** 2)
     return raised(value_at(dataset, entry), counting)
 
@@ -209,10 +193,8 @@ def _list_prefixes(
                 break
             if entry >= dataset.starts[record]:
                 if len(prefixes.tokens):
-                    prefixes.tokens[count], prefixes.before[count] = (
-                        dataset.tokens[entry] - dataset.singleton_tokens,
-                        before,
-                    )
+                    prefixes.tokens[count] = dataset.tokens[entry] - dataset.singleton_tokens
+                    prefixes.before[count] = before
                 count += 1
             before += _amount(dataset, entry, size, counting)
         prefixes.offsets[record + 1], bitmap = count, np.uint64(0)
@@ -279,20 +261,16 @@ def _probe(
     count = steps = 0
     probe = start
     while probe < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
-        bitmap, limit, beyond = (
-            probes.bitmaps[probe],
-            probes.limits[probe],
-            probe if is_self_join else len(seen),
-        )
+        bitmap = probes.bitmaps[probe]
+        limit = probes.limits[probe]
+        beyond = probe if is_self_join else len(seen)
         for entry in range(probes.offsets[probe], probes.offsets[probe + 1]):
             ahead = probes.starts[min(entry + 3, len(probes.starts) - 1)]
             prefetch(lists.levels, ahead)
             prefetch(lists.bitmaps, ahead)
-            place, end, level = (
-                np.uint64(probes.starts[entry]),
-                np.uint64(probes.stops[entry]),
-                probes.levels[entry],
-            )
+            place = np.uint64(probes.starts[entry])
+            end = np.uint64(probes.stops[entry])
+            level = probes.levels[entry]
             while place < end and lists.levels[place] <= level:
                 if popcount(lists.bitmaps[place] ^ bitmap) <= limit:
                     partner = lists.records[place]
@@ -302,4 +280,6 @@ def _probe(
                 place += np.uint64(1)
             steps += signed(place) - probes.starts[entry]
         probe += 1
+    for partner in pairs.right[:count]:  # A task that is run again must not meet its own marks.
+        seen[partner] = 0
     return probe, count, steps

@@ -1,31 +1,93 @@
 """What the bit-matrix scans for sets and for cosine have in common."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.methods.base import Method, Search
+from lshjoin.methods.base import MeasureType, Search
+from lshjoin.methods.costs import Estimate, seconds_for
+from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search, may_gain_by_tightening
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.tokens.bit_matrix import BLOCK, GROUP, Stripe
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
+_STRIPES_PER_TRIED, _MIN_TRIED_STRIPES, _MAX_TRIED_STRIPES = 24, 3, 12
 
-class Scan(Method):
-    name = "allpairs"
+
+class Scan(ExactMethod[TokenSets, MeasureType]):
+    """A scan of every record against a range of partners, a stripe of those at a time."""
+
     strategy = "bit-matrix scan"
+    cost_model: ClassVar[str]
 
-    def search(self, dataset: TokenSets, measure: Any, context: Context) -> Search:
-        first, stop = self.partners(dataset, measure)
-        records = np.flatnonzero(first < stop)
-        return self.search_from(records, first[records], stop[records], dataset, measure, context)
+    @classmethod
+    @abstractmethod
+    def variants(cls) -> Sequence[Self]:
+        """The parameters worth trying, from the quickest search to the fewest candidates."""
 
     @abstractmethod
-    def partners(self, dataset: TokenSets, measure: Any) -> tuple[Array, Array]:
+    def partners(self, dataset: TokenSets, measure: MeasureType) -> tuple[Array, Array]:
         """Each record's range of partners."""
 
     @abstractmethod
     def search_from(
-        self, records: Array, first: Array, stop: Array, dataset: TokenSets, measure: Any, context: Context
+        self,
+        records: Array,
+        first: Array,
+        stop: Array,
+        dataset: TokenSets,
+        measure: MeasureType,
+        context: Context,
     ) -> Search:
         """The search with only `records` as probes, each with its range of partners."""
+
+    def search(self, dataset: TokenSets, measure: MeasureType, context: Context) -> Search:
+        first, stop = self.partners(dataset, measure)
+        records = np.flatnonzero(first < stop)
+        return self.search_from(records, first[records], stop[records], dataset, measure, context)
+
+    @classmethod
+    def estimate(cls, problem: ExactProblem[TokenSets, MeasureType], selector: PlanSelector) -> PlanCandidate:
+        dataset, sample, measure, variants = problem.dataset, problem.sample, problem.measure, cls.variants()
+        first, stop = variants[0].partners(sample.dataset, measure)
+        pairs = np.maximum(stop - first, 0) * sample.pair_scale
+        visits = float(pairs.sum()) / BLOCK + sample.total(first < stop)
+        counts = {
+            "records": dataset.records,
+            "tokens": sample.total(sample.dataset.lengths),
+            "visits": visits,
+        }
+
+        def trial() -> Iterator[Estimate]:
+            # A stripe of sampled records would span far more sizes than a real one, so real stripes are used.
+            first, stop = (bound[sample.positions] for bound in variants[0].partners(dataset, measure))
+            probes = first < stop
+            for method in variants:
+                search = method.search_from(
+                    sample.positions[probes], first[probes], stop[probes], dataset, measure, Context(1)
+                )
+                stripes, scale = _typical_stripes(search.work_items, sample.record_scales[probes])
+                start, search = Estimate(method, cls.cost_model, counts), search._replace(work_items=stripes)
+                estimate = count_search(selector.seconds_to_beat, start, search, dataset, scale, {"steps": 1})
+                yield estimate
+                if not may_gain_by_tightening(selector, estimate):
+                    return
+
+        return PlanCandidate(seconds_for(cls.cost_model, {**counts, "steps": GROUP * visits}), trial)
+
+
+def _typical_stripes(stripes: Sequence[Stripe], probe_scales: Array) -> tuple[list[Stripe], float]:
+    """A few stripes, drawn in proportion to their probes, and how many visits one visit to them stands for."""
+    if not stripes:
+        return [], 0.0
+    visits = np.cumsum(
+        [(own.probes_stop - own.probes_first) * probe_scales[own.probes_first] for own in stripes]
+    )
+    count = min(max(len(stripes) // _STRIPES_PER_TRIED, _MIN_TRIED_STRIPES), _MAX_TRIED_STRIPES)
+    places = np.searchsorted(visits, (np.arange(count) + 0.5) * visits[-1] / count)
+    chosen = [stripes[place] for place in sorted(set(places.tolist()))]
+    return chosen, float(visits[-1]) / sum(own.probes_stop - own.probes_first for own in chosen)

@@ -5,14 +5,16 @@ Li and Feng) and a bitmap beside each posting (Sandes, Teodoro and Melo). If a p
 tokens, its `j`-th common token has `o - j` more behind it in both records, which bounds its position.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.measures.base import Measure
 from lshjoin.measures.overlap import (
     OverlapRule,
     SetMeasure,
@@ -20,8 +22,9 @@ from lshjoin.measures.overlap import (
     scaled_requirement,
     smallest_partners,
 )
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Method, Search, resume
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.tokens.postings import Postings, empty_postings, probe_tasks, skip_to
+from lshjoin.methods.tokens.prefix_index import PrefixIndex
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import popcount, prefetch
@@ -48,14 +51,22 @@ class _Scratch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SetIndex(Method):
+class SetIndex(PrefixIndex[SetMeasure]):
     """A pair is proposed when its prefixes share `hits + size * hits_per_token` tokens."""
 
     hits: int
     hits_per_token: float
 
-    name = "allpairs"
-    strategy = "prefix index"
+    cost_model = "set index"
+    filters_by_prefix = True
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "tokens" and "overlap" in measure.bounds
+
+    @classmethod
+    def variants(cls) -> Sequence[Self]:
+        return cls(1, 0), cls(2, 0.02), cls(3, 0.06)
 
     def prefix_lengths(self, dataset: TokenSets, measure: SetMeasure) -> Array:
         """How many of each record's shared tokens are indexed: enough for any partner that is no smaller."""

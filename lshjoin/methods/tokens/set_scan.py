@@ -1,14 +1,18 @@
 """Exact search for sets by scanning bit matrices: quadratic, but at a fraction of a cycle per pair."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.measures.base import Measure
 from lshjoin.measures.overlap import OverlapRule, SetMeasure, scaled_requirement
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
+from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.bit_matrix import (
     BLOCK,
     GROUP,
@@ -31,8 +35,22 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 
 @dataclass(frozen=True)
-class SetScan(Scan):
+class SetScan(Scan[SetMeasure]):
     """The smaller record of a pair probes, rarest token first, since it can afford the fewest misses."""
+
+    cost_model = "set scan"
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "tokens" and "overlap" in measure.bounds
+
+    @classmethod
+    def variants(cls) -> Sequence[Self]:
+        return (cls(),)
+
+    @classmethod
+    def for_small_job(cls, dataset: TokenSets, measure: Measure) -> Self | None:
+        return cls() if has_few_tokens(dataset) else None
 
     def partners(self, dataset: TokenSets, measure: SetMeasure) -> tuple[Array, Array]:
         return dataset.partners_after(dataset.sizes, measure.largest_partners(dataset))

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset
-from lshjoin.measures.base import Measure
-from lshjoin.measures.overlap import Ratio, SetMeasure
+from lshjoin.data.dataset import Dataset
+from lshjoin.measures.base import Measure, Ratio
 from lshjoin.methods.vectors.folding import fold
 from lshjoin.methods.vectors.tiles import TILE, Space
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, minimum, popcount, splat, store
 
 _LANES = 16
-_DISTANCE = Ratio(above=0)  # in place of a ratio: the score is minus the bits that differ
 _SLACK = 1e-6
 
 
@@ -20,14 +18,14 @@ class BitSpace(Space):
 
     def __init__(self, dataset: Dataset, measure: Measure, words: int, tile: int = TILE) -> None:
         super().__init__(dataset, dataset.sizes[:, None], tile)
-        self._ratio = measure.ratio_for(dataset) if isinstance(measure, SetMeasure) else _DISTANCE
+        self._ratio = measure.ratio_for(dataset)
         self._rows = np.column_stack((fold(dataset, words), dataset.sizes.astype(np.uint64)))[self.order]
 
     def _gaps(self, tile: int, others: slice) -> Array:
         """Minus the score of the nearest two sizes, if one set lay inside the other."""
         theirs = np.clip(self._lows[tile, 0], self._lows[others, 0], self._highs[others, 0])
         own = np.clip(theirs, self._lows[tile, 0], self._highs[tile, 0])
-        if self._ratio == _DISTANCE:
+        if self._ratio.above == 0:
             return np.asarray(np.abs(own - theirs))
         overlap = np.minimum(own, theirs)
         return np.asarray(

@@ -1,8 +1,11 @@
 """Records as a few words of bits. Folding by XOR can hide a difference, but never add one."""
 
+import functools
+
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
@@ -11,24 +14,40 @@ from lshjoin.runtime.threads import split_by_work
 _MAX_SET_WORDS = 64
 
 
+@functools.singledispatch
 def full_words(dataset: Dataset) -> int:
-    """The words past which a wider fold would show no more."""
-    if isinstance(dataset, DenseVectors):
-        return dataset.vector_type.words
+    """The number of words past which a wider fold would show no more."""
     return min(1 << int(dataset.sizes.sum() // max(16 * dataset.records, 1)).bit_length(), _MAX_SET_WORDS)
 
 
+@full_words.register
+def _row_words(dataset: DenseVectors) -> int:
+    return dataset.vector_type.words
+
+
 def fold(dataset: Dataset, words: int) -> Array:
-    """uint64[records, words]. It depends on a record's content and block alone."""
+    """The records as uint64[records, words]. A fold depends on its record's content and block alone."""
     folded = np.zeros((dataset.records, words), np.uint64)
     for span in split_by_work(dataset.verifying_work, 1 << 24):
-        if isinstance(dataset, DenseVectors):
-            _fold_rows(dataset.words, dataset.rows, *span, folded)
-        else:
-            _fold_tokens(dataset, *span, folded)
-    if isinstance(dataset, DenseVectors) and len(dataset.blocks):
-        folded ^= mix_array(dataset.blocks[dataset.rows, None] + np.arange(words, dtype=np.uint64))
+        _fold_span(dataset, *span, folded)
+    if len(blocks := dataset.block_keys()):
+        folded ^= mix_array(blocks[:, None] + np.arange(words, dtype=np.uint64))
     return folded
+
+
+@functools.singledispatch
+def _fold_span(dataset: Dataset, start: int, stop: int, folded: Array) -> None:
+    raise TypeError(f"{dataset.kind} cannot be folded")
+
+
+@_fold_span.register
+def _fold_token_span(dataset: TokenSets, start: int, stop: int, folded: Array) -> None:
+    _fold_tokens(dataset, start, stop, folded)
+
+
+@_fold_span.register
+def _fold_row_span(dataset: DenseVectors, start: int, stop: int, folded: Array) -> None:
+    _fold_rows(dataset.words, dataset.rows, start, stop, folded)
 
 
 @kernel

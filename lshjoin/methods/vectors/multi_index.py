@@ -5,35 +5,82 @@ blocks is a band, and the buckets are those of LSH.
 """
 
 import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.model import Kind
 from lshjoin.measures.base import Measure
 from lshjoin.measures.distances import Distance
-from lshjoin.methods.base import Method, Search
-from lshjoin.methods.hashing.buckets import Bands, search_buckets
+from lshjoin.methods.base import Memory, Search
+from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
+from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search
+from lshjoin.methods.hashing.buckets import BandedMethod, Bands, search_buckets
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, SketchFilter, make_filter
-from lshjoin.methods.vectors.folding import fold
-from lshjoin.runtime.context import Context
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.vectors.folding import fold, full_words
+from lshjoin.runtime.context import Context, Report
+
+_MODEL = "bit blocks"
+_BITS_PER_DIFFERENCE = 24  # a fold this wide leaves each block enough bits to tell records apart
 
 
 @dataclass(frozen=True)
-class MultiIndexHashing(Method):
+class MultiIndexHashing(ExactMethod[Dataset, Distance], BandedMethod[Distance]):
     """The records are folded to `words` words, whose bits are dealt out in turn to `blocks` blocks."""
 
     blocks: int
     words: int
 
-    name = "allpairs"
     strategy = "blocks of bits"
 
-    def memory(self, dataset: Dataset) -> tuple[float, float]:
-        return 8 * (self.words + 4) * dataset.records, 100 * dataset.records
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind in measure.kinds and "differing bits" in measure.bounds
 
-    def banded(self, dataset: Dataset, measure: Measure, context: Context) -> tuple[Bands, SketchFilter]:
-        assert isinstance(measure, Distance)
+    @classmethod
+    def estimate(cls, problem: ExactProblem[Dataset, Distance], selector: PlanSelector) -> PlanCandidate:
+        dataset, measure, sample = problem.dataset, problem.measure, problem.sample
+        radius = int(min(measure.reach, problem.max_bands))
+        words = min(max(_BITS_PER_DIFFERENCE * (radius + 1) // 64, 4), full_words(dataset))
+
+        def banding_counts(bands: int) -> Counts:
+            keys = dataset.records * bands
+            counts = {"keys": keys, "far_keys": keys * spill(32 * dataset.records), "key_words": keys * words}
+            return counts | {"tokens": sample.total(sample.dataset.verifying_work)}
+
+        def trial() -> Iterator[Estimate]:
+            for blocks in range(radius + 1, 64 * words + 1):
+                if (bands := math.comb(blocks, radius)) > problem.max_bands:
+                    return
+                start = Estimate(cls(blocks, words), _MODEL, banding_counts(bands))
+                if start.seconds >= (limit := selector.seconds_to_beat):
+                    return
+                search = start.method.search(sample.dataset, measure, Context(1))
+                estimate = count_search(limit, start, search, sample.dataset, sample.pair_scale, {"steps": 1})
+                yield estimate
+                # More blocks make fewer collisions, which is no gain once the bands are most of the time.
+                is_mostly_bands = estimate.complete and estimate.seconds < 2 * start.seconds
+                if radius == 0 or (is_mostly_bands and not selector.thorough):
+                    return
+
+        return PlanCandidate(seconds_for(_MODEL, banding_counts(radius + 1)), trial)
+
+    def memory(self, dataset: Dataset) -> Memory:
+        return Memory(8 * (self.words + 4) * dataset.records, 100 * dataset.records)
+
+    def to_json(self) -> Report:
+        return {"blocks": self.blocks, "words": self.words}
+
+    @classmethod
+    def from_json(cls, stored: Report) -> Self:
+        return cls(blocks=stored["blocks"], words=stored["words"])
+
+    def banded(self, dataset: Dataset, measure: Distance, context: Context) -> tuple[Bands, SketchFilter]:
         radius, folded = int(measure.reach), fold(dataset, self.words)
         in_block = np.arange(64 * self.words) % self.blocks == np.arange(self.blocks)[:, None]
         blocks = np.packbits(in_block, axis=1, bitorder="little").view(np.uint64)

@@ -1,58 +1,221 @@
-"""The scan of tiles, as a method."""
+"""The scan of tiles as two methods, for dense vectors and for bits, with what each costs."""
 
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import ClassVar, Self
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense_vectors import DenseVectors
+from lshjoin.data.model import Kind
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import Method, Search
+from lshjoin.methods.base import CandidateBatch, DatasetType, Memory, Parameters, Search
+from lshjoin.methods.costs import Counts, Estimate, seconds_for
+from lshjoin.methods.exact import BestFirstMethod, ExactProblem, count_search
+from lshjoin.methods.sample import draw_sample
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.methods.vectors.bit_scan import BitSpace
 from lshjoin.methods.vectors.folding import full_words
 from lshjoin.methods.vectors.tiles import TILE, Space
-from lshjoin.methods.vectors.vector_scan import VectorSpace
+from lshjoin.methods.vectors.vector_scan import MAX_SAMPLED_VALUES, VectorSpace, principal_axes, uses_products
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
-
-def has_floats(dataset: Dataset) -> bool:
-    return isinstance(dataset, DenseVectors) and not dataset.vector_type.is_bits
+_MODEL = "tile scan"
+_HEADS = sorted(size << power for power in range(2, 11) for size in (2, 3))
+_FOLDS = (1, 2, 4, 8, 16, 32)
+_MAX_HEAD_SHARE = 0.8  # a longer head would save too little
+_TRIED_TILES, _MIN_TILE = 24, 12
+_MAX_AXIS_ROWS = 2048
+_AXES_RETURN = 10  # principal axes are sought only if a scan would take so many times as long
+_SMALL_SCAN_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
-class TileScan(Method):
-    """Pairs are bounded through a `head` of so many coordinates, along any `axes`, or of so many words of bits."""
+class TileScan(BestFirstMethod[DatasetType, Measure]):
+    """A scan that bounds every pair of two near tiles through a `head` of so many coordinates or words."""
 
     head: int
-    axes: Array | None = field(default=None, compare=False, repr=False)
 
-    name = "allpairs"
     strategy = "scan of tiles"
+    bytes_per_head: ClassVar[int]
 
     @classmethod
-    def whole(cls, dataset: Any) -> "TileScan":
-        return cls(dataset.vector_type.width if has_floats(dataset) else full_words(dataset))
+    @abstractmethod
+    def whole(cls, dataset: DatasetType) -> Self:
+        """The variant whose head is the whole record."""
 
-    def parameters(self) -> dict[str, Any]:
+    @classmethod
+    @abstractmethod
+    def _shorter_heads(cls, problem: ExactProblem[DatasetType, Measure]) -> Sequence[Self]: ...
+
+    @abstractmethod
+    def _counts(self, dataset: DatasetType, measure: Measure, pairs: float) -> Counts:
+        """The work of a scan that looks at so many pairs, but for its candidates."""
+
+    @abstractmethod
+    def space(self, dataset: DatasetType, measure: Measure, context: Context, tile: int = TILE) -> Space:
+        """The dataset in tiles of `tile` records."""
+
+    @property
+    def _is_rotated(self) -> bool:
+        return False
+
+    def parameters(self) -> Parameters:
         return {"head": self.head}
 
-    def memory(self, dataset: Dataset) -> tuple[float, float]:
-        row_bytes = (8 if has_floats(dataset) else 24) * (self.head + 2)
+    def memory(self, dataset: DatasetType) -> Memory:
+        row_bytes = self.bytes_per_head * (self.head + 2)
         # Each thread has its bounds and pairs, and up to three copies of one tile.
-        return row_bytes * dataset.records, (4 << 20) + 1.5 * row_bytes * min(dataset.records, TILE)
+        return Memory(row_bytes * dataset.records, (4 << 20) + 1.5 * row_bytes * min(dataset.records, TILE))
 
-    def space(self, dataset: Any, measure: Measure, context: Context, tile: int = TILE) -> Space:
-        if has_floats(dataset):
-            return VectorSpace(dataset, measure, self.head, self.axes, context, tile)
-        return BitSpace(dataset, measure, self.head, tile)
+    def search(self, dataset: DatasetType, measure: Measure, context: Context) -> Search:
+        threshold = float(measure.threshold)
+        return self._scan(dataset, measure, lambda records: np.full(len(records), threshold), context)
 
-    def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
+    def top_k(
+        self, dataset: DatasetType, measure: Measure, least_scores: Callable[[Array], Array], context: Context
+    ) -> Search:
+        return self._scan(dataset, measure, least_scores, context, rising=True)
+
+    def _scan(
+        self,
+        dataset: DatasetType,
+        measure: Measure,
+        least_scores: Callable[[Array], Array],
+        context: Context,
+        rising: bool = False,
+    ) -> Search:
         if dataset.records == 0:
             return Search([], iter)
         space = self.space(dataset, measure, context)
 
-        def least_scores(tile: int) -> Array:
-            return np.full(space.edges[tile + 1] - space.edges[tile], float(measure.threshold))
+        def candidates(tile: int) -> Iterator[CandidateBatch]:
+            return space.scan(tile, functools.partial(least_scores, space.order[space.rows(tile)]), rising)
 
-        return Search(range(space.left_tiles), lambda tile: space.scan(tile, lambda: least_scores(tile)))
+        return Search(range(space.left_tiles), candidates)
+
+    def top_k_seconds(self, dataset: DatasetType, measure: Measure) -> float:
+        return seconds_for(_MODEL, self._counts(dataset, measure, dataset.possible_pairs))
+
+    @classmethod
+    def for_top_k(cls, dataset: DatasetType) -> Self:
+        return cls.whole(dataset)
+
+    @classmethod
+    def for_small_job(cls, dataset: DatasetType, measure: Measure) -> Self | None:
+        whole = cls.whole(dataset)
+        is_small = dataset.possible_pairs == 0 or whole.top_k_seconds(dataset, measure) <= _SMALL_SCAN_SECONDS
+        return whole if is_small and dataset.kind != "tokens" else None
+
+    @classmethod
+    def estimate(cls, problem: ExactProblem[DatasetType, Measure], selector: PlanSelector) -> PlanCandidate:
+        dataset, measure, sample = problem.dataset, problem.measure, problem.sample
+
+        def trial() -> Iterator[Estimate]:
+            whole = cls.whole(dataset)
+            shares: dict[bool, float] = {}  # the boxes depend on the axes, but not on the head
+            for method in (*cls._shorter_heads(problem), whole):
+                if method._is_rotated not in shares:
+                    shares[method._is_rotated] = method._visited_share(problem)
+                pairs = max(shares[method._is_rotated] * dataset.possible_pairs, TILE * dataset.records)
+                start = Estimate(method, _MODEL, method._counts(dataset, measure, pairs))
+                if start.seconds < (limit := selector.seconds_to_beat):
+                    if (
+                        method != whole
+                    ):  # a head that is too short shows within a few tiles, where counting stops
+                        limit = min(limit, 2 * whole.top_k_seconds(dataset, measure))
+                    search = method.search(sample.dataset, measure, Context(1))
+                    yield count_search(limit, start, search, sample.dataset, sample.pair_scale, {})
+
+        return PlanCandidate(seconds_for(_MODEL, {"records": dataset.records}), trial)
+
+    def _visited_share(self, problem: ExactProblem[DatasetType, Measure]) -> float:
+        """The share of the pairs of tiles whose boxes are near, from smaller tiles of the sample."""
+        sample, threshold = problem.sample.dataset, float(problem.measure.threshold)
+        tile = max(TILE * sample.records // problem.dataset.records, _MIN_TILE)
+        space = self.space(sample, problem.measure, Context(1), tile)
+        near = possible = 0
+        for own in range(0, space.left_tiles, space.left_tiles // _TRIED_TILES + 1):
+            rows = space.rows(own)
+            near += len(space.near_tiles(own, np.full(rows.stop - rows.start, threshold))[0])
+            possible += len(space.edges) - 1 - (space.left_tiles if sample.two_sided else own)
+        return near / max(possible, 1)
+
+
+@dataclass(frozen=True)
+class VectorScan(TileScan[DenseVectors]):
+    """The scan of dense vectors. The head lies along any `axes`, or else is the columns that vary most."""
+
+    axes: Array | None = field(default=None, compare=False, repr=False)
+
+    bytes_per_head = 8
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "vectors" and kind in measure.kinds
+
+    @classmethod
+    def whole(cls, dataset: DenseVectors) -> Self:
+        return cls(dataset.vector_type.width)
+
+    @property
+    def _is_rotated(self) -> bool:
+        return self.axes is not None
+
+    def space(self, dataset: DenseVectors, measure: Measure, context: Context, tile: int = TILE) -> Space:
+        return VectorSpace(dataset, measure, self.head, self.axes, context, tile)
+
+    def _counts(self, dataset: DenseVectors, measure: Measure, pairs: float) -> Counts:
+        values = dataset.records * dataset.vector_type.width
+        return {
+            "records": dataset.records,
+            "values": values,
+            "rotations": values * self.head * self._is_rotated,
+            "pairs": pairs,
+            "products" if uses_products(measure, self.head) else "differences": pairs * self.head,
+        }
+
+    @classmethod
+    def _shorter_heads(cls, problem: ExactProblem[DenseVectors, Measure]) -> Sequence[Self]:
+        dataset, whole = problem.dataset, cls.whole(problem.dataset)
+        heads = [head for head in _HEADS if head <= _MAX_HEAD_SHARE * whole.head]
+        if heads and problem.measure.power == 2:
+            # Not the sample that judges the axes, or they would seem to hold more of each row than they do.
+            rows = min(_MAX_AXIS_ROWS, MAX_SAMPLED_VALUES / whole.head)
+            others = draw_sample(dataset, min(6, rows / math.sqrt(dataset.records)), problem.seed + 1).dataset
+            seconds = seconds_for(
+                "axes", {"products": others.records * whole.head * min(others.records, whole.head)}
+            )
+            if _AXES_RETURN * seconds < whole.top_k_seconds(dataset, problem.measure):
+                axes = principal_axes(others)
+                return [cls(head, axes) for head in heads if head <= axes.shape[1]]
+        return list(map(cls, heads))
+
+
+class BitScan(TileScan[Dataset]):
+    """The scan of bit vectors, or of sets under the Hamming distance. The head is a fold of so many words."""
+
+    bytes_per_head = 24
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind in measure.kinds and (kind == "bits" or "differing bits" in measure.bounds)
+
+    @classmethod
+    def whole(cls, dataset: Dataset) -> Self:
+        return cls(full_words(dataset))
+
+    def space(self, dataset: Dataset, measure: Measure, context: Context, tile: int = TILE) -> Space:
+        return BitSpace(dataset, measure, self.head, tile)
+
+    def _counts(self, dataset: Dataset, measure: Measure, pairs: float) -> Counts:
+        return {"records": dataset.records, "pairs": pairs, "words": pairs * self.head}
+
+    @classmethod
+    def _shorter_heads(cls, problem: ExactProblem[Dataset, Measure]) -> Sequence[Self]:
+        return [cls(head) for head in _FOLDS if head <= _MAX_HEAD_SHARE * full_words(problem.dataset)]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs
 from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch
 from lshjoin.runtime.jit import Array, kernel
@@ -28,8 +28,8 @@ class Space(ABC):
 
     def __init__(self, dataset: Dataset, corners: Array, tile: int) -> None:
         """`corners` has a few coordinates of each record, from which `_gaps` can bound a pair."""
-        has_blocks = isinstance(dataset, DenseVectors) and len(dataset.blocks) > 0
-        blocks = np.unique(dataset.blocks[dataset.rows], return_inverse=True)[1] if has_blocks else None  # type: ignore[union-attr]
+        keys = dataset.block_keys()
+        blocks = np.unique(keys, return_inverse=True)[1] if len(keys) else None
         sides = [own for own, _ in dataset.sides()]
         self.order = np.concatenate([_near_first(corners, blocks, side, tile) for side in sides]).astype(
             np.uint32
@@ -97,10 +97,8 @@ class Space(ABC):
                     break
                 tile_bounds = bounds[: (rows.stop - rows.start) * len(floors)].reshape(-1, len(floors))
                 self._bound(probes, rows, tile_bounds)
-                count, steps = (
-                    _select(tile_bounds, floors, self.order, own.start, rows.start, pairs, count),
-                    steps + tile_bounds.size,
-                )
+                count = _select(tile_bounds, floors, self.order, own.start, rows.start, pairs, count)
+                steps = steps + tile_bounds.size
                 if count >= (TILE // 2 if rising else PAIRS_PER_CALL) or steps >= _PAIRS_PER_YIELD:
                     yield CandidateBatch(
                         Pairs(pairs.left[:count].copy(), pairs.right[:count].copy()), count, steps
@@ -113,10 +111,8 @@ class Space(ABC):
         if len(tiles) == 0:
             return
         firsts = np.flatnonzero((np.diff(tiles, prepend=-2) > 1) | (tiles % _TILES_PER_RUN == 0))
-        starts, stops = (
-            self.edges[tiles[firsts]],
-            self.edges[tiles[np.append(firsts[1:], len(tiles)) - 1] + 1],
-        )
+        starts = self.edges[tiles[firsts]]
+        stops = self.edges[tiles[np.append(firsts[1:], len(tiles)) - 1] + 1]
         least = np.minimum.reduceat(gaps, firsts)
         order = np.argsort(least, kind="stable") if nearest_first else slice(None)
         yield from zip(

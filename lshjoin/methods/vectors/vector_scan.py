@@ -10,7 +10,6 @@ import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.measures.base import Measure
-from lshjoin.measures.distances import Distance
 from lshjoin.measures.weighted import ROUNDING
 from lshjoin.methods.vectors.tiles import LANES, TILE, Space
 from lshjoin.runtime.blas import one_blas_thread
@@ -28,12 +27,8 @@ _VALUES_PER_TASK = 1 << 18
 _FAR = 1e15  # past any distance between the scaled vectors, yet its square is a float32
 
 
-def power_of(measure: Measure) -> int:
-    return measure.power if isinstance(measure, Distance) else 2
-
-
 def uses_products(measure: Measure, head: int) -> bool:
-    return power_of(measure) == 2 and head > _MAX_DIFFERENCED
+    return measure.power == 2 and head > _MAX_DIFFERENCED
 
 
 def principal_axes(vectors: DenseVectors) -> Array:
@@ -55,7 +50,7 @@ class VectorSpace(Space):
         context: Context,
         tile: int = TILE,
     ) -> None:
-        self._measure, self._power, self._products = measure, power_of(measure), uses_products(measure, head)
+        self._measure, self._power, self._products = measure, measure.power, uses_products(measure, head)
         self._context = context
         short, self._lengths, self._scale = _shorten(
             vectors, self._power, head, axes, self._products, context
@@ -76,10 +71,7 @@ class VectorSpace(Space):
         return np.asarray(np.linalg.norm(np.maximum(apart, 0).astype(np.float64), self._power, axis=1))
 
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
-        if isinstance(self._measure, Distance):
-            radii = -scores
-        else:
-            radii = np.sqrt(2 * np.maximum(1 + 4 * ROUNDING - scores, 0))
+        radii = self._measure.radii(scores)
         radii, lengths = np.minimum(radii, _FAR * self._scale) / self._scale, self._lengths[rows]
         # Rounding moves a vector in proportion to its length; the constant covers what underflows.
         radii = radii * (1 + 4 * ROUNDING + self._error) + 4 * _STEP * lengths + 1e-17

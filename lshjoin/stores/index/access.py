@@ -6,20 +6,22 @@ The choice is made when the segment is built, from an estimate of the time for e
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
-from lshjoin.data.dense_vectors import Dataset, DenseVectors
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs, distinct_keys, pair_keys, pairs_of
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import Measure
-from lshjoin.measures.distances import Hamming
+from lshjoin.measures.distances import Distance
 from lshjoin.methods.base import CandidateBatch
-from lshjoin.methods.costs import Estimate
-from lshjoin.methods.hashing.buckets import Bands, band_keys
+from lshjoin.methods.costs import Estimate, seconds_for
+from lshjoin.methods.exact import ExactProblem
+from lshjoin.methods.hashing.buckets import BandedMethod, Bands, band_keys
 from lshjoin.methods.hashing.lsh import Lsh
-from lshjoin.methods.problem import HashingProblem
+from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.sample import sample_positions
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.methods.tokens.positional_index import (
@@ -30,12 +32,9 @@ from lshjoin.methods.tokens.positional_index import (
     most_before,
     probe_lists,
 )
-from lshjoin.methods.trials import ExactProblem
 from lshjoin.methods.vectors.multi_index import MultiIndexHashing
-from lshjoin.options.choices import Strategy
-from lshjoin.planning.bands import lsh_entrant
-from lshjoin.planning.rows import blocks_entrant
-from lshjoin.runtime.context import Context
+from lshjoin.options.table import Strategy
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import popcount, prefetch
@@ -43,79 +42,107 @@ from lshjoin.runtime.threads import split_by_work
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.table import look_up, table_arrays
 
-# Seconds, for one query. A stored array is read at random, so each step costs far more than in a join.
-_POSTING, _LOOKUP, _COLLISION, _CANDIDATE, _TOKEN, _HASHED_TOKEN = (
-    1.5e-9,
-    120e-9,
-    40e-9,
-    150e-9,
-    1.5e-9,
-    0.05e-9,
-)
-# The same for a plain join: each record and token of the segment once, and each pair and word of dense rows.
-_LOADED_RECORD, _LOADED_TOKEN, _TOKEN_PAIR, _ROW_PAIR, _ROW_WORD = 400e-9, 10e-9, 0.15e-9, 0.4e-9, 0.06e-9
 _QUICK_ENOUGH = 15e-6  # exact lists that answer in this time are kept, whatever bands might do
 _BANDS_ADVANTAGE = 2
 _MAX_BANDS = 128
 _SAMPLE_PER_ROOT = 0.5
-_LIST_NAMES = [f"lists.{name}" for name in InvertedIndex._fields]
+_LIST_NAMES = [
+    "lists.starts",
+    "lists.levels",
+    "lists.records",
+    "lists.bitmaps",
+]  # an `InvertedIndex`, as stored
 _POSTING_BYTES = 13
 
 
 class AccessPath(NamedTuple):
-    kind: str  # "lists", "bands" or "none"
+    """How a segment finds the candidates of a query."""
+
+    kind: Literal["lists", "bands", "none"]
     seconds: float = 0.0  # for each query
     guaranteed_recall: float = 1.0
-    parameters: dict[str, Any] | None = None
+    method: BandedMethod[Any] | None = None  # that of the bands, whose measure is the index's own
 
-    def method(self) -> Lsh | MultiIndexHashing:
-        given = self.parameters or {}
-        return Lsh.from_fields(given) if "banding" in given else MultiIndexHashing(**given)
+    def to_json(self) -> Report:
+        """The access path as a manifest stores it."""
+        facts = {"kind": self.kind, "seconds": self.seconds, "guaranteed_recall": self.guaranteed_recall}
+        return facts | {"parameters": self.method and self.method.to_json()}
 
-    def describe(self) -> dict[str, Any]:
-        if self.kind == "bands":
-            return self.method().describe()
-        return {
-            "method": "allpairs",
-            "strategy": "prefix index" if self.kind == "lists" else "a join with the index's records",
-            "parameters": {},
-        }
+    @classmethod
+    def from_json(cls, stored: Report) -> "AccessPath":
+        """The inverse of `to_json`."""
+        method: BandedMethod[Any] | None = None
+        if parameters := stored["parameters"]:
+            method = (Lsh if "banding" in parameters else MultiIndexHashing).from_json(parameters)
+        return cls(stored["kind"], stored["seconds"], stored["guaranteed_recall"], method)
 
-
-def join_seconds(records: int, entries: int, is_dense: bool, queries: float) -> float:
-    """A plain join with a segment of so many distinct records, and tokens or words."""
-    for_each_query = records * _ROW_PAIR + entries * _ROW_WORD if is_dense else records * _TOKEN_PAIR
-    return records * _LOADED_RECORD + entries * _LOADED_TOKEN + queries * for_each_query
-
-
-def build_access(
-    dataset: Dataset, measure: Measure, strategy: Strategy, context: Context
-) -> tuple[AccessPath, dict[str, Array]]:
-    if dataset.records == 0:
-        return AccessPath("none"), {}
-    access, arrays = AccessPath("none"), dict[str, Array]()
-    if isinstance(dataset, DenseVectors):  # what a scan takes for each query of a thousand
-        seconds = (
-            join_seconds(dataset.records, dataset.records * dataset.vector_type.words, True, 1000) / 1000
+    def describe(self) -> Report:
+        """The access path's part of a report."""
+        strategy = "prefix index" if self.kind == "lists" else "a join with the index's records"
+        facts = (
+            self.method.describe()
+            if self.method
+            else {"method": "allpairs", "strategy": strategy, "parameters": {}}
         )
-    else:
-        with context.phase("join"):
-            lists = build_lists(dataset, measure)
-        with context.phase("plan"):
-            seconds = _list_seconds(dataset, measure, lists, strategy.seed)
-        access, arrays = AccessPath("lists", seconds), dict(zip(_LIST_NAMES, lists, strict=True))
-        del lists
-    if seconds <= _QUICK_ENOUGH:
-        return access, arrays
+        return facts | {"guaranteed_recall": self.guaranteed_recall}
+
+
+class StoredAccess(NamedTuple):
+    """An access path with its arrays, and the time for each query that bands would have to beat."""
+
+    path: AccessPath
+    arrays: dict[str, Array]
+    seconds: float
+
+
+def join_seconds(records: int, entries: int, is_dense: bool, queries: float, plans: int = 1) -> float:
+    """The time for a plain join with a segment of so many distinct records, and tokens or words."""
+    each_query = {"row_pairs": records, "row_words": entries} if is_dense else {"token_pairs": records}
+    counts = {name: queries * count for name, count in each_query.items()}
+    return seconds_for("index join", counts | {"plans": plans, "records": records, "entries": entries})
+
+
+def scan_access(vectors: DenseVectors) -> StoredAccess:
+    """No access path: dense rows are scanned. The time is what that takes for each query of a thousand."""
+    seconds = join_seconds(vectors.records, vectors.records * vectors.vector_type.words, True, 1000, plans=0)
+    return StoredAccess(AccessPath("none"), {}, seconds / 1000)
+
+
+def list_access(dataset: TokenSets, measure: Measure, seed: int, context: Context) -> StoredAccess:
+    """Lists by first token. Their time comes from probing with a sample of the segment's own records."""
+    with context.phase("join"):
+        lists = build_lists(dataset, measure)
+    with context.phase("plan"):
+        sample = dataset.take(sample_positions(dataset.records, -1, _SAMPLE_PER_ROOT, seed)[0])
+        prefixes = list_prefixes(sample, measure)
+        spans = lists.starts[prefixes.tokens[:, None] + np.arange(2)]
+        probes = make_probes(sample, measure, most_before(measure), prefixes, spans)
+        seconds = seconds_for("index lists", {"keys": len(prefixes.tokens)})
+        for found in probe_lists(
+            lists, probes, 0, sample.records, False, np.zeros(dataset.records, np.uint32)
+        ):
+            tokens = float(dataset.sizes[found.pairs.right].sum())
+            counts = {"steps": found.steps, "candidates": found.candidates, "candidate_tokens": tokens}
+            seconds += seconds_for("index lists", counts)
+    seconds /= sample.records
+    return StoredAccess(AccessPath("lists", seconds), dict(zip(_LIST_NAMES, lists, strict=True)), seconds)
+
+
+def best_access(
+    exact: StoredAccess, dataset: Dataset, measure: Measure, strategy: Strategy, context: Context
+) -> StoredAccess:
+    """Bands, if they should answer far sooner than the `exact` access path; or else that."""
+    if exact.seconds <= _QUICK_ENOUGH:
+        return exact
     with context.phase("plan"):
         rivals = [
-            (_band_seconds(dataset, measure, estimate), estimate.method)
-            for estimate in _banded(dataset, measure, strategy)
+            (_band_seconds(dataset, estimate), estimate) for estimate in _bandings(dataset, measure, strategy)
         ]
-        least, method = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
-    if not isinstance(method, Lsh | MultiIndexHashing) or _BANDS_ADVANTAGE * least >= seconds:
-        return access, arrays
-    arrays.clear()
+        seconds, best = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
+    if best is None or _BANDS_ADVANTAGE * seconds >= exact.seconds:
+        return exact
+    exact.arrays.clear()
+    method = cast(BandedMethod[Measure], best.method)
     with context.phase("join"):
         bands, sketch_filter = method.banded(dataset, measure, context)
         entries = np.empty((len(bands.masks), dataset.records), np.uint64)
@@ -123,52 +150,33 @@ def build_access(
             entries[band] = _band_keys(bands, range(band, band + 1))[0].astype(np.uint64) << np.uint64(32)
         entries |= np.arange(dataset.records, dtype=np.uint64)
         arrays = {"bands.bits": sketch_filter.bits, **table_arrays("bands", entries.reshape(-1))}
-    return AccessPath("bands", least, method.guaranteed_recall(measure), dataclasses.asdict(method)), arrays
-
-
-def _list_seconds(dataset: TokenSets, measure: Measure, lists: InvertedIndex, seed: int) -> float:
-    """From probing with a sample of the segment's own records."""
-    sample = dataset.take(sample_positions(dataset.records, -1, _SAMPLE_PER_ROOT, seed)[0])
-    prefixes = list_prefixes(sample, measure)
-    probes = make_probes(
-        sample, measure, most_before(measure), prefixes, lists.starts[prefixes.tokens[:, None] + np.arange(2)]
+    return StoredAccess(
+        AccessPath("bands", seconds, method.guaranteed_recall(measure), method), arrays, seconds
     )
-    seconds = _LOOKUP * len(prefixes.tokens)
-    for found in probe_lists(lists, probes, 0, sample.records, False, np.zeros(dataset.records, np.uint32)):
-        seconds += (
-            _POSTING * found.steps
-            + _CANDIDATE * found.candidates
-            + _TOKEN * float(dataset.sizes[found.pairs.right].sum())
-        )
-    return seconds / sample.records
 
 
-def _banded(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Estimate]:
-    """Bandings of a modest size, with the counts of a self-join."""
+def _bandings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Estimate]:
+    """The variants of the banded methods that have few enough bands, with the counts of a self-join."""
     selector = PlanSelector(thorough=True)
-    if isinstance(measure, Hamming):
-        selector.admit(
-            [blocks_entrant(ExactProblem.of_dataset(dataset, measure, strategy.seed), selector, _MAX_BANDS)]
-        )
-    if strategy.recall < 1 and measure.family is not None:
+    if MultiIndexHashing.supports(dataset.kind, measure):
+        exact = ExactProblem(dataset, cast(Distance, measure), strategy.seed, _MAX_BANDS)
+        selector.admit([MultiIndexHashing.estimate(exact, selector)])
+    if strategy.recall < 1 and Lsh.supports(dataset.kind, measure):
         problem = dataclasses.replace(
             HashingProblem.of_dataset(dataset, measure, strategy), most_bands=_MAX_BANDS
         )
-        selector.admit([lsh_entrant(problem, selector)])
+        selector.admit([Lsh.estimate(problem, selector)])
     return selector.estimates
 
 
-def _band_seconds(dataset: Dataset, measure: Measure, estimate: Estimate) -> float:
-    """A record meets twice as many others as it has pairs in a self-join."""
-    counts, hashes = estimate.counts, getattr(estimate.method, "hashes", 0)
-    meeting = (
-        _COLLISION * counts.get("steps", 0)
-        + _CANDIDATE * counts.get("candidates", 0)
-        + _TOKEN * counts.get("candidate_tokens", 0)
-    )
-    return (
-        _LOOKUP * counts["keys"] + 2 * meeting + _HASHED_TOKEN * hashes * float(dataset.sizes.sum())
-    ) / dataset.records
+def _band_seconds(dataset: Dataset, estimate: Estimate) -> float:
+    """The time for one query. A record meets twice as many others as it has pairs in a self-join."""
+    counts = {name: 2 * estimate.counts.get(name, 0) for name in ("steps", "candidates", "candidate_tokens")}
+    counts |= {
+        "keys": estimate.counts["keys"],
+        "hashes": estimate.method.shared_hashes * float(dataset.sizes.sum()),
+    }
+    return seconds_for("index bands", counts) / dataset.records
 
 
 def _band_keys(bands: Bands, which: range) -> Array:

@@ -17,12 +17,12 @@ import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from lshjoin.errors import InputError
 from lshjoin.io.formats.guess import INDEX_MAGIC
 from lshjoin.runtime.atomic import Publication, atomic_write, publication_of, reporting_write_failure
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
 from lshjoin.stores.index.pages import PAGE_BYTES, Pages, stored_bytes
@@ -59,8 +59,8 @@ class IndexFile:
         with self.decoding():
             manifest = json.loads(text)
             self.header: Header = read_header(self.name, {KEY: json.dumps(manifest["header"]).encode()})  # type: ignore[assignment]
-            self.segments: list[dict[str, Any]] = list(manifest["segments"])
-            self.idf: dict[str, Any] | None = manifest["idf"]
+            self.segments: list[Report] = list(manifest["segments"])
+            self.idf: Report | None = manifest["idf"]
 
     @contextlib.contextmanager
     def decoding(self) -> Iterator[None]:
@@ -72,7 +72,7 @@ class IndexFile:
         except (ValueError, KeyError, TypeError, IndexError, RecursionError):
             raise altered(self.name) from None
 
-    def pages(self, place: dict[str, Any]) -> Pages:
+    def pages(self, place: Report) -> Pages:
         return Pages(self.name, self._mapping, place)
 
     def is_current(self) -> bool:
@@ -113,9 +113,7 @@ class _GrowingFile(io.BufferedRandom):
         self.publication = publication
 
 
-def commit(
-    file: IO[bytes], header: Header, segments: list[dict[str, Any]], idf: dict[str, Any] | None
-) -> None:
+def commit(file: IO[bytes], header: Header, segments: list[Report], idf: Report | None) -> None:
     """Append a manifest and, once everything before it is on the disk, make it the current one.
 
     An addition becomes current only together with the command's other outputs. So a run that cannot write its
@@ -209,7 +207,7 @@ def _locked(path: Path, context: Context) -> IO[bytes] | None:
                 return file
 
 
-def draft_pages(file: IO[bytes], name: str, place: dict[str, Any]) -> Pages:
+def draft_pages(file: IO[bytes], name: str, place: Report) -> Pages:
     """Pages that have been written, but not yet committed."""
     file.flush()
     return Pages(name, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), place)

@@ -6,10 +6,11 @@ So a query reads only what it needs, and still never uses a byte that has change
 import contextlib
 import mmap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
+from lshjoin.runtime.context import Report
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, helper, kernel, read_only
 from lshjoin.runtime.simd import load, prefetch, splat, store
@@ -25,7 +26,7 @@ _MAPPED_PER_TOUCH = 1 << 21  # the system may map a whole huge page for one byte
 _TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
 
 
-def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> dict[str, Any]:
+def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:
     """Write the arrays from the next page on, and then the checksums. Returns where everything is."""
     file.write(bytes(-file.tell() % PAGE_BYTES))
     start, sums, places = file.tell(), [np.empty(0, np.uint64)], {}
@@ -46,14 +47,14 @@ def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> dict[str, Any]:
     return {"start": start, "pages": sum(map(len, sums)), "arrays": places}
 
 
-def stored_bytes(place: dict[str, Any]) -> int:
+def stored_bytes(place: Report) -> int:
     return int(place["pages"] * (PAGE_BYTES + 8))
 
 
 class Pages:
     """The arrays that one call of `write_pages` wrote. Any thread may use them."""
 
-    def __init__(self, name: str, mapping: mmap.mmap, place: dict[str, Any]) -> None:
+    def __init__(self, name: str, mapping: mmap.mmap, place: Report) -> None:
         self.name, self._mapping, self._start, count = name, mapping, place["start"], place["pages"]
         self._words = np.frombuffer(mapping, np.uint64, count * _PAGE_WORDS, self._start)
         self._sums = np.frombuffer(mapping, np.uint64, count, self._start + count * PAGE_BYTES)
@@ -62,10 +63,8 @@ class Pages:
         self._first_pages, self.unchecked = {}, dict[str, Array]()
         for key, (page, kind, shape) in place["arrays"].items():
             values = self._words[page * _PAGE_WORDS :].view(_TYPES[_TYPES.index(kind)])
-            self._first_pages[key], self.unchecked[key] = (
-                page,
-                values[: np.prod(shape, dtype=np.int64)].reshape(shape),
-            )
+            self._first_pages[key] = page
+            self.unchecked[key] = values[: np.prod(shape, dtype=np.int64)].reshape(shape)
         self.capacity: float = np.inf  # the bytes that may stay mapped
 
     def check_all(self) -> None:
@@ -105,10 +104,8 @@ class Pages:
 
     def between(self, key: str, start: int = 0, stop: int | None = None) -> Array:
         """A copy of consecutive rows; by default, of all."""
-        stop, step = (
-            len(self.unchecked[key]) if stop is None else stop,
-            max((1 << 22) // max(self.unchecked[key][:1].nbytes, 1), 1),
-        )
+        stop = len(self.unchecked[key]) if stop is None else stop
+        step = max((1 << 22) // max(self.unchecked[key][:1].nbytes, 1), 1)
         starts = np.arange(start, stop, step)
         return self.take(key, starts, np.minimum(starts + step, stop))
 

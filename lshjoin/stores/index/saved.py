@@ -1,60 +1,90 @@
 """An index that is open: its segments, and the rules by which further records are read and weighed for it."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lshjoin.data.batch import Batch, within_blocks
 from lshjoin.data.dense import as_sparse
-from lshjoin.data.model import Labels, Records, VectorType
-from lshjoin.data.weights import inverse_frequencies
+from lshjoin.data.model import Labels, VectorType
+from lshjoin.data.tfidf import TokenCounts
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, is_path, stamp
 from lshjoin.io.formats.guess import format_by_name
-from lshjoin.io.formats.registry import FORMATS, PARTICULAR_OPTIONS, identify
+from lshjoin.io.formats.registry import FORMATS, identify
 from lshjoin.io.read import Source, list_files
 from lshjoin.measures.base import Measure
-from lshjoin.options.spec import Settings, spell
+from lshjoin.options.messages import spell
+from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.index.file import IndexFile
 from lshjoin.stores.index.labels import StoredLabel, decode_schema, labels_of
-from lshjoin.stores.index.segment import Segment
+from lshjoin.stores.index.pages import Pages
+from lshjoin.stores.index.segment import AnySegment, open_segment
 from lshjoin.stores.index.table import find_keys
+from lshjoin.stores.sources import SourceStore
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
 _FIXED = ("measure", "weights", "seed", "tokens")  # a source may have its own other options
 _OF_A_FILE = ("format", "encoding", "delimiter", "skip_rows", "no_header")
 
 
+@dataclass
+class RecordType:
+    """The one type of an index's records. Until the index has any content, it is open."""
+
+    vector_type: VectorType | None = None
+    is_sparse: bool = False
+
+    def conform(self, batch: Batch, measure: Measure, index: str) -> Batch:
+        """The batch in this type, with the weights that the measure compares, so that no merge weighs it again."""
+        own = batch.vector_type
+        if len(batch.keys) and not (self.is_sparse or self.vector_type):
+            self.vector_type, self.is_sparse = own, own is None
+        wanted = self.vector_type
+        if (
+            wanted
+            and len(batch.keys)
+            and (own is None or (own.kind, own.width) != (wanted.kind, wanted.width))
+        ):
+            raise InputError(
+                f"{batch.locations.describe(0)} on: has {f'rows of {own.describe()}' if own else 'tokens'}, but "
+                f"{index} has rows of {wanted.describe()}; give all rows one length"
+            )
+        return within_blocks(measure.weigh_batch(as_sparse(batch) if self.is_sparse else batch))
+
+
 class SavedIndex:
+    """One state of an index file, mapped into memory."""
+
     def __init__(self, path: Path) -> None:
         self.file = file = IndexFile(path)
         self.name, self.header, details = file.name, file.header, file.header.details
         with file.decoding():
-            self.segments = [Segment(entry, file.pages(entry["place"])) for entry in file.segments]
-            self.vector_type: VectorType | None = details["form"] and VectorType(*details["form"])
+            self.segments = [open_segment(entry, file.pages(entry["place"])) for entry in file.segments]
+            self.vector_type = VectorType.from_json(details["form"])
             self.schema = None if details["labels"] is None else decode_schema(details["labels"])
-            self.settings = (
-                Settings()
-                .inherit(self.header.options, self.name)
-                .replace(recall=self.header.options["recall"])
+            self.spec = JobSpec.of(recall=self.header.options["recall"]).inherit(
+                self.header.options, self.name
             )
-            self.measure = self.measure_at(self.settings)
-            self._idf = file.idf and file.pages(file.idf)
+            self.measure = self.header.measure(self.spec.bound(required=True))
+            self._idf = file.pages(file.idf) if file.idf else None
             self.records = sum(segment.records for segment in self.segments)
         if file.size <= _CHECKED_AT_ONCE:
             self.check()
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether it holds tokens. An index with no content yet is neither sparse nor dense."""
-        return self.vector_type is None and any(segment.entries for segment in self.segments)
+    def record_type(self) -> RecordType:
+        """The type that further records must be brought to."""
+        has_content = any(segment.entries for segment in self.segments)
+        return RecordType(self.vector_type, is_sparse=has_content and self.vector_type is None)
 
     def check(self) -> None:
+        """Check every page against its checksum."""
         for pages in self._all_pages():
             pages.check_all()
 
@@ -63,105 +93,62 @@ class SavedIndex:
         for pages in self._all_pages():
             pages.capacity = np.inf if self.file.size <= capacity else min(capacity / threads, pages.size - 1)
 
-    def _all_pages(self) -> list[Any]:
+    def _all_pages(self) -> list[Pages]:
         return [*(segment.pages for segment in self.segments), *filter(None, [self._idf])]
 
-    def measure_at(self, settings: Settings) -> Measure:
-        return self.header.measure(settings.similarity().threshold)
-
-    def labels(self, segments: Sequence[Segment] | None = None) -> Labels:
-        """Labels that stay in the file until they are taken."""
+    def labels(self, segments: Sequence[AnySegment] | None = None) -> Labels:
+        """The labels of these segments, or of all. They stay in the file until they are taken."""
         places = [(segment.first, segment.pages) for segment in segments or self.segments]
         return labels_of(
             {field.name: StoredLabel(places, field.name, field.type) for field in self.schema or ()}
         )
 
-    def settings_for(self, sources: Sequence[Source], given: Settings) -> Settings:
+    def spec_for(self, sources: Sequence[Source], given: JobSpec) -> JobSpec:
         """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
-        options, own_kind = self.header.options, self.header.details["source"]
+        options, own_format = self.header.options, self.header.details["source"]
         try:
-            kind = source_kind(sources, given) or own_kind
+            file_format = source_format(sources, given) or own_format
         except InputError:  # the content alone does not tell, so the index's own options do
-            kind = "sets" if options["tokens"] and own_kind != "csv" else own_kind
-            given = given.replace(format="csv") if kind == "csv" else given
+            file_format = "sets" if options["tokens"] and own_format != "csv" else own_format
+            given = given.replace(format="csv") if file_format == "csv" else given
         given = given.inherit({name: options[name] for name in _FIXED}, self.name)
-        usual = {
-            name: options.get(name)
-            for name in (*PARTICULAR_OPTIONS, *_OF_A_FILE, "on_error")
-            if name != "show"
-        }
-        particular = FORMATS[kind].options if kind in FORMATS else ("tokens",)
-        unfit = {name for name in PARTICULAR_OPTIONS if name not in particular}
-        unfit |= set() if kind == own_kind else set(_OF_A_FILE)
-        settings = given.replace(
-            **{
-                name: None if name in unfit else value
-                for name, value in usual.items()
-                if name == "tokens" or given.get(name) is None
-            }
-        )
-        blocks = self.settings.reading.block_by
-        if len(settings.reading.block_by) != len(blocks):
+        suited = FORMATS[file_format].options if file_format in FORMATS else ("tokens",)
+        names = [
+            *(name for name in suited if name != "show"),
+            *(_OF_A_FILE if file_format == own_format else ()),
+            "on_error",
+        ]
+        spec = given.replace(tokens=None).with_defaults(**{name: options.get(name) for name in names})
+        if len(spec.block_by) != len(blocks := self.spec.block_by):
             made = f"with --block-by {spell(blocks)}" if blocks else "without --block-by"
             raise InputError(f"{self.name}: was made {made}; give records that are read alike")
-        return settings.replace(legacy_keys=self.header.version == 1)
+        return spec
 
-    def idf_of(self, keys: Array) -> Array | None:
-        """The frozen idf. A token that the first records lacked counts as in none of them."""
-        if not self._idf:
-            return None
+    def read(self, sources: Sequence[Source], spec: JobSpec, context: Context) -> SourceStore:
+        """Further records, keyed as the index's own are, and weighed by its frozen idf."""
+        counts = TokenCounts(self.header.details["weighed_records"], self._counts_of) if self._idf else None
+        return SourceStore(
+            [sources], dataclasses.replace(spec, legacy_keys=self.header.version == 1), context, counts
+        )
+
+    def _counts_of(self, keys: Array) -> Array:
+        """A token that the first records lacked counts as in none of them."""
+        assert self._idf is not None
         places, counts = find_keys(self._idf, "keys", keys), np.zeros(len(keys))
         counts[places >= 0] = self._idf.rows("counts", places[places >= 0])
-        return inverse_frequencies(counts, self.header.details["weighed_records"])
-
-    def fitting(self, batches: Iterator[Batch], measure: Measure, context: Context) -> Iterator[Batch]:
-        """The batches, weighed, in the form of the index's own records."""
-        for batch in batches:
-            if self.vector_type is not None and len(batch.keys):
-                check_vector_type(batch, self.vector_type, self.name)
-            batch = as_sparse(batch) if self.is_sparse else batch
-            yield weighed(batch, measure, self.header.options["weights"], self.idf_of(batch.keys), context)
+        return counts
 
 
-def source_kind(sources: Sequence[Source], settings: Settings) -> str | None:
+def source_format(sources: Sequence[Source], options: ReadOptions) -> str | None:
     """The format of the first source: "items" for a list in memory, and None for a stream that may be any."""
     source = list_files(sources)[0]
+    if isinstance(source, np.ndarray):
+        return "npy"
     if not is_path(source):
-        return (
-            "npy" if isinstance(source, np.ndarray) else "parquet" if hasattr(source, "columns") else "items"
-        )
-    if named := settings.get("format") or format_by_name(str(source)):
-        return str(named)
+        return "parquet" if hasattr(source, "columns") else "items"
+    if named := options.format or format_by_name(str(source)):
+        return named
     if not stamp(source):
         return None
     with InputFile(source) as file:
-        return identify(file, settings.reading, Context(1, "silent"))[0]
-
-
-def check_vector_type(batch: Batch, vector_type: VectorType, name: str) -> None:
-    if batch.vector_type is None or (batch.vector_type.is_bits, batch.vector_type.width) != (
-        vector_type.is_bits,
-        vector_type.width,
-    ):
-        own = "tokens" if batch.vector_type is None else f"rows of {batch.vector_type.describe()}"
-        raise InputError(
-            f"{batch.locations.describe(0)} on: has {own}, but {name} has rows of {vector_type.describe()}; "
-            "give all rows one length"
-        )
-
-
-def weighed(batch: Batch, measure: Measure, scheme: str, idf: Array | None, context: Context) -> Batch:
-    """The batch with the weights that the measure compares, so that a merge never has to weigh it again."""
-    if batch.vector_type is not None:
-        return measure.weigh_batch(batch)
-    records = Records(
-        batch.offsets,
-        np.arange(len(batch.keys), dtype=np.uint32),
-        batch.weights,
-        batch.keys,
-        locations=(batch.locations,),
-    )
-    weights = (
-        measure.weigh(records, scheme, idf, context).astype(np.float64) if measure.reads_weights else None
-    )
-    return within_blocks(dataclasses.replace(batch, weights=weights))
+        return identify(file, options, Context(1, "silent"))[0]

@@ -1,204 +1,278 @@
-"""A segment: consecutive records of an index, stored as the layout that the measures verify on."""
+"""A segment: consecutive records of an index, stored as the dataset that the measures verify on."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import IO, Any
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import IO, Any, ClassVar, Generic
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, span_items
+from lshjoin.data.batch import Batch
+from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.dense import row_batch, rows_of
-from lshjoin.data.dense_vectors import NO_BLOCKS, Dataset, DenseVectors, arrange_vectors
+from lshjoin.data.dense_vectors import DenseVectors, arrange_vectors
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.model import Records, SourceLocations, VectorType
+from lshjoin.data.pairs import Pairs
 from lshjoin.data.ranking import Ranking, rank_tokens, token_frequencies
 from lshjoin.data.token_sets import NO_VALUES, NO_WEIGHTS, TokenSets, arrange_tokens
 from lshjoin.measures.base import Measure
-from lshjoin.options.choices import Strategy
-from lshjoin.runtime.context import Context
+from lshjoin.methods.base import CandidateBatch, DatasetType
+from lshjoin.options.table import Strategy
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.header import altered
-from lshjoin.stores.index.access import AccessPath, build_access
+from lshjoin.stores.index.access import (
+    AccessPath,
+    StoredAccess,
+    best_access,
+    join_seconds,
+    list_access,
+    probe_bands,
+    probe_tokens,
+    scan_access,
+)
 from lshjoin.stores.index.labels import columns_of, label_arrays
 from lshjoin.stores.index.pages import Pages, write_pages
 from lshjoin.stores.index.table import find_keys, key_table
 
 _RECORDS_PER_BATCH = 1 << 13
+_REMAPPING_FACTOR = 3  # how much slower probing is when each page that it touches must be given back
 
-
-def weights_for(records: Records, measure: Measure) -> Array:
-    """Those of records that were weighed as they were read, in the type that the measure's layout has."""
-    if not measure.reads_weights:
-        return NO_WEIGHTS
-    weights = np.ones(len(records.tokens)) if records.weights is None else records.weights
-    return weights if measure.score == "distance" else weights.astype(np.float32)
+Prober = Callable[[slice], Iterator[CandidateBatch]]  # it gives the candidates of a span of the queries
 
 
 def write_segment(
     file: IO[bytes], records: Records, first: int, measure: Measure, strategy: Strategy, context: Context
-) -> dict[str, Any]:
+) -> Report:
     """Write weighed records, the first of which has the number `first`. Returns their entry in the manifest."""
-    entry = {"first": first, "records": len(records), "form": records.vector_type}
+    vector_type = records.vector_type
+    entry = {"first": first, "records": len(records), "form": vector_type and vector_type.to_json()}
+    dataset: Dataset
     with context.phase("prepare"):
-        dataset, groups, arrays = (
-            _points(records) if records.vector_type else _tokens(records, measure, context)
-        )
-        arrays |= {
-            "groups": groups.offsets,
-            "members": groups.members,
-            **label_arrays(columns_of(records.left_labels)),
-        }
+        labels = label_arrays(columns_of(records.left_labels))
+        if vector_type:
+            dataset, groups = vectors, _ = arrange_vectors(records)
+            arrays, exact = dataset.to_arrays(), functools.partial(scan_access, vectors)
+        else:
+            # A query may hold any token, so none may count as a singleton.
+            ranking = rank_tokens(records.keys, token_frequencies(records) + np.uint32(1))
+            sets, groups = arrange_tokens(records, _weights_of(records, measure), ranking, context)
+            dataset = sets = measure.complete(sets)
+            arrays = sets.to_arrays() | key_table("keys", sets.keys)
+            exact = functools.partial(list_access, sets, measure, strategy.seed, context)
     del records
-    access, more = build_access(dataset, measure, strategy, context)
+    access = StoredAccess(AccessPath("none"), {}, 0.0)
+    if dataset.records:
+        access = best_access(exact(), dataset, measure, strategy, context)
     with context.phase("write"):
-        return entry | {"access": access._asdict(), "place": write_pages(file, arrays | more)}
+        arrays |= {"groups": groups.offsets, "members": groups.members, **labels, **access.arrays}
+        return entry | {"access": access.path.to_json(), "place": write_pages(file, arrays)}
 
 
-def _points(records: Records) -> tuple[Dataset, DuplicateGroups, dict[str, Array]]:
-    vectors, groups = arrange_vectors(records)
-    rows = slice(None) if vectors.records == len(vectors.words) else vectors.rows
-    return (
-        vectors,
-        groups,
-        {"words": vectors.words[rows], "blocks": vectors.blocks[rows] if len(vectors.blocks) else NO_BLOCKS},
-    )
+def _weights_of(records: Records, measure: Measure) -> Array:
+    """The weights of records that were weighed as they were read, in the type that the measure's dataset has."""
+    if not measure.reads_weights:
+        return NO_WEIGHTS
+    weights = np.ones(len(records.tokens)) if records.weights is None else records.weights
+    return weights if measure.is_distance else weights.astype(np.float32)
 
 
-def _tokens(
-    records: Records, measure: Measure, context: Context
-) -> tuple[Dataset, DuplicateGroups, dict[str, Array]]:
-    # No token is lone, since a query may hold any.
-    ranking = rank_tokens(records.keys, token_frequencies(records) + np.uint32(1))
-    dataset, groups = arrange_tokens(records, weights_for(records, measure), ranking, context)
-    entries = (
-        slice(None) if dataset.records == len(groups.members) else span_items(dataset.starts, dataset.sizes)
-    )
-    weights = dataset.values if len(dataset.values) else dataset.weights
-    arrays = {
-        "offsets": np.concatenate(([0], np.cumsum(dataset.sizes))),
-        "tokens": dataset.tokens[entries],
-        "weights": weights[entries] if len(weights) else weights,
-    }
-    return measure.complete(dataset), groups, arrays | key_table("keys", dataset.keys)
+class Segment(ABC, Generic[DatasetType]):
+    """A segment in a mapped file. Its distinct records go by their positions, as in the dataset that was stored."""
 
+    is_dense: ClassVar[bool]
 
-class Segment:
-    def __init__(self, entry: dict[str, Any], pages: Pages) -> None:
+    def __init__(self, entry: Report, pages: Pages) -> None:
         self.first, self.records, self.pages = int(entry["first"]), int(entry["records"]), pages
-        self.vector_type, self.access = (
-            entry["form"] and VectorType(*entry["form"]),
-            AccessPath(**entry["access"]),
-        )
+        self.access = AccessPath.from_json(entry["access"])
         self.distinct = len(pages.unchecked["groups"]) - 1
-        self.entries = pages.unchecked["words" if self.vector_type else "tokens"].size
+        self.entries = pages.unchecked["words" if self.is_dense else "tokens"].size
+        self.vocabulary_size = len(pages.unchecked.get("keys", ()))
 
-    def rank(self, keys: Array) -> Ranking:
-        """The ranks of a query's tokens here. Those that the segment lacks are lone, and come before its own."""
-        found = find_keys(self.pages, "keys", keys)
-        unknown = np.flatnonzero(found < 0)
-        ranks = (found + len(unknown)).astype(np.uint32)
-        ranks[unknown] = np.arange(len(unknown))
-        # Only the keys that are written take memory, and verifying reads none.
-        ranked = np.empty(len(unknown) + len(self.pages.unchecked["keys"]), np.uint64)
-        ranked[ranks] = keys
-        return Ranking(ranks, ranked, len(unknown))
+    @abstractmethod
+    def arrange(
+        self, queries: Records, measure: Measure, context: Context
+    ) -> tuple[DatasetType, DuplicateGroups]:
+        """Weighed queries as a dataset that `beside` and `prober` take."""
 
-    def work(self, records: Array) -> Array:
-        """The tokens or words of these distinct records."""
-        if self.vector_type:
-            return np.full(len(records), self.vector_type.words)
-        starts, stops = self.pages.spans("offsets", records)
-        return stops - starts
+    @abstractmethod
+    def possible(self, queries: DatasetType, pairs: Pairs, measure: Measure) -> tuple[Pairs, Array]:
+        """The pairs of a query and a record that their sizes allow, and the tokens or words of each one's record."""
 
-    def beside(self, queries: Dataset, records: Array) -> Dataset:
-        """A two-sided layout of consecutive queries and these ascending distinct records, each its own group."""
-        groups = np.arange(queries.records + len(records), dtype=np.uint32)
-        if isinstance(queries, DenseVectors):
-            return self._points_beside(queries, records, groups)
-        starts, stops = self.pages.spans("offsets", records)
-        tokens, weights = self.pages.take("tokens", starts, stops), self.pages.unchecked["weights"]
-        if tokens.max(initial=0) >= len(queries.keys) - queries.singleton_tokens or (starts == stops).any():
-            raise altered(self.pages.name)
-        own = slice(queries.ends[0] - queries.sizes[0], queries.ends[-1])
-        if len(weights):
-            given = queries.values if weights.dtype == np.float64 else queries.weights
-            weights = np.concatenate((given[own], self.pages.take("weights", starts, stops)))
-        ends, singles = (
-            own.stop - own.start + np.cumsum(stops - starts),
-            weights if len(weights) and weights.dtype == np.float32 else NO_WEIGHTS,
-        )
-        return TokenSets(
-            np.concatenate((queries.starts - own.start, ends - (stops - starts))),
-            np.concatenate((queries.ends - own.start, ends)),
-            np.concatenate((queries.sizes, stops - starts)),
-            groups,
-            np.concatenate((queries.tokens[own], tokens + np.uint32(queries.singleton_tokens))),
-            singles,
-            singles,
-            queries.keys,
-            queries.singleton_tokens,
-            queries.records,
-            weights if len(weights) and weights.dtype == np.float64 else NO_VALUES,
+    @abstractmethod
+    def beside(self, queries: DatasetType, records: Array) -> DatasetType:
+        """A two-sided dataset of consecutive queries and these ascending records, which a verifier can read."""
+
+    def searchable_beside(self, queries: DatasetType, records: Array, measure: Measure) -> DatasetType:
+        """`beside`, with all that a method needs to search it."""
+        return self.beside(queries, records)
+
+    @abstractmethod
+    def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
+        """A batch of which the `present` records are the distinct ones at these positions."""
+
+    def access_for(self, queries: int, recall: float, capacity: float) -> AccessPath:
+        """The segment's own access path, unless it promises too little, or a join with so many queries is quicker."""
+        probing = queries * self.access.seconds * (1 if self.pages.size <= capacity else _REMAPPING_FACTOR)
+        is_slower = join_seconds(self.distinct, self.entries, self.is_dense, queries) < probing
+        return (
+            AccessPath("none") if is_slower or self.access.guaranteed_recall < recall - 1e-12 else self.access
         )
 
-    def _points_beside(self, queries: DenseVectors, records: Array, groups: Array) -> DenseVectors:
-        vector_type = self.vector_type._replace(
-            kind=max(self.vector_type.kind, queries.vector_type.kind)
-        )  # the wider float
-        sides = (
-            (queries.words[queries.rows], queries.vector_type),
-            (self.pages.rows("words", records), self.vector_type),
+    def prober(self, queries: DatasetType, indexed: Measure, measure: Measure, context: Context) -> Prober:
+        """What finds candidates through the access path. It was built for `indexed`; `measure` may be stricter."""
+        assert self.access.method is not None
+        bands, sketch_filter = self.access.method.banded(queries, indexed, context)
+        return functools.partial(
+            probe_bands, self.pages, bands, sketch_filter.bits, sketch_filter.whole_limit
         )
-        words = np.concatenate([_as_form(words, own, vector_type) for words, own in sides])
-        has_blocks = len(self.pages.unchecked["blocks"]) > 0
-        blocks = (
-            np.concatenate((queries.blocks[queries.rows], self.pages.rows("blocks", records)))
-            if has_blocks
-            else NO_BLOCKS
-        )
-        return DenseVectors.of_rows(vector_type, words, blocks, groups, queries.records)
 
     def members(self, records: Array) -> DuplicateGroups:
         """The index's records that each of these distinct ones stands for."""
         starts, stops = self.pages.spans("groups", records)
-        return DuplicateGroups(
-            np.concatenate(([0], np.cumsum(stops - starts))),
-            self.pages.take("members", starts, stops) + np.uint32(self.first),
-        )
+        members = self.pages.take("members", starts, stops) + np.uint32(self.first)
+        return DuplicateGroups(np.concatenate(([0], np.cumsum(stops - starts))), members)
 
     def batches(self) -> Iterator[Batch]:
         """The records as they were written, but for their labels."""
-        pages, groups = self.pages, np.full(self.records, -1)
-        groups[pages.between("members")] = np.repeat(
+        pages, positions = self.pages, np.full(self.records, -1)
+        positions[pages.between("members")] = np.repeat(
             np.arange(self.distinct), np.diff(pages.between("groups"))
         )
-        keys = None if self.vector_type else pages.between("keys")
         for start in range(0, self.records, _RECORDS_PER_BATCH):
-            own = groups[start : start + _RECORDS_PER_BATCH]
-            present, locations = (
-                own >= 0,
-                SourceLocations(pages.name, "row", range(self.first + start, self.first + start + len(own))),
-            )
-            if keys is None:
-                blocks = np.zeros(len(own), np.uint64) if len(pages.unchecked["blocks"]) else None
-                if blocks is not None:
-                    blocks[present] = pages.rows("blocks", own[present])
-                yield dataclasses.replace(
-                    row_batch(pages.rows("words", own[present]), self.vector_type, present, locations),
-                    blocks=blocks,
-                )
-                continue
-            spans, sizes = pages.spans("offsets", own[present]), np.zeros(len(own) + 1, np.int64)
-            sizes[1:][present] = spans[1] - spans[0]
-            weights = (
-                pages.take("weights", *spans).astype(np.float64) if len(pages.unchecked["weights"]) else None
-            )
-            yield Batch(np.cumsum(sizes), keys[pages.take("tokens", *spans)], weights, locations)
+            own = positions[start : start + _RECORDS_PER_BATCH]
+            numbers = range(self.first + start, self.first + start + len(own))
+            yield self._batch(own[own >= 0], own >= 0, SourceLocations(pages.name, "row", numbers))
 
 
-def _as_form(words: Array, own: VectorType, vector_type: VectorType) -> Array:
-    return (
-        words
-        if own.kind == vector_type.kind
-        else rows_of(words, own)[:, : vector_type.width].astype(vector_type.kind).view(np.uint64)
-    )
+class TokenSegment(Segment[TokenSets]):
+    """A segment of sparse records."""
+
+    is_dense = False
+
+    def arrange(
+        self, queries: Records, measure: Measure, context: Context
+    ) -> tuple[TokenSets, DuplicateGroups]:
+        # The tokens that the segment lacks are singletons, and are ranked before its own.
+        found = find_keys(self.pages, "keys", queries.keys)
+        unknown = np.flatnonzero(found < 0)
+        ranks = (found + len(unknown)).astype(np.uint32)
+        ranks[unknown] = np.arange(len(unknown))
+        # Only the keys that are written take memory, and verifying reads none.
+        ranked = np.empty(len(unknown) + self.vocabulary_size, np.uint64)
+        ranked[ranks] = queries.keys
+        return arrange_tokens(
+            queries, _weights_of(queries, measure), Ranking(ranks, ranked, len(unknown)), context
+        )
+
+    def prober(self, queries: TokenSets, indexed: Measure, measure: Measure, context: Context) -> Prober:
+        if self.access.kind != "lists":
+            return super().prober(queries, indexed, measure, context)
+        complete = measure.complete(queries)
+
+        def probe(span: slice) -> Iterator[CandidateBatch]:
+            own, seen = complete.take(np.arange(span.start, span.stop)), np.zeros(self.distinct, np.uint32)
+            return probe_tokens(self.pages, indexed, own, measure, seen, span.start)
+
+        return probe
+
+    def possible(self, queries: TokenSets, pairs: Pairs, measure: Measure) -> tuple[Pairs, Array]:
+        starts, stops = self.pages.spans("offsets", pairs.right)
+        allowed = measure.sizes_allow(queries.sizes[pairs.left], sizes := stops - starts)
+        return Pairs(pairs.left[allowed], pairs.right[allowed]), sizes[allowed]
+
+    def beside(self, queries: TokenSets, records: Array) -> TokenSets:
+        starts, stops = self.pages.spans("offsets", records)
+        tokens, weights = self.pages.take("tokens", starts, stops), self.pages.unchecked["weights"]
+        if tokens.max(initial=0) >= self.vocabulary_size or (starts == stops).any():
+            raise altered(self.pages.name)
+        own = slice(queries.ends[0] - queries.sizes[0], queries.ends[-1])
+        singles, values = NO_WEIGHTS, NO_VALUES
+        if len(weights) and weights.dtype == np.float64:
+            values = np.concatenate((queries.values[own], self.pages.take("weights", starts, stops)))
+        elif len(weights):
+            singles = np.concatenate((queries.weights[own], self.pages.take("weights", starts, stops)))
+        ends = own.stop - own.start + np.cumsum(stops - starts)
+        return queries._replace(
+            starts=np.concatenate((queries.starts - own.start, ends - (stops - starts))),
+            ends=np.concatenate((queries.ends - own.start, ends)),
+            sizes=np.concatenate((queries.sizes, stops - starts)),
+            groups=np.arange(queries.records + len(records), dtype=np.uint32),
+            tokens=np.concatenate((queries.tokens[own], tokens + np.uint32(queries.singleton_tokens))),
+            weights=singles,
+            units=singles,
+            values=values,
+            right_start=queries.records,
+        )
+
+    def searchable_beside(self, queries: TokenSets, records: Array, measure: Measure) -> TokenSets:
+        queries.keys[queries.singleton_tokens :] = self.pages.between("keys")
+        return measure.complete(self.beside(queries, records))
+
+    def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
+        pages, sizes = self.pages, np.zeros(len(present) + 1, np.int64)
+        starts, stops = pages.spans("offsets", positions)
+        sizes[1:][present] = stops - starts
+        weights = pages.take("weights", starts, stops) if len(pages.unchecked["weights"]) else None
+        return Batch(
+            np.cumsum(sizes), pages.rows("keys", pages.take("tokens", starts, stops)), weights, locations
+        )
+
+
+class DenseSegment(Segment[DenseVectors]):
+    """A segment of dense vectors or bit vectors."""
+
+    is_dense = True
+
+    def __init__(self, entry: Report, pages: Pages, vector_type: VectorType) -> None:
+        super().__init__(entry, pages)
+        self._vector_type, self._has_blocks = vector_type, len(pages.unchecked["blocks"]) > 0
+
+    def arrange(
+        self, queries: Records, measure: Measure, context: Context
+    ) -> tuple[DenseVectors, DuplicateGroups]:
+        return arrange_vectors(queries)
+
+    def possible(self, queries: DenseVectors, pairs: Pairs, measure: Measure) -> tuple[Pairs, Array]:
+        return pairs, np.full(len(pairs.left), self._vector_type.words)
+
+    def beside(self, queries: DenseVectors, records: Array) -> DenseVectors:
+        wider = self._vector_type._replace(
+            element=max(self._vector_type.element, queries.vector_type.element)
+        )
+        own = _widened(queries.words[queries.rows], queries.vector_type, wider)
+        words = np.concatenate((own, _widened(self.pages.rows("words", records), self._vector_type, wider)))
+        blocks = (
+            np.concatenate((queries.block_keys(), self.pages.rows("blocks", records)))
+            if self._has_blocks
+            else NO_BLOCKS
+        )
+        return DenseVectors.of_rows(
+            wider, words, blocks, np.arange(len(words), dtype=np.uint32), queries.records
+        )
+
+    def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
+        batch = row_batch(self.pages.rows("words", positions), self._vector_type, present, locations)
+        if not self._has_blocks:
+            return batch
+        blocks = np.zeros(len(present), np.uint64)
+        blocks[present] = self.pages.rows("blocks", positions)
+        return dataclasses.replace(batch, blocks=blocks)
+
+
+# A segment's dataset is of its own kind, and only its own methods look inside one.
+AnySegment = Segment[Any]
+
+
+def open_segment(entry: Report, pages: Pages) -> AnySegment:
+    """The segment that an entry of the manifest describes."""
+    vector_type = VectorType.from_json(entry["form"])
+    return DenseSegment(entry, pages, vector_type) if vector_type else TokenSegment(entry, pages)
+
+
+def _widened(words: Array, own: VectorType, wider: VectorType) -> Array:
+    if own.element == wider.element:
+        return words
+    return rows_of(words, own)[:, : wider.width].astype(wider.element).view(np.uint64)

@@ -1,0 +1,60 @@
+"""What the commands that find pairs share: taking the pairs from a file instead, and owning up to a low recall."""
+
+from lshjoin.engine.partition import combined
+from lshjoin.engine.verify import verify_pairs
+from lshjoin.errors import OptionError
+from lshjoin.execution.executor import PairStream
+from lshjoin.io.read import Source
+from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import Strategy
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.messages import percent_down
+from lshjoin.stored.pair_file import PairFile
+from lshjoin.stores.base import InputStore
+from lshjoin.stores.opening import check_source
+from lshjoin.stores.pair_runs import pairs_of_file
+from lshjoin.stores.sources import Sides
+
+
+def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]:
+    """Any `--pairs` as a list of sources, and the spec with the options that the file hands down."""
+    if spec.pairs is None:
+        return [], spec
+    file = PairFile(spec.pairs, context)
+    if spec.top_k or spec.forced_method or spec.test:
+        raise OptionError(
+            "--pairs only verifies, so --top-k, --method, --bands and --test do not apply; leave them out"
+        )
+    guaranteed = (file.header and file.header.guaranteed_recall) or 0
+    if "recall" in spec.given and guaranteed < spec.recall:
+        raise OptionError(
+            f"{file.name} does not guarantee a recall of {spec.recall:g}; leave out --recall and --exact"
+        )
+    if file.header and guaranteed < 1:
+        file.header.warn_of_old_hashes(file.name, context)
+    return [spec.pairs], file.hand_down(spec)
+
+
+def verify_file(file: PairFile, store: InputStore, sides: Sides, spec: JobSpec) -> PairStream:
+    """The file's pairs that reach the threshold. It must have been made from the records of these sides."""
+    check_source(file, store.stats, sides, spec, store.executor.context)
+    options = file.header.options if file.header else {}
+    return combined(
+        [verify_pairs(store, pairs_of_file(file, store.stats, store.executor))],
+        method=options.get("method") or "pairs",
+        strategy=f"the pairs of {file.name}",
+        parameters={},
+        guaranteed_recall=file.header and file.header.guaranteed_recall,
+        seed=options.get("seed"),
+    )
+
+
+def warn_of_shortfall(found: PairStream, strategy: Strategy, context: Context) -> None:
+    """Say so if bands or trees that the user fixed fall short of the recall. No other plan can."""
+    if (recall := found.report()["guaranteed_recall"]) < strategy.recall - 1e-12:
+        what, flags = ("bands", "--bands and --rows") if strategy.bands else ("repetitions", "--repetitions")
+        share = f"{recall:.0%}" if recall < 0.9 else percent_down(recall)
+        context.warn(
+            f"these {what} find only {share} of the pairs on the threshold; "
+            f"leave out {flags} to get {strategy.recall:g}"
+        )

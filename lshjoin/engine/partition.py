@@ -1,0 +1,112 @@
+"""The task that searches one partition, and the joining of several tasks' results into one."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from lshjoin.data.dataset import Dataset
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.engine.searcher import Planner, Searcher
+from lshjoin.engine.top_k import best_pairs
+from lshjoin.execution.executor import PairStream
+from lshjoin.execution.task import once_per_process
+from lshjoin.measures.base import Measure, Verifier
+from lshjoin.methods.base import Search
+from lshjoin.options.table import Strategy
+from lshjoin.planning.planner import Plan, plan_join
+from lshjoin.runtime.context import Context, Report
+from lshjoin.stores.base import Partition
+from lshjoin.stores.prepared import PreparedRecords
+
+_COUNTS = ("candidates", "verified", "compared_hashes")
+_NO_SEARCH = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a search is to give, and how it is to be planned."""
+
+    strategy: Strategy
+    top_k: int | None = None  # each left record's best partners, rather than all pairs
+    verifies: bool = True  # False gives the candidates, unscored
+    planner: Planner = plan_join
+
+    def is_directed(self, measure: Measure) -> bool:
+        """Whether a pair's left record may be the later one."""
+        return self.top_k is not None or (self.verifies and measure.directed)
+
+
+class Slice(NamedTuple):
+    """One of `total` shares of a search. A process prepares once for all the slices that have one `key`."""
+
+    number: int = 0
+    total: int = 1
+    key: str = ""
+
+
+class _Started(NamedTuple):
+    prepared: PreparedRecords
+    dataset: Dataset
+    plan: Plan
+    search: Search
+    verifier: Verifier
+
+
+def search_partition(context: Context, partition: Partition, goal: Goal, share: Slice) -> PairStream:
+    """The partition's pairs, by their numbers in the whole input. Only a threshold search can be sliced."""
+    searcher = Searcher(context)
+    if goal.top_k:
+        prepared = partition.load(context)
+        best = best_pairs(prepared, goal.top_k, goal.strategy, searcher)
+        pairs = (
+            ScoredPairs(prepared.in_input(left), prepared.in_input(right), scores)
+            for left, right, scores in best
+        )
+        return PairStream(pairs, searcher.report)
+
+    def start() -> _Started:
+        prepared = partition.load(context)
+        dataset, plan = searcher.plan(prepared.dataset, prepared.measure, goal.strategy, goal.planner)
+        with context.phase("join"):
+            search = plan.method.search(dataset, prepared.measure, context)
+            return _Started(
+                prepared,
+                dataset,
+                plan,
+                search,
+                prepared.measure.verifier(dataset) if goal.verifies else _pass_all,
+            )
+
+    prepared, dataset, plan, search, verifier = (
+        once_per_process(share.key, start) if share.total > 1 else start()
+    )
+    searcher.adopt(dataset, plan)
+    first, stop = (
+        len(search.work_items) * number // share.total for number in (share.number, share.number + 1)
+    )
+    found = searcher.verify(dataset, search._replace(work_items=search.work_items[first:stop]), verifier)
+    records = prepared.in_input(prepared.groups.representatives)
+    pairs = (ScoredPairs(records.take(left), records.take(right), scores) for left, right, scores in found)
+    return PairStream(pairs, searcher.report, prepared.duplicates() if share.number == 0 else None)
+
+
+def _pass_all(pairs: Pairs) -> ScoredPairs:
+    return ScoredPairs.unscored(*pairs)
+
+
+def combined(streams: Sequence[PairStream], **facts: object) -> PairStream:
+    """The tasks' pairs, one task after another, with the first's duplicates.
+
+    The report has the plan with the weakest guarantee, the counts of all tasks, and any further `facts`.
+    """
+
+    def report() -> Report:
+        reports = [stream.report() for stream in streams] or [_NO_SEARCH | {"candidates": 0, "verified": 0}]
+        weakest = min(reports, key=lambda own: own.get("guaranteed_recall", 1))
+        return (
+            weakest | {name: sum(own[name] for own in reports) for name in _COUNTS if name in weakest} | facts
+        )
+
+    pairs = itertools.chain.from_iterable(stream.pairs for stream in streams)
+    return PairStream(pairs, report, streams[0].duplicates if streams else None)

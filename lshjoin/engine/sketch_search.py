@@ -1,0 +1,48 @@
+"""Finding candidates in sketches, without the records."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from lshjoin.data.pairs import ScoredPairs
+from lshjoin.engine.by_bands import candidates_by_bands
+from lshjoin.engine.searcher import Searcher
+from lshjoin.execution.executor import Executor, PairStream
+from lshjoin.methods.hashing.base import HashingMethod
+from lshjoin.sketches.packed import pack
+from lshjoin.stores.sketches import HeldSketches, ShardedSketches, SketchStore
+
+
+def search_sketches(sketches: SketchStore, method: HashingMethod, executor: Executor) -> PairStream:
+    """The candidates that `method` finds in sketches that exist already."""
+    facts = method.describe() | {"guaranteed_recall": method.guaranteed_recall(sketches.stats.measure)}
+    return PairStream(_sketch_candidates(sketches, method, executor), facts.copy)
+
+
+@functools.singledispatch
+def _sketch_candidates(
+    sketches: SketchStore, method: HashingMethod, executor: Executor
+) -> Iterable[ScoredPairs]:
+    raise TypeError("sketches are either held or in shards")
+
+
+@_sketch_candidates.register
+def _in_held(sketches: HeldSketches, method: HashingMethod, executor: Executor) -> Iterable[ScoredPairs]:
+    context, stats = executor.context, sketches.stats
+    records = np.flatnonzero(sketches.sizes).astype(np.uint32)
+    right_start = -1 if stats.right_start is None else int(np.searchsorted(records, stats.right_start))
+    with context.phase("join"):
+        width = method.hashes * sketches.values.shape[1] // sketches.hashes
+        found = method.search_sketches(
+            pack(sketches.values[records, :width], 16), right_start, stats.measure, context
+        )
+
+    return Searcher(context).passing(
+        found, lambda pairs: ScoredPairs.unscored(records[pairs.left], records[pairs.right])
+    )
+
+
+@_sketch_candidates.register
+def _in_shards(sketches: ShardedSketches, method: HashingMethod, executor: Executor) -> Iterable[ScoredPairs]:
+    return candidates_by_bands(sketches, method, executor)

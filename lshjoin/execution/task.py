@@ -1,0 +1,90 @@
+"""One durable task. It fills a folder, which takes its name only when it is whole."""
+
+import contextlib
+import json
+import os
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
+
+from lshjoin.errors import ResourceError
+from lshjoin.execution.workdir import DRAFT_PREFIX, reporting_failure
+from lshjoin.runtime.context import Context, Report
+from lshjoin.version import VERSION
+
+_RESULT = "result.json"
+_SIZES = "sizes"
+Kept = TypeVar("Kept")
+_kept: dict[str, Any] = {}  # at most one value, of whatever type its key's `build` gives
+_building = threading.Lock()
+
+
+class Task(NamedTuple):
+    """`function(folder, context, *arguments)` writes its files in `folder`, and returns a few JSON values."""
+
+    folder: Path
+    function: Callable[..., Report]
+    arguments: tuple[object, ...]
+    memory: int
+    release: str = VERSION
+
+    def execute(self, threads: int = 1) -> None:
+        """Run the function in a draft of the folder, and rename that when it is whole."""
+        if self.release != VERSION:
+            raise ResourceError(
+                f"a worker has lshjoin {VERSION}, not {self.release}; install the same release on all"
+            )
+        with reporting_failure(self.folder.parents[1]):
+            draft = Path(tempfile.mkdtemp(prefix=DRAFT_PREFIX, dir=self.folder.parent))
+            try:
+                draft.chmod(self.folder.parent.stat().st_mode)
+                context = Context(threads, "silent", self.memory, draft)
+                result = self.function(draft, context, *self.arguments)
+                sizes = {
+                    str(path.relative_to(draft)): path.stat().st_size
+                    for path in draft.rglob("*")
+                    if path.is_file()
+                }
+                (draft / _RESULT).write_text(
+                    json.dumps(result | {"warnings": context.warnings, _SIZES: sizes})
+                )
+                if (
+                    not self.folder.exists()
+                ):  # a worker that was taken for dead may have finished it after all
+                    draft.rename(self.folder)
+            finally:
+                shutil.rmtree(draft, ignore_errors=True)
+
+    def result(self) -> Report | None:
+        """What it returned, if it is done and its files are whole, as they may not be after a power cut."""
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            result = dict(json.loads((self.folder / _RESULT).read_text()))
+            if all((self.folder / name).stat().st_size == size for name, size in result.pop(_SIZES).items()):
+                return result
+        shutil.rmtree(self.folder, ignore_errors=True)
+        return None
+
+
+def once_per_process(key: str, build: Callable[[], Kept]) -> Kept:
+    """What `build` gives, which this process keeps for its further tasks of the same `key`."""
+    with _building:
+        if key not in _kept:
+            _kept.clear()
+            _kept[key] = build()
+        return cast(Kept, _kept[key])
+
+
+def forget_kept() -> None:
+    """Free what `once_per_process` has kept."""
+    _kept.clear()
+
+
+def _reset_after_fork() -> None:
+    global _building
+    _building = threading.Lock()  # the thread that held it does not exist in the child
+
+
+os.register_at_fork(after_in_child=_reset_after_fork)

@@ -1,0 +1,51 @@
+"""The Python keywords, for type checkers. scripts/write_keywords.py writes this from the options table."""
+
+import os
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import TypedDict
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every function takes."""
+
+    seed: int | None
+    format: str | None
+    column: str | Sequence[str] | None
+    id_column: str | None
+    block_by: str | Sequence[str] | None
+    tokens: str | None
+    undirected: bool | None
+    packed_bits: bool | None
+    encoding: str | None
+    delimiter: str | None
+    skip_rows: int | None
+    no_header: bool | None
+    on_error: str | None
+    show: str | Sequence[str] | None
+    radius: float | str | Fraction | None
+    measure: str | None
+    weights: str | None
+    threads: int | None
+    progress: bool | None
+
+
+class IndexOptions(Options, total=False):
+    """The further keywords of an `Index`'s methods."""
+
+    recall: float | None
+    exact: bool | None
+    memory: str | int | None
+
+
+class SearchOptions(IndexOptions, total=False):
+    """The further keywords of `join`, `join_batches` and `dedup`."""
+
+    method: str | None
+    bands: int | None
+    rows: int | None
+    repetitions: int | None
+    test: str | None
+    pairs: object | None
+    work_dir: str | os.PathLike[str] | None
+    scheduler: str | None

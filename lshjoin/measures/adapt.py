@@ -1,0 +1,93 @@
+"""Bringing each batch, as it is read, into the kind of record that the measure takes."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from lshjoin.data.batch import Batch, with_origin
+from lshjoin.data.dense import as_sparse, bit_batch, rows_of
+from lshjoin.errors import InputError
+from lshjoin.measures.base import Measure
+from lshjoin.measures.registry import measure_type
+from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
+
+_MAX_COORDINATE = 1e100  # so that no sum of squares overflows
+
+
+def reading_for(spec: JobSpec) -> ReadOptions:
+    """The job's reading options. Of its measure, readers need only know whether that is a distance in space."""
+    measure = measure_type(spec.measure, spec.weights, carries_weights=False)
+    return dataclasses.replace(
+        spec, integers_are_coordinates=measure.is_distance and "vectors" in measure.kinds
+    )
+
+
+def adapted(batches: Iterable[Batch], spec: JobSpec, context: Context) -> Iterator[Batch]:
+    """The batches as the job's measure takes them, or as the default one for each batch does."""
+    warned = set[str]()
+    for batch in batches:
+        measure = measure_type(spec.measure, spec.weights, batch.carries_weights)
+        source = batch.locations.name
+        if measure.is_distance and not measure.reads_weights and source not in warned and _has_levels(batch):
+            warned.add(source)
+            context.warn(
+                f"{measure.name} takes each non-zero value of {source} for a 1; did you mean -m manhattan?"
+            )
+        if measure.is_distance:
+            yield _for_distance(batch, measure, spec.weights)
+        else:
+            yield _for_similarity(batch, measure, spec.weights, spec.packed_bits)
+
+
+def _for_similarity(batch: Batch, measure: type[Measure], weights: str, packed_bits: bool) -> Batch:
+    if (vector_type := batch.vector_type) is None:
+        return batch
+    # A matrix of booleans holds sets, as a rule, and a term weighting needs terms.
+    stays_dense = packed_bits if vector_type.is_bits else weights == "raw"
+    if not (stays_dense and vector_type.kind in measure.kinds):
+        return as_sparse(batch)
+    # A row of zeros is similar to nothing, and so becomes an empty record.
+    present = np.diff(batch.offsets) > 0
+    present[present] = filled = np.asarray(rows_of(batch.keys, vector_type).any(axis=1))
+    words = batch.keys if filled.all() else batch.keys.reshape(len(filled), -1)[filled].reshape(-1)
+    offsets = np.concatenate(([0], np.cumsum(present))) * vector_type.words
+    return dataclasses.replace(batch, offsets=offsets, keys=words)
+
+
+def _for_distance(batch: Batch, measure: type[Measure], weights: str) -> Batch:
+    if measure.reads_weights:
+        _check_coordinates(batch)
+    present = np.diff(batch.offsets) > 0
+    if batch.kind == "vectors" and "bits" in measure.kinds and batch.vector_type:
+        flags = rows_of(batch.keys, batch.vector_type)[:, : batch.vector_type.width] != 0
+        bits = bit_batch(flags, present, batch.locations)
+        batch = dataclasses.replace(batch, offsets=bits.offsets, keys=bits.keys, vector_type=bits.vector_type)
+    if batch.vector_type and batch.kind in measure.kinds and (batch.kind == "bits" or weights == "raw"):
+        return dataclasses.replace(batch, vector_type=batch.vector_type._replace(has_origin=True))
+    batch = as_sparse(batch)
+    return with_origin(batch, present | batch.stated, measure.reads_weights)
+
+
+def _values(batch: Batch) -> Array:
+    if batch.vector_type is not None and not batch.vector_type.is_bits:
+        return rows_of(batch.keys, batch.vector_type).reshape(-1)
+    return np.empty(0) if batch.weights is None else batch.weights
+
+
+def _has_levels(batch: Batch) -> bool:
+    values = _values(batch)
+    return batch.carries_weights and bool(((values != 0) & (values != 1)).any())
+
+
+def _check_coordinates(batch: Batch) -> None:
+    values = _values(batch)
+    if len(huge := np.flatnonzero(np.abs(values) > np.float64(_MAX_COORDINATE))):
+        per_key = len(values) // len(batch.keys)
+        record = int(np.searchsorted(batch.offsets, huge[0] // per_key, "right")) - 1
+        raise InputError(
+            f"{batch.locations.describe(record)}: has a value past {_MAX_COORDINATE:g}; scale the data down"
+        )

@@ -1,0 +1,123 @@
+"""What the estimates of all approximate methods start from."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from lshjoin.data.dataset import Dataset
+from lshjoin.measures.base import Measure
+from lshjoin.methods.costs import Counts
+from lshjoin.methods.hashing.agreement import SAMPLED_BYTES, Agreement
+from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, calibrate
+from lshjoin.options.choices import MAX_HASHES
+from lshjoin.options.table import Strategy
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
+from lshjoin.sketches.base import HashFamily
+from lshjoin.sketches.packed import PackedSketches, sketch_dataset
+
+# A search grows with the logarithm of its share of the miss budget, and the test's limits still more slowly.
+TEST_SHARE = 0.3
+TRIAL_SECONDS = 0.01
+
+
+@dataclass
+class HashingProblem:
+    measure: Measure
+    strategy: Strategy
+    records: int
+    tokens: int  # still to be hashed
+    pools: tuple[int, ...]  # the numbers of hashes to choose from
+    hash_bits: int
+    miss_budget: float  # for the search
+    alpha: float  # for the calibrated test inside it
+    measure_agreement: Callable[[], Agreement]
+    most_hashes: int | None = None  # a stored sketch has no more
+    max_filter_hashes: int = MAX_HASHES  # the test sees no more
+    most_bands: int | None = None
+    _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+
+    @classmethod
+    def of_dataset(cls, dataset: Dataset, measure: Measure, strategy: Strategy) -> "HashingProblem":
+        def fetch(family: HashFamily, bits: int, rows: Array) -> tuple[PackedSketches, Array]:
+            return sketch_dataset(dataset.take(rows), family, bits, Context(1)), dataset.verifying_work[rows]
+
+        return cls.of_records(
+            dataset.records, dataset.right_start, int(dataset.sizes.sum()), measure, strategy, fetch
+        )
+
+    @classmethod
+    def of_records(
+        cls,
+        records: int,
+        right_start: int,
+        tokens: int,
+        measure: Measure,
+        strategy: Strategy,
+        fetch: Callable[[HashFamily, int, Array], tuple[PackedSketches, Array]],
+    ) -> "HashingProblem":
+        """`fetch(family, bits, records)` gives some records' sketches and sizes."""
+        assert measure.family is not None
+        bits, budget = min(measure.family.hash_bits, 8), 1 - strategy.recall
+
+        def measure_agreement() -> Agreement:
+            # The guarantee needs a plan that does not depend on the hashes that will carry it out.
+            family = measure.hash_family(SAMPLED_BYTES * 8 // bits, strategy.seed + 1)
+            return Agreement(records, right_start, functools.partial(fetch, family, bits), strategy.seed)
+
+        return cls(
+            measure,
+            strategy,
+            records,
+            tokens,
+            pools=(256, 512, 1024, 2048) if bits == 1 else (64, 128, 256, 512),
+            hash_bits=bits,
+            miss_budget=budget * (1 if strategy.test == "none" else 1 - TEST_SHARE),
+            alpha=budget * TEST_SHARE if strategy.test in (None, "calibrated") else 0.0,
+            measure_agreement=measure_agreement,
+        )
+
+    @functools.cached_property
+    def agreement(self) -> Agreement:
+        return self.measure_agreement()
+
+    def filtered(self) -> "HashingProblem":
+        """The problem for a method that holds its pairs in memory, and so cannot do without the test."""
+        if self.alpha:
+            return self
+        alpha = TEST_SHARE * self.miss_budget
+        return replace(
+            self,
+            miss_budget=self.miss_budget - alpha,
+            alpha=alpha,
+            measure_agreement=lambda: self.agreement,
+            _passing={},
+        )
+
+    def hashing_counts(self, hashes: int) -> Counts:
+        assert self.measure.family is not None
+        return {
+            f"{self.measure.family.name}_tokens": self.tokens,
+            f"{self.measure.family.name}_hashes": self.tokens * hashes,
+            "stored_hashes": self.records * hashes * self.hash_bits / 8,
+        }
+
+    def meeting_counts(self, hashes: int, meetings: Array, met: Array) -> Counts:
+        """The work on pairs, given by agreement how often a pair meets, and its chance of meeting at all."""
+        agreement, hashes = self.agreement, min(hashes, self.max_filter_hashes)
+        if hashes not in self._passing:
+            limits = calibrate(self.measure.match_probability(bits=1), self.alpha, hashes)
+            self._passing[hashes] = (
+                agreement.pass_chances(min(hashes, 64 * HEAD_WORDS), limits.head),
+                agreement.pass_chances(hashes, limits.whole),
+            )
+        passing_head, passing = self._passing[hashes]
+        second_looks = float((agreement.pairs * meetings * passing_head).sum())
+        return {
+            "steps": float((agreement.pairs * meetings).sum()),
+            "second_looks": second_looks,
+            "second_look_words": second_looks * hashes / 64,
+            "repeats": float((agreement.pairs * meetings * passing).sum()),
+            "candidates": float((agreement.pairs * met * passing).sum()),
+            "candidate_tokens": float((agreement.tokens * met * passing).sum()),
+        }

@@ -1,0 +1,71 @@
+"""Choosing the depth and the repetitions of random trees, and estimating what they cost."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lshjoin.methods.base import DatasetType
+from lshjoin.methods.costs import Estimate, seconds_for, spill
+from lshjoin.methods.hashing.base import FilteredMethod
+from lshjoin.methods.hashing.problem import TRIAL_SECONDS, HashingProblem
+from lshjoin.methods.hashing.trees import fewest_repetitions
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.runtime.jit import Array
+
+_MODEL = "trees"
+_MAX_DEPTH = 12
+_USUAL_ENTRIES = 40  # for each record, over all trees: a floor for the planner
+
+
+def repetitions_for(problem: HashingProblem, miss_after: Callable[[int], float]) -> int | None:
+    """The number of trees that the user fixed, or else the fewest that keep to the miss budget."""
+    return problem.strategy.repetitions or fewest_repetitions(miss_after, problem.miss_budget)
+
+
+def tree_candidate(
+    problem: HashingProblem,
+    selector: PlanSelector,
+    pools: list[int],
+    estimate: Callable[[int, int], Estimate | None],
+) -> PlanCandidate:
+    """The trial of `estimate(hashes, depth)` for each pool, at the depth past which it gets slower."""
+
+    def floor(hashes: int) -> float:
+        return seconds_for(
+            _MODEL, problem.hashing_counts(hashes) | {"entries": problem.records * _USUAL_ENTRIES}
+        )
+
+    def trial() -> Iterator[Estimate]:
+        for hashes in pools:
+            if floor(hashes) >= selector.seconds_to_beat:
+                return
+            best = None
+            for depth in range(1, _MAX_DEPTH + 1):
+                deeper = estimate(hashes, depth)
+                if deeper is None or (best and deeper.seconds >= best.seconds):
+                    break
+                best = deeper
+            if best:
+                yield best
+
+    return PlanCandidate(floor(pools[0]) if pools else 0.0, trial, TRIAL_SECONDS)
+
+
+def tree_estimate(
+    problem: HashingProblem,
+    method: FilteredMethod[DatasetType],
+    repetitions: int,
+    shared_children: Array,
+    children: float,
+    levels: int,
+    tokens_per_entry: float,
+) -> Estimate:
+    """A record has `children` for each node it is in, and a pair `shared_children`, by its agreement."""
+    by_level = [problem.records * repetitions * children**level for level in range(levels + 1)]
+    meetings = repetitions * shared_children**levels
+    counts = problem.meeting_counts(method.hashes, meetings, -np.expm1(-meetings)) | {
+        "entries": sum(by_level),
+        "far_entries": sum(by_level) * spill(2 * problem.records * method.hashes),
+        "path_tokens": sum(by_level[:-1]) * tokens_per_entry,
+    }
+    return Estimate(method, _MODEL, problem.hashing_counts(method.hashes) | counts)

@@ -1,0 +1,58 @@
+"""How an option is declared: as a dataclass field that carries all that any interface needs to know of it."""
+
+from collections.abc import Mapping
+from dataclasses import field
+from typing import Literal, NamedTuple, TypeVar
+
+from lshjoin.options.values import ValueType
+
+Section = Literal["Options", "What is similar", "How to search", "Reading", "Output", "Running"]
+Default = TypeVar("Default")
+
+
+class Option(NamedTuple):
+    """One option. The command line, config files, the Python functions and stored files all go by this."""
+
+    flags: tuple[str, ...]  # the long one last; none for an option of Python alone
+    value: ValueType
+    section: Section
+    about: Mapping[str, str]  # its help for each command that has it
+    keyword: str | None = None  # in Python
+    required_by: tuple[str, ...] = ()
+    # A file stores the option, and the next stage must not contradict it. An "open" one may still be given there
+    # if the file has no value for it.
+    inherited: Literal["fixed", "open"] | None = None
+    decides_tasks: bool = True  # whether a work directory can be resumed only with the same value
+
+    @property
+    def flag(self) -> str:
+        """The option's name in a message."""
+        return self.flags[-1] if self.flags else str(self.keyword)
+
+
+def declare(
+    default: Default,
+    flags: str,
+    value: ValueType,
+    section: Section,
+    commands: str,
+    about: str,
+    *,
+    keyword: str | bool = True,
+    required_by: str = "",
+    inherited: Literal["fixed", "open"] | None = None,
+    decides_tasks: bool = True,
+    **about_command: str,
+) -> Default:
+    """The field for an option of these `commands`. `about_command` replaces its help for some of them.
+
+    Its Python `keyword` is its long flag with underscores, unless it is another name, or False for none.
+    """
+    names = tuple(flags.split())
+    if keyword is True:
+        keyword = names[-1].removeprefix("--").replace("-", "_")
+    helps = dict.fromkeys(commands.split(), about) | about_command
+    option = Option(
+        names, value, section, helps, keyword or None, tuple(required_by.split()), inherited, decides_tasks
+    )
+    return field(default=default, metadata={"option": option})

@@ -1,0 +1,253 @@
+"""Every option, declared once: its name, type, default, commands and help, and how it is stored."""
+
+import dataclasses
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from lshjoin.options.choices import (
+    CANDIDATES_RECALL,
+    DEFAULT_ALPHA,
+    DEFAULT_DELTA,
+    DEFAULT_GAMMA,
+    DEFAULT_RECALL,
+    FORMATS,
+    MAX_HASHES,
+    MAX_REPETITIONS,
+    MEASURES,
+    METHODS,
+    TESTS,
+)
+from lshjoin.options.declaration import Option, declare
+from lshjoin.options.values import (
+    COLUMN,
+    COLUMNS,
+    ENCODING,
+    FLAG,
+    INPUT,
+    INPUTS,
+    OUTPUT,
+    RADIUS,
+    SIZE,
+    THRESHOLD,
+    choice,
+    matching,
+    share,
+    whole,
+)
+
+_SEARCHES = "join dedup candidates"
+_TASKS = f"{_SEARCHES} sketch prune"
+_BUDGETED = f"{_TASKS} index query"
+_COMPARING = f"{_BUDGETED} evaluate"
+_READING = f"{_SEARCHES} sketch index query evaluate info"
+_ALL = f"{_COMPARING} info warmup"
+_RECALL = "The least chance that each similar pair is found. Default: {}."
+
+# The formatter would give each argument a line of its own, and this would no longer read as a table.
+# fmt: off
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReadOptions:
+    """The choices that decide which records an input holds. None leaves one to the reader."""
+
+    format: str | None = declare(
+        None, "--format", choice(*FORMATS), "Reading", _READING, "Default: by name and content.", inherited="open")
+    columns: tuple[str, ...] = declare(
+        (), "--column", COLUMNS, "Reading", _READING, "The column to compare.", inherited="fixed")
+    id_column: str | None = declare(
+        None, "--id-column", COLUMN, "Reading", _READING, "The column that names the records.", inherited="fixed")
+    block_by: tuple[str, ...] = declare(
+        (), "--block-by", COLUMNS, "Reading", _READING, "Compare only records that agree on this column.",
+        inherited="fixed")
+    tokens: str | None = declare(
+        None, "--tokens",
+        matching("RULE", r"words|(words|chars):[1-9][0-9]{0,2}", "words, words:N or chars:N, N from 1 to 999"),
+        "Reading", _READING, "How text is split: words (default), words:N or chars:N.", inherited="fixed")
+    undirected: bool = declare(
+        False, "--undirected", FLAG, "Reading", _READING, "Add the reverse of each edge.", inherited="fixed")
+    packed_bits: bool = declare(
+        False, "--packed-bits", FLAG, "Reading", _READING, "The integers of each row hold a bit vector.",
+        inherited="fixed")
+    encoding: str | None = declare(
+        None, "--encoding", ENCODING, "Reading", _READING, "Default: the byte-order mark's, or UTF-8.",
+        inherited="open")
+    delimiter: str | None = declare(
+        None, "--delimiter", matching("CHAR", r'[^"\r\n]|\\t|tab', "one character"), "Reading", _READING,
+        "The field separator. Default: by the header.", inherited="open")
+    skip_rows: int = declare(
+        0, "--skip-rows", whole(0, 2**63), "Reading", _READING, "Ignore the first N lines of each file.",
+        inherited="fixed")
+    no_header: bool = declare(
+        False, "--no-header", FLAG, "Reading", _READING, "The first row is data; the columns are named 1, 2, ...",
+        inherited="fixed")
+    on_error: str = declare(
+        "stop", "--on-error", choice("stop", "skip"), "Reading", _READING, "What a bad record does. Default: stop.",
+        inherited="fixed")
+    show: tuple[str, ...] = declare(
+        (), "--show", COLUMNS, "Output", "join query", "Copy this column of both records to the output.",
+        index="Keep this column for `query --show`.")
+
+    # These two are no options: a job sets them for its readers.
+    legacy_keys: bool = False  # key tokens and blocks as release 0.2.0 did, to match an index that it stored
+    integers_are_coordinates: bool = False  # a list of whole numbers is a vector, and not tokens
+
+    @property
+    def separator(self) -> str | None:
+        """The delimiter, with the usual spellings of a tab resolved."""
+        return "\t" if self.delimiter in ("\\t", "tab") else self.delimiter
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Strategy:
+    """How the pairs are to be found."""
+
+    recall: float = declare(
+        DEFAULT_RECALL, "--recall", share("R"), "How to search", "join dedup index", _RECALL.format(DEFAULT_RECALL),
+        candidates=_RECALL.format(CANDIDATES_RECALL), query=_RECALL.format("the index's"))
+    method: str = declare("auto", "--method", choice(*METHODS), "How to search", _SEARCHES, "Default: auto.")
+    bands: int | None = declare(
+        None, "--bands", whole(1, MAX_HASHES, "B"), "How to search", _SEARCHES,
+        "Fix the bands of lsh; their recall is printed.")
+    rows: int | None = declare(
+        None, "--rows", whole(1, 256, "K"), "How to search", _SEARCHES, "Fix the hashes in each band.")
+    repetitions: int | None = declare(
+        None, "--repetitions", whole(1, MAX_REPETITIONS), "How to search", _SEARCHES,
+        "Fix the trees of cpsjoin or chosen-path.")
+    hashing: str | None = declare(
+        None, "--hashing", choice("pooled", "independent"), "How to search", "candidates",
+        "Whether bands share hashes. Default: the cheaper; independent for --bands.")
+    test: str | None = declare(
+        None, "--test", choice(*TESTS), "How to search", "join dedup prune",
+        "The sequential test. Default: calibrated.")
+    seed: int = declare(
+        0, "--seed", whole(0, 2**64 - 1), "How to search", _COMPARING,
+        "The same seed gives the same rows. Default: 0.", inherited="open")
+
+    @property
+    def forced_method(self) -> str | None:
+        """The method that these options insist on, if any."""
+        if self.bands:
+            return "lsh"
+        return None if self.method == "auto" else self.method
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class JobOptions(ReadOptions, Strategy):
+    """All options: those above, and those that the commands read themselves."""
+
+    threshold: Fraction | None = declare(
+        None, "-t --threshold", THRESHOLD, "What is similar", _COMPARING,
+        "The least similarity, above 0 and at most 1.", inherited="open")
+    radius: Fraction | None = declare(
+        None, "--radius", RADIUS, "What is similar", _COMPARING,
+        "The greatest distance, for hamming, euclidean and manhattan.", inherited="open")
+    measure: str | None = declare(
+        None, "-m --measure", choice(*MEASURES), "What is similar", _COMPARING,
+        "Default: cosine for weighted input or tfidf, else jaccard.", inherited="fixed")
+    weights: str = declare(
+        "raw", "--weights", choice("raw", "binary", "tfidf"), "What is similar", _COMPARING,
+        "Default: raw, the file's values or token counts.", inherited="fixed")
+    right: tuple[str, ...] = declare(
+        (), "--right", INPUTS, "What is similar", f"{_SEARCHES} sketch evaluate",
+        "The other side, in place of INPUT itself.", prune="The right side's sketch, if it is a file of its own.",
+        decides_tasks=False)
+    top_k: int | None = declare(
+        None, "--top-k", whole(1, 100_000, "K"), "What is similar", "join query evaluate",
+        "Each left record's K best partners; -t is then optional.")
+    exact: bool = declare(
+        False, "--exact", FLAG, "How to search", f"{_SEARCHES} index query", "Miss no pair; the same as --recall 1.")
+    pairs: object = declare(
+        None, "--pairs", INPUT, "How to search", "join dedup", "Verify the pairs in FILE instead of searching.",
+        decides_tasks=False)
+    alpha: float = declare(
+        DEFAULT_ALPHA, "--alpha", share("A", below=0.5), "How to search", "prune",
+        f"The chance of pruning a true pair. Default: {DEFAULT_ALPHA}.")
+
+    linkage: str = declare(
+        "greedy", "--linkage", choice("greedy", "components"), "Options", "dedup",
+        "Default: greedy, which drops a record only for a similar, earlier, kept one.")
+    add: bool = declare(
+        False, "--add", FLAG, "Options", "index", "Append to the index, which has the other options.", keyword=False)
+    hashes: int | None = declare(
+        None, "--hashes", whole(1, MAX_HASHES), "Options", "sketch",
+        "For each record, rounded up to 64s. Default: 512, or 2048 for cosine and Hamming.")
+    sketch: str | None = declare(
+        None, "--sketch", INPUT, "Options", "prune", "The sketch of the records.", required_by="prune",
+        decides_tasks=False)
+    input: tuple[str, ...] = declare(
+        (), "--input", INPUTS, "Options", "evaluate", "The records, to compare with exact search.", keyword=False)
+    truth: object = declare(
+        None, "--truth", INPUT, "Options", "evaluate", "Known pairs to compare with instead: two columns of ids.")
+    sample: int | None = declare(
+        None, "--sample", whole(1, 2**31 - 1), "Options", "evaluate",
+        "Search for N sampled records. Default: for all, where that is cheap.")
+    min_recall: float | None = declare(
+        None, "--min-recall", share("R"), "Options", "evaluate", "Exit with status 3 if the recall is lower.",
+        keyword=False)
+
+    output: Path | None = declare(
+        None, "-o --output", OUTPUT, "Output", "join candidates prune query",
+        ".parquet, .csv, .tsv or .jsonl. Default: TSV on standard output.",
+        dedup="The kept records, in the input's format. Default: standard output, unless --clusters is given.",
+        index="The index.", sketch="The sketch, a .parquet file.", evaluate="Write the findings as JSON.",
+        required_by="index sketch", keyword=False, decides_tasks=False)
+    clusters: Path | None = declare(
+        None, "--clusters", OUTPUT, "Output", "dedup", "Each record's id, and that of the record kept for it.",
+        keyword=False, decides_tasks=False)
+    html: Path | None = declare(
+        None, "--html", OUTPUT, "Output", "evaluate", "Write the findings as one page with plots.", keyword=False)
+    sort: bool = declare(
+        False, "--sort", FLAG, "Output", "join query", "Order the rows by left, then right record.",
+        decides_tasks=False)
+    explain: bool = declare(
+        False, "--explain", FLAG, "Output", "join", "Print the plan and the pairs to expect, without joining.",
+        keyword=False)
+    estimate: bool = declare(
+        False, "--estimate", FLAG, "Output", "prune", "Add the column `estimate`, from the sketches alone.")
+    delta: float = declare(
+        DEFAULT_DELTA, "--delta", share("D", below=0.5), "Output", "prune",
+        f"An estimate's error. Default: {DEFAULT_DELTA}, or what the sketch allows.")
+    gamma: float = declare(
+        DEFAULT_GAMMA, "--gamma", share("G", below=0.5), "Output", "prune",
+        f"The chance of a larger error. Default: {DEFAULT_GAMMA}.")
+    json: bool = declare(False, "--json", FLAG, "Output", "info", "Print JSON.")
+    report: Path | None = declare(
+        None, "--report", OUTPUT, "Output", _BUDGETED, "Write the run's counts and times as JSON.", keyword=False,
+        decides_tasks=False)
+
+    memory: int | None = declare(
+        None, "--memory", SIZE, "Running", _BUDGETED,
+        "A budget for the whole process, such as 2G. Default: most of what there is.")
+    work_dir: Path | None = declare(
+        None, "--work-dir", OUTPUT._replace(metavar="DIR"), "Running", _TASKS,
+        "Keep finished tasks here; the same command then resumes.", decides_tasks=False)
+    scheduler: str | None = declare(
+        None, "--scheduler", matching("ADDRESS", ".*", "an address"), "Running", _TASKS,
+        "Run the tasks on this Dask cluster.", decides_tasks=False)
+    threads: int | None = declare(
+        None, "--threads", whole(1, 1024), "Running", _ALL, "Default: the cores this process may use.",
+        decides_tasks=False)
+    quiet: bool = declare(
+        False, "-q --quiet", FLAG, "Running", _ALL, "Print only errors and warnings.", keyword=False,
+        decides_tasks=False)
+    progress: bool = declare(
+        False, "", FLAG, "Running", _ALL, "Print progress and notices to standard error.", keyword="progress",
+        decides_tasks=False)
+
+# fmt: on
+
+OPTIONS: dict[str, Option] = {
+    own.name: own.metadata["option"] for own in dataclasses.fields(JobOptions) if own.metadata
+}
+
+
+def keywords_of(command: str) -> dict[str, str]:
+    """The Python keywords of the function that does a command's job, each with the name of its option."""
+    # Every function takes `show`, so that one set of keywords can serve all that read the same table.
+    return {
+        option.keyword: name
+        for name, option in OPTIONS.items()
+        if option.keyword and (command in option.about or name == "show")
+    }

@@ -1,0 +1,157 @@
+"""Sharded records in partitions that fit in memory. Every pair of records that may be similar lies in just one.
+
+Records are grouped by size where the measure bounds a partner's, so a group meets only its neighbours.
+"""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.batch import Batch, span_items
+from lshjoin.data.collect import collect
+from lshjoin.data.model import SourceLocations, VectorType
+from lshjoin.execution import arrays
+from lshjoin.execution.durable import DurableExecutor
+from lshjoin.measures.base import Measure
+from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.memory import join_bytes, release_memory
+from lshjoin.stores.prepared import PreparedRecords, prepare
+from lshjoin.stores.shards import Shard, ShardedDataset
+
+_CLASSES_PER_DOUBLING = 8
+_CELLS_IN_ROOM = 4
+
+
+class Cell(NamedTuple):
+    """One shard's records of one size class: a run of its regrouped files."""
+
+    folder: Path
+    has_weights: bool
+    vector_type: VectorType | None
+    start: int
+    stop: int
+    tokens: int
+    smallest: int
+    largest: int
+
+
+Cells = tuple[Cell, ...]  # one side of a partition
+
+
+def group_cells(
+    sharded: ShardedDataset, by_size: bool, fits: Callable[[int, int], bool], executor: DurableExecutor
+) -> list[list[Cells]]:
+    """For each side, groups of cells that are as large as `fits(records, tokens)` allows."""
+    most_bytes = executor.capacity / _CELLS_IN_ROOM
+    done = executor.each(
+        "prepare",
+        "grouping",
+        _regroup,
+        [(sharded, shard, by_size, most_bytes) for shard in sharded.shards],
+    )
+    sides: list[list[Cells]] = []
+    for side in range(1 + (sharded.right_start is not None)):
+        cells = [
+            (size_class, Cell(folder, shard.weights is not None, shard.vector_type, *facts))
+            for shard, (folder, result) in zip(sharded.shards, done, strict=True)
+            for size_class, *facts in result["cells"]
+            if shard.side == side
+        ]
+        groups: list[list[Cell]] = []
+        records = tokens = 0
+        for _, cell in sorted(cells, key=lambda entry: entry[0]):
+            records, tokens = records + cell.stop - cell.start, tokens + cell.tokens
+            if not groups or not fits(records, tokens):
+                groups.append([])
+                records, tokens = cell.stop - cell.start, cell.tokens
+            groups[-1].append(cell)
+        sides.append(list(map(tuple, groups)))
+    return sides
+
+
+def _regroup(
+    folder: Path, context: Context, sharded: ShardedDataset, shard: Shard, by_size: bool, most_bytes: float
+) -> Report:
+    batch = sharded.load_distinct(shard)
+    sizes = np.diff(batch.offsets)
+    classes = (np.log2(np.maximum(sizes, 1)) * _CLASSES_PER_DOUBLING * by_size).astype(np.int64)
+    order = np.argsort(classes, kind="stable")
+    order = order[sizes[order] > 0]
+    sizes, classes, entries = (
+        sizes[order],
+        classes[order],
+        span_items(batch.offsets[order], sizes[order]),
+    )
+    arrays.append(folder / "numbers", shard.numbers[order])
+    arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
+    arrays.append(folder / "keys", batch.keys[entries])
+    if batch.blocks is not None:
+        arrays.append(folder / "blocks", batch.blocks[order])
+    if batch.weights is not None:
+        arrays.append(folder / "weights", batch.weights[entries])
+    # A partition is made of whole cells, so none may be large, even if all of its tokens are distinct.
+    shares = np.cumsum(join_bytes(1, sizes, sizes * (shard.vector_type is None), weighted=True)) // most_bytes
+    edges = [*np.flatnonzero(np.diff(classes, prepend=-1) + np.diff(shares, prepend=0)).tolist(), len(order)]
+    summaries = (np.sum, np.min, np.max)
+    return {
+        "cells": [
+            [int(classes[start]), start, stop, *(int(summary(sizes[start:stop])) for summary in summaries)]
+            for start, stop in itertools.pairwise(edges)
+        ]
+    }  # type: ignore[operator]
+
+
+class CellPartition(NamedTuple):
+    """One group of cells to be joined with itself, or two to be joined with each other."""
+
+    sides: tuple[Cells, ...]
+    measure: Measure
+
+    def load(self, context: Context) -> PreparedRecords:
+        """The records, with their numbers in the whole input."""
+        release_memory()
+        cells = itertools.chain(*self.sides)
+        numbers = np.concatenate(
+            [arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop) for cell in cells]
+        )
+        return prepare(
+            collect([map(_load_cell, side) for side in self.sides]), self.measure, context, numbers
+        )
+
+
+def pair_up(
+    sides: list[list[Cells]], measure: Measure, min_size_ratio: float, both_ways: bool
+) -> list[CellPartition]:
+    """The partitions that may hold a pair, in order of their left group.
+
+    With `both_ways`, two groups of a self-join meet twice, so that each is on the left once.
+    """
+    spans = [
+        [(min(cell.smallest for cell in cells), max(cell.largest for cell in cells)) for cells in side]
+        for side in sides
+    ]
+    partitions, is_self_join = [], len(sides) == 1
+    for (left, one), (right, other) in itertools.product(enumerate(spans[0]), enumerate(spans[-1])):
+        if min(one[1], other[1]) < min_size_ratio * max(one[0], other[0]) * (1 - 1e-9):
+            continue
+        if is_self_join and left == right:
+            partitions.append(CellPartition((sides[0][left],), measure))
+        elif not is_self_join or both_ways or left < right:
+            partitions.append(CellPartition((sides[0][left], sides[-1][right]), measure))
+    return partitions
+
+
+def _load_cell(cell: Cell) -> Batch:
+    offsets = arrays.read(cell.folder / "offsets", np.int64, cell.start, cell.stop + 1)
+    span = int(offsets[0]), int(offsets[-1])
+    weights = arrays.read(cell.folder / "weights", np.float64, *span) if cell.has_weights else None
+    locations = SourceLocations(
+        "the input", "record", arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop)
+    )
+    has_blocks = (cell.folder / "blocks").exists()
+    blocks = arrays.read(cell.folder / "blocks", np.uint64, cell.start, cell.stop) if has_blocks else None
+    keys = arrays.read(cell.folder / "keys", np.uint64, *span)
+    return Batch(offsets - offsets[0], keys, weights, locations, blocks=blocks, vector_type=cell.vector_type)

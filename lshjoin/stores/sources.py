@@ -1,0 +1,156 @@
+"""Records in their source files, which are read as they are needed and never held."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.batch import Batch
+from lshjoin.data.dense import CommonVectorType
+from lshjoin.data.digest import ContentDigest
+from lshjoin.data.model import Labels, VectorType
+from lshjoin.data.tfidf import TokenCounter, TokenCounts
+from lshjoin.io.files import is_path
+from lshjoin.io.read import Source, stream_batches
+from lshjoin.measures.adapt import adapted, reading_for
+from lshjoin.measures.base import Measure
+from lshjoin.measures.registry import measure_type
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.messages import counted
+from lshjoin.stores.base import InputStats
+
+Sides = Sequence[Sequence[Source]]  # the sources of the left side, and those of any right side
+Scan = Callable[[Context], Iterator[tuple[int, Batch]]]  # it yields consecutive batches, each with its side
+
+
+class Scannable(Protocol):
+    """Records that can be passed over once, in order, with any idf applied to their weights."""
+
+    measure: Measure  # for those weights
+    vector_type: VectorType | None
+    id_types: list[pa.DataType | None]  # for each side
+
+    @property
+    def stats(self) -> InputStats:
+        """The stats of the records, which are complete once all have been scanned."""
+
+    def first_records(self, count: int) -> list[Batch]:
+        """Up to so many records from the start, as a sample."""
+
+    def scan(self) -> list[Scan]:
+        """The parts of the pass, each of which can be one task."""
+
+
+def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
+    """The job's measure, given whether its input states weights."""
+    measure = measure_type(spec.measure, spec.weights, carries_weights)
+    return measure(spec.bound(), spec.weights if measure.reads_weights else "raw")
+
+
+def warn_of_unused_weights(spec: JobSpec, context: Context) -> None:
+    """Say so if tf-idf was asked for with a measure that ignores it."""
+    if spec.weights == "tfidf" and not (measure := choose_measure(spec, False)).reads_weights:
+        context.warn(
+            f"{measure.name} compares sets, so --weights tfidf has no effect; did you mean -m cosine?"
+        )
+
+
+def warn_of_skipped(skipped: int, context: Context) -> None:
+    """Say how many bad records were skipped, if any."""
+    if skipped:
+        context.warn(f"skipped {counted(skipped, 'bad record')}; each keeps its number, and is in no pair")
+
+
+def read_side(sources: Sequence[Source], spec: JobSpec, context: Context) -> Iterator[Batch]:
+    """The records of one side, in the kind that the job's measure takes."""
+    return adapted(stream_batches(sources, reading_for(spec), context), spec, context)
+
+
+def after_idf(measure: Measure) -> Measure:
+    """The measure for records whose weights hold any idf already."""
+    return replace(measure, weights="raw") if measure.weights == "tfidf" else measure
+
+
+class SourceStore:
+    """A `Scannable` straight from the sources. The first records of each side settle the measure and the kind."""
+
+    def __init__(
+        self, sides: Sides, spec: JobSpec, context: Context, counts: TokenCounts | None = None
+    ) -> None:
+        """tf-idf goes by the given `counts`. Otherwise it takes a pass of its own, so files must be rereadable."""
+        self._context, self._counts, self.counter = context, counts, None
+        streams: list[Iterable[Batch]] = [
+            context.timed("read", read_side(side, spec, context)) for side in sides
+        ]
+        if counts is None and choose_measure(spec, False).weights == "tfidf":
+            if all(is_path(source) for side in sides for source in side):
+                silent = Context(
+                    context.threads, "silent", context.memory
+                )  # the second pass gives the warnings
+                first_pass = [context.timed("read", read_side(side, spec, silent)) for side in sides]
+                self.counter = TokenCounter(itertools.chain(*first_pass), context)
+            else:  # data in memory may be an iterator
+                streams = list(map(list, streams))
+                self.counter = TokenCounter(itertools.chain(*streams), context)
+            self._counts = TokenCounts(self.counter.records, self.counter.of_keys)
+        self._streams = list(map(iter, streams))
+        self._heads = [deque(_up_to_first_filled(stream)) for stream in self._streams]
+        self._common = CommonVectorType()
+        for batch in (head[-1] for head in self._heads if head and len(head[-1].keys)):
+            self._common.add(batch.vector_type, batch.locations)
+        self.vector_type = self._common.vector_type
+        carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
+        self.measure = after_idf(choose_measure(spec, carries_weights)).fitted(self.vector_type)
+        self.id_types = [
+            head[0].labels.ids.type if head and head[0].labels.ids is not None else None
+            for head in self._heads
+        ]
+        self._digests, self._records = [ContentDigest() for _ in sides], [0] * len(sides)
+        self._empty = self._skipped = 0
+
+    @property
+    def stats(self) -> InputStats:
+        """The stats of the records that have been scanned."""
+        right_start = self._records[0] if len(self._records) == 2 else None
+        digests = [digest.hex() for digest in self._digests]
+        labels = Labels(), Labels()
+        return InputStats(
+            self.measure, sum(self._records), right_start, labels, digests, self._empty, self._skipped
+        )
+
+    def first_records(self, count: int) -> list[Batch]:
+        """Up to so many records of the first batch that has any content."""
+        return [self._weighed(self._heads[0][-1].part(0, count))] if self._heads[0] else []
+
+    def scan(self) -> list[Scan]:
+        """The whole pass as one part."""
+        return [lambda context: self.batches()]
+
+    def batches(self) -> Iterator[tuple[int, Batch]]:
+        """Every batch, with its side."""
+        for side, (head, rest) in enumerate(zip(self._heads, self._streams, strict=True)):
+            for batch in itertools.chain((head.popleft() for _ in range(len(head))), rest):
+                self._digests[side].add(batch)
+                if len(batch.keys):
+                    self._common.add(batch.vector_type, batch.locations)
+                self._records[side] += len(batch)
+                self._empty += int(np.count_nonzero(np.diff(batch.offsets) == 0))
+                self._skipped += batch.skipped
+                yield side, self._weighed(batch)
+        self.vector_type = self._common.vector_type
+        warn_of_skipped(self._skipped, self._context)
+
+    def _weighed(self, batch: Batch) -> Batch:
+        return self._counts.weigh(batch) if self._counts else batch
+
+
+def _up_to_first_filled(batches: Iterator[Batch]) -> Iterator[Batch]:
+    for batch in batches:
+        yield batch
+        if len(batch.keys):
+            return

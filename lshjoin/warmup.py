@@ -1,0 +1,102 @@
+"""Compiling every kernel, by running a tiny job down each path."""
+
+import dataclasses
+import functools
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lshjoin.api import Index, dedup, join
+from lshjoin.data.vocabulary import Vocabulary
+from lshjoin.engine.searcher import Searcher
+from lshjoin.errors import ResourceError
+from lshjoin.execution.executor import Executor
+from lshjoin.measures.registry import MEASURES
+from lshjoin.methods.base import AnyMethod
+from lshjoin.methods.tokens.cosine_scan import CosineScan
+from lshjoin.methods.tokens.set_index import SetIndex
+from lshjoin.methods.vectors.multi_index import MultiIndexHashing
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.compile_cache import cache_root
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.hashing import random_words
+from lshjoin.sketches.base import HASH_STEP
+from lshjoin.sketches.packed import sketch_dataset
+from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.prepared import PreparedRecords
+
+_FILES = {
+    "a.sets": "b a\nb a c\n",
+    "a.svm": "0 1:1 2:1\n0 1:1 2:2\n",
+    "a.edges": "a c\nb c\n",
+    "a.csv": "key,text\n1,a b\n1,a b c\n",
+}
+_SETS = [{0, 1, 2, 3, 4, 5, 10 + number} for number in range(300)]
+_ROWS = np.arange(12).reshape(4, 3)
+
+
+def compile_everything(context: Context) -> Path:
+    """Returns the cache folder."""
+    folder = cache_root()
+    with tempfile.TemporaryDirectory() as scratch:
+        Context(1, context.verbosity).each(lambda job: job(), list(_tiny_jobs(Path(scratch))), "compiling")
+    if folder is None or not (os.access(folder, os.W_OK) or any(folder.iterdir())):
+        raise ResourceError(
+            "no cache folder can be written, so every run compiles anew; set LSHJOIN_CACHE_DIR to one"
+        )
+    return folder
+
+
+def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
+    for name, text in _FILES.items():
+        (folder / name).write_text(text)
+        yield functools.partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
+    for name, measure in MEASURES.items():
+        bound: Any = {"radius": 2} if measure.is_distance else {"threshold": 0.5}
+        yield functools.partial(join, _SETS, measure=name, method="lsh" if measure.family else None, **bound)
+    yield functools.partial(join, _SETS, measure="hamming", radius=2)
+    for method in ("allpairs", "lsh"):
+        yield functools.partial(join, _ROWS, 0.5, method=method)
+        yield functools.partial(join, _ROWS, measure="hamming", radius=2, packed_bits=True, method=method)
+    yield functools.partial(join, _SETS, measure="hamming", top_k=1)
+    yield functools.partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
+    yield functools.partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
+    yield functools.partial(join, _SETS, top_k=2)
+    yield functools.partial(dedup, _SETS, 0.5)
+    yield functools.partial(dedup, _SETS, 0.5, linkage="components")
+    yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1])
+    words = random_words(0, "warmup", 1 << 18)  # so many that an index has bands, and a vocabulary grows
+    bits: Any = {"measure": "hamming", "radius": 1, "packed_bits": True}
+    yield lambda: Index.build(words, folder / "b.index", **bits).query(words[:1])
+    yield _unplanned_methods
+    yield _first_hashes
+    yield lambda: Vocabulary().number(words)
+
+
+def _unplanned_methods() -> None:
+    """Run the methods that the planner never picks for a tiny input."""
+    jobs: list[tuple[JobSpec, AnyMethod]] = [
+        (JobSpec.of(threshold=0.5, measure="jaccard"), SetIndex.variants()[0]),
+        (JobSpec.of(threshold=0.5, measure="cosine"), CosineScan.variants()[0]),
+        (JobSpec.of(radius=2, measure="hamming"), MultiIndexHashing(3, 1)),
+    ]
+    for spec, method in jobs:
+        prepared, context = _prepared(spec), Context(1)
+        found = method.search(prepared.dataset, prepared.measure, context)
+        list(Searcher(context).passing(found, prepared.measure.verifier(prepared.dataset)))
+
+
+def _first_hashes() -> None:
+    """Make the hashes of version 1, which only the files of an earlier release ask for."""
+    for name in ("cosine", "weighted-jaccard"):
+        prepared = _prepared(JobSpec.of(measure=name))
+        family = dataclasses.replace(prepared.measure, hash_version=1).hash_family(HASH_STEP, 0)
+        sketch_dataset(prepared.dataset, family, family.hash_bits, Context(1))
+
+
+def _prepared(spec: JobSpec) -> PreparedRecords:
+    return MemoryStore.read([[_SETS]], spec, Executor(Context(1))).prepared

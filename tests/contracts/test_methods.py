@@ -1,0 +1,91 @@
+"""What every method must do, with every measure and kind of record that it supports."""
+
+import dataclasses
+import json
+import math
+
+import numpy as np
+import pytest
+
+from lshjoin.measures.registry import MEASURES
+from lshjoin.methods.exact import ExactProblem
+from lshjoin.methods.hashing.problem import HashingProblem
+from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS
+from lshjoin.methods.selection import PlanSelector
+from lshjoin.options import choices
+from lshjoin.options.table import Strategy
+from lshjoin.runtime.context import Context
+from tests.contracts.problems import PROBLEMS, problem, unordered
+
+RECALL, SEEDS = 0.9, 12
+
+
+def supported(methods):
+    return [
+        pytest.param(method, name, kind, two_sided, id=f"{method.__name__}-{name}-{kind}-{1 + two_sided}")
+        for method in methods
+        for name, kind in PROBLEMS
+        if method.supports(kind, MEASURES[name](MEASURES[name].loosest))
+        for two_sided in (False, True)
+    ]
+
+
+def estimates_of(method, planned):
+    selector = PlanSelector(thorough=True)
+    selector.admit([method.estimate(planned, selector)])
+    assert selector.estimates
+    for estimate in selector.estimates:
+        assert 0 < estimate.seconds < math.inf
+        assert json.loads(json.dumps(estimate.method.describe()))["method"] == method.name
+    return selector.estimates
+
+
+def proposed(method, dataset, measure):
+    """The method's candidates, which must come once each, and the same in any order of its work items."""
+    assert min(method.memory(dataset)) >= 0
+    search = method.search(dataset, measure, Context(1))
+    forwards, backwards = (
+        [pair for item in items for batch in search.candidates(item) for pair in unordered(batch.pairs)]
+        for items in (search.work_items, search.work_items[::-1])
+    )
+    assert len(forwards) == len(set(forwards)) and sorted(forwards) == sorted(backwards)
+    if dataset.two_sided:
+        assert all(left < dataset.right_start <= right for left, right in forwards)
+    return set(forwards)
+
+
+def test_the_options_name_the_methods_that_there_are():
+    assert set(choices.METHODS) == {
+        "auto",
+        *(method.name for method in (*EXACT_METHODS, *APPROXIMATE_METHODS)),
+    }
+
+
+def test_every_method_is_tried_and_every_problem_has_an_exact_one():
+    exact, approximate = (
+        [case.values for case in supported(own)] for own in (EXACT_METHODS, APPROXIMATE_METHODS)
+    )
+    assert {case[0] for case in exact + approximate} == {*EXACT_METHODS, *APPROXIMATE_METHODS}
+    assert {case[1:3] for case in exact} == set(PROBLEMS)
+
+
+@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported(EXACT_METHODS))
+def test_each_variant_of_an_exact_method_proposes_every_pair(method, name, kind, two_sided):
+    dataset, measure, _, _, _ = case = problem(name, kind, two_sided)
+    kept = np.flatnonzero(measure.can_pair(dataset))
+    dataset, pairs = dataset.take(kept), set(unordered(np.nonzero(case.is_pair[np.ix_(kept, kept)])))
+    for estimate in estimates_of(method, ExactProblem(dataset, measure, seed=0))[:4]:
+        assert estimate.method.guaranteed_recall(measure) == 1
+        assert pairs <= proposed(estimate.method, dataset, measure)
+
+
+@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported(APPROXIMATE_METHODS))
+def test_an_approximate_method_finds_the_share_that_it_guarantees(method, name, kind, two_sided):
+    dataset, measure, _, _, is_pair = problem(name, kind, two_sided)
+    estimates = estimates_of(method, HashingProblem.of_dataset(dataset, measure, Strategy(recall=RECALL)))
+    assert min(estimate.method.guaranteed_recall(measure) for estimate in estimates) >= RECALL - 1e-12
+    best, pairs = min(estimates, key=lambda own: own.seconds).method, set(unordered(np.nonzero(is_pair)))
+    found = [proposed(dataclasses.replace(best, seed=seed), dataset, measure) for seed in range(SEEDS)]
+    # Pairs share records, and so their luck, but those of the 40 families are independent.
+    tolerance = 4.5 * math.sqrt(RECALL * (1 - RECALL) / (40 * SEEDS))
+    assert np.mean([len(pairs & own) / len(pairs) for own in found]) > RECALL - tolerance

@@ -1,0 +1,118 @@
+import dataclasses
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from lshjoin.data.pairs import ScoredPairs
+from lshjoin.engine import linkage as linkage_module
+from lshjoin.engine.clustering import cluster, find_links
+from lshjoin.execution.executor import PairStream
+from lshjoin.options.choices import MEASURES
+from tests.joining import make_join, rows_of
+from tests.naive import all_scores, make_records, random_rows
+
+THRESHOLD = Fraction(6001, 10000)
+
+
+def dedup(rows, linkage, measure="jaccard", right=None, threshold=THRESHOLD):
+    """The clusters, the number of chained records, and the search's report."""
+    job = make_join(rows, threshold, measure, right, threads=2, recall=1)
+    found = find_links(job.store, linkage, job.spec)
+    return *cluster(job.store, found, linkage), found.report()
+
+
+def plain_owners(rows, linkage, measure):
+    similar = {pair for pair, value in all_scores(measure, rows).items() if value >= THRESHOLD}
+    representatives = list(range(len(rows)))
+    if linkage == "greedy":
+        for later in range(len(rows)):
+            earlier = (kept for kept in range(later) if representatives[kept] == kept)
+            step = -1 if measure == "containment" else 1  # there, the later record must lie in the kept one
+            representatives[later] = next(
+                (kept for kept in earlier if (kept, later)[::step] in similar), later
+            )
+    else:
+        for a, b in similar:
+            low, high = sorted((representatives[a], representatives[b]))
+            representatives = [low if owner == high else owner for owner in representatives]
+    return representatives, similar
+
+
+@pytest.fixture(params=["whole", "divided"])
+def budget(request, monkeypatch):
+    """With almost no room for pairs, even small inputs take the path of large groups."""
+    if request.param == "divided":
+        monkeypatch.setattr(linkage_module, "_PAIRS_PER_RECORD", 0)
+        monkeypatch.setattr(linkage_module, "_SPARE_PAIRS", 2)
+
+
+@pytest.mark.parametrize("linkage", ["greedy", "components"])
+@pytest.mark.parametrize("measure", MEASURES[:6])
+def test_linkage_matches_brute_force(measure, linkage, budget):
+    rows = random_rows(6, 110, vocabulary=150, weighted=True)
+    expected, similar = plain_owners(rows, linkage, measure)
+    clusters, _, _ = dedup(rows, linkage, measure)
+    assert clusters.representatives.tolist() == expected
+    listed = PairStream([ScoredPairs.unscored(*np.array(sorted(similar), np.uint32).T.copy())], dict)
+    store = make_join(rows, THRESHOLD, measure).store
+    assert cluster(store, listed, linkage)[0].representatives.tolist() == expected
+
+
+def test_records_that_resemble_the_reference_are_dropped(budget):
+    rows = random_rows(7, 160)
+    left, right = rows[::2], rows[1::2]
+    similar = {pair for pair, value in all_scores("jaccard", left, right).items() if value >= THRESHOLD}
+    table = dedup(left, "greedy", right=right)[0].table().to_pylist()
+    assert {row["id"] for row in table if row["cluster"] is None} == {a for a, _ in similar}
+    assert all(
+        (row["id"], row["right"]) in similar or (row["right"], row["cluster"]) == (None, row["id"])
+        for row in table
+    )
+
+
+def test_a_chain_is_kept_apart_by_greedy_and_reported_by_components():
+    chain = [range(0, 10), range(2, 12), range(4, 14)]
+    assert dedup(chain, "greedy")[0].representatives.tolist() == [0, 0, 2]
+    clusters, chained, _ = dedup(chain, "components")
+    assert clusters.representatives.tolist() == [0, 0, 0]
+    assert chained == 1
+
+
+@pytest.mark.parametrize("linkage", ["greedy", "components"])
+@pytest.mark.parametrize("own_tokens", [0, 1])
+def test_the_pairs_inside_a_large_group_are_never_listed(linkage, own_tokens):
+    rows = [[*range(20), *range(100 + number, 100 + number + own_tokens)] for number in range(70_000)]
+    clusters, _, report = dedup(rows, linkage, threshold=Fraction(4, 5))
+    assert clusters.report() == {
+        "kept": 1,
+        "dropped": 69_999,
+        "groups": 1,
+        "largest_groups": [{"id": 0, "records": 70_000}],
+    }
+    assert report["verified"] < 100 * len(rows)  # of 35,000 for each record
+
+
+@pytest.mark.parametrize("measure", ["jaccard", "cosine"])
+@pytest.mark.parametrize("method", ["allpairs", "lsh"])
+def test_blocks_keep_the_pairs_within_them_and_their_scores(method, measure):
+    rows = random_rows(8, 150, weighted=True)
+    blocks = np.random.default_rng(0).integers(0, 3, len(rows)).astype(np.uint64)
+    everything = rows_of(
+        make_join(rows, THRESHOLD, measure, weights="tfidf" if measure == "cosine" else "raw", recall=1),
+        sort=True,
+    )
+    records = dataclasses.replace(make_records(rows), blocks=blocks)
+    job = make_join(
+        records,
+        THRESHOLD,
+        measure,
+        weights="tfidf" if measure == "cosine" else "raw",
+        method=method,
+        recall=0.99999,
+    )
+    assert (
+        rows_of(job, sort=True)
+        == [row for row in everything if blocks[row[0]] == blocks[row[1]]]
+        != everything
+    )

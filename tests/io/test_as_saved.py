@@ -1,0 +1,142 @@
+"""Files as real programs save them give the clean file's records."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import random
+
+import pyarrow as pa
+import pytest
+
+from lshjoin.errors import InputError
+from lshjoin.io import files, lines
+from lshjoin.io.read import stream_batches
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.context import Context
+from tests.reading import RECORDS, SAMPLES, content, read
+
+COMPRESSORS = {
+    "gz": gzip.compress,
+    "bz2": bz2.compress,
+    "xz": lzma.compress,
+    "zst": lambda data: pa.compress(data, "zstd", asbytes=True),
+}
+SAVINGS = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16-be": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "no final newline": lambda text: text[:-1].encode(),
+}
+TEXTS = ["café au lait", "two\nlines, quoted", "thé"]
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("name", SAMPLES)
+def test_encodings_and_line_endings(tmp_path, name, saving):
+    assert content(tmp_path / name, SAVINGS[saving](SAMPLES[name])) == content(RECORDS)
+
+
+@pytest.mark.parametrize("suffix", COMPRESSORS)
+def test_archives_of_several_members_and_truncated_ones(tmp_path, suffix):
+    data = COMPRESSORS[suffix](b"0 2\n1\n") + COMPRESSORS[suffix](b"0 1 2\n")
+    assert (
+        content(tmp_path / f"a.sets.{suffix}", data)
+        == content(tmp_path / "unnamed", data)
+        == content(RECORDS)
+    )
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read(tmp_path / f"a.sets.{suffix}", data[:-5])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        'id;text\n1;café au lait\n2;"two\nlines, quoted"\n3;thé\n',
+        'id|TEXT|price\n1|café au lait|1,5\n2|"two\nlines, quoted"|2,5\n3|thé|3\n',
+        'id\t Text \n1\tcafé au lait\n2\t"two\nlines, quoted"\n3\tthé\n',
+        'Drinks of 2024\n\nid,text\n1,café au lait\n\n2,"two\nlines, quoted"\n,\n3,thé\n\n',
+        'Drinks,,\nid,text,\n1,café au lait,\n2,"two\nlines, quoted",\n3,thé,\n',
+        'sep=;\n"id";"text"\n"1";"café au lait"\n"2";"two\nlines, quoted"\n"3";"thé"\n',
+    ],
+)
+def test_tables_from_spreadsheets(tmp_path, table):
+    assert content(tmp_path / "a.csv", table, id_column="id") == content(TEXTS)
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert content(tmp_path / "a.csv", table.encode("cp1252")) == content(TEXTS)
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    russian = "note\n1:привет мир\n2:пока\n".encode("cp1251")
+    with pytest.raises(InputError, match=r"line 2: not valid utf-8.*--encoding"):
+        read(tmp_path / "a.csv", russian)
+    options = {"encoding": "cp1251", "skip_rows": 1, "no_header": True, "delimiter": ":", "columns": ("2",)}
+    assert content(tmp_path / "a.csv", **options) == content(["привет мир", "пока"])
+    with pytest.raises(InputError, match="for UTF-16, give --encoding"):
+        read(tmp_path / "a.sets", "a b\n".encode("utf-16-be"))
+    assert content(tmp_path / "a.sets", encoding="utf-16") == content(["a b"])
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+def test_csv_matches_the_standard_library_across_chunks(tmp_path, monkeypatch, delimiter):
+    monkeypatch.setattr(lines, "CHUNK_BYTES", 50)
+    rng = random.Random(0)
+    texts = [
+        'a "b"',
+        *(
+            "".join(rng.choices(["a", "é", " "] * 9 + ['"', ",", "\n"], k=rng.randrange(30)))
+            for _ in range(300)
+        ),
+    ]
+    csv.writer(buffer := io.StringIO(), delimiter=delimiter).writerows([("id", "text"), *enumerate(texts)])
+    assert (
+        read(tmp_path / "a.csv", buffer.getvalue(), show=("text",)).left_labels.shown["text"].to_pylist()
+        == texts
+    )
+
+
+@pytest.mark.parametrize("suffix", COMPRESSORS)
+def test_every_member_of_an_archive_is_read_or_it_is_refused(tmp_path, suffix):
+    member, path = COMPRESSORS[suffix](b"a b\n" * 100), tmp_path / f"a.sets.{suffix}"
+    assert len(read(path, member + bytes(8 * (suffix in ("gz", "xz"))) + member)) == 200
+    for damaged in (member + b"?" + member[1:], member + member[:-3]):
+        with pytest.raises(InputError, match="truncated or damaged"):
+            read(path, damaged)
+
+
+def test_a_zstd_window_that_is_too_large_names_the_remedy(tmp_path):
+    frame = b"\x28\xb5\x2f\xfd\x00" + bytes([21 << 3]) + b"\x10\x00\x00a\n" * 9  # a window of 2^31 bytes
+    with pytest.raises(InputError, match="zstd -dc --long=31"):
+        read(tmp_path / "a.sets.zst", frame)
+
+
+def test_pieces_hold_a_chunks_lines(monkeypatch):
+    monkeypatch.setattr(lines, "_PIECE_BYTES", 20)
+    rows = [b"x" * random.Random(number).randrange(40) + b"\n" for number in range(200)]
+    pieces = list(lines.Chunk("a", 7, 200, b"".join(rows)).pieces())
+    assert len(pieces) > 50 and sum(piece.lines for piece in pieces) == 200
+    assert all(piece.text == b"".join(rows[piece.first_line - 7 :][: piece.lines]) for piece in pieces)
+
+
+def test_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr(lines, "MAX_LINE_BYTES", 1 << 20)
+    with pytest.raises(InputError, match="line 2: longer than the limit"):
+        read(tmp_path / "a.sets", "a\n" + "b " * (1 << 20) + "\n")
+    monkeypatch.setattr(files, "FREE_EXPANSION", 1 << 20)
+    with pytest.raises(InputError, match="expands over 500 times"):
+        read(tmp_path / "a.sets", bz2.compress(b"\n" * (1 << 23)))
+
+
+def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(lines, "CHUNK_BYTES", 64)
+    (tmp_path / "a.sets").write_text("a b c\n" * 10_000)
+    batches = stream_batches([tmp_path / "a.sets"], ReadOptions(), Context(1))
+    next(batches)
+    (tmp_path / "a.sets").write_text("a b c\n" * 5000)
+    with pytest.raises(InputError, match="changed while it was being read"):
+        list(batches)
