@@ -99,10 +99,8 @@ def evaluate(
     **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
-    with _call("evaluate", options, threshold=threshold, truth=truth, sample=sample, top_k=top_k) as (
-        spec,
-        context,
-    ):
+    call = _call("evaluate", options, threshold=threshold, truth=truth, sample=sample, top_k=top_k)
+    with call as (spec, context):
         with _importing():
             from lshjoin.commands.evaluate import evaluate_pairs
 

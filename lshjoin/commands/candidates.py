@@ -44,7 +44,7 @@ def write_candidates(
             raise OptionError(
                 "a sketch serves lsh and cpsjoin, one file a side; for anything else, give the input itself"
             )
-        sketched = combined_header([*left, *right])
+        sketched = combined_header([*left, *right], context)
         sketched.warn_of_old_hashes(str(left[0]), context)
         spec = spec.inherit(sketched.options, str(left[0]))
     threshold = spec.bound(required=True)

@@ -52,6 +52,8 @@ def add_to_index(sources: Sequence[Source], given: JobSpec, path: Path, context:
         index = SavedIndex(path)
         index.limit_mapping(capacity / 8)
         spec = _spec_for_adding(index, sources, given)
+        if index.header.guaranteed_recall != 1:
+            index.header.warn_of_old_hashes(index.name, context)
         with appending(index.file) as file:
             store = index.read(sources, spec, context)
             writer = SegmentWriter(file, path, index.measure, spec, capacity, context, index)

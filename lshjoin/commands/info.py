@@ -37,6 +37,7 @@ def _describe_index(path: Path) -> Report:
 
 
 def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
+    """The facts that `info` prints about an index, a stage file or an input."""
     if stamp(source):
         with InputFile(source) as stream:
             if stream.start == INDEX_MAGIC:

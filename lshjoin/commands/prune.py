@@ -27,7 +27,7 @@ def write_survivors(
     """Write the candidates of `source` that pass the test, and give the run's report."""
     with rereadable([source]) as sources, rereadable(sketch_files) as sketch_files:
         candidates = PairFile(sources[0], context)
-        sketched = combined_header(sketch_files)
+        sketched = combined_header(sketch_files, context)
         name = str(sketch_files[0])
         if earlier := candidates.header:
             earlier.check_options(candidates.name, sketched, name, ("measure", "weights", "seed"))
@@ -46,11 +46,8 @@ def write_survivors(
                 pruner = Pruner.for_sketches(sketches, measure, used, pairs, spec, context)
             return sketches.stats, pruner, prune(sketches, pairs, pruner, executor)
 
-        with within_budget("prune", [sources, sketch_files], spec, context, job, streams=True) as (
-            stats,
-            pruner,
-            found,
-        ):
+        budgeted = within_budget("prune", [sources, sketch_files], spec, context, job, streams=True)
+        with budgeted as (stats, pruner, found):
             header = _header(earlier, sketched, pruner, spec)
             columns = PairColumns(*stats.labels, stats.right_start, "estimate" if spec.estimate else None)
             pairs = record_pairs(found, measure, stats.right_start is None, directed=False)

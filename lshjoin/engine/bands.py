@@ -1,6 +1,6 @@
 """LSH in near-linear work: each shard files its records under their band keys, and each task takes a range.
 
-An entry carries the bits that its pairs are screened by, so no task needs any other part of the sketches.
+An entry carries the bits that its pairs are filtered by, so no task needs any other part of the sketches.
 """
 
 import itertools
@@ -26,7 +26,7 @@ from lshjoin.stores.shards import Shard, ShardedDataset
 _BYTES_PER_ENTRY = 160  # while a task sorts and compares it
 _BANDS_PER_PASS = 8
 _MIN_TASKS = 16
-# (shard, run) -> the sketches of its non-empty records, and their numbers
+# It gives the sketches of a shard's non-empty records, and the numbers of those.
 ShardSketcher = Callable[[Shard, Context], tuple[PackedSketches, Array]]
 
 
@@ -48,7 +48,7 @@ class _Span(NamedTuple):
 
 
 def head_words(method: Lsh) -> int:
-    """Without a test, an entry's one word is a second hash of its band, which must agree in full."""
+    """The words of a sketch that each entry carries. Without a test, that is a second hash of its band."""
     return min(method.hashes // 64, HEAD_WORDS) if method.alpha else 1
 
 
@@ -60,7 +60,7 @@ def search_bands(
     sketcher: ShardSketcher,
     executor: DurableExecutor,
 ) -> tuple[PairParts, int]:
-    """The pairs that share a band and pass `limits`, and how many times pairs met in a bucket."""
+    """Find the pairs that share a band and pass `limits`. Also return how many times pairs met in a bucket."""
     filed = executor.each(
         "join", "hashing", _file_entries, [(shard, method, sketcher) for shard in shards.shards]
     )

@@ -19,7 +19,7 @@ class _Heaps(NamedTuple):
 
 
 def best_of(batches: Iterable[ScoredPairs], most: int) -> Iterator[ScoredPairs]:
-    """Of pairs of input records that come in any order, each left record's best, as `BestPartners` gives them."""
+    """Reduce pairs that come in any order to each left record's `most` best, in order of left record and score."""
     best = ScoredPairs.with_capacity(0)
     for batch in batches:
         pairs = ScoredPairs.concatenate([best, batch])
@@ -30,7 +30,7 @@ def best_of(batches: Iterable[ScoredPairs], most: int) -> Iterator[ScoredPairs]:
 
 
 class BestPartners:
-    """The `capacity` input records that score highest with each of the first `count` groups; ties go to the earlier."""
+    """For each of the first `count` groups, the `capacity` records that score highest. The earlier wins a tie."""
 
     def __init__(self, groups: DuplicateGroups, count: int, capacity: int) -> None:
         self._groups = groups
@@ -48,6 +48,7 @@ class BestPartners:
         return np.where(is_full, self._heaps.scores[groups, 0], threshold)
 
     def is_full(self) -> Array:
+        """Whether each group has all the partners that it has room for."""
         return self._heaps.counts == self._heaps.partners.shape[1]
 
     def pairs(self, most: int) -> Iterator[ScoredPairs]:

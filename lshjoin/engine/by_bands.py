@@ -41,18 +41,12 @@ def join_by_bands(
 ) -> PairStream | None:
     """The verified pairs of the store's `shards`, unless joining partitions would be less work, or is asked for."""
     measure, executor = store.measure, store.executor
-    if Lsh.name not in allowed_methods("tokens", measure, strategy) or strategy.test not in (
-        None,
-        "calibrated",
-    ):
+    has_own_test = strategy.test in (None, "calibrated")
+    if Lsh.name not in allowed_methods("tokens", measure, strategy) or not has_own_test:
         return None
     # About so many groups of records would be set against each other.
-    groups = max(
-        2
-        * (store.bytes_for(shards.records, shards.tokens) + bytes_per_record * shards.records)
-        / executor.capacity,
-        1,
-    )
+    needed = store.bytes_for(shards.records, shards.tokens) + bytes_per_record * shards.records
+    groups = max(2 * needed / executor.capacity, 1)
     [(_, plan)] = executor.each("plan", "planning", _plan_bands, [(shards, measure, strategy, groups)])
     if plan["method"] is None:
         return None

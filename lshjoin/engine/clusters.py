@@ -18,21 +18,23 @@ _ROWS_PER_BATCH = 1 << 18
 
 @dataclass(frozen=True)
 class Clusters:
-    """`representatives` has, for each left record, itself if it is kept, or else the record that it was dropped for."""
+    """For each left record, its representative: itself if it is kept, or else the record it was dropped for."""
 
     representatives: Array  # uint32, numbered through both sides
     labels: tuple[Labels, Labels]
-    against_reference: bool = False  # the owners of dropped records are on the right side
+    against_reference: bool = False  # the representatives of dropped records are on the right side
 
     @property
     def keep(self) -> Array:
+        """Whether each left record is kept."""
         return self.representatives == np.arange(len(self.representatives), dtype=np.uint32)
 
     def table(self) -> pa.Table:
+        """All the rows of `batches` as one table."""
         return pa.Table.from_batches(self.batches())
 
     def batches(self) -> Iterator[pa.RecordBatch]:
-        """`id` and `cluster`, in one batch at least. Against a reference, a dropped record has `right` instead."""
+        """The columns `id` and `cluster`, in at least one batch. Against a reference, a dropped record has `right`."""
         for start in range(0, max(len(self.representatives), 1), _ROWS_PER_BATCH):
             representatives = self.representatives[start : start + _ROWS_PER_BATCH].astype(np.int64)
             numbers = np.arange(start, start + len(representatives))
@@ -47,6 +49,7 @@ class Clusters:
             yield pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
     def report(self) -> Report:
+        """The numbers of kept and dropped records and of groups, and the largest groups."""
         sizes = np.bincount(self.representatives)
         side, first = (1, len(self.representatives)) if self.against_reference else (0, 0)
         several = np.flatnonzero(sizes[first:] > (0 if self.against_reference else 1))

@@ -31,7 +31,10 @@ class _TooManyPairsError(Exception):
 
 
 class Linker:
-    """Works on positions in the layout; `representatives` is by input record, and is final for each group's first."""
+    """Finds the representative of each distinct record in memory.
+
+    Its methods take positions in the dataset, but `representatives` goes by the numbers of input records.
+    """
 
     def __init__(self, prepared: PreparedRecords, strategy: Strategy, searcher: Searcher) -> None:
         self._dataset, self._measure = prepared.dataset, prepared.measure

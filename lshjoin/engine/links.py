@@ -9,7 +9,7 @@ from lshjoin.runtime.jit import Array, helper, kernel
 
 
 def earlier_first(batches: Iterable[Pairs], directed: bool) -> Pairs:
-    """All pairs with the earlier record on the left. Of directed ones, only those that point to the earlier."""
+    """All the pairs, with the earlier record on the left. A directed pair counts only if it points to that one."""
     nothing = np.empty(0, np.uint32)
     left, right = map(np.concatenate, zip(Pairs(nothing, nothing), *batches, strict=True))
     if directed:
@@ -18,9 +18,9 @@ def earlier_first(batches: Iterable[Pairs], directed: bool) -> Pairs:
 
 
 def link_greedily(pairs: Pairs, representatives: Array) -> None:
-    """Give each record that has an earlier kept partner the earliest of them as its owner.
+    """Make the earliest kept partner of each record its representative, if it has an earlier one.
 
-    A record is kept while it owns itself. Every `left` must precede its `right`.
+    A record is kept while it represents itself. Every `left` must precede its `right`.
     """
     keys = pair_keys(Pairs(pairs.right, pairs.left))
     keys.sort()  # so that a record is decided before any later one asks about it
@@ -53,6 +53,6 @@ def unite(pairs: Pairs, representatives: Array) -> None:
 
 @kernel
 def flatten(records: Array, representatives: Array) -> None:
-    """Make the owner of each of `records` the root of its tree."""
+    """Make the root of its tree the representative of each of `records`."""
     for record in records:
         representatives[record] = _root(representatives, record)

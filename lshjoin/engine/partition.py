@@ -96,9 +96,9 @@ def _pass_all(pairs: Pairs) -> ScoredPairs:
 
 
 def combined(streams: Sequence[PairStream], **facts: object) -> PairStream:
-    """The tasks' pairs, one task after another, with the first's duplicates.
+    """Chain the results of several tasks into one, which has the first task's duplicates.
 
-    The report has the plan with the weakest guarantee, the counts of all tasks, and any further `facts`.
+    Its report has the plan with the weakest guarantee, the sums of all counts, and any further `facts`.
     """
 
     def report() -> Report:

@@ -33,6 +33,8 @@ _PRIOR_SAMPLE = 10_000
 
 @dataclass(frozen=True)
 class Pruner:
+    """A sequential test for the sketches of one job, with an estimator of scores if one was asked for."""
+
     measure: Measure
     table: DecisionTable
     used: int  # the hashes that have had a say in which pairs survive
@@ -74,7 +76,7 @@ class Pruner:
         )
 
     def apply(self, loaded: LoadedSketches, pairs: Pairs) -> tuple[int, int, ScoredPairs]:
-        """The number of pairs, the hashes compared, and the survivors with any estimates."""
+        """Test the pairs. Return their number, the hashes compared, and the survivors with any estimates."""
         sketches, sizes, numbers = loaded
         outcome = apply_table(self.table, sketches, pairs)
         kept = np.flatnonzero(outcome.kept)

@@ -33,7 +33,7 @@ _BYTES_PER_PARTNER = 120
 
 
 def search(store: RecordStore, goal: Goal) -> PairStream:
-    """The pairs that `goal` asks for. They are planned at once, and may be sought only as they are drawn."""
+    """Plan the search that `goal` describes, and return its pairs. An inline executor finds them as they are drawn."""
     # A threshold search is tried whole even with no room for sketches, since its plan may need none.
     found = on_whole(
         store, _further_bytes(goal) if goal.top_k else 0, lambda whole: _sliced(whole, store, goal)

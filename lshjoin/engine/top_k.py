@@ -95,12 +95,10 @@ def _next_threshold(across: Dataset, measure: Measure, wanted: int, last: Fracti
         if reached
         else measure.threshold
     )
+    if last == 0 and round_threshold >= last:  # a radius of 0 cannot grow by a factor
+        return measure.threshold
     if last is not None:
-        round_threshold = (
-            min(round_threshold, last * Fraction(21, 20))
-            if round_threshold < last or last
-            else measure.threshold
-        )
+        round_threshold = min(round_threshold, last * Fraction(21, 20))
     return round_threshold if round_threshold * _MIN_STEP >= measure.threshold else measure.threshold
 
 

@@ -22,7 +22,7 @@ def verify_pairs(store: InputStore, pairs: PairParts, label: str = "verifying") 
 
 
 def once_each(found: PairStream, given: PairParts, context: Context) -> PairStream:
-    """What was `found` among the `given` pairs, without any repeats. Sorting brings those together."""
+    """Remove from `found` the repeats that the `given` pairs may have had, by sorting it."""
     return (
         found._replace(pairs=without_repeats(sort_pairs(found.pairs, context))) if given.may_repeat else found
     )

@@ -28,6 +28,7 @@ class TooLargeError(ResourceError):
 
 
 def parse_budget(value: str | int) -> int:
+    """The bytes of a `--memory` value such as 2G. A budget too small to work in is refused."""
     match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?([KMGT]?)(?:I?B)?", str(value).strip().upper())
     if not match:
         raise OptionError(f"--memory must be a size such as 800M or 2G, not {value!r}")
@@ -40,6 +41,7 @@ def parse_budget(value: str | int) -> int:
 
 
 def spell_size(size: float) -> str:
+    """A size as `--memory` takes it, rounded up to whole MiB."""
     return f"{-(-int(size) // 2**20)}M"
 
 
@@ -58,7 +60,7 @@ def join_bytes(records: float, tokens: Any, distinct_tokens: Any, weighted: bool
 
 
 def dense_bytes(records: float, words: float) -> float:
-    """The same for dense rows: they are held, and so are the coordinates that a scan makes of them."""
+    """What `join_bytes` is for dense rows: they are held, and so are the coordinates that a scan makes of them."""
     first_tile = words * min(_TILE_ROWS / max(records, 1), 1)  # a scan works on copies of it
     return 300 * records + 32 * words + 24 * first_tile
 

@@ -27,9 +27,11 @@ UNKNOWN = ""  # the fingerprint of an index that has been added to
 
 @dataclass(frozen=True)
 class Header:
+    """What a stored file says about itself: its kind, its options, its input and its guarantee."""
+
     kind: str
     options: dict[str, Any]
-    fingerprint: list[str]  # for each side
+    fingerprint: list[str]  # the digest of each side's content
     guaranteed_recall: float | None = None  # so far; None if some stage was another tool's
     details: dict[str, Any] = field(default_factory=dict)
 
@@ -39,9 +41,11 @@ class Header:
 
     @property
     def version(self) -> int:
+        """The version of the file's format."""
         return self.stored_version or VERSIONS[self.kind]
 
     def to_json(self) -> dict[str, Any]:
+        """The header as it is stored. These keys are part of every format."""
         return {
             "kind": self.kind,
             "version": self.version,
@@ -54,9 +58,8 @@ class Header:
 
     def measure(self, threshold: Fraction) -> Measure:
         """The file's measure at this threshold, with the hashes that the file was made with."""
-        weights = (
-            "binary" if self.options.get("weights") == "binary" else "raw"
-        )  # any idf is applied beforehand
+        # Any idf is applied beforehand.
+        weights = "binary" if self.options.get("weights") == "binary" else "raw"
         measure = MEASURES[self.options["measure"]](threshold, weights, hash_version=self.hash_version)
         return measure.with_hashing(self.details)
 
@@ -71,6 +74,7 @@ class Header:
             )
 
     def metadata(self) -> dict[bytes, str]:
+        """The header as the metadata of an Arrow schema."""
         return {KEY: json.dumps(self.to_json())}
 
     def is_from(self, fingerprint: list[str]) -> bool:
@@ -93,6 +97,7 @@ class Header:
             )
 
     def check_options(self, name: str, other: "Header", other_name: str, options: tuple[str, ...]) -> None:
+        """Refuse to use the file `name` with another that was made with other values of these `options`."""
         for option in options:
             own, theirs = self.options.get(option), other.options.get(option)
             if own != theirs and None not in (own, theirs):
@@ -153,26 +158,30 @@ def stored_header(source: Source) -> Header | None:
 
 
 def altered(name: str) -> InputError:
+    """The error for a file of ours that no longer is as it was written."""
     return InputError(f"{name}: has been altered or damaged since lshjoin wrote it; make it again")
 
 
 class Checksum:
-    """Covers a file's header and its columns, however their rows are batched."""
+    """A checksum of a file's header and columns, which does not depend on how the rows are batched."""
 
     def __init__(self) -> None:
         self._columns: dict[int, int] = {}
 
     def add(self, *columns: Array) -> None:
+        """Take in the next rows of each column."""
         for place, column in enumerate(columns):
             if column.size:
                 self._columns[place] = zlib.crc32(column.data, self._columns.get(place, 0))
 
     def metadata(self, header_text: str) -> dict[bytes, str]:
+        """The checksum of the rows so far and of this header, as Parquet metadata."""
         return {
             CHECKSUM_KEY: f"{zlib.crc32(repr(sorted(self._columns.items())).encode() + header_text.encode()):08x}"
         }
 
     def check(self, name: str, file: pq.ParquetFile) -> None:
+        """Refuse the file unless it holds the checksum of the rows that were added."""
         stored = file.metadata.metadata
         if self.metadata(stored[KEY].decode(errors="replace"))[CHECKSUM_KEY].encode() != stored.get(
             CHECKSUM_KEY

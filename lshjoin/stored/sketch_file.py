@@ -21,6 +21,7 @@ from lshjoin.measures.registry import MEASURES
 from lshjoin.options.choices import MAX_HASHES
 from lshjoin.runtime.arrow import as_numpy, to_arrow
 from lshjoin.runtime.atomic import atomic_write
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
 from lshjoin.stored.sketch_ids import (
@@ -128,7 +129,7 @@ def _write_batches(
     return wider
 
 
-def combined_header(sources: Sequence[Source]) -> Header:
+def combined_header(sources: Sequence[Source], context: Context) -> Header:
     """The header of one sketch file, or of two as the sides of a join."""
     opened = []
     for source in sources:
@@ -147,11 +148,16 @@ def combined_header(sources: Sequence[Source]) -> Header:
         )
     older, newer = sorted((first.hash_version, second.hash_version))
     family = MEASURES[first.options["measure"]].family
+    old = sources[first.hash_version != older]
     if family and older < family.changed_in <= newer:
-        old = sources[first.hash_version != older]
         raise InputError(
             f"{name_of(old)}: has the hashes of release 0.2.0, which cannot be compared with the other sketch's; "
             "sketch its input again"
+        )
+    if older < newer:
+        context.warn(
+            f"{name_of(old)}: is from release 0.2.0, which read some invisible characters, empty values or times "
+            "differently, so pairs of such records may be missing; sketch its input again"
         )
     shared = {name: first.details[name] for name in _HASHING if name in first.details}
     if any(second.details.get(name) != first.details.get(name) for name in _HASHING):

@@ -60,7 +60,11 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
     digests, first = stats.digests, sides[0][0]
     can_read_again = not any(is_path(source) and is_stream(source) for side in sides for source in side)
     if header.hash_version == 1 and not header.is_from(digests) and can_read_again:
-        legacy = [_legacy_digest(side, spec, context) for side in sides]
+        # Each side may have been sketched by another release.
+        legacy = [
+            digest if digest in header.fingerprint else _legacy_digest(side, spec, context)
+            for digest, side in zip(digests, sides, strict=True)
+        ]
         if header.is_from(legacy):
             context.warn(
                 f"{pairs.name}: is from release 0.2.0, which read some invisible characters, empty values or times "

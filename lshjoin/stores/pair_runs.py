@@ -24,7 +24,7 @@ from lshjoin.runtime.jit import Array
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStats
 
-_MIN_BLOCK = 1024
+_MIN_CHUNK = 1024
 _RECORDS_PER_RANGE, _MIN_RANGES = 1 << 19, 8
 _BYTES_PER_ID = 100  # in the table that turns a pair file's ids into record numbers
 _MAX_PARTS = 1 << 16
@@ -110,12 +110,12 @@ class _Range:
 
 
 def _merged_keys(runs: list[tuple[Path, range]]) -> Iterator[Array]:
-    """Keep a block of each run at hand; no unread key can precede the lowest of their last keys."""
-    block = max(BATCH_PAIRS // max(len(runs), 1), _MIN_BLOCK)
+    """Keep a chunk of each run at hand; no unread key can precede the lowest of their last keys."""
+    chunk = max(BATCH_PAIRS // max(len(runs), 1), _MIN_CHUNK)
     heads, unread = [np.empty(0, np.uint64) for _ in runs], [span for _, span in runs]
     while any(unread):
         for sorted_run, (path, _) in enumerate(runs):
-            if wanted := unread[sorted_run][: block - len(heads[sorted_run])]:
+            if wanted := unread[sorted_run][: chunk - len(heads[sorted_run])]:
                 heads[sorted_run] = np.concatenate(
                     (heads[sorted_run], arrays.read(path, np.uint64, wanted.start, wanted.stop))
                 )

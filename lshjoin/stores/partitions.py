@@ -22,7 +22,7 @@ from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.shards import Shard, ShardedDataset
 
 _CLASSES_PER_DOUBLING = 8
-_CELLS_IN_ROOM = 4
+_CELLS_PER_CAPACITY = 4
 
 
 class Cell(NamedTuple):
@@ -45,7 +45,7 @@ def group_cells(
     sharded: ShardedDataset, by_size: bool, fits: Callable[[int, int], bool], executor: DurableExecutor
 ) -> list[list[Cells]]:
     """For each side, groups of cells that are as large as `fits(records, tokens)` allows."""
-    most_bytes = executor.capacity / _CELLS_IN_ROOM
+    most_bytes = executor.capacity / _CELLS_PER_CAPACITY
     done = executor.each(
         "prepare",
         "grouping",
@@ -55,9 +55,9 @@ def group_cells(
     sides: list[list[Cells]] = []
     for side in range(1 + (sharded.right_start is not None)):
         cells = [
-            (size_class, Cell(folder, shard.weights is not None, shard.vector_type, *facts))
+            (size_class, Cell(folder, shard.weights is not None, shard.vector_type, **facts))
             for shard, (folder, result) in zip(sharded.shards, done, strict=True)
-            for size_class, *facts in result["cells"]
+            for size_class, facts in result["cells"]
             if shard.side == side
         ]
         groups: list[list[Cell]] = []
@@ -80,11 +80,8 @@ def _regroup(
     classes = (np.log2(np.maximum(sizes, 1)) * _CLASSES_PER_DOUBLING * by_size).astype(np.int64)
     order = np.argsort(classes, kind="stable")
     order = order[sizes[order] > 0]
-    sizes, classes, entries = (
-        sizes[order],
-        classes[order],
-        span_items(batch.offsets[order], sizes[order]),
-    )
+    sizes, classes = sizes[order], classes[order]
+    entries = span_items(batch.offsets[order], sizes)
     arrays.append(folder / "numbers", shard.numbers[order])
     arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
     arrays.append(folder / "keys", batch.keys[entries])
@@ -95,13 +92,12 @@ def _regroup(
     # A partition is made of whole cells, so none may be large, even if all of its tokens are distinct.
     shares = np.cumsum(join_bytes(1, sizes, sizes * (shard.vector_type is None), weighted=True)) // most_bytes
     edges = [*np.flatnonzero(np.diff(classes, prepend=-1) + np.diff(shares, prepend=0)).tolist(), len(order)]
-    summaries = (np.sum, np.min, np.max)
-    return {
-        "cells": [
-            [int(classes[start]), start, stop, *(int(summary(sizes[start:stop])) for summary in summaries)]
-            for start, stop in itertools.pairwise(edges)
-        ]
-    }  # type: ignore[operator]
+    cells = []
+    for start, stop in itertools.pairwise(edges):
+        own = sizes[start:stop]
+        facts = {"tokens": int(own.sum()), "smallest": int(own.min()), "largest": int(own.max())}
+        cells.append([int(classes[start]), {"start": start, "stop": stop, **facts}])
+    return {"cells": cells}
 
 
 class CellPartition(NamedTuple):

@@ -28,14 +28,14 @@ from lshjoin.stores.sources import Sides, warn_of_skipped
 
 PIECE_BYTES = 32 << 20
 _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
-_SHARDS_IN_ROOM = 12  # so that two shards fit a task even if no token repeats
+_SHARDS_PER_CAPACITY = 12  # so that two shards fit a task even if no token repeats
 _MAX_SHARD_BYTES = 1 << 27
 _LOWEST_KEYS = 128
 
 
 @dataclass(frozen=True)
 class ShardFacts:
-    """What reading found out."""
+    """What reading the shards found out about the whole input."""
 
     carries_weights: bool
     empty: int
@@ -45,6 +45,7 @@ class ShardFacts:
 
 
 def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple[ShardedDataset, ShardFacts]:
+    """Read the sides into shards in the work directory, with a task for each file or piece of one."""
     pieces = [
         (side, source, piece)
         for side, sources in enumerate(sides)
@@ -74,21 +75,21 @@ def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple
             column = DefaultColumn(*entry["default_column"])
             column.check_against(first_columns.setdefault(shard.side, column))
     lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
+    # The keys are uniform, so the lowest few tell how many there are. A quarter is added for safety.
+    distinct = len(lowest) if len(lowest) < _LOWEST_KEYS else 1.25 * _LOWEST_KEYS * 2.0**64 / lowest[-1]
     facts = ShardFacts(
-        any(entry["carries_weights"] for entry in entries),
-        sum(entry["empty"] for entry in entries),
-        sum(entry["skipped"] for entry in entries),
-        len(lowest)
-        if len(lowest) < _LOWEST_KEYS
-        else 1.25 * _LOWEST_KEYS * 2.0**64 / lowest[-1],  # the keys are uniform
-        [_digest(sharded, side) for side in range(len(sides))],
+        carries_weights=any(entry["carries_weights"] for entry in entries),
+        empty=sum(entry["empty"] for entry in entries),
+        skipped=sum(entry["skipped"] for entry in entries),
+        distinct_tokens=distinct,
+        digests=[_digest(sharded, side) for side in range(len(sides))],
     )
     warn_of_skipped(facts.skipped, executor.context)
     return sharded, facts
 
 
 def numbered_shards(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> ShardedDataset:
-    """Number the shards that tasks have written, each task for one side."""
+    """The shards that these tasks wrote, with their records numbered in order. Each task comes with its side."""
     shards: list[Shard] = []
     first = 0
     for side, (folder, result) in tasks:
@@ -166,11 +167,11 @@ def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piec
     """Count the piece's lines, and note the encoding that its first bytes outside ASCII suggest."""
     lines, last, encoding = 0, b"", None
     with InputFile(source, piece=piece) as file:
-        while block := file.read(1 << 20):
-            lines += count_line_ends(block) - (last[-1:] + block[:1] == b"\r\n")
-            # The end of the last block is looked at again, since it may hold the start of a character.
-            encoding = encoding or apparent_encoding(last + block)
-            last = block[-3:]
+        while chunk := file.read(1 << 20):
+            lines += count_line_ends(chunk) - (last[-1:] + chunk[:1] == b"\r\n")
+            # The end of the last chunk is looked at again, since it may hold the start of a character.
+            encoding = encoding or apparent_encoding(last + chunk)
+            last = chunk[-3:]
     return {"lines": lines, "encoding": encoding}
 
 
@@ -192,7 +193,7 @@ def _read_piece(
             held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
                 batch.labels
             )
-        if batches and (batch is None or held > min(capacity / _SHARDS_IN_ROOM, _MAX_SHARD_BYTES)):
+        if batches and (batch is None or held > min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES)):
             shards.append(_write_shard(folder / str(len(shards)), batches))
             batches, held = [], 0.0
     return {"shards": shards}

@@ -25,7 +25,10 @@ _MIN_REPEATS = 8
 
 @dataclass(frozen=True)
 class Shard:
-    """Files in `folder`: `offsets`, `keys`, `lines`, and as needed `tokens`, `weights`, `blocks` and `labels`."""
+    """Consecutive records of one side, in the files of `folder`.
+
+    Those are `offsets`, `keys` and `lines`, and as needed `tokens`, `weights`, `blocks` and `labels`.
+    """
 
     folder: Path
     side: int
@@ -42,16 +45,18 @@ class Shard:
 
     @property
     def numbers(self) -> Array:
+        """The numbers that the shard's records have in the whole input."""
         return np.arange(self.first, self.first + self.records, dtype=np.uint32)
 
     def locations(self) -> SourceLocations:
+        """Where in the input the shard's records were read."""
         firsts, lasts = arrays.read(self.folder / "lines", np.int64).reshape(-1, 2).T
         if firsts[-1] - firsts[0] + 1 == self.records and (firsts == lasts).all():
             return SourceLocations(self.name, self.unit, range(firsts[0], firsts[-1] + 1))
         return SourceLocations(self.name, self.unit, firsts, lasts)
 
     def labels(self) -> pa.Table:
-        """Mapped, so only the pages that are touched are resident, and only while the table lives."""
+        """The ids and shown columns. They are mapped, so they take memory only while the table is in use."""
         return pa.ipc.open_file(pa.memory_map(str(self.folder / "labels"))).read_all()
 
     def keys(self, *spans: Array) -> Array:
@@ -80,7 +85,7 @@ class Shard:
         return ends[::2], ends[1::2]
 
     def fetch(self, rows: Array) -> Batch:
-        """As `load`, for these ascending records only."""
+        """The records at these ascending rows of the shard, without their labels."""
         starts, stops = self.spans(rows)
         return Batch(
             np.concatenate(([0], np.cumsum(stops - starts))),
@@ -96,16 +101,20 @@ class Shard:
 
 @dataclass(frozen=True)
 class ShardedDataset:
+    """All the shards of an input, in order."""
+
     shards: tuple[Shard, ...]
     right_start: int | None
     copies: Path | None = None  # ascending numbers of the records that repeat an earlier one
 
     @property
     def records(self) -> int:
+        """The number of records on both sides."""
         return sum(shard.records for shard in self.shards)
 
     @property
     def tokens(self) -> int:
+        """The number of tokens in all records, or of words if they are dense."""
         return sum(shard.tokens for shard in self.shards)
 
     def sides(self) -> list[list[Shard]]:
@@ -121,6 +130,7 @@ class ShardedDataset:
                 yield shard, records[start:stop].astype(np.int64) - shard.first
 
     def sizes(self, records: Array) -> Array:
+        """The number of tokens in each of these ascending records."""
         return np.concatenate(
             [
                 np.empty(0, np.int64),
@@ -129,14 +139,14 @@ class ShardedDataset:
         )
 
     def fetch(self, records: Array) -> Records:
-        """These ascending records, on their sides."""
+        """Load these ascending records into memory, each on its side."""
         sides: list[list[Batch]] = [[] for _ in range(1 if self.right_start is None else 2)]
         for shard, rows in self.by_shard(records):
             sides[shard.side].append(shard.fetch(rows))
         return collect(sides)
 
     def load_distinct(self, shard: Shard) -> Batch:
-        """The shard with its copies emptied."""
+        """Load a shard, in which each record that repeats an earlier one is left empty."""
         batch = shard.load()
         sizes = np.diff(batch.offsets)
         copies = np.empty(0, np.uint32) if self.copies is None else arrays.read(self.copies, np.uint32)
@@ -152,7 +162,7 @@ class ShardedDataset:
         )
 
     def labels(self) -> tuple[Labels, Labels]:
-        """Labels that stay on disk until they are taken."""
+        """The labels of both sides, which stay on disk until they are taken."""
         left, right = (
             _stored_labels([shard for shard in self.shards if shard.side == side]) for side in (0, 1)
         )
@@ -172,13 +182,14 @@ class StoredColumn:
 
     @property
     def mean_bytes(self) -> float:
-        """Of a record's labels in all columns."""
+        """The mean size of one record's labels, in all columns together."""
         shards = self._sharded.shards
         return sum((shard.folder / "labels").stat().st_size for shard in shards) / max(
             self._sharded.records, 1
         )
 
     def take(self, rows: pa.Array) -> pa.Array:
+        """The values at these rows of the side. A null row gives a null."""
         records, places = np.unique(rows.fill_null(0).to_numpy(), return_inverse=True)
         parts = [
             converted(shard.labels()[self._name].take(own).combine_chunks(), self.type)
@@ -205,7 +216,7 @@ def _stored_labels(shards: Sequence[Shard]) -> Labels:
 
 
 def write_keys(folder: Path, batches: Sequence[Batch]) -> bool:
-    """Returns whether they repeat so often that they are written as tokens, in half the space."""
+    """Write a shard's keys, and say whether they repeat so often that they were numbered, which halves them."""
     vocabulary, parts = Vocabulary(), []
     most = (
         0
@@ -224,7 +235,7 @@ def write_keys(folder: Path, batches: Sequence[Batch]) -> bool:
 
 
 def write_labels(folder: Path, parts: Sequence[Labels], locations: Sequence[SourceLocations]) -> bool:
-    """Returns whether there are any. Repeated ids are refused."""
+    """Write a shard's labels, and say whether it has any. An id that occurs twice is refused."""
     labels = join_labels(parts, locations)
     columns = ({} if labels.ids is None else {ID: labels.ids}) | labels.shown
     if columns:
@@ -235,6 +246,7 @@ def write_labels(folder: Path, parts: Sequence[Labels], locations: Sequence[Sour
 
 
 def write_lines(folder: Path, locations: SourceLocations) -> None:
+    """Write the first and the last line of each record of a shard."""
     numbers = locations.numbers
     firsts = (
         np.arange(numbers.start, numbers.stop)

@@ -29,6 +29,7 @@ _SHARDS_PER_PART = 32  # parts that merely fit would be too few to share among w
 
 
 def check_ids(sharded: ShardedDataset, executor: DurableExecutor) -> None:
+    """Refuse an id that occurs in two shards of one side."""
     named = [shard for shard in sharded.shards if shard.has_labels and ID in shard.labels().column_names]
     for side, labels in enumerate(sharded.labels()):
         shards = [shard for shard in named if shard.side == side]
@@ -89,7 +90,10 @@ def _repeats(filed: Sequence[Path], part: int, parts: int) -> Pairs:
 
 
 def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> tuple[ShardedDataset, DuplicateGroups]:
-    """Records of one side count as identical when 128 bits of hash of their content agree."""
+    """Find the groups of identical records, and return them with the shards, which then know their copies.
+
+    Records of one side count as identical when 128 bits of hash of their content agree.
+    """
     filed = [
         done.folder / "rows"
         for done in executor.each(

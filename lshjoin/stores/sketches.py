@@ -32,7 +32,7 @@ from lshjoin.stores.shuffles import check_ids
 
 _COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
 _BYTES_PER_RECORD = 200
-_SHARDS_IN_ROOM = 8
+_SHARDS_PER_CAPACITY = 8
 _ROWS_PER_READ = 1 << 12
 
 RowSource = Callable[[Context], Iterator[SketchRows]]  # it yields consecutive records, and can be one task
@@ -201,7 +201,9 @@ def _spill_part(folder: Path, context: Context, name: str, part: RowSource, capa
     waiting: list[SketchRows] = []
     written = held = 0
     for rows in itertools.chain(part(context), [None]):
-        if waiting and (rows is None or rows.side != waiting[0].side or held > capacity / _SHARDS_IN_ROOM):
+        if waiting and (
+            rows is None or rows.side != waiting[0].side or held > capacity / _SHARDS_PER_CAPACITY
+        ):
             records = sum(len(own.sizes) for own in waiting)
             where = SourceLocations(name, "row", range(written, written + records))
             shards.append(_write_shard(folder / str(len(shards)), waiting, where))

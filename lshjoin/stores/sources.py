@@ -89,9 +89,8 @@ class SourceStore:
         ]
         if counts is None and choose_measure(spec, False).weights == "tfidf":
             if all(is_path(source) for side in sides for source in side):
-                silent = Context(
-                    context.threads, "silent", context.memory
-                )  # the second pass gives the warnings
+                # The second pass gives the warnings.
+                silent = Context(context.threads, "silent", context.memory)
                 first_pass = [context.timed("read", read_side(side, spec, silent)) for side in sides]
                 self.counter = TokenCounter(itertools.chain(*first_pass), context)
             else:  # data in memory may be an iterator

@@ -33,7 +33,8 @@ def test_every_stage_after_an_old_sketch_is_right_and_says_if_its_recall_is_in_d
 
 
 def test_sketches_of_two_versions_work_together_only_if_their_hashes_are_the_same(cli):
-    assert ["a", "b"] in cli("candidates jaccard-sketch.parquet --right jaccard-sketch-2.parquet -t 0.6").rows
+    mixed = cli("candidates jaccard-sketch.parquet --right jaccard-sketch-2.parquet -t 0.6")
+    assert ["a", "b"] in mixed.rows and "jaccard-sketch.parquet: is from release 0.2.0" in mixed.err
     for measure in ("cosine", "weighted-jaccard"):
         refusal = cli(
             f"candidates {measure}-sketch-2.parquet --right {measure}-sketch.parquet -t 0.6", status=1
@@ -61,7 +62,7 @@ def test_an_index_is_searched_and_added_to_with_its_own_hashes(
         assert "by lsh" in found.err and (OLD_HASHES in found.err) == (version == 1)
         assert json.loads(cli(f"info {name} --json").out)["version"] == version
         if "more" not in sources:
-            cli(f"index more.csv --add -o {name}")
+            assert (OLD_HASHES in cli(f"index more.csv --add -q -o {name}").err) == (version == 1)
 
 
 def test_an_old_index_finds_empty_blocks_and_soft_hyphens_and_says_what_it_confuses(cli):
