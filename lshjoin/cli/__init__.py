@@ -1,1 +1,1 @@
-"""The command line: a module per command, each a thin wrapper over a job."""
+"""The command line: a module for each command, which is a thin wrapper over `lshjoin.commands`."""

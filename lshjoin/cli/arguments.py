@@ -1,7 +1,7 @@
-"""Command lines that parse, but may not mean what was typed.
+"""Catching command lines that parse, but may not mean what the user intended.
 
-The shell turns `--right test/*.jsonl` into one value and several loose files, which click takes for INPUT. And
-of an option that is given twice, click keeps the last value. Both can cost data without a word.
+The shell turns `--right test/*.jsonl` into one value and several positional arguments, which click takes for
+INPUT. And of an option that is given twice, click keeps the last value. Both can silently lose data.
 """
 
 import shlex
@@ -18,8 +18,8 @@ class _Given(NamedTuple):
 
     option: click.Option
     value: str
-    earlier: str | None  # This is the last loose argument before the option.
-    following: list[str]  # These are the loose arguments between its value and the next option.
+    earlier: str | None  # This is the last positional argument before the option.
+    following: list[str]  # These are the positional arguments between its value and the next option.
 
     @property
     def flag(self) -> str:
@@ -27,13 +27,13 @@ class _Given(NamedTuple):
 
 
 def check_arguments(ctx: click.Context, words: Sequence[str]) -> None:
-    """Refuse files whose side is in doubt, and warn where a file may have been meant otherwise."""
-    given, loose = _split(ctx.command, words)
+    """Refuse a file that could belong to an option or to INPUT, and warn of one that may be misread or ignored."""
+    given, positional = _split(ctx.command, words)
     files = [use for use in given if isinstance(use.option.type, click.Path)]
     takes_many = any(param.nargs == -1 for param in ctx.command.params)
     for use in files:
-        # With one loose argument in all, as in `join --right b a`, there is only one reading.
-        if not use.following or len(loose) == 1:
+        # With one positional argument in all, as in `join --right b a`, there is only one reading.
+        if not use.following or len(positional) == 1:
             continue
         if use.option.multiple and (use.earlier or not takes_many):
             raise click.UsageError(_both_spellings(use, takes_many), ctx)
@@ -49,6 +49,7 @@ def check_arguments(ctx: click.Context, words: Sequence[str]) -> None:
 
 
 def _both_spellings(use: _Given, takes_many: bool) -> str:
+    """The error message for a file in doubt, which shows how to spell each possible meaning."""
     value, stray = shlex.quote(use.value), shlex.quote(use.following[0])
     more = " ..." if len(use.following) > 1 else ""
     message = (
@@ -62,7 +63,7 @@ def _both_spellings(use: _Given, takes_many: bool) -> str:
 
 
 def _split(command: click.Command, words: Sequence[str]) -> tuple[list[_Given], list[str]]:
-    """The options that have a value, and the loose arguments. click's parser does not tell their order."""
+    """Find the options that have a value, and the positional arguments. click does not tell their order."""
     options = {
         flag: param
         for param in command.params
@@ -70,22 +71,22 @@ def _split(command: click.Command, words: Sequence[str]) -> tuple[list[_Given], 
         for flag in param.opts
     }
     given: list[_Given] = []
-    loose: list[str] = []
+    positional: list[str] = []
     following: list[str] = []
     rest = iter(words)
     for word in rest:
         if word == "--":
-            loose += rest
+            positional += rest
         elif word == "-" or not word.startswith("-"):
-            loose.append(word)
+            positional.append(word)
             following.append(word)
         else:
             following = []
             flag, attached = _flag_and_value(word, options)
             if flag in options:
                 value = next(rest, "") if attached is None else attached
-                given.append(_Given(options[flag], value, loose[-1] if loose else None, following))
-    return given, loose
+                given.append(_Given(options[flag], value, positional[-1] if positional else None, following))
+    return given, positional
 
 
 def _flag_and_value(word: str, options: dict[str, click.Option]) -> tuple[str, str | None]:

@@ -1,8 +1,7 @@
-"""`--config`: options from a TOML file, at its top for every command or in a table named after one."""
+"""`--config`: options from a TOML file. Top-level keys serve every command, and `[join]` serves only `join`."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -20,12 +19,13 @@ _RIVALS = {
 
 
 def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None:
+    """Check a config file, and make its values the defaults of the current command."""
     if path is None or ctx.resilient_parsing:
         return
     import tomllib
 
     try:
-        document = tomllib.loads(path.read_text("utf-8-sig"), parse_float=str)  # a threshold stays as typed
+        document = tomllib.loads(path.read_text("utf-8-sig"), parse_float=str)  # A threshold stays as typed.
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
     except (ValueError, RecursionError) as error:
@@ -53,11 +53,12 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
 
 
 def _options_of(command: click.Command) -> dict[str, click.Option]:
+    """The command's options, by their long flags without the leading dashes."""
     options = (param for param in command.params if isinstance(param, click.Option) and param.expose_value)
     return {flag[2:]: option for option in options for flag in option.opts if flag.startswith("--")}
 
 
-def _check_keys(path: Path, what: str, table: dict[str, Any], known: set[str]) -> None:
+def _check_keys(path: Path, what: str, table: Mapping[str, object], known: set[str]) -> None:
     import difflib
 
     for key in table:
@@ -69,13 +70,16 @@ def _check_keys(path: Path, what: str, table: dict[str, Any], known: set[str]) -
             )
 
 
-def _value(path: Path, key: str, value: Any, option: click.Option) -> Any:
+def _value(path: Path, key: str, value: object, option: click.Option) -> object:
+    """Check the type of a TOML value, and convert it to what click would get from the command line."""
     values = value if isinstance(value, list) and option.multiple else [value]
     if any(isinstance(item, list | dict) or isinstance(item, bool) != option.is_flag for item in values):
         raise OptionError(
             f"{path}: {key!r} takes {'true or false' if option.is_flag else 'a number or a string'}, not {value!r}"
         )
-    return value if option.is_flag else list(map(str, values)) if option.multiple else str(value)
+    if option.is_flag:
+        return value
+    return list(map(str, values)) if option.multiple else str(value)
 
 
 config_option = click.option(
@@ -90,7 +94,7 @@ config_option = click.option(
 
 
 def drop_overridden(values: Mapping[str, object]) -> dict[str, object]:
-    """The values, without those from a config file that an option on the command line contradicts."""
+    """Return `values` without those from a config file that an option on the command line contradicts."""
     source = click.get_current_context().get_parameter_source
     rivals = {
         rival

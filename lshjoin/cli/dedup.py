@@ -1,7 +1,7 @@
 """`lshjoin dedup`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,6 +9,9 @@ from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_output, describe_records, describe_search
 from lshjoin.io.output.formats import output_format
 from lshjoin.runtime.messages import counted
+
+if TYPE_CHECKING:
+    from lshjoin.runtime.context import Report
 
 
 @click.command(cls=shared.Command)
@@ -40,7 +43,7 @@ def dedup(inputs: tuple[str, ...], **values: object) -> None:
         shared.finish(result.report, _summary(result.report, spec.output, spec.clusters), spec, context)
 
 
-def _summary(report: dict[str, Any], output: Path | None, clusters_path: Path | None) -> list[str]:
+def _summary(report: "Report", output: Path | None, clusters_path: Path | None) -> list[str]:
     largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
         f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""

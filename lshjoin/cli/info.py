@@ -28,17 +28,18 @@ def info(file: str, **values: object) -> None:
         click.echo(json.dumps(facts, indent=2))
         return
     for name, value in facts.items():
-        if isinstance(value, dict):
-            value = ", ".join(
-                f"{key.replace('_', ' ')} {spell(item)}"
-                for key, item in value.items()
-                if item or key in ("seed", "least")
-            )
-        text = (
-            ("yes" if value else "no")
-            if isinstance(value, bool)
-            else f"{value:,}"
-            if isinstance(value, int)
-            else spell(value)
+        click.echo(f"{name.replace('_', ' '):<18} {printable(_spell_fact(value) or 'none')}")
+
+
+def _spell_fact(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, dict):
+        value = ", ".join(
+            f"{key.replace('_', ' ')} {spell(item)}"
+            for key, item in value.items()
+            if item or key in ("seed", "least")
         )
-        click.echo(f"{name.replace('_', ' '):<18} {printable(text or 'none')}")
+    return spell(value)

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from types import FrameType
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -37,13 +37,13 @@ class _Stopped(BaseException):
 
 
 class _Group(click.Group):
-    """The commands. click would end a run whose pipe is closed with status 1, so it never gets to see that."""
+    """The group of commands. It hides a closed pipe from click, which would end the run with status 1."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with _stopping_on_closed_pipe():  # --help and --version print while they are parsed.
             return super().parse_args(ctx, args)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with _stopping_on_closed_pipe():
             return super().invoke(ctx)
 
@@ -93,13 +93,14 @@ def run_command(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    """Set up the process, run the command line in `sys.argv`, and exit with its status."""
     occupy_closed_outputs()
     _stop_on_signals()
     spare_address_space()
     reuse_freed_memory()
     try:
         status = run_command()
-    except OSError as error:  # No code on the way knew more about it, as when a summary meets a full disk.
+    except OSError as error:  # No command has explained this one, as when standard output is on a full disk.
         place = f"{error.filename}: " if error.filename else ""
         cause = error.strerror or error
         status = _fail(f"{place}{cause}; check the paths, their permissions and the free space", 1)
@@ -114,8 +115,8 @@ def _stop_on_signals() -> None:
     def stop(number: int, frame: FrameType | None) -> NoReturn:
         raise _Stopped(number)
 
-    def stop_again(lost: Any) -> None:
-        """An exception is lost if it lands in a callback from C, as it may while LLVM compiles."""
+    def stop_again(lost: "sys.UnraisableHookArgs") -> None:
+        """Resend a signal whose exception was lost in a callback from C, as it may be while LLVM compiles."""
         if isinstance(lost.exc_value, _Stopped):
             threading.Timer(0.05, os.kill, (os.getpid(), lost.exc_value.status - 128)).start()
         else:
@@ -123,7 +124,7 @@ def _stop_on_signals() -> None:
 
     sys.unraisablehook = stop_again
     for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) != signal.SIG_IGN:  # as in a background job
+        if signal.getsignal(number) != signal.SIG_IGN:  # A background job may have it ignored.
             signal.signal(number, stop)
 
 

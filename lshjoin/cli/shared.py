@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from lshjoin.runtime.context import Context, Report
 
 FILE = click.Path(path_type=Path, readable=False)
-SOURCE = click.Path(allow_dash=True, readable=False)  # readers report a missing file, with exit status 1
+# click does not check the path, so that a reader reports a missing file, with exit status 1.
+SOURCE = click.Path(allow_dash=True, readable=False)
 _CLICK_TYPES: dict[str, click.ParamType] = {
     "integer": click.INT,
     "number": click.FLOAT,
@@ -34,7 +35,7 @@ inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, require
 
 
 class Command(click.Command):
-    """A command that has the options which the table gives it. Its outputs appear together."""
+    """A command that takes its options from the options table, and publishes all its outputs together."""
 
     def __init__(self, name: str, **settings: Any) -> None:
         super().__init__(name, **settings)
@@ -50,7 +51,7 @@ class Command(click.Command):
             check_arguments(ctx, args)
         return super().parse_args(ctx, args)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with publishing_together(map(ctx.params.get, _OUTPUTS)):
             return super().invoke(ctx)
 
@@ -81,12 +82,12 @@ def _click_option(name: str, option: Option, command: str) -> click.Option:
 
 
 def spec_of(values: Mapping[str, object]) -> JobSpec:
-    """The checked options of the command line and of any config file."""
+    """Check the options of the command line and of any config file, and return them as a `JobSpec`."""
     return JobSpec.of(**drop_overridden(values))
 
 
 def start(spec: JobSpec, inputs: Iterable[object], prints: bool = False) -> "Context":
-    """Check the outputs, before any heavy import or work, and start the clock.
+    """Check the outputs, before any heavy import or work, and return the run's context.
 
     A command that `prints` its result needs standard output.
     """

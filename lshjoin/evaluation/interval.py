@@ -8,10 +8,10 @@ CONFIDENCE = 0.95
 
 
 def recall_interval(found: Array, true: Array, sampled_share: float) -> tuple[float, float]:
-    """The interval for sum(found) / sum(true), given both for each sampled record.
+    """A 95% confidence interval for recall, from the `found` and `true` pair counts of each sampled record.
 
-    The record is the unit of sampling: the ratio's variance gives an effective number of independent
-    pairs, and that a Clopper-Pearson interval (Korn and Graubard).
+    Records are sampled, not pairs. The variance of the ratio gives an effective number of independent pairs,
+    from which the Clopper-Pearson interval is computed (Korn and Graubard).
     """
     total = float(true.sum())
     if total == 0:
@@ -21,11 +21,10 @@ def recall_interval(found: Array, true: Array, sampled_share: float) -> tuple[fl
     # With few misses the variance says little, so assume the worst: a record's pairs are all found or all missed.
     all_or_none = total**2 / float((true.astype(float) ** 2).sum()) / max(1 - sampled_share, 1e-9)
     has_evidence = min((found < true).sum(), (found > 0).sum()) >= 30 and variance > 0
-    trials = (
-        recall * (1 - recall) / variance
-        if has_evidence
-        else min(all_or_none, recall * (1 - recall) / variance if variance else all_or_none)
-    )
+    trials = recall * (1 - recall) / variance if variance else all_or_none
+    if not has_evidence:
+        trials = min(all_or_none, trials)
     hits, tail = recall * trials, (1 - CONFIDENCE) / 2
     low = float(betaincinv(hits, trials - hits + 1, tail)) if recall > 0 else 0.0
-    return low, float(betaincinv(hits + 1, trials - hits, 1 - tail)) if recall < 1 else 1.0
+    high = float(betaincinv(hits + 1, trials - hits, 1 - tail)) if recall < 1 else 1.0
+    return low, high

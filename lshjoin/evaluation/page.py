@@ -3,10 +3,15 @@
 import importlib.util
 import io
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lshjoin.errors import ResourceError
 from lshjoin.evaluation.tables import headline, sections
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from lshjoin.runtime.context import Report
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#666666"
 _STYLE = """
@@ -18,11 +23,13 @@ th, td { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px s
 
 
 def check_plotting() -> None:
+    """Raise a ResourceError unless matplotlib is installed."""
     if importlib.util.find_spec("matplotlib") is None:
         raise ResourceError("--html needs matplotlib; run: pip install 'lshjoin[plot]'")
 
 
-def render_page(report: dict[str, Any]) -> str:
+def render_page(report: "Report") -> str:
+    """Render an evaluation's report as HTML, with its plots as inline SVG."""
     title = escape(f"lshjoin: {report['file']}")
     facts = "".join(f"<tr><th>{escape(name)}<td>{escape(value)}" for name, value in headline(report))
     tables = "".join(
@@ -39,33 +46,33 @@ def _row(tag: str, cells: list[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{escape(cell)}" for cell in cells)
 
 
-def _plots(report: dict[str, Any]) -> str:
+def _plots(report: "Report") -> str:
     import matplotlib
     from matplotlib.figure import Figure
 
-    bands = [band for band in report["by_similarity"] if band["true_pairs"]]
-    if not bands and not report.get("by_threshold"):
+    bins = [row for row in report["by_similarity"] if row["true_pairs"]]
+    if not bins and not report.get("by_threshold"):
         return ""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    if bands:
-        _plot_recall(left, right, bands, report["guaranteed_recall"], report["score"])
+    if bins:
+        _plot_recall(left, right, bins, report["guaranteed_recall"], report["score"])
     else:
         _plot_thresholds(left, right, report["by_threshold"], report["best"], report["score"])
     for axes in (left, right):
         axes.spines[["top", "right"]].set_visible(False)
     left.legend(frameon=False)
     drawing = io.StringIO()
-    with matplotlib.rc_context({"svg.hashsalt": "lshjoin"}):  # the same report gives the same bytes
+    with matplotlib.rc_context({"svg.hashsalt": "lshjoin"}):  # The same report then gives the same bytes.
         figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return "<h2>Plots</h2>" + drawing.getvalue()[drawing.getvalue().index("<svg") :]
 
 
 def _plot_recall(
-    left: Any, right: Any, bands: list[dict[str, Any]], promised: float | None, score: str
+    left: "Axes", right: "Axes", bins: list["Report"], promised: float | None, score: str
 ) -> None:
-    middles = [(band["from"] + band["to"]) / 2 for band in bands]
-    recalls = [100 * band["recall"] for band in bands]
+    middles = [(row["from"] + row["to"]) / 2 for row in bins]
+    recalls = [100 * row["recall"] for row in bins]
     left.plot(middles, recalls, "o-", color=_BLUE, label="measured")
     if promised is not None:
         left.axhline(100 * promised, color=_ORANGE, linestyle="--", label="promised")
@@ -76,15 +83,13 @@ def _plot_recall(
         ylabel="recall, %",
         ylim=(lowest - (100 - lowest) / 2, 100 + (100 - lowest) / 10),
     )
-    counts = [band["true_pairs"] for band in bands]
-    width = (bands[0]["to"] - bands[0]["from"] or 0.01) * 0.9
+    counts = [row["true_pairs"] for row in bins]
+    width = (bins[0]["to"] - bins[0]["from"] or 0.01) * 0.9
     right.bar(middles, counts, width, color=_BLUE, log=max(counts) > 50 * min(counts))
     right.set(title=f"True pairs by {score}", xlabel=score, ylabel="pairs")
 
 
-def _plot_thresholds(
-    left: Any, right: Any, steps: list[dict[str, Any]], best: dict[str, Any], score: str
-) -> None:
+def _plot_thresholds(left: "Axes", right: "Axes", steps: list["Report"], best: "Report", score: str) -> None:
     thresholds = [step["threshold"] for step in steps]
     for name, label, colour in (
         ("precision", "precision", _ORANGE),

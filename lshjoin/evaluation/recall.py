@@ -19,12 +19,12 @@ from lshjoin.stores.base import InputStats
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords, RecordVerifier
 
-_BANDS = 10
+_BINS = 10
 _EXAMPLES = 10
 
 
 def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Report:
-    """The findings on a file of pairs, against an exact search for all records or for a sample."""
+    """Report the recall and precision of `pairs`, against an exact search of all records or of a sample."""
     prepared, stats, context, top_k = store.prepared, store.stats, store.executor.context, spec.top_k
     reference = find_reference(store, top_k, spec.sample, spec.seed)
     tally = _Tally(pairs, prepared, reference, ordered=bool(top_k))
@@ -63,7 +63,7 @@ def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Repor
 
 
 class _Tally:
-    """Marks the reference's pairs as the file's come by, and checks every one of those on the records."""
+    """Running counts over a file's pairs. Each pair is verified on its records, and marked in the reference."""
 
     def __init__(
         self, pairs: PairFile, prepared: PreparedRecords, reference: Reference, ordered: bool
@@ -71,7 +71,7 @@ class _Tally:
         self._file, self._reference, self._measure = pairs, reference, prepared.measure
         is_self_join, directed = prepared.right_start is None, prepared.measure.directed
         self.is_symmetric = is_self_join and not directed and not ordered
-        # A stage's pairs have no direction yet.
+        # Candidates and survivors have no direction yet, so they are verified both ways.
         self.both_ways = is_self_join and directed and pairs.is_stage
         self._verify = RecordVerifier(prepared, self._measure, across=directed and not self.both_ways)
         self._score = RecordVerifier(
@@ -97,9 +97,9 @@ class _Tally:
             )
             errors = np.abs(scores - np.abs(exact))
             errors = errors[np.isfinite(errors)]
-            self._scored = self._scored + len(errors)
-            self._within = self._within + int((errors <= (self._delta or 0) + 1e-9).sum())
-            self._error_sum = self._error_sum + float(errors.sum())
+            self._scored += len(errors)
+            self._within += int((errors <= (self._delta or 0) + 1e-9).sum())
+            self._error_sum += float(errors.sum())
             self._worst = max(self._worst, float(errors.max(initial=0)))
 
     def score_error(self) -> Report | None:
@@ -115,13 +115,14 @@ class _Tally:
         }
 
     def _mark(self, keys: Array) -> int:
+        """Mark these pairs as found, and return how many of them are in the reference."""
         places = places_in(self._reference.keys, np.sort(keys))
         self.found[places[places >= 0]] = True
         return int((places >= 0).sum())
 
 
 def places_in(ascending: Array, keys: Array) -> Array:
-    """Where each key is, or -1."""
+    """The index of each key in the sorted array `ascending`, or -1 where it is absent."""
     if len(ascending) == 0:
         return np.full(len(keys), -1)
     places = np.minimum(np.searchsorted(ascending, keys), len(ascending) - 1)
@@ -129,22 +130,22 @@ def places_in(ascending: Array, keys: Array) -> Array:
 
 
 def _scores_by_key(scored: ScoredPairs, keys: Array, unscored: float) -> Array:
-    """A pair that was not scored has nothing in common, or an empty record."""
+    """The score of each pair in `keys`, or `unscored` if it has nothing in common or has an empty record."""
     order = np.argsort(known := pair_keys(scored))
     return np.asarray(np.append(scored.scores[order], unscored)[places_in(known[order], keys)])
 
 
 def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) -> list[Report]:
-    """Bands from the threshold up to 1, or from a distance of 0 out to the radius."""
+    """Recall in equal bins of the score: from the threshold to 1, or from a distance of 0 to the radius."""
     low, high = float(measure.threshold), 1.0
     if measure.is_distance:
         scores = -scores
         low, high = 0.0, float(scores.max(initial=0)) if measure.threshold == measure.loosest else -low
     edges = np.array(
-        [float(f"{edge:.8g}") for edge in np.linspace(low, high, (_BANDS if low < high else 1) + 1)]
+        [float(f"{edge:.8g}") for edge in np.linspace(low, high, (_BINS if low < high else 1) + 1)]
     )
-    bands = np.clip(np.searchsorted(edges, scores, "right") - 1, 0, len(edges) - 2)
-    true, hits = (np.bincount(bands, weights, len(edges) - 1).tolist() for weights in (None, found))
+    bins = np.clip(np.searchsorted(edges, scores, "right") - 1, 0, len(edges) - 2)
+    true, hits = (np.bincount(bins, weights, len(edges) - 1).tolist() for weights in (None, found))
     return [
         {
             "from": low,

@@ -19,19 +19,25 @@ from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords
 
 DEFAULT_SAMPLE = 10_000
-_CHEAP_SECONDS = 30  # by the planner's estimate
+_CHEAP_SECONDS = 30  # A full search is cheap if the planner expects it to take no longer.
 _MAX_PAIRS = 20_000_000
 
 
 class Reference(NamedTuple):
-    keys: Array  # uint64 `pair_keys`, ascending
+    """The true pairs and their scores, of all records or of a sample."""
+
+    keys: Array  # These are the pairs' uint64 `pair_keys`, ascending.
     scores: Array
-    sampled: Array | None = None  # the sampled records, each of which is the left of all its pairs
-    population: int = 0  # the records that they were drawn from
+    sampled: Array | None = None  # These are any sampled records. Each is on the left of all its pairs.
+    population: int = 0  # This is the number of records that the sample was drawn from.
 
 
 def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, seed: int) -> Reference:
-    """The true pairs: of `sample` records if that is given, and else of all records where that is cheap."""
+    """Find the true pairs by exact search, of all records or of a random sample.
+
+    All records are searched for `top_k`, when the sample would cover them anyway, or when no `sample` size is
+    given and the search is cheap.
+    """
     prepared, context, population = store.prepared, store.executor.context, store.stats.left_records
     measure = prepared.measure
     exact = Strategy(recall=1, seed=seed)
@@ -56,9 +62,9 @@ def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, se
         else:
             return _reference(batches)
     order = np.argsort(random_words(seed, "evaluation", population))
-    # Copies alone must not swamp the memory.
-    copies = 1 + 2 * max(identical, found) // population
-    sampled = np.sort(order[: sample or max(min(DEFAULT_SAMPLE, _MAX_PAIRS // copies), 100)])
+    # Where each record has many pairs, a smaller sample keeps them within memory.
+    pairs_per_record = 1 + 2 * max(identical, found) // population
+    sampled = np.sort(order[: sample or max(min(DEFAULT_SAMPLE, _MAX_PAIRS // pairs_per_record), 100)])
     return _reference(_pairs_of_records(prepared, sampled, exact, context))._replace(
         sampled=sampled, population=population
     )
@@ -78,7 +84,7 @@ def _pairs_of_records(
     records = records[positions[records] != NO_RECORD]
     records = records[np.argsort(positions[records], kind="stable")].astype(np.uint32)
     both = dataset.across(positions[records], np.arange(max(dataset.right_start, 0), dataset.records))
-    # A sampled record must not stand for its copies, so it goes by a number past all records until the exit.
+    # A sampled record must not stand for its copies, so `record_pairs` sees it under a number past all records.
     both.groups[: len(records)] = prepared.records + np.arange(len(records))
     firsts = prepared.groups.representatives
     found = (

@@ -1,11 +1,16 @@
 """An evaluation's report as sentences and tables, for the terminal and for the page alike."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from lshjoin.runtime.messages import percent_down
 
+if TYPE_CHECKING:
+    from lshjoin.runtime.context import Report
+
 
 class Section(NamedTuple):
+    """A table of text, with its title and column headings."""
+
     title: str
     head: list[str]
     rows: list[list[str]]
@@ -15,7 +20,8 @@ def _share(value: float | None) -> str:
     return "-" if value is None else percent_down(value)
 
 
-def headline(report: dict[str, Any]) -> list[tuple[str, str]]:
+def headline(report: "Report") -> list[tuple[str, str]]:
+    """The report's main figures, such as recall and precision, as (label, text) lines."""
     low, high = report["recall_interval"]
     lines = [
         (
@@ -49,12 +55,13 @@ def headline(report: dict[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
-def sections(report: dict[str, Any]) -> list[Section]:
+def sections(report: "Report") -> list[Section]:
+    """The report's non-empty tables: recall by score, results by threshold, and some missed pairs."""
     score = report["score"]
-    bands = [
-        [f"{band['from']:.4g} to {band['to']:.4g}", f"{band['true_pairs']:,}", _share(band["recall"])]
-        for band in report["by_similarity"]
-        if band["true_pairs"]
+    bins = [
+        [f"{row['from']:.4g} to {row['to']:.4g}", f"{row['true_pairs']:,}", _share(row["recall"])]
+        for row in report["by_similarity"]
+        if row["true_pairs"]
     ]
     steps = [
         [
@@ -71,7 +78,7 @@ def sections(report: dict[str, Any]) -> list[Section]:
         for pair in report["missed"]
     ]
     found = [
-        Section(f"Recall by {score}", [score, "true pairs", "recall"], bands),
+        Section(f"Recall by {score}", [score, "true pairs", "recall"], bins),
         Section("By threshold", ["threshold", "pairs", "precision", "recall", "F1"], steps),
         Section("Some missed pairs", list(report["missed"][0]) if missed else [], missed),
     ]

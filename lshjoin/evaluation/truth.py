@@ -1,6 +1,6 @@
 """Precision, recall and F1 against known pairs, at every threshold that the scores allow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ from lshjoin.data.spelling import as_text
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.evaluation.recall import places_in
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.pair_file import PairFile, scores_of
 
@@ -20,13 +20,18 @@ _EXAMPLES = 10
 
 
 class _Listed(NamedTuple):
-    keys: Array  # `pair_keys` of the ids' numbers in a vocabulary
+    """The pairs that a file lists, with any scores and, if they were kept, each batch's columns."""
+
+    keys: Array  # These are the `pair_keys` of the ids' numbers in a vocabulary.
     scores: Array | None
     ids: list[list[pa.Array]]
 
 
-def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: Context) -> dict[str, Any]:
-    """Ids are compared as text. `symmetric` is whether (a, b) means (b, a)."""
+def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: Context) -> Report:
+    """Report the precision, recall and F1 of `pairs` against the known pairs in `truth`.
+
+    Ids are compared as text. If `symmetric` is true, (a, b) and (b, a) are the same pair.
+    """
     vocabulary = Vocabulary()
     reported = _read(pairs, vocabulary, np.empty(0, np.uint64), keep_ids=False)
     known = _read(truth, vocabulary, reported.keys, keep_ids=True)
@@ -38,9 +43,8 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
     is_distance = pairs.score == "distance"
     scores = -scores if is_distance else scores
     order = np.argsort(-scores, kind="stable")
-    firsts = order[
-        np.sort(np.unique(orient(reported.keys)[order], return_index=True)[1])
-    ]  # each pair at its best score
+    # A pair that is listed more than once counts at its best score.
+    firsts = order[np.sort(np.unique(orient(reported.keys)[order], return_index=True)[1])]
     keys, scores = orient(reported.keys)[firsts], scores[firsts]
     hits = np.concatenate(([0], np.cumsum(places_in(true, keys) >= 0)))
     if not symmetric and (places_in(true, _reversed(keys)) >= 0).sum() > hits[-1]:
@@ -48,7 +52,7 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
             f"{truth.name} matches better with its columns swapped; swap them, or give --input for a self-join"
         )
 
-    def at(count: int) -> dict[str, Any]:
+    def at(count: int) -> Report:
         found = int(hits[count])
         return {
             "reported_pairs": count,
@@ -57,7 +61,7 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
             "f1": 2 * found / (count + len(true)),
         }
 
-    def above(threshold: float) -> dict[str, Any]:
+    def above(threshold: float) -> Report:
         return {
             "threshold": abs(threshold) if is_distance else threshold,
             **at(int(np.searchsorted(-scores, -threshold, "right"))),
@@ -91,7 +95,7 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
 
 def _read(file: PairFile, vocabulary: Vocabulary, earlier: Array, keep_ids: bool) -> _Listed:
     def is_pair(cells: list[str]) -> bool:
-        """A header holds names, which are neither numbers nor ids in the `earlier` pairs."""
+        """Whether a first line is data: both cells are numbers, or one is an id in the `earlier` pairs."""
         numbers = vocabulary.number(value_keys(pa.array(cells[:2])))
         return all(cell.isdecimal() for cell in cells[:2]) or any(
             (side == number).any() for side in pairs_of(earlier) for number in numbers

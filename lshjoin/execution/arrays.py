@@ -3,31 +3,32 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from lshjoin.data.batch import span_items
 from lshjoin.runtime.jit import Array
 
-CUT_BITS = 12  # rows are filed under this many bits of their key, so there are at most 2^12 parts
-_SKIPPABLE_BYTES = 1 << 13  # reading across a gap of this size is quicker than another call
+CUT_BITS = 12  # Rows are grouped by this many top bits of their key, so there are at most 2^12 parts.
+_SKIPPABLE_BYTES = 1 << 13  # Reading across a gap of this size is quicker than another call.
 _MAX_BYTES_PER_READ = 1 << 22
 
 
 def append(path: Path, values: Array) -> None:
+    """Append an array's raw bytes to a file, which is created if need be."""
     with path.open("ab") as file:
         file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
 
 
-def read(path: Path, dtype: Any, start: int = 0, stop: int | None = None) -> Array:
-    """The items from `start` to `stop`."""
+def read(path: Path, dtype: npt.DTypeLike, start: int = 0, stop: int | None = None) -> Array:
+    """Read the items from `start` up to `stop`, or to the end of the file."""
     size = np.dtype(dtype).itemsize
     return np.fromfile(path, dtype, -1 if stop is None else stop - start, offset=start * size)
 
 
-def read_spans(path: Path, dtype: Any, starts: Array, stops: Array) -> Array:
-    """The items of these spans, one span after another. Both ends must ascend."""
+def read_spans(path: Path, dtype: npt.DTypeLike, starts: Array, stops: Array) -> Array:
+    """Read these spans of items, and concatenate them. `starts` and `stops` must both ascend."""
     size = np.dtype(dtype).itemsize
     if len(starts) == 0:
         return np.empty(0, dtype)
@@ -42,15 +43,14 @@ def read_spans(path: Path, dtype: Any, starts: Array, stops: Array) -> Array:
         )
     shifts = np.repeat(np.cumsum(highs - lows) - highs, np.diff(firsts, append=len(starts)))
     values = np.frombuffer(data, dtype)
-    if (stops - starts).sum() == len(values) and (
-        starts[1:] >= stops[:-1]
-    ).all():  # nothing was read in between
+    # If the reads covered exactly the spans, there is nothing to cut out.
+    if (stops - starts).sum() == len(values) and (starts[1:] >= stops[:-1]).all():
         return values.copy()
     return values.take(span_items(starts + shifts, stops - starts))
 
 
 def write_by_key(path: Path, rows: Array) -> None:
-    """File rows, whose field `key` is well mixed, so that `read_part` can fetch a range of keys."""
+    """Write rows to a new file, sorted by their field `key`, a uniform hash, for `read_part` to fetch by range."""
     rows = rows[np.argsort(rows["key"], kind="stable")]
     append(path, rows)
     append(
@@ -63,11 +63,12 @@ def write_by_key(path: Path, rows: Array) -> None:
 
 
 def cuts_of(path: Path) -> Path:
+    """The path of the file that holds the cuts of `path`: the row at which each range of keys starts."""
     return path.with_suffix(".cuts")
 
 
 def part_span(path: Path, part: int, parts: int, table: int = 0) -> tuple[int, int]:
-    """The rows of one of `parts` ranges of keys. A file may hold several tables, each with its cuts."""
+    """The (start, stop) rows of one of `parts` equal ranges of keys. A file may hold several tables."""
     first = table * (2**CUT_BITS + 1)
     cuts = read(
         cuts_of(path),
@@ -78,11 +79,11 @@ def part_span(path: Path, part: int, parts: int, table: int = 0) -> tuple[int, i
     return int(cuts[0]), int(cuts[-1])
 
 
-def read_part(paths: Iterable[Path], dtype: Any, part: int, parts: int) -> list[Array]:
-    """That part of each file."""
+def read_part(paths: Iterable[Path], dtype: npt.DTypeLike, part: int, parts: int) -> list[Array]:
+    """Read from each file the rows whose keys lie in range number `part` of `parts`."""
     return [read(path, dtype, *part_span(path, part, parts)) for path in paths]
 
 
 def count_parts(total_bytes: float, capacity: float, least: int = 1) -> int:
-    """How many parts keep each within `capacity`."""
+    """The number of parts that keeps each within `capacity` bytes, from `least` up to 2^CUT_BITS."""
     return int(min(max(-(-total_bytes // capacity), least), 2**CUT_BITS))

@@ -34,10 +34,11 @@ def within_budget(
     job: Callable[..., Result],
     streams: bool = False,
 ) -> Iterator[Result]:
-    """The result of `job(executor, *inputs)`. The files of its tasks last until the block ends.
+    """Run `job(executor, *inputs)`, and yield its result. The files of its tasks last until the block ends.
 
-    A job that runs out of memory inline starts again with a durable executor. Unless it `streams` its input, it
-    is not even tried inline on files that are larger than `--memory`.
+    The job runs inline unless `--work-dir` or `--scheduler` is given. If it outgrows the budget, it starts
+    again with a durable executor. Unless it `streams` its input, it is not even tried inline on files that are
+    larger than `--memory`.
     """
     with contextlib.ExitStack() as stack:
         results = []
@@ -55,7 +56,10 @@ def within_budget(
 def _try_inline(
     inputs: Inputs, spec: JobSpec, context: Context, job: Callable[..., Result], streams: bool
 ) -> list[Result]:
-    """The result, or nothing if it does not fit. What cannot be read again gets no default budget."""
+    """Run the job inline, and return a list of its one result, or an empty list if it does not fit.
+
+    A job whose input cannot be read again cannot restart, so it gets no default budget.
+    """
     sources = [source for group in inputs for source in group]
     can_restart = all(is_path(source) and not is_stream(source) for source in sources)
     context.keep_within(spec.memory or (default_budget() if can_restart else None))
@@ -107,11 +111,11 @@ def _resolved(source: str | os.PathLike[str]) -> NamedPath:
 
 
 def _identity(source: str | os.PathLike[str]) -> object:
-    """A file is known by its place, size and date; a copy of a pipe by its content."""
+    """What a resumed run knows an input by: a file's path, size and date, or the digest of a pipe's copy."""
     if isinstance(source, NamedPath) and not isinstance(source, FolderFile):
         with Path(source).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     identity = str(Path(source).resolve()), (stamp(source) or ())[1:]
-    if isinstance(source, FolderFile) and source.partitions:  # a link can be renamed while its file stays
+    if isinstance(source, FolderFile) and source.partitions:  # A link can be renamed while its file stays.
         return *identity, source.partitions
     return identity

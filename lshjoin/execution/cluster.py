@@ -6,21 +6,26 @@ import os
 import secrets
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lshjoin.errors import ResourceError
 from lshjoin.execution.task import Task, forget_kept
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import MIN_BUDGET, default_budget, reuse_freed_memory
 from lshjoin.version import VERSION
 
+if TYPE_CHECKING:
+    from distributed import Worker
+
 _CONNECT_SECONDS = 15
-_WORKER_SECONDS = 3600  # a batch queue may take a while to start the first
-_SHARE_OF_LIMIT = 0.7  # at 0.8, Dask pauses a worker
+_WORKER_SECONDS = 3600  # A batch queue may take a while to start the first worker.
+_SHARE_OF_LIMIT = 0.7  # Dask pauses a worker at 0.8 of its memory limit.
 _PARCELS_PER_THREAD, _MAX_IN_PARCEL = 4, 8
 
 
 class Cluster(contextlib.ExitStack):
+    """A connection to a Dask scheduler, which is closed when its `with` block ends."""
+
     def __init__(self, address: str, context: Context) -> None:
         super().__init__()
         try:
@@ -68,23 +73,23 @@ class Cluster(contextlib.ExitStack):
         self.callback(self._release_workers)
 
     def budget(self) -> int:
-        """What one task may use on the smallest worker."""
+        """The bytes that one task may use on the smallest worker. `check_workers` must have been called."""
         return max(self._budget, MIN_BUDGET)
 
     def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
-        """Yields for each task that has ended. The scheduler gives a lost worker's tasks to the others."""
+        """Run the tasks, and yield once as each one ends. Dask gives a lost worker's tasks to the others."""
         with self._reporting():
-            # As bytes, which the scheduler passes on unread: it would spend longer on a task than many take.
+            # The scheduler passes bytes on unread. Inspecting a task would often take longer than running it.
             parcels = list(
                 map(self._dask.protocol.pickle.dumps, _parcels(tasks, sum(self._client.nthreads().values())))
             )
             futures = self._client.map(_execute, parcels, pure=False)
             for future in self._dask.as_completed(futures, loop=self._client.loop):
                 yield from [None] * future.result()
-                future.release()  # or the scheduler would compute it again if its worker died
+                future.release()  # Otherwise the scheduler would compute it again if its worker died.
 
     def _release_workers(self) -> None:
-        with contextlib.suppress(Exception):  # the run's own outcome is the one to report
+        with contextlib.suppress(Exception):  # A failure here must not hide the run's own outcome.
             self._client.run(forget_kept)
 
     @contextlib.contextmanager
@@ -101,8 +106,11 @@ class Cluster(contextlib.ExitStack):
             raise ResourceError(f"{self._address}: lost the cluster ({error}); run again to resume") from None
 
 
-def _view_from_worker(token: str, inputs: list[str], dask_worker: Any) -> dict[str, Any]:
-    """Each worker states its own limit, since some releases of Dask tell a client of five workers only."""
+def _view_from_worker(token: str, inputs: list[str], dask_worker: "Worker") -> Report:
+    """Run on a worker, to report its release, the paths that it cannot use, and its budget for a task.
+
+    Each worker states its own limit, since some releases of Dask tell a client of five workers only.
+    """
     limit = _SHARE_OF_LIMIT * (dask_worker.memory_manager.memory_limit or math.inf)
     folder = Path(token).parent
     unseen = [] if Path(token).exists() and os.access(folder, os.W_OK) else [str(folder.parent)]
@@ -114,7 +122,7 @@ def _view_from_worker(token: str, inputs: list[str], dask_worker: Any) -> dict[s
 
 
 def _parcels(tasks: Sequence[Task], threads: int) -> Iterator[Sequence[Task]]:
-    """Several tasks at a time, and ever fewer towards the end, so that the workers finish together."""
+    """Group the tasks into parcels, which shrink towards the end so that the workers finish together."""
     done = 0
     while done < len(tasks):
         size = min((len(tasks) - done) // (_PARCELS_PER_THREAD * max(threads, 1)) + 1, _MAX_IN_PARCEL)
@@ -123,10 +131,10 @@ def _parcels(tasks: Sequence[Task], threads: int) -> Iterator[Sequence[Task]]:
 
 
 def _execute(parcel: bytes) -> int:
-    """Returns the number of tasks. A lost worker may have done some."""
+    """Run a parcel's tasks, except any that a lost worker has finished, and return the parcel's size."""
     from distributed.protocol.pickle import loads
 
-    reuse_freed_memory()  # Dask starts its workers with an allocator that returns every buffer at once
+    reuse_freed_memory()  # Dask starts its workers with an allocator that returns every buffer at once.
     tasks = loads(parcel)
     for task in tasks:
         if not task.folder.exists():

@@ -30,7 +30,10 @@ class TaskResult(NamedTuple):
 
 
 class DurableExecutor(Executor):
-    """Tasks are sized by the budget alone, so any threads or workers can take up a run where it stopped."""
+    """An executor that keeps each task's result in a folder, so that a stopped run can be resumed.
+
+    Tasks are sized by the budget alone, so the run can resume with any number of threads or workers.
+    """
 
     slices = 32
 
@@ -38,9 +41,9 @@ class DurableExecutor(Executor):
         self, folder: Path, memory: int, cluster: Cluster | None, stamps: Stamps, context: Context
     ) -> None:
         super().__init__(context)
-        self.capacity = memory - OVERHEAD  # the bytes that one task may hold
+        self.capacity = memory - OVERHEAD  # One task may hold this many bytes.
         self._folder, self._memory, self._cluster = folder, memory, cluster
-        self._stamps = stamps  # of the inputs, when the run began
+        self._stamps = stamps  # These show whether an input has changed since the run began.
         self._tasks = self._resumed = 0
         self._warned: set[str] = set()
 
@@ -112,13 +115,13 @@ def _save_stream(folder: Path, context: Context, task: PairTask, part: Part) -> 
 
 
 def save_duplicates(folder: Path, duplicates: DuplicateGroups) -> None:
-    """Leave these groups in a task's folder."""
+    """Write groups of copies into a task's folder."""
     arrays.append(folder / "group-offsets", duplicates.offsets)
     arrays.append(folder / "group-members", duplicates.members)
 
 
 def load_duplicates(folder: Path) -> DuplicateGroups | None:
-    """The groups in a task's folder, if it has any."""
+    """Read the groups of copies in a task's folder, or return None if it has none."""
     if not (folder / "group-offsets").exists():
         return None
     return DuplicateGroups(
@@ -127,5 +130,5 @@ def load_duplicates(folder: Path) -> DuplicateGroups | None:
 
 
 def as_durable(executor: Executor) -> DurableExecutor | None:
-    """The executor, if its tasks can keep files. Stores differ by executor only through this."""
+    """The executor if it is durable, or else None. Stores tell executors apart only through this."""
     return executor if isinstance(executor, DurableExecutor) else None

@@ -17,22 +17,22 @@ class PairStream(NamedTuple):
 
     pairs: Iterable[ScoredPairs]
     report: Callable[[], Report]
-    # Where this is set, a record in `pairs` also stands for its copies. None: nothing looked for copies.
+    # Where this is set, a record in `pairs` also stands for its copies. It is None if none were looked for.
     duplicates: DuplicateGroups | None = None
 
 
 class Executor:
-    """Runs each task inline. `DurableExecutor` is the other kind."""
+    """The plain executor, which runs each task inline. `DurableExecutor` keeps their results on disk."""
 
-    slices = 1  # the tasks that a search of one partition is worth cutting into
+    slices = 1  # A search of one partition is worth cutting into this many tasks.
 
     def __init__(self, context: Context) -> None:
         self.context = context
 
     def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
-        """The result of `task` for each part. `label` names these tasks, and must be new to the job."""
+        """Run `task(context, *part)` for each part. `label` names these tasks, and must be unique in the job."""
         return [task(self.context, *part) for part in parts]
 
     def report(self) -> Report:
-        """What a job's report says of its tasks."""
+        """The executor's entries in the job's report, such as its number of tasks."""
         return {}

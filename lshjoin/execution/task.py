@@ -18,12 +18,12 @@ from lshjoin.version import VERSION
 _RESULT = "result.json"
 _SIZES = "sizes"
 Kept = TypeVar("Kept")
-_kept: dict[str, Any] = {}  # at most one value, of whatever type its key's `build` gives
+_kept: dict[str, Any] = {}  # This holds at most one value, of the type that its `build` returned.
 _building = threading.Lock()
 
 
 class Task(NamedTuple):
-    """`function(folder, context, *arguments)` writes its files in `folder`, and returns a few JSON values."""
+    """One call of `function(folder, context, *arguments)`, which writes files and returns a few JSON values."""
 
     folder: Path
     function: Callable[..., Report]
@@ -51,15 +51,17 @@ class Task(NamedTuple):
                 (draft / _RESULT).write_text(
                     json.dumps(result | {"warnings": context.warnings, _SIZES: sizes})
                 )
-                if (
-                    not self.folder.exists()
-                ):  # a worker that was taken for dead may have finished it after all
+                # A worker that was taken for dead may have finished this task after all.
+                if not self.folder.exists():
                     draft.rename(self.folder)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
 
     def result(self) -> Report | None:
-        """What it returned, if it is done and its files are whole, as they may not be after a power cut."""
+        """What the task returned, or None if it must still run.
+
+        A folder whose files are missing or of the wrong size, as after a power cut, is deleted.
+        """
         with contextlib.suppress(OSError, ValueError, KeyError):
             result = dict(json.loads((self.folder / _RESULT).read_text()))
             if all((self.folder / name).stat().st_size == size for name, size in result.pop(_SIZES).items()):
@@ -69,7 +71,7 @@ class Task(NamedTuple):
 
 
 def once_per_process(key: str, build: Callable[[], Kept]) -> Kept:
-    """What `build` gives, which this process keeps for its further tasks of the same `key`."""
+    """Return `build()`, and cache it for this process's later tasks. Only the latest `key` is kept."""
     with _building:
         if key not in _kept:
             _kept.clear()
@@ -84,7 +86,7 @@ def forget_kept() -> None:
 
 def _reset_after_fork() -> None:
     global _building
-    _building = threading.Lock()  # the thread that held it does not exist in the child
+    _building = threading.Lock()  # The thread that held the old lock does not exist in the child.
 
 
 os.register_at_fork(after_in_child=_reset_after_fork)

@@ -6,9 +6,8 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from lshjoin.errors import OptionError, ResourceError
 from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
@@ -17,17 +16,21 @@ from lshjoin.version import VERSION
 
 DRAFT_PREFIX = "draft-"
 _OUR_FOLDER, _IDENTITY, _LOCK = "lshjoin-run", "run.json", "lock"
-_REMOVING_THREADS = 4  # freeing gigabytes takes seconds, and on shared storage each file is a round trip
+_REMOVING_THREADS = 4  # Freeing gigabytes takes seconds, and on shared storage each file is a round trip.
 
 
 def reporting_failure(folder: Path | str) -> contextlib.AbstractContextManager[None]:
+    """Turn an OSError in the `with` block into a ResourceError that says how to resume the run."""
     remedy = "free some space and run again with the same --work-dir, or choose another"
     return reporting_write_failure(folder, "cannot keep the run's files", remedy)
 
 
 @contextlib.contextmanager
 def locked_folder(work_dir: Path | None) -> Iterator[Path]:
-    """Our subfolder, for this process alone. It is removed after a success, and always if it is temporary."""
+    """Lock and yield our subfolder of `work_dir`, or of a temporary folder if that is None.
+
+    It is removed after a success. After a failure it stays for resuming, unless it is temporary.
+    """
     with contextlib.ExitStack() as stack:
         with reporting_failure(work_dir or tempfile.gettempdir()):
             parent = work_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-")))
@@ -39,9 +42,8 @@ def locked_folder(work_dir: Path | None) -> Iterator[Path]:
             folder.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context((folder / _LOCK).open("a"))
             try:
-                fcntl.flock(
-                    lock, fcntl.LOCK_EX | fcntl.LOCK_NB
-                )  # the system releases it, however the process ends
+                # The system releases the lock however the process ends.
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 if not os.path.samestat(os.fstat(lock.fileno()), (folder / _LOCK).stat()):
                     raise BlockingIOError
             except (BlockingIOError, FileNotFoundError):
@@ -55,10 +57,13 @@ def locked_folder(work_dir: Path | None) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def claim(folder: Path, inputs: list[Any], options: dict[str, Any], memory: int, context: Context) -> int:
-    """Keep the tasks in `folder` if they are this run's. Returns the budget that they are sized for.
+def claim(
+    folder: Path, inputs: Sequence[object], options: Mapping[str, object], memory: int, context: Context
+) -> int:
+    """Resume the run in `folder` or start a new one, and return the budget that its tasks are sized for.
 
-    Work on other input is of no more use, and goes. Work with other options may be a night's, so it stays.
+    Tasks from other input or another release are deleted. Tasks from the same input with other options may be
+    hours of work, so they stay, and an OptionError is raised.
     """
     identity = json.loads(json.dumps({"release": VERSION, "inputs": inputs, "options": options}, default=str))
     try:
@@ -92,7 +97,7 @@ def claim(folder: Path, inputs: list[Any], options: dict[str, Any], memory: int,
 
 
 def _clear(folder: Path) -> None:
-    """The identity goes first, so that a kill on the way leaves nothing that passes for a run."""
+    """Delete the run's tasks. Its identity goes first, so that a half-cleared folder is never resumed."""
     (folder / _IDENTITY).unlink(missing_ok=True)
     tasks = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(DRAFT_PREFIX)]
     Context(_REMOVING_THREADS).each(shutil.rmtree, tasks)

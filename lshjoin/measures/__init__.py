@@ -1,1 +1,1 @@
-"""Similarity measures: the score, its filter bounds and its hash family."""
+"""The similarities and distances, each with its verifier, its bounds and any hash family."""

@@ -19,7 +19,7 @@ _MAX_COORDINATE = 1e100  # so that no sum of squares overflows
 
 
 def reading_for(spec: JobSpec) -> ReadOptions:
-    """The job's reading options. Of its measure, readers need only know whether that is a distance in space."""
+    """The job's reading options, which also tell readers whether the measure takes integers as coordinates."""
     measure = measure_type(spec.measure, spec.weights, carries_weights=False)
     return dataclasses.replace(
         spec, integers_are_coordinates=measure.is_distance and "vectors" in measure.kinds
@@ -27,12 +27,17 @@ def reading_for(spec: JobSpec) -> ReadOptions:
 
 
 def adapted(batches: Iterable[Batch], spec: JobSpec, context: Context) -> Iterator[Batch]:
-    """The batches as the job's measure takes them, or as the default one for each batch does."""
+    """Convert each batch to a kind that the job's measure takes, or that the batch's default measure does."""
     warned = set[str]()
     for batch in batches:
         measure = measure_type(spec.measure, spec.weights, batch.carries_weights)
         source = batch.locations.name
-        if measure.is_distance and not measure.reads_weights and source not in warned and _has_levels(batch):
+        if (
+            measure.is_distance
+            and not measure.reads_weights
+            and source not in warned
+            and _has_non_binary_values(batch)
+        ):
             warned.add(source)
             context.warn(
                 f"{measure.name} takes each non-zero value of {source} for a 1; did you mean -m manhattan?"
@@ -78,7 +83,7 @@ def _values(batch: Batch) -> Array:
     return np.empty(0) if batch.weights is None else batch.weights
 
 
-def _has_levels(batch: Batch) -> bool:
+def _has_non_binary_values(batch: Batch) -> bool:
     values = _values(batch)
     return batch.carries_weights and bool(((values != 0) & (values != 1)).any())
 

@@ -21,20 +21,23 @@ from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_VERSION, HashFamily
 
 Verifier = Callable[[Pairs], ScoredPairs]
-# What a pair that reaches the threshold is known to satisfy. A method serves the measures that have its bound.
+# A bound is what a pair that reaches the threshold must satisfy. A method serves the measures that have its bound.
 #   overlap:            enough common tokens for the two sizes
 #   share of larger:    the common tokens are at least the threshold's share of the larger record
 #   cosine:             a least cosine of `TokenSets.units`
 #   differences:        a greatest sum of the differences, raised to `power`
 #   differing bits:     a greatest number of bits or tokens that only one record has
 Bound = Literal["overlap", "share of larger", "cosine", "differences", "differing bits"]
-SLACK = 1e-6  # by which a bound in floating point is loosened
+SLACK = 1e-6  # a bound in floating point is loosened by this much
 SHARE_OF_TOKENS, SHARE_OF_MASS = -1, 0  # values of `Measure.prefix_counting`
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
 
 
 class Ratio(NamedTuple):
-    """score = above * overlap / (smaller * |smaller| + larger * |larger| + left * |left| - below * overlap)"""
+    """The coefficients of a set measure's formula.
+
+    score = above * overlap / (smaller * |smaller| + larger * |larger| + left * |left| - below * overlap)
+    """
 
     above: int = 1
     smaller: int = 0
@@ -43,7 +46,7 @@ class Ratio(NamedTuple):
     below: int = 0
 
     def of_sizes(self, left: Array, right: Array) -> Array:
-        """The part of the divisor that the sizes give."""
+        """The terms of the denominator that depend only on the sizes of the two records."""
         return np.asarray(
             self.smaller * np.minimum(left, right) + self.larger * np.maximum(left, right) + self.left * left
         )
@@ -58,9 +61,8 @@ class Measure(ABC):
 
     threshold: Fraction
     weights: str = "raw"  # as `--weights` takes it
-    hash_version: int = field(
-        default=HASH_VERSION, kw_only=True
-    )  # older only for the hashes of a stored file
+    # The version is an older one only where the hashes must match those of a stored file.
+    hash_version: int = field(default=HASH_VERSION, kw_only=True)
 
     name: ClassVar[str]
     kinds: ClassVar[frozenset[Kind]]  # those that it has a verifier for; any other is compared as tokens
@@ -69,8 +71,8 @@ class Measure(ABC):
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
     is_distance: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
-    power: ClassVar[int] = 2  # of the norm by which dense vectors are near
-    best_score: ClassVar[float] = 1.0  # of identical records
+    power: ClassVar[int] = 2  # the p of the Lp norm in which `radii` are measured
+    best_score: ClassVar[float] = 1.0  # the score of identical records
     loosest: ClassVar[Fraction] = MIN_THRESHOLD  # the threshold where none was given
 
     @property
@@ -94,11 +96,11 @@ class Measure(ABC):
         return NO_WEIGHTS
 
     def weigh_rows(self, records: Records, context: Context) -> Records:
-        """Dense records as this measure compares them. The given ones may be overwritten."""
+        """The dense records with the values that this measure compares. It may overwrite `records`."""
         return records
 
     def weigh_batch(self, batch: Batch) -> Batch:
-        """A copy of a batch of any kind with the values that this measure compares. Any idf is applied already."""
+        """A copy of the batch with the values that this measure compares. The caller applies any idf first."""
         context = Context(1)
         entries = np.arange(len(batch.keys) * (batch.vector_type is None), dtype=np.uint32)
         records = Records(batch.offsets, entries, batch.weights, batch.keys, locations=(batch.locations,))
@@ -110,20 +112,20 @@ class Measure(ABC):
         return replace(batch, offsets=rows.offsets, keys=rows.keys, vector_type=rows.vector_type)
 
     def complete(self, dataset: TokenSets) -> TokenSets:
-        """`dataset` with whatever else this measure's bounds read."""
+        """The dataset with any further arrays that this measure's bounds read."""
         return dataset
 
     # Bounds
 
     def can_pair(self, dataset: Dataset) -> Array:
         """Whether each record could reach the threshold on the tokens that it shares with any other."""
-        if isinstance(dataset, TokenSets):  # only tokens can be known to be in one record alone
+        if isinstance(dataset, TokenSets):  # only sparse records have singleton tokens
             return self._can_pair(dataset)
         return np.ones(dataset.records, np.bool_)
 
     @property
     def min_size_ratio(self) -> float:
-        """The least that a pair's smaller number of tokens can be, as a share of the larger."""
+        """A lower bound on the smaller record's size divided by the larger's, in a pair that passes."""
         return 0.0
 
     def sizes_allow(self, left: Array, right: Array) -> Array:
@@ -131,7 +133,7 @@ class Measure(ABC):
         return np.ones(len(left), np.bool_)
 
     def ratio_for(self, dataset: Dataset) -> Ratio:
-        """How the score of two bit vectors follows from their overlap. With 0 above, it is minus their distance."""
+        """The formula that gives a score from an overlap. If `above` is 0, the score is minus the Hamming distance."""
         return Ratio(above=0)
 
     def radii(self, scores: Array) -> Array:
@@ -145,9 +147,9 @@ class Measure(ABC):
 
     @abstractmethod
     def prefix_allowance(self, before: Array) -> Array:
-        """The most that can precede a pair's rarest common token in the right record, if `before` does in the left.
+        """How much of the right record can precede a pair's rarest common token, if `before` does in the left.
 
-        It is negative where no partner can pass.
+        Both amounts are counted as `prefix_counting` says. The result is negative where no partner can pass.
         """
 
     def max_differing_tokens(self, sizes: Array) -> Array:
@@ -157,24 +159,24 @@ class Measure(ABC):
     # Hashes
 
     def fitted(self, vector_type: VectorType | None) -> Self:
-        """The measure with hashes for records of this type."""
+        """This measure with its hashes set up for this vector type, or for sparse records if that is None."""
         return self
 
     @property
     def needs_scale(self) -> bool:
-        """Whether its hashes suit one radius, and none is known."""
+        """Whether the hashes must be made for a particular radius, and the measure has none."""
         return False
 
     def hashing(self) -> dict[str, float]:
-        """What the hashes depend on besides the seed and their version, for a stored file."""
+        """The parameters that a stored file needs, besides the seed and the version, to reproduce the hashes."""
         return {}
 
     def with_hashing(self, details: Mapping[str, float]) -> Self:
-        """The measure for stored hashes, whose `hashing` is among these details."""
+        """This measure set up to reproduce stored hashes. `details` includes what `hashing` returned for them."""
         return self
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
-        """So many hash functions of this measure's family."""
+        """The first `hashes` hash functions of this measure's family for this seed."""
         assert self.family is not None
         return self.family(hashes, seed, version=self.hash_version)
 
@@ -183,13 +185,13 @@ class Measure(ABC):
         raise TypeError(f"{self.name} has no hash family")
 
     def similarity_at(self, probabilities: Array) -> Array:
-        """The inverse of the collision law, for measures that hashes can estimate."""
+        """The similarities at which a hash agrees with these probabilities. Raises if hashes cannot tell."""
         raise OptionError(
             f"sketches cannot estimate {self.name}; leave out --estimate, and verify with `join --pairs`"
         )
 
     def match_probability(self, bits: int) -> float:
-        """`collision_law` for hashes cut to `bits` bits."""
+        """The least chance that a hash, cut to `bits` bits, agrees on a pair that reaches the threshold."""
         assert self.family is not None
         return self.family.narrowed_probability(self.collision_law(), bits)
 

@@ -1,4 +1,4 @@
-"""Cosine similarity of weighted records, which the layout holds at length 1."""
+"""Cosine similarity of weighted records, which the dataset holds at length 1."""
 
 import math
 
@@ -18,6 +18,8 @@ from lshjoin.sketches.simhash import SimHash
 
 
 class Cosine(WeightedMeasure):
+    """The dot product of two records, each scaled to length 1."""
+
     name = "cosine"
     kinds = frozenset({"tokens", "vectors"})
     family = SimHash
@@ -86,7 +88,7 @@ def _term(dataset: TokenSets, entry: np.uint64, dense: Array) -> float:
 
 @helper
 def _dot(dataset: TokenSets, entry: np.uint64, end: np.uint64, dense: Array) -> float:
-    """Summed four terms at a time, as one running sum would wait on each addition."""
+    """The dot product of the entries with `dense`. It adds four terms at a time, so that additions overlap."""
     total = 0.0
     while entry + np.uint64(4) <= end:
         early = _term(dataset, entry, dense) + _term(dataset, entry + np.uint64(1), dense)

@@ -22,17 +22,17 @@ from lshjoin.sketches.base import HashFamily
 from lshjoin.sketches.bit_sampling import BitSampling
 from lshjoin.sketches.stable import StableHash
 
-_DIGITS = 12  # further ones would differ with the order of a sum
+_DIGITS = 12  # the significant digits of a distance; further ones would depend on the order of the sum
 _MAX_ROUNDED = 1e5  # past this distance, so few digits would be more than 1e-6 off
 _NEARBY = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
 
 
 @dataclass(frozen=True)
 class Distance(Measure):
-    """The `power`-th root of the sum of the differences to that power."""
+    """An Lp distance, where p is `power`. The threshold is minus the radius."""
 
     scale: float | None = None  # the radius that the hashes are made for, if not this one
-    bits: int = 0  # the length of the bit vectors, if the records are such
+    bits: int = 0  # the length of the bit vectors, or 0 for any other records
 
     bounds = frozenset({"differences"})
     is_distance = True
@@ -41,6 +41,7 @@ class Distance(Measure):
 
     @property
     def radius(self) -> float:
+        """The greatest distance that the user asked for."""
         return float(-self.threshold)
 
     @property
@@ -50,6 +51,7 @@ class Distance(Measure):
 
     @property
     def hash_scale(self) -> float:
+        """The distance that the hashes are made for: `scale`, or else the radius, or else 1."""
         return self.scale or self.radius or 1.0
 
     def reported_bound(self) -> dict[str, float | None]:
@@ -107,6 +109,7 @@ class Distance(Measure):
         return ScoredPairs(pairs.left[kept], pairs.right[kept], -self._tidy(distances[kept]))
 
     def _tidy(self, distances: Array) -> Array:
+        """Round the distances for output, and cap them at the radius."""
         with np.errstate(divide="ignore"):
             units = 10.0 ** np.minimum(_DIGITS - 1 - np.floor(np.log10(distances)), 200)
         rounded = np.where(distances < _MAX_ROUNDED, np.rint(distances * units) / units, distances)
@@ -114,7 +117,7 @@ class Distance(Measure):
 
 
 class Hamming(Distance):
-    """The bits that differ, or the tokens that only one record holds."""
+    """The number of bits that differ, or of tokens that only one of the two records holds."""
 
     name = "hamming"
     power = 1
@@ -163,22 +166,28 @@ class Spatial(Distance):
 
 
 class Euclidean(Spatial):
+    """The square root of the sum of the squared differences."""
+
     name = "euclidean"
     power = 2
 
 
 class Manhattan(Spatial):
+    """The sum of the absolute differences."""
+
     name = "manhattan"
     power = 1
 
 
 @helper
 def value_at(dataset: TokenSets, entry: int) -> float:
+    """The value of the token at `entry`, or 1 if the records have no values."""
     return float(dataset.values[np.uint64(entry)]) if len(dataset.values) else 1.0
 
 
 @helper
 def raised(difference: float, power: int) -> float:
+    """The absolute difference raised to `power`, which is 1 or 2."""
     return abs(difference) if power == 1 else difference * difference
 
 
@@ -192,9 +201,11 @@ def _sum_span(dataset: TokenSets, start: int, stop: int, power: int) -> float:
 
 @kernel
 def _sum_differences(dataset: TokenSets, power: int, most: float, pairs: Pairs, totals: Array) -> None:
-    """Merge the two records, rarest token first, until the sum passes `most`.
+    """Write each pair's sum of differences to `totals`, or infinity if the merge passes `most` on the way.
 
     Records with no token in common are of different blocks, and get an infinite sum.
+
+    The merge relies on each record's shared tokens being in ascending order.
     """
     for pair in range(len(pairs.left)):
         prefetch_records(dataset, pairs, pair)

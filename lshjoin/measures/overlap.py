@@ -39,7 +39,7 @@ def required_overlap(rule: OverlapRule, smaller: Array, larger: Array) -> Array:
 
 
 def smallest_partners(rule: OverlapRule, dataset: TokenSets, records: slice) -> Array:
-    """The least size of a smaller partner: one that lies wholly inside the record."""
+    """The size of the smallest partner that each of `records` can have: one that lies wholly inside it."""
     spare = rule.scale - rule.per_smaller
     if spare == 0:
         return np.ones_like(dataset.sizes[records])
@@ -79,11 +79,9 @@ class SetMeasure(Measure):
         return self.collision_law() if self.family else 0.0
 
     def max_differing_tokens(self, sizes: Array) -> Array:
-        return (
-            sizes * (1 / self.collision_law() - 1) + SLACK
-            if self.family
-            else super().max_differing_tokens(sizes)
-        )
+        if self.family is None:
+            return super().max_differing_tokens(sizes)
+        return sizes * (1 / self.collision_law() - 1) + SLACK
 
     @property
     def prefix_counting(self) -> int:
@@ -115,9 +113,8 @@ class SetMeasure(Measure):
         largest = np.full(dataset.records, _NO_LIMIT)
         for side, (own, _) in enumerate(dataset.sides()):
             rule = self.rule(dataset, left_is_larger=side == 1)
-            spare = (dataset.ends[own] - dataset.starts[own]) * rule.scale - rule.per_smaller * dataset.sizes[
-                own
-            ]
+            lengths = dataset.ends[own] - dataset.starts[own]
+            spare = lengths * rule.scale - rule.per_smaller * dataset.sizes[own]
             largest[own] = spare // rule.per_larger if rule.per_larger else np.where(spare < 0, 0, _NO_LIMIT)
         return largest
 
@@ -203,7 +200,7 @@ def _verify(
 
 @helper
 def _overlap(tokens: Array, start: int, end: int, marks: Array, requirement: int, scale: int) -> int:
-    """The marked tokens from `start` to `end`, or 0 once they cannot reach `requirement / scale`."""
+    """The number of marked tokens from `start` to `end`. It may return 0 if that is under `requirement / scale`."""
     overlap = 0
     while start + 16 <= end:
         for entry in range(16):

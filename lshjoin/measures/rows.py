@@ -7,12 +7,14 @@ from lshjoin.data.pairs import Pairs
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import Vector, absolute, convert, lane_sum, load, popcount, prefetch, splat
 
-PRODUCTS, DIFFERENCES = 0, 1  # 1 and 2 are the powers of the differences
+# The `terms` of a sum are products (0), absolute differences (1) or squared differences (2).
+PRODUCTS, DIFFERENCES = 0, 1
 _LANES = 8
 _AHEAD = 6
 
 
 def same_block(vectors: DenseVectors, pairs: Pairs) -> Pairs:
+    """The pairs whose two records are in the same block, or all of them if there are no blocks."""
     if len(vectors.blocks) == 0:
         return pairs
     same = vectors.blocks[vectors.rows[pairs.left]] == vectors.blocks[vectors.rows[pairs.right]]
@@ -20,7 +22,7 @@ def same_block(vectors: DenseVectors, pairs: Pairs) -> Pairs:
 
 
 def sum_rows(vectors: DenseVectors, pairs: Pairs, terms: int) -> Array:
-    """For each pair of float rows, the float64 sum of these `terms`."""
+    """For each pair of float rows, the float64 sum of their products, or of their differences to the power `terms`."""
     totals, words = np.empty(len(pairs.left)), vectors.words
     is_single = vectors.vector_type.element == "float32"
     _sum_rows(words.view(np.float32), words.view(np.float64), is_single, vectors.rows, terms, pairs, totals)
@@ -28,7 +30,7 @@ def sum_rows(vectors: DenseVectors, pairs: Pairs, terms: int) -> Array:
 
 
 def count_differing(vectors: DenseVectors, pairs: Pairs) -> Array:
-    """For each pair of bit vectors, the bits in which they differ."""
+    """For each pair of bit vectors, the number of bits in which they differ."""
     counts = np.empty(len(pairs.left), np.int64)
     _count_differing(vectors.words, vectors.rows, pairs, counts)
     return counts
@@ -51,7 +53,7 @@ def _terms(one: Vector, other: Vector, terms: int) -> Vector:
 
 @helper
 def _sum_pair(matrix: Array, row: int, other: int, terms: int) -> float:
-    """Subtracting first, and in float64, keeps a distance accurate however far the rows are from the origin."""
+    """The sum over two rows. Subtracting first, in float64, keeps a distance accurate far from the origin."""
     width = matrix.shape[1]
     sums, whole = splat(0.0, _LANES), width - width % _LANES
     for at in range(0, whole, _LANES):
@@ -69,7 +71,7 @@ def _sum_pair(matrix: Array, row: int, other: int, terms: int) -> float:
 def _sum_rows(
     singles: Array, doubles: Array, is_single: bool, rows: Array, terms: int, pairs: Pairs, totals: Array
 ) -> None:
-    """`singles` and `doubles` are two views of the same words."""
+    """Write each pair's sum to `totals`. `singles` and `doubles` are float32 and float64 views of the same rows."""
     for pair in range(len(pairs.left)):
         _prefetch_rows(doubles, rows, pairs, pair)
         row, other = rows[pairs.left[pair]], rows[pairs.right[pair]]

@@ -11,7 +11,7 @@ from lshjoin.sketches.minhash import MinHash
 
 
 class Jaccard(SetMeasure):
-    """|a ∩ b| / |a or b|"""
+    """The overlap divided by the size of the union."""
 
     name = "jaccard"
     ratio = Ratio(smaller=1, larger=1, below=1)
@@ -25,7 +25,7 @@ class Jaccard(SetMeasure):
 
 
 class Dice(SetMeasure):
-    """2 |a ∩ b| / (|a| + |b|)"""
+    """Twice the overlap divided by the sum of the two sizes."""
 
     name = "dice"
     ratio = Ratio(above=2, smaller=1, larger=1)
@@ -39,7 +39,7 @@ class Dice(SetMeasure):
 
 
 class BraunBlanquet(SetMeasure):
-    """|a ∩ b| / max(|a|, |b|). It never exceeds Dice, so Dice's match probability is a floor for it."""
+    """The overlap divided by the larger size. It never exceeds Dice, so Dice's collision law is a floor for it."""
 
     name = "braun-blanquet"
     ratio = Ratio(larger=1)
@@ -51,7 +51,7 @@ class BraunBlanquet(SetMeasure):
 
 
 class Containment(SetMeasure):
-    """|left ∩ right| / |left|"""
+    """The overlap divided by the size of the left record."""
 
     name = "containment"
     ratio = Ratio(left=1)

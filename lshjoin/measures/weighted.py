@@ -57,7 +57,7 @@ class WeightedMeasure(Measure):
 
 
 def shared_masses(dataset: TokenSets) -> Array:
-    """An upper bound on the squared length of each record's `units` without its lone tokens."""
+    """An upper bound on the squared length of each record's `units` without its singleton tokens."""
     masses = np.empty(dataset.records)
     _subtract_singletons(dataset, masses)
     return masses
@@ -83,7 +83,7 @@ def spread(dataset: TokenSets, record: int, dense: Array, factor: np.float32) ->
 def keep_if_passing(
     pairs: Pairs, pair: int, score: float, threshold: float, kept: ScoredPairs, count: int
 ) -> int:
-    """Append the pair to `kept` if `score` may be the threshold but for rounding; returns the new count."""
+    """Append the pair to `kept` if `score` reaches the threshold to within rounding, and return the new count."""
     if score < threshold - ROUNDING or score <= 0:
         return count
     kept.left[count], kept.right[count] = pairs.left[pair], pairs.right[pair]

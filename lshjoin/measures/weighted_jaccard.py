@@ -20,7 +20,11 @@ _MIN_WEIGHT, _MAX_WEIGHT = 1e-37, 1e37  # what float32 holds at full precision
 
 
 class WeightedJaccard(WeightedMeasure):
-    """As min(a, b) <= sqrt(ab), a pair at `t` has a cosine of at least 2t / (1 + t) in its weights' roots."""
+    """The sum of each token's smaller weight divided by the sum of its larger one.
+
+    The cosine filters serve it through the square roots of the weights. Since min(a, b) <= sqrt(ab), the roots of a
+    pair with similarity `t` have a cosine of at least 2t / (1 + t).
+    """
 
     name = "weighted-jaccard"
     family = WeightedMinHash
@@ -69,6 +73,7 @@ def _total(dataset: TokenSets, record: int) -> float:
 
 @kernel
 def _unit_roots(dataset: TokenSets, start: int, stop: int) -> None:
+    """Write `dataset.units`: the square roots of each record's weights, scaled to length 1."""
     for record in range(start, stop):
         total = _total(dataset, record)
         for entry in range(dataset.ends[record] - dataset.sizes[record], dataset.ends[record]):

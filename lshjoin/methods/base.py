@@ -19,7 +19,7 @@ STEPS_PER_CALL = 1 << 23  # or taken this many steps, so that memory stays small
 
 
 class CandidateBatch(NamedTuple):
-    """What one kernel call found, as positions in the layout."""
+    """The pairs that one kernel call proposed, as positions in the dataset, and the work that it did."""
 
     pairs: Pairs
     candidates: int  # pairs proposed before any sequential test
@@ -27,7 +27,7 @@ class CandidateBatch(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Bytes that a search holds for as long as it runs, and that each of its threads adds."""
+    """The bytes that a search holds for as long as it runs, and the bytes that each of its threads adds."""
 
     held: float
     per_thread: float
@@ -79,7 +79,7 @@ class Method(ABC, Generic[DatasetType, MeasureType]):
     def search_sharing(
         self, sketches: PackedSketches, dataset: DatasetType, measure: MeasureType, context: Context
     ) -> Search:
-        """`search`, where the dataset's sketches have been made already for a sequential test."""
+        """Like `search`, but free to reuse the sketches that were already made for a sequential test."""
         return self.search(dataset, measure, context)
 
     def parameters(self) -> Parameters:

@@ -17,7 +17,7 @@ def _nanoseconds() -> dict[str, Counts]:
 
 
 def seconds_for(model: str, counts: Counts) -> float:
-    """The time on one thread of the machine that the constants were fitted on."""
+    """The seconds that these counts of work take under a cost model, on one thread of the reference machine."""
     costs = _nanoseconds()[model]
     return sum(costs[name] * count for name, count in counts.items()) * 1e-9
 
@@ -29,7 +29,7 @@ def spill(size: float) -> float:
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a method is expected to do on the whole input."""
+    """The work that a method is expected to do on the whole input."""
 
     method: AnyMethod
     model: str  # its entry in the costs file
@@ -38,4 +38,5 @@ class Estimate:
 
     @functools.cached_property
     def seconds(self) -> float:
+        """The expected time on one thread."""
         return seconds_for(self.model, self.counts)

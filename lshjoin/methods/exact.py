@@ -39,9 +39,8 @@ class ExactMethod(Method[DatasetType, MeasureType]):
 
     name = "allpairs"
     is_exact = True
-    filters_by_prefix: ClassVar[bool] = (
-        False  # whether its candidates are those of the published prefix filter
-    )
+    # Whether the method's candidates are those of the published prefix filter.
+    filters_by_prefix: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -66,7 +65,7 @@ class BestFirstMethod(ExactMethod[DatasetType, MeasureType]):
 
     @abstractmethod
     def top_k_seconds(self, dataset: DatasetType, measure: MeasureType) -> float:
-        """The most that `top_k` should take, however low the threshold."""
+        """The most seconds that `top_k` should take, however low the threshold."""
 
     @abstractmethod
     def top_k(
@@ -76,9 +75,10 @@ class BestFirstMethod(ExactMethod[DatasetType, MeasureType]):
         least_scores: Callable[[Array], Array],
         context: Context,
     ) -> Search:
-        """The search for partners that reach the `least_scores` of some left records, which it asks again and again.
+        """The search for each left record's best partners.
 
-        All the candidates of one left record come from one task of the search.
+        `least_scores(positions)` gives the score that a new partner of each of those records must reach. The search
+        calls it repeatedly, as the scores rise. All the candidates of one left record come from one work item.
         """
 
 
@@ -90,7 +90,11 @@ def has_few_tokens(dataset: Dataset) -> bool:
 def count_search(
     limit: float, start: Estimate, search: Search, dataset: Dataset, scale: float, per_step: Counts
 ) -> Estimate:
-    """`start` plus `scale` times the work of `search`, counted only until it passes `limit` seconds."""
+    """Run `search`, and add `scale` times its work to the estimate `start`.
+
+    `per_step` says what one step adds to each count. Once the estimate passes `limit` seconds, counting stops and
+    the estimate is marked incomplete.
+    """
     steps = candidates = tokens = 0
     estimate, work = start, dataset.verifying_work
     for item in search.work_items:
@@ -107,6 +111,6 @@ def count_search(
 
 
 def may_gain_by_tightening(selector: PlanSelector, estimate: Estimate) -> bool:
-    """Whether to try the next variant. They run from the quickest search to the fewest candidates."""
+    """Whether to try the next variant, which searches more slowly but leaves fewer candidates to verify."""
     verifying = {name: count for name, count in estimate.counts.items() if name.startswith("candidate")}
     return selector.thorough or seconds_for(estimate.model, verifying) > _WORTH_TIGHTENING * estimate.seconds

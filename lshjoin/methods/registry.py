@@ -1,4 +1,4 @@
-"""Every method. Of two with the same floor, the planner tries the earlier first."""
+"""Every method. Of two with the same floor for their time, the planner tries the earlier first."""
 
 from typing import Any
 

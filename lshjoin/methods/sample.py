@@ -14,7 +14,7 @@ class Sample(NamedTuple, Generic[DatasetType]):
     """Some records of a dataset, and the factors by which their counts stand for the whole."""
 
     dataset: DatasetType
-    positions: Array  # of the sampled records in the whole layout
+    positions: Array  # of the sampled records in the whole dataset
     record_scales: Array  # how many records each stands for
     pair_scale: float  # how many pairs a pair of them stands for
 
@@ -24,7 +24,7 @@ class Sample(NamedTuple, Generic[DatasetType]):
 
 
 def draw_sample(dataset: DatasetType, per_root: float, seed: int) -> Sample[DatasetType]:
-    """The records at the `sample_positions`."""
+    """Draw a seeded sample of about `per_root * sqrt(dataset.records)` records from each side."""
     positions, record_scales, pair_scale = sample_positions(
         dataset.records, dataset.right_start, per_root, seed
     )
@@ -34,10 +34,10 @@ def draw_sample(dataset: DatasetType, per_root: float, seed: int) -> Sample[Data
 def sample_positions(
     records: int, right_start: int, per_root: float, seed: int
 ) -> tuple[Array, Array, float]:
-    """About `per_root * sqrt(records)` records of each side, evenly spread, and the two scales of `Sample`.
+    """The `positions`, `record_scales` and `pair_scale` of a `Sample`, without the records themselves.
 
-    The sample then has a fixed number of pairs for each record, so that trying a quadratic method on
-    it costs time in proportion to the input.
+    It draws about `per_root * sqrt(records)` records from each side, evenly spread. The sample then has a fixed
+    number of pairs for each input record, so trying a quadratic method on it takes linear time.
     """
     wanted = math.ceil(per_root * math.sqrt(records))
     positions, scales = [], []

@@ -13,7 +13,7 @@ _EXACT_ADVANTAGE = 1.05  # at about the same speed, missing nothing is better
 
 
 class PlanCandidate(NamedTuple):
-    """A method before its trial: a floor for its seconds, and the trial, which yields its variants."""
+    """A method that has yet to be tried: a lower bound on its seconds, and a trial that estimates its variants."""
 
     floor: float
     trial: Callable[[], Iterator[Estimate]]
@@ -22,21 +22,30 @@ class PlanCandidate(NamedTuple):
 
 @dataclass
 class PlanSelector:
+    """Collects the estimates of the methods that are worth a trial, and picks the quickest."""
+
     thorough: bool = False  # estimate in full even the methods that cannot win
     estimates: list[Estimate] = field(default_factory=list)
 
     @property
     def seconds_to_beat(self) -> float:
+        """The time of the quickest complete estimate so far. It is infinite if there is none, or if `thorough`."""
         complete = [estimate.seconds for estimate in self.estimates if estimate.complete]
         return math.inf if self.thorough else min(complete, default=math.inf)
 
-    def admit(self, entrants: Iterable[PlanCandidate]) -> None:
-        for entrant in sorted(entrants, key=lambda entrant: entrant.floor):
-            if entrant.floor + _TRIAL_RETURN * entrant.trial_seconds < _WORTH_A_TRIAL * self.seconds_to_beat:
-                for estimate in entrant.trial():
-                    self.estimates.append(estimate)  # one by one: each lowers the mark for the next
+    def admit(self, candidates: Iterable[PlanCandidate]) -> None:
+        """Run the trial of each candidate that may still win by enough to repay it, lowest floor first."""
+        for candidate in sorted(candidates, key=lambda candidate: candidate.floor):
+            if (
+                candidate.floor + _TRIAL_RETURN * candidate.trial_seconds
+                < _WORTH_A_TRIAL * self.seconds_to_beat
+            ):
+                for estimate in candidate.trial():
+                    # The running trial reads `seconds_to_beat`, so each estimate must count at once.
+                    self.estimates.append(estimate)
 
     def winner(self) -> Estimate | None:
+        """The quickest complete estimate, if there is one. An exact method wins a near tie."""
         return min(
             (estimate for estimate in self.estimates if estimate.complete),
             key=lambda estimate: estimate.seconds * (1 if estimate.method.is_exact else _EXACT_ADVANTAGE),

@@ -1,4 +1,4 @@
-"""The one kernel that puts pairs to a table of verdicts."""
+"""The one kernel that applies a sequential test's table of verdicts to pairs."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from lshjoin.sketches.packed import PackedSketches
 
 
 class Outcome(NamedTuple):
-    """By pair, where it stopped."""
+    """For each pair, whether the test kept it, and how many hashes it had compared and matched when it stopped."""
 
     kept: Array  # bool
     compared: Array  # int32 hashes
@@ -20,7 +20,7 @@ class Outcome(NamedTuple):
 
 
 def apply_table(table: DecisionTable, sketches: PackedSketches, pairs: Pairs, first_hash: int = 0) -> Outcome:
-    """Compare the pairs' sketches, of 1 or 16 bits a hash, a batch at a time from `first_hash` on."""
+    """Run the test on each pair, from hash `first_hash` on. The sketches must have 1 or 16 bits for each hash."""
     assert first_hash + table.hashes <= sketches.hashes and sketches.hash_bits in (1, 16)
     outcome = Outcome(np.empty(len(pairs.left), np.bool_), *np.empty((2, len(pairs.left)), np.int32))
     words = sketches.words

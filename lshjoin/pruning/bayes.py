@@ -24,6 +24,7 @@ def posterior_above(
 
 
 def bayes_table(test_spec: SequentialTestSpec, alpha: float, most_hashes: int | None = None) -> DecisionTable:
+    """The test that drops a pair once its posterior chance of reaching the threshold is under `alpha`."""
     compared, matches = test_spec.grid(
         most_hashes or (_MAX_BITS if test_spec.single_bits else _MAX_MINHASHES)
     )
@@ -35,13 +36,12 @@ def bayes_table(test_spec: SequentialTestSpec, alpha: float, most_hashes: int | 
 
 
 def fit_prior(shares: Array, hashes: int) -> tuple[float, float]:
-    """A Beta prior, by moments, for candidates that agree in these `shares` of `hashes` hashes."""
+    """Fit a Beta prior, by the method of moments, to candidates that agree in these `shares` of `hashes` hashes."""
     if len(shares) < 2:
         return 1.0, 1.0
     mean = float(shares.mean())
-    variance = float(shares.var()) - float((shares * (1 - shares)).mean()) / (
-        hashes - 1
-    )  # less the hashes' noise
+    # Part of the observed variance is only the sampling noise of the hashes.
+    variance = float(shares.var()) - float((shares * (1 - shares)).mean()) / (hashes - 1)
     if not 0 < variance < mean * (1 - mean):
         return 1.0, 1.0
     strength = mean * (1 - mean) / variance - 1

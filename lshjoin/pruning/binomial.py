@@ -22,7 +22,7 @@ def binomial_pmf(trials: int, p: float) -> Chances:
 
 
 def add_batch(chances: Chances, batch: int, p: float) -> Chances:
-    """The chance of each number of matches after `batch` more hashes."""
+    """The chance of each number of matches after `batch` more hashes, given their `chances` before."""
     shorter, longer = sorted((chances, binomial_pmf(batch, p)), key=len)
     padded = np.pad(longer, len(shorter) - 1)
     # np.convolve would go through BLAS.

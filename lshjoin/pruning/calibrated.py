@@ -1,4 +1,4 @@
-"""The calibrated test: floors chosen from their exact loss on the threshold."""
+"""The calibrated test: at each look, it demands as many matches as its exact loss on the threshold allows."""
 
 from collections.abc import Sequence
 
@@ -33,6 +33,7 @@ def calibrated_floors(p: float, alpha: float, looks: Sequence[int]) -> tuple[tup
 
 
 def calibrated_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
+    """The test that drops at most a share `alpha` of the pairs on the threshold, by `calibrated_floors`."""
     compared, matches = test_spec.grid(_MAX_HASHES)
     floors, _ = calibrated_floors(test_spec.probability, alpha, compared[:, 0].tolist())
     return DecisionTable.of(drop=matches < np.array(floors)[:, None])

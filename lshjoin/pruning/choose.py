@@ -7,7 +7,7 @@ import numpy as np
 
 from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
 
-# By dotted name, since most of them import SciPy, which is slow.
+# The builders are imported only when needed, since most of them import SciPy, which is slow.
 _BUILDERS = {
     "calibrated": "lshjoin.pruning.calibrated:calibrated_table",
     "bayes": "lshjoin.pruning.bayes:bayes_table",
@@ -21,12 +21,15 @@ _TIGHTENINGS = 40
 
 @functools.lru_cache(maxsize=64)
 def build_table(test: str, test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
-    """The test as published, with `alpha` as its own parameter. It may well lose more than that."""
+    """The table of the named test as published, with the parameter `alpha`. It may lose more than `alpha`."""
     return _KEEP_ALL if test == "none" else pkgutil.resolve_name(_BUILDERS[test])(test_spec, alpha)
 
 
 def tightened_table(test: str, test_spec: SequentialTestSpec, budget: float) -> DecisionTable:
-    """The test with its parameter lowered until it really loses at most `budget`."""
+    """The table of the named test, with its parameter lowered until it loses at most `budget`.
+
+    If no parameter that is tried will do, the table keeps every pair.
+    """
     alpha = budget
     for _ in range(_TIGHTENINGS):
         table = build_table(test, test_spec, alpha)

@@ -19,19 +19,25 @@ from lshjoin.pruning.paths import least_passing, stopping_points
 from lshjoin.pruning.table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
-_SPARE_DEVIATIONS = 0.8  # what looking again and again may cost, beyond a single look's deviations
-_TRUTHS = 500
+_SPARE_DEVIATIONS = 0.8  # the standard deviations that repeated looks may need beyond those of a single look
+_TRUTHS = 500  # coverage is checked at roughly this many true similarities
 
 
 class Estimator(NamedTuple):
+    """A rule for when to stop comparing a pair's hashes, and the accuracy of the estimates that it gives."""
+
     table: DecisionTable  # it keeps every pair; the estimate is the similarity of its share of matches
-    coverage: float  # the least chance of lying within delta
+    coverage: float  # the least chance that an estimate is within delta of the true similarity
 
 
 def build_estimator(
     bayesian: bool, similarity_at: Callable[[Array], Array], single_bits: bool, delta: float, gamma: float
 ) -> Estimator:
-    """`similarity_at` is the measure's collision law, inverted."""
+    """Build a stopping rule whose estimates are within `delta` of the truth with probability `1 - gamma`.
+
+    `similarity_at` is the inverse of the measure's collision law. The rule is that of BayesLSH if `bayesian`, and
+    otherwise that of the two-sided interval.
+    """
     probabilities = np.linspace(0, 1, 20_001)
     similarities = similarity_at(probabilities)
     slopes = np.gradient(similarities, probabilities)
@@ -65,14 +71,14 @@ def build_estimator(
     sureness[-1] = np.inf
 
     def coverage(deviations: float) -> float:
-        vectors = stopping_points(sureness >= deviations, BATCH)
-        estimates = similarity_at(vectors.matches / vectors.compared)
+        points = stopping_points(sureness >= deviations, BATCH)
+        estimates = similarity_at(points.matches / points.compared)
         # Coverage falls just past the end of some point's interval.
         edges = np.sort(np.concatenate((estimates - delta - 1e-6, estimates + delta + 1e-6)))
         edges = edges[(edges >= 0) & (edges <= 1)]
         truths = np.concatenate((edges[:: max(len(edges) // _TRUTHS, 1)], [0.0, 1.0]))
         inside = np.abs(truths[:, None] - estimates) <= delta
-        return float((vectors.chances(probability_at(truths)) * inside).sum(axis=1).min())
+        return float((points.chances(probability_at(truths)) * inside).sum(axis=1).min())
 
     deviations = least_passing(lambda value: coverage(value) >= 1 - gamma, 0.0, 2 * most_deviations)
     stops = sureness >= deviations

@@ -12,24 +12,26 @@ from lshjoin.pruning.table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
 _WIDTH_MARGIN = 0.01  # the paper's epsilon
-_MIN_HYBRID_WIDTH = 0.18  # its mu
-_PSEUDO_COUNT = 4  # its a
+_MIN_HYBRID_WIDTH = 0.18  # the paper's mu
+_PSEUDO_COUNT = 4  # the paper's a
 _MAX_DEVIATIONS = 9.0
 
 
 def standard_errors(matches: Array, compared: Array) -> Array:
-    """Wald's, with pseudo-counts so that no run of equal outcomes makes it zero."""
+    """Wald's standard error of the share of matches, with pseudo-counts so that it is never zero."""
     share = (np.minimum(matches, compared) + _PSEUDO_COUNT) / (compared + 2 * _PSEUDO_COUNT)
     return np.asarray(np.sqrt(share * (1 - share) / compared))
 
 
 def interval_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
+    """The one-sided interval test, with a row for each number of matches in the first batch."""
     return DecisionTable(
         np.concatenate([_of_width(test_spec, alpha, width).verdicts for width in _widths(test_spec)])
     )
 
 
 def hybrid_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
+    """The interval test for pairs whose first batch falls far short of the threshold, and SPRT for the others."""
     sprt = sprt_table(test_spec, alpha)
     rows = [
         _of_width(test_spec, alpha, width) if width >= _MIN_HYBRID_WIDTH else sprt
@@ -39,6 +41,7 @@ def hybrid_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
 
 
 def _widths(test_spec: SequentialTestSpec) -> list[float]:
+    """The width of the interval for each number of matches in the first batch."""
     return [test_spec.probability - matches / BATCH - _WIDTH_MARGIN for matches in range(BATCH + 1)]
 
 
@@ -50,10 +53,10 @@ def _of_width(test_spec: SequentialTestSpec, alpha: float, width: float) -> Deci
 
     def covers(deviations: float) -> bool:
         """Whether the upper limit holds with probability 1 - alpha. It is worst just past some limit."""
-        vectors = stopping_points(deviations * errors <= width, BATCH)
-        limits = vectors.matches / vectors.compared + width
+        points = stopping_points(deviations * errors <= width, BATCH)
+        limits = points.matches / points.compared + width
         truths = np.unique(limits[limits < 1]) + 1e-10
-        return bool(((vectors.chances(truths) * (truths[:, None] > limits)).sum(axis=1) <= alpha).all())
+        return bool(((points.chances(truths) * (truths[:, None] > limits)).sum(axis=1) <= alpha).all())
 
     # The paper's lambda is the normal tail beyond these deviations.
     stops = least_passing(covers, 0.0, _MAX_DEVIATIONS) * errors <= width

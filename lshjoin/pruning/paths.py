@@ -12,9 +12,11 @@ _BISECTIONS = 10
 
 
 class StoppingPoints(NamedTuple):
+    """The points at which a rule can stop, each a number of hashes compared and a number of matches."""
+
     compared: Array
     matches: Array
-    log_paths: Array  # of the sequences of hashes that reach the point without stopping before
+    log_paths: Array  # the log of the number of match sequences that reach the point with no earlier stop
 
     def chances(self, probabilities: Array) -> Array:
         """The chance of stopping at each point (columns) for each match probability (rows)."""
@@ -27,7 +29,7 @@ class StoppingPoints(NamedTuple):
 
 
 def stopping_points(stops: Array, batch: int) -> StoppingPoints:
-    """The points that can be reached, for a rule that ends at `stops[look, matches]`."""
+    """The points at which a rule can stop, if it looks every `batch` hashes and ends where `stops[look, matches]`."""
     shares = np.zeros(stops.shape)
     _open_shares(np.ascontiguousarray(stops), batch, np.zeros(stops.shape[1]), shares)
     looks, matches = np.nonzero(stops & (shares > 1e-12))
@@ -37,7 +39,7 @@ def stopping_points(stops: Array, batch: int) -> StoppingPoints:
 
 
 def least_passing(passes: Callable[[float], bool], low: float, high: float) -> float:
-    """By bisection, a low value between the two that `passes`; `high` is taken to."""
+    """Bisect for about the smallest value in [low, high] for which `passes` holds. Assumes that `high` passes."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (low, middle) if passes(middle) else (middle, high)
@@ -46,7 +48,10 @@ def least_passing(passes: Callable[[float], bool], low: float, high: float) -> f
 
 @kernel
 def _open_shares(stops: Array, batch: int, going: Array, shares: Array) -> None:
-    """Write the share of all paths to each point that no earlier stop cuts off. Counts would overflow."""
+    """Write to `shares` the share of the paths to each point that no earlier stop cuts off.
+
+    Shares are used because counts would overflow. `going` is scratch space, and must start as zeros.
+    """
     going[0] = 1.0
     for look in range(len(stops)):
         for compared in range(look * batch + 1, (look + 1) * batch + 1):

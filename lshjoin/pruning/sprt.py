@@ -13,6 +13,7 @@ _EDGE = 1e-9
 
 
 def sprt_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
+    """The test that keeps or drops a pair once its likelihood ratio reaches Wald's bound for errors of `alpha`."""
     compared, matches = test_spec.grid(MAX_HASHES)
     low = max(test_spec.probability - _INDIFFERENCE, _EDGE)
     high = min(test_spec.probability + _INDIFFERENCE, 1 - _EDGE)

@@ -7,16 +7,16 @@ import numpy as np
 from lshjoin.pruning.binomial import binomial_pmf
 from lshjoin.runtime.jit import Array
 
-BATCH = 32
+BATCH = 32  # a test compares this many hashes between one look at its table and the next
 GO_ON, DROP, KEEP = 0, 1, 2
 _STEPS_ABOVE = np.array([0, 0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.5])
 
 
 class SequentialTestSpec(NamedTuple):
-    """What a test is built for."""
+    """The facts about a job's hashes from which a sequential test is built."""
 
-    probability: float  # that a hash agrees, on the threshold
-    hashes: int  # at hand, a multiple of BATCH
+    probability: float  # the chance that a hash agrees for a pair on the threshold
+    hashes: int  # the length of the sketches, a multiple of BATCH
     single_bits: bool  # whether unrelated records agree half the time
     prior: tuple[float, float] = (1.0, 1.0)  # a Beta distribution of the candidates' match probabilities
 
@@ -27,7 +27,7 @@ class SequentialTestSpec(NamedTuple):
 
 
 class DecisionTable(NamedTuple):
-    """`verdicts[row, look, matches]`. A pair that outlasts every look is kept.
+    """A sequential test, as `verdicts[row, look, matches]`. A pair that outlasts every look is kept.
 
     The row is the number of matches in the first batch; a table of one row does not depend on it.
     """
@@ -36,11 +36,13 @@ class DecisionTable(NamedTuple):
 
     @classmethod
     def of(cls, drop: Array, keep: Array | bool = False) -> "DecisionTable":
+        """Build a table from masks of where to drop a pair and where to keep it. Dropping takes precedence."""
         verdicts = np.where(drop, DROP, np.where(keep, KEEP, GO_ON)).astype(np.uint8)
         return cls(np.ascontiguousarray(verdicts.reshape(-1, *verdicts.shape[-2:])))
 
     @property
     def hashes(self) -> int:
+        """The most hashes that the test compares for one pair."""
         return int(self.verdicts.shape[1]) * BATCH
 
     def loss(self, probability: float) -> float:
@@ -59,6 +61,9 @@ class DecisionTable(NamedTuple):
         return lost
 
     def worst_loss(self, probability: float) -> float:
-        """The greatest loss on or above the threshold. With a row for each first batch, it may lie above."""
+        """The greatest chance of dropping a pair whose hashes agree with at least this probability.
+
+        A table of several rows may lose most above the threshold, so it is tried at a few higher probabilities too.
+        """
         steps = _STEPS_ABOVE if len(self.verdicts) > 1 else _STEPS_ABOVE[:1]
         return max(self.loss(probability + step * (1 - probability)) for step in steps.tolist())

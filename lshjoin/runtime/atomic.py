@@ -30,10 +30,10 @@ class Publication:
         self.resources = contextlib.ExitStack()
         self.preparations: list[Step] = []  # These may fail without changing any output.
         self.changes: list[Step] = []  # These are quick and need no more space.
-        self.follow_ups: list[Step] = []
+        self.follow_ups: list[Step] = []  # These run once every output is visible.
 
     def publish(self) -> None:
-        """Take every step. Whatever is written from now on does not wait."""
+        """Run every step, in order. Files that are written after this are no longer held back."""
         self.paths.clear()
         for steps in (self.preparations, self.changes, self.follow_ups):
             while steps:
@@ -67,7 +67,7 @@ def publish() -> None:
 
 @contextlib.contextmanager
 def publication_of(path: Path) -> Iterator[Publication]:
-    """The publication that holds `path` back, or else a new one that takes place when the block ends."""
+    """Yield the publication that holds `path` back, or else a new one that is published when the block ends."""
     publication = _current.get()
     if publication and path in publication.paths:
         yield publication
@@ -117,7 +117,7 @@ def _check_free(output: Path, taken: dict[Path, str]) -> None:
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` when it is published, and never if the block ends with an error.
+    """Open a draft that replaces `path` when it is published, and is discarded if the block fails.
 
     A descriptor, a device or a named pipe cannot be replaced, and is written directly.
     """
@@ -179,10 +179,8 @@ class _Draft:
             try:
                 os.fsync(self._folder)
             except OSError as error:
-                if error.errno not in (
-                    errno.EINVAL,
-                    errno.ENOTSUP,
-                ):  # Some file systems cannot sync a folder.
+                # Some file systems cannot sync a folder.
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
                     raise
 
     def _discard(self) -> None:
@@ -197,7 +195,7 @@ def _real(path: Path) -> Path:
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
-    """Where the system allows it, a draft with no name, so that not even SIGKILL leaves it behind."""
+    """Open a draft with no name, which not even SIGKILL leaves behind. Returns None if the system cannot."""
     try:
         return (
             os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "wb")
@@ -226,6 +224,7 @@ def reporting_write_failure(
     failure: str = "cannot write",
     remedy: str = "check the folder, its permissions and its space",
 ) -> Iterator[None]:
+    """Turn an OSError in the block, other than a closed pipe, into a ResourceError that names `path`."""
     try:
         yield
     except (LshjoinError, BrokenPipeError):

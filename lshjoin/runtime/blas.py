@@ -10,17 +10,20 @@ import os
 import threading
 import weakref
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import LibController
 
 # The lock is reentrant because the garbage collector may close an abandoned search at any moment.
 _lock = threading.RLock()
 _users: list[object] = []  # This has the run of each `one_blas_thread` block that is open.
-_paused: "weakref.WeakSet[Any]" = weakref.WeakSet()
-_originals: dict[Any, int] = {}  # This has the threads that each limited library had before.
+_paused: "weakref.WeakSet[object]" = weakref.WeakSet()
+_originals: dict["LibController", int] = {}  # This has the threads that each limited library had before.
 
 
 @functools.cache
-def _libraries() -> list[Any]:
+def _libraries() -> list["LibController"]:
     import threadpoolctl
 
     return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
@@ -42,7 +45,7 @@ def one_blas_thread(context: object = None) -> Iterator[None]:
 
 
 def pause_blas_limit(context: object) -> None:
-    """Give the setting back to the calling program, even if threads of `context` are still working ahead."""
+    """Lift the limit that `context` holds, even if its threads are still working ahead of the caller."""
     with _lock:
         _paused.add(context)
         _restore_if_unused()
@@ -69,7 +72,7 @@ def _restore_if_unused() -> None:
                 _set_threads(library, threads)
 
 
-def _set_threads(library: Any, threads: int) -> None:
+def _set_threads(library: "LibController", threads: int) -> None:
     library.set_num_threads(threads)
     # Newer releases of threadpoolctl let only the first thread that changes OpenBLAS change it again, and
     # ignore the others. The next change may come from another of our threads, or from the calling program.
@@ -78,7 +81,7 @@ def _set_threads(library: Any, threads: int) -> None:
 
 
 def _restore_in_child() -> None:
-    """The threads that needed the limit do not exist in a forked child, so they would never lift it."""
+    """Lift the limit in a forked child, where the threads that would have lifted it do not exist."""
     global _lock
     _lock = threading.RLock()  # One of those threads may have held the old one.
     _users.clear()

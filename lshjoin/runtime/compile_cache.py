@@ -20,6 +20,8 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.registry import CPUDispatcher
+from numba.core.types import Type
 
 _SEAL = "checksum"
 _PACKAGE = Path(__file__).parents[1]
@@ -47,7 +49,7 @@ _CODE_SETTINGS = frozenset(
 
 @functools.cache
 def cache_root() -> Path | None:
-    """The first of the usual cache folders that exists or can be made, and that is this user's own."""
+    """The first of the usual cache folders that exists or can be made, and that this user or root owns."""
     for folder in _root_choices():
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o755, parents=True, exist_ok=True)
@@ -57,7 +59,7 @@ def cache_root() -> Path | None:
 
 
 def _is_trusted(folder: Path) -> bool:
-    """It holds code that we run, so another user's will not do. Root's will: an image may serve all users."""
+    """Whether the folder's code is safe to run: it is this user's, or root's, as in a container image."""
     return folder.stat().st_uid in (0, os.getuid())
 
 
@@ -66,22 +68,22 @@ def _root_choices() -> Iterator[Path]:
         yield Path(chosen)
     if base := os.environ.get("XDG_CACHE_HOME"):
         yield Path(base, "lshjoin")
-    with contextlib.suppress(RuntimeError):  # no home folder
+    with contextlib.suppress(RuntimeError):  # There is no home folder.
         yield Path.home() / ".cache" / "lshjoin"
-    with contextlib.suppress(OSError):  # no temporary folder
+    with contextlib.suppress(OSError):  # There is no temporary folder.
         yield Path(tempfile.gettempdir(), f"lshjoin-cache-{os.getuid()}")
 
 
 class KernelCache:
     """The cache entry of one kernel with one signature."""
 
-    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., Any], signature: tuple[Type, ...]) -> None:
         self._signature = signature
         root = cache_root()
         self._folder = root and root / f"{function.__name__}-{_key(function, signature)}"
 
     def is_filled(self) -> bool:
-        """Whether the entry is there and whole."""
+        """Whether the entry exists, has a trusted owner, and matches its checksum."""
         try:
             return (
                 self._folder is not None
@@ -91,10 +93,10 @@ class KernelCache:
         except (OSError, ValueError):
             return False
 
-    def compile(self, dispatcher: Any) -> None:
+    def compile(self, dispatcher: CPUDispatcher) -> None:
         """Give `dispatcher` its machine code: from the entry, or compiled and then stored there."""
         if self._folder is not None:
-            with contextlib.suppress(OSError, RuntimeError):  # a read-only or full cache
+            with contextlib.suppress(OSError, RuntimeError):  # The cache is read-only or full.
                 if self.is_filled():
                     _compile_in(self._folder, dispatcher, self._signature)
                 else:
@@ -103,12 +105,12 @@ class KernelCache:
             dispatcher._cache = numba.core.caching.NullCache()
             dispatcher.compile(self._signature)
 
-    def _fill(self, folder: Path, dispatcher: Any) -> None:
+    def _fill(self, folder: Path, dispatcher: CPUDispatcher) -> None:
         draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
         try:
             _compile_in(draft, dispatcher, self._signature)
             (draft / _SEAL).write_text(_checksum(draft))
-            if not self.is_filled():  # another process may have been quicker
+            if not self.is_filled():  # Another process may have been quicker.
                 shutil.rmtree(folder, ignore_errors=True)
                 for path in (draft, *draft.rglob("*")):
                     path.chmod(0o755 if path.is_dir() else 0o644)
@@ -117,20 +119,20 @@ class KernelCache:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def _compile_in(folder: Path, dispatcher: Any, signature: tuple[Any, ...]) -> None:
+def _compile_in(folder: Path, dispatcher: CPUDispatcher, signature: tuple[Type, ...]) -> None:
     """Compile or load with numba's cache files in `folder`."""
     from numba.core import caching
 
     class Locator(caching.UserProvidedCacheLocator):
         @classmethod
         def from_function(cls, function: Callable[..., Any], source: str) -> "Locator":
-            return cls(function, source)  # the base class would insist on a writable folder
+            return cls(function, source)  # The base class would insist on a writable folder.
 
         def get_cache_path(self) -> str:
             return str(folder)
 
         def get_source_stamp(self) -> int:
-            return 0  # the folder's name covers the content; a file's date must not matter
+            return 0  # The folder's name covers the source's content, so its date must not matter.
 
     class Files(caching.CompileResultCacheImpl):
         _locator_classes = (Locator,)
@@ -138,7 +140,7 @@ def _compile_in(folder: Path, dispatcher: Any, signature: tuple[Any, ...]) -> No
     class Cache(caching.FunctionCache):
         _impl_class = Files
 
-        def load_overload(self, signature: Any, context: Any) -> Any:
+        def load_overload(self, signature: object, context: object) -> object:
             # The base class first imports all that numba could compile, which takes longer than a small join.
             return self._load_overload(signature, context)
 
@@ -153,7 +155,8 @@ def _checksum(folder: Path) -> str:
     return digest.hexdigest()
 
 
-def _key(function: Callable[..., Any], signature: tuple[Any, ...]) -> str:
+def _key(function: Callable[..., Any], signature: tuple[Type, ...]) -> str:
+    """A digest of everything that the kernel's machine code depends on."""
     digest = hashlib.sha256(f"{_platform()} {signature}".encode())
     for path in _ALWAYS_USED:
         digest.update(_source_digest(path))
@@ -174,7 +177,7 @@ def _source_digest(path: Path) -> bytes:
     return hashlib.sha256(path.read_bytes()).digest()
 
 
-def _dependencies(function: Callable[..., Any], seen: set[Any]) -> Iterator[bytes]:
+def _dependencies(function: Callable[..., Any], seen: set[object]) -> Iterator[bytes]:
     """The sources of `function` and of the helpers that it reaches, and the constants frozen into them."""
     yield _source_digest(Path(function.__code__.co_filename))
     for name in _names(function.__code__):
@@ -190,6 +193,7 @@ def _dependencies(function: Callable[..., Any], seen: set[Any]) -> Iterator[byte
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """The global and attribute names that `code` and its nested functions use."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

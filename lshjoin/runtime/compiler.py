@@ -13,8 +13,8 @@ from lshjoin.runtime.limits import require_address_space
 _SPACE_TO_LOAD, _SPACE_TO_COMPILE = 32 << 20, 128 << 20
 
 
-def new_dispatcher(function: Callable[..., Any], **options: Any) -> Any:
-    """What `numba.njit` returns, even under NUMBA_DISABLE_JIT: vector operations have no form in Python."""
+def new_dispatcher(function: Callable[..., Any], **options: object) -> CPUDispatcher:
+    """Wrap `function` as `numba.njit` does, even under NUMBA_DISABLE_JIT: vector operations must be compiled."""
     return CPUDispatcher(
         function, locals={}, targetoptions={"nopython": True, "boundscheck": None, **options}
     )
@@ -22,7 +22,7 @@ def new_dispatcher(function: Callable[..., Any], **options: Any) -> Any:
 
 @contextlib.contextmanager
 def compiler_ready(only_loads: bool) -> Iterator[None]:
-    """Check that the compiler can work, and lift NUMBA_DISABLE_JIT in this block only.
+    """Check that the compiler can work, and lift NUMBA_DISABLE_JIT in this `with` block only.
 
     numba compiles its own implementations of operators with `njit`, which obeys that setting.
     """

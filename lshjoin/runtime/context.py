@@ -1,4 +1,4 @@
-"""What every stage shares in one run: its threads, its clock and its voice."""
+"""What every stage shares in one run: its threads, memory budget, timings and messages."""
 
 import contextlib
 import itertools
@@ -40,7 +40,7 @@ compile_log = CompileLog()
 
 
 class Context:
-    """Threads, phase times, progress and messages.
+    """One run's threads, memory budget, phase times, progress bars and messages.
 
     A `library` run prints nothing and sends warnings through `warnings`; a `quiet` one prints only
     warnings; a `full` one prints notices too, and progress bars on a terminal; a `silent` one says nothing.
@@ -54,9 +54,9 @@ class Context:
         scratch: Path | None = None,
         reword: Callable[[str], str] = str,
     ) -> None:
-        self._reword = reword  # it turns a warning into the words of the caller
-        self.memory = memory  # the budget of the whole process, in bytes
-        self.scratch = scratch  # where temporary files go, if not to the usual place
+        self._reword = reword  # This rewrites a warning's flags as the caller would spell them.
+        self.memory = memory  # This is the budget of the whole process, in bytes.
+        self.scratch = scratch  # Temporary files go here, or to the usual place if it is None.
         self.warnings: list[str] = []
         self.threads = threads_that_fit(threads or available_cores())
         self.verbosity = verbosity
@@ -69,12 +69,12 @@ class Context:
             compile_log.listener = self.notice
 
     def notice(self, message: str) -> None:
-        """Say something that `-q` may hide."""
+        """Print a message on standard error, if the verbosity is `full`."""
         if self.verbosity == "full":
             say(message)
 
     def warn(self, message: str) -> None:
-        """Say something that the user must not miss."""
+        """Add a warning to `warnings`, and show it as the verbosity demands."""
         self.warnings.append(message := self._reword(message))
         if self.verbosity == "library":
             warnings.warn(message, stacklevel=2)
@@ -82,17 +82,18 @@ class Context:
             say(f"warning: {message}")
 
     def has_capacity(self, size: float) -> bool:
+        """Whether the budget has room for `size` bytes, beside the process's fixed overhead."""
         return self.memory is None or OVERHEAD + size <= self.memory
 
     def check_memory(self, size: float, what: str) -> None:
-        """Refuse to hold `size` bytes if the budget has no room for them."""
+        """Raise a TooLargeError that names `what`, unless the budget has room for `size` bytes."""
         if not self.has_capacity(size):
             raise TooLargeError(
                 f"holding {what} takes at least {spell_size(OVERHEAD + size)}; raise --memory"
             )
 
     def keep_within(self, memory: int | None) -> None:
-        """Take this budget, and no more threads than can read within it."""
+        """Set the memory budget, and lower `threads` until it has room for each one's read buffers."""
         self.memory = memory
         self.limit_threads(0, 4 * THREAD_BYTES)
 
@@ -105,7 +106,7 @@ class Context:
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Charge the time in this block to `name`, less that of phases nested in it."""
+        """Charge the time in this `with` block to the phase `name`, less that of nested phases and of compiling."""
         self._charge()
         self._phases.append(name)
         try:
@@ -134,7 +135,7 @@ class Context:
     def progress(
         self, label: str, total: float | None, unit: str = ""
     ) -> Iterator[Callable[[float], object]]:
-        """A bar that appears once the block has taken half a second. Yields the function to advance it."""
+        """Show a progress bar once the block has taken half a second. Yields the function that advances it."""
         if self.verbosity != "full" or sys.stderr is None or not sys.stderr.isatty():
             yield lambda amount: None
             return
@@ -147,27 +148,26 @@ class Context:
             yield bar.update
 
     def stream(self, work: Callable[[Item], Iterable[Result]], tasks: Iterable[Item]) -> Iterator[Result]:
-        """All that `work` yields for each task, in task order, computed on this run's threads."""
+        """Yield all that `work` yields for each work item, in order, computed on this run's threads."""
         return stream_in_order(work, tasks, self.threads)
 
     def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
-        """`work(task)` for each task, in order. Tasks are drawn lazily, on the calling thread."""
-        return self.stream(lambda task: (work(task),), tasks)
+        """Yield the result of `work` for each work item, in order. Items are drawn lazily, on the calling thread."""
+        return self.stream(lambda item: (work(item),), tasks)
 
     def map_parts(
         self, work: Callable[[Item], Result], parts: Iterable[Item], size: Callable[[Item], int]
     ) -> Iterator[Result]:
-        """`map` over parts of an input. A part with a huge record needs much memory, and is worked on alone."""
+        """Like `map`, but a part of huge `size` runs on the calling thread, one at a time, to spare memory."""
         for is_huge, alike in itertools.groupby(parts, lambda part: size(part) > HUGE_PART_BYTES):
             apply = map if is_huge else self.map
             yield from apply(work, alike)
 
     def each(self, work: Callable[[Item], object], tasks: Sequence[Item], label: str = "preparing") -> None:
-        """Do `work` for every task, for its effect, under a progress bar."""
+        """Run `work` on every work item, under a progress bar, and discard the results."""
         with self.progress(label, len(tasks)) as advance:
-            for _ in stream_in_order(
-                lambda task: (work(task),), tasks, self.threads if len(tasks) > 1 else 1
-            ):
+            threads = self.threads if len(tasks) > 1 else 1
+            for _ in stream_in_order(lambda item: (work(item),), tasks, threads):
                 advance(1)
 
     def _working_time(self) -> float:

@@ -13,7 +13,10 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, BinaryIO, NamedTuple, cast
+from typing import IO, TYPE_CHECKING, BinaryIO, NamedTuple, cast
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 _DESCRIPTOR_NAME = r"(?:/dev|/proc/([0-9]+)(?:/task/[0-9]+)?)/fd/([0-9]{1,9})"
 _MAX_LINKS = 40  # The kernel follows no more than these either.
@@ -49,7 +52,7 @@ def is_writable(number: int) -> bool:
 
 @contextlib.contextmanager
 def open_descriptor(path: Path, descriptor: Descriptor) -> Iterator[BinaryIO]:
-    """A file that writes after whatever the descriptor has been given, and leaves it open."""
+    """Open a stream that writes after the descriptor's earlier output, and leaves the descriptor open."""
     for stream in filter(None, (sys.stdout, sys.stderr)):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()  # What the calling program has printed comes first.
@@ -58,10 +61,10 @@ def open_descriptor(path: Path, descriptor: Descriptor) -> Iterator[BinaryIO]:
 
 
 def forward_only(file: IO[bytes]) -> BinaryIO:
-    """`file` as a stream that cannot seek, as a pipe cannot.
+    """Wrap `file` in a stream that cannot seek, like a pipe.
 
-    Under `>>` every write lands at the end, so a writer that went back to fill in a header, as `zipfile`
-    does where it can, would damage its output.
+    Under `>>` every write lands at the end, so a writer that went back to fill in a header, as `zipfile` does
+    where it can, would damage its output.
     """
     return cast(BinaryIO, _ForwardOnly(file))
 
@@ -76,7 +79,7 @@ class _ForwardOnly(io.RawIOBase):
     def isatty(self) -> bool:
         return self._file.isatty()
 
-    def write(self, data: Any) -> int:
+    def write(self, data: "ReadableBuffer") -> int:
         view = memoryview(data)
         rest = view.cast("B") if view.nbytes else b""
         while rest:  # Under PYTHONUNBUFFERED, standard output may take only a part.

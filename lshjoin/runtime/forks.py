@@ -14,7 +14,7 @@ _lock = threading.RLock()
 
 
 def fork_lock() -> AbstractContextManager[object]:
-    """The lock that every fork waits for."""
+    """The lock to hold while importing or compiling. Every fork waits for it."""
     _register()
     return _lock
 

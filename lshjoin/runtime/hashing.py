@@ -26,7 +26,7 @@ mix: Callable[[Any], Any] = helper(mix_array)
 
 
 def random_words(seed: int, purpose: str, count: int) -> Array:
-    """`count` uint64 values that depend only on `seed` and `purpose`. A longer draw extends a shorter."""
+    """`count` uint64 values that depend only on `seed` and `purpose`. A larger `count` only appends values."""
     state = np.array([seed % 2**64], np.uint64)
     text = purpose.encode()
     for start in range(0, len(text), 8):

@@ -27,7 +27,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 
 def read_only(array: Array) -> Array:
-    """A view for a kernel that also takes the arrays of a mapped file, which are of that type."""
+    """A read-only view. numba gives these a type of their own, which the arrays of a mapped file also have."""
     view = array.view()
     view.flags.writeable = False
     return view

@@ -48,7 +48,7 @@ def require_address_space(size: int) -> None:
 
 
 def threads_that_fit(threads: int) -> int:
-    """`threads`, or fewer if they would take over half of the address space that the libraries leave."""
+    """Lower `threads` until they take at most half of the address space that the libraries leave."""
     if (limit := address_space_limit()) is None:
         return threads
     return max(1, min(threads, 1 + (limit - _SPACE_FOR_ONE_THREAD) // (2 * _ADDRESS_SPACE_PER_THREAD)))
@@ -94,7 +94,7 @@ def describe_exhaustion(error: BaseException) -> str | None:
 
 
 def _names_emfile(text: str) -> bool:
-    """The loader of shared libraries gives the system's words for this error, or its bare number."""
+    """Whether `text` reports too many open files, in words or, as the library loader may, by number."""
     return os.strerror(errno.EMFILE) in text or text.endswith(f"Error {errno.EMFILE}")
 
 

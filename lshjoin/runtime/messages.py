@@ -1,4 +1,4 @@
-"""Text for people. Nothing heavy is imported."""
+"""Formatting and printing messages for the user. Nothing heavy is imported."""
 
 import contextlib
 import sys
@@ -17,7 +17,7 @@ def printable(text: str) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """Such as "1 pair" or "1,225 pairs"."""
+    """A number with its noun, such as "1 pair" or "1,225 pairs"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

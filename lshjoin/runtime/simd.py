@@ -42,7 +42,7 @@ def _vector_of(dtype: Any, lanes: Any) -> SimdType:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
-    """The address of `array[index]`, from the first two arguments; `lanes` items from there must exist."""
+    """The address of `array[index]`, from the first two arguments. Any bounds check covers `lanes` items."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     if lanes and context.enable_boundscheck:
@@ -73,7 +73,7 @@ def _as_mask(builder: Any, flags: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """`lanes` items of a contiguous array, from flat position `index` on."""
+    """Load a vector of `lanes` items from a contiguous array, from flat position `index` on."""
     vector = _vector_of(array.dtype, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -109,7 +109,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def splat(typing: Any, value: Any, lanes: Any) -> Any:
-    """`value` in each of `lanes` lanes."""
+    """A vector with `value` in each of its `lanes` lanes."""
     vector = _vector_of(value, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -122,7 +122,7 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, vector: Any, dtype: Any) -> Any:
-    """The lanes as another `dtype`, such as `np.int32`. Floats can only become wider floats."""
+    """Convert each lane to another `dtype`, such as `np.int32`. Floats can only become wider floats."""
     result = SimdType(dtype.instance_type, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

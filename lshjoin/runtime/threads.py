@@ -1,4 +1,4 @@
-"""Running tasks on threads, with results in a fixed order and bounded memory."""
+"""Running work items on threads, with results in a fixed order and bounded memory."""
 
 import atexit
 import contextlib
@@ -9,7 +9,7 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -17,11 +17,11 @@ import numpy.typing as npt
 from lshjoin.errors import ResourceError
 from lshjoin.runtime.cgroups import cpu_quotas
 
-Task = TypeVar("Task")
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_TASKS_AHEAD_PER_THREAD = 3
-_RESULTS_AHEAD_PER_TASK = 8
+_ITEMS_AHEAD_PER_THREAD = 3
+_RESULTS_AHEAD_PER_ITEM = 8
 
 
 def available_cores() -> int:
@@ -31,23 +31,23 @@ def available_cores() -> int:
 
 
 def stream_in_order(
-    work: Callable[[Task], Iterable[Result]], tasks: Iterable[Task], threads: int
+    work: Callable[[Item], Iterable[Result]], tasks: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """Yield all that `work` yields for each task, in task order, whatever the number of threads.
+    """Yield all that `work` yields for each work item in `tasks`, in order, whatever the number of threads.
 
-    A task that runs ahead of the consumer waits, so memory is bounded. When the consumer stops, each
-    thread stops at its task's next yield.
+    A thread that runs ahead of the consumer waits, so memory is bounded. When the consumer stops, each thread
+    stops at its next yield.
     """
     if threads == 1:
-        for task in tasks:
-            yield from work(task)
+        for item in tasks:
+            yield from work(item)
         return
 
     pool = _Pool(work, threads)
     try:
-        for task in tasks:
-            pool.submit(task)
-            if len(pool.unread) >= threads * _TASKS_AHEAD_PER_THREAD:
+        for item in tasks:
+            pool.submit(item)
+            if len(pool.unread) >= threads * _ITEMS_AHEAD_PER_THREAD:
                 yield from pool.read_oldest()
         while pool.unread:
             yield from pool.read_oldest()
@@ -56,28 +56,29 @@ def stream_in_order(
 
 
 class _End(NamedTuple):
-    """The mark that follows a task's last result."""
+    """The mark that follows a work item's last result."""
 
     error: BaseException | None = None
 
 
-class _Pool:
-    """Threads that work on tasks, each of which has a bounded queue for its results.
+class _Pool(Generic[Item, Result]):
+    """Threads that take work items. Each item has a bounded queue for its results.
 
     Python waits for ordinary threads before it exits, and would wait for ever for one whose results nobody
     reads. So these are daemons, and `_stop_pools` ends them once the program's own threads are done.
     """
 
-    def __init__(self, work: Callable[[Any], Iterable[Any]], threads: int) -> None:
-        self.unread: deque[queue.Queue[Any]] = deque()
+    def __init__(self, work: Callable[[Item], Iterable[Result]], threads: int) -> None:
+        self.unread: deque[queue.Queue[Result | _End]] = deque()
         self._work, self._most_threads, self._threads = work, threads, 0
-        self._waiting: queue.SimpleQueue[tuple[Any, queue.Queue[Any]] | None] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[tuple[Item, queue.Queue[Result | _End]] | None] = queue.SimpleQueue()
         self._process, self._is_stopped = os.getpid(), False
 
-    def submit(self, task: object) -> None:
+    def submit(self, item: Item) -> None:
         self._check_alive()
-        self.unread.append(results := queue.Queue[Any](_RESULTS_AHEAD_PER_TASK))
-        self._waiting.put((task, results))
+        results: queue.Queue[Result | _End] = queue.Queue(_RESULTS_AHEAD_PER_ITEM)
+        self.unread.append(results)
+        self._waiting.put((item, results))
         if self._threads < self._most_threads:
             self._threads += 1
             thread = threading.Thread(target=self._serve, name="lshjoin", daemon=True)
@@ -88,8 +89,8 @@ class _Pool:
                 del _pools[thread]
                 raise ResourceError("the system refuses another thread; give fewer --threads") from error
 
-    def read_oldest(self) -> Iterator[Any]:
-        """Yield the results of the oldest task that is unread, and raise its error if it has failed."""
+    def read_oldest(self) -> Iterator[Result]:
+        """Yield the results of the oldest item that is unread, and raise its error if it has failed."""
         while True:
             self._check_alive()
             result = self.unread[0].get()
@@ -102,7 +103,7 @@ class _Pool:
             raise result.error
 
     def stop(self) -> None:
-        """Have each thread end at its task's next result, without waiting for that."""
+        """Have each thread end at its item's next result, without waiting for that."""
         if self._is_stopped or self._process != os.getpid():
             return
         self._is_stopped = True
@@ -122,14 +123,14 @@ class _Pool:
             )
 
     def _serve(self) -> None:
-        while (item := self._waiting.get()) and not self._is_stopped:
-            self._produce(*item)
-            del item  # A task may be large, and the wait for the next one long.
+        while (waiting := self._waiting.get()) and not self._is_stopped:
+            self._produce(*waiting)
+            del waiting  # A work item may be large, and the wait for the next one long.
         del _pools[threading.current_thread()]
 
-    def _produce(self, task: object, results: "queue.Queue[Any]") -> None:
+    def _produce(self, item: Item, results: queue.Queue[Result | _End]) -> None:
         try:
-            for result in self._work(task):
+            for result in self._work(item):
                 results.put(result)
                 if self._is_stopped:
                     return
@@ -139,7 +140,7 @@ class _Pool:
             results.put(_End())
 
 
-_pools: dict[threading.Thread, _Pool] = {}  # This has the pool of every thread that is running.
+_pools: dict[threading.Thread, _Pool[Any, Any]] = {}  # This has the pool of every thread that is running.
 os.register_at_fork(after_in_child=_pools.clear)
 
 
@@ -155,17 +156,17 @@ def _stop_pools() -> None:
 
 
 def split_by_work(work: npt.NDArray[Any], per_task: float = 1 << 21) -> list[tuple[int, int]]:
-    """Cut items into (start, stop) ranges of about `per_task` of their `work` each, or of one item."""
+    """Cut the indices of `work` into (start, stop) ranges that each sum to about `per_task`, or hold one index."""
     totals = np.cumsum(work)
     if len(work) == 0 or totals[-1] <= per_task:
         return [(0, len(work))] if len(work) else []
-    tasks = min(len(work), math.ceil(totals[-1] / per_task))
-    cuts = np.searchsorted(totals, np.arange(1, tasks) * (totals[-1] / tasks), "right")
+    count = min(len(work), math.ceil(totals[-1] / per_task))
+    cuts = np.searchsorted(totals, np.arange(1, count) * (totals[-1] / count), "right")
     return list(itertools.pairwise(sorted({0, *cuts.tolist(), len(work)})))
 
 
 class PerThread(threading.local):
-    """Scratch space that each thread builds once, as `value`, and reuses from task to task."""
+    """Scratch space that each thread builds once, and reuses from one work item to the next."""
 
     def __init__(self, build: Callable[[], Any]) -> None:
         self._build = build
@@ -173,6 +174,7 @@ class PerThread(threading.local):
 
     @property
     def value(self) -> Any:
+        """The calling thread's scratch space, which is built on first use."""
         if self._value is None:
             self._value = self._build()
         return self._value

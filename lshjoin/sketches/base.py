@@ -15,11 +15,15 @@ HASH_VERSION = 2
 
 
 def round_up_hashes(hashes: int) -> int:
+    """Round a number of hashes up to a multiple of `HASH_STEP`."""
     return -(-hashes // HASH_STEP) * HASH_STEP
 
 
 class SketchInput(NamedTuple):
-    """Record `r` holds the tokens with the content keys `keys[tokens[starts[r]:ends[r]]]`."""
+    """The sparse records that a hash family sketches.
+
+    Record `r` holds the tokens with the content keys `keys[tokens[starts[r]:ends[r]]]`.
+    """
 
     starts: Array  # int64
     ends: Array  # int64
@@ -52,7 +56,7 @@ class HashFamily(ABC):
         """A row of hashes for each record. An empty record's row means nothing."""
 
     def sketch_batch(self, batch: Batch) -> Array:
-        """`sketch` for a batch of any kind, weighed by its measure. A dense row is hashed as its tokens would be."""
+        """Sketch a batch of any kind that its measure has weighed. A dense row is hashed as its tokens would be."""
         sketches = []
         for part in map(within_blocks, sparse_parts(batch)):
             tokens = np.arange(len(part.keys), dtype=np.uint32)
@@ -66,5 +70,5 @@ class HashFamily(ABC):
 
     @classmethod
     def narrowed_probability(cls, probability: float, bits: int) -> float:
-        """The match probability when only `bits` bits of each hash are kept: the others agree by chance."""
+        """The match probability if only `bits` bits of each hash are kept, so that unequal hashes may agree."""
         return probability if cls.hash_bits == 1 else probability + (1 - probability) / 2**bits

@@ -15,10 +15,11 @@ _MAX_HALVINGS = 24
 
 
 class BitSampling(HashFamily):
-    """Each hash of a vector of `bits` bits is one of them, drawn with replacement.
+    """Each hash of a vector of `bits` bits is one of those bits, drawn with replacement.
 
-    Sets (`bits` is 0) have no end of positions to draw from. There a hash is the parity of a record's tokens in a
-    random subset, which is so sparse that about a quarter of a token of `scale` differing ones falls in it.
+    Sets (`bits` is 0) have no fixed positions to draw from. A set's hash is the parity of the number of its tokens
+    in a random subset. The subset is so sparse that, of `scale` differing tokens, it holds from an eighth to a
+    quarter of one on average.
     """
 
     name = "bit-sampling"
@@ -35,11 +36,9 @@ class BitSampling(HashFamily):
     @staticmethod
     def agreement(distance: float, bits: int, scale: float) -> float:
         """The chance that a hash agrees on records at this distance."""
-        return (
-            max(1 - distance / bits, 0.0)
-            if bits
-            else (1 + (1 - 2.0 ** (1 - _halvings(scale))) ** distance) / 2
-        )
+        if bits:
+            return max(1 - distance / bits, 0.0)
+        return (1 + (1 - 2.0 ** (1 - _halvings(scale))) ** distance) / 2
 
     def sketch(self, records: SketchInput) -> Array:
         words = np.zeros((len(records.starts), len(self._salts)), np.uint64)
@@ -60,7 +59,7 @@ class BitSampling(HashFamily):
         return self.sketch_bits(rows, batch.blocks)
 
     def sketch_bits(self, rows: Array, blocks: Array | None) -> Array:
-        """The same for bit vectors. Those of different blocks agree only by chance."""
+        """A row of hashes for each packed bit vector. Vectors of different blocks agree only by chance."""
         words = np.empty((len(rows), len(self._salts)), np.uint64)
         _sample(rows, self._positions, words)
         return words if blocks is None else words ^ mix_array(blocks[:, None] + self._salts)
@@ -73,6 +72,7 @@ def _halvings(scale: float) -> int:
 
 @kernel
 def _sample(rows: Array, positions: Array, words: Array) -> None:
+    """Write to `words` the bits of each row at `positions`."""
     for record in range(len(rows)):
         for word in range(words.shape[1]):
             bits = np.uint64(0)
@@ -86,7 +86,10 @@ def _sample(rows: Array, positions: Array, words: Array) -> None:
 
 @kernel
 def _parities(records: SketchInput, salts: Array, halvings: int, words: Array) -> None:
-    """Each random word that is ANDed in halves the share of the 64 subsets that hold the token."""
+    """Write each record's parities to `words`, which must start as zeros.
+
+    Each random word that is ANDed in halves the share of the 64 subsets that hold the token.
+    """
     for record in range(len(records.starts)):
         for token in records.tokens[records.starts[record] : records.ends[record]]:
             for word in range(len(salts)):

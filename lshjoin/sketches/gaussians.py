@@ -15,7 +15,7 @@ GAUSSIAN_SCALE = 1 << 11  # the standard deviation of a direction, as an integer
 
 @functools.lru_cache(maxsize=2)
 def gaussian_table(seed: int) -> Array:
-    """The large table, of `2^TABLE_BITS` values, each of which is a whole direction."""
+    """A table of `2^TABLE_BITS` shuffled Gaussian values, with the standard deviation `GAUSSIAN_SCALE`."""
     return shuffled_gaussians(seed, "gaussians", 1 << TABLE_BITS, GAUSSIAN_SCALE)
 
 

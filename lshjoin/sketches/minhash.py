@@ -34,7 +34,10 @@ class MinHash(HashFamily):
 def _minhash(
     records: SketchInput, salt: np.uint64, multipliers: Array, scratch: Array, values: Array
 ) -> None:
-    """Write `values`. The token loop is innermost, so that the running minima stay in registers."""
+    """Write Broder's MinHashes of each record to `values`. `scratch` must have room for the longest record.
+
+    The loop over tokens is innermost, so that the running minima stay in registers.
+    """
     for record in range(len(records.starts)):
         tokens = records.tokens[records.starts[record] : records.ends[record]]
         for entry in range(len(tokens)):

@@ -1,4 +1,4 @@
-"""Sketches as rows of 64-bit words, the one form that banding and screening read."""
+"""Sketches as rows of 64-bit words, which is how banding and the sketch filter read them."""
 
 import functools
 from typing import NamedTuple
@@ -14,12 +14,15 @@ from lshjoin.runtime.simd import equal_mask, load, splat
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.sketches.base import HASH_STEP, HashFamily, SketchInput
 
-_HASHED_TOKENS_PER_TASK = 1 << 27
-_RECORD_OVERHEAD = 16  # in tokens; it also bounds a task's output
+_HASHED_TOKENS_PER_CALL = 1 << 27
+_RECORD_OVERHEAD = 16  # in tokens; it also bounds the output of one call
 
 
 class PackedSketches(NamedTuple):
-    """Hash `i` of a record is the `i`-th run of `hash_bits` bits in its row, from the lowest bit up."""
+    """The sketches of some records, a row for each.
+
+    Hash `i` of a record is the `i`-th run of `hash_bits` bits in its row, from the lowest bit up.
+    """
 
     words: Array  # uint64[records, hashes * hash_bits / 64]
     hash_bits: int
@@ -27,10 +30,11 @@ class PackedSketches(NamedTuple):
 
     @property
     def hashes(self) -> int:
+        """The number of hashes in each sketch."""
         return int(self.bits.shape[1]) * 64
 
     def first(self, hashes: int, hash_bits: int) -> "PackedSketches":
-        """The first `hashes` of these whole hashes, cut to `hash_bits`."""
+        """The first `hashes` hashes of each sketch, cut to `hash_bits`. These sketches must not be cut already."""
         values = self.words if self.hash_bits == 1 else self.words.view(np.uint16)
         return pack(
             np.ascontiguousarray(values[:, : hashes // 64 if self.hash_bits == 1 else hashes]), hash_bits
@@ -48,7 +52,7 @@ def pack(sketches: Array, hash_bits: int) -> PackedSketches:
 
 
 def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context: Context) -> PackedSketches:
-    """Sketch every record of `dataset`, lone tokens included."""
+    """Sketch every record of `dataset`, singleton tokens included."""
     words = np.empty((dataset.records, family.hashes * hash_bits // 64), np.uint64)
     bits = words if hash_bits == 1 else np.empty((dataset.records, family.hashes // 64), np.uint64)
 
@@ -57,8 +61,8 @@ def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context
         values = _sketch_part(dataset, part, family)
         words[part], _, bits[part] = pack(values, hash_bits)
 
-    tasks = split_by_work(dataset.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_TASK // family.hashes)
-    context.each(sketch, tasks, "hashing")
+    spans = split_by_work(dataset.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_CALL // family.hashes)
+    context.each(sketch, spans, "hashing")
     return PackedSketches(words, hash_bits, bits)
 
 

@@ -10,10 +10,13 @@ Projections are summed in integers, so a sketch depends neither on the order of 
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from lshjoin.runtime.hashing import mix, random_words
@@ -75,11 +78,13 @@ def _tables(seed: int) -> Array:
 
 
 @intrinsic
-def _as_couples(typing: Any, vector: Any) -> Any:
+def _as_couples(typing: object, vector: SimdType) -> tuple[Signature, Callable[..., ir.Value]]:
     """The same bits as int32 lanes, each of which holds two int16 lanes with the earlier one low."""
     result = SimdType(types.int32, vector.lanes // 2)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(arguments[0], context.get_value_type(result))
 
     return result(vector), emit
@@ -132,7 +137,10 @@ def _simhash(
     scratch: tuple[Array, Array, Array, Array],
     bits: Array,
 ) -> None:
-    """Write `bits`. `scratch` holds one record's keys, its coarse and fine weights, and one word's projections."""
+    """Write Charikar's sign bits of each record to `bits`. Records must have length 1, or the int32 sums overflow.
+
+    `scratch` holds one record's keys, its coarse and fine weights, and one word's projections.
+    """
     all_keys, coarse, fine, projections = scratch
     for record in range(len(records.starts)):
         span = slice(records.starts[record], records.ends[record])

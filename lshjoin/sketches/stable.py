@@ -12,18 +12,19 @@ from lshjoin.sketches.base import HASH_VERSION, HashFamily, SketchInput
 from lshjoin.sketches.gaussians import GAUSSIAN_SCALE, TABLE_BITS, gaussian_table
 
 _LANES = 32
-_BUCKET_RADII = {1: 6.0, 2: 4.0}  # by the power: a pair on the radius then agrees 70% or 80% of the time
+_BUCKET_RADII = {1: 6.0, 2: 4.0}  # a bucket's width in radii, by power; 70% or 80% agree on the radius
 # Every direction is a multiple of 1 / GAUSSIAN_SCALE and a hash keeps its bucket modulo 2^16, so a coordinate
 # counts only modulo this many buckets. Reducing it keeps the projections exact far from the origin.
 _PERIOD = float(GAUSSIAN_SCALE << 16)
 
 
 class StableHash(HashFamily):
-    """Gaussian directions for the power 2, and Cauchy ones for 1. A token's key picks its values in a table.
+    """A hash is the bucket of a random projection: Gaussian for the power 2, and Cauchy for the power 1.
 
-    The table does not cost recall. Two tokens that share a place can only shorten a Manhattan distance, and they
-    stretch a Euclidean one by at most the root of 2 in 32 hashes. The Cauchy values end near 83,000, so records
-    that differ in tens of thousands of coordinates agree more often than the law says.
+    A token's key picks its directions from a table, which does not cost recall. Two tokens that share a place can
+    only shorten a Manhattan distance, and they stretch a Euclidean one by at most the root of 2 in 32 hashes. The
+    Cauchy values end near 83,000, so records that differ in tens of thousands of coordinates agree more often than
+    the law says.
     """
 
     name = "p-stable"
@@ -81,7 +82,10 @@ def _project(
     scratch: Array,
     values: Array,
 ) -> None:
-    """Write `values`. `keys` and `scratch` hold one record, the latter after its projections."""
+    """Write each record's hashed bucket numbers to `values`.
+
+    `keys` is scratch space for one record's keys, and `scratch` for `_LANES` projections and then its coordinates.
+    """
     salt, multipliers, directions, offsets, stirs = randomness
     coordinates = scratch[_LANES:]
     for record in range(len(records.starts)):

@@ -21,7 +21,7 @@ _WEIGHTED_TABLE_BITS = 16
 
 
 def simhash(records: SketchInput, hashes: int, seed: int) -> Array:
-    """A row of `hashes` bits for each record."""
+    """The version 1 SimHash sketches: a row of `hashes` bits for each record."""
     salt = random_words(seed, "simhash salt", 1)[0]
     multipliers = random_words(seed, "simhash", hashes // HASH_STEP) | np.uint64(1)
     bits = np.empty((len(records.starts), len(multipliers)), np.uint64)
@@ -32,7 +32,7 @@ def simhash(records: SketchInput, hashes: int, seed: int) -> Array:
 
 
 def weighted_minhash(records: SketchInput, hashes: int, seed: int) -> Array:
-    """A row of `hashes` uint16 values for each record."""
+    """The version 1 weighted MinHash sketches: a row of `hashes` uint16 values for each record."""
     salts = random_words(seed, "weighted minhash", hashes // HASH_STEP)
     values = np.empty((len(records.starts), hashes), np.uint16)
     logs = np.empty(int((records.ends - records.starts).max(initial=0)), np.float32)

@@ -17,7 +17,7 @@ import numpy as np
 
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, helper, kernel
-from lshjoin.runtime.simd import load, minimum, splat, store
+from lshjoin.runtime.simd import Vector, load, minimum, splat, store
 from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
@@ -29,7 +29,10 @@ _ROUNDER = np.float32(3 << 22)  # adding this and taking it away rounds a float3
 
 
 class WeightedMinHash(HashFamily):
-    """A token's random values come, 64 at a time, from three tables at three places that its key picks."""
+    """The hash family of weighted Jaccard similarity.
+
+    A token's random values come, 64 at a time, from three tables at three places that its key picks.
+    """
 
     name = "weighted-minhash"
     hash_bits = 16
@@ -120,7 +123,7 @@ def _tail_step(key: np.uint64) -> np.float32:
 
 
 @helper
-def _draw(log: Any, step: Any, scale: Any, offset: Any, rounder: Any, half: Any) -> Any:
+def _draw(log: Vector, step: Vector, scale: Vector, offset: Vector, rounder: Vector, half: Vector) -> Vector:
     """A token's draw, for float32 values or for vectors of them."""
     cell = log / step + offset + rounder - rounder
     return scale - step * (cell - offset + half)
@@ -136,7 +139,10 @@ def _sample(
     draws: Array,
     values: Array,
 ) -> None:
-    """Write `values`; `keys`, `logs` and `draws` are scratch space. A gap's NaN is never the lesser of two draws."""
+    """Write to `values` a hash of each record's least draws, by Ioffe's sampling. Weights must be positive.
+
+    `keys`, `logs` and `draws` are scratch space. It relies on `minimum` never choosing the NaN of a gap.
+    """
     steps, scales, offsets = tables
     mask, half = np.uint64(_TABLE_SIZE - 1), np.float32(0.5)
     rounders, halves = splat(_ROUNDER, HASH_STEP), splat(half, HASH_STEP)

@@ -56,7 +56,7 @@ def write_stage(
 
 
 class _PairSelection(Selection):
-    """`left` and `right`, or else the first two columns, and any score."""
+    """Selects the columns `left` and `right`, or else the first two, and any column of scores."""
 
     def __init__(self, no_header: bool = False) -> None:
         super().__init__(ReadOptions(columns=("left", "right"), no_header=no_header))
@@ -74,12 +74,17 @@ class _PairSelection(Selection):
 
 
 class NumberedPairs(NamedTuple):
+    """A batch of a file's pairs, as record numbers."""
+
     pairs: Pairs
-    rows: Rows  # as the file has them, with any scores
+    rows: Rows  # These are the same pairs as the file has them, with any scores.
 
 
 class PairFile:
-    """A file or table of pairs of ids. `header` is None for another tool's; `score` names its score column."""
+    """A file or table of pairs of ids.
+
+    `header` is None if another tool wrote it. Once rows have been read, `score` names any column of scores.
+    """
 
     def __init__(self, source: Source, context: Context) -> None:
         self.source, self._context = source, context
@@ -99,13 +104,13 @@ class PairFile:
         return self.header is not None and self.header.kind in STAGE_KINDS
 
     def hand_down(self, spec: JobSpec) -> JobSpec:
-        """`spec`, with the options that this file was made with."""
+        """Return `spec` with the options that it inherits from this file's header, if there is one."""
         return spec.inherit(self.header.options, self.name) if self.header else spec
 
     def numbered(
         self, labels: tuple[Labels, Labels], records: int, right_start: int | None
     ) -> Iterator[NumberedPairs]:
-        """The pairs as record numbers, through both sides. A stage file's checksum is checked at the end."""
+        """Yield the pairs as record numbers, counted through both sides. A stage's checksum is checked last."""
         left = _Numbering(labels[0], 0, records if right_start is None else right_start)
         right = left if right_start is None else _Numbering(labels[1], right_start, records - right_start)
         checksum = Checksum()
@@ -119,7 +124,11 @@ class PairFile:
             yield NumberedPairs(pairs, rows)
 
     def rows(self, is_pair: Callable[[list[str]], bool], checksum: Checksum | None = None) -> Iterator[Rows]:
-        """The two columns of ids, and any of scores. `is_pair` tells a first line of data from a header."""
+        """Yield batches of the two columns of ids and any column of scores.
+
+        `is_pair` says whether the cells of a text file's first line are data rather than a header. The caller
+        fills `checksum`, which is compared with a Parquet file's own after the last batch.
+        """
         selection = _PairSelection()
         if not is_path(self.source):
             parts = table_rows(self.name, self.source, selection)
@@ -148,16 +157,15 @@ class PairFile:
             if kind == "csv":
                 selection = _text_selection(first, is_pair)
             else:
-                selection.options = (
-                    ReadOptions()
-                )  # JSON Lines would wait for the keys `left` and `right` to appear
+                # Without this, the JSON Lines reader would wait for the keys `left` and `right` to appear.
+                selection.options = ReadOptions()
             for rows in reader_of(kind)(text, selection, self._context):
                 self.score = selection.score
                 yield rows
 
 
 def _text_selection(first_line: str, is_pair: Callable[[list[str]], bool]) -> _PairSelection:
-    """Other tools often write bare pairs, with no header and a space between them."""
+    """Choose how to read delimited text. Other tools often write no header, and a space between the ids."""
     delimiter = next((mark for mark in "\t,;|" if mark in first_line), " ")
     cells = [cell.strip().strip('"') for cell in first_line.split(delimiter)]
     selection = _PairSelection(no_header=len(cells) > 1 and is_pair(cells))
@@ -169,16 +177,15 @@ def _text_selection(first_line: str, is_pair: Callable[[list[str]], bool]) -> _P
 
 
 def scores_of(rows: Rows) -> Array | None:
+    """The rows' scores as floats, with NaN for a missing one, or None if there is no column of scores."""
     if len(rows.columns) < 3:
         return None
     import pyarrow.compute as pc
 
     scores = rows.columns[2]
     try:
-        if scores.type in (
-            pa.string(),
-            pa.large_string(),
-        ):  # a score has no thousands, as a rule, so its comma is a decimal one
+        if scores.type in (pa.string(), pa.large_string()):
+            # A score is rarely in the thousands, so a comma is taken for a decimal point.
             scores = pc.replace_substring(pc.utf8_trim_whitespace(scores), ",", ".")
             scores = pc.if_else(pc.equal(scores, ""), None, scores)
         return np.asarray(scores.cast(pa.float64()).fill_null(np.nan).to_numpy())
@@ -189,7 +196,7 @@ def scores_of(rows: Rows) -> Array | None:
 
 
 class _Numbering:
-    """From one side's ids, or its record numbers, to record numbers through both sides."""
+    """Maps one side's ids, or its own record numbers, to record numbers counted through both sides."""
 
     def __init__(self, labels: Labels, first: int, count: int) -> None:
         self._first, self._count, self._ids = first, count, labels.ids
@@ -229,15 +236,15 @@ class _Numbering:
 
 
 def _in_unit_of(ids: pa.Array, column: pa.Array) -> pa.Array:
-    """Times are matched by their text, which depends on their unit and zone."""
+    """Cast a column of times to the type of `ids`, since times match by text, which depends on unit and zone."""
     if pa.types.is_temporal(ids.type) and pa.types.is_temporal(column.type):
-        with contextlib.suppress(pa.ArrowException):  # one that does not fit is then reported as unknown
+        with contextlib.suppress(pa.ArrowException):  # A time that does not fit is reported as unknown.
             return column.cast(ids.type)
     return column
 
 
 def _whole_numbers(column: pa.Array) -> Array:
-    """-1 for whatever is not one."""
+    """The column as int64, with -1 for each value that is not a whole number."""
     try:
         return np.asarray(column.cast(pa.int64()).fill_null(-1).to_numpy())
     except pa.ArrowInvalid:

@@ -27,10 +27,11 @@ class IdColumns:
 
     @property
     def types(self) -> dict[str, pa.DataType]:
+        """The current type of each id column, by name."""
         return {name: sample.type for name, sample in self._samples.items()}
 
     def admit(self, side: int, ids: pa.Array | None, records: int) -> list[pa.Array]:
-        """Every id column for some records of one side. The types are widened first, if these ids need it."""
+        """Widen a side's type to fit `ids`, and return every id column for these records. The other's is null."""
         own = ID_COLUMNS[side]
         if records and (ids is None) == (own in self._samples):
             raise InputError("only some of the inputs name their records; give them one format")
@@ -45,13 +46,13 @@ class IdColumns:
 
 
 def types_metadata(schema: pa.Schema) -> dict[bytes, str]:
-    """A note of the id types that Parquet alone would not give back, such as a time zone."""
+    """Metadata that records the id types which Parquet alone would not restore, such as a time zone."""
     noted = [field for field in schema if is_uuid(field.type) or pa.types.is_temporal(field.type)]
     return {_TYPES_KEY: base64.b64encode(pa.schema(noted).serialize()).decode()} if noted else {}
 
 
 def with_noted_types(batch: pa.RecordBatch, metadata: Mapping[bytes, bytes]) -> pa.RecordBatch:
-    """A batch of a sketch file, with its ids in the types that `types_metadata` noted."""
+    """Convert the ids in a batch of a sketch file to the types that `types_metadata` recorded."""
     if _TYPES_KEY not in metadata:
         return batch
     for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(metadata[_TYPES_KEY]))):
@@ -62,7 +63,10 @@ def with_noted_types(batch: pa.RecordBatch, metadata: Mapping[bytes, bytes]) -> 
 
 @contextlib.contextmanager
 def rewritable(output: IO[bytes]) -> Iterator[IO[bytes]]:
-    """`output` if it is an empty file that can be read back, or else a temporary file that is copied to it."""
+    """Yield a file that can be read back and rewritten, and whose content ends up in `output`.
+
+    That is `output` itself if it is an empty, readable file, and otherwise a temporary file.
+    """
     try:
         is_draft = os.pread(output.fileno(), 1, 0) == b"" and os.path.isfile(output.fileno())  # noqa: PTH113
     except OSError:
@@ -79,7 +83,7 @@ def rewritable(output: IO[bytes]) -> Iterator[IO[bytes]]:
 def move_content(file: IO[bytes], copy: IO[bytes]) -> None:
     """Move all that was written to a `rewritable` file into `copy`, and leave the file empty."""
     file.flush()
-    while block := os.pread(file.fileno(), 1 << 20, copy.tell()):
-        copy.write(block)
+    while chunk := os.pread(file.fileno(), 1 << 20, copy.tell()):
+        copy.write(chunk)
     file.seek(0)
     file.truncate()

@@ -16,7 +16,11 @@ _RECORDS_PER_CALL = 1024
 
 
 class Agreement:
-    """By the number of `hashes` that agree: the `pairs` of the whole input, and their later records' `tokens`."""
+    """A histogram of the input's pairs by the number of hashes in which they agree, estimated from a sample.
+
+    `pairs[m]` pairs agree in `m` of the `hashes` hashes, which is the share `shares[m]`. `tokens[m]` is the total
+    size of the later records of those pairs.
+    """
 
     def __init__(
         self,
@@ -48,7 +52,10 @@ class Agreement:
         self.pairs, self.tokens = counts * pair_scale
 
     def pass_chances(self, hashes: int, most_differing: int) -> Array:
-        """The chance of differing in at most so many of `hashes` bits: a normal approximation."""
+        """For each of `shares`, the chance that at most `most_differing` of `hashes` bits differ.
+
+        It uses a normal approximation.
+        """
         stretch = 1.0 if self.hash_bits == 1 else 0.5  # a bit of an unequal MinHash agrees half the time
         differing = (1 - self.shares) * stretch
         # The sample's own noise has spread the pairs already, and must not count twice.
@@ -62,7 +69,7 @@ class Agreement:
 def _count_agreement(
     words: Array, values: Array, hash_bits: int, rights: int, sizes: Array, start: int, counts: Array
 ) -> None:
-    """Add to `counts` the pairs of some records from `start`. `values` is `words` as bytes."""
+    """Add to `counts` the pairs of the next `_RECORDS_PER_CALL` records from `start`. `values` is `words` as bytes."""
     width = values.shape[1]
     for record in range(start, min(start + _RECORDS_PER_CALL, len(words) if rights < 0 else rights)):
         for partner in range(max(record + 1, rights), len(words)):

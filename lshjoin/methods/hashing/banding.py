@@ -27,6 +27,7 @@ class Banding:
 
     @property
     def hashes(self) -> int:
+        """The number of hashes that the bands need of each record."""
         return self.pool or self.bands * self.rows
 
     def miss(self, probability: float) -> float:
@@ -66,13 +67,13 @@ def fewest_bands(
 
 @functools.lru_cache(maxsize=256)
 def draw_agreement(hashes: int, rows: int) -> Array:
-    """The chance that `rows` hashes drawn from `hashes` all agree, by the number of those that agree."""
+    """The chance that `rows` hashes drawn from `hashes` all agree, indexed by how many of the `hashes` agree."""
     drawn = np.arange(rows)[:, None]
     return np.prod(np.maximum(np.arange(hashes + 1) - drawn, 0) / (hashes - drawn), axis=0)
 
 
 def _band_agreement(probability: float, rows: int, pool: int | None) -> tuple[Array, Array]:
-    """Cases within which bands are independent: their chances, and the chance that a band agrees in each."""
+    """The chance of each case within which bands are independent, and the chance that a band agrees in it."""
     if pool is None:
         return np.ones(1), np.array([probability**rows])
     return binomial_pmf(pool, probability), draw_agreement(pool, rows)

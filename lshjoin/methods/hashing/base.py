@@ -17,7 +17,7 @@ from lshjoin.sketches.packed import PackedSketches, sketch_dataset
 
 @dataclass(frozen=True)
 class FilteredMethod(Method[DatasetType, Measure]):
-    """A method that may miss a pair, and that puts those it finds to the calibrated test."""
+    """A method that may miss a pair, and that filters the pairs that it finds with the calibrated test."""
 
     hashes: int  # computed for each record
     alpha: float  # the most that the test may lose on the threshold; 0 for no test
@@ -33,7 +33,7 @@ class FilteredMethod(Method[DatasetType, Measure]):
 
     @abstractmethod
     def miss(self, measure: Measure) -> float:
-        """The chance that a pair on the threshold never comes to the test."""
+        """The chance that the search misses a pair on the threshold, not counting what the test drops."""
 
     @property
     def stored_bits(self) -> int:
@@ -41,7 +41,7 @@ class FilteredMethod(Method[DatasetType, Measure]):
         return 1
 
     def limits(self, measure: Measure) -> FilterLimits:
-        """The most bits in which a pair may differ and pass the test."""
+        """The most bits in which a pair may differ and pass the test, with the loss that those limits cause."""
         return calibrate(measure.match_probability(bits=1), self.alpha, self.hashes)
 
     def guaranteed_recall(self, measure: Measure) -> float:
@@ -67,12 +67,12 @@ class HashingMethod(FilteredMethod[Dataset]):
     def search_sketches(
         self, sketches: PackedSketches, right_start: int, measure: Measure, context: Context
     ) -> Search:
-        """The search among the rows of `sketches`: across `right_start`, unless that is -1."""
+        """The search among the rows of `sketches`. The right side begins at `right_start`, or -1 in a self-join."""
 
     @classmethod
     @abstractmethod
     def hashes_needed(cls, at_hand: int, probability: float, strategy: Strategy) -> int | None:
-        """The length of a sketch that would serve `strategy`, where one of `at_hand` hashes does not."""
+        """The sketch length that `strategy` needs, given that `at_hand` hashes are too few; None if none will do."""
 
     @property
     def stored_bits(self) -> int:

@@ -1,6 +1,6 @@
 """The pairs that agree in a band, each proposed once: in the first band where it agrees.
 
-That rule needs no memory of what was proposed, so bands are independent tasks.
+That rule needs no memory of what was proposed, so bands are independent work items.
 """
 
 import functools
@@ -36,14 +36,17 @@ from lshjoin.runtime.simd import lowest_bit
 from lshjoin.runtime.threads import PerThread
 from lshjoin.sketches.packed import PackedSketches
 
-_KEYS_PER_TASK = 1 << 24
-_MAX_BANDS_PER_TASK = 16
+_KEYS_PER_ITEM = 1 << 24
+_MAX_BANDS_PER_ITEM = 16
 _KEYS_PER_CALL = 1 << 22
 _TILE = 64
 
 
 class Bands(NamedTuple):
-    """Band `b` is the bits `masks[b, i]` of the sketch's words `places[b, i]`; spare masks are zero."""
+    """The sketches of the records, and which of their bits make up each band.
+
+    Band `b` is the bits `masks[b, i]` of the sketch's words `places[b, i]`; spare masks are zero.
+    """
 
     words: Array  # uint64[records, words]
     places: Array  # uint64[bands, width]
@@ -75,7 +78,7 @@ class BandedMethod(Method[Dataset, MeasureType]):
 
 
 def band_masks(sketches: PackedSketches, members: Array) -> Bands:
-    """`members` holds each band's hashes in ascending order."""
+    """Locate each band's bits in the sketches. `members` has a row for each band, with its hashes in rising order."""
     words, shifts = np.divmod(members * sketches.hash_bits, 64)
     slots = np.cumsum(np.diff(words, axis=1, prepend=words[:, :1]) > 0, axis=1)
     places, masks = np.zeros((2, len(members), slots.max() + 1), np.uint64)
@@ -86,18 +89,20 @@ def band_masks(sketches: PackedSketches, members: Array) -> Bands:
 
 
 def search_buckets(bands: Bands, sketch_filter: SketchFilter, right_start: int) -> Search:
-    """Propose the pairs that share a band and pass the screen: across `right_start`, unless it is -1."""
+    """The search for pairs that share a band and pass the filter. `right_start` is -1 in a self-join."""
     records, count = len(bands.words), len(bands.masks)
     # One pass over the sketches serves several bands, since reading them is what it costs.
-    step = max(1, min(_KEYS_PER_TASK // max(records, 1), _MAX_BANDS_PER_TASK, count // 8))
+    step = max(1, min(_KEYS_PER_ITEM // max(records, 1), _MAX_BANDS_PER_ITEM, count // 8))
     # Enough bits that few records share a key by chance, in as few passes of the sort as will do.
     digits, digit_bits = (2, 12) if records <= 1 << 20 else (3, 10)
     space = PerThread(lambda: (np.empty((step, records), np.uint32), np.empty((2, records), np.uint64)))
 
-    def candidates(task: range) -> Iterator[CandidateBatch]:
+    def candidates(work_item: range) -> Iterator[CandidateBatch]:
         keys, entries = space.value
         for band, own in zip(
-            task, band_keys(bands, task, 0, digits * digit_bits, keys[: len(task)]), strict=True
+            work_item,
+            band_keys(bands, work_item, 0, digits * digit_bits, keys[: len(work_item)]),
+            strict=True,
         ):
             _sort_by_key(own, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
             yield from compare_all(
@@ -112,7 +117,7 @@ def search_buckets(bands: Bands, sketch_filter: SketchFilter, right_start: int) 
 
 
 def band_keys(bands: Bands, which: range, seed: int, bits: int = 32, space: Array | None = None) -> Array:
-    """A hash of so many `bits` of each of these bands (rows) for each record (columns)."""
+    """Hash the bands `which` of each record to keys of `bits` bits, as uint32[bands, records], in `space` if given."""
     records, step = len(bands.words), _KEYS_PER_CALL // len(which)
     keys = np.empty((len(which), records), np.uint32) if space is None else space
     spreads = random_words(seed, "band keys", bands.masks.shape[1]) | np.uint64(1)
@@ -122,7 +127,7 @@ def band_keys(bands: Bands, which: range, seed: int, bits: int = 32, space: Arra
 
 
 def sort_by_digit(keys: Array, bits: int) -> tuple[Array, Array]:
-    """`key << 32 | record` in order of the keys' lowest `bits`, and where each value of those ends."""
+    """The entries `key << 32 | record`, sorted by the keys' lowest `bits` bits, and where each such digit ends."""
     ends, entries = np.zeros((1, 1 << bits), np.uint32), np.empty((2, len(keys)), np.uint64)
     _sort_by_key(keys, bits, ends, entries)
     return entries[0], ends[0]
@@ -136,10 +141,12 @@ def compare_all(
     bands: Bands | None = None,
     band: int = 0,
 ) -> Iterator[CandidateBatch]:
-    """The pairs within buckets that pass the screen; with `bands`, only those that first agree in `band`."""
-    bands = bands or Bands(
-        sketch_filter.bits, *np.zeros((2, 1, 1), np.uint64)
-    )  # one empty band, in which all agree
+    """Yield the pairs within buckets that pass the filter; with `bands`, only those that first agree in `band`.
+
+    `largest` is the size of the largest bucket.
+    """
+    # The default is one empty band, in which all pairs agree.
+    bands = bands or Bands(sketch_filter.bits, *np.zeros((2, 1, 1), np.uint64))
     compare = functools.partial(
         _compare, bands, band, buckets, sketch_filter, right_start, head_space(largest)
     )
@@ -184,7 +191,10 @@ def _sort_by_key(keys: Array, digit_bits: int, counts: Array, entries: Array) ->
 
 
 def buckets_of(entries: Array, space: Array) -> tuple[Buckets, int]:
-    """The buckets of sorted `key << 32 | record` entries, in `space` of the same size, and the largest size."""
+    """Group sorted `key << 32 | record` entries into buckets, and return those and the size of the largest.
+
+    The buckets are written over `space`, which must be as large as `entries`.
+    """
     buckets = Buckets(*space.view(np.uint32).reshape(2, len(entries)))
     members, largest = _list_buckets(entries, buckets)
     return Buckets(buckets.members[:members], buckets.ends[:members]), largest
@@ -210,7 +220,7 @@ def _list_buckets(keys: Array, buckets: Buckets) -> tuple[int, int]:
 
 @helper
 def first_right_member(members: Array, start: int, size: int, right_start: int) -> int:
-    """Where, from the bucket's `start`, its members of the right side begin; `size` in a self-join."""
+    """The offset of the first right-side member in the bucket at `start`, or `size` if there is none."""
     while right_start >= 0 and size and members[start + size - 1] >= right_start:
         size -= 1
     return size
@@ -230,7 +240,7 @@ def _first_agrees_in(bands: Bands, band: int, record: int, partner: int) -> bool
     for earlier in range(band):
         if _agree(bands, earlier, record, partner):
             return False
-    return _agree(bands, band, record, partner)  # equal keys may be chance
+    return _agree(bands, band, record, partner)  # the keys may be equal by chance
 
 
 @kernel
@@ -244,7 +254,11 @@ def _compare(
     start: int,
     pairs: Pairs,
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the members from `start` on, each with the later members of its bucket."""
+    """Write to `pairs` the pairs of each bucket that pass the filter and agree in no band before `band`.
+
+    Members must ascend within a bucket, so that the left side comes first. `heads` is scratch space. It begins at
+    member `start`, and returns what `resume` expects.
+    """
     members = buckets.members
     count = steps = 0
     while start < len(members):

@@ -38,7 +38,11 @@ def path_miss(depth: int, repetitions: int) -> float:
 
 @dataclass(frozen=True)
 class ChosenPath(FilteredMethod[TokenSets]):
-    """A record's path grows by each of its tokens with probability `1 / (t * size)`, by a hash of both."""
+    """Proposes the pairs that share a random path of `depth` tokens in one of `repetitions` trees.
+
+    A record's path grows by each of its tokens with probability `1 / (threshold * size)`, as decided by a hash of
+    the path and the token.
+    """
 
     depth: int
     repetitions: int
@@ -93,7 +97,10 @@ class ChosenPath(FilteredMethod[TokenSets]):
 
 @kernel
 def _extend(dataset: TokenSets, nodes: Buckets, threshold: float, salt: np.uint64, entries: Array) -> int:
-    """A node is the records that share a path. Lone tokens are skipped: no partner could follow them."""
+    """Extend the paths by one token: write the children's `entries` that fit, and return how many there are.
+
+    A node is the records that share a path. Singleton tokens are skipped, since no partner could follow them.
+    """
     count = 0
     for member in range(len(nodes.members)):
         prefetch_record(dataset, nodes.members, member)

@@ -30,7 +30,7 @@ _EPSILON = 0.1  # a record whose mean similarity to its node is within this shar
 
 
 def tree_miss(threshold: float, depth: int, repetitions: int) -> float:
-    """The chance that a pair on the threshold reaches the last level of no tree. Settling only helps."""
+    """The chance that a pair on the threshold reaches the last level of no tree, which bounds its miss."""
     agreeing = np.arange(POSITIONS + 1)
     survival = np.ones(POSITIONS + 1)
     for _ in range(depth):
@@ -146,7 +146,10 @@ def _settle(
 def _split(
     nodes: Buckets, settled: Array, values: Array, chance: np.uint64, salt: np.uint64, entries: Array
 ) -> int:
-    """Each node picks each position with probability `chance / 2^32`, and has a child for each value there."""
+    """Write the children's `entries` that fit, for the members that are not settled, and return how many there are.
+
+    A large node picks each MinHash position with probability `chance / 2^32`, and has a child for each value there.
+    """
     count = start = 0
     while start < len(nodes.members):
         end = signed(nodes.ends[start])

@@ -97,9 +97,8 @@ class Lsh(HashingMethod, BandedMethod[Measure]):
         return self._banded(sketch_dataset(dataset, family, self.hash_bits, context), measure)
 
     def _banded(self, sketches: PackedSketches, measure: Measure) -> tuple[Bands, SketchFilter]:
-        return band_masks(sketches, self.banding.members(self.seed)), make_filter(
-            sketches.bits, self.limits(measure)
-        )
+        bands = band_masks(sketches, self.banding.members(self.seed))
+        return bands, make_filter(sketches.bits, self.limits(measure))
 
 
 def _lsh(problem: HashingProblem, banding: Banding, hash_bits: int | None = None) -> Lsh:
@@ -115,7 +114,10 @@ def _fixed(problem: HashingProblem, bands: int, rows: int) -> Lsh:
 
 
 def _by_rows(problem: HashingProblem, pool: int | None, selector: PlanSelector) -> Iterator[Estimate]:
-    """Rows trade bands, whose cost needs no sample, against collisions: stop once the bands alone lose."""
+    """Estimate bandings of more and more rows, until hashing and banding alone cost more than the best so far.
+
+    More rows mean fewer collisions, but they need more bands to reach the recall.
+    """
     probability = problem.measure.match_probability(problem.hash_bits)
     best, rows = selector.seconds_to_beat, 1
     while rows <= _MAX_ROWS:
@@ -154,9 +156,8 @@ def _estimate(problem: HashingProblem, method: Lsh) -> Estimate:
     counts = problem.meeting_counts(method.hashes, in_band * bands, met)
     # Each time that a pair meets, it looks through the earlier bands until one agrees.
     looks = bands - met / np.maximum(in_band, 1e-12) * (in_band > 1e-12)
-    checks = problem.meeting_counts(method.hashes, looks * (in_band > 1e-12), met)["repeats"] * _band_words(
-        method
-    )
+    checked_bands = problem.meeting_counts(method.hashes, looks * (in_band > 1e-12), met)["repeats"]
+    checks = checked_bands * _band_words(method)
     members = min(2 * counts["steps"], problem.records * bands)
     return Estimate(
         method, _MODEL, _banding_counts(problem, method) | counts | {"checks": checks, "members": members}

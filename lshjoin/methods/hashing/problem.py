@@ -16,29 +16,34 @@ from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HashFamily
 from lshjoin.sketches.packed import PackedSketches, sketch_dataset
 
-# A search grows with the logarithm of its share of the miss budget, and the test's limits still more slowly.
+# The test's share of the miss budget. A search's cost grows only with the logarithm of its own share, and the
+# test's limits grow still more slowly.
 TEST_SHARE = 0.3
 TRIAL_SECONDS = 0.01
 
 
 @dataclass
 class HashingProblem:
+    """A search to be planned by the approximate methods: its size, its miss budget and the hashes it may use."""
+
     measure: Measure
     strategy: Strategy
     records: int
     tokens: int  # still to be hashed
     pools: tuple[int, ...]  # the numbers of hashes to choose from
     hash_bits: int
-    miss_budget: float  # for the search
-    alpha: float  # for the calibrated test inside it
+    miss_budget: float  # the share of the pairs on the threshold that the search may miss
+    alpha: float  # the share that the calibrated test inside the search may drop
     measure_agreement: Callable[[], Agreement]
-    most_hashes: int | None = None  # a stored sketch has no more
-    max_filter_hashes: int = MAX_HASHES  # the test sees no more
+    most_hashes: int | None = None  # the length of the sketches, if they are stored ones
+    max_filter_hashes: int = MAX_HASHES  # the most hashes that the test can read
     most_bands: int | None = None
     _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of_dataset(cls, dataset: Dataset, measure: Measure, strategy: Strategy) -> "HashingProblem":
+        """The problem of searching a dataset that is in memory."""
+
         def fetch(family: HashFamily, bits: int, rows: Array) -> tuple[PackedSketches, Array]:
             return sketch_dataset(dataset.take(rows), family, bits, Context(1)), dataset.verifying_work[rows]
 
@@ -56,7 +61,7 @@ class HashingProblem:
         strategy: Strategy,
         fetch: Callable[[HashFamily, int, Array], tuple[PackedSketches, Array]],
     ) -> "HashingProblem":
-        """`fetch(family, bits, records)` gives some records' sketches and sizes."""
+        """The problem for records held anywhere. `fetch(family, bits, records)` gives their sketches and sizes."""
         assert measure.family is not None
         bits, budget = min(measure.family.hash_bits, 8), 1 - strategy.recall
 
@@ -79,10 +84,11 @@ class HashingProblem:
 
     @functools.cached_property
     def agreement(self) -> Agreement:
+        """The histogram of the pairs' agreement, which is measured on first use."""
         return self.measure_agreement()
 
     def filtered(self) -> "HashingProblem":
-        """The problem for a method that holds its pairs in memory, and so cannot do without the test."""
+        """This problem with a budget for the test, which a method that holds its pairs in memory cannot do without."""
         if self.alpha:
             return self
         alpha = TEST_SHARE * self.miss_budget
@@ -95,6 +101,7 @@ class HashingProblem:
         )
 
     def hashing_counts(self, hashes: int) -> Counts:
+        """The work of computing and storing `hashes` hashes of every record."""
         assert self.measure.family is not None
         return {
             f"{self.measure.family.name}_tokens": self.tokens,
@@ -103,7 +110,11 @@ class HashingProblem:
         }
 
     def meeting_counts(self, hashes: int, meetings: Array, met: Array) -> Counts:
-        """The work on pairs, given by agreement how often a pair meets, and its chance of meeting at all."""
+        """The work of filtering and verifying the pairs that meet in a bucket or a node.
+
+        For each level of `agreement`, `meetings` is how often a pair is expected to meet, and `met` is its chance
+        of meeting at all.
+        """
         agreement, hashes = self.agreement, min(hashes, self.max_filter_hashes)
         if hashes not in self._passing:
             limits = calibrate(self.measure.match_probability(bits=1), self.alpha, hashes)

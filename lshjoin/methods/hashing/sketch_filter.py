@@ -1,6 +1,6 @@
-"""The calibrated sequential test on one bit of each hash, in the form that runs inside a bucket.
+"""The sketch filter: the calibrated sequential test on one bit of each hash, as it runs inside a bucket.
 
-It looks twice: after 256 hashes, for several pairs at once, and after all of them.
+It looks twice: after the first 256 hashes (the head), for several pairs at once, and after all of them.
 """
 
 import functools
@@ -25,6 +25,8 @@ class FilterLimits(NamedTuple):
 
 
 class SketchFilter(NamedTuple):
+    """One bit of each hash of each record, and the most of those in which a pair may differ at each look."""
+
     bits: Array  # uint64[records, words], at least HEAD_WORDS wide
     head_limit: int
     whole_limit: int
@@ -41,6 +43,7 @@ def calibrate(bit_probability: float, alpha: float, hashes: int) -> FilterLimits
 
 
 def make_filter(bits: Array, limits: FilterLimits) -> SketchFilter:
+    """The filter over `bits`, which are padded with zeros if they are shorter than a head."""
     missing = HEAD_WORDS - bits.shape[1]
     return SketchFilter(
         np.pad(bits, ((0, 0), (0, missing))) if missing > 0 else bits, limits.head, limits.whole
@@ -66,7 +69,7 @@ def gather_heads(sketch_filter: SketchFilter, members: Array, start: int, stop: 
 
 @helper
 def close_heads(sketch_filter: SketchFilter, heads: Array, own: int, others: int, stop: int) -> np.uint64:
-    """The first look: a bit for each of the `LANES` columns from `others`, short of `stop`, close to `own`."""
+    """The first look: a mask of the `LANES` columns from `others`, short of `stop`, that are close to `own`."""
     distances = splat(np.uint64(0), LANES)
     for word in range(HEAD_WORDS):
         theirs = load(heads, word * heads.shape[1] + others, LANES)
@@ -77,7 +80,7 @@ def close_heads(sketch_filter: SketchFilter, heads: Array, own: int, others: int
 
 @helper
 def passes_whole(sketch_filter: SketchFilter, record: int, partner: int) -> bool:
-    """The second look."""
+    """The second look: whether the two whole sketches differ in few enough bits."""
     distance = 0
     for word in range(sketch_filter.bits.shape[1]):
         distance += popcount(sketch_filter.bits[record, word] ^ sketch_filter.bits[partner, word])

@@ -41,7 +41,7 @@ class Tested(Method[Dataset, Measure]):
     def within(
         cls, budget: float, inner: AnyMethod, test: str, seed: int, dataset: Dataset, measure: Measure
     ) -> "Tested":
-        """`inner`, then `test`, tightened until it loses at most `budget`."""
+        """The method `inner` followed by `test`, which is tightened until it loses at most `budget`."""
         assert measure.family is not None
         test_spec = SequentialTestSpec(measure.collision_law(), _HASHES, measure.family.hash_bits == 1)
         if test == "bayes" and not test_spec.single_bits:
@@ -90,7 +90,7 @@ def _whole_sketches(
 
 
 def _sampled_prior(method: AnyMethod, dataset: Dataset, measure: Measure, seed: int) -> tuple[float, float]:
-    """Fitted to the candidates among a sample, in hashes that the join does not use."""
+    """Fit a Beta prior to the method's candidates in a sample, using hashes that the join does not use."""
     from lshjoin.pruning.bayes import fit_prior
 
     sample, context = draw_sample(dataset, _PRIOR_SAMPLE_PER_ROOT, seed).dataset, Context(1)

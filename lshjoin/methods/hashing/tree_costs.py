@@ -28,7 +28,10 @@ def tree_candidate(
     pools: list[int],
     estimate: Callable[[int, int], Estimate | None],
 ) -> PlanCandidate:
-    """The trial of `estimate(hashes, depth)` for each pool, at the depth past which it gets slower."""
+    """A tree method as a plan candidate. For each pool, its trial deepens the trees until they get no quicker.
+
+    `estimate(hashes, depth)` gives one variant, or None if that variant cannot reach the recall.
+    """
 
     def floor(hashes: int) -> float:
         return seconds_for(
@@ -60,7 +63,11 @@ def tree_estimate(
     levels: int,
     tokens_per_entry: float,
 ) -> Estimate:
-    """A record has `children` for each node it is in, and a pair `shared_children`, by its agreement."""
+    """Estimate the work of growing `repetitions` trees of `levels` levels.
+
+    From each node, a record goes on to `children` nodes on average, and a pair goes on together to
+    `shared_children` nodes, which is given for each level of the problem's `agreement`.
+    """
     by_level = [problem.records * repetitions * children**level for level in range(levels + 1)]
     meetings = repetitions * shared_children**levels
     counts = problem.meeting_counts(method.hashes, meetings, -np.expm1(-meetings)) | {

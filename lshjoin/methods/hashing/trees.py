@@ -2,7 +2,7 @@
 
 A tree grows a level at a time. A record is either settled in its node, by being compared with all the
 others there, or passed on to some of the node's children. A pair may meet in many nodes, so the pairs
-that pass the screen are held in memory until each can be proposed once.
+that pass the filter are held in memory until each can be proposed once.
 """
 
 import bisect
@@ -46,7 +46,7 @@ class Tree(NamedTuple):
 def search_trees(
     tree: Tree, repetitions: int, seed: int, sketch_filter: SketchFilter, right_start: int, context: Context
 ) -> Search:
-    """Grow `repetitions` trees over the screen's records now; the search hands out what they found."""
+    """Grow `repetitions` trees over the filter's records now, and return a search that yields the pairs found."""
 
     def grow(repetition: int) -> Iterator[CandidateBatch | None]:
         entries = np.arange(len(sketch_filter.bits), dtype=np.uint64)
@@ -114,7 +114,11 @@ def _compare(
     start: int,
     pairs: Pairs,
 ) -> tuple[int, int, int]:
-    """Write `pairs` of the settled members of the nodes from `start` on, past the `done[0]` of the first."""
+    """Write to `pairs` each settled member with those others of its node that pass the filter.
+
+    Members must ascend within a node, so that the left side comes first. It begins `done[0]` members into the node
+    at `start`, updates `done`, and returns what `resume` expects. `heads` is scratch space.
+    """
     members = nodes.members
     count = steps = 0
     while start < len(members):
@@ -129,9 +133,12 @@ def _compare(
                 if count >= PAIRS_PER_CALL or steps >= STEPS_PER_CALL:
                     done[0] = own
                     return start, count, steps
-                first, stop = (
-                    (0, size) if right_start < 0 else (rights, size) if own < rights else (0, rights)
-                )
+                if right_start < 0:
+                    first, stop = 0, size
+                elif own < rights:
+                    first, stop = rights, size
+                else:
+                    first, stop = 0, rights
                 if settling == size:  # every pair is then met from its earlier member
                     first = max(first, own + 1)
                 if not settled[start + own] or first >= stop:

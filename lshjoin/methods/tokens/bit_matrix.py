@@ -1,6 +1,6 @@
 """Comparing one record with 512 others at once.
 
-A block of records is turned on its side: row `r` of the matrix has a bit for each record that holds
+A stripe of records is turned on its side: row `r` of the matrix has a bit for each record that holds
 a token of that row. A probe adds up the rows of its tokens with carry-save adders (Harley and Seal),
 one bit position per record, and stops as soon as every record has missed too many. Tokens share
 rows, which can only hide a miss, so no pair is lost.
@@ -15,22 +15,27 @@ from lshjoin.data.token_sets import TokenSets
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import Vector, any_bit, load, lowest_bit, splat, store
 
-BLOCK = 512
-WORDS = BLOCK // 64
+STRIPE = 512
+WORDS = STRIPE // 64
 GROUP = 8  # rows are added this many at a time; a probe's list is padded with row 0, which is all hits
 _PLANES = 40
 _MIN_ROWS, _MAX_ROWS = 1 << 13, 1 << 16
 
 
 class Matrix(NamedTuple):
+    """One stripe of records, as a row of `STRIPE` bits for each token or group of tokens."""
+
     bits: Array  # uint64[rows * WORDS]
     mask: int  # a token's row is `token & mask`
-    first: int  # the block's first record
+    first: int  # the stripe's first record
     planes: Array  # uint64 scratch: the high bits of the 512 counters
 
 
 class Probes(NamedTuple):
-    """Probe `p` is record `records[p]`, with the rows `rows[offsets[p]:offsets[p + 1]]`."""
+    """The records that are compared with each stripe.
+
+    Probe `p` is record `records[p]`, with the rows `rows[offsets[p]:offsets[p + 1]]`.
+    """
 
     records: Array  # int64, ascending
     offsets: Array  # int64, multiples of GROUP
@@ -61,7 +66,7 @@ def build_matrix(dataset: TokenSets, first: int, stop: int, space: Array) -> Mat
 
 @helper
 def row_of(dataset: TokenSets, token: int) -> np.uint16:
-    """Counted from the most frequent token, so that row 0 goes to a rare one, or to none."""
+    """A token's row before masking. Rows count from the most frequent token, so row 0 goes to a rare one or to none."""
     return np.uint16(len(dataset.keys) - token)
 
 
@@ -92,10 +97,10 @@ def _spread(number: int, bit: int) -> Vector:
 
 
 @helper
-def partners_in_block(matrix: Matrix, first: int, stop: int) -> Vector:
-    """A bit for each record of the block that lies from `first` to `stop`."""
+def partners_in_stripe(matrix: Matrix, first: int, stop: int) -> Vector:
+    """A bit for each record of the stripe that lies from `first` to `stop`."""
     first, stop = first - matrix.first, stop - matrix.first
-    if first <= 0 and stop >= BLOCK:
+    if first <= 0 and stop >= STRIPE:
         return _spread(1, 0)
     for word in range(WORDS):
         matrix.planes[word] = _bits_below(stop - 64 * word) & ~_bits_below(first - 64 * word)
@@ -144,7 +149,7 @@ def within_misses(
 
 @helper
 def write_pairs(matrix: Matrix, record: int, alive: Vector, pairs: Pairs, count: int) -> int:
-    """Append `record` with each `alive` record of the block; returns the new count."""
+    """Append to `pairs` the `record` with each `alive` record of the stripe, and return the new count."""
     store(matrix.planes, 0, alive)
     for word in range(WORDS):
         bits = matrix.planes[word]
@@ -156,7 +161,7 @@ def write_pairs(matrix: Matrix, record: int, alive: Vector, pairs: Pairs, count:
 
 
 class Stripe(NamedTuple):
-    """A task: the records `first` to `stop`, against the probes `probes_first` to `probes_stop`."""
+    """A work item: the records `first` to `stop`, against the probes `probes_first` to `probes_stop`."""
 
     first: int
     stop: int
@@ -165,15 +170,15 @@ class Stripe(NamedTuple):
     side: int  # the probes' side
 
 
-def blocks_to_scan(dataset: TokenSets, records: Array, first: Array, stop: Array) -> list[Stripe]:
-    """Each block that is in the partner range of any of `records`, with the run of those that it concerns."""
-    blocks = []
+def stripes_to_scan(dataset: TokenSets, records: Array, first: Array, stop: Array) -> list[Stripe]:
+    """The stripes that are in the partner range of any of `records`, each with the run of probes that it concerns."""
+    stripes = []
     for side, (own, other) in enumerate(dataset.sides()):
         low, high = np.searchsorted(records, (own.start, own.stop)).tolist()
-        starts = np.arange(other.start, other.stop, BLOCK)
-        stops = np.minimum(starts + BLOCK, other.stop)
+        starts = np.arange(other.start, other.stop, STRIPE)
+        stops = np.minimum(starts + STRIPE, other.stop)
         probes_first = low + np.searchsorted(np.maximum.accumulate(stop[low:high]), starts, "right")
         probes_stop = low + np.searchsorted(first[low:high], stops)
         spans = zip(starts.tolist(), stops.tolist(), probes_first.tolist(), probes_stop.tolist(), strict=True)
-        blocks += [Stripe(*span, side) for span in spans if span[2] < span[3]]
-    return blocks
+        stripes += [Stripe(*span, side) for span in spans if span[2] < span[3]]
+    return stripes

@@ -20,7 +20,7 @@ from lshjoin.measures.base import Measure
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.exact import has_few_tokens
-from lshjoin.methods.tokens.postings import Postings, empty_postings, probe_tasks, skip_to
+from lshjoin.methods.tokens.postings import Postings, ProbeSpan, empty_postings, probe_spans, skip_to
 from lshjoin.methods.tokens.prefix_index import PrefixIndex
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
@@ -33,7 +33,7 @@ _FLOAT32_STEP = 1.2e-7  # bounds the error that one term adds to a float32 sum o
 
 
 class Prefixes(NamedTuple):
-    """By record."""
+    """For each record, where its indexed prefix ends and how much of the record lies beyond it."""
 
     lengths: Array  # int64: the shared tokens that are indexed
     boundaries: Array  # int64: one past the last rank that is indexed
@@ -45,7 +45,7 @@ class _Index(NamedTuple):
     postings: Postings
     posted_weights: Array  # float32, beside each posting
     prefixes: Prefixes
-    positions: Array  # uint32: each record's position in the caller's layout
+    positions: Array  # uint32: each record's position in the caller's dataset
     first: Array  # int64, by record: its partners are the records from `first`
     stop: Array  # int64: to `stop`
 
@@ -59,7 +59,10 @@ class _Scratch(NamedTuple):
 
 @dataclass(frozen=True)
 class CosineIndex(PrefixIndex[WeightedMeasure]):
-    """Remainders are cut to `slack` times the threshold: lower indexes more, and bounds more tightly."""
+    """An index of each record's rarest tokens, up to where the rest is no longer than `slack` times the threshold.
+
+    A lower `slack` indexes more tokens, and bounds the pairs more tightly.
+    """
 
     slack: float
 
@@ -120,8 +123,8 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
             ]
         )
 
-        def candidates(task: tuple[int, int, int]) -> Iterator[CandidateBatch]:
-            side, start, stop = task
+        def candidates(span: ProbeSpan) -> Iterator[CandidateBatch]:
+            side, start, stop = span
             own = scratch.value[side]
             if start < own.reached[0]:  # cursors only move forward
                 own.cursors[:] = np.repeat(postings.starts, 2)
@@ -135,7 +138,7 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
                 dataset.records,
             )
 
-        return Search(probe_tasks(dataset), candidates)
+        return Search(probe_spans(dataset), candidates)
 
 
 @kernel
@@ -153,6 +156,7 @@ def _cut(dataset: TokenSets, most_left: float, start: int, stop: int, prefixes: 
 
 @kernel
 def _fill(dataset: TokenSets, start: int, stop: int, cursors: Array, index: _Index) -> None:
+    """Post the prefixes of the records `start` to `stop` in `index`, at `cursors`, and advance those."""
     for record in range(start, stop):
         for entry in range(dataset.starts[record], dataset.starts[record] + index.prefixes.lengths[record]):
             token = np.uint64(dataset.tokens[entry] - dataset.singleton_tokens)
@@ -171,7 +175,11 @@ def _probe(
     scratch: _Scratch,
     pairs: Pairs,
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the records from `start` on. Moves the cursors of `scratch` on."""
+    """Write to `pairs` the partners of the records from `start` on that pass the norm bound of L2AP.
+
+    Records must be in order of their boundaries, and probes must ascend, since the cursors of `scratch` only move
+    forward. `scratch.sums` is zero before and after. It returns what `resume` expects.
+    """
     count = steps = 0
     record = start
     while record < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:

@@ -19,16 +19,16 @@ from lshjoin.measures.base import Measure
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.tokens.bit_matrix import (
-    BLOCK,
     GROUP,
+    STRIPE,
     Matrix,
     Probes,
     Stripe,
-    blocks_to_scan,
     build_matrix,
     matrix_space,
-    partners_in_block,
+    partners_in_stripe,
     row_of,
+    stripes_to_scan,
     within_misses,
     write_pairs,
 )
@@ -41,7 +41,10 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 @dataclass(frozen=True)
 class CosineScan(Scan[WeightedMeasure]):
-    """Tokens are listed until those left out carry under `1 - margin` of the mass that a partner needs."""
+    """The bit-matrix scan for measures that have a cosine bound.
+
+    A probe lists its tokens until those left out carry at most `1 - margin` of the mass that a partner needs.
+    """
 
     margin: float
 
@@ -56,7 +59,7 @@ class CosineScan(Scan[WeightedMeasure]):
         return cls(0.25), cls(0.5), cls(0.8)
 
     def partners(self, dataset: TokenSets, measure: WeightedMeasure) -> tuple[Array, Array]:
-        """The shorter records, which hold less of it by chance."""
+        """A record's partners are the shorter records, which hold fewer of its tokens by chance."""
         return dataset.partners_before(dataset.sizes)
 
     def search_from(
@@ -82,18 +85,18 @@ class CosineScan(Scan[WeightedMeasure]):
         )
         space = PerThread(matrix_space)
 
-        def candidates(block: Stripe) -> Iterator[CandidateBatch]:
-            matrix = build_matrix(dataset, block.first, block.stop, space.value)
+        def candidates(stripe: Stripe) -> Iterator[CandidateBatch]:
+            matrix = build_matrix(dataset, stripe.first, stripe.stop, space.value)
             return resume(
                 lambda start, pairs: _scan(
-                    matrix, probes, ends, allowed, start, block.probes_stop, block.stop, pairs
+                    matrix, probes, ends, allowed, start, stripe.probes_stop, stripe.stop, pairs
                 ),
-                block.probes_first,
-                block.probes_stop,
-                BLOCK,
+                stripe.probes_first,
+                stripe.probes_stop,
+                STRIPE,
             )
 
-        return Search(blocks_to_scan(dataset, records, first, stop), candidates)
+        return Search(stripes_to_scan(dataset, records, first, stop), candidates)
 
 
 @kernel
@@ -136,10 +139,14 @@ def _scan(
     allowed: Array,
     start: int,
     stop: int,
-    block_stop: int,
+    stripe_stop: int,
     pairs: Pairs,
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the probes from `start` on."""
+    """Write to `pairs` each probe from `start` on with the stripe's records that miss at most `allowed` of its rows.
+
+    Each probe's rows must be padded with row 0 to a multiple of `GROUP`. It overwrites `matrix.planes`, and returns
+    what `resume` expects.
+    """
     count = steps = 0
     probe, last = np.uint64(start), np.uint64(stop - 1)
     while probe <= last and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
@@ -149,7 +156,7 @@ def _scan(
         prefetch(probes.rows, ahead + 64)
         if allowed[probe] >= 0:
             entry = probes.offsets[probe]
-            alive = partners_in_block(matrix, probes.first[probe], min(probes.stop[probe], block_stop))
+            alive = partners_in_stripe(matrix, probes.first[probe], min(probes.stop[probe], stripe_stop))
             alive, reached = within_misses(matrix, probes.rows, entry, ends[probe], allowed[probe], alive)
             steps += reached - entry
             if any_bit(alive):

@@ -25,7 +25,7 @@ from lshjoin.methods.base import (
     resume,
 )
 from lshjoin.methods.exact import has_few_tokens
-from lshjoin.methods.tokens.postings import probe_tasks
+from lshjoin.methods.tokens.postings import ProbeSpan, probe_spans
 from lshjoin.methods.tokens.prefix_index import PrefixIndex
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, read_only, signed
@@ -37,7 +37,10 @@ _SHORT_LIST = 24
 
 
 class InvertedIndex(NamedTuple):
-    """The postings of token `t` lie from `starts[t]` to `starts[t + 1]`."""
+    """A list of postings for each shared token, in order of their levels.
+
+    The postings of token `t` lie from `starts[t]` to `starts[t + 1]`.
+    """
 
     starts: Array  # int64, by `token - dataset.singleton_tokens`
     levels: Array  # uint8: what comes before the token in its record, in 255ths of the most that may
@@ -46,7 +49,10 @@ class InvertedIndex(NamedTuple):
 
 
 class Prefixes(NamedTuple):
-    """The tokens `offsets[r]` to `offsets[r + 1]` may be the first that record `r` has in common with a partner."""
+    """The prefix of each record, with how much of the record comes before each of its tokens.
+
+    The tokens `offsets[r]` to `offsets[r + 1]` may be the first that record `r` has in common with a partner.
+    """
 
     offsets: Array  # int64
     tokens: Array  # int64: `token - dataset.singleton_tokens`
@@ -55,7 +61,10 @@ class Prefixes(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Probe `p` reads the lists `offsets[p]` to `offsets[p + 1]`, each up to its level."""
+    """The records to be looked up in an `InvertedIndex`.
+
+    Probe `p` reads the lists `offsets[p]` to `offsets[p + 1]`, each up to its level.
+    """
 
     offsets: Array  # int64
     starts: Array  # int64
@@ -66,7 +75,7 @@ class Probes(NamedTuple):
 
 
 def most_before(measure: Measure) -> float:
-    """The most that can come before the first common token in a right record."""
+    """The most of a right record that can come before its first common token with any partner."""
     return max(float(measure.prefix_allowance(np.zeros(1))[0]), 1e-300)
 
 
@@ -76,6 +85,7 @@ def _bitmap_limits(dataset: TokenSets, measure: Measure) -> Array:
 
 
 def list_prefixes(dataset: TokenSets, measure: Measure) -> Prefixes:
+    """List the tokens of each record that may be the first that it has in common with a partner."""
     offsets, bitmaps = np.zeros(dataset.records + 1, np.int64), np.empty(dataset.records, np.uint64)
     prefixes = Prefixes(offsets, np.empty(0, np.int64), np.empty(0), bitmaps)
     for _ in range(2):  # once to count, and once to write
@@ -86,6 +96,7 @@ def list_prefixes(dataset: TokenSets, measure: Measure) -> Prefixes:
 
 
 def build_lists(dataset: TokenSets, measure: Measure) -> InvertedIndex:
+    """Build the inverted index of the records' prefixes."""
     offsets, tokens, before, bitmaps = list_prefixes(dataset, measure)
     levels = (before / most_before(measure) * _LEVELS).astype(np.uint8)
     del before
@@ -105,7 +116,11 @@ def build_lists(dataset: TokenSets, measure: Measure) -> InvertedIndex:
 def make_probes(
     dataset: TokenSets, measure: Measure, indexed_before: float, prefixes: Prefixes, spans: Array
 ) -> Probes:
-    """`spans` has the start and the stop of each prefix token's list, and `indexed_before` is their `most_before`."""
+    """Turn the records' `prefixes` into probes of an index.
+
+    `spans` has the start and the stop of each prefix token's list. `indexed_before` is the `most_before` of the
+    measure that the index was built for.
+    """
     levels = np.floor(
         np.clip(measure.prefix_allowance(prefixes.before) / indexed_before, -1, 1) * _LEVELS + SLACK
     )
@@ -113,7 +128,7 @@ def make_probes(
     return Probes(
         prefixes.offsets,
         starts,
-        np.where(levels < 0, starts, stops),
+        np.asarray(np.where(levels < 0, starts, stops)),
         levels.astype(np.int64),
         prefixes.bitmaps,
         _bitmap_limits(dataset, measure),
@@ -123,7 +138,7 @@ def make_probes(
 def probe_lists(
     lists: InvertedIndex, probes: Probes, start: int, stop: int, is_self_join: bool, seen: Array
 ) -> Iterator[CandidateBatch]:
-    """Pairs of a probe and a listed record. `seen` has a uint32 for each of those, which no probe has left yet."""
+    """Yield the candidates of the probes `start` to `stop`. `seen` is a zeroed uint32 for each indexed record."""
     views = InvertedIndex(*map(read_only, lists))
     return resume(
         lambda start, pairs: _probe(views, probes, start, stop, is_self_join, seen, pairs),
@@ -135,7 +150,7 @@ def probe_lists(
 
 @dataclass(frozen=True)
 class PositionalPrefixIndex(PrefixIndex[Measure]):
-    """The search through lists of first tokens. A join uses it for distances, which have no quicker index."""
+    """The search by each pair's rarest common token. A join uses it for distances, which have no quicker index."""
 
     cost_model = "first token"
 
@@ -165,11 +180,11 @@ class PositionalPrefixIndex(PrefixIndex[Measure]):
         seen = PerThread(lambda: np.zeros(right.records, np.uint32))
         shift = np.uint32(max(dataset.right_start, 0))
 
-        def candidates(task: tuple[int, int, int]) -> Iterator[CandidateBatch]:
-            for found in probe_lists(lists, probes, *task[1:], not dataset.two_sided, seen.value):
+        def candidates(span: ProbeSpan) -> Iterator[CandidateBatch]:
+            for found in probe_lists(lists, probes, span.start, span.stop, not dataset.two_sided, seen.value):
                 yield found._replace(pairs=Pairs(found.pairs.left, found.pairs.right + shift))
 
-        return Search([task for task in probe_tasks(dataset) if task[0] == 0], candidates)
+        return Search([span for span in probe_spans(dataset) if span.side == 0], candidates)
 
 
 @helper
@@ -185,7 +200,7 @@ def _amount(dataset: TokenSets, entry: int, size: int, counting: int) -> float:
 def _list_prefixes(
     dataset: TokenSets, counting: int, most: float, start: int, stop: int, prefixes: Prefixes
 ) -> None:
-    """Write the offsets, and all the rest if there is room for it."""
+    """Write the offsets of `prefixes`, and also its other arrays if `prefixes.tokens` has been allocated."""
     for record in range(start, stop):
         count, size, before = prefixes.offsets[record], dataset.sizes[record], 0.0
         for entry in range(dataset.ends[record] - size, dataset.ends[record]):
@@ -257,7 +272,10 @@ def _order_by_level(
 def _probe(
     lists: InvertedIndex, probes: Probes, start: int, stop: int, is_self_join: bool, seen: Array, pairs: Pairs
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the probes from `start` on. In a self-join, a probe's partners are the earlier records."""
+    """Write to `pairs` the partners of the probes from `start` on: in a self-join, only the earlier records.
+
+    Each list must be in order of level. `seen` is zero before and after. It returns what `resume` expects.
+    """
     count = steps = 0
     probe = start
     while probe < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
@@ -280,6 +298,7 @@ def _probe(
                 place += np.uint64(1)
             steps += signed(place) - probes.starts[entry]
         probe += 1
-    for partner in pairs.right[:count]:  # A task that is run again must not meet its own marks.
+    # A work item that is run again must not meet its own marks.
+    for partner in pairs.right[:count]:
         seen[partner] = 0
     return probe, count, steps

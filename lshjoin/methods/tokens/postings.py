@@ -8,7 +8,7 @@ from lshjoin.data.token_sets import TokenSets
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import split_by_work
 
-_TASKS = 64  # at least this many where there is enough work, so that threads finish together
+_WORK_ITEMS = 64  # at least this many where there is enough work, so that threads finish together
 _MIN_PROBES, _MAX_PROBES = 256, 1 << 14
 
 
@@ -19,6 +19,14 @@ class Postings(NamedTuple):
     records: Array  # uint32
 
 
+class ProbeSpan(NamedTuple):
+    """A work item: the records `start` to `stop`, all of one side, as probes."""
+
+    side: int
+    start: int
+    stop: int
+
+
 def empty_postings(dataset: TokenSets, prefixes: Array) -> Postings:
     """Lists with room for the first `prefixes[r]` shared tokens of each record, filled with end marks."""
     starts = np.zeros(len(dataset.keys) - dataset.singleton_tokens, np.int64)
@@ -27,11 +35,11 @@ def empty_postings(dataset: TokenSets, prefixes: Array) -> Postings:
     return Postings(starts, np.full(_place_lists(starts), 0xFFFFFFFF, np.uint32))
 
 
-def probe_tasks(dataset: TokenSets) -> list[tuple[int, int, int]]:
-    """The records as (side, start, stop) ranges."""
-    step = min(max(dataset.records // _TASKS, _MIN_PROBES), _MAX_PROBES)
+def probe_spans(dataset: TokenSets) -> list[ProbeSpan]:
+    """Cut the records of each side into the work items of a search."""
+    step = min(max(dataset.records // _WORK_ITEMS, _MIN_PROBES), _MAX_PROBES)
     return [
-        (side, start, min(start + step, own.stop))
+        ProbeSpan(side, start, min(start + step, own.stop))
         for side, (own, _) in enumerate(dataset.sides())
         for start in range(own.start, own.stop, step)
     ]
@@ -57,7 +65,7 @@ def _place_lists(counts: Array) -> int:
 
 @helper
 def skip_to(records: Array, cursors: Array, token: int, first: int) -> np.uint64:
-    """The place of the first posting at or after `first`. Probes ascend, so the cursor keeps its gain."""
+    """Advance `cursors[token]` to the first posting of a record at or after `first`, and return that place."""
     place = np.uint64(cursors[np.uint64(token)])
     while records[place] < first:
         place += np.uint64(1)

@@ -11,7 +11,7 @@ from lshjoin.methods.base import MeasureType, Search
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search, may_gain_by_tightening
 from lshjoin.methods.selection import PlanCandidate, PlanSelector
-from lshjoin.methods.tokens.bit_matrix import BLOCK, GROUP, Stripe
+from lshjoin.methods.tokens.bit_matrix import GROUP, STRIPE, Stripe
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
@@ -31,7 +31,7 @@ class Scan(ExactMethod[TokenSets, MeasureType]):
 
     @abstractmethod
     def partners(self, dataset: TokenSets, measure: MeasureType) -> tuple[Array, Array]:
-        """Each record's range of partners."""
+        """For each record, the range (first, stop) of the positions that it is compared with."""
 
     @abstractmethod
     def search_from(
@@ -55,7 +55,7 @@ class Scan(ExactMethod[TokenSets, MeasureType]):
         dataset, sample, measure, variants = problem.dataset, problem.sample, problem.measure, cls.variants()
         first, stop = variants[0].partners(sample.dataset, measure)
         pairs = np.maximum(stop - first, 0) * sample.pair_scale
-        visits = float(pairs.sum()) / BLOCK + sample.total(first < stop)
+        visits = float(pairs.sum()) / STRIPE + sample.total(first < stop)
         counts = {
             "records": dataset.records,
             "tokens": sample.total(sample.dataset.lengths),

@@ -23,7 +23,7 @@ from lshjoin.measures.overlap import (
     smallest_partners,
 )
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
-from lshjoin.methods.tokens.postings import Postings, empty_postings, probe_tasks, skip_to
+from lshjoin.methods.tokens.postings import Postings, ProbeSpan, empty_postings, probe_spans, skip_to
 from lshjoin.methods.tokens.prefix_index import PrefixIndex
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
@@ -87,8 +87,8 @@ class SetIndex(PrefixIndex[SetMeasure]):
             )
         )
 
-        def candidates(task: tuple[int, int, int]) -> Iterator[CandidateBatch]:
-            side, start, stop = task
+        def candidates(span: ProbeSpan) -> Iterator[CandidateBatch]:
+            side, start, stop = span
             own = scratch.value
             if index.first[start] < own.state[1]:  # cursors only move forward
                 own.cursors[:] = index.postings.starts
@@ -100,7 +100,7 @@ class SetIndex(PrefixIndex[SetMeasure]):
                 dataset.records,
             )
 
-        return Search(probe_tasks(dataset), candidates)
+        return Search(probe_spans(dataset), candidates)
 
     def _hits(self, sizes: Array) -> Array:
         return np.minimum(self.hits + (sizes * self.hits_per_token).astype(np.int64), _MAX_HITS)
@@ -162,7 +162,11 @@ def _probe(
     scratch: _Scratch,
     pairs: Pairs,
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the records from `start` on, each with its smaller partners. Moves `scratch` on."""
+    """Write to `pairs` the smaller partners of the records from `start` on, by the prefix filter of AllPairs.
+
+    Records must be in order of size, and probes must ascend, since the cursors only move forward. It updates all of
+    `scratch`, and returns what `resume` expects.
+    """
     posted, counters, base = index.postings.records, scratch.counters, scratch.state[0]
     count = steps = 0
     record = start

@@ -14,16 +14,16 @@ from lshjoin.measures.overlap import OverlapRule, SetMeasure, scaled_requirement
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.bit_matrix import (
-    BLOCK,
     GROUP,
+    STRIPE,
     Matrix,
     Probes,
     Stripe,
-    blocks_to_scan,
     build_matrix,
     matrix_space,
-    partners_in_block,
+    partners_in_stripe,
     row_of,
+    stripes_to_scan,
     within_misses,
     write_pairs,
 )
@@ -36,7 +36,10 @@ from lshjoin.runtime.threads import PerThread, split_by_work
 
 @dataclass(frozen=True)
 class SetScan(Scan[SetMeasure]):
-    """The smaller record of a pair probes, rarest token first, since it can afford the fewest misses."""
+    """The bit-matrix scan for set measures.
+
+    The smaller record of a pair probes, rarest token first, since it can afford the fewest misses.
+    """
 
     cost_model = "set scan"
 
@@ -72,19 +75,19 @@ class SetScan(Scan[SetMeasure]):
         rules = [measure.rule(dataset, left_is_larger=side == 1) for side in (0, 1)]
         space = PerThread(matrix_space)
 
-        def candidates(block: Stripe) -> Iterator[CandidateBatch]:
-            matrix = build_matrix(dataset, block.first, block.stop, space.value)
-            bounds = (rules[block.side], int(dataset.sizes[block.first]), sizes, lengths)
+        def candidates(stripe: Stripe) -> Iterator[CandidateBatch]:
+            matrix = build_matrix(dataset, stripe.first, stripe.stop, space.value)
+            bounds = (rules[stripe.side], int(dataset.sizes[stripe.first]), sizes, lengths)
             return resume(
                 lambda start, pairs: _scan(
-                    matrix, probes, *bounds, start, block.probes_stop, block.stop, pairs
+                    matrix, probes, *bounds, start, stripe.probes_stop, stripe.stop, pairs
                 ),
-                block.probes_first,
-                block.probes_stop,
-                BLOCK,
+                stripe.probes_first,
+                stripe.probes_stop,
+                STRIPE,
             )
 
-        return Search(blocks_to_scan(dataset, records, first, stop), candidates)
+        return Search(stripes_to_scan(dataset, records, first, stop), candidates)
 
 
 @kernel
@@ -106,10 +109,14 @@ def _scan(
     lengths: Array,
     start: int,
     stop: int,
-    block_stop: int,
+    stripe_stop: int,
     pairs: Pairs,
 ) -> tuple[int, int, int]:
-    """Write `pairs` for the probes from `start` on, against a block of records of at least `least_size`."""
+    """Write to `pairs` each probe from `start` on with the stripe's records that may overlap it enough.
+
+    No record of the stripe may be smaller than `least_size`. It overwrites `matrix.planes`, and returns what
+    `resume` expects.
+    """
     count = steps = size = required = 0
     probe, last = np.uint64(start), np.uint64(stop - 1)
     while probe <= last and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
@@ -121,7 +128,7 @@ def _scan(
             required = max(-(-scaled_requirement(rule, size, max(size, least_size)) // rule.scale), 1)
         if lengths[probe] >= required:
             entry, end = probes.offsets[probe], probes.offsets[probe + np.uint64(1)]
-            alive = partners_in_block(matrix, probes.first[probe], min(probes.stop[probe], block_stop))
+            alive = partners_in_stripe(matrix, probes.first[probe], min(probes.stop[probe], stripe_stop))
             alive, reached = within_misses(matrix, probes.rows, entry, end, lengths[probe] - required, alive)
             steps += reached - entry
             if any_bit(alive):

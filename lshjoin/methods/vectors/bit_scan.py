@@ -14,7 +14,7 @@ _SLACK = 1e-6
 
 
 class BitSpace(Space):
-    """The bounds are scores: those that the pairs would have if their folds showed every difference."""
+    """Tiles of folded records. A pair's bound is the score that it would have if its folds showed every difference."""
 
     def __init__(self, dataset: Dataset, measure: Measure, words: int, tile: int = TILE) -> None:
         super().__init__(dataset, dataset.sizes[:, None], tile)
@@ -46,7 +46,7 @@ class BitSpace(Space):
 
 @kernel
 def _score_bits(probes: Array, rows: Array, ratio: Ratio, bounds: Array) -> None:
-    """The last word of a row, and of a probe's column, is the record's size."""
+    """Write each pair's score to `bounds[row, probe]`. The last word of a row, or of a probe's column, is its size."""
     words, width = rows.shape[1] - 1, probes.shape[1]
     above, below = splat(np.float32(ratio.above), _LANES), splat(np.float32(ratio.below), _LANES)
     per_both, per_left = splat(np.float32(ratio.larger), _LANES), splat(np.float32(ratio.left), _LANES)

@@ -16,7 +16,7 @@ _MAX_SET_WORDS = 64
 
 @functools.singledispatch
 def full_words(dataset: Dataset) -> int:
-    """The number of words past which a wider fold would show no more."""
+    """The number of words in the widest fold that is worth making of these records."""
     return min(1 << int(dataset.sizes.sum() // max(16 * dataset.records, 1)).bit_length(), _MAX_SET_WORDS)
 
 
@@ -26,7 +26,7 @@ def _row_words(dataset: DenseVectors) -> int:
 
 
 def fold(dataset: Dataset, words: int) -> Array:
-    """The records as uint64[records, words]. A fold depends on its record's content and block alone."""
+    """Fold each record into a row of `words` uint64 words. A fold depends only on its record's content and block."""
     folded = np.zeros((dataset.records, words), np.uint64)
     for span in split_by_work(dataset.verifying_work, 1 << 24):
         _fold_span(dataset, *span, folded)
@@ -52,7 +52,7 @@ def _fold_row_span(dataset: DenseVectors, start: int, stop: int, folded: Array) 
 
 @kernel
 def _fold_rows(words: Array, rows: Array, start: int, stop: int, folded: Array) -> None:
-    """Each lap is turned by another amount, so that a pattern that repeats does not cancel."""
+    """XOR the rows into `folded`. Each pass over a fold is rotated further, so that repeated words do not cancel."""
     for record in range(start, stop):
         place, turn = 0, np.uint64(0)
         for word in words[rows[record]]:

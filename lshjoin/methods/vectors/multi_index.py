@@ -1,7 +1,7 @@
-"""Exact search within a Hamming radius, by blocks of bits (Manku, Jain and Das Sarma).
+"""Exact search within a Hamming radius, by substrings of the bits (Manku, Jain and Das Sarma).
 
-`r` differing bits spoil at most `r` blocks, so a pair agrees in all the others. Each choice of that many
-blocks is a band, and the buckets are those of LSH.
+`r` differing bits spoil at most `r` substrings, so a pair agrees in all the others. Each choice of that many
+substrings is a band, and the buckets are those of LSH.
 """
 
 import itertools
@@ -26,12 +26,12 @@ from lshjoin.methods.vectors.folding import fold, full_words
 from lshjoin.runtime.context import Context, Report
 
 _MODEL = "bit blocks"
-_BITS_PER_DIFFERENCE = 24  # a fold this wide leaves each block enough bits to tell records apart
+_BITS_PER_DIFFERENCE = 24  # a fold this wide leaves each substring enough bits to tell records apart
 
 
 @dataclass(frozen=True)
 class MultiIndexHashing(ExactMethod[Dataset, Distance], BandedMethod[Distance]):
-    """The records are folded to `words` words, whose bits are dealt out in turn to `blocks` blocks."""
+    """Folds each record to `words` words, and deals their bits out in turn to `blocks` substrings."""
 
     blocks: int
     words: int
@@ -54,16 +54,16 @@ class MultiIndexHashing(ExactMethod[Dataset, Distance], BandedMethod[Distance]):
             return counts | {"tokens": sample.total(sample.dataset.verifying_work)}
 
         def trial() -> Iterator[Estimate]:
-            for blocks in range(radius + 1, 64 * words + 1):
-                if (bands := math.comb(blocks, radius)) > problem.max_bands:
+            for substrings in range(radius + 1, 64 * words + 1):
+                if (bands := math.comb(substrings, radius)) > problem.max_bands:
                     return
-                start = Estimate(cls(blocks, words), _MODEL, banding_counts(bands))
+                start = Estimate(cls(substrings, words), _MODEL, banding_counts(bands))
                 if start.seconds >= (limit := selector.seconds_to_beat):
                     return
                 search = start.method.search(sample.dataset, measure, Context(1))
                 estimate = count_search(limit, start, search, sample.dataset, sample.pair_scale, {"steps": 1})
                 yield estimate
-                # More blocks make fewer collisions, which is no gain once the bands are most of the time.
+                # More substrings make fewer collisions, which is no gain once the bands are most of the time.
                 is_mostly_bands = estimate.complete and estimate.seconds < 2 * start.seconds
                 if radius == 0 or (is_mostly_bands and not selector.thorough):
                     return
@@ -82,10 +82,10 @@ class MultiIndexHashing(ExactMethod[Dataset, Distance], BandedMethod[Distance]):
 
     def banded(self, dataset: Dataset, measure: Distance, context: Context) -> tuple[Bands, SketchFilter]:
         radius, folded = int(measure.reach), fold(dataset, self.words)
-        in_block = np.arange(64 * self.words) % self.blocks == np.arange(self.blocks)[:, None]
-        blocks = np.packbits(in_block, axis=1, bitorder="little").view(np.uint64)
+        in_substring = np.arange(64 * self.words) % self.blocks == np.arange(self.blocks)[:, None]
+        substrings = np.packbits(in_substring, axis=1, bitorder="little").view(np.uint64)
         choices = np.array(list(itertools.combinations(range(self.blocks), self.blocks - radius)))
-        masks = np.bitwise_or.reduce(blocks[choices], axis=1)
+        masks = np.bitwise_or.reduce(substrings[choices], axis=1)
         places = np.tile(np.arange(self.words, dtype=np.uint64), (len(masks), 1))
         return Bands(folded, places, masks), make_filter(folded, FilterLimits(radius, radius, 0.0))
 

@@ -33,11 +33,12 @@ _TRIED_TILES, _MIN_TILE = 24, 12
 _MAX_AXIS_ROWS = 2048
 _AXES_RETURN = 10  # principal axes are sought only if a scan would take so many times as long
 _SMALL_SCAN_SECONDS = 0.05
+_FEW_RECORDS = 1000  # A sample would hold most of so few, and each trial would cost as much as the scan.
 
 
 @dataclass(frozen=True)
 class TileScan(BestFirstMethod[DatasetType, Measure]):
-    """A scan that bounds every pair of two near tiles through a `head` of so many coordinates or words."""
+    """A scan that bounds each pair of two near tiles from short versions of the records: `head` values or words."""
 
     head: int
 
@@ -55,11 +56,11 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
 
     @abstractmethod
     def _counts(self, dataset: DatasetType, measure: Measure, pairs: float) -> Counts:
-        """The work of a scan that looks at so many pairs, but for its candidates."""
+        """The work of a scan that looks at this many pairs, not counting the verification of its candidates."""
 
     @abstractmethod
     def space(self, dataset: DatasetType, measure: Measure, context: Context, tile: int = TILE) -> Space:
-        """The dataset in tiles of `tile` records."""
+        """Arrange the dataset in tiles of `tile` records."""
 
     @property
     def _is_rotated(self) -> bool:
@@ -109,7 +110,11 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
     @classmethod
     def for_small_job(cls, dataset: DatasetType, measure: Measure) -> Self | None:
         whole = cls.whole(dataset)
-        is_small = dataset.possible_pairs == 0 or whole.top_k_seconds(dataset, measure) <= _SMALL_SCAN_SECONDS
+        is_small = (
+            dataset.records <= _FEW_RECORDS
+            or dataset.possible_pairs == 0
+            or whole.top_k_seconds(dataset, measure) <= _SMALL_SCAN_SECONDS
+        )
         return whole if is_small and dataset.kind != "tokens" else None
 
     @classmethod
@@ -125,9 +130,8 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
                 pairs = max(shares[method._is_rotated] * dataset.possible_pairs, TILE * dataset.records)
                 start = Estimate(method, _MODEL, method._counts(dataset, measure, pairs))
                 if start.seconds < (limit := selector.seconds_to_beat):
-                    if (
-                        method != whole
-                    ):  # a head that is too short shows within a few tiles, where counting stops
+                    # A head that is too short shows within a few tiles, where counting stops.
+                    if method != whole:
                         limit = min(limit, 2 * whole.top_k_seconds(dataset, measure))
                     search = method.search(sample.dataset, measure, Context(1))
                     yield count_search(limit, start, search, sample.dataset, sample.pair_scale, {})
@@ -149,7 +153,7 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
 
 @dataclass(frozen=True)
 class VectorScan(TileScan[DenseVectors]):
-    """The scan of dense vectors. The head lies along any `axes`, or else is the columns that vary most."""
+    """The scan of dense vectors. The head lies along the first `axes` if given, or is the columns that vary most."""
 
     axes: Array | None = field(default=None, compare=False, repr=False)
 
@@ -185,7 +189,7 @@ class VectorScan(TileScan[DenseVectors]):
         dataset, whole = problem.dataset, cls.whole(problem.dataset)
         heads = [head for head in _HEADS if head <= _MAX_HEAD_SHARE * whole.head]
         if heads and problem.measure.power == 2:
-            # Not the sample that judges the axes, or they would seem to hold more of each row than they do.
+            # The axes come from another sample, since they would look better than they are on their own.
             rows = min(_MAX_AXIS_ROWS, MAX_SAMPLED_VALUES / whole.head)
             others = draw_sample(dataset, min(6, rows / math.sqrt(dataset.records)), problem.seed + 1).dataset
             seconds = seconds_for(
@@ -198,7 +202,7 @@ class VectorScan(TileScan[DenseVectors]):
 
 
 class BitScan(TileScan[Dataset]):
-    """The scan of bit vectors, or of sets under the Hamming distance. The head is a fold of so many words."""
+    """The scan of bit vectors, or of sets under the Hamming distance. Each record is folded to `head` words."""
 
     bytes_per_head = 24
 

@@ -20,7 +20,7 @@ from lshjoin.runtime.threads import PerThread
 TILE = 256
 LANES = 64
 _TILES_PER_RUN = 2  # their bounds stay in the second-level cache
-_PAIRS_PER_YIELD = 1 << 24  # looked at, so that Ctrl-C is prompt
+_PAIRS_PER_YIELD = 1 << 24  # a scan yields after looking at this many pairs, so that Ctrl-C is prompt
 
 
 class Space(ABC):
@@ -48,11 +48,11 @@ class Space(ABC):
 
     @abstractmethod
     def _gaps(self, tile: int, others: slice) -> Array:
-        """How far each of the `others` is from `tile`, at least."""
+        """A lower bound on the gap between `tile` and each of the tiles `others`."""
 
     @abstractmethod
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
-        """For partners that reach these scores: each row's floor for `_bound`, and the widest gap."""
+        """For partners that must reach `scores`: each row's floor for `_bound`, and the widest gap to any of them."""
 
     @abstractmethod
     def _probes(self, rows: slice) -> Array:
@@ -63,9 +63,11 @@ class Space(ABC):
         """Write `bounds[row, probe]`. `probes` has a column for each, and a multiple of `LANES` of those."""
 
     def _working(self) -> contextlib.AbstractContextManager[object]:
+        """The context in which a thread scans a tile."""
         return contextlib.nullcontext()
 
     def rows(self, tile: int) -> slice:
+        """The rows that make up this tile."""
         return slice(int(self.edges[tile]), int(self.edges[tile + 1]))
 
     def near_tiles(self, tile: int, scores: Array) -> tuple[Array, Array]:
@@ -81,9 +83,9 @@ class Space(ABC):
     def scan(
         self, tile: int, least_scores: Callable[[], Array], rising: bool = False
     ) -> Iterator[CandidateBatch]:
-        """The pairs of a left tile that may reach its records' `least_scores`.
+        """Yield the pairs of a left tile that may reach its records' `least_scores`.
 
-        If those are `rising`, the nearest tiles go first, and they are asked again after each proposal.
+        If those scores are `rising`, the nearest tiles go first, and the scores are read again after each batch.
         """
         own, (bounds, pairs) = self.rows(tile), self._scratch.value
         spare = ((0, 0), (0, -(own.stop - own.start) % LANES))
@@ -107,7 +109,7 @@ class Space(ABC):
         yield CandidateBatch(Pairs(pairs.left[:count].copy(), pairs.right[:count].copy()), count, steps)
 
     def _runs(self, tiles: Array, gaps: Array, nearest_first: bool) -> Iterator[tuple[float, slice]]:
-        """Neighbouring tiles together, with their least gap."""
+        """Join neighbouring tiles into runs, and yield each run's least gap and its rows."""
         if len(tiles) == 0:
             return
         firsts = np.flatnonzero((np.diff(tiles, prepend=-2) > 1) | (tiles % _TILES_PER_RUN == 0))
@@ -125,7 +127,7 @@ class Space(ABC):
 
 
 def _near_first(corners: Array, blocks: Array | None, side: slice, tile: int) -> Array:
-    """The side's positions, halved again and again by block, or else along the widest coordinate."""
+    """The side's positions in k-d tree order: halved repeatedly by block, or else along the widest coordinate."""
     order, spans = np.arange(side.start, side.stop), [(0, side.stop - side.start)]
     while spans:
         start, stop = spans.pop()
@@ -143,7 +145,10 @@ def _near_first(corners: Array, blocks: Array | None, side: slice, tile: int) ->
 def _select(
     bounds: Array, floors: Array, order: Array, first_probe: int, first_row: int, pairs: Pairs, count: int
 ) -> int:
-    """Append the pairs that are above their floors. Within one tile, a probe's partners are the later rows."""
+    """Append to `pairs` those whose bounds are above their floors, and return the new count.
+
+    Within one tile, a probe's partners are only the later rows.
+    """
     for row in range(len(bounds)):
         for lane in range(0, len(floors), LANES):
             passing = less_mask(load(floors, lane, LANES), load(bounds, row * len(floors) + lane, LANES))

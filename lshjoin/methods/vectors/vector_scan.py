@@ -23,23 +23,24 @@ _MAX_DIFFERENCED = 8  # a longer Euclidean head is quicker as a product
 _SAMPLED_ROWS = 1024
 MAX_SAMPLED_VALUES = 1 << 21  # a sample is copied several times, as float64
 _STEP = 1.2e-7  # bounds the relative error of one float32 operation
-_VALUES_PER_TASK = 1 << 18
+_VALUES_PER_CALL = 1 << 18
 _FAR = 1e15  # past any distance between the scaled vectors, yet its square is a float32
 
 
 def uses_products(measure: Measure, head: int) -> bool:
+    """Whether a head of this length is compared by a matrix product, rather than by differences."""
     return measure.power == 2 and head > _MAX_DIFFERENCED
 
 
 def principal_axes(vectors: DenseVectors) -> Array:
-    """Orthonormal columns, from the one along which these points spread most."""
+    """The principal axes of the vectors, as orthonormal columns in order of falling variance."""
     rows = vectors.matrix[vectors.rows].astype(np.float64)
     with one_blas_thread():
         return np.asarray(np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)[2].T)
 
 
 class VectorSpace(Space):
-    """The head is the first `head` of the `axes`, or else the columns that vary most."""
+    """Tiles of short vectors. Their heads lie along the first `head` of `axes`, or are the most varying columns."""
 
     def __init__(
         self,
@@ -58,9 +59,8 @@ class VectorSpace(Space):
         super().__init__(vectors, short[:, : min(head, _BOX_COORDINATES)], tile)
         self._short, self._lengths = short[self.order], self._lengths[self.order]
         self._error = _STEP * (short.shape[1] + 8)
-        if (
-            self._products
-        ):  # one more coordinate makes a product x.y - |y|^2 / 2, lowered by its rounding error
+        if self._products:
+            # One more coordinate makes the product x.y - |y|^2 / 2, with an allowance for its rounding error.
             self._short[:, -1] = -(self._lengths**2) * (1 - 2 * self._error) / 2
 
     def _working(self) -> contextlib.AbstractContextManager[object]:
@@ -102,7 +102,7 @@ def _shorten(
     sample = matrix[vectors.rows[:: vectors.records // sampled_rows + 1]].astype(np.float64)
     centre = np.median(sample, axis=0)
     columns = np.argsort(-np.abs(sample - centre).mean(axis=0), kind="stable")[:head]
-    spans = split_by_work(np.full(vectors.records, width), _VALUES_PER_TASK)
+    spans = split_by_work(np.full(vectors.records, width), _VALUES_PER_CALL)
     extents = context.map(lambda span: np.abs(matrix[vectors.rows[slice(*span)]] - centre).max(), spans)
     scale = max(*extents, 1e-150)
     short = np.empty((vectors.records, head + (head < width) + spare_column), np.float32)
@@ -127,7 +127,7 @@ def _shorten(
 
 @kernel
 def _subtract(probes: Array, rows: Array, power: int, bounds: Array) -> None:
-    """Write minus the sum of the differences to the `power`."""
+    """Write to `bounds[row, probe]` minus the sum of their differences to the `power`."""
     width = probes.shape[1]
     for row in range(len(rows)):
         for lane in range(0, width, LANES):

@@ -1,1 +1,1 @@
-"""Saved indexes: a file of segments, each searchable where it lies."""
+"""Saved indexes. An index is a file of segments, which are searched without loading them whole."""

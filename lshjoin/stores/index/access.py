@@ -1,4 +1,4 @@
-"""How a segment finds a query's candidates: through lists of first tokens, through bands, or by a plain join.
+"""How a segment finds a query's candidates: by inverted lists of prefix tokens, by bands, or by a plain join.
 
 The choice is made when the segment is built, from an estimate of the time for each query.
 """
@@ -42,16 +42,12 @@ from lshjoin.runtime.threads import split_by_work
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.table import look_up, table_arrays
 
-_QUICK_ENOUGH = 15e-6  # exact lists that answer in this time are kept, whatever bands might do
-_BANDS_ADVANTAGE = 2
+_QUICK_ENOUGH = 15e-6  # Bands are not considered if exact search answers a query in so many seconds.
+_BANDS_ADVANTAGE = 2  # Bands must be so many times quicker than exact search.
 _MAX_BANDS = 128
 _SAMPLE_PER_ROOT = 0.5
-_LIST_NAMES = [
-    "lists.starts",
-    "lists.levels",
-    "lists.records",
-    "lists.bitmaps",
-]  # an `InvertedIndex`, as stored
+# The fields of an `InvertedIndex` are stored under these names.
+_LIST_NAMES = ["lists.starts", "lists.levels", "lists.records", "lists.bitmaps"]
 _POSTING_BYTES = 13
 
 
@@ -59,9 +55,9 @@ class AccessPath(NamedTuple):
     """How a segment finds the candidates of a query."""
 
     kind: Literal["lists", "bands", "none"]
-    seconds: float = 0.0  # for each query
+    seconds: float = 0.0  # This is the estimated time for one query.
     guaranteed_recall: float = 1.0
-    method: BandedMethod[Any] | None = None  # that of the bands, whose measure is the index's own
+    method: BandedMethod[Any] | None = None  # This made any bands, for the index's own measure.
 
     def to_json(self) -> Report:
         """The access path as a manifest stores it."""
@@ -70,7 +66,7 @@ class AccessPath(NamedTuple):
 
     @classmethod
     def from_json(cls, stored: Report) -> "AccessPath":
-        """The inverse of `to_json`."""
+        """Read an access path from a manifest."""
         method: BandedMethod[Any] | None = None
         if parameters := stored["parameters"]:
             method = (Lsh if "banding" in parameters else MultiIndexHashing).from_json(parameters)
@@ -96,20 +92,20 @@ class StoredAccess(NamedTuple):
 
 
 def join_seconds(records: int, entries: int, is_dense: bool, queries: float, plans: int = 1) -> float:
-    """The time for a plain join with a segment of so many distinct records, and tokens or words."""
+    """Estimate the time for a plain join of `queries` with a segment. `entries` counts its tokens or words."""
     each_query = {"row_pairs": records, "row_words": entries} if is_dense else {"token_pairs": records}
     counts = {name: queries * count for name, count in each_query.items()}
     return seconds_for("index join", counts | {"plans": plans, "records": records, "entries": entries})
 
 
 def scan_access(vectors: DenseVectors) -> StoredAccess:
-    """No access path: dense rows are scanned. The time is what that takes for each query of a thousand."""
+    """The exact access path for dense vectors, which is a scan. Its time assumes batches of 1,000 queries."""
     seconds = join_seconds(vectors.records, vectors.records * vectors.vector_type.words, True, 1000, plans=0)
     return StoredAccess(AccessPath("none"), {}, seconds / 1000)
 
 
 def list_access(dataset: TokenSets, measure: Measure, seed: int, context: Context) -> StoredAccess:
-    """Lists by first token. Their time comes from probing with a sample of the segment's own records."""
+    """Build inverted lists of prefix tokens, and estimate their time by probing with a sample of the records."""
     with context.phase("join"):
         lists = build_lists(dataset, measure)
     with context.phase("plan"):
@@ -131,7 +127,7 @@ def list_access(dataset: TokenSets, measure: Measure, seed: int, context: Contex
 def best_access(
     exact: StoredAccess, dataset: Dataset, measure: Measure, strategy: Strategy, context: Context
 ) -> StoredAccess:
-    """Bands, if they should answer far sooner than the `exact` access path; or else that."""
+    """Build bands if they should be much quicker than `exact`, whose arrays are then freed. Else return `exact`."""
     if exact.seconds <= _QUICK_ENOUGH:
         return exact
     with context.phase("plan"):
@@ -180,7 +176,7 @@ def _band_seconds(dataset: Dataset, estimate: Estimate) -> float:
 
 
 def _band_keys(bands: Bands, which: range) -> Array:
-    """Salted by band, since one table holds them all."""
+    """The records' keys in these bands. They are salted by band, since one table holds all bands."""
     return np.asarray(
         band_keys(bands, which, 0)
         ^ random_words(0, "index bands", which.stop)[which.start :, None].astype(np.uint32)
@@ -188,7 +184,11 @@ def _band_keys(bands: Bands, which: range) -> Array:
 
 
 def probe_bands(pages: Pages, bands: Bands, bits: Array, limit: int, part: slice) -> Iterator[CandidateBatch]:
-    """Pairs of a query in `part` and a record that shares a band with it and differs in at most `limit` `bits`."""
+    """Yield the candidates of the queries in `part`, through the segment's bands.
+
+    A candidate shares a band with its query, and its sketch differs from the query's `bits` in at most `limit`
+    places.
+    """
     keys = np.ascontiguousarray(
         _band_keys(bands._replace(words=bands.words[part]), range(len(bands.masks))).T
     )
@@ -206,7 +206,10 @@ def probe_bands(pages: Pages, bands: Bands, bits: Array, limit: int, part: slice
 
 
 def _close_pairs(pages: Pages, bits: Array, limit: int, pairs: Pairs) -> Array:
-    """Compared where they lie in the file: most are far apart, and a copy would cost more than the comparison."""
+    """The indices of the pairs whose sketches differ in at most `limit` bits.
+
+    Stored sketches are compared in place where memory allows, since a copy costs more than the comparison.
+    """
     rows, distances = pairs.right.astype(np.int64), np.empty(len(pairs.right), np.int64)
     _count_differences(*pages.view("bands.bits", rows, rows + 1), bits, pairs.left, distances)
     return np.flatnonzero(distances <= limit)
@@ -214,6 +217,7 @@ def _close_pairs(pages: Pages, bits: Array, limit: int, pairs: Pairs) -> Array:
 
 @kernel
 def _count_differences(stored: Array, rows: Array, bits: Array, queries: Array, distances: Array) -> None:
+    """Write into `distances` the Hamming distance of each pair of `stored[rows]` and `bits[queries]`."""
     width = bits.shape[1]
     for pair in range(len(rows)):
         ahead = rows[np.uint64(min(pair + 24, len(rows) - 1))] * width
@@ -228,7 +232,11 @@ def _count_differences(stored: Array, rows: Array, bits: Array, queries: Array, 
 def probe_tokens(
     pages: Pages, indexed: Measure, queries: TokenSets, measure: Measure, seen: Array, first: int
 ) -> Iterator[CandidateBatch]:
-    """The same through the lists, for queries that are ranked as the segment is. `first` numbers the first."""
+    """Yield the candidates of `queries`, through inverted lists that were built for the measure `indexed`.
+
+    The queries' tokens must be ranked as the segment's are. Queries are numbered from `first`, and `seen` is
+    scratch space with an entry for each of the segment's distinct records.
+    """
     prefixes = list_prefixes(queries, measure)
     probes = make_probes(
         queries,

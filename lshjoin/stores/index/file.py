@@ -27,16 +27,16 @@ from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
 from lshjoin.stores.index.pages import PAGE_BYTES, Pages, stored_bytes
 
-# The magic, the version, and the manifest's start, length and checksum; a checksum of all that follows.
+# The root holds the magic, the version, and the manifest's start, length and checksum. Its own checksum follows.
 _ROOT = struct.Struct("<16sIQQI")
 _ROOT_BYTES = _ROOT.size + 4
 _READS_OF_A_TORN_ROOT = 4
-_FREE_WASTE = 1 << 20
+_FREE_WASTE = 1 << 20  # So many unused bytes are never worth compacting the file for.
 _COPY_BYTES = 1 << 22
 
 
 class IndexFile:
-    """One state of an index: its `header`, its `segments`, and the place of any `idf`."""
+    """A snapshot of an index file: its `header`, its manifest's `segments`, and the place of any `idf`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.name = path, str(path)
@@ -64,7 +64,7 @@ class IndexFile:
 
     @contextlib.contextmanager
     def decoding(self) -> Iterator[None]:
-        """For code that takes the manifest apart."""
+        """Report an error from interpreting the manifest in this `with` block as an altered file."""
         try:
             yield
         except InputError:
@@ -73,10 +73,11 @@ class IndexFile:
             raise altered(self.name) from None
 
     def pages(self, place: Report) -> Pages:
+        """The arrays at a `place` that the manifest names."""
         return Pages(self.name, self._mapping, place)
 
     def is_current(self) -> bool:
-        """Whether the path still leads to this state."""
+        """Whether the file at `path` is unchanged since this snapshot was taken."""
         with contextlib.suppress(OSError), self.path.open("rb", buffering=0) as file:
             status = os.fstat(file.fileno())
             return (
@@ -87,7 +88,7 @@ class IndexFile:
         return False
 
     def _read_root(self, file: IO[bytes]) -> bytes:
-        for _ in range(_READS_OF_A_TORN_ROOT):  # a writer may be replacing it this very moment
+        for _ in range(_READS_OF_A_TORN_ROOT):  # A writer may be replacing the root at this moment.
             root = os.pread(file.fileno(), _ROOT_BYTES, 0)
             if not root.startswith(INDEX_MAGIC):
                 raise InputError(f"{self.name}: is not an index; make one with `lshjoin index`")
@@ -102,11 +103,12 @@ class IndexFile:
 
 
 def _sealed(root: bytes) -> bytes:
+    """`root` followed by its checksum."""
     return root + zlib.crc32(root).to_bytes(4, "little")
 
 
 class _GrowingFile(io.BufferedRandom):
-    """An index that readers can see, so that a new root is a change that waits for its `publication`."""
+    """An existing index that is being appended to. Its new root is written only by its `publication`."""
 
     def __init__(self, path: Path, publication: Publication) -> None:
         super().__init__(io.FileIO(path, "r+"))
@@ -143,7 +145,7 @@ def _write_root(file: IO[bytes], root: bytes) -> None:
 
 @contextlib.contextmanager
 def creating(path: Path) -> Iterator[IO[bytes]]:
-    """A new index file, to `commit` in the block."""
+    """Open a new index file, which replaces `path` when it is published. The block must `commit` it."""
     with atomic_write(path) as output, contextlib.ExitStack() as stack:
         # The root is written last, and a descriptor such as /dev/stdout cannot go back to it.
         file: IO[bytes] = output if output.seekable() else stack.enter_context(tempfile.TemporaryFile())
@@ -156,7 +158,7 @@ def creating(path: Path) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def appending(index: IndexFile) -> Iterator[IO[bytes]]:
-    """The file at the end of this state. Unless a commit is published, the file is left as it was."""
+    """Open the index for writing at its end. If the run fails, whatever was not published is cut off again."""
     with reporting_write_failure(index.path), publication_of(index.path) as publication:
         file = _GrowingFile(index.path, publication)
 
@@ -186,12 +188,11 @@ def sole_writer(path: Path, context: Context) -> Iterator[None]:
 
 
 def _locked(path: Path, context: Context) -> IO[bytes] | None:
-    """The index, open and locked. The system releases the lock however its holder ends."""
+    """Open and lock the index, or return None if it cannot be opened. The lock ends with its process."""
     while True:
         try:
-            file = path.open(
-                "r+b" if os.access(path, os.W_OK) else "rb"
-            )  # NFS locks only what can be written.
+            # NFS locks only a file that is open for writing.
+            file = path.open("r+b" if os.access(path, os.W_OK) else "rb")
         except OSError:  # There is no index to guard, or opening it will say what is wrong.
             return None
         with contextlib.ExitStack() as stack:
@@ -208,13 +209,13 @@ def _locked(path: Path, context: Context) -> IO[bytes] | None:
 
 
 def draft_pages(file: IO[bytes], name: str, place: Report) -> Pages:
-    """Pages that have been written, but not yet committed."""
+    """Map pages that have been written, but not yet committed."""
     file.flush()
     return Pages(name, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), place)
 
 
 def reclaim_space(index: IndexFile) -> None:
-    """Once merged segments and old manifests are most of the file, copy the rest to a new one.
+    """Rewrite the index without its replaced segments and old manifests, if they are most of the file.
 
     The copy is made after any addition has been published, so that it holds the addition too.
     """

@@ -16,31 +16,35 @@ from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.table import look_up, table_arrays
 
 ID = "id"
-_SHOWN = "shown "  # before a shown column's name
+_SHOWN = "shown "  # A shown column is stored under its name with this prefix.
 
 
 def columns_of(labels: Labels) -> dict[str, pa.Array]:
+    """The ids and shown columns, by the names that an index stores them under."""
     return ({} if labels.ids is None else {ID: labels.ids}) | {
         _SHOWN + name: column for name, column in labels.shown.items()
     }
 
 
 def labels_of(columns: dict[str, pa.Array]) -> Labels:
+    """Turn the result of `columns_of` back into labels."""
     return Labels(
         columns.get(ID), {name.removeprefix(_SHOWN): column for name, column in columns.items() if name != ID}
     )
 
 
 def encode_schema(schema: pa.Schema) -> str:
+    """Encode a schema as base64 text, for the header."""
     return base64.b64encode(schema.serialize()).decode()
 
 
 def decode_schema(text: str) -> pa.Schema:
+    """Decode the text that `encode_schema` made."""
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
 
 
 def widened(schema: pa.Schema | None, columns: dict[str, pa.Array], name: str) -> pa.Schema:
-    """The types that hold both an index's labels and these further ones, which were read from `name`."""
+    """Widen an index's label `schema` so that it also holds `columns`, which were read from the file `name`."""
     own = pa.schema({key: column.type for key, column in columns.items()})
     if schema is not None and schema.names != own.names:
         raise InputError(
@@ -62,7 +66,7 @@ def widened(schema: pa.Schema | None, columns: dict[str, pa.Array], name: str) -
 
 
 def _widened_type(stored: pa.Field, column: pa.Array) -> pa.DataType:
-    """The stored values are not read, so the type must hold any that the stored type allows."""
+    """A type that holds `column` and any value of the `stored` type, since the stored values are not read."""
     if stored.type == column.type:
         return stored.type
     if stored.name == ID and stored.type in (pa.int64(), pa.uint64()) and pa.types.is_floating(column.type):
@@ -78,7 +82,7 @@ def _widened_type(stored: pa.Field, column: pa.Array) -> pa.DataType:
 
 
 def _in_nanoseconds(kind: pa.DataType) -> pa.DataType | None:
-    """Arrow cannot parse a time of day or a duration, so those are stored as counts of this type."""
+    """The nanosecond type of a time of day or a duration, which are stored as counts: Arrow cannot parse them."""
     if pa.types.is_time(kind):
         return pa.time64("ns")
     return pa.duration("ns") if pa.types.is_duration(kind) else None
@@ -102,6 +106,7 @@ def _from_bytes(values: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def label_arrays(columns: dict[str, pa.Array]) -> dict[str, Array]:
+    """Build the arrays that store these columns in a segment, with a hash table of any ids."""
     arrays = {}
     for name, column in columns.items():
         values = _to_bytes(column)
@@ -132,7 +137,7 @@ def _take_bytes(pages: Pages, name: str, rows: Array) -> pa.Array:
 
 
 def find_id(pages: Pages, ids: pa.Array) -> int | None:
-    """The place of the first of these ids that a segment has."""
+    """The index in `ids` of the first one that the segment has, or None if it has none of them."""
     import pyarrow.compute as pc
 
     values = _to_bytes(ids)
@@ -144,19 +149,21 @@ def find_id(pages: Pages, ids: pa.Array) -> int | None:
 
 
 class StoredLabel:
-    """One column through all segments, with what writers need of an Arrow array."""
+    """One label column across segments, with the part of an Arrow array's interface that writers use."""
 
     def __init__(self, segments: Sequence[tuple[int, Pages]], name: str, kind: pa.DataType) -> None:
-        """Each segment is its first record and its pages."""
+        """`segments` holds each segment's first record number and its pages."""
         self._segments, self._name, self.type = segments, name, kind
 
     @property
     def mean_bytes(self) -> float:
+        """The mean size of a stored value, in bytes."""
         arrays = [pages.unchecked for _, pages in self._segments]
         size, rows = (sum(len(own[f"{self._name}.{part}"]) for own in arrays) for part in ("bytes", "valid"))
         return size / max(rows, 1)
 
     def take(self, rows: pa.Array) -> pa.Array:
+        """Read the values of the records with these numbers, in the given order."""
         records, places = np.unique(rows.to_numpy(), return_inverse=True)
         cuts = np.searchsorted(records, [first for first, _ in self._segments[1:]])
         parts = [

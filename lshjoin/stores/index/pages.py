@@ -22,12 +22,12 @@ PAGE_BYTES = 1 << _PAGE_BITS
 _PAGE_WORDS = PAGE_BYTES // 8
 _LANES = 8
 _PAGES_PER_CALL = 1 << 12
-_MAPPED_PER_TOUCH = 1 << 21  # the system may map a whole huge page for one byte
+_MAPPED_PER_TOUCH = 1 << 21  # The system may map a whole huge page for one byte.
 _TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
 
 
 def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:
-    """Write the arrays from the next page on, and then the checksums. Returns where everything is."""
+    """Write the arrays, each from a page boundary, and then the checksums. Returns the `place` for `Pages`."""
     file.write(bytes(-file.tell() % PAGE_BYTES))
     start, sums, places = file.tell(), [np.empty(0, np.uint64)], {}
     for name, array in arrays.items():
@@ -48,11 +48,15 @@ def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:
 
 
 def stored_bytes(place: Report) -> int:
+    """The bytes that the pages at `place` take in the file, with their checksums."""
     return int(place["pages"] * (PAGE_BYTES + 8))
 
 
 class Pages:
-    """The arrays that one call of `write_pages` wrote. Any thread may use them."""
+    """The arrays that one call of `write_pages` wrote, by key. Any thread may use them.
+
+    The methods check each page that they read. `unchecked` has the mapped arrays themselves.
+    """
 
     def __init__(self, name: str, mapping: mmap.mmap, place: Report) -> None:
         self.name, self._mapping, self._start, count = name, mapping, place["start"], place["pages"]
@@ -65,9 +69,10 @@ class Pages:
             values = self._words[page * _PAGE_WORDS :].view(_TYPES[_TYPES.index(kind)])
             self._first_pages[key] = page
             self.unchecked[key] = values[: np.prod(shape, dtype=np.int64)].reshape(shape)
-        self.capacity: float = np.inf  # the bytes that may stay mapped
+        self.capacity: float = np.inf  # So many bytes may stay mapped.
 
     def check_all(self) -> None:
+        """Check every page, and raise an InputError if one has been altered."""
         for first in range(0, len(self._checked), _PAGES_PER_CALL):
             pages = np.array([[first], [min(first + _PAGES_PER_CALL, len(self._checked))]])
             self._check_rows((0, PAGE_BYTES, len(self._checked)), *pages)
@@ -78,14 +83,17 @@ class Pages:
         self._check_rows((self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)), starts, stops)
 
     def view(self, key: str, starts: Array, stops: Array) -> tuple[Array, Array]:
-        """An array in which these spans are safe to read, and their starts there. Under a tight budget it is a copy."""
+        """Check these spans of rows, and return an array that holds them, and their starts in it.
+
+        It is the mapped array itself, or a copy of the spans if the pages exceed `capacity`.
+        """
         if self.capacity < self.size:
             return read_only(self.take(key, starts, stops)), np.cumsum(stops - starts) - (stops - starts)
         self._check(key, starts, stops)
         return self.unchecked[key], starts
 
     def take(self, key: str, starts: Array, stops: Array) -> Array:
-        """A copy of these int64 spans of rows, one after another."""
+        """Copy these spans of rows into one array. `starts` and `stops` must be int64."""
         array, lengths = self.unchecked[key], stops - starts
         if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(array):
             raise altered(self.name)
@@ -99,24 +107,25 @@ class Pages:
         return taken
 
     def rows(self, key: str, numbers: Array) -> Array:
+        """Copy the rows with these numbers."""
         numbers = numbers.astype(np.int64, copy=False)
         return self.take(key, numbers, numbers + 1)
 
     def between(self, key: str, start: int = 0, stop: int | None = None) -> Array:
-        """A copy of consecutive rows; by default, of all."""
+        """Copy the rows from `start` up to `stop`, which by default is all of them."""
         stop = len(self.unchecked[key]) if stop is None else stop
         step = max((1 << 22) // max(self.unchecked[key][:1].nbytes, 1), 1)
         starts = np.arange(start, stop, step)
         return self.take(key, starts, np.minimum(starts + step, stop))
 
     def spans(self, key: str, numbers: Array) -> tuple[Array, Array]:
-        """From an array of offsets, where each of these items starts and stops."""
+        """Read the starts and the stops of these items from the array of offsets `key`."""
         numbers = numbers.astype(np.int64, copy=False)
         ends = self.take(key, numbers, numbers + 2).astype(np.int64, copy=False)
         return ends[::2].copy(), ends[1::2].copy()
 
     def _steps(self, starts: Array, lengths: Array, width: int) -> Sequence[slice | Array]:
-        """The spans to read between two releases: in order of place, so that no part is mapped twice."""
+        """Group the spans into steps that each map about `capacity` bytes, in file order to avoid remapping."""
         if self.capacity >= self.size:
             return [slice(None)]
         order = np.argsort(starts)
@@ -126,7 +135,7 @@ class Pages:
 
     @contextlib.contextmanager
     def staying_mapped(self, capacity: float) -> Iterator[None]:
-        """If all these pages fit `capacity`, give them back only when the block ends."""
+        """Keep the pages mapped until the `with` block ends, if they all fit in `capacity` bytes."""
         usual, self.capacity = self.capacity, np.inf if self.size <= capacity else self.capacity
         try:
             yield
@@ -148,7 +157,10 @@ class Pages:
 
 @helper
 def _page_sum(words: Array, page: int, scratch: Array) -> np.uint64:
-    """Fletcher's two sums in each lane, of words that are first spread so that no bit can fall off the top."""
+    """A page's checksum: Fletcher's two sums in each lane, mixed into one word. Overwrites `scratch`.
+
+    Each word's high half is first folded into its low half, so that overflow cannot hide a changed high bit.
+    """
     plain = weighted = splat(np.uint64(1), _LANES)
     for at in range(page * _PAGE_WORDS, (page + 1) * _PAGE_WORDS, _LANES):
         values = load(words, at, _LANES)
@@ -164,6 +176,7 @@ def _page_sum(words: Array, page: int, scratch: Array) -> np.uint64:
 
 @kernel
 def _sum_pages(words: Array, scratch: Array, sums: Array) -> None:
+    """Write the checksum of each page of `words` into `sums`. Overwrites `scratch`."""
     for page in range(len(sums)):
         sums[page] = _page_sum(words, page, scratch)
 
@@ -178,7 +191,10 @@ def _check_spans(
     scratch: Array,
     checked: Array,
 ) -> bool:
-    """`rows` is an array's first byte, the bytes of each row, and their number."""
+    """Whether all spans are in bounds and their pages match `sums`. Writes `checked` and `scratch`.
+
+    `rows` holds the array's first byte, the bytes in each row, and the number of rows.
+    """
     first, width, count = rows
     for span in range(len(starts)):
         if not 0 <= starts[span] <= stops[span] <= count:
@@ -194,6 +210,7 @@ def _check_spans(
 
 @kernel
 def _copy_spans(source: Array, starts: Array, stops: Array, width: int, target: Array, places: Array) -> None:
+    """Copy spans of rows of `width` bytes into `target`, each to its row in `places`. They must be in bounds."""
     for span in range(len(starts)):
         prefetch(source, starts[min(span + 16, len(starts) - 1)] * width)
         at, stop, done = starts[span] * width, stops[span] * width, places[span] * width

@@ -38,15 +38,15 @@ from lshjoin.stores.index.pages import Pages, write_pages
 from lshjoin.stores.index.table import find_keys, key_table
 
 _RECORDS_PER_BATCH = 1 << 13
-_REMAPPING_FACTOR = 3  # how much slower probing is when each page that it touches must be given back
+_REMAPPING_FACTOR = 3  # Probing is so many times slower when the pages cannot stay mapped.
 
-Prober = Callable[[slice], Iterator[CandidateBatch]]  # it gives the candidates of a span of the queries
+Prober = Callable[[slice], Iterator[CandidateBatch]]  # It yields the candidates of a span of the queries.
 
 
 def write_segment(
     file: IO[bytes], records: Records, first: int, measure: Measure, strategy: Strategy, context: Context
 ) -> Report:
-    """Write weighed records, the first of which has the number `first`. Returns their entry in the manifest."""
+    """Write weighted records as a segment, numbered from `first`, and return its entry in the manifest."""
     vector_type = records.vector_type
     entry = {"first": first, "records": len(records), "form": vector_type and vector_type.to_json()}
     dataset: Dataset
@@ -80,7 +80,7 @@ def _weights_of(records: Records, measure: Measure) -> Array:
 
 
 class Segment(ABC, Generic[DatasetType]):
-    """A segment in a mapped file. Its distinct records go by their positions, as in the dataset that was stored."""
+    """A segment in a mapped file. Its methods name distinct records by their positions in the stored dataset."""
 
     is_dense: ClassVar[bool]
 
@@ -95,26 +95,26 @@ class Segment(ABC, Generic[DatasetType]):
     def arrange(
         self, queries: Records, measure: Measure, context: Context
     ) -> tuple[DatasetType, DuplicateGroups]:
-        """Weighed queries as a dataset that `beside` and `prober` take."""
+        """Arrange weighted queries as a dataset for `beside` and `prober`, and return their groups of copies too."""
 
     @abstractmethod
     def possible(self, queries: DatasetType, pairs: Pairs, measure: Measure) -> tuple[Pairs, Array]:
-        """The pairs of a query and a record that their sizes allow, and the tokens or words of each one's record."""
+        """Keep the (query, record) pairs that their sizes allow. Also returns each record's tokens or words."""
 
     @abstractmethod
     def beside(self, queries: DatasetType, records: Array) -> DatasetType:
-        """A two-sided dataset of consecutive queries and these ascending records, which a verifier can read."""
+        """Build a two-sided dataset for a verifier, of consecutive `queries` and these ascending `records`."""
 
     def searchable_beside(self, queries: DatasetType, records: Array, measure: Measure) -> DatasetType:
-        """`beside`, with all that a method needs to search it."""
+        """Build the dataset of `beside`, and add all that a method needs to search it."""
         return self.beside(queries, records)
 
     @abstractmethod
     def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
-        """A batch of which the `present` records are the distinct ones at these positions."""
+        """Build a batch that has the records at `positions` where `present` is true, and empty ones elsewhere."""
 
     def access_for(self, queries: int, recall: float, capacity: float) -> AccessPath:
-        """The segment's own access path, unless it promises too little, or a join with so many queries is quicker."""
+        """Choose the segment's access path, or a plain join if that is quicker or the path misses `recall`."""
         probing = queries * self.access.seconds * (1 if self.pages.size <= capacity else _REMAPPING_FACTOR)
         is_slower = join_seconds(self.distinct, self.entries, self.is_dense, queries) < probing
         return (
@@ -122,7 +122,10 @@ class Segment(ABC, Generic[DatasetType]):
         )
 
     def prober(self, queries: DatasetType, indexed: Measure, measure: Measure, context: Context) -> Prober:
-        """What finds candidates through the access path. It was built for `indexed`; `measure` may be stricter."""
+        """Make a function that finds candidates by the access path.
+
+        The path was built for the measure `indexed`. The queries' `measure` may have a stricter threshold.
+        """
         assert self.access.method is not None
         bands, sketch_filter = self.access.method.banded(queries, indexed, context)
         return functools.partial(
@@ -136,7 +139,7 @@ class Segment(ABC, Generic[DatasetType]):
         return DuplicateGroups(np.concatenate(([0], np.cumsum(stops - starts))), members)
 
     def batches(self) -> Iterator[Batch]:
-        """The records as they were written, but for their labels."""
+        """Yield the segment's records in their input order, without their labels."""
         pages, positions = self.pages, np.full(self.records, -1)
         positions[pages.between("members")] = np.repeat(
             np.arange(self.distinct), np.diff(pages.between("groups"))
@@ -160,7 +163,7 @@ class TokenSegment(Segment[TokenSets]):
         unknown = np.flatnonzero(found < 0)
         ranks = (found + len(unknown)).astype(np.uint32)
         ranks[unknown] = np.arange(len(unknown))
-        # Only the keys that are written take memory, and verifying reads none.
+        # Verifying reads no key, so the segment's other keys stay unwritten and take no memory.
         ranked = np.empty(len(unknown) + self.vocabulary_size, np.uint64)
         ranked[ranks] = queries.keys
         return arrange_tokens(

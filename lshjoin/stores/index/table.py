@@ -14,7 +14,7 @@ _ENTRIES_PER_STEP = 1 << 18
 
 
 def table_arrays(name: str, entries: Array) -> dict[str, Array]:
-    """`entries` are `key << 32 | value`, with well-mixed keys. They are sorted in place."""
+    """Build a table's arrays. `entries` are `key << 32 | value` with uniform keys, and are sorted in place."""
     entries.sort()
     starts = np.zeros(len(entries) // _ENTRIES_PER_BUCKET + 2, np.uint32)
     _find_buckets(entries, starts)
@@ -22,7 +22,7 @@ def table_arrays(name: str, entries: Array) -> dict[str, Array]:
 
 
 def key_table(name: str, keys: Array) -> dict[str, Array]:
-    """A table of the positions of distinct 64-bit keys, with the keys themselves."""
+    """Build the arrays of a table from distinct 64-bit keys to their positions, for `find_keys`."""
     return {
         name: keys,
         **table_arrays(name, keys & np.uint64(0xFFFFFFFF << 32) | np.arange(len(keys), dtype=np.uint64)),
@@ -30,7 +30,7 @@ def key_table(name: str, keys: Array) -> dict[str, Array]:
 
 
 def look_up(pages: Pages, name: str, keys: Array) -> Iterator[tuple[Array, Array]]:
-    """Every match of these uint32 keys, in bounded steps: the keys' positions, and the values."""
+    """Yield every match of these uint32 keys, in bounded batches of (indices into `keys`, values)."""
     buckets = keys.astype(np.uint64) * np.uint64(len(pages.unchecked[f"{name}.starts"]) - 1) >> np.uint64(32)
     starts, stops = pages.spans(f"{name}.starts", buckets)
     for first, last in split_by_work(stops - starts, _ENTRIES_PER_STEP):
@@ -52,6 +52,7 @@ def find_keys(pages: Pages, name: str, keys: Array) -> Array:
 
 @kernel
 def _find_buckets(entries: Array, starts: Array) -> None:
+    """Write where each bucket of the sorted `entries` begins into `starts`, which must be all zeros."""
     buckets = np.uint64(len(starts) - 1)
     for entry in entries:
         starts[((entry >> np.uint64(32)) * buckets >> np.uint64(32)) + np.uint64(1)] += 1
@@ -63,7 +64,10 @@ def _find_buckets(entries: Array, starts: Array) -> None:
 def _match(
     keys: Array, starts: Array, lengths: Array, first: int, entries: Array, places: Array, values: Array
 ) -> int:
-    """`entries` holds a bucket at each of these `starts`, for the keys from `first` on."""
+    """Write the matches of the keys from `first` on into `places` and `values`, and return their number.
+
+    `starts` and `lengths` give each key's bucket in `entries`. Both outputs need one spare slot.
+    """
     count = 0
     for bucket in range(len(lengths)):
         ahead = starts[min(bucket + 16, len(starts) - 1)]

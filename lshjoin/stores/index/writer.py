@@ -25,13 +25,16 @@ from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.saved import RecordType, SavedIndex
 from lshjoin.stores.index.segment import AnySegment, write_segment
 
-_ACCESS_BYTES_PER_RECORD, _ACCESS_BYTES_PER_TOKEN = 1500, 24  # for bands, and for lists
-_MERGE_RATIO = 3  # a segment is merged with the later ones unless it is so many times their size
-_SMALL_SEGMENT = 1 << 21  # bytes of memory; a query spends as long on any smaller one
+_ACCESS_BYTES_PER_RECORD = 1500  # Building bands takes this much memory.
+_ACCESS_BYTES_PER_TOKEN = 24  # Building inverted lists takes this much.
+_MERGE_RATIO = 3  # A segment is merged with the later ones unless it is over so many times their size.
+_SMALL_SEGMENT = (
+    1 << 21
+)  # A query is no quicker on a segment of fewer bytes, so the ratio does not apply to one.
 
 
 class SegmentWriter:
-    """Writes segments after those of any `index`. `entries` are the manifest's, for the old and the new."""
+    """Writes new segments after those of any existing `index`. `entries` lists both for the manifest."""
 
     def __init__(
         self,
@@ -70,7 +73,7 @@ class SegmentWriter:
         return join_bytes(records, entries, distinct, self._measure.reads_weights) + access
 
     def _gather(self, batches: Iterator[Batch]) -> Records:
-        """As many records as one segment has room for, checked against the ids before them."""
+        """Collect as many records as one segment has room for, and refuse ids that the index has already."""
         records = collect(
             [batches],
             is_full=lambda counts, labels: self._bytes_for(*counts) + labels >= 0.9 * self._capacity,
@@ -99,7 +102,7 @@ class SegmentWriter:
         return sum(entry["records"] for entry in self.entries)
 
     def _with_small_segments(self, records: Records) -> Records:
-        """Merge the last segments in while they are not much larger, so that their number grows as a logarithm."""
+        """Merge the last segments into `records` unless they are much larger, so that segments stay few."""
         size = self._bytes_for(
             len(records),
             len(records.tokens if records.vector_type is None else records.keys),
@@ -140,7 +143,7 @@ class SegmentWriter:
         )
 
     def details(self) -> Report:
-        """What the header must say of the records that have been written."""
+        """The header's details of the written records: their hashing, vector type, column and label types."""
         vector_type, column = self._type.vector_type, self._column
         return {
             **self._measure.hashing(),
@@ -150,11 +153,11 @@ class SegmentWriter:
         }
 
     def guarantee(self) -> float:
-        """The least recall of any segment."""
+        """The lowest guaranteed recall of any segment."""
         return float(min((entry["access"]["guaranteed_recall"] for entry in self.entries), default=1.0))
 
     def report(self) -> Report:
-        """What a report says of the index as a whole."""
+        """The report's entries for the whole index: its guaranteed recall, records and segments."""
         sizes = {"indexed_records": self._next_number(), "segments": len(self.entries)}
         return {"guaranteed_recall": self.guarantee(), **sizes}
 
