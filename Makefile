@@ -9,9 +9,9 @@ demo: $(VENV)/.installed
 	$(BIN)/lshjoin join datasets/sample.sets -t 0.8 --sort -o build/pairs.tsv
 	head -n 6 build/pairs.tsv
 
-# For example: make test PYTEST=--cov
+# Many tests start a process, which is far quicker with cached bytecode. For example: make test PYTEST=--cov
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto $(PYTEST)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n auto $(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

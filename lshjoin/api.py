@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 from lshjoin.keywords import IndexOptions, Options, SearchOptions
 
 Threshold = float | str | Fraction
-# A path, a list of `Path`s, a SciPy or NumPy matrix, a table, or an iterable of texts or token collections.
+# This is a path, a list of `Path`s, a matrix, a table, a column, or an iterable of records. See docs/python.md.
 Data = Any
 
 
@@ -80,6 +80,7 @@ def dedup(
 
         sides = _required(data), _sources(right)
         check_outputs([spec.output], [*sides[0], *sides[1], spec.pairs])
+        context.outputs = [spec.output] if spec.output else []
         with (
             publishing_together([spec.output]),
             deduplicate(*sides, spec, context, output is not None) as result,

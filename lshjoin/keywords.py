@@ -7,18 +7,24 @@ from typing import TypedDict
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every function takes."""
+    """The keywords of `evaluate`. An `Index` takes all but those of a right side."""
 
     seed: int | None
     format: str | None
+    kind: str | None
     column: str | Sequence[str] | None
     id_column: str | None
     block_by: str | Sequence[str] | None
     tokens: str | None
+    fold_accents: bool | None
+    keep_symbols: bool | None
+    keep_case: bool | None
     undirected: bool | None
     packed_bits: bool | None
+    sheet: str | None
     encoding: str | None
     delimiter: str | None
+    no_quotes: bool | None
     skip_rows: int | None
     no_header: bool | None
     on_error: str | None
@@ -26,6 +32,9 @@ class Options(TypedDict, total=False):
     radius: float | str | Fraction | None
     measure: str | None
     weights: str | None
+    right_column: str | Sequence[str] | None
+    right_id_column: str | None
+    right_block_by: str | Sequence[str] | None
     threads: int | None
     progress: bool | None
 
@@ -46,6 +55,7 @@ class SearchOptions(IndexOptions, total=False):
     rows: int | None
     repetitions: int | None
     test: str | None
+    right_show: str | Sequence[str] | None
     pairs: object | None
     work_dir: str | os.PathLike[str] | None
     scheduler: str | None

@@ -34,13 +34,14 @@ _FILES = {
     "a.svm": "0 1:1 2:1\n0 1:1 2:2\n",
     "a.edges": "a c\nb c\n",
     "a.csv": "key,text\n1,a b\n1,a b c\n",
+    "a.json": '[{"text": "a"}]',
 }
 _SETS = [{0, 1, 2, 3, 4, 5, 10 + number} for number in range(300)]
 _ROWS = np.arange(12).reshape(4, 3)
 
 
 def compile_everything(context: Context) -> Path:
-    """Returns the cache folder."""
+    """Compile every kernel that is not in the cache yet, and return the cache folder."""
     folder = cache_root()
     with tempfile.TemporaryDirectory() as scratch:
         Context(1, context.verbosity).each(lambda job: job(), list(_tiny_jobs(Path(scratch))), "compiling")
@@ -67,6 +68,7 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
     yield functools.partial(join, _SETS, top_k=2)
     yield functools.partial(dedup, _SETS, 0.5)
+    yield functools.partial(dedup, ["a"], 1)
     yield functools.partial(dedup, _SETS, 0.5, linkage="components")
     yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1])
     words = random_words(0, "warmup", 1 << 18)  # so many that an index has bands, and a vocabulary grows

@@ -8,7 +8,11 @@ TARGET = Path(__file__).parents[1] / "lshjoin" / "keywords.py"
 # These are named in the functions' own signatures.
 _ARGUMENTS = {"threshold", "right", "top_k", "sort", "linkage", "truth", "sample"}
 _CLASSES = [
-    ("Options(TypedDict", "evaluate", "The keywords that every function takes."),
+    (
+        "Options(TypedDict",
+        "evaluate",
+        "The keywords of `evaluate`. An `Index` takes all but those of a right side.",
+    ),
     ("IndexOptions(Options", "index", "The further keywords of an `Index`'s methods."),
     ("SearchOptions(IndexOptions", "join", "The further keywords of `join`, `join_batches` and `dedup`."),
 ]

@@ -15,6 +15,7 @@ SET_SCORES = {
     "dice": lambda common, left, right: Fraction(2 * common, left + right),
     "braun-blanquet": lambda common, left, right: Fraction(common, max(left, right)),
     "containment": lambda common, left, right: Fraction(common, left),
+    "overlap": lambda common, left, right: Fraction(common, min(left, right)),
 }
 
 

@@ -3,6 +3,7 @@
 from lshjoin.data.collect import collect
 from lshjoin.data.digest import content_digests
 from lshjoin.io.read import stream_batches
+from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
@@ -20,6 +21,8 @@ SAMPLES = {
     "a.csv": 'id;Text\n007;"0\n2"\n7;1\n8;0 1 2\n',
     "a.tsv": 'id\ttext\na\t"0 2\nb\t1\nc\t0"1 2\n',
     "a.jsonl": '{"id": 1, "tokens": [0, 2]}\n{"tokens": [1], "id": 2}\n{"id": 3, "tokens": [0, 1, 2], "x": {}}\n',
+    "a.json": '[\n{"t": [0, 2]},\n {"t": [1]}, {"x": {"y": "]"},\n"t": [0, 1, 2]}\n]\n',
+    "a.fps": "#FPS1\n#num_bits=8\n05\ta\n02\tb\n07\tc\n",
     "text.jsonl": '{"text": "0, 2"}\n\n{"text": "1"}\n{"text": "0\\n1 2"}\n',
 }
 
@@ -28,7 +31,7 @@ def read(source, data=None, threads=1, **options):
     """Read `source`, having first written `data` to it."""
     if data is not None:
         source.write_bytes(data.encode() if isinstance(data, str) else data)
-    return collect([stream_batches([source], ReadOptions(**options), Context(threads))])
+    return collect([stream_batches([source], InputSchema(ReadOptions(**options)), Context(threads))])
 
 
 def content(source, data=None, **options):

@@ -5,16 +5,16 @@ import lzma
 import os
 import random
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 
 from lshjoin.cli.main import run_command
 from tests.reading import SAMPLES
+from tests.storing import store
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 GOLDEN = Path(__file__).parent / "golden"
@@ -65,18 +65,20 @@ def fuzz(name, data, commands, capfd, keep_length=False):
     return outputs
 
 
-@pytest.mark.parametrize(
-    "name", [*SAMPLES, "a.npz", "a.npy", "a.parquet", "a.sets.gz", "a.sets.xz", "vectors.jsonl"]
-)
+BINARY = ["a.npz", "a.npy", "a.parquet", "a.arrow", "a.arrows", "a.xlsx", "a.sets.gz", "a.sets.xz"]
+
+
+@pytest.mark.parametrize("name", [*SAMPLES, *BINARY, "vectors.jsonl"])
 def test_inputs(name, cli, capfd):
     scipy.sparse.save_npz("a.npz", scipy.sparse.csr_matrix(np.eye(3)), compressed=False)
     np.save("a.npy", np.eye(3) + 0.5)
-    pq.write_table(pa.table({"text": ["a b", "a", None]}), "a.parquet")
+    for table in ("a.parquet", "a.arrow", "a.arrows", "a.xlsx"):
+        store(table, [{"text": text} for text in ("a b", "a", None)])
     Path("a.sets.gz").write_bytes(gzip.compress(b"a b\na\n", mtime=0))
     Path("a.sets.xz").write_bytes(2 * lzma.compress(b"a b\na\n"))
     shutil.copy(GOLDEN / "vectors.jsonl", ".")
     data = SAMPLES[name].encode() if name in SAMPLES else Path(name).read_bytes()
-    distance = "hamming" if name == "a.jsonl" else "euclidean"  # Its lists differ in length.
+    distance = "hamming" if name in ("a.jsonl", "a.json") else "euclidean"  # Its lists differ in length.
     commands = [
         f"join {name} -t 0.3 -m cosine",
         f"join {name} -t 0.3 --on-error skip",
@@ -94,6 +96,43 @@ def test_inputs(name, cli, capfd):
             for line in out.splitlines()[1:]
             if line[-1:].isdigit() and line.count("\t") == 2
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "options"),
+    [
+        ("hex.csv", "v\n0x8f37\n0xa\n0x8f36\n", "--as bits -m hamming --radius 3"),
+        ("decimal.txt", "-17\n18446744073709551615\n", "--as bits -m hamming --radius 3"),
+        ("vectors.csv", 'v\n"[0.5, -1]"\n1e0 -2\n', "--as vector -t 0.3"),
+        ("tokens.csv", "v\n\"['a', 'b']\"\n[1 2]\n", "--as tokens -t 0.3"),
+        (
+            "chat.jsonl",
+            '{"m": [{"c": "a"}, {"c": "b"}], "k": {"i": 1}}\n' * 2,
+            "--column m[].c --block-by k.i -t 0.3",
+        ),
+        ("document", "One, two.\nThree", "--format files -t 0.3 --keep-symbols --fold-accents"),
+    ],
+)
+def test_values(name, text, options, cli, capfd):
+    commands = [f"join {name} {options}", f"dedup {name} {options} --on-error skip"]
+    assert fuzz(name, text.encode(), commands, capfd)
+
+
+def test_the_xml_of_a_sheet(cli, capfd):
+    """The archive's checksums would catch nearly all damage to the file itself."""
+    with zipfile.ZipFile(store("a.xlsx", [{"text": "a b", "n": 1.5}, {"text": "a b", "n": 2}])) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    rng, statuses = random.Random(0), set()
+    for _ in range(ROUNDS):
+        sheet = {
+            "xl/worksheets/sheet1.xml": damaged(members["xl/worksheets/sheet1.xml"], rng, keep_length=False)
+        }
+        with zipfile.ZipFile("a.xlsx", "w") as archive:
+            for name, content in (members | sheet).items():
+                archive.writestr(name, bytes(content))
+        statuses.add(status := run_command(["dedup", "a.xlsx", "-t", "1", "-o", "kept.xlsx", "-q"]))
+        assert capfd.readouterr().err.count("lshjoin: error:") == (status != 0)
+    assert statuses == {0, 1}
 
 
 @pytest.mark.parametrize(

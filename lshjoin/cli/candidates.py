@@ -3,7 +3,7 @@
 import click
 
 from lshjoin.cli import shared
-from lshjoin.cli.summary import describe_output, describe_search
+from lshjoin.cli.summary import describe_compared, describe_output, describe_search
 from lshjoin.io.output.formats import output_format
 
 
@@ -26,4 +26,6 @@ def candidates(inputs: tuple[str, ...], **values: object) -> None:
 
     with write_candidates(inputs, spec.right, spec, context) as report:
         summary = [describe_search(report), describe_output(report["pairs"], "candidate", spec.output)]
+        if compared := describe_compared(report):
+            summary.insert(0, f"compared {compared}")
         shared.finish(report, summary, spec, context)

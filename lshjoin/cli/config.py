@@ -12,6 +12,8 @@ from lshjoin.errors import InputError, OptionError
 _RIVALS = {
     "exact": ("recall", "method", "bands", "rows", "repetitions", "test"),
     "recall": ("exact",),
+    "kind": ("packed_bits",),
+    "packed_bits": ("kind",),
     "threshold": ("radius",),
     "radius": ("threshold",),
     "method": ("bands", "rows", "repetitions", "hashing"),

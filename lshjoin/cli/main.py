@@ -11,6 +11,7 @@ from typing import NoReturn
 
 import click
 
+from lshjoin.cli import shared
 from lshjoin.cli.candidates import candidates
 from lshjoin.cli.dedup import dedup
 from lshjoin.cli.evaluate import evaluate
@@ -98,6 +99,7 @@ def main() -> NoReturn:
     _stop_on_signals()
     spare_address_space()
     reuse_freed_memory()
+    shared.is_own_process = True
     try:
         status = run_command()
     except OSError as error:  # No command has explained this one, as when standard output is on a full disk.

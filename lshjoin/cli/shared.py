@@ -31,6 +31,7 @@ _CLICK_TYPES: dict[str, click.ParamType] = {
 _PHASES = ("read", "prepare", "plan", "join", "write")
 _OUTPUTS = ("output", "clusters", "report", "html")  # These options name the files that a command writes.
 
+is_own_process = False  # It is True once `main` has shown that no host program shares the libraries.
 inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=SOURCE)
 
 
@@ -99,7 +100,13 @@ def start(spec: JobSpec, inputs: Iterable[object], prints: bool = False) -> "Con
 
     from lshjoin.runtime.context import Context
 
-    return Context(spec.threads, "quiet" if spec.quiet else "full")
+    context = Context(spec.threads, "quiet" if spec.quiet else "full")
+    context.outputs = [path for name in _OUTPUTS if (path := getattr(spec, name))]
+    if is_own_process:
+        from lshjoin.runtime.arrow import keep_pandas_out
+
+        keep_pandas_out()
+    return context
 
 
 def write_json(path: Path, content: "Report") -> None:

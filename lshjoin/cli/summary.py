@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lshjoin.runtime.messages import counted, percent_down
+from lshjoin.runtime.messages import counted, percent_down, printable
 
 if TYPE_CHECKING:
     from lshjoin.runtime.context import Report
@@ -19,7 +19,13 @@ def describe_records(report: "Report") -> str:
     if report["distinct_records"] is not None:
         counts["repeated"] = report["records"] - report["distinct_records"] - sum(counts.values())
     details = ", ".join(f"{number:,} {reason}" for reason, number in counts.items() if number)
-    return f"read {text}" + (f" ({details})" if details else "")
+    read, compared = f"read {text}" + (f" ({details})" if details else ""), describe_compared(report)
+    return f"{read}: {compared}" if compared else read
+
+
+def describe_compared(report: "Report") -> str:
+    """Say what was compared and how, such as "column `title` as words"; for each side, if they differ."""
+    return printable(", against ".join(dict.fromkeys(filter(None, report["compared"]))))
 
 
 def describe_method(report: "Report") -> str:

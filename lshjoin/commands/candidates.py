@@ -12,8 +12,8 @@ from lshjoin.engine.sketch_search import search_sketches
 from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
+from lshjoin.io.files import Source
 from lshjoin.io.output.columns import PairColumns
-from lshjoin.io.read import Source
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.choices import CANDIDATES_RECALL
 from lshjoin.options.spec import JobSpec
@@ -79,6 +79,7 @@ def write_candidates(
         )
         facts = {
             "records": stats.records,
+            "compared": list(stats.compared),
             "measure": measure.name,
             **measure.reported_bound(),
             "seed": spec.seed,

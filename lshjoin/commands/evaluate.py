@@ -6,7 +6,7 @@ from lshjoin.errors import OptionError
 from lshjoin.evaluation.recall import judge_by_search
 from lshjoin.evaluation.truth import judge_by_truth
 from lshjoin.execution.executor import Executor
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report

@@ -4,7 +4,7 @@ from lshjoin.engine.partition import combined
 from lshjoin.engine.verify import verify_pairs
 from lshjoin.errors import OptionError
 from lshjoin.execution.executor import PairStream
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from lshjoin.errors import OptionError
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, default_budget
@@ -35,6 +35,7 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: C
         options = spec.to_store(measure=store.measure.name, recall=spec.recall, show=spec.show)
         counter, idf = store.counter, None
         details = {"source": source_format(sources, spec), "weighed_records": counter and counter.records}
+        details |= store.schemas[0].to_json()
         with context.phase("write"):
             if counter:
                 idf = write_pages(file, key_table("keys", counter.keys) | {"counts": counter.counts})
@@ -55,13 +56,13 @@ def add_to_index(sources: Sequence[Source], given: JobSpec, path: Path, context:
         if index.header.guaranteed_recall != 1:
             index.header.warn_of_old_hashes(index.name, context)
         with appending(index.file) as file:
-            store = index.read(sources, spec, context)
+            store = index.read(sources, spec, context, adds=True)
             writer = SegmentWriter(file, path, index.measure, spec, capacity, context, index)
             writer.write(batch for _, batch in store.batches())
             # An older index keeps its version, since the added records are keyed and hashed as its own were.
-            details = {
-                name: index.header.details[name] for name in ("source", "weighed_records")
-            } | writer.details()
+            settled = {name: value for name, value in store.schemas[0].to_json().items() if value}
+            settled |= {name: value for name, value in index.input_schema.to_json().items() if value}
+            details = index.header.details | settled | writer.details()
             header = replace(
                 index.header, fingerprint=[UNKNOWN], guaranteed_recall=writer.guarantee(), details=details
             )

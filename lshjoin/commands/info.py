@@ -12,7 +12,8 @@ from lshjoin.io.files import InputFile, name_of, rereadable, stamp
 from lshjoin.io.formats.guess import INDEX_MAGIC
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
 from lshjoin.io.formats.registry import identify
-from lshjoin.io.read import list_files
+from lshjoin.io.listing import list_files
+from lshjoin.measures.adapt import input_schema
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
@@ -33,27 +34,35 @@ def _describe_index(path: Path) -> Report:
         else {}
     )
     sizes = {"records": index.records, "segments": len(index.segments), "bytes": index.file.size}
-    return {"file": index.name, **facts, **rows, **sizes, "searched_by": methods}
+    return {
+        "file": index.name,
+        **facts,
+        "compared": index.input_schema.description,
+        **rows,
+        **sizes,
+        "searched_by": methods,
+    }
 
 
 def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
     """The facts that `info` prints about an index, a stage file or an input."""
     if stamp(source):
         with InputFile(source) as stream:
-            if stream.start == INDEX_MAGIC:
+            if stream.start.startswith(INDEX_MAGIC):
                 return _describe_index(Path(source))
     if header := stored_header(source):
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
             rows = sum(map(len, parquet_batches(stream.name, file)))  # reading them checks every page
             return {"file": stream.name, **header.to_json(), "rows": rows, "columns": file.schema_arrow.names}
-    with rereadable([source]) as sources:
-        with InputFile(list_files(sources)[0]) as stream:
+    schema = input_schema(spec)
+    with rereadable(list_files([source], spec, context)) as sources:
+        with InputFile(sources[0]) as stream:
             kind = identify(stream, spec, Context(1, "silent"))[0]
         vocabulary, fingerprint, sizes = Vocabulary(), ContentDigest(), [np.empty(0, np.uint32)]
         weighted = named = False
         skipped = 0
         vector_type = None
-        for batch in read_side(sources, spec, context):
+        for batch in read_side(sources, schema, spec, context):
             vector_type = vector_type or batch.vector_type
             for part in sparse_parts(batch):
                 vocabulary.number(part.keys)
@@ -68,6 +77,8 @@ def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
         "file": name_of(source),
         "kind": "input",
         "format": kind,
+        "files": len(sources),
+        "compared": schema.description,
         **({"row_type": vector_type.element, "row_length": vector_type.width} if vector_type else {}),
         "records": len(lengths),
         "empty_records": int((lengths == 0).sum()) - skipped,

@@ -16,9 +16,9 @@ from lshjoin.engine.searcher import Searcher
 from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
+from lshjoin.io.files import Source
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
-from lshjoin.io.read import Source
 from lshjoin.measures.base import Measure
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec

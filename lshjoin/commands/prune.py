@@ -7,9 +7,8 @@ from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.pruner import Pruner, prune
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
-from lshjoin.io.files import rereadable
+from lshjoin.io.files import Source, rereadable
 from lshjoin.io.output.columns import PairColumns
-from lshjoin.io.read import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.stored.header import Header

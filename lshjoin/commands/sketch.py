@@ -10,7 +10,7 @@ from lshjoin.engine.hashing import Sketcher
 from lshjoin.errors import InputError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.stored.sketch_file import write_sketches

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lshjoin.data.model import DefaultColumn, Kind, Labels, SourceLocations, VectorType
+from lshjoin.data.model import Kind, Labels, SourceLocations, VectorType
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
@@ -13,7 +13,7 @@ ORIGIN = np.uint64(0x6A09E667F3BCC909)  # the key of the token that `with_origin
 
 @dataclass(frozen=True)
 class Batch:
-    """Record `i` holds `keys[offsets[i]:offsets[i + 1]]`, which are distinct."""
+    """Consecutive records of one kind. Record `i` holds `keys[offsets[i]:offsets[i + 1]]`, which are distinct."""
 
     offsets: Array  # int64, from 0
     keys: Array  # uint64
@@ -25,7 +25,6 @@ class Batch:
     blocks: Array | None = None  # uint64
     vector_type: VectorType | None = None  # of dense records: `keys` then holds the words of their rows
     stated: Array | bool = False  # which records without a token are rows of zeros, rather than missing
-    default_column: DefaultColumn | None = None
     caveat: str | None = None  # a warning about these records, which is given once for their source
 
     def __len__(self) -> int:
@@ -33,7 +32,7 @@ class Batch:
 
     @property
     def kind(self) -> Kind:
-        """What the records are."""
+        """Whether the records are tokens, vectors or bits."""
         return self.vector_type.kind if self.vector_type else "tokens"
 
     def part(self, start: int, stop: int) -> "Batch":
@@ -44,7 +43,7 @@ class Batch:
             offsets - offsets[0],
             self.keys[entries],
             None if self.weights is None else self.weights[entries],
-            self.locations._replace(numbers=self.locations.numbers[start:stop], last_lines=None),
+            self.locations.part(start, stop),
             self.carries_weights,
             blocks=None if self.blocks is None else self.blocks[start:stop],
             vector_type=self.vector_type,
@@ -52,7 +51,7 @@ class Batch:
 
 
 def count_tokens(offsets: Array, keys: Array, locations: SourceLocations) -> Batch:
-    """A batch in which repeats of a token become its weight. Overwrites both arrays."""
+    """Make a batch in which the repeats of a token become its weight. It overwrites `offsets` and `keys`."""
     longest = int(np.diff(offsets).max(initial=0))
     slots = np.full(max(4096, (4 if longest < 1 << 20 else 2) << longest.bit_length()), -1, np.int32)
     counts = np.empty(len(keys))

@@ -31,7 +31,7 @@ def collect(
     weighted: bool = False,
     is_full: Callable[[tuple[int, int, int], int], bool] | None = None,
 ) -> Records:
-    """The batches of one side or two, gathered; or only so many as make `is_full(counts, bytes of labels)` true."""
+    """Gather the batches of one side or two. It stops early once `is_full(counts, bytes of labels)` is true."""
     content, blocks = _Content(context), _Column(np.uint64)
     labels, locations = [Labels(), Labels()], list[SourceLocations]()
     carries_weights, skipped, side_start, labels_held = False, 0, 0, 0
@@ -66,7 +66,7 @@ def collect(
 
 
 def sparse_records(records: Records) -> Records:
-    """Dense records as tokens."""
+    """Convert dense records to tokens: column `i` becomes the token `i`."""
     tokens = collect([(part for side in dense_sides(records) for part in sparse_parts(side))])
     return dataclasses.replace(
         records,
@@ -153,7 +153,9 @@ class _Column:
         end = self.length + len(values)
         if end > len(self._values):
             # A column that is not tiny gets much room at once, which spares copies and comes in huge pages.
-            capacity = 4 * end if end < 1 << 15 else max(4 * end, 1 << 23) if end < 1 << 26 else 2 * end
+            capacity = 4 * end if end < 1 << 26 else 2 * end
+            if end >= 1 << 15:
+                capacity = max(capacity, 1 << 23)
             grown = np.empty(capacity, self._values.dtype)
             grown[: self.length] = self.values()
             self._values = grown

@@ -5,11 +5,33 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.runtime.jit import Array
+
 WIDE_INTEGER = pa.decimal128(38, 0)  # holds every int64 and every uint64
+_TEXT_TYPES = (pa.large_string(), pa.string(), pa.string_view())
 _WITHOUT_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 
+def is_text(kind: pa.DataType) -> bool:
+    """Whether an Arrow type holds strings, in any encoding."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in _TEXT_TYPES
+
+
+def is_list(kind: pa.DataType) -> bool:
+    """Whether an Arrow type holds lists of any kind, or tensors."""
+    return (pa.types.is_nested(kind) or isinstance(kind, pa.FixedShapeTensorType)) and hasattr(
+        kind, "value_type"
+    )
+
+
+def list_offsets(column: pa.Array) -> Array:
+    """Where each list starts among the values that `flatten` gives, and where the last one ends."""
+    return np.concatenate(([0], np.cumsum(column.value_lengths().fill_null(0).to_numpy(), dtype=np.int64)))
+
+
 def is_uuid(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is the extension type for UUIDs."""
     return getattr(kind, "extension_name", None) == "arrow.uuid"
 
 
@@ -20,12 +42,19 @@ def storage_of(column: pa.Array) -> pa.Array:
 
 def map_leaves(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
     """`kind`, with `change` applied to every type in it that has no parts."""
-
-    def changed(field: pa.Field) -> pa.Field:
-        return field.with_type(map_leaves(field.type, change))
-
     if pa.types.is_dictionary(kind):
         return pa.dictionary(kind.index_type, map_leaves(kind.value_type, change), kind.ordered)
+    if not kind.num_fields:
+        return change(kind)
+    return map_children(kind, lambda child: map_leaves(child, change))
+
+
+def map_children(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
+    """`kind`, with `change` applied to the types of its fields if it is a struct, a map or a list."""
+
+    def changed(field: pa.Field) -> pa.Field:
+        return field.with_type(change(field.type))
+
     if pa.types.is_struct(kind):
         return pa.struct([changed(field) for field in kind])
     if pa.types.is_map(kind):
@@ -34,9 +63,7 @@ def map_leaves(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) 
         return pa.list_(changed(kind.value_field), kind.list_size)
     if pa.types.is_large_list(kind):
         return pa.large_list(changed(kind.value_field))
-    if pa.types.is_list(kind):
-        return pa.list_(changed(kind.value_field))
-    return change(kind)
+    return pa.list_(changed(kind.value_field)) if pa.types.is_list(kind) else kind
 
 
 def without_views(column: pa.Array) -> pa.Array:
@@ -51,7 +78,7 @@ def _leaf_without_view(kind: pa.DataType) -> pa.DataType:
 
 
 def plain(column: pa.Array) -> pa.Array:
-    """The same values, without the encodings that only change how they lie in memory."""
+    """The column without the encodings that only change how it lies in memory, such as dictionaries and views."""
     column = without_views(column.storage if isinstance(column.type, pa.FixedShapeTensorType) else column)
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 

@@ -25,7 +25,7 @@ class Dataset(ABC):
     @property
     @abstractmethod
     def kind(self) -> Kind:
-        """What the records are."""
+        """Whether the records are tokens, vectors or bits."""
 
     @property
     @abstractmethod

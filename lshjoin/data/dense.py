@@ -22,6 +22,7 @@ _ENTRIES_PER_PART = 1 << 18
 
 
 def bit_batch(flags: Array, present: Array, locations: SourceLocations) -> Batch:
+    """A batch of bit vectors from a matrix of booleans, whose rows are those of the `present` records."""
     return row_batch(
         np.packbits(flags, axis=1, bitorder="little"), VectorType("bits", flags.shape[1]), present, locations
     )
@@ -70,7 +71,7 @@ def sparse_parts(batch: Batch) -> Iterator[Batch]:
 
 
 def as_sparse(batch: Batch) -> Batch:
-    """`sparse_parts` in one batch."""
+    """Convert a batch of dense records to one batch of tokens."""
     if batch.vector_type is None or len(batch) == 0:
         return dataclasses.replace(batch, vector_type=None)
     parts = list(sparse_parts(batch))
@@ -84,7 +85,7 @@ def as_sparse(batch: Batch) -> Batch:
 
 
 def dense_sides(records: Records) -> list[Batch]:
-    """Dense records as a batch for each side."""
+    """Split dense records into a batch for each side."""
     locations = SourceLocations("the input", "record", range(len(records)))
     whole = Batch(
         records.offsets, records.keys, None, locations, blocks=records.blocks, vector_type=records.vector_type
@@ -110,7 +111,7 @@ def dense_records(records: Records, values: Array) -> Records:
 
 
 class CommonVectorType:
-    """The form that some batches share. Where they mix rows with tokens or bits with floats, there is none."""
+    """Finds the vector type that batches share. There is none if they mix rows with tokens, or bits with floats."""
 
     def __init__(self, warn: Callable[[str], None] | None = None) -> None:
         self._first: tuple[VectorType, SourceLocations] | None = None
@@ -119,6 +120,7 @@ class CommonVectorType:
 
     @property
     def vector_type(self) -> VectorType | None:
+        """The shared type, with the widest float of any batch; None if there is none."""
         return None if self.is_sparse or not self._first else self._first[0]._replace(element=self._kind)
 
     def add(self, vector_type: VectorType | None, locations: SourceLocations) -> None:

@@ -21,7 +21,7 @@ class DenseVectors(Dataset):
     """Distinct rows, ordered by side. A subset of them shares `words` and `blocks`."""
 
     vector_type: VectorType
-    words: Array  # uint64[rows, form.words]
+    words: Array  # uint64[rows, vector_type.words]
     blocks: Array  # uint64 by row; empty without `--block-by`
     rows: Array  # int64: each record's row
     sizes: Array  # int64: its set bits, or else the width
@@ -32,7 +32,7 @@ class DenseVectors(Dataset):
     def of_rows(
         cls, vector_type: VectorType, words: Array, blocks: Array, groups: Array, right_start: int = -1
     ) -> "DenseVectors":
-        """A record for each row."""
+        """Make a dataset with a record for each row of `words`."""
         sizes = (
             np.bitwise_count(words).sum(axis=1, dtype=np.int64)
             if vector_type.is_bits
@@ -42,6 +42,7 @@ class DenseVectors(Dataset):
 
     @property
     def matrix(self) -> Array:
+        """All rows, as words if they are bits and else as floats. `rows` says which are the records."""
         return rows_of(self.words, self.vector_type)
 
     @property
@@ -78,6 +79,7 @@ class DenseVectors(Dataset):
         )
 
     def batch(self, part: slice) -> Batch:
+        """The records at these positions as a batch, for hashing."""
         rows = self.rows[part]
         return Batch(
             np.arange(len(rows) + 1) * self.vector_type.words,

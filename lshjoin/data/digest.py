@@ -17,23 +17,26 @@ _ONE = np.float64(1).view(np.uint64)
 
 
 class ContentDigest:
-    """The fingerprint of one side's records, as they are added."""
+    """A digest of one side's records, which is built up as they are added in order."""
 
     def __init__(self) -> None:
         self._hash = hashlib.sha256()
 
     def add(self, batch: Batch) -> None:
+        """Take in the records of a batch."""
         self.add_sums(content_sums(batch))
 
     def add_sums(self, sums: Array) -> None:
+        """Take in records by their `content_sums`."""
         self._hash.update(sums.data)
 
     def hex(self) -> str:
+        """The digest of the records so far, as 16 hexadecimal digits."""
         return self._hash.hexdigest()[:16]
 
 
 def content_sums(batch: Batch, salt: int = 0) -> Array:
-    """64 bits of hash of each record. Another `salt` gives 64 more."""
+    """A 64-bit hash of each record of a batch. Another `salt` gives an independent one."""
     parts = (
         _sums(part.offsets, _NO_TOKENS, part.keys, part.weights, part.blocks, salt)
         for part in sparse_parts(batch)
@@ -57,7 +60,7 @@ def _sums(
 
 
 def content_digests(records: Records) -> list[str]:
-    """One for each side."""
+    """The digest of each side of these records, as `ContentDigest` would give it."""
     if records.vector_type is not None:
         return [hashlib.sha256(content_sums(side).data).hexdigest()[:16] for side in dense_sides(records)]
     edges = [0, len(records)] if records.right_start is None else [0, records.right_start, len(records)]

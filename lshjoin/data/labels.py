@@ -34,6 +34,7 @@ def concatenate_labels(parts: Sequence[Labels], locations: Sequence[SourceLocati
 
 
 def check_distinct(ids: pa.Array, locations: Sequence[SourceLocations]) -> None:
+    """Refuse ids that repeat, naming both of their `locations`."""
     if pa.types.is_nested(ids.type):
         raise InputError(
             f"{locations[0].name}: the ids are of type {ids.type}; choose an --id-column of text or numbers"

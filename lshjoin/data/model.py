@@ -1,12 +1,15 @@
 """The records of a job, as every later stage sees them."""
 
-from collections.abc import Sequence
+import bisect
+import itertools
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
-from lshjoin.errors import InputError
 from lshjoin.runtime.jit import Array
 
 # A record is a bag of tokens with weights, a dense vector of numbers, or a vector of bits.
@@ -15,9 +18,11 @@ Kind = Literal["tokens", "vectors", "bits"]
 MAX_RECORDS = 2**31 - 1
 MAX_TOKENS = 2**31 - 1  # distinct ones
 
+SPELLING = "\0spelling"  # This label, which no shown column can be named, is a hash of how a text is spelled.
+
 
 class VectorType(NamedTuple):
-    """What dense rows hold."""
+    """The element type and the length of dense rows."""
 
     element: str  # "bits", "float32" or "float64"
     width: int  # in bits or values
@@ -34,11 +39,12 @@ class VectorType(NamedTuple):
 
     @classmethod
     def from_json(cls, stored: Sequence[Any] | None) -> "VectorType | None":
-        """The inverse of `to_json`. None, which stands for tokens, stays None."""
+        """Read a type that `to_json` wrote. None, which stands for tokens, stays None."""
         return None if stored is None else cls(element=stored[0], width=stored[1], has_origin=stored[2])
 
     @property
     def is_bits(self) -> bool:
+        """Whether the rows hold bits rather than floats."""
         return self.element == "bits"
 
     @property
@@ -47,6 +53,7 @@ class VectorType(NamedTuple):
         return -(-self.width // {"bits": 64, "float32": 2, "float64": 1}[self.element])
 
     def describe(self) -> str:
+        """The length of a row, for a message, such as "64 bits"."""
         return f"{self.width:,} {'bits' if self.is_bits else 'values'}"
 
 
@@ -58,37 +65,79 @@ class Labels:
     shown: dict[str, pa.Array] = field(default_factory=dict)
 
 
-class DefaultColumn(NamedTuple):
-    """The column of one file that is compared because no option names one, and all of that file's columns."""
-
-    file: str
-    name: str
-    names: Sequence[str]
-
-    def check_against(self, other: "DefaultColumn") -> None:
-        """Refuse to join two files as one collection if each compares a column that the other could compare too."""
-        is_shared = self.name in other.names or other.name in self.names
-        if self.name.strip().casefold() != other.name.strip().casefold() and is_shared:
-            raise InputError(
-                f"{self.file}: its column {self.name!r} would be compared, but {other.name!r} in {other.file}; "
-                "choose what to compare with --column"
-            )
-
-
 class SourceLocations(NamedTuple):
-    """Where some consecutive records were read."""
+    """Where some consecutive records were read: in the file `name`, and perhaps in further small ones."""
 
     name: str
-    unit: str  # "line", counted from 1, or "row" or "node", counted from 0
+    unit: str  # A "line" or an "item" is counted from 1, and a "row" or a "node" from 0. A "file" has no number.
     numbers: Sequence[int] | Array
-    last_lines: Array | None = None  # where records may span lines
+    last_lines: Array | None = (
+        None  # This is the line on which each record ends, where `numbers` does not say.
+    )
+    later_files: Sequence[tuple[int, str]] = ()  # Each comes with the index of its first record.
+
+    @classmethod
+    def joined(cls, parts: Sequence["SourceLocations"]) -> "SourceLocations":
+        """The locations of several runs of records, which have one unit, as those of a single run."""
+        files, records, latest = list[tuple[int, str]](), 0, None
+        for run in (own for part in parts for own in part.by_file() if len(own.numbers)):
+            if latest is None or not run.continues(latest):
+                files.append((records, run.name))
+            records, latest = records + len(run.numbers), run
+        numbers = [_as_array(part.numbers) for part in parts]
+        last_lines = None
+        if any(part.last_lines is not None for part in parts):
+            ends = zip(parts, numbers, strict=True)
+            last_lines = np.concatenate(
+                [own if part.last_lines is None else part.last_lines for part, own in ends]
+            )
+        name = files[0][1] if files else parts[0].name
+        return cls(name, parts[0].unit, np.concatenate(numbers), last_lines, files[1:])
+
+    def continues(self, earlier: "SourceLocations") -> bool:
+        """Whether these records follow those in one file. The numbers start again where a file is given twice."""
+        return self.name == earlier.name and bool(self.numbers[0] > earlier.numbers[-1])
+
+    def by_file(self) -> Iterator["SourceLocations"]:
+        """The locations in each of the files."""
+        if not self.later_files:
+            yield self
+            return
+        edges = [(0, self.name), *self.later_files, (len(self.numbers), "")]
+        for (start, name), (stop, _) in itertools.pairwise(edges):
+            last_lines = None if self.last_lines is None else self.last_lines[start:stop]
+            yield SourceLocations(name, self.unit, self.numbers[start:stop], last_lines)
+
+    def part(self, start: int, stop: int) -> "SourceLocations":
+        """The locations of the records from `start` to `stop`."""
+        first = bisect.bisect_right(self.later_files, start, key=operator.itemgetter(0))
+        last = bisect.bisect_left(self.later_files, stop, key=operator.itemgetter(0))
+        return SourceLocations(
+            self.later_files[first - 1][1] if first else self.name,
+            self.unit,
+            self.numbers[start:stop],
+            None if self.last_lines is None else self.last_lines[start:stop],
+            [(record - start, name) for record, name in self.later_files[first:last]],
+        )
 
     def describe(self, record: int) -> str:
-        return f"{self.name}, {self.unit} {self.numbers[record]}"
+        """Where one record is, for a message, such as "a.svm, line 7"."""
+        name, unit, (number,), last_lines, _ = self.part(record, record + 1)
+        if unit == "item":
+            return f"{name}, line {number if last_lines is None else last_lines[0]} (item {number})"
+        return name if unit == "file" else f"{name}, {unit} {number}"
+
+
+def _as_array(numbers: Sequence[int] | Array) -> Array:
+    return (
+        np.arange(numbers.start, numbers.stop)
+        if isinstance(numbers, range)
+        else np.asarray(numbers, np.int64)
+    )
 
 
 def describe_record(locations: Sequence[SourceLocations], record: int) -> str:
-    """Such as "a.svm, line 7", for a message."""
+    """Where a record is among all that were read at `locations`, for a message."""
     number = record
     for part in locations:
         if number < len(part.numbers):
@@ -116,9 +165,8 @@ class Records:
     blocks: Array | None = None  # uint64 key of each record's `--block-by` value, by content
     skipped: int = 0  # bad records that were left empty
     locations: tuple[SourceLocations, ...] = ()
-    vector_type: VectorType | None = (
-        None  # of dense records, whose rows are in `keys` as in a `Batch`; they have no `tokens`
-    )
+    # Dense records have this. Their rows are in `keys`, as in a `Batch`, and they have no `tokens`.
+    vector_type: VectorType | None = None
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

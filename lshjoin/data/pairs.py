@@ -22,6 +22,8 @@ class Pairs(NamedTuple):
 
 
 class ScoredPairs(NamedTuple):
+    """Pairs of record numbers, each with its score."""
+
     left: Array  # uint32
     right: Array  # uint32
     scores: Array  # float64
@@ -33,6 +35,7 @@ class ScoredPairs(NamedTuple):
 
     @classmethod
     def concatenate(cls, batches: Iterable["ScoredPairs"]) -> "ScoredPairs":
+        """Join several batches of pairs into one."""
         return cls(*map(np.concatenate, zip(cls.with_capacity(0), *batches, strict=True)))
 
     @classmethod
@@ -41,6 +44,7 @@ class ScoredPairs(NamedTuple):
         return cls(left, right, np.zeros(len(left)))
 
     def part(self, which: slice | Array) -> "ScoredPairs":
+        """The pairs that a slice, a mask or an array of indices selects."""
         return ScoredPairs(self.left[which], self.right[which], self.scores[which])
 
 
@@ -53,18 +57,18 @@ def pair_keys(pairs: Pairs | ScoredPairs) -> Array:
 
 
 def pairs_of(keys: Array) -> Pairs:
-    """The inverse of `pair_keys`."""
+    """Turn the keys that `pair_keys` made back into pairs."""
     return Pairs((keys >> np.uint64(32)).astype(np.uint32), keys.astype(np.uint32))
 
 
 def distinct_keys(keys: Array) -> Array:
-    """The distinct ones, in order. Sorts `keys` in place."""
+    """The distinct ones of these keys, ascending. It sorts `keys` in place."""
     keys.sort()
     return np.asarray(keys[np.concatenate(([True], keys[1:] != keys[:-1]))[: len(keys)]])
 
 
 def gathered(batches: Iterable[AnyPairs]) -> Iterator[AnyPairs]:
-    """The same pairs, scored or not, in batches that make row groups of a useful size."""
+    """Regroup batches of pairs, scored or not, into ones that make row groups of a useful size."""
     waiting, count = [], 0
     for batch in itertools.chain(batches, [None]):
         if batch is not None:

@@ -17,9 +17,20 @@ _STEP = 1 << 24
 
 
 class Ranking(NamedTuple):
+    """An order of the tokens from rare to frequent."""
+
     ranks: Array  # uint32, by token
     keys: Array  # uint64 content keys, by rank
     singleton_tokens: int  # tokens of a rank below this are in no two records that may pair
+
+
+class SortedRecords(NamedTuple):
+    """Records laid end to end, each with its singleton tokens first and then its shared ones by rank."""
+
+    starts: Array  # This is where each record's shared tokens start.
+    ends: Array
+    ranks: Array
+    weights: Array
 
 
 def token_frequencies(records: Records) -> Array:
@@ -42,8 +53,8 @@ def rank_tokens(keys: Array, frequencies: Array) -> Ranking:
 
 def sort_records(
     records: Records, weights: Array, ranking: Ranking, order: Array, context: Context
-) -> tuple[Array, Array, Array, Array]:
-    """Copy the records `order`, sorting their shared tokens: (first shared entries, ends, ranks, weights)."""
+) -> SortedRecords:
+    """Copy the records in this `order`, with the tokens of each replaced by their ranks and sorted."""
     sources = records.offsets[order]
     sizes = records.offsets[order + 1] - sources
     ends = np.cumsum(sizes)
@@ -58,7 +69,7 @@ def sort_records(
         _sort_records(*source, ranking.singleton_tokens, ends[part], scratch, starts[part], ranks, moved)
 
     context.each(sort, split_by_work(sizes))
-    return starts, ends, ranks, moved
+    return SortedRecords(starts, ends, ranks, moved)
 
 
 @kernel
@@ -77,7 +88,7 @@ def _commonness(frequencies: Array, token: int) -> int:
 
 @kernel
 def _rank(keys: Array, frequencies: Array, places: Array, ranks: Array, ranked_keys: Array) -> int:
-    """A counting sort: writes `ranks` and `ranked_keys`, and returns the number of lone tokens."""
+    """A counting sort: writes `ranks` and `ranked_keys`, and returns the number of singleton tokens."""
     for token in range(len(keys)):
         places[_commonness(frequencies, token) + 1] += 1
     singleton_tokens = places[1]
@@ -106,7 +117,7 @@ def _sort_records(
 ) -> None:
     """Write each record's part of `ranks` and `moved` (unless `weights` is empty), and its `starts`.
 
-    Lone tokens come first, as they are: no filter depends on their order, and in shingled text they are most.
+    Singleton tokens come first, as they are: no filter depends on their order, and in shingled text they are most.
     """
     own, origins, places, spare = scratch[0], scratch[1], scratch[2], scratch[3]
     for record in range(len(sizes)):

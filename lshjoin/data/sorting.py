@@ -18,7 +18,7 @@ _BYTES_PER_PAIR = 400  # of the budget: sorting takes 60, and the rest is for th
 
 
 def sort_pairs(batches: Iterable[ScoredPairs], context: Context) -> Iterator[ScoredPairs]:
-    """The same pairs in order. Past what the budget allows, sorted runs go to a nameless file."""
+    """Sort pairs by left and then right record. Past what the budget allows, sorted runs go to a temporary file."""
     capacity = _MAX_IN_MEMORY if context.memory is None else (context.memory - OVERHEAD) // _BYTES_PER_PAIR
     pairs_in_memory, folder = min(capacity, _MAX_IN_MEMORY), context.scratch
     runs = _sorted_runs(batches, pairs_in_memory)
@@ -88,7 +88,7 @@ def _as_batches(entries: Array) -> Iterator[ScoredPairs]:
 
 
 def without_repeats(batches: Iterator[ScoredPairs]) -> Iterator[ScoredPairs]:
-    """Each of these sorted pairs once."""
+    """Drop each of these sorted pairs that repeats the one before it."""
     last = np.uint64(0)  # no pair is (0, 0)
     for batch in batches:
         keys = pair_keys(batch)

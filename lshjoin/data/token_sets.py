@@ -35,7 +35,7 @@ class _Arrays(NamedTuple):
 class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
     """Distinct, non-empty records, ordered by side and then by size. A record goes by its position here.
 
-    A record's `sizes[r]` tokens end at `ends[r]`. Its lone tokens, which no partner can hold, come
+    A record's `sizes[r]` tokens end at `ends[r]`. Its singleton tokens, which no partner can hold, come
     first; the shared ones begin at `starts[r]`. A subset of the records shares the token arrays.
     """
 
@@ -107,7 +107,10 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
         return first, stop
 
     def partners_after(self, order: Array, highest: Array | None = None) -> tuple[Array, Array]:
-        """As `partners_before`, for the partners that follow a record and do not exceed `highest`."""
+        """For each record, the range (first, stop) of partners that follow it and do not exceed `highest`.
+
+        Each side must be sorted by `order`. Every pair lies in the range of exactly one of its records.
+        """
         first, stop = np.empty((2, self.records), np.int64)
         for side, (own, other) in enumerate(self.sides()):
             if self.two_sided:
@@ -134,7 +137,7 @@ def arrange_tokens(
     else:  # the sort carries 32 bits with each token, so these go in halves
         halves = weights.view(np.float32).reshape(-1, 2)
         starts, ends, tokens, low = sort_records(records, halves[:, 0].copy(), ranking, order, context)
-        high = sort_records(records, halves[:, 1].copy(), ranking, order, context)[3]
+        high = sort_records(records, halves[:, 1].copy(), ranking, order, context).weights
         values = compared = np.stack((low, high), axis=1).view(np.float64).reshape(-1)
         weights = NO_WEIGHTS
     right_start = -1 if records.right_start is None else int(np.count_nonzero(order < records.right_start))
@@ -145,17 +148,17 @@ def arrange_tokens(
     groups = (np.cumsum(is_first) - 1).astype(np.uint32)
     sizes = np.diff(ends, prepend=0)
     copies = TokenSets(
-        starts,
-        ends,
-        sizes,
-        groups,
-        tokens,
-        weights,
-        weights,
-        ranking.keys,
-        ranking.singleton_tokens,
-        right_start,
-        values,
+        starts=starts,
+        ends=ends,
+        sizes=sizes,
+        groups=groups,
+        tokens=tokens,
+        weights=weights,
+        units=weights,
+        keys=ranking.keys,
+        singleton_tokens=ranking.singleton_tokens,
+        right_start=right_start,
+        values=values,
     )
     return copies.take(firsts), DuplicateGroups(np.append(firsts, len(order)), order.astype(np.uint32))
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,9 +13,9 @@ from lshjoin.execution.durable import DurableExecutor
 from lshjoin.execution.executor import Executor
 from lshjoin.execution.task import forget_kept
 from lshjoin.execution.workdir import DRAFT_PREFIX, claim, locked_folder, reporting_failure
-from lshjoin.io.files import NamedPath, is_path, is_stream, name_of, rereadable, stamp
+from lshjoin.io.files import FilePath, NamedPath, Source, is_path, is_stream, name_of, rereadable, stamp
 from lshjoin.io.folders import FolderFile
-from lshjoin.io.read import Source, list_files
+from lshjoin.io.listing import list_files
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import TooLargeError, default_budget, release_memory
@@ -41,7 +40,7 @@ def within_budget(
     larger than `--memory`.
     """
     with contextlib.ExitStack() as stack:
-        results = []
+        inputs, results = [list_files(group, spec, context) for group in inputs], []
         if not (spec.work_dir or spec.scheduler):
             if spec.memory:
                 inputs = [stack.enter_context(rereadable(group)) for group in inputs]
@@ -88,7 +87,7 @@ def _durable_executor(
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(locked_folder(spec.work_dir))
         spool = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=folder)))
-        groups = [stack.enter_context(rereadable(list_files(group), spool)) for group in inputs]
+        groups = [stack.enter_context(rereadable(group, spool)) for group in inputs]
         identities = [list(map(_identity, group)) for group in groups]
         files = [list(map(_resolved, group)) for group in groups]
         stamps = {file: stamp(file) for group in files for file in group}
@@ -104,18 +103,18 @@ def _durable_executor(
         yield DurableExecutor(folder, memory, cluster, stamps, context), files
 
 
-def _resolved(source: str | os.PathLike[str]) -> NamedPath:
+def _resolved(source: FilePath) -> NamedPath:
     if isinstance(source, FolderFile):
         return source.resolved()
     return NamedPath(Path(source).resolve(), name_of(source))
 
 
-def _identity(source: str | os.PathLike[str]) -> object:
+def _identity(source: FilePath) -> object:
     """What a resumed run knows an input by: a file's path, size and date, or the digest of a pipe's copy."""
     if isinstance(source, NamedPath) and not isinstance(source, FolderFile):
         with Path(source).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     identity = str(Path(source).resolve()), (stamp(source) or ())[1:]
     if isinstance(source, FolderFile) and source.partitions:  # A link can be renamed while its file stays.
-        return *identity, source.partitions
+        return *identity, {name: value.as_py() for name, value in source.partitions.items()}
     return identity

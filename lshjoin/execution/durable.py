@@ -45,7 +45,6 @@ class DurableExecutor(Executor):
         self._folder, self._memory, self._cluster = folder, memory, cluster
         self._stamps = stamps  # These show whether an input has changed since the run began.
         self._tasks = self._resumed = 0
-        self._warned: set[str] = set()
 
     def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
         return [
@@ -84,9 +83,7 @@ class DurableExecutor(Executor):
         if (result := task.result()) is None:
             raise ResourceError(f"{self._folder.parent}: a finished task's files are missing; run again")
         for warning in result["warnings"]:
-            if warning not in self._warned:
-                self._warned.add(warning)
-                self.context.warn(warning)
+            self.context.warn(warning)
         return TaskResult(task.folder, result)
 
 

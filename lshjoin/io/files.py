@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import functools
 import gzip
 import io
 import lzma
@@ -20,6 +21,11 @@ import pyarrow as pa
 from lshjoin.errors import InputError, ResourceError
 from lshjoin.io.members import Members
 
+Source = Any  # This is a path, "-", or any of the many types of data in memory that `memory_parts` takes.
+FilePath = str | os.PathLike[str]
+
+SMALL_BYTES = 1 << 16  # A plain file under this size is read at once, which takes far fewer steps.
+_START_BYTES = 256  # This is enough to tell any format that is not made of lines.
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 FREE_EXPANSION, MAX_EXPANSION = 128 << 20, 500  # past these bytes, at most this many for each compressed one
 _DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Callable[[Any], Any]] = {
@@ -39,8 +45,8 @@ class Piece(NamedTuple):
 
     start: int
     stop: int
-    kind: str  # the format
-    columns: Any = None  # for JSON Lines, its `JsonColumns`
+    format: str
+    columns: Any = None  # A piece of JSON Lines has the `JsonColumns` of its file.
     first_line: int = 1
     encoding: str | None = None  # None while all lines before the piece are ASCII
 
@@ -48,60 +54,71 @@ class Piece(NamedTuple):
 class NamedPath(os.PathLike[str]):
     """A file that messages call by another name, such as the copy of a stream."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self._path, self._name = path, name
+    def __init__(self, path: FilePath, name: str) -> None:
+        self._path, self._name = os.fspath(path), name
 
     def __fspath__(self) -> str:
-        return str(self._path)
+        return self._path
 
     def __str__(self) -> str:
         return self._name
 
 
 def is_path(source: object) -> bool:
+    """Whether a source is a path or `-`, rather than data in memory."""
     return isinstance(source, str | os.PathLike)
 
 
-def is_stream(source: Any) -> bool:
+def _status(source: FilePath) -> os.stat_result | None:
+    try:
+        return None if source == "-" else os.stat(source)
+    except (OSError, ValueError):
+        return None
+
+
+def is_stream(source: FilePath) -> bool:
     """Whether this path can be read only once."""
-    return bool(source == "-" or Path(source).is_fifo() or Path(source).is_char_device())
+    mode = status.st_mode if (status := _status(source)) else 0
+    return source == "-" or stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
 
 
-def name_of(source: str | os.PathLike[str]) -> str:
-    return (
-        "standard input"
-        if source == "-"
-        else str(source)
-        if isinstance(source, NamedPath)
-        else os.fspath(source)
-    )
+def name_of(source: FilePath) -> str:
+    """What messages call a file."""
+    if isinstance(source, NamedPath):
+        return str(source)
+    return "standard input" if source == "-" else os.fspath(source)
 
 
-def plain_name(name: str) -> Path:
+@functools.lru_cache(maxsize=8)
+def plain_name(name: str) -> str:
     """The file's own name in lower case, without the suffix of its compression."""
-    path = Path(Path(name).name.lower())
-    return Path(path.stem) if path.suffix in COMPRESSED_SUFFIXES else path
+    name = name.rpartition("/")[2].lower()
+    return name.rpartition(".")[0] if name.endswith(COMPRESSED_SUFFIXES) else name
+
+
+@functools.lru_cache(maxsize=8)
+def plain_suffix(name: str) -> str:
+    """The suffix of the `plain_name`, such as ".csv" for "Data.CSV.gz"."""
+    stem, dot, suffix = plain_name(name).rpartition(".")
+    return dot + suffix if stem else ""
 
 
 def stamp(source: object) -> tuple[int, ...] | None:
-    """What changes when a regular file does; None for anything else."""
-    with contextlib.suppress(OSError, ValueError):
-        if (
-            isinstance(source, str | os.PathLike)
-            and source != "-"
-            and stat.S_ISREG((status := Path(source).stat()).st_mode)
-        ):
-            return status.st_ino, status.st_size, status.st_mtime_ns
+    """A regular file's number, size and date, which change when it does; None for anything else."""
+    status = _status(source) if isinstance(source, str | os.PathLike) else None
+    if status and stat.S_ISREG(status.st_mode):
+        return status.st_ino, status.st_size, status.st_mtime_ns
     return None
 
 
-def check_unchanged(source: Any, before: tuple[int, ...] | None) -> None:
+def check_unchanged(source: FilePath, before: tuple[int, ...] | None) -> None:
+    """Refuse a file whose `stamp` is no longer the one from `before`."""
     if stamp(source) != before:
         raise InputError(f"{name_of(source)}: changed while it was being read; run again once it is complete")
 
 
 @contextlib.contextmanager
-def rereadable(sources: Sequence[Any], folder: Path | None = None) -> Iterator[list[Any]]:
+def rereadable(sources: Sequence[Source], folder: Path | None = None) -> Iterator[list[Source]]:
     """`sources`, with standard input and pipes copied to temporary files so that they can be read twice."""
     with contextlib.ExitStack() as stack:
         copies = []
@@ -127,30 +144,64 @@ class InputFile(contextlib.ExitStack):
 
     def __init__(
         self,
-        source: str | os.PathLike[str],
+        source: FilePath,
         advance: Callable[[float], object] = lambda size: None,
         piece: Piece | None = None,
     ) -> None:
         super().__init__()
         self.source, self.name = source, name_of(source)
         self._advance = advance
-        self._expanded, self.piece = 0, piece
+        self._expanded, self.piece, self.is_compressed = 0, piece, False
+        self.content: bytes | None = (
+            None  # A small, plain file has this, and can still be read once it is closed.
+        )
 
     def __enter__(self) -> "InputFile":
+        self._stamp = stamp(self.source)
+        if (
+            self._stamp
+            and self._stamp[1] < SMALL_BYTES
+            and not self.piece
+            and self._read_at_once(self._stamp[1])
+        ):
+            return self
         with _reporting(self.name), contextlib.ExitStack() as stack:
-            self._stamp = stamp(self.source)
             self._raw = _Metered(stack.enter_context(_open(self.source)), self._advance, self.piece)
             self._stream: Any = io.BufferedReader(self._raw)
-            self.is_compressed = False
             for magic, decompress in _DECOMPRESSORS.items():
                 if self._raw.start.startswith(magic) and not self.piece:
                     self._stream, self.is_compressed = stack.enter_context(decompress(self._stream)), True
-            self.start = self._unread = bytes(self._stream.read(16))  # enough to tell any binary format
+            self.start = self._unread = bytes(self._stream.read(_START_BYTES))
             self.push(stack.pop_all())
         return self
 
+    def _read_at_once(self, size: int) -> bool:
+        """Try to read the file as `content`. If anything is out of the ordinary, the usual way says what."""
+        try:
+            descriptor = os.open(self.source, os.O_RDONLY)
+            try:
+                content = os.read(descriptor, size + 1)
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return False
+        if len(content) != size or any(map(content.startswith, _DECOMPRESSORS)):
+            return False
+        self.content, self._unread, self.start = content, content, content[:_START_BYTES]
+        self._advance(size)
+        return True
+
+    def rewind(self) -> None:
+        """Go back to the start of a file that has its `content`."""
+        assert self.content is not None
+        self._unread = self.content
+
     def read(self, size: int) -> bytes:
         """About `size` more bytes; none at the end."""
+        if self.content is not None:
+            size = max(size, len(self.start)) if len(self._unread) == len(self.content) else size
+            block, self._unread = self._unread[:size], self._unread[size:]
+            return block
         with _reporting(self.name):
             block, self._unread = self._unread + self._stream.read(size), b""
         self._expanded += len(block)
@@ -163,7 +214,9 @@ class InputFile(contextlib.ExitStack):
         return block
 
     def seekable(self) -> IO[bytes]:
-        """The whole content as a file on disk, for formats that jump about in it."""
+        """The whole content as a file that can be read in any order, for formats that jump about in it."""
+        if self.content is not None:
+            return io.BytesIO(self.content)
         if self._stamp and not self.is_compressed:
             self._advance(self._stamp[1] - self._raw.count)
             with _reporting(self.name):
@@ -201,9 +254,9 @@ class _Metered(io.RawIOBase):
         return size
 
 
-def _open(source: str | os.PathLike[str]) -> contextlib.AbstractContextManager[IO[bytes]]:
+def _open(source: FilePath) -> contextlib.AbstractContextManager[IO[bytes]]:
     if source != "-":
-        return Path(source).open("rb")
+        return open(source, "rb")
     if sys.stdin is None:
         raise InputError("standard input: is closed; give a file, or pipe one in")
     return contextlib.nullcontext(sys.stdin.buffer)
@@ -227,9 +280,25 @@ def _reporting(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def spilling() -> Iterator[None]:
+    """Turn an OSError in the `with` block into an error about the temporary copy of an input."""
     try:
         yield
     except OSError as error:
         raise ResourceError(
             f"cannot make a temporary copy of the input: {error}; set TMPDIR to a larger folder"
         ) from None
+
+
+def random_access(stream: IO[bytes]) -> IO[bytes] | pa.BufferReader:
+    """A stream that `InputFile.seekable` gave, in the form that Arrow reads soonest."""
+    return pa.BufferReader(stream.getvalue()) if isinstance(stream, io.BytesIO) else stream
+
+
+def check_archive(stream: IO[bytes]) -> None:
+    """Raise a ValueError if a zip archive expands too far. The stream is left at its start."""
+    import zipfile
+
+    members = zipfile.ZipFile(stream).infolist()
+    if sum(member.file_size for member in members) > max(FREE_EXPANSION, MAX_EXPANSION * stream.seek(0, 2)):
+        raise ValueError(f"it expands over {MAX_EXPANSION} times")
+    stream.seek(0)

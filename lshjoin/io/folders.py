@@ -1,83 +1,154 @@
-"""A folder of Parquet files as one table: which files are in it, and the columns that its subfolders name."""
+"""The files below a folder or behind a pattern, and the columns that Hive's `key=value` folders give them."""
 
+import functools
+import glob
 import os
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from lshjoin.errors import InputError
-from lshjoin.io.files import NamedPath, plain_name
+import pyarrow as pa
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
-_LEFTOVER_SUFFIXES = (".bak", ".old", ".orig", ".tmp", ".part", ".inprogress")
-_MAGIC, _ENCRYPTED_MAGIC = b"PAR1", b"PARE"
+from lshjoin.errors import InputError
+from lshjoin.io.files import FilePath, NamedPath
+
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
 class FolderFile(NamedPath):
-    """A file that was found in a folder. It carries what was settled for the whole folder to any task that reads it."""
+    """A file that was found in a folder. It carries the columns that its folders name to any task that reads it."""
 
-    def __init__(self, path: Path, name: str) -> None:
+    def __init__(self, path: FilePath, name: str, partitions: dict[str, pa.Scalar]) -> None:
         super().__init__(path, name)
-        self.partitions: dict[str, str | None] = {}  # its value in each column that the subfolders name
-        self.integer_columns: frozenset[str] = frozenset()  # those of these columns that are not text
-        self.warning: str | None = None
+        self.partitions = partitions
 
     def resolved(self) -> "FolderFile":
         """The same file by a path that holds in any working directory."""
-        file = FolderFile(Path(self).resolve(), str(self))
-        file.partitions = self.partitions
-        file.integer_columns = self.integer_columns
-        file.warning = self.warning
-        return file
+        return FolderFile(os.path.realpath(self), str(self), self.partitions)
 
 
-def folder_files(folder: Path) -> list[FolderFile]:
-    """The Parquet files at any depth, in order of name. `settle_partitions` must be called on them next."""
-    paths: list[Path] = []
-    left_out: list[Path] = []
-    try:
-        _refuse_enclosing_table(folder)
-        for path in _walk(folder, left_out):
-            if _is_data(path):
-                paths.append(path)
-            elif path.stat().st_size:  # an empty file is a marker, or a part with no rows
-                left_out.append(path)
-    except OSError as error:
-        raise InputError(
-            f"{error.filename or folder}: cannot be read: {error.strerror}; check the path and its permissions"
-        ) from None
-    if not paths:
-        raise InputError(f"{folder}: is a folder with no .parquet file; name the files to read")
-    files = [FolderFile(path, os.fspath(path)) for path in sorted(paths)]
-    for file in files:
-        names = (name.partition("=") for name in Path(file).relative_to(folder).parts[:-1])
-        file.partitions = {
-            _unescaped(key): None if value == _NULL else _unescaped(value)
-            for key, equals, value in names
-            if key and equals
-        }
-    if left_out:
-        more = f" and {len(left_out) - 1:,} more" if len(left_out) > 1 else ""
-        files[0].warning = (
-            f"{folder}: left out {min(left_out).relative_to(folder)}{more}, as not Parquet, hidden, a backup, "
-            "or a second link to one folder; name any such input to read it"
-        )
-    return files
+def partitions_of(source: object) -> dict[str, pa.Scalar]:
+    """The columns that a source has by the names of its folders, each with its value."""
+    return source.partitions if isinstance(source, FolderFile) else {}
 
 
-def settle_partitions(files: Sequence[FolderFile]) -> None:
-    """Give all files the same columns. One is of integers only if that changes no value, so `007` stays text."""
-    names = list(dict.fromkeys(name for file in files for name in file.partitions))
-    values = {name: {file.partitions.get(name) for file in files} for name in names}
-    integers = frozenset(
-        name for name in names if _are_integers([own for own in values[name] if own is not None])
-    )
-    for file in files:
-        file.partitions, file.integer_columns = {name: file.partitions.get(name) for name in names}, integers
+class Found(NamedTuple):
+    """The paths below a `root` folder, each of which starts with it."""
+
+    root: str
+    files: list[str]
+    hidden: list[str]  # These files and folders were passed over, as is any second link to one folder.
+
+
+def walk(root: str, hiding_marks: str) -> Found:
+    """Find the files at any depth. A name is hidden if it starts with one of the `hiding_marks`.
+
+    Each folder is entered once, and by its own name rather than by a link.
+    """
+    found, waiting, seen = Found(root, [], []), deque([root]), set()
+    _refuse_enclosing_table(Path(root))
+    while waiting:
+        folder = waiting.popleft()
+        real = os.path.realpath(folder)
+        if folder != root and os.path.islink(folder):
+            inner = (root, os.path.dirname(folder))
+            if any(Path(own).resolve().is_relative_to(real) for own in inner):
+                continue  # This link leads back up.
+        if real in seen:
+            found.hidden.append(folder)
+            continue
+        seen.add(real)
+        with os.scandir(folder) as listing:
+            entries = sorted(listing, key=lambda entry: entry.name)
+        if {"_delta_log", ".hoodie", "metadata"}.intersection(entry.name for entry in entries):
+            _refuse_logged_table(Path(folder))
+        for entry in entries:
+            if _is_hidden(entry.name, entry.is_dir(), hiding_marks):
+                found.hidden.append(entry.path)
+            elif entry.is_dir():
+                (waiting.append if entry.is_symlink() else waiting.appendleft)(entry.path)
+            elif entry.is_file():
+                found.files.append(entry.path)
+            elif not os.path.exists(entry.path):
+                raise _link_to_nothing(entry.path)
+    return found
+
+
+def is_pattern(path: str) -> bool:
+    """Whether a path has wildcards, and is not the name of a file as it stands."""
+    return bool(re.search(r"[*?]|\[.*\]", path)) and not os.path.lexists(path)
+
+
+def match_pattern(pattern: str, hiding_marks: str) -> tuple[Found, list[str]]:
+    """Find the files that a pattern matches, and the folders. Wildcards pass over hidden names, as `walk` does."""
+    parts = pattern.rstrip("/").split("/")
+    fixed = next(place for place, part in enumerate(parts) if glob.has_magic(part))
+    root = "/".join(parts[:fixed]) or "/" * pattern.startswith("/")
+    found, folders, checked, seen = Found(root, [], []), [], set(), set()
+    # A mark that the pattern itself spells at the start of a name is asked for.
+    marks = "".join(mark for mark in hiding_marks if not any(part.startswith(mark) for part in parts[fixed:]))
+    for path in sorted(glob.glob(pattern, recursive=True), key=len):
+        *parents, name = path.rstrip("/").split("/")[fixed:] or [""]
+        is_folder = os.path.isdir(path)
+        if any(_is_hidden(own, True, marks) for own in parents) or _is_hidden(name, is_folder, marks):
+            found.hidden.append(path)
+        elif is_folder:
+            folders += [path] if parts[-1] != "**" else []
+        elif not os.path.exists(path):
+            raise _link_to_nothing(path)
+        else:
+            folder = os.path.dirname(path)
+            if folder not in checked:
+                checked.add(folder)
+                _refuse_logged_table(Path(folder))
+                _refuse_enclosing_table(Path(folder))
+            # `**` follows links to folders, and so can reach one file by several paths.
+            if (identity := (_real_folder(folder), name)) not in seen:
+                seen.add(identity)
+                found.files.append(path)
+    _real_folder.cache_clear()
+    return found, folders
+
+
+_real_folder = functools.cache(os.path.realpath)
+
+
+def natural_key(path: str) -> list[tuple[list[str | int], str]]:
+    """A key by which `part.2` sorts before `part.10`, folder by folder."""
+    return list(map(_natural_name, path.split("/")))
+
+
+@functools.lru_cache(maxsize=256)
+def _natural_name(name: str) -> tuple[list[str | int], str]:
+    return [int(run) if place % 2 else run for place, run in enumerate(re.split(r"([0-9]+)", name))], name
+
+
+def partition_values(path: str, root: str) -> dict[str, str | None]:
+    """The keys and values that the folders between `root` and a file spell."""
+    if "=" not in path:
+        return {}
+    names = (name.partition("=") for name in path[len(root) :].split("/")[:-1])
+    return {
+        _unescaped(key): None if value == _NULL else _unescaped(value)
+        for key, mark, value in names
+        if key and mark
+    }
+
+
+def typed_partitions(files: Sequence[dict[str, str | None]]) -> Iterator[dict[str, pa.Scalar]]:
+    """The same columns for all files. One is of integers only if that changes no value, so `007` stays text."""
+    scalars: dict[str, dict[str | None, pa.Scalar]] = {}
+    for name in dict.fromkeys(name for file in files for name in file):
+        values = list({file.get(name) for file in files})
+        column = pa.array(values, pa.string())
+        if _are_integers([own for own in values if own is not None]):
+            column = column.cast(pa.int64())
+        scalars[name] = dict(zip(values, column, strict=True))
+    return ({name: own[file.get(name)] for name, own in scalars.items()} for file in files)
 
 
 def _are_integers(values: Sequence[str]) -> bool:
@@ -90,54 +161,13 @@ def _unescaped(name: str) -> str:
     return unquote_to_bytes(os.fsencode(name)).decode(errors="backslashreplace")
 
 
-def _walk(root: Path, left_out: list[Path]) -> Iterator[Path]:
-    """The files that are not hidden. Each folder is entered once, and by its own name rather than by a link."""
-    waiting, seen = deque([root]), set()
-    while waiting:
-        folder = waiting.popleft()
-        real = folder.resolve()
-        if folder != root and any(inner.resolve().is_relative_to(real) for inner in (root, folder.parent)):
-            continue  # a link that leads back up
-        if real in seen:
-            left_out.append(folder)
-            continue
-        seen.add(real)
-        _refuse_logged_table(folder)
-        for path in sorted(folder.iterdir()):
-            if _is_hidden(path):
-                left_out += [path] if _hides_data(path) else []
-            elif not path.is_dir():
-                yield path
-            elif path.is_symlink():
-                waiting.append(path)
-            else:
-                waiting.appendleft(path)
+def _is_hidden(name: str, is_folder: bool, marks: str) -> bool:
+    """Spark and Dask mark their logs and unfinished parts with `_`, but a column's name may start so too."""
+    return name.startswith(tuple(marks)) and not (name[0] == "_" and "=" in name and is_folder)
 
 
-def _is_hidden(path: Path) -> bool:
-    """Spark and Dask mark their logs and unfinished parts so. A column's name may also start with `_`."""
-    return path.name[0] == "." or (path.name[0] == "_" and not ("=" in path.name and path.is_dir()))
-
-
-def _hides_data(path: Path) -> bool:
-    if path.is_dir():
-        return any(path.rglob("*.parquet"))
-    return path.suffix in _SUFFIXES and not path.name.startswith("._")  # macOS keeps attributes in such files
-
-
-def _is_data(path: Path) -> bool:
-    """Whether a file is a part of the table. A link to nothing raises an error, since it may have been one."""
-    if not path.exists():
-        raise InputError(f"{path}: is a link to nothing; mend or remove it")
-    if not path.is_file() or path.suffix in _LEFTOVER_SUFFIXES or path.name.endswith("~"):
-        return False
-    if plain_name(path.name).suffix == ".parquet":
-        return True
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == _ENCRYPTED_MAGIC or (start != _MAGIC and path.suffix in _SUFFIXES):
-        raise InputError(f"{path}: not a whole, unencrypted Parquet file; write or fetch it again")
-    return start == _MAGIC
+def _link_to_nothing(path: str) -> InputError:
+    return InputError(f"{path}: is a link to nothing; mend or remove it")
 
 
 def _refuse_enclosing_table(folder: Path) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import PADDING
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Piece
@@ -36,12 +37,30 @@ class Chunk(NamedTuple):
     text: bytes
     as_saved: bytes | None = None  # the same lines with their own endings, if any has a carriage return
     is_last: bool = False
+    # Where each line is an item of a JSON array, `first_line` counts items, and this has the file's own lines.
+    item_lines: Array | None = None
 
     def size(self) -> int:
+        """The number of bytes."""
         return len(self.text)
 
+    def locations(self, rows: Array | None = None) -> SourceLocations:
+        """The locations of all lines, or of those at these indices."""
+        numbers = (
+            range(self.first_line, self.first_line + self.lines) if rows is None else self.first_line + rows
+        )
+        if self.item_lines is None:
+            return SourceLocations(self.name, "line", numbers)
+        return SourceLocations(
+            self.name, "item", numbers, self.item_lines if rows is None else self.item_lines[rows]
+        )
+
+    def describe(self) -> str:
+        """Where the chunk starts, for a message."""
+        return self.locations().describe(0)
+
     def padded(self) -> Array:
-        """The text for a kernel."""
+        """The text with the padding that a kernel may read past its end."""
         return np.frombuffer(self.text + b"\n" * PADDING, np.uint8)
 
     def pieces(self) -> Iterator["Chunk"]:
@@ -73,18 +92,39 @@ class Text(NamedTuple):
 
     @property
     def name(self) -> str:
+        """What messages call the file."""
         return self.first.name
 
     def chunks(self) -> Iterator[Chunk]:
+        """All chunks that have any lines."""
         return itertools.chain([self.first] if self.first.lines else [], self.rest)
 
     def pieces(self) -> Iterator[Chunk]:
+        """All lines, in parts that stay in the cache."""
         return itertools.chain.from_iterable(map(Chunk.pieces, self.chunks()))
 
     def sample(self, lines: int) -> list[str]:
         """Some of the first lines that are not blank, each cut to a modest length."""
         parts = (line for line in self.first.text.split(b"\n", 4 * lines)[:-1] if line.strip())
         return [line[:4096].decode(errors="ignore") for line in itertools.islice(parts, lines)]
+
+
+class SmallFile(NamedTuple):
+    """A file that has been read whole: as one chunk of `lines`, or else as its own `content`."""
+
+    file: InputFile
+    lines: Chunk | None
+
+    def size(self) -> int:
+        """The number of bytes that are held."""
+        return self.lines.size() if self.lines else len(self.file.content or b"")
+
+    def reopened(self) -> InputFile | Text:
+        """What the reader of the file's format takes, from the start."""
+        if self.lines:
+            return Text(self.lines, iter(()))
+        self.file.rewind()
+        return self.file
 
 
 def marked_encoding(start: bytes) -> tuple[bytes, str | None]:
@@ -95,6 +135,7 @@ def marked_encoding(start: bytes) -> tuple[bytes, str | None]:
 
 
 def read_text(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Text:
+    """Start to read a file as lines of text. `warn` is told if the encoding has to be guessed."""
     chunks = _chunks(file, options, warn)
     return Text(next(chunks, Chunk(file.name, 1, 0, b"")), chunks, file.piece)
 
@@ -107,7 +148,7 @@ def refuse_unless_skipping(where: str, cause: str, options: ReadOptions) -> None
 
 def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Chunk]:
     line, pending, pending_bytes = file.piece.first_line if file.piece else 1, [b""], 0
-    decoder, following = _Decoder(file, options.encoding, warn), file.read(CHUNK_BYTES)
+    decoder, following = Decoder(file, options.encoding, warn), file.read(CHUNK_BYTES)
     while raw := following:
         # Reading ahead shows which block is the last, so that a small file is one chunk however it ends.
         following = file.read(CHUNK_BYTES)
@@ -147,11 +188,12 @@ def _chunk_of(name: str, first_line: int, saved: bytes, is_last: bool) -> Chunk:
 
 def count_line_ends(text: bytes) -> int:
     """The number of line feeds, and of carriage returns that no line feed follows."""
-    feeds = int(np.count_nonzero(np.frombuffer(text, np.uint8) == 10))
+    is_short = len(text) < 1 << 12  # NumPy counts sooner, but takes longer to start.
+    feeds = text.count(b"\n") if is_short else int(np.count_nonzero(np.frombuffer(text, np.uint8) == 10))
     return feeds + text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else feeds
 
 
-class _Decoder:
+class Decoder:
     """Turns blocks of bytes into UTF-8, and never cuts a CRLF in two. Plain ASCII passes untouched."""
 
     def __init__(self, file: InputFile, encoding: str | None, warn: Callable[[str], None]) -> None:

@@ -1,93 +1,133 @@
-"""From sources to batches."""
+"""From sources to batches of records."""
 
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import Any
+import contextlib
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import cast
+
+import pyarrow as pa
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.dense import CommonVectorType
-from lshjoin.data.model import MAX_RECORDS, SourceLocations
+from lshjoin.data.model import MAX_RECORDS, SPELLING, Labels, SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, Piece, is_path, stamp
-from lshjoin.io.folders import FolderFile, folder_files, settle_partitions
-from lshjoin.io.formats.registry import file_batches
-from lshjoin.io.huge import check_joinable
+from lshjoin.io.files import InputFile, Piece, Source, is_path, stamp
+from lshjoin.io.formats.dispatch import file_parts
+from lshjoin.io.huge import check_joinable, readable_parts
+from lshjoin.io.listing import list_files, notice_documents
+from lshjoin.io.parts import Decoded, Part, merge_small
+from lshjoin.io.schema import InputSchema
+from lshjoin.io.values.reading import Reading
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
-Source = Any  # a path, "-", or the data that `memory_batches` takes
+Advance = Callable[[float], object]  # It is told the number of bytes that are read.
 
 
-def list_files(sources: Sequence[Source]) -> list[Source]:
-    """`sources`, with each folder replaced by its Parquet files."""
-    files: list[Source] = []
-    found: list[FolderFile] = []
-    for source in sources:
-        if is_path(source) and source != "-" and Path(source).is_dir():
-            own = folder_files(Path(source))
-            files += own
-            found += own
-        else:
-            files.append(source)
-    settle_partitions(found)
-    return files
+def stream_batches(sources: Sequence[Source], schema: InputSchema, context: Context) -> Iterator[Batch]:
+    """The records of one side's `sources`, in order. The first ones settle `schema`."""
+    files, records = list_files(sources, schema.options, context), 0
+    notice_documents(files, schema.options, context)
+    stamps = list(map(stamp, files))
+    total = sum(status[1] for status in stamps if status) if all(stamps) else None
+    with context.progress("reading", total, "B") as advance:
+        for batch in read_files(files, schema, context, advance):
+            records += len(batch)
+            if records > MAX_RECORDS:
+                raise too_many_records(batch.locations.name)
+            yield batch
 
 
-def stream_batches(sources: Sequence[Source], options: ReadOptions, context: Context) -> Iterator[Batch]:
-    """The records of `sources` in order. Only sparse matrices are held whole."""
-    sources, records = list_files(sources), 0
-    stamps, first_column = list(map(stamp, sources)), None
-    with context.progress(
-        "reading", sum(file[1] for file in stamps if file) if all(stamps) else None, "B"
-    ) as advance:
-        for source in sources:
-            for batch in source_batches(source, options, context, advance):
-                if column := batch.default_column:
-                    column.check_against(first_column := first_column or column)
-                records += len(batch)
-                if records > MAX_RECORDS:
-                    raise InputError(
-                        f"{batch.locations.name}: has over {MAX_RECORDS:,} records, which is the limit; split it"
-                    )
-                yield batch
+def settle_schema(files: Sequence[Source], schema: InputSchema, context: Context) -> None:
+    """Read just enough of a side's `files` to settle `schema`, so that tasks can then read them in any order."""
+    notice_documents(files, schema.options, context)
+    with contextlib.closing(_parts(files, schema.options, context, lambda size: None, None)) as parts:
+        for _ in schema.settled(parts, context):
+            if schema.reading:
+                return
 
 
-def source_batches(
-    source: Source,
-    options: ReadOptions,
+def read_files(
+    files: Sequence[Source],
+    schema: InputSchema,
     context: Context,
-    advance: Callable[[float], object] = lambda size: None,
+    advance: Advance = lambda size: None,
     piece: Piece | None = None,
 ) -> Iterator[Batch]:
-    """The records of one source, or of one piece of a file. `advance` is told the bytes that are read."""
-    if is_path(source):
-        with InputFile(source, advance, piece) as file:
-            yield from _checked(file_batches(file, options, context), context)
-    else:
-        from lshjoin.io.formats.memory import memory_batches
-
-        yield from _checked(memory_batches(source, options, context), context)
+    """The records of sources that have been listed, or those of one `piece` of a single file."""
+    parts = merge_small(schema.settled(_parts(files, schema.options, context, advance, piece), context))
+    return _checked(_decoded(parts, schema, context), schema.options, context)
 
 
-def _checked(batches: Iterator[Batch], context: Context) -> Iterator[Batch]:
-    """The batches of one source, which must all be tokens, or else all be rows of one length."""
-    common, has_rows, caveats = CommonVectorType(), False, set[str]()
+def _parts(
+    files: Sequence[Source], options: ReadOptions, context: Context, advance: Advance, piece: Piece | None
+) -> Generator[Part | Decoded, None, None]:
+    for are_paths, sources in itertools.groupby(files, is_path):
+        if are_paths:
+            yield from file_parts((InputFile(source, advance, piece) for source in sources), options, context)
+        else:
+            from lshjoin.io.formats.memory import memory_parts
+
+            for source in sources:
+                yield from memory_parts(source, options)
+
+
+def _decoded(parts: Iterable[Part | Decoded], schema: InputSchema, context: Context) -> Iterator[Batch]:
+    def decode(item: tuple[Part, Reading]) -> tuple[Batch, str, Reading]:
+        part, reading = item
+        return part.batch(reading), part.subject, reading
+
+    for is_decoded, alike in itertools.groupby(parts, lambda part: isinstance(part, Decoded)):
+        results: Iterator[tuple[Batch, str, Reading]]
+        if is_decoded:
+            done = cast(Iterator[Decoded], alike)
+            results = ((batch, part.subject, part.reading) for part in done for batch in part.batches())
+        else:
+            raw = readable_parts(
+                cast(Iterator[Part], alike),
+                lambda part: part.size,
+                lambda part: part.locations.describe(0),
+                schema.options,
+                context,
+            )
+            items = ((part, schema.reading_of(part)) for part in raw)
+            results = context.map_parts(decode, items, lambda item: item[0].size)
+        for batch, subject, reading in results:
+            schema.describe(batch, subject, reading)
+            yield batch
+
+
+def _checked(batches: Iterator[Batch], options: ReadOptions, context: Context) -> Iterator[Batch]:
+    """The batches, after their warnings. Those of one file must all be tokens, or else all be rows of one length."""
+    name, common, has_rows, caveats = None, CommonVectorType(), False, set[str]()
     for batch in batches:
         check_joinable(batch, batches, context)
         if batch.caveat and batch.caveat not in caveats:
             caveats.add(batch.caveat)
             context.warn(f"{batch.locations.name}: {batch.caveat}")
+        if batch.locations.name != name:
+            name, common, has_rows = batch.locations.name, CommonVectorType(), False
         if len(batch.keys):
             common.add(batch.vector_type, batch.locations)
             has_rows |= batch.vector_type is not None
             if has_rows and common.is_sparse:
                 raise mixed_column(batch.locations)
+        if (
+            options.marks_spelling and SPELLING not in batch.labels.shown
+        ):  # All batches must have the same labels.
+            shown = batch.labels.shown | {SPELLING: pa.nulls(len(batch), pa.uint64())}
+            batch = replace(batch, labels=Labels(batch.labels.ids, shown))
         yield batch
 
 
 def mixed_column(locations: SourceLocations) -> InputError:
     """The error for a column whose records at `locations` are not of the kind that the earlier ones are."""
     return InputError(
-        f"{locations.describe(0)} on: the column mixes vectors with tokens; "
-        "write every number of a vector with a decimal point"
+        f"{locations.describe(0)} on: the column mixes vectors with tokens; give --as vector or --as tokens"
     )
+
+
+def too_many_records(name: str) -> InputError:
+    """The error for the file that takes an input past the number of records that can be counted."""
+    return InputError(f"{name}: has over {MAX_RECORDS:,} records, which is the limit; split it")

@@ -8,51 +8,48 @@ import numpy as np
 from lshjoin.data.batch import Batch, with_origin
 from lshjoin.data.dense import as_sparse, bit_batch, rows_of
 from lshjoin.errors import InputError
+from lshjoin.io.schema import InputSchema
 from lshjoin.measures.base import Measure
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
-from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 _MAX_COORDINATE = 1e100  # so that no sum of squares overflows
 
 
-def reading_for(spec: JobSpec) -> ReadOptions:
-    """The job's reading options, which also tell readers whether the measure takes integers as coordinates."""
-    measure = measure_type(spec.measure, spec.weights, carries_weights=False)
-    return dataclasses.replace(
-        spec, integers_are_coordinates=measure.is_distance and "vectors" in measure.kinds
-    )
+def input_schema(spec: JobSpec, other: InputSchema | None = None) -> InputSchema:
+    """A schema that has yet to be settled, for one side of a job. `other` is that of the left side or the index."""
+    expectation = measure_type(spec.measure, spec.weights, False).expectation() if spec.measure else None
+    if spec.weights == "tfidf" and expectation in (None, "weights"):
+        expectation = "sets"  # Only terms have document frequencies.
+    return InputSchema(dataclasses.replace(spec, expectation=expectation), other)
 
 
-def adapted(batches: Iterable[Batch], spec: JobSpec, context: Context) -> Iterator[Batch]:
+def adapted(
+    batches: Iterable[Batch], schema: InputSchema, spec: JobSpec, context: Context
+) -> Iterator[Batch]:
     """Convert each batch to a kind that the job's measure takes, or that the batch's default measure does."""
-    warned = set[str]()
+    has_warned = False
     for batch in batches:
         measure = measure_type(spec.measure, spec.weights, batch.carries_weights)
-        source = batch.locations.name
-        if (
-            measure.is_distance
-            and not measure.reads_weights
-            and source not in warned
-            and _has_non_binary_values(batch)
-        ):
-            warned.add(source)
+        if measure.expectation() == "bits" and not has_warned and _has_non_binary_values(batch):
+            has_warned = True
             context.warn(
-                f"{measure.name} takes each non-zero value of {source} for a 1; did you mean -m manhattan?"
+                f"{measure.name} takes each non-zero value of {batch.locations.name} for a 1; "
+                "did you mean -m manhattan, or --as bits?"
             )
         if measure.is_distance:
             yield _for_distance(batch, measure, spec.weights)
         else:
-            yield _for_similarity(batch, measure, spec.weights, spec.packed_bits)
+            yield _for_similarity(batch, measure, spec.weights, schema.holds_bits)
 
 
-def _for_similarity(batch: Batch, measure: type[Measure], weights: str, packed_bits: bool) -> Batch:
+def _for_similarity(batch: Batch, measure: type[Measure], weights: str, holds_bits: bool) -> Batch:
     if (vector_type := batch.vector_type) is None:
         return batch
     # A matrix of booleans holds sets, as a rule, and a term weighting needs terms.
-    stays_dense = packed_bits if vector_type.is_bits else weights == "raw"
+    stays_dense = holds_bits if vector_type.is_bits else weights == "raw"
     if not (stays_dense and vector_type.kind in measure.kinds):
         return as_sparse(batch)
     # A row of zeros is similar to nothing, and so becomes an empty record.

@@ -16,6 +16,7 @@ from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import NO_WEIGHTS, TokenSets
 from lshjoin.errors import OptionError
 from lshjoin.options.choices import MIN_THRESHOLD
+from lshjoin.options.table import Expectation
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_VERSION, HashFamily
@@ -71,9 +72,17 @@ class Measure(ABC):
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
     is_distance: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
+    best_means_equal: ClassVar[bool] = True  # A record inside a larger one does not get the best score.
     power: ClassVar[int] = 2  # the p of the Lp norm in which `radii` are measured
     best_score: ClassVar[float] = 1.0  # the score of identical records
     loosest: ClassVar[Fraction] = MIN_THRESHOLD  # the threshold where none was given
+
+    @classmethod
+    def expectation(cls) -> Expectation:
+        """What the measure compares. A reader goes by it where values can be read in several ways."""
+        if cls.is_distance:
+            return "coordinates" if cls.reads_weights else "bits"
+        return "weights" if cls.reads_weights else "sets"
 
     @property
     def score_column(self) -> str:

@@ -94,7 +94,9 @@ class SetMeasure(Measure):
             own = 1 / np.maximum(1 - before + SLACK, 0)
             spare = above / float(self.threshold) + below - left * own
             is_smaller = own * (smaller + larger) <= spare
-            theirs = np.where(is_smaller, (spare - smaller * own) / larger, (spare - larger * own) / smaller)
+            # Where the larger size has no part in the formula, nothing limits it.
+            largest = (spare - smaller * own) / larger if larger else np.inf
+            theirs = np.where(is_smaller, largest, (spare - larger * own) / smaller)
             return np.where(theirs > 0, 1 + SLACK - 1 / theirs, -1.0)
 
     def _can_pair(self, dataset: TokenSets) -> Array:

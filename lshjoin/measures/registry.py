@@ -3,7 +3,7 @@
 from lshjoin.measures.base import Measure
 from lshjoin.measures.cosine import Cosine
 from lshjoin.measures.distances import Euclidean, Hamming, Manhattan
-from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard
+from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard, Overlap
 from lshjoin.measures.weighted_jaccard import WeightedJaccard
 
 MEASURES: dict[str, type[Measure]] = {
@@ -14,6 +14,7 @@ MEASURES: dict[str, type[Measure]] = {
         Dice,
         BraunBlanquet,
         Containment,
+        Overlap,
         WeightedJaccard,
         Hamming,
         Euclidean,

@@ -50,16 +50,25 @@ class BraunBlanquet(SetMeasure):
         return Dice(self.threshold).collision_law()
 
 
+class Overlap(SetMeasure):
+    """The overlap divided by the smaller size. It is 1 where either record lies inside the other."""
+
+    name = "overlap"
+    ratio = Ratio(smaller=1)
+    best_means_equal = False
+
+
 class Containment(SetMeasure):
     """The overlap divided by the size of the left record."""
 
     name = "containment"
     ratio = Ratio(left=1)
     directed = True
+    best_means_equal = False
 
     def ratio_for(self, dataset: Dataset) -> Ratio:
         # A self-join looks for the smaller record inside the larger: the other direction implies it.
-        return self.ratio if dataset.two_sided else Ratio(smaller=1)
+        return self.ratio if dataset.two_sided else Overlap.ratio
 
     def verifier(self, dataset: Dataset) -> Verifier:
         verify = super().verifier(dataset)

@@ -3,10 +3,16 @@
 from fractions import Fraction
 
 DISTANCES = ("hamming", "euclidean", "manhattan")
-MEASURES = ("jaccard", "dice", "braun-blanquet", "containment", "cosine", "weighted-jaccard", *DISTANCES)
+MEASURES = (
+    "jaccard", "dice", "braun-blanquet", "containment", "overlap", "cosine", "weighted-jaccard", *DISTANCES,
+)  # fmt: skip
 METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path")
 TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
-FORMATS = ("sets", "svmlight", "mtx", "npz", "npy", "cluto", "docword", "edges", "csv", "jsonl", "parquet")
+FORMATS = (
+    "sets", "svmlight", "mtx", "npz", "npy", "cluto", "docword", "edges", "csv", "jsonl", "json", "parquet", "arrow",
+    "xlsx", "fps", "files",
+)  # fmt: skip
+KINDS = ("text", "tokens", "vector", "bits", "bits:hex", "bits:binary", "bits:decimal")
 DEFAULT_RECALL = 0.99
 CANDIDATES_RECALL, DEFAULT_ALPHA = 0.995, 0.005  # together they keep the default recall
 DEFAULT_DELTA, DEFAULT_GAMMA = 0.05, 0.03

@@ -1,5 +1,6 @@
 """The options of one job, checked, from the command line, a config file or a Python call."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -8,9 +9,16 @@ from typing import Any, Self
 from lshjoin.errors import OptionError
 from lshjoin.options.choices import ANY_RADIUS, DISTANCES, MAX_HASHES, MIN_THRESHOLD
 from lshjoin.options.messages import spell
-from lshjoin.options.table import OPTIONS, JobOptions, Strategy
+from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
 
 _INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
+_INTERNALS = [field.name for field in dataclasses.fields(JobOptions) if not field.metadata]
+_RIGHT_NAMES = (
+    "columns",
+    "id_column",
+    "block_by",
+    "show",
+)  # Each has a counterpart that starts with `right_`.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,15 +39,22 @@ class JobSpec(JobOptions):
             raise OptionError("--exact means --recall 1; give one of the two")
         spec = cls(**parsed, given=frozenset(parsed))
         _check_strategy(spec)
+        _check_kind(spec)
         return spec
 
     def replace(self, **values: object) -> Self:
         """This spec with further values given. None takes one away."""
-        return self.of(**(self._given_values() | values))
+        return self._with_internals(self.of(**(self._given_values() | values)))
 
     def with_defaults(self, **values: object) -> Self:
         """This spec with these values for the options that were not given."""
-        return self.of(**(values | self._given_values()))
+        return self._with_internals(self.of(**(values | self._given_values())))
+
+    def _with_internals(self, other: Self) -> Self:
+        """`other`, with what a job has set in this spec beside the options."""
+        internals = {name: getattr(self, name) for name in _INTERNALS}
+        is_same = all(getattr(other, name) == value for name, value in internals.items())
+        return other if is_same else dataclasses.replace(other, **internals)
 
     @property
     def has_bound(self) -> bool:
@@ -73,6 +88,34 @@ class JobSpec(JobOptions):
                     "leave the option out, or make the file again"
                 )
         return self.replace(**theirs._given_values())
+
+    def for_side(self, side: int, sides: int) -> Self:
+        """This spec with the column names of one of so many `sides`: 0 is the left, and 1 the right."""
+        given = [name for name in _RIGHT_NAMES if getattr(self, f"right_{name}")]
+        if given and sides == 1:
+            raise OptionError(f"{OPTIONS[f'right_{given[0]}'].flag} needs a second side; give --right too")
+        for name in {"block_by", "show"}.intersection(given):
+            if len(set(getattr(self, name))) != len(set(getattr(self, f"right_{name}"))):
+                left, right = OPTIONS[name].flag, OPTIONS[f"right_{name}"].flag
+                raise OptionError(
+                    f"{right} names other columns for those of {left}; give the two equally often"
+                )
+        if side == 0 or not given:
+            return self
+        return self.replace(
+            **{"show": self._renamed_show()} | {name: getattr(self, f"right_{name}") for name in given}
+        )
+
+    def _renamed_show(self) -> tuple[str, ...]:
+        """The shown columns, each by the name that the right side has for it as content, id or block."""
+        renamed: dict[str | None, str | None] = {self.id_column: self.right_id_column}
+        for left, right in ((self.block_by, self.right_block_by), (self.columns, self.right_columns)):
+            if len(left) == len(right):
+                renamed |= zip(left, right, strict=True)
+        show = tuple(renamed.get(name) or name for name in self.show)
+        if len(set(show)) != len(set(self.show)) and not self.right_show:
+            raise OptionError("two shown columns are one on the right side; name its own with --right-show")
+        return show
 
     def to_store(self, **decided: object) -> dict[str, Any]:
         """What the next stage inherits, as JSON values, with what the job has `decided`."""
@@ -111,6 +154,17 @@ def _check_strategy(strategy: Strategy) -> None:
     if strategy.recall == 1 and strategy.forced_method not in (None, "allpairs"):
         raise OptionError(
             f"{strategy.forced_method} may miss pairs; use --method allpairs, or a --recall below 1"
+        )
+
+
+def _check_kind(options: ReadOptions) -> None:
+    """Refuse reading options that state two kinds of value."""
+    if options.packed_bits and not (options.kind or "bits").startswith("bits"):
+        raise OptionError(f"--packed-bits contradicts --as {options.kind}; give one of the two")
+    if options.text_flag and options.stated_kind not in (None, "text"):
+        stated = f"--as {options.kind}" if options.kind else "--packed-bits"
+        raise OptionError(
+            f"{options.text_flag} applies to text, and so contradicts {stated}; give one of the two"
         )
 
 

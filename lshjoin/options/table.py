@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
+from typing import Literal
 
 from lshjoin.options.choices import (
     CANDIDATES_RECALL,
@@ -12,6 +13,7 @@ from lshjoin.options.choices import (
     DEFAULT_GAMMA,
     DEFAULT_RECALL,
     FORMATS,
+    KINDS,
     MAX_HASHES,
     MAX_REPETITIONS,
     MEASURES,
@@ -42,7 +44,12 @@ _BUDGETED = f"{_TASKS} index query"
 _COMPARING = f"{_BUDGETED} evaluate"
 _READING = f"{_SEARCHES} sketch index query evaluate info"
 _ALL = f"{_COMPARING} info warmup"
+_TWO_SIDED = f"{_SEARCHES} sketch evaluate"
 _RECALL = "The least chance that each similar pair is found. Default: {}."
+
+TEXT_OPTIONS = ("tokens", "fold_accents", "keep_symbols", "keep_case")
+# A measure compares sets, weights of tokens or columns, the coordinates of points, or bits.
+Expectation = Literal["sets", "weights", "coordinates", "bits"]
 
 # The formatter would give each argument a line of its own, and this would no longer read as a table.
 # fmt: off
@@ -54,8 +61,12 @@ class ReadOptions:
 
     format: str | None = declare(
         None, "--format", choice(*FORMATS), "Reading", _READING, "Default: by name and content.", inherited="open")
+    kind: str | None = declare(
+        None, "--as", choice(*KINDS)._replace(metavar="KIND"), "Reading", _READING,
+        "What a record's value is. Default: by the first records and the measure.", keyword="kind", inherited="open")
     columns: tuple[str, ...] = declare(
-        (), "--column", COLUMNS, "Reading", _READING, "The column to compare.", inherited="fixed")
+        (), "--column", COLUMNS, "Reading", _READING,
+        "The column to compare, or a nested field such as meta.title or messages[].content.", inherited="fixed")
     id_column: str | None = declare(
         None, "--id-column", COLUMN, "Reading", _READING, "The column that names the records.", inherited="fixed")
     block_by: tuple[str, ...] = declare(
@@ -65,17 +76,29 @@ class ReadOptions:
         None, "--tokens",
         matching("RULE", r"words|(words|chars):[1-9][0-9]{0,2}", "words, words:N or chars:N, N from 1 to 999"),
         "Reading", _READING, "How text is split: words (default), words:N or chars:N.", inherited="fixed")
+    fold_accents: bool = declare(
+        False, "--fold-accents", FLAG, "Reading", _READING, "Compare text without its accents.", inherited="fixed")
+    keep_symbols: bool = declare(
+        False, "--keep-symbols", FLAG, "Reading", _READING, "Compare the symbols and punctuation of text too.",
+        inherited="fixed")
+    keep_case: bool = declare(
+        False, "--keep-case", FLAG, "Reading", _READING, "Tell upper from lower case in text.", inherited="fixed")
     undirected: bool = declare(
         False, "--undirected", FLAG, "Reading", _READING, "Add the reverse of each edge.", inherited="fixed")
     packed_bits: bool = declare(
-        False, "--packed-bits", FLAG, "Reading", _READING, "The integers of each row hold a bit vector.",
-        inherited="fixed")
+        False, "--packed-bits", FLAG, "Reading", _READING, "Another spelling of --as bits.", inherited="open")
+    sheet: str | None = declare(
+        None, "--sheet", matching("NAME", r"(?s).+", "the name of a sheet"), "Reading", _READING,
+        "The sheet of a workbook, by name or number. Default: the first.", inherited="open")
     encoding: str | None = declare(
         None, "--encoding", ENCODING, "Reading", _READING, "Default: the byte-order mark's, or UTF-8.",
         inherited="open")
     delimiter: str | None = declare(
         None, "--delimiter", matching("CHAR", r'[^"\r\n]|\\t|tab', "one character"), "Reading", _READING,
         "The field separator. Default: by the header.", inherited="open")
+    no_quotes: bool = declare(
+        False, "--no-quotes", FLAG, "Reading", _READING, "A quote in CSV or TSV is just a character.",
+        inherited="fixed")
     skip_rows: int = declare(
         0, "--skip-rows", whole(0, 2**63), "Reading", _READING, "Ignore the first N lines of each file.",
         inherited="fixed")
@@ -88,10 +111,30 @@ class ReadOptions:
     show: tuple[str, ...] = declare(
         (), "--show", COLUMNS, "Output", "join query", "Copy this column of both records to the output.",
         index="Keep this column for `query --show`.")
+    # No caller gives this. A file of release 0.2.0 hands it down, so that its input is read in the same order of
+    # files and as the same kind.
+    reads_as_first_release: bool = declare(
+        False, "", FLAG, "Reading", "", "", keyword=False, inherited="open")
 
-    # These two are no options: a job sets them for its readers.
-    legacy_keys: bool = False  # key tokens and blocks as release 0.2.0 did, to match an index that it stored
-    integers_are_coordinates: bool = False  # a list of whole numbers is a vector, and not tokens
+    # These are no options: a job sets them for its readers.
+    legacy_keys: bool = False  # Tokens and blocks get the keys of release 0.2.0, to match an index that it stored.
+    expectation: Expectation | None = None  # This is what the measure compares, if the job names one.
+    marks_spelling: bool = False  # Each text gets a label that tells whether two are spelled alike.
+
+    @property
+    def stated_kind(self) -> str | None:
+        """The kind of value that the options state, without any notation of digits."""
+        return "bits" if self.packed_bits else self.kind and self.kind.partition(":")[0]
+
+    @property
+    def stated_digits(self) -> str | None:
+        """The notation that `--as bits:NOTATION` states."""
+        return (self.kind or "").partition(":")[2] or None
+
+    @property
+    def text_flag(self) -> str | None:
+        """The flag of the first option that is given and applies only to text."""
+        return next((OPTIONS[name].flag for name in TEXT_OPTIONS if getattr(self, name)), None)
 
     @property
     def separator(self) -> str | None:
@@ -150,9 +193,20 @@ class JobOptions(ReadOptions, Strategy):
         "raw", "--weights", choice("raw", "binary", "tfidf"), "What is similar", _COMPARING,
         "Default: raw, the file's values or token counts.", inherited="fixed")
     right: tuple[str, ...] = declare(
-        (), "--right", INPUTS, "What is similar", f"{_SEARCHES} sketch evaluate",
+        (), "--right", INPUTS, "What is similar", _TWO_SIDED,
         "The other side, in place of INPUT itself.", prune="The right side's sketch, if it is a file of its own.",
         decides_tasks=False)
+    right_columns: tuple[str, ...] = declare(
+        (), "--right-column", COLUMNS, "Reading", _TWO_SIDED, "The right side's --column, if it differs.",
+        inherited="fixed")
+    right_id_column: str | None = declare(
+        None, "--right-id-column", COLUMN, "Reading", _TWO_SIDED, "The right side's --id-column, if it differs.",
+        inherited="fixed")
+    right_block_by: tuple[str, ...] = declare(
+        (), "--right-block-by", COLUMNS, "Reading", _TWO_SIDED, "The right side's --block-by, if it differs.",
+        inherited="fixed")
+    right_show: tuple[str, ...] = declare(
+        (), "--right-show", COLUMNS, "Output", "join", "The right side's --show, if it differs.")
     top_k: int | None = declare(
         None, "--top-k", whole(1, 100_000, "K"), "What is similar", "join query evaluate",
         "Each left record's K best partners; -t is then optional.")
@@ -249,5 +303,6 @@ def keywords_of(command: str) -> dict[str, str]:
     return {
         option.keyword: name
         for name, option in OPTIONS.items()
-        if option.keyword and (command in option.about or name == "show")
+        if option.keyword
+        and (command in option.about or name == "show" or (name == "right_show" and command == "dedup"))
     }

@@ -28,7 +28,7 @@ class ValueType(NamedTuple):
 
 
 def choice(*names: str) -> ValueType:
-    """One of these names."""
+    """The type of an option that takes one of these names."""
 
     def parse(flag: str, value: object) -> object:
         if value not in names:
@@ -39,7 +39,7 @@ def choice(*names: str) -> ValueType:
 
 
 def whole(least: int, most: int, metavar: str = "N") -> ValueType:
-    """A whole number from `least` to `most`."""
+    """The type of an option that takes a whole number from `least` to `most`."""
 
     def parse(flag: str, value: object) -> int:
         if not (isinstance(value, int) and least <= value <= most):
@@ -50,7 +50,7 @@ def whole(least: int, most: int, metavar: str = "N") -> ValueType:
 
 
 def share(metavar: str, below: float | None = None) -> ValueType:
-    """A number above 0 that is at most 1, or else under `below`."""
+    """The type of an option that takes a number above 0 that is at most 1, or else under `below`."""
 
     def parse(flag: str, value: object) -> float:
         if not isinstance(value, int | float):
@@ -64,7 +64,7 @@ def share(metavar: str, below: float | None = None) -> ValueType:
 
 
 def matching(metavar: str, pattern: str, rule: str) -> ValueType:
-    """A text that matches `pattern`, which `rule` says in words."""
+    """The type of an option that takes a text that matches `pattern`, which `rule` says in words."""
 
     def parse(flag: str, value: object) -> str:
         if not (isinstance(value, str) and re.fullmatch(pattern, value)):

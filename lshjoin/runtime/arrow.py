@@ -1,5 +1,7 @@
 """Converting columns between NumPy and Arrow, without copies."""
 
+import sys
+
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
@@ -23,3 +25,18 @@ def as_numpy(column: pa.Array, dtype: npt.DTypeLike) -> Array:
     return np.frombuffer(column.buffers()[1] or b"", np.uint8)[
         column.offset * width : (column.offset + len(column)) * width
     ].view(dtype)
+
+
+def keep_pandas_out() -> None:
+    """Have Arrow find, for good, that there is no pandas. It would otherwise import it, which outlasts a small job."""
+    sys.meta_path.insert(0, finder := _NoPandas())
+    try:
+        pa.array([0])
+    finally:
+        sys.meta_path.remove(finder)
+
+
+class _NoPandas:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name, name=name)

@@ -58,6 +58,9 @@ class Context:
         self.memory = memory  # This is the budget of the whole process, in bytes.
         self.scratch = scratch  # Temporary files go here, or to the usual place if it is None.
         self.warnings: list[str] = []
+        self.outputs: list[
+            Path
+        ] = []  # The run writes these files, and so must not find them among its inputs.
         self.threads = threads_that_fit(threads or available_cores())
         self.verbosity = verbosity
         self._started = time.perf_counter()
@@ -74,8 +77,10 @@ class Context:
             say(message)
 
     def warn(self, message: str) -> None:
-        """Add a warning to `warnings`, and show it as the verbosity demands."""
-        self.warnings.append(message := self._reword(message))
+        """Add a warning to `warnings`, and show it as the verbosity demands. A run gives each only once."""
+        if (message := self._reword(message)) in self.warnings:
+            return
+        self.warnings.append(message)
         if self.verbosity == "library":
             warnings.warn(message, stacklevel=2)
         elif self.verbosity != "silent":
@@ -153,7 +158,13 @@ class Context:
 
     def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
         """Yield the result of `work` for each work item, in order. Items are drawn lazily, on the calling thread."""
-        return self.stream(lambda item: (work(item),), tasks)
+        items = iter(tasks)
+        first = list(itertools.islice(items, min(self.threads, 2)))
+        if len(first) < min(self.threads, 2):  # Starting a thread would take longer than a small file does.
+            yield from map(work, first)
+        else:
+            rest = (first.pop(0) for _ in range(len(first)))
+            yield from self.stream(lambda item: (work(item),), itertools.chain(rest, items))
 
     def map_parts(
         self, work: Callable[[Item], Result], parts: Iterable[Item], size: Callable[[Item], int]

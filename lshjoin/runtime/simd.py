@@ -35,6 +35,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
+# The functions below take the objects of numba's compiler and of LLVM, which have no usable type annotations.
 def _vector_of(dtype: Any, lanes: Any) -> SimdType:
     if not isinstance(lanes, types.IntegerLiteral):
         raise TypingError("the number of lanes must be a constant")

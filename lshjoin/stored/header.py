@@ -9,8 +9,7 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, OptionError
-from lshjoin.io.files import InputFile, stamp
-from lshjoin.io.read import Source
+from lshjoin.io.files import InputFile, Source, stamp
 from lshjoin.measures.base import Measure
 from lshjoin.measures.registry import MEASURES
 from lshjoin.options.messages import spell
@@ -119,9 +118,12 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
             raise InputError(
                 f"{name}: is a {kind} file of version {version}, from a newer lshjoin; upgrade to read it"
             )
+        options = dict(values["options"])
+        if "kind" not in options:  # Only release 0.2.0 did not store it.
+            options["reads_as_first_release"] = True
         header = Header(
             kind,
-            dict(values["options"]),
+            options,
             list(values["fingerprint"]),
             values["guaranteed_recall"],
             dict(values["details"]),

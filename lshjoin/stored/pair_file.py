@@ -14,16 +14,17 @@ from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs
 from lshjoin.data.spelling import reported_values
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, is_path, name_of
+from lshjoin.io.column_paths import ColumnPath, list_columns, matching_columns
+from lshjoin.io.files import InputFile, Source, is_path, name_of
 from lshjoin.io.formats.frames import table_rows
-from lshjoin.io.formats.guess import binary_format, format_by_name
+from lshjoin.io.formats.guess import format_by_name, whole_file_format
 from lshjoin.io.formats.parquet import ParquetTable
 from lshjoin.io.formats.registry import reader_of
-from lshjoin.io.formats.rows import Rows, Selection, arrow_rows, list_columns, matching_columns
+from lshjoin.io.formats.rows import Rows, arrow_rows
+from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import read_text
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
-from lshjoin.io.read import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
@@ -62,7 +63,13 @@ class _PairSelection(Selection):
         super().__init__(ReadOptions(columns=("left", "right"), no_header=no_header))
         self.score: str | None = None
 
-    def choose(self, table: str, names: Sequence[str], textual: Sequence[str]) -> list[str]:
+    def choose(
+        self,
+        table: str,
+        names: Sequence[str],
+        candidates: Candidates,
+        shape_of: Callable[[str], object] = lambda name: None,
+    ) -> Chosen:
         sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
         if len(set(names)) < 2:
             raise InputError(
@@ -70,7 +77,9 @@ class _PairSelection(Selection):
             )
         scores = [column for score in _SCORES for column in matching_columns(names, score)][:1]
         self.score = scores[0].strip().lower() if scores else None
-        return [*(sides if len(sides) == 2 else names[:2]), *scores]
+        return Chosen(
+            self.options, tuple(map(ColumnPath, [*(sides if len(sides) == 2 else names[:2]), *scores])), {}
+        )
 
 
 class NumberedPairs(NamedTuple):
@@ -131,19 +140,23 @@ class PairFile:
         """
         selection = _PairSelection()
         if not is_path(self.source):
-            parts = table_rows(self.name, self.source, selection)
-            self.score = selection.score
-            yield from parts
+            yield from self._scored(table_rows(self.name, self.source, selection), selection)
             return
         with InputFile(self.source) as file:
-            if binary_format(file, ReadOptions()):
+            if (name := whole_file_format(file, ReadOptions())) in ("json", "arrow", "xlsx"):
+                selection.options = ReadOptions()
+                yield from self._scored(reader_of(name)(file, selection, self._context), selection)
+                return
+            if name:
                 table = ParquetTable(file)
-                names = selection.choose(self.name, table.schema.names, ())
+                chosen = selection.choose(self.name, table.schema.names, Candidates())
                 self.score = selection.score
                 with self._context.progress(
                     "reading pairs", table.file.metadata.num_rows, " pairs"
                 ) as advance:
-                    for rows in arrow_rows(self.name, table.batches(names, BATCH_PAIRS), names):
+                    for rows in arrow_rows(
+                        self.name, table.batches(chosen.stored_columns, BATCH_PAIRS), chosen
+                    ):
                         advance(len(rows.columns[0]))
                         yield rows
                 if checksum:
@@ -159,9 +172,13 @@ class PairFile:
             else:
                 # Without this, the JSON Lines reader would wait for the keys `left` and `right` to appear.
                 selection.options = ReadOptions()
-            for rows in reader_of(kind)(text, selection, self._context):
-                self.score = selection.score
-                yield rows
+            yield from self._scored(reader_of(kind)(text, selection, self._context), selection)
+
+    def _scored(self, parts: Iterable[Rows], selection: _PairSelection) -> Iterator[Rows]:
+        """Yield the parts, and note any column of scores once the reader has chosen it."""
+        for rows in parts:
+            self.score = selection.score
+            yield rows
 
 
 def _text_selection(first_line: str, is_pair: Callable[[list[str]], bool]) -> _PairSelection:

@@ -14,9 +14,8 @@ import pyarrow.parquet as pq
 from lshjoin.data.column_types import converted, storage_of
 from lshjoin.data.keys import value_keys
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, name_of
+from lshjoin.io.files import InputFile, Source, name_of
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
-from lshjoin.io.read import Source
 from lshjoin.measures.registry import MEASURES
 from lshjoin.options.choices import MAX_HASHES
 from lshjoin.runtime.arrow import as_numpy, to_arrow

@@ -26,6 +26,7 @@ class InputStats:
     empty: int = 0  # the skipped records are among these
     skipped: int = 0
     distinct: int | None = None  # None until something has looked for copies
+    compared: Sequence[str | None] = ()  # This says what was compared of each side, and how.
 
     @property
     def left_records(self) -> int:
@@ -48,6 +49,7 @@ class InputStats:
             "empty_records": self.empty - self.skipped,
             "skipped_records": self.skipped,
             "distinct_records": self.distinct,
+            "compared": list(self.compared),
             "measure": self.measure.name,
             **self.measure.reported_bound(),
         }

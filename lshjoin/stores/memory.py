@@ -1,6 +1,7 @@
 """Records in memory: the store of one partition."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 from lshjoin.data.collect import collect
@@ -11,7 +12,7 @@ from lshjoin.measures.base import Measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.stores.base import InputStats, InputStore
 from lshjoin.stores.prepared import PreparedRecords, prepare
-from lshjoin.stores.sources import Sides, choose_measure, read_side, warn_of_skipped
+from lshjoin.stores.sources import Sides, choose_measure, read_side, side_schemas, warn_of_skipped
 
 
 class MemoryStore(InputStore):
@@ -20,14 +21,18 @@ class MemoryStore(InputStore):
     @classmethod
     def read(cls, sides: Sides, spec: JobSpec, executor: Executor, with_digests: bool = False) -> Self:
         """Read the sides. It stops with a `TooLargeError` as soon as a join of them would pass the budget."""
-        context = executor.context
+        context, schemas = executor.context, side_schemas(spec, len(sides))
         with context.phase("read"):
-            weighted = choose_measure(spec, False).reads_weights
-            records = collect([read_side(side, spec, context) for side in sides], context, weighted)
+            batches = [
+                read_side(side, schema, spec, context) for side, schema in zip(sides, schemas, strict=True)
+            ]
+            records = collect(batches, context, choose_measure(spec, False).reads_weights)
         warn_of_skipped(records.skipped, context)
         with context.phase("prepare"):
             digests = content_digests(records) if with_digests else []
-        return cls(records, choose_measure(spec, records.carries_weights), executor, digests)
+        store = cls(records, choose_measure(spec, records.carries_weights), executor, digests)
+        store.stats = replace(store.stats, compared=[schema.description for schema in schemas])
+        return store
 
     def __init__(self, records: Records, measure: Measure, executor: Executor, digests: list[str]) -> None:
         self.prepared = prepared = prepare(records, measure, executor.context)

@@ -7,15 +7,22 @@ from dataclasses import replace
 from lshjoin.data.digest import ContentDigest
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import is_path, is_stream, name_of, rereadable
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source, is_path, is_stream, name_of, rereadable
+from lshjoin.io.schema import InputSchema
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStats, InputStore
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.sources import Scannable, Sides, SourceStore, read_side, warn_of_unused_weights
+from lshjoin.stores.sources import (
+    Scannable,
+    Sides,
+    SourceStore,
+    read_side,
+    side_schemas,
+    warn_of_unused_weights,
+)
 
 
 def sides_of(left: Sequence[Source], right: Sequence[Source]) -> Sides:
@@ -61,9 +68,10 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
     can_read_again = not any(is_path(source) and is_stream(source) for side in sides for source in side)
     if header.hash_version == 1 and not header.is_from(digests) and can_read_again:
         # Each side may have been sketched by another release.
+        schemas = side_schemas(spec, len(sides))
         legacy = [
-            digest if digest in header.fingerprint else _legacy_digest(side, spec, context)
-            for digest, side in zip(digests, sides, strict=True)
+            digest if digest in header.fingerprint else _legacy_digest(side, schema, spec, context)
+            for digest, side, schema in zip(digests, sides, schemas, strict=True)
         ]
         if header.is_from(legacy):
             context.warn(
@@ -74,9 +82,10 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
     header.check_input(pairs.name, digests, name_of(first) if is_path(first) else "the data")
 
 
-def _legacy_digest(sources: Sequence[Source], spec: JobSpec, context: Context) -> str:
+def _legacy_digest(sources: Sequence[Source], schema: InputSchema, spec: JobSpec, context: Context) -> str:
     """The content digest that release 0.2.0 gave these records."""
     digest, silent = ContentDigest(), Context(context.threads, "silent", context.memory)
-    for batch in read_side(sources, replace(spec, legacy_keys=True), silent):
+    schema.options = replace(schema.options, legacy_keys=True)
+    for batch in read_side(sources, schema, spec, silent):
         digest.add(batch)
     return digest.hex()

@@ -38,11 +38,11 @@ class PreparedRecords:
     numbers: Array | None = None  # each record's number in the whole input, where these are only a part of it
 
     def load(self, context: Context) -> "PreparedRecords":
-        """These records themselves."""
+        """Return these records, which are in memory already."""
         return self
 
     def holding(self, pairs: Pairs, context: Context) -> Iterator[tuple["PreparedRecords", Pairs]]:
-        """These records themselves, which hold all the pairs."""
+        """Yield these records once, since they hold all the pairs."""
         yield self, pairs
 
     def in_input(self, records: Array) -> Array:

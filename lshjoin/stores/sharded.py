@@ -48,7 +48,14 @@ class ShardStore(InputStore):
         self.measure = after_idf(measure)  # for the `weighed` shards
         self.id_types = [side.ids and side.ids.type for side in labels[: len(sides)]]
         stats = InputStats(
-            measure, shards.records, shards.right_start, labels, facts.digests, facts.empty, facts.skipped
+            measure,
+            shards.records,
+            shards.right_start,
+            labels,
+            facts.digests,
+            facts.empty,
+            facts.skipped,
+            compared=facts.compared,
         )
         super().__init__(stats, executor)
 
@@ -114,7 +121,7 @@ class ShardStore(InputStore):
         return [shard.fetch(np.arange(min(shard.records, count))) for shard in filled[:1]]
 
     def scan(self) -> list[Scan]:
-        """A part for each shard."""
+        """Divide one pass over the records into a part for each shard."""
         return [functools.partial(_scan_shard, shard) for shard in self.weighed.shards]
 
 

@@ -1,32 +1,39 @@
 """Reading the input once, in pieces, into shards."""
 
+import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import label_bytes
 from lshjoin.data.digest import ContentDigest, content_sums
-from lshjoin.data.model import MAX_RECORDS, DefaultColumn, VectorType
-from lshjoin.errors import InputError
+from lshjoin.data.model import MAX_RECORDS, SourceLocations, VectorType
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, TaskResult
 from lshjoin.io.files import InputFile, NamedPath, Piece, stamp
+from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.registry import identify
 from lshjoin.io.lines import Text, apparent_encoding, count_line_ends, marked_encoding
-from lshjoin.io.read import mixed_column, source_batches
-from lshjoin.measures.adapt import adapted, reading_for
+from lshjoin.io.parts import DefaultColumn
+from lshjoin.io.read import mixed_column, read_files, settle_schema, too_many_records
+from lshjoin.io.schema import InputSchema
+from lshjoin.measures.adapt import adapted
 from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
-from lshjoin.stores.shards import Shard, ShardedDataset, write_keys, write_labels, write_lines
-from lshjoin.stores.sources import Sides, warn_of_skipped
+from lshjoin.stores.shards import Shard, ShardedDataset, write_keys, write_labels, write_locations
+from lshjoin.stores.sources import Sides, side_schemas, warn_of_skipped
 
 PIECE_BYTES = 32 << 20
+# A file is small if so many fit in a piece. Those that share a task fill only a part of one, as they may be compressed.
+_MIN_SHARING_FILES, _MAX_SHARE_OF_PIECE, _BYTES_PER_FILE = 256, 8, 1 << 12
 _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
 _SHARDS_PER_CAPACITY = 12  # so that two shards fit a task even if no token repeats
 _MAX_SHARD_BYTES = 1 << 27
@@ -42,38 +49,35 @@ class ShardFacts:
     skipped: int
     distinct_tokens: float  # an estimate
     digests: list[str]
+    compared: list[str | None]
+
+
+class _Portion(NamedTuple):
+    """What one task reads: some small files, a large one, or a `piece` of one."""
+
+    side: int
+    files: list[NamedPath]
+    piece: Piece | None = None
 
 
 def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple[ShardedDataset, ShardFacts]:
-    """Read the sides into shards in the work directory, with a task for each file or piece of one."""
-    pieces = [
-        (side, source, piece)
-        for side, sources in enumerate(sides)
-        for source in sources
-        for piece in _pieces(source, spec)
-    ]
-    counted = executor.each(
-        "read", "counting lines", _survey_piece, [(source, piece) for _, source, piece in pieces if piece]
+    """Read the sides into shards in the work directory. Each side's schema is settled here, and handed to its tasks."""
+    context, schemas, portions = executor.context, side_schemas(spec, len(sides)), list[_Portion]()
+    for side, (sources, schema) in enumerate(zip(sides, schemas, strict=True)):
+        with context.phase("read"):
+            settle_schema(sources, schema, context)
+            portions += _portions(side, sources, schema.options)
+    arguments = [(own, schemas[own.side], spec, executor.capacity) for own in _surveyed(portions, executor)]
+    done = executor.each("read", "reading", _read_portion, arguments)
+    for portion, (_, result) in zip(portions, done, strict=True):
+        schema = schemas[portion.side]
+        schema.description = schema.description or result["compared"]
+        schema.check_column(result["default_column"] and DefaultColumn(*result["default_column"]), context)
+    sharded = numbered_shards(
+        [(portion.side, own) for portion, own in zip(portions, done, strict=True)], len(sides)
     )
-    surveys, arguments = (done.result for done in counted), []
-    line, encoding = 1, None
-    for _, source, piece in pieces:
-        if piece:
-            if piece.start == 0:
-                line, encoding = 1, None
-            survey = next(surveys)
-            piece = piece._replace(first_line=line, encoding=encoding)
-            line, encoding = line + survey["lines"], encoding or survey["encoding"]
-        arguments.append((source, piece, spec, executor.capacity))
-    done = executor.each("read", "reading", _read_piece, arguments)
-    sharded = numbered_shards([(side, own) for (side, *_), own in zip(pieces, done, strict=True)], len(sides))
     _check_one_kind(sharded)
     entries = [entry for _, result in done for entry in result["shards"]]
-    first_columns: dict[int, DefaultColumn] = {}
-    for shard, entry in zip(sharded.shards, entries, strict=True):
-        if entry["default_column"]:
-            column = DefaultColumn(*entry["default_column"])
-            column.check_against(first_columns.setdefault(shard.side, column))
     lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
     # The keys are uniform, so the lowest few tell how many there are. A quarter is added for safety.
     distinct = len(lowest) if len(lowest) < _LOWEST_KEYS else 1.25 * _LOWEST_KEYS * 2.0**64 / lowest[-1]
@@ -83,6 +87,7 @@ def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple
         skipped=sum(entry["skipped"] for entry in entries),
         distinct_tokens=distinct,
         digests=[_digest(sharded, side) for side in range(len(sides))],
+        compared=[schema.description for schema in schemas],
     )
     warn_of_skipped(facts.skipped, executor.context)
     return sharded, facts
@@ -112,7 +117,7 @@ def numbered_shards(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> Shar
             )
             first += entry["records"]
     if first > MAX_RECORDS:
-        raise InputError(f"{shards[-1].name}: has over {MAX_RECORDS:,} records, which is the limit; split it")
+        raise too_many_records(shards[-1].name)
     return ShardedDataset(
         tuple(shards), sum(shard.records for shard in shards if shard.side == 0) if sides == 2 else None
     )
@@ -134,33 +139,60 @@ def _digest(sharded: ShardedDataset, side: int) -> str:
     return digest.hex()
 
 
-def _pieces(source: NamedPath, spec: JobSpec) -> Iterator[Piece | None]:
-    """A large plain file of lines is cut at line feeds; any other is one piece."""
-    size = (stamp(source) or (0, 0))[1]
-    with InputFile(source) as file:
-        is_plain = (
-            size > PIECE_BYTES
-            and not file.is_compressed
-            and not spec.encoding
-            and marked_encoding(file.start)[1] in (None, "utf-8")
-        )
-        kind, text = identify(file, spec, Context(1, "silent")) if is_plain else (None, None)
-        columns = None
-        if kind == "jsonl" and isinstance(text, Text):
-            from lshjoin.io.formats.jsonl import settled_columns
-            from lshjoin.io.formats.rows import Selection
+def _portions(side: int, sources: Sequence[NamedPath], options: ReadOptions) -> list[_Portion]:
+    """Divide the reading of one side among tasks. Small files share one, since a task costs more than they do."""
+    portions: list[_Portion] = []
+    shared_bytes = PIECE_BYTES
+    for source in sources:
+        size = (stamp(source) or (0, 0))[1]
+        if size < PIECE_BYTES // _MIN_SHARING_FILES and shared_bytes < PIECE_BYTES // _MAX_SHARE_OF_PIECE:
+            portions[-1].files.append(source)
+            shared_bytes += size + _BYTES_PER_FILE
+            continue
+        pieces = _pieces(source, size, options) if size > PIECE_BYTES else []
+        portions += [_Portion(side, [source], piece) for piece in pieces] or [_Portion(side, [source])]
+        shared_bytes = size
+    return portions
 
-            columns = settled_columns(text, Selection(spec))
-    if kind not in _SPLITTABLE or (kind == "jsonl" and columns is None):
-        yield None
-        return
+
+def _pieces(source: NamedPath, size: int, options: ReadOptions) -> list[Piece]:
+    """Cut a plain file of lines at line feeds. Any other file has no pieces."""
+    with InputFile(source) as file:
+        if file.is_compressed or options.encoding or marked_encoding(file.start)[1] not in (None, "utf-8"):
+            return []
+        name, text = identify(file, options, Context(1, "silent"))
+        columns = None
+        if name == "jsonl" and isinstance(text, Text):
+            from lshjoin.io.formats.jsonl import settled_columns
+            from lshjoin.io.formats.selection import Selection
+
+            columns = settled_columns(text, Selection(options, partitions_of(source)))
+    if name not in _SPLITTABLE or (name == "jsonl" and columns is None):
+        return []
     cuts = {0, size}
     with Path(source).open("rb") as stream:
         for place in range(PIECE_BYTES, size, PIECE_BYTES):
             stream.seek(place)
             if stream.readline(1 << 20).endswith(b"\n"):
                 cuts.add(stream.tell())
-    yield from (Piece(start, stop, str(kind), columns) for start, stop in itertools.pairwise(sorted(cuts)))
+    return [Piece(start, stop, name, columns) for start, stop in itertools.pairwise(sorted(cuts))]
+
+
+def _surveyed(portions: Sequence[_Portion], executor: DurableExecutor) -> Iterator[_Portion]:
+    """The portions, each piece with its first line and with the encoding that the lines before it have shown."""
+    pieces = [(own.files[0], own.piece) for own in portions if own.piece]
+    surveys = (done.result for done in executor.each("read", "counting lines", _survey_piece, pieces))
+    line, encoding = 1, None
+    for portion in portions:
+        if piece := portion.piece:
+            if piece.start == 0:
+                line, encoding = 1, None
+            portion, survey = (
+                portion._replace(piece=piece._replace(first_line=line, encoding=encoding)),
+                next(surveys),
+            )
+            line, encoding = line + survey["lines"], encoding or survey["encoding"]
+        yield portion
 
 
 def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piece) -> Report:
@@ -175,28 +207,40 @@ def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piec
     return {"lines": lines, "encoding": encoding}
 
 
-def _read_piece(
-    folder: Path,
-    context: Context,
-    source: NamedPath,
-    piece: Piece | None,
-    spec: JobSpec,
-    capacity: int,
+def _read_portion(
+    folder: Path, context: Context, portion: _Portion, schema: InputSchema, spec: JobSpec, capacity: int
 ) -> Report:
-    shards: list[Report] = []
-    batches: list[Batch] = []
-    held = 0.0
-    stream = adapted(source_batches(source, reading_for(spec), context, piece=piece), spec, context)
-    for batch in itertools.chain(stream, [None]):
-        if batch is not None and len(batch):
-            batches.append(batch)
-            held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
-                batch.labels
-            )
-        if batches and (batch is None or held > min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES)):
-            shards.append(_write_shard(folder / str(len(shards)), batches))
-            batches, held = [], 0.0
-    return {"shards": shards}
+    schema, shards = copy.copy(schema), list[Report]()
+    batches = adapted(read_files(portion.files, schema, context, piece=portion.piece), schema, spec, context)
+    for own in _by_shard(filter(len, batches), min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES)):
+        shards.append(_write_shard(folder / str(len(shards)), own))
+        own.clear()
+    return {"shards": shards, "compared": schema.description, "default_column": schema.default_column}
+
+
+def _by_shard(batches: Iterable[Batch], max_bytes: float) -> Iterator[list[Batch]]:
+    """Group the batches into shards, each of which has records of one type with one kind of label."""
+    waiting: list[Batch] = []
+    held, filled = 0.0, None
+    for batch in batches:
+        is_alike = not waiting or (
+            batch.locations.unit == waiting[0].locations.unit
+            and (batch.labels.ids is None) == (waiting[0].labels.ids is None)
+            and (filled is None or not len(batch.keys) or batch.vector_type == filled.vector_type)
+        )
+        if not is_alike:
+            yield waiting
+            waiting, held, filled = [], 0.0, None
+        waiting.append(batch)
+        filled = batch if len(batch.keys) else filled
+        held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
+            batch.labels
+        )
+        if held > max_bytes:
+            yield waiting
+            waiting, held, filled = [], 0.0, None
+    if waiting:
+        yield waiting
 
 
 def _write_shard(folder: Path, batches: list[Batch]) -> Report:
@@ -206,10 +250,10 @@ def _write_shard(folder: Path, batches: list[Batch]) -> Report:
     arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
     vector_type = next((batch.vector_type for batch in batches if len(batch.keys)), None)
     lowest: Array = np.empty(0, np.uint64)
+    write_locations(folder, SourceLocations.joined([batch.locations for batch in batches]))
     for batch in batches:
         arrays.append(folder / "sums", content_sums(batch))
         arrays.append(folder / "second-sums", content_sums(batch, salt=1))
-        write_lines(folder, batch.locations)
         if has_weights:
             arrays.append(
                 folder / "weights", np.ones(len(batch.keys)) if batch.weights is None else batch.weights
@@ -222,7 +266,6 @@ def _write_shard(folder: Path, batches: list[Batch]) -> Report:
         "tokens": int(sizes.sum()),
         "name": batches[0].locations.name,
         "unit": batches[0].locations.unit,
-        "default_column": batches[0].default_column,
         "has_weights": has_weights,
         "has_tokens": write_keys(folder, batches),
         "vector_type": vector_type and vector_type.to_json(),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,7 +28,8 @@ _MIN_REPEATS = 8
 class Shard:
     """Consecutive records of one side, in the files of `folder`.
 
-    Those are `offsets`, `keys` and `lines`, and as needed `tokens`, `weights`, `blocks` and `labels`.
+    Those are `offsets`, `keys` and `lines`, and as needed `tokens`, `weights`, `blocks`, `labels`
+    and the names of later input `files`.
     """
 
     folder: Path
@@ -51,6 +53,10 @@ class Shard:
     def locations(self) -> SourceLocations:
         """Where in the input the shard's records were read."""
         firsts, lasts = arrays.read(self.folder / "lines", np.int64).reshape(-1, 2).T
+        if (self.folder / "files").exists():
+            return SourceLocations(
+                self.name, self.unit, firsts, lasts, json.loads((self.folder / "files").read_text())
+            )
         if firsts[-1] - firsts[0] + 1 == self.records and (firsts == lasts).all():
             return SourceLocations(self.name, self.unit, range(firsts[0], firsts[-1] + 1))
         return SourceLocations(self.name, self.unit, firsts, lasts)
@@ -245,15 +251,9 @@ def write_labels(folder: Path, parts: Sequence[Labels], locations: Sequence[Sour
     return bool(columns)
 
 
-def write_lines(folder: Path, locations: SourceLocations) -> None:
-    """Write the first and the last line of each record of a shard."""
-    numbers = locations.numbers
-    firsts = (
-        np.arange(numbers.start, numbers.stop)
-        if isinstance(numbers, range)
-        else np.asarray(numbers, np.int64)
-    )
-    arrays.append(
-        folder / "lines",
-        np.stack((firsts, firsts if locations.last_lines is None else locations.last_lines), axis=1),
-    )
+def write_locations(folder: Path, locations: SourceLocations) -> None:
+    """Write the first and the last line of each record of a shard, and any files that it has after its first."""
+    _, _, firsts, last_lines, later_files = SourceLocations.joined([locations])
+    arrays.append(folder / "lines", np.stack((firsts, firsts if last_lines is None else last_lines), axis=1))
+    if later_files:
+        (folder / "files").write_text(json.dumps(later_files))

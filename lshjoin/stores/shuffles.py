@@ -14,7 +14,6 @@ from lshjoin.data.column_types import converted
 from lshjoin.data.duplicates import NO_DUPLICATES, DuplicateGroups
 from lshjoin.data.keys import id_keys
 from lshjoin.data.labels import check_distinct
-from lshjoin.data.model import SourceLocations
 from lshjoin.data.pairs import Pairs, pair_keys, pairs_of
 from lshjoin.data.tfidf import TokenCounts
 from lshjoin.execution import arrays
@@ -69,13 +68,8 @@ def _check_ids(
     for pair in zip(*_repeats(filed, part, parts), strict=True):  # equal keys; the ids themselves decide
         holders = list(sharded.by_shard(np.array(pair)))
         ids = [converted(shard.labels()[ID].take(rows).combine_chunks(), kind) for shard, rows in holders]
-        check_distinct(
-            pa.concat_arrays(ids),
-            [
-                SourceLocations(shard.name, shard.unit, np.asarray(shard.locations().numbers)[rows])
-                for shard, rows in holders
-            ],
-        )
+        where = [shard.locations().part(row, row + 1) for shard, rows in holders for row in rows.tolist()]
+        check_distinct(pa.concat_arrays(ids), where)
     return {}
 
 
@@ -138,7 +132,7 @@ def _list_copies(folder: Path, context: Context, found: list[Path]) -> Report:
 
 
 def weigh_by_tfidf(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDataset:
-    """The same shards, with weights that are multiplied by their tokens' idf."""
+    """Give the shards new weights, which are their own times their tokens' idf."""
     shards = sharded.shards
     counted = executor.each("prepare", "counting tokens", _count_tokens, [(shard,) for shard in shards])
     filed = [done.folder / "counts" for done in counted]

@@ -16,8 +16,7 @@ from lshjoin.data.pairs import Pairs, renumber
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import name_of
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source, name_of
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
@@ -27,7 +26,7 @@ from lshjoin.stored.sketch_file import SketchRows, read_sketch_rows
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.pair_runs import fitting_parts
 from lshjoin.stores.sharding import numbered_shards
-from lshjoin.stores.shards import ID, Shard, ShardedDataset, write_labels, write_lines
+from lshjoin.stores.shards import ID, Shard, ShardedDataset, write_labels, write_locations
 from lshjoin.stores.shuffles import check_ids
 
 _COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
@@ -216,7 +215,7 @@ def _spill_part(folder: Path, context: Context, name: str, part: RowSource, capa
 
 def _write_shard(folder: Path, parts: list[SketchRows], where: SourceLocations) -> Report:
     folder.mkdir()
-    write_lines(folder, where)
+    write_locations(folder, where)
     for part in parts:
         arrays.append(folder / "sizes", part.sizes)
         arrays.append(folder / "values", part.values)

@@ -14,9 +14,10 @@ from lshjoin.data.dense import CommonVectorType
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.model import Labels, VectorType
 from lshjoin.data.tfidf import TokenCounter, TokenCounts
-from lshjoin.io.files import is_path
-from lshjoin.io.read import Source, stream_batches
-from lshjoin.measures.adapt import adapted, reading_for
+from lshjoin.io.files import Source, is_path
+from lshjoin.io.read import stream_batches
+from lshjoin.io.schema import InputSchema
+from lshjoin.measures.adapt import adapted, input_schema
 from lshjoin.measures.base import Measure
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
@@ -66,9 +67,17 @@ def warn_of_skipped(skipped: int, context: Context) -> None:
         context.warn(f"skipped {counted(skipped, 'bad record')}; each keeps its number, and is in no pair")
 
 
-def read_side(sources: Sequence[Source], spec: JobSpec, context: Context) -> Iterator[Batch]:
+def side_schemas(spec: JobSpec, sides: int) -> list[InputSchema]:
+    """A schema for each side, to be settled as it is read. The left side must be read first."""
+    schemas = [input_schema(spec.for_side(0, sides))]
+    return schemas if sides == 1 else [*schemas, input_schema(spec.for_side(1, sides), schemas[0])]
+
+
+def read_side(
+    sources: Sequence[Source], schema: InputSchema, spec: JobSpec, context: Context
+) -> Iterator[Batch]:
     """The records of one side, in the kind that the job's measure takes."""
-    return adapted(stream_batches(sources, reading_for(spec), context), spec, context)
+    return adapted(stream_batches(sources, schema, context), schema, spec, context)
 
 
 def after_idf(measure: Measure) -> Measure:
@@ -80,19 +89,25 @@ class SourceStore:
     """A `Scannable` straight from the sources. The first records of each side settle the measure and the kind."""
 
     def __init__(
-        self, sides: Sides, spec: JobSpec, context: Context, counts: TokenCounts | None = None
+        self,
+        sides: Sides,
+        spec: JobSpec,
+        context: Context,
+        counts: TokenCounts | None = None,
+        schemas: Sequence[InputSchema] = (),
     ) -> None:
         """tf-idf goes by the given `counts`. Otherwise it takes a pass of its own, so files must be rereadable."""
         self._context, self._counts, self.counter = context, counts, None
-        streams: list[Iterable[Batch]] = [
-            context.timed("read", read_side(side, spec, context)) for side in sides
-        ]
+        self.schemas = schemas or side_schemas(spec, len(sides))
+
+        def read() -> list[Iterable[Batch]]:
+            both = zip(sides, self.schemas, strict=True)
+            return [context.timed("read", read_side(side, schema, spec, context)) for side, schema in both]
+
+        streams = read()
         if counts is None and choose_measure(spec, False).weights == "tfidf":
             if all(is_path(source) for side in sides for source in side):
-                # The second pass gives the warnings.
-                silent = Context(context.threads, "silent", context.memory)
-                first_pass = [context.timed("read", read_side(side, spec, silent)) for side in sides]
-                self.counter = TokenCounter(itertools.chain(*first_pass), context)
+                self.counter = TokenCounter(itertools.chain(*read()), context)
             else:  # data in memory may be an iterator
                 streams = list(map(list, streams))
                 self.counter = TokenCounter(itertools.chain(*streams), context)
@@ -119,7 +134,14 @@ class SourceStore:
         digests = [digest.hex() for digest in self._digests]
         labels = Labels(), Labels()
         return InputStats(
-            self.measure, sum(self._records), right_start, labels, digests, self._empty, self._skipped
+            self.measure,
+            sum(self._records),
+            right_start,
+            labels,
+            digests,
+            self._empty,
+            self._skipped,
+            compared=[schema.description for schema in self.schemas],
         )
 
     def first_records(self, count: int) -> list[Batch]:
@@ -127,11 +149,11 @@ class SourceStore:
         return [self._weighed(self._heads[0][-1].part(0, count))] if self._heads[0] else []
 
     def scan(self) -> list[Scan]:
-        """The whole pass as one part."""
+        """One pass over the records, as a single part."""
         return [lambda context: self.batches()]
 
     def batches(self) -> Iterator[tuple[int, Batch]]:
-        """Every batch, with its side."""
+        """Yield every batch of records, with its side. It can be called only once."""
         for side, (head, rest) in enumerate(zip(self._heads, self._streams, strict=True)):
             for batch in itertools.chain((head.popleft() for _ in range(len(head))), rest):
                 self._digests[side].add(batch)

@@ -13,6 +13,7 @@ import scipy.sparse
 from bench.harness import Job
 from lshjoin.data.collect import collect
 from lshjoin.io.read import stream_batches
+from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
@@ -26,7 +27,7 @@ class Data(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def load_data(path: Path, measure: str, reading: tuple[tuple[str, Any], ...]) -> Data:
-    records = collect([stream_batches([path], ReadOptions(**dict(reading)), Context())])
+    records = collect([stream_batches([path], InputSchema(ReadOptions(**dict(reading))), Context())])
     weights = (
         np.ones(len(records.tokens)) if records.weights is None or measure != "cosine" else records.weights
     )

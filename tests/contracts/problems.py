@@ -27,6 +27,7 @@ FORMULAS = {
     "dice": lambda a, b: 2 * _common(a, b) / (_size(a) + _size(b)),
     "braun-blanquet": lambda a, b: _common(a, b) / np.maximum(_size(a), _size(b)),
     "containment": lambda a, b: _common(a, b) / _size(a),
+    "overlap": lambda a, b: _common(a, b) / np.minimum(_size(a), _size(b)),
     "cosine": lambda a, b: (a * b).sum(-1) / np.sqrt((a * a).sum(-1) * (b * b).sum(-1)),
     "weighted-jaccard": lambda a, b: np.minimum(a, b).sum(-1) / np.maximum(a, b).sum(-1),
     "hamming": lambda a, b: -_size((a != 0) != (b != 0)),

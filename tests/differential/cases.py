@@ -1,7 +1,6 @@
 """Seeded cases: some records of one kind in a file, a measure, a job and its options."""
 
 import itertools
-import json
 import random
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,22 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-SET_MEASURES = ["jaccard", "dice", "braun-blanquet", "containment"]
+from tests.storing import TABLES, TYPED_TABLES, store
+
+SET_MEASURES = ["jaccard", "dice", "braun-blanquet", "containment", "overlap"]
+UNHASHED = ["containment", "overlap"]
 WEIGHTED_MEASURES = ["cosine", "weighted-jaccard", "euclidean", "manhattan"]
 DISTANCES = ["hamming", "euclidean", "manhattan"]
 MEASURES = [*SET_MEASURES, *WEIGHTED_MEASURES, "hamming"]
 JOBS = ["join", "top-k", "dedup", "query", "stages"]
 # Each kind of record, with the formats that can hold it.
 KINDS = {
-    "text": ["jsonl", "csv", "parquet"],
-    "tokens": ["sets", "parquet"],
+    "text": ["jsonl", "csv", "parquet", "json", "arrow", "xlsx"],
+    "tokens": ["sets", "parquet", "arrows"],
     "weights": ["svm"],
-    "vectors": ["npy", "jsonl", "parquet"],
-    "bits": ["npy", "parquet"],
+    "vectors": ["npy", "jsonl", "parquet", "csv", "json"],
+    "bits": ["npy", "parquet", "csv", "fps"],
 }
-TABLES = ["jsonl", "csv", "parquet"]
 WIDTH = 16
 
 
@@ -48,6 +48,9 @@ class Case:
     has_ids: bool
     top_k: int | None
     linkage: str
+    is_nested: bool = False  # The content is the field `text` of a column `body`.
+    renames_right: bool = False  # The right side's columns have a prefix.
+    files: int = 1  # A side of several files is a folder.
 
     def __str__(self):
         sides = f"{len(self.left)} records" + (f" against {len(self.right)}" if self.right else "")
@@ -60,19 +63,26 @@ class Case:
         words = ["-m", self.measure, "--weights", self.weights]
         if self.bound is not None:
             words += ["--radius" if self.measure in DISTANCES else "-t", str(self.bound)]
+        names = {"block-by": self.block_by, "id-column": ["id"] * self.has_ids}
         # An addition to an index may have no text at all.
-        if self.format in TABLES and (self.kind != "text" or self.job == "query"):
-            words += ["--column", "text"]
-        words += [f"--block-by {name}" for name in self.block_by]
-        return " ".join(words + ["--id-column id"] * self.has_ids + ["--packed-bits"] * (self.kind == "bits"))
+        if self.format in TABLES and (
+            self.kind != "text" or self.job == "query" or self.is_nested or self.renames_right
+        ):
+            names["column"] = ["body.text" if self.is_nested else "text"]
+        words += [f"--{option} {name}" for option, own in names.items() for name in own]
+        if self.renames_right:
+            words += [f"--right-{option} other_{name}" for option, own in names.items() for name in own]
+        if self.kind == "bits":
+            words.append("--as bits:hex" if self.format == "csv" else "--packed-bits")
+        return " ".join(words + ["--as vector"] * (self.kind == "vectors" and self.format == "csv"))
 
     def name(self, side, number):
         """What the output calls a record."""
-        return f"{side[0]}{number}" if self.has_ids else str(number)
+        return f"{side[0]}{number}" if self.has_ids or self.format == "fps" else str(number)
 
     def among_missing_records(self, count):
         """The case with so many missing records in the middle of its left side, in a format that can hold them."""
-        if self.format in ("svm", "npy"):
+        if self.format in ("svm", "npy", "fps", "xlsx"):
             kind = "vectors" if self.kind == "weights" else self.kind
             return replace(self, kind=kind, format="parquet").among_missing_records(count)
         middle = len(self.left) // 2
@@ -84,8 +94,18 @@ class Case:
         return [self.write("right", *span) for span in itertools.pairwise(cuts)]
 
     def write(self, side, start=0, stop=None):
-        """Write the side "left" or "right", or a span of it, to a file in the current folder. Returns its name."""
-        records, path = getattr(self, side)[start:stop], Path(f"{side}-{start}.{self.format}")
+        """Write the side "left" or "right", or a span of it, to a file or a folder. Returns its name."""
+        stop, name = stop or len(getattr(self, side)), f"{side}-{start}"
+        if self.files == 1:
+            return self._write_file(side, start, stop, Path(f"{name}.{self.format}"))
+        Path(name).mkdir()
+        cuts = sorted({start + (stop - start) * part // self.files for part in range(self.files + 1)})
+        for first, last in itertools.pairwise(cuts):
+            self._write_file(side, first, last, Path(name, f"part-{first}.{self.format}"))
+        return name
+
+    def _write_file(self, side, start, stop, path):
+        records = getattr(self, side)[start:stop]
         values = [self._value(record.content) for record in records]
         rows = [
             {
@@ -100,29 +120,36 @@ class Case:
         # An unused column of text could be taken for the content.
         unused = {"id", "shelf"} - {*self.block_by, "id" * self.has_ids}
         rows = [{name: value for name, value in row.items() if name not in unused} for row in rows]
+        if self.is_nested:
+            rows = [row | {"body": {"text": row["text"], "other": 1}, "text": "decoy"} for row in rows]
+        prefix = "other_" * (self.renames_right and side == "right")
+        rows = [{prefix + name: value for name, value in row.items()} for row in rows]
         if self.format == "npy":
             np.save(path, np.array(values, np.uint8 if self.kind == "bits" else np.float32))
-        elif self.format == "parquet":
-            table = pa.Table.from_pylist(rows)
-            if self.kind == "bits":
-                table = table.drop_columns("text").append_column(
-                    "text", pa.array(values, pa.list_(pa.uint8()))
-                )
-            pq.write_table(table, path, row_group_size=7)
+        elif (
+            self.format == "jsonl" and self.files == 1
+        ):  # A missing key is a null, if its file has it anywhere.
+            store(path, [{name: own for name, own in row.items() if own is not None} for row in rows])
+        elif self.format in TABLES:
+            store(path, rows, self._schema(rows, prefix))
         else:
-            path.write_text("".join(f"{line}\n" for line in self._lines(rows, values)))
-        return path.name
+            path.write_text(
+                "".join(f"{self._line(value, side, number)}\n" for number, value in enumerate(values, start))
+            )
+        return str(path)
 
-    def _lines(self, rows, values):
-        if self.format == "jsonl":
-            return [json.dumps({name: own for name, own in row.items() if own is not None}) for row in rows]
-        if self.format == "csv":
-            cells = [
-                list(rows[0]),
-                *(["" if own is None else str(own) for own in row.values()] for row in rows),
-            ]
-            return map(",".join, cells)
-        return [" ".join(value or ()) if self.format == "sets" else value for value in values]
+    def _schema(self, rows, prefix):
+        schema = pa.Table.from_pylist(rows).schema
+        if self.kind != "bits" or self.format == "csv":
+            return schema
+        return schema.set(
+            schema.names.index(f"{prefix}text"), pa.field(f"{prefix}text", pa.list_(pa.uint8()))
+        )
+
+    def _line(self, value, side, number):
+        if self.format == "fps":
+            return f"{value}\t{side[0]}{number}"
+        return " ".join(value or ()) if self.format == "sets" else value
 
     def _value(self, content):
         if content is None:
@@ -134,16 +161,19 @@ class Case:
         if self.kind == "weights":
             return " ".join(["0", *(f"{token}:{weight}" for token, weight in content.items())])
         row = [float(content.get(column, 0)) for column in range(WIDTH)]
-        return np.packbits(np.array(row, bool)).tolist() if self.kind == "bits" else row
+        if self.kind == "vectors":
+            return row
+        packed = np.packbits(np.array(row, bool))
+        return packed.tobytes().hex() if self.format in ("csv", "fps") else packed.tolist()
 
 
 def draw_case(seed, records=45):
     """Consecutive seeds go through every job, kind and measure; all else is drawn."""
     rng = random.Random(seed)
-    job, measure = JOBS[seed % len(JOBS)], MEASURES[seed % len(MEASURES)]
+    job, measure = JOBS[seed % len(JOBS)], MEASURES[(seed + seed // len(MEASURES)) % len(MEASURES)]
     kind = rng.choice(["text", *KINDS])
     file_format = rng.choice(KINDS[kind])
-    if job == "stages" and measure == "containment":  # it has no hashes
+    if job == "stages" and measure in UNHASHED:
         job = "join"
     top_k = rng.choice([1, 3]) if job == "top-k" or (job == "query" and rng.random() < 0.3) else None
     bound = rng.choice([1, 2, 3]) if measure in DISTANCES else rng.choice([0.5, 0.6, 0.75, 1])
@@ -163,6 +193,9 @@ def draw_case(seed, records=45):
         has_ids=is_table and rng.random() < 0.5,
         top_k=top_k,
         linkage=rng.choice(["greedy", "components"]),
+        is_nested=file_format in TYPED_TABLES and kind != "bits" and rng.random() < 0.3,
+        renames_right=is_table and is_two_sided and job != "query" and rng.random() < 0.4,
+        files=rng.choice([1, 1, 12]),
     )
 
 
@@ -185,7 +218,7 @@ def _draw_records(rng, kind, measure, file_format, count):
             contents.append(content)
     if has_empty:
         # A run of them, long enough to fill a piece of the file. Some formats can only hold rows of zeros.
-        start, nothing = rng.randrange(2, count), {} if file_format in ("svm", "npy") else None
+        start, nothing = rng.randrange(2, count), {} if file_format in ("svm", "npy", "fps") else None
         contents[start:start] = [nothing] * (count // 2)
         if kind in ("vectors", "bits"):
             contents += [{}, {}]

@@ -11,11 +11,11 @@ import pytest
 from tests.conftest import Finished
 from tests.cramping import cramp
 from tests.differential import brute_force
-from tests.differential.cases import WEIGHTED_MEASURES, draw_case
+from tests.differential.cases import UNHASHED, WEIGHTED_MEASURES, draw_case
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 IS_LONG = ROUNDS > 100
-SEEDS = range(ROUNDS // 5 if IS_LONG else 90)
+SEEDS = range(ROUNDS // 5 if IS_LONG else 100)
 SURE_HASHING = "--method lsh --recall 0.9999999"
 
 
@@ -23,7 +23,7 @@ SURE_HASHING = "--method lsh --recall 0.9999999"
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_drawn_case(cli, monkeypatch, seed, way):
     case = draw_case(seed)
-    hashes = case.measure != "containment" and (way == "by bands" or (way != "in blocks" and seed % 4 == 0))
+    hashes = case.measure not in UNHASHED and (way == "by bands" or (way != "in blocks" and seed % 4 == 0))
     monkeypatch.setattr("gc.collect", lambda: 0)  # between tasks, it would take most of a tiny job's time
     if way in ("in blocks", "by bands"):
         cramp(monkeypatch, room=40_000, piece_bytes=600)
@@ -37,7 +37,7 @@ def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed):
     case = draw_case(seed)
     if seed % 2:
         cramp(monkeypatch, room=40_000, piece_bytes=600)
-    method = SURE_HASHING if seed % 4 == 1 and case.measure != "containment" else "--exact"
+    method = SURE_HASHING if seed % 4 == 1 and case.measure not in UNHASHED else "--exact"
     check(case, cli, f"--scheduler {dask.scheduler.address} --work-dir work", method)
 
 
@@ -143,6 +143,6 @@ def check_clusters(case, rows):
 
 def test_the_cases_are_varied_and_have_pairs():
     cases = [draw_case(seed) for seed in SEEDS]
-    assert len({(case.job, case.measure) for case in cases}) == 5 * 9 - 1
+    assert len({(case.job, case.measure) for case in cases}) == 5 * 10 - 2
     assert len({(case.job, case.kind) for case in cases}) >= 23
     assert sum(len(brute_force.true_pairs(case)) > 5 for case in cases) > 0.6 * len(cases)

@@ -14,6 +14,7 @@ import pytest
 from lshjoin.errors import InputError
 from lshjoin.io import files, lines
 from lshjoin.io.read import stream_batches
+from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from tests.reading import RECORDS, SAMPLES, content, read
@@ -135,7 +136,7 @@ def test_limits(tmp_path, monkeypatch):
 def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK_BYTES", 64)
     (tmp_path / "a.sets").write_text("a b c\n" * 10_000)
-    batches = stream_batches([tmp_path / "a.sets"], ReadOptions(), Context(1))
+    batches = stream_batches([tmp_path / "a.sets"], InputSchema(ReadOptions()), Context(1))
     next(batches)
     (tmp_path / "a.sets").write_text("a b c\n" * 5000)
     with pytest.raises(InputError, match="changed while it was being read"):

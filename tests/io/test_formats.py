@@ -17,6 +17,7 @@ from lshjoin.errors import InputError, OptionError
 from lshjoin.io import lines
 from lshjoin.io.formats import adjacency
 from lshjoin.io.read import stream_batches
+from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import MIN_BUDGET
@@ -145,7 +146,9 @@ def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, 
     records = collect(
         [
             stream_batches(
-                [tmp_path / "a.edges"], ReadOptions(undirected=undirected), Context(1, memory=MIN_BUDGET)
+                [tmp_path / "a.edges"],
+                InputSchema(ReadOptions(undirected=undirected)),
+                Context(1, memory=MIN_BUDGET),
             )
         ]
     )
@@ -205,7 +208,6 @@ def test_a_bad_record_stops_the_run_or_keeps_its_number(tmp_path, name, text, me
         ("a.txt", "id\ttext\n1\ta b\n2\tc d\n", "looks like csv"),
         ("a.sets", SAMPLES["a.svm"], "looks like svmlight"),
         ("a.sets", "a b\nc\0d\n", "line 2: a NUL byte"),
-        ("a.json", '[\n{"text": "a"},\n{"text": "b"}\n]\n', "line 1: not valid JSON"),
         ("a.csv", "name,city\nx,y\n", "choose what to compare with --column; its columns are 'name', 'city'"),
         ("a.csv", 'text\n"a\nb\nc\n', "line 2: broken quoting"),
         ("a.edges", "1 2\n3 4 5 6\n", "line 2: has 4 fields"),

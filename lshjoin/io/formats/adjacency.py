@@ -26,6 +26,8 @@ class Adjacency(NamedTuple):
 
 
 class EdgeStore(contextlib.ExitStack):
+    """Holds the edges of one file until all have been read."""
+
     def __init__(self, undirected: bool, context: Context) -> None:
         super().__init__()
         self._undirected, self._scratch = undirected, context.scratch
@@ -36,7 +38,7 @@ class EdgeStore(contextlib.ExitStack):
         self._edges, self._weighted = 0, False
 
     def add(self, ends: Array, weights: Array) -> None:
-        """`ends` has two uint32 nodes for each edge; `weights` may be empty."""
+        """Take in edges. `ends` has two uint32 nodes for each, and `weights` may be empty."""
         self._edges, self._weighted = self._edges + len(ends) // 2, self._weighted or len(weights) > 0
         if self._edges <= self._most_edges:
             self._held.append((ends, weights))

@@ -17,14 +17,16 @@ import pyarrow.csv
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.io.files import plain_name
-from lshjoin.io.formats.rows import Rows, Selection, matching_columns
+from lshjoin.io.column_paths import matching_columns
+from lshjoin.io.files import plain_suffix
+from lshjoin.io.formats.rows import Rows
+from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
-from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _MAX_TITLE_LINES = 20
 _ROWS_PER_PART = 1 << 14
+_QUOTED_FIELD = re.compile(r'(?<![^\t\n])"(?:[^"]++|"")*+(?:"(?=[\t\n])|\Z)')  # The last one may be cut off.
 
 
 def _own_csv_module() -> Any:
@@ -41,22 +43,33 @@ csv = _own_csv_module()
 
 
 class Dialect(NamedTuple):
+    """How a file separates its fields, and where its header is."""
+
     delimiter: str
-    quoted: bool  # whether quotes enclose fields, rather than belong to them
     names: list[str]
-    lines_above: int  # before the first row of data
+    lines_above: int  # These come before the first row of data.
 
 
 def csv_rows(text: Text, selection: Selection, context: Context) -> Iterator[Rows]:
     """The rows under the header. A blank line is no row, and nor is one of separators alone."""
     if not text.sample(1):
         return
-    dialect = find_dialect(text, selection)
-    wanted = [dialect.names.index(name) for name in selection.choose(text.name, dialect.names, dialect.names)]
+    dialect, options = find_dialect(text, selection), selection.options
+    chosen = selection.choose(text.name, dialect.names, Candidates(dialect.names))
+    # Many a TSV is not written by CSV's rules. Its first chunk with a quote shows whether this one is.
+    quoted: bool | None = None if dialect.delimiter == "\t" else True
     chunks = Text(text.first.after(dialect.lines_above), text.rest).chunks()
+    has_quoted_header = (
+        b'"' in text.first.text[: len(text.first.text) - len(text.first.after(dialect.lines_above).text)]
+    )
     for chunk in chunks:
-        rows = None if dialect.quoted and b'"' in chunk.text else _plain_rows(chunk, dialect, wanted)
-        yield from [rows] if rows else _careful_rows(chunk, chunks, dialect, wanted, selection.options)
+        has_quotes = b'"' in chunk.text and not options.no_quotes
+        if has_quotes and quoted is None:
+            quoted = _quotes_enclose(chunk, len(dialect.names), has_quoted_header, context)
+        if not (has_quotes and quoted) and (rows := _plain_rows(chunk, dialect, chosen)):
+            yield rows
+        else:
+            yield from _careful_rows(chunk, chunks, dialect, bool(quoted) and not options.no_quotes, chosen)
 
 
 class _Header(NamedTuple):
@@ -70,6 +83,7 @@ class _Header(NamedTuple):
     last_line: int
 
     def merit(self) -> tuple[int, bool, int, int]:
+        """A key by which the likeliest header is the greatest."""
         return self.expected_names, self.has_several_names, -self.lines_above, len(self.cells)
 
 
@@ -82,7 +96,7 @@ def find_dialect(text: Text, selection: Selection) -> Dialect:
     elif declared:
         delimiters = declared[1]
     else:
-        delimiters = "\t,;|" if plain_name(text.name).suffix in (".tsv", ".tab") else ",\t;|"
+        delimiters = "\t,;|" if plain_suffix(text.name) in (".tsv", ".tab") else ",\t;|"
     headers = [
         header
         for delimiter in delimiters
@@ -92,25 +106,23 @@ def find_dialect(text: Text, selection: Selection) -> Dialect:
         raise InputError(
             f"{text.name}: has no header in its first {_MAX_TITLE_LINES} lines; give --skip-rows"
         )
-    if not any(
-        header.expected_names for header in headers
-    ):  # with no name to go by, a first line is no title
+    # With no name to go by, a first line is no title.
+    if not any(header.expected_names for header in headers):
         topmost = min(header.lines_above for header in headers)
         headers = [header for header in headers if header.lines_above == topmost]
     best = max(headers, key=_Header.merit)
-    table = sample.split("\n", best.lines_above)[-1]
-    quoted = best.delimiter != "\t" or _quotes_enclose(table, complete=text.first.is_last)
     if options.no_header:
-        numbers = [str(place + 1) for place in range(len(best.cells))]
-        return Dialect(best.delimiter, quoted, numbers, best.lines_above)
-    return Dialect(best.delimiter, quoted, best.cells, best.last_line)
+        return Dialect(best.delimiter, [str(place + 1) for place in range(len(best.cells))], best.lines_above)
+    return Dialect(best.delimiter, best.cells, best.last_line)
 
 
 def _possible_headers(
     sample: str, delimiter: str, selection: Selection, skips_first: bool
 ) -> Iterator[_Header]:
     """The filled rows up to the first that has several cells. Those before it may be titles."""
-    reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    quoting = csv.QUOTE_NONE if selection.options.no_quotes else csv.QUOTE_MINIMAL
+    lines = (line[0] for line in re.finditer(r".*\n", sample))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ", quoting=quoting)
     above = 0
     for cells in itertools.islice(reader, _MAX_TITLE_LINES):
         filled = sum(bool(cell.strip()) for cell in cells)
@@ -125,26 +137,34 @@ def _possible_headers(
         above = reader.line_num
 
 
-def _quotes_enclose(sample: str, complete: bool) -> bool:
-    """Whether a TSV is written by CSV's rules. Many are not, and a quote in them is just a character."""
-    if not re.search(r'(^|[\t\n])"', sample):
-        return False
+def _quotes_enclose(chunk: Chunk, width: int, has_quoted_header: bool, context: Context) -> bool:
+    """Whether the quotes of a TSV with rows of `width` fields enclose fields, rather than belong to them."""
+    sample = chunk.text.decode()
     reader, widths = csv.reader(io.StringIO(sample), delimiter="\t", strict=True), set[int]()
     try:
         widths.update(len(cells) for cells in reader if cells)
     except csv.Error as error:
-        if complete or "end of data" not in str(error):
+        if chunk.is_last or "end of data" not in str(error):
             return False
-    lines = (line for line in sample.split("\n") if line)
-    # A quote inside an unquoted field is one that a CSV writer would have doubled and enclosed.
-    is_plain = all(line.count("\t") + 1 in widths for line in lines) and re.search(
-        r'(^|[\t\n])[^"\t\n]+"', sample
-    )
-    return len(widths) == 1 and not is_plain
+    fields = [field[0] for field in _QUOTED_FIELD.finditer(sample)]
+    if not fields or widths - {width}:
+        return False
+    if not all(line.count("\t") + 1 == width for line in sample.split("\n") if line):
+        return True
+    # Each line could also be a row. But a CSV writer would have enclosed every field that holds a quote.
+    if '"' in _QUOTED_FIELD.sub("", sample):
+        return False
+    if not has_quoted_header and all("\n" in field and '""' not in field for field in fields):
+        context.warn(
+            f"{chunk.name}: some lines are read as one quoted field, although each could be a row; "
+            "give --no-quotes if its quotes are just characters"
+        )
+    return True
 
 
-def _plain_rows(chunk: Chunk, dialect: Dialect, wanted: list[int]) -> Rows | None:
+def _plain_rows(chunk: Chunk, dialect: Dialect, chosen: Chosen) -> Rows | None:
     """The chunk's rows, if every line is a sound and filled one."""
+    wanted = {path: dialect.names.index(path.column) for path in chosen.stored}
     names = [str(place) for place in range(len(dialect.names))]
     if (
         not dialect.delimiter.isascii()
@@ -159,13 +179,13 @@ def _plain_rows(chunk: Chunk, dialect: Dialect, wanted: list[int]) -> Rows | Non
             pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, quote_char=False),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.large_string()),
-                include_columns=[names[place] for place in set(wanted)],
+                include_columns=[names[place] for place in wanted.values()],
             ),
         )
     except pa.ArrowInvalid:
         return None
-    locations = SourceLocations(chunk.name, "line", range(chunk.first_line, chunk.first_line + chunk.lines))
-    return Rows(locations, [table[names[place]].combine_chunks() for place in wanted])
+    columns = {path: table[names[place]].combine_chunks() for path, place in wanted.items()}
+    return Rows.of(chunk.locations(), columns, chosen)
 
 
 def _lines_as_saved(chunk: Chunk) -> Iterator[str]:
@@ -174,10 +194,11 @@ def _lines_as_saved(chunk: Chunk) -> Iterator[str]:
 
 
 def _careful_rows(
-    chunk: Chunk, later: Iterator[Chunk], dialect: Dialect, wanted: list[int], options: ReadOptions
+    chunk: Chunk, later: Iterator[Chunk], dialect: Dialect, quoted: bool, chosen: Chosen
 ) -> Iterator[Rows]:
     """The rows from `chunk` on, drawing on `later` chunks until one ends where a row does."""
-    lines_drawn, width = chunk.lines, len(dialect.names)
+    lines_drawn, width, options = chunk.lines, len(dialect.names), chosen.options
+    wanted = {path: dialect.names.index(path.column) for path in chosen.stored}
 
     def lines() -> Iterator[str]:
         nonlocal lines_drawn
@@ -186,7 +207,7 @@ def _careful_rows(
             lines_drawn += more.lines
             yield from _lines_as_saved(more)
 
-    quoting = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
+    quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     reader = csv.reader(lines(), delimiter=dialect.delimiter, quoting=quoting, strict=True)
     while reader.line_num < lines_drawn:
         rows: list[list[str] | None] = []
@@ -212,11 +233,9 @@ def _careful_rows(
             rows.append(cells)
             spans.append((line, chunk.first_line + reader.line_num - 1))
         if rows:
-            columns = [
-                pa.array([cells and cells[place] for cells in rows], pa.large_string()) for place in wanted
-            ]
-            yield Rows(
-                SourceLocations(chunk.name, "line", *np.array(spans).T),
-                columns,
-                [place for place, cells in enumerate(rows) if cells is None],
-            )
+            columns = {
+                path: pa.array([cells and cells[place] for cells in rows], pa.large_string())
+                for path, place in wanted.items()
+            }
+            skipped = [place for place, cells in enumerate(rows) if cells is None]
+            yield Rows.of(SourceLocations(chunk.name, "line", *np.array(spans).T), columns, chosen, skipped)

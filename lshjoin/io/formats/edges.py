@@ -39,7 +39,7 @@ class Edges(NamedTuple):
 
 
 def parse_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[Edges]:
-    """The lines `u v` or `u v weight`, whichever the first is."""
+    """Parse the lines `u v`, or `u v weight` if the first line is so."""
     sample = [line.strip() for line in text.sample(50) if line.strip()[:1] not in "#%"]
     found = next((mark for mark in ",;|" if sample and all(mark in line.split()[0] for line in sample)), " ")
     delimiter = (options.separator or found).encode()
@@ -73,7 +73,7 @@ def parse_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[
 
 
 def read_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[Batch]:
-    """The whole file is read first, since a node's edges may be anywhere. A repeated edge's weights add up."""
+    """A record for each source node. The whole file is read first, since a node's edges may be anywhere."""
     vocabulary, names, skipped, first = Vocabulary(), _Names(), 0, 0
     with EdgeStore(options.undirected, context) as store:
         for edges in parse_edges(text, options, context):

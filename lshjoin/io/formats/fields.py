@@ -24,6 +24,7 @@ class Fields(NamedTuple):
 
 
 def split_fields(chunk: Chunk) -> Fields:
+    """Split each line of a chunk, and read each field as a token, a whole number and a decimal number."""
     capacity = len(chunk.text) // 2
     keys, wholes = np.empty((2, capacity), np.uint64)
     fields = Fields(

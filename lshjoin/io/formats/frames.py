@@ -1,47 +1,169 @@
-"""Tables in memory: those of Arrow, and the data frames of pandas and polars, which are never imported here.
+"""Tables in memory: those of Arrow, pandas, polars, DuckDB and Hugging Face, and lists of dicts.
 
-A frame's column is converted only if it is used, so the others may hold anything.
+None of those libraries is imported here. A column is converted only if it is used, so the others may hold anything.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from lshjoin.errors import InputError
-from lshjoin.io.formats.rows import Rows, Selection, arrow_rows, choose_from_schema, is_list, is_text
+from lshjoin.data.model import SourceLocations
+from lshjoin.errors import InputError, LshjoinError
+from lshjoin.io.column_paths import find_column, shape_of_type
+from lshjoin.io.formats.json_columns import JsonObject, as_array, choose_in_objects, value_at
+from lshjoin.io.formats.rows import Rows, arrow_rows
+from lshjoin.io.formats.selection import Candidates, Selection
 
+# Each of these is of a library that need not be installed, and so is known only by its attributes.
+Table = Any
+Column = Any
 _CONVERSION_FAULTS = (pa.ArrowException, OverflowError, TypeError, ValueError)
+_ROWS_PER_BATCH = 4096
 
 
-def is_table(data: Any) -> bool:
-    # A pandas Series also has an attribute for each label in its index, so its class is asked first.
-    return hasattr(type(data), "columns") or (hasattr(data, "columns") and not hasattr(data, "iloc"))
+def is_table(data: object) -> bool:
+    """Whether the data has named columns."""
+    # A pandas Series has an attribute for each label in its index, so only its class is asked.
+    if hasattr(type(data), "iloc"):
+        return hasattr(type(data), "columns")
+    if isinstance(data, pa.Array | pa.ChunkedArray | dict) or hasattr(type(data), "to_frame"):
+        return False
+    return any(
+        hasattr(type(data), name) for name in ("__arrow_c_stream__", "__arrow_c_array__", "with_format")
+    ) or (hasattr(type(data), "columns") or hasattr(data, "columns"))
 
 
-def table_rows(name: str, data: Any, selection: Selection) -> Iterator[Rows]:
-    """The selected columns of a table or a data frame, which messages call `name`."""
-    if hasattr(data, "iloc") or hasattr(data, "get_columns"):
-        columns = (
-            _pandas_columns(data)
-            if hasattr(data, "iloc")
-            else [(own.name, own) for own in data.get_columns()]
-        )
-        names = [column for column, _ in columns]
-        textual = (
-            [column for column, own in columns if _may_be_content(own)] if selection.must_guess(names) else []
-        )
-        chosen = selection.choose(name, names, textual)
-        table = pa.table(
-            {column: _converted(name, column, columns[names.index(column)][1]) for column in chosen}
-        )
-    else:
+def table_rows(name: str, data: Table, selection: Selection) -> Iterator[Rows]:
+    """The chosen columns of a table, which messages call `name`."""
+    if type(data).__name__ == "LazyFrame":
+        data = data.collect()
+    if hasattr(type(data), "iloc"):
+        return _frame_rows(name, _pandas_columns(data), selection)
+    if hasattr(type(data), "get_columns"):
+        return _frame_rows(name, [(own.name, own) for own in data.get_columns()], selection)
+    return _streamed_rows(name, data, selection)
+
+
+def _streamed_rows(name: str, data: Table, selection: Selection) -> Iterator[Rows]:
+    try:
+        schema, batches = _arrow_stream(data)
+        yield from arrow_rows(name, batches, selection.choose_in_schema(name, schema)) if schema else ()
+    except LshjoinError:
+        raise
+    except (*_CONVERSION_FAULTS, OSError) as error:
+        raise InputError(f"{name}: cannot be read ({_cause(error)}); pass it as a pyarrow.Table") from None
+
+
+def _arrow_stream(data: Table) -> tuple[pa.Schema | None, Iterable[pa.RecordBatch]]:
+    """The schema and the batches of anything that Arrow can read. A Hugging Face data set with no row has no schema."""
+    if hasattr(
+        type(data), "with_format"
+    ):  # Its own table would not show the rows that were selected or shuffled.
+        tables = iter(data.with_format("arrow").iter(batch_size=_ROWS_PER_BATCH))
+        if (first := next(tables, None)) is None:
+            return None, ()
+        every = itertools.chain([first], tables)
+        return first.schema, (batch for table in every for batch in table.combine_chunks().to_batches())
+    if isinstance(data, pa.Table) or not hasattr(type(data), "__arrow_c_stream__"):
         table = data if isinstance(data, pa.Table) else pa.table(data)
-        chosen = choose_from_schema(name, table.schema, selection)
+        return table.schema, table.to_batches()
+    try:
+        reader = pa.RecordBatchReader.from_stream(data)
+    except pa.ArrowInvalid:  # The stream is that of a single column.
+        table = pa.table({"text": pa.chunked_array(data)})
+        return table.schema, table.to_batches()
+    return reader.schema, reader
+
+
+def _frame_rows(name: str, columns: Sequence[tuple[str, Column]], selection: Selection) -> Iterator[Rows]:
+    names = [column for column, _ in columns]
+
+    @functools.cache
+    def converted(column: str) -> pa.Array | pa.ChunkedArray:
+        try:
+            return to_arrow_column(columns[names.index(column)][1])
+        except _CONVERSION_FAULTS as error:
+            raise _of_mixed_types(name, column, error) from None
+
+    types = [(column, _rough_type(own)) for column, own in columns] if selection.must_guess(names) else []
+    chosen = selection.choose(
+        name, names, Candidates.of_types(types), lambda own: shape_of_type(converted(own).type)
+    )
+    table = pa.table({column: converted(column) for column in chosen.stored_columns})
     return arrow_rows(name, table.to_batches(), chosen)
 
 
-def _pandas_columns(frame: Any) -> Sequence[tuple[str, Any]]:
+def dict_rows(name: str, objects: Sequence[JsonObject | None], selection: Selection) -> Iterator[Rows]:
+    """The chosen keys of a list of dicts. A key that a dict lacks is a null, and None is an empty record."""
+    filled = [row or {} for row in objects]
+    if odd := next(((number, row) for number, row in enumerate(filled) if not isinstance(row, dict)), None):
+        raise InputError(
+            f"{name}, row {odd[0]}: is a {type(odd[1]).__name__}, and not a dict; pass one kind of record"
+        )
+    chosen, absent, keys = choose_in_objects(name, filled[:_ROWS_PER_BATCH], selection)
+    if absent:  # Only now is it worth looking at all of them.
+        chosen, absent, keys = choose_in_objects(name, filled, selection)
+    for path in absent:
+        find_column(name, keys, path.column)
+    for start in range(0, len(filled), _ROWS_PER_BATCH):
+        part, columns = filled[start : start + _ROWS_PER_BATCH], {}
+        for path in chosen.stored:
+            try:
+                columns[path] = python_column([value_at(row, path) for row in part])
+            except _CONVERSION_FAULTS as error:
+                raise _of_mixed_types(name, str(path), error) from None
+        yield Rows.of(SourceLocations(name, "row", range(start, start + len(part))), columns, chosen)
+
+
+def python_column(values: list[Any]) -> pa.Array:
+    """Python values of one type as a column. An RDKit bit vector becomes a list of booleans."""
+    values = with_none_for_missing(values)
+    types = set(map(type, values)) - {type(None)}
+    if types and all(map(is_bit_vector, types)):
+        return _bit_vectors(values)
+    if types and all(issubclass(own, str) for own in types):  # Half of a surrogate pair has no UTF-8.
+        return pa.array([own and own.encode(errors="replace") for own in values], pa.large_string())
+    if len(types) > 1 and types & {str, bytes, bool}:  # Arrow would take a text for a list of letters.
+        raise TypeError(f"it has values of type {' and '.join(sorted(own.__name__ for own in types))}")
+    column = as_array(values)
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def is_bit_vector(kind: type) -> bool:
+    """Whether this is RDKit's class of dense bit vectors. Its sparse one may be billions of bits long."""
+    return (
+        hasattr(kind, "ToBitString")
+        and hasattr(kind, "GetNumBits")
+        and not kind.__name__.startswith("Sparse")
+    )
+
+
+def _bit_vectors(vectors: list[Any]) -> pa.Array:
+    texts = ["" if vector is None else vector.ToBitString() for vector in vectors]
+    flags = np.frombuffer("".join(texts).encode(), np.uint8) == ord("1")
+    return pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, texts)]), flags)
+
+
+def with_none_for_missing(items: list[Any]) -> list[Any]:
+    """The items, with None for each that pandas or NumPy marks as missing by NaN, NA or NaT."""
+    kinds = set(map(type, items))
+    markers = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType")}
+    numbers = {
+        kind for kind in kinds if issubclass(kind, float | np.floating | np.datetime64 | np.timedelta64)
+    }
+    if not (markers or numbers):
+        return items
+    # NaN and NumPy's NaT are the only values that differ from themselves.
+    return [
+        None if type(item) in markers or (type(item) in numbers and item != item) else item for item in items
+    ]
+
+
+def _pandas_columns(frame: Table) -> Sequence[tuple[str, Column]]:
     """Each column with its name, and then each level of the index, named as Arrow would name it."""
     columns = [(_label_text(label), column) for label, column in frame.items()]
     taken = {name for name, _ in columns}
@@ -59,32 +181,46 @@ def _label_text(label: object) -> str:
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
-def _to_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
-    if not hasattr(column, "to_arrow"):
-        return pa.array(column, from_pandas=True)
-    if str(column.dtype) == "Object":  # polars would hand over the addresses of these Python objects
-        return pa.array(column.to_list(), from_pandas=True)
-    return pa.table(column.to_frame()).column(0)
+def holds_objects(column: Column) -> bool:
+    """Whether a column of pandas or polars holds Python objects of any type."""
+    return getattr(column.dtype, "name", None) == "object" or str(column.dtype) == "Object"
 
 
-def _converted(table: str, name: str, column: Any) -> pa.Array | pa.ChunkedArray:
+def to_arrow_column(column: Column) -> pa.Array | pa.ChunkedArray:
+    """Convert a column of pandas or polars."""
+    if holds_objects(column):
+        values = column.to_list()  # polars would hand over the addresses of the objects.
+        first = next((value for value in with_none_for_missing(values) if value is not None), None)
+        if is_bit_vector(type(first)) or type(first) is int:
+            return python_column(values)
+        return pa.array(values, from_pandas=True)
+    if hasattr(type(column), "to_arrow"):
+        return pa.table(column.to_frame()).column(0)
+    return pa.array(column, from_pandas=True)
+
+
+def _rough_type(column: Column) -> pa.DataType:
+    """A type by which to tell whether a column could be the content. A mixed one could, so no other is taken for it."""
+    if holds_objects(column):
+        for value in column:
+            if (
+                isinstance(value, str | list | tuple | set)
+                or getattr(value, "ndim", 0) > 0
+                or is_bit_vector(type(value))
+            ):
+                return pa.string()
+        return pa.binary() if any(isinstance(value, bytes) for value in column) else pa.null()
     try:
-        return _to_arrow(column)
-    except _CONVERSION_FAULTS as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{table}: the column {name!r} cannot be read ({cause}); give its values one type"
-        ) from None
-
-
-def _may_be_content(column: Any) -> bool:
-    """Whether a column holds texts or lists. A mixed one counts, so that another is never compared in its place."""
-    if getattr(column.dtype, "name", None) == "object" or str(column.dtype) == "Object":
-        return any(
-            isinstance(value, str | list | tuple | set) or getattr(value, "ndim", 0) for value in column
-        )
-    try:
-        kind = _to_arrow(column.take([]) if hasattr(column, "take") else column[:0]).type
+        return to_arrow_column(column.take([]) if hasattr(column, "take") else column[:0]).type
     except _CONVERSION_FAULTS:
-        return False
-    return is_text(kind) or is_list(kind)
+        return pa.null()
+
+
+def _of_mixed_types(table: str, column: str, error: Exception) -> InputError:
+    return InputError(
+        f"{table}: the column {column!r} cannot be read ({_cause(error)}); give its values one type"
+    )
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]

@@ -1,49 +1,86 @@
 """Telling a file's format from its name and its content, and noticing when they disagree."""
 
+import functools
 import re
 from collections.abc import Callable
 
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, plain_name
-from lshjoin.io.lines import Text
+from lshjoin.io.files import InputFile, plain_name, plain_suffix
+from lshjoin.io.lines import Text, marked_encoding
 from lshjoin.options.table import ReadOptions
 
 INDEX_MAGIC = b"\x89lshjoin index\r\n"
+BINARY_FORMATS = ("parquet", "npz", "npy", "arrow", "xlsx")
 _SUFFIXES = {
     ".sets": "sets", ".svm": "svmlight", ".libsvm": "svmlight", ".mtx": "mtx", ".npz": "npz", ".clu": "cluto",
     ".edges": "edges", ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl",
-    ".json": "jsonl", ".parquet": "parquet", ".npy": "npy",
+    ".json": "jsonl", ".parquet": "parquet", ".parq": "parquet", ".pq": "parquet", ".npy": "npy", ".fps": "fps",
+    ".arrow": "arrow", ".arrows": "arrow", ".feather": "arrow", ".ipc": "arrow", ".xlsx": "xlsx", ".xlsm": "xlsx",
 }  # fmt: skip
-_UNREAD_SUFFIXES = (".csr", ".ijv", ".xlsx", ".xls", ".zip", ".tar", ".pdf")
-_BINARY_STARTS = {b"PAR1\x15": "parquet", b"PK\x03\x04": "npz", b"\x93NUMPY": "npy"}
+_UNREAD_SUFFIXES = (".csr", ".ijv", ".xls", ".xlsb", ".ods", ".docx", ".zip", ".tar", ".pdf")
+_BINARY_STARTS = {
+    b"PAR1\x15": "parquet",
+    b"\x93NUMPY": "npy",
+    b"ARROW1\0": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+}
+_ZIP_START = b"PK\x03\x04"
 _SVMLIGHT_LINE = re.compile(r"\s*(?:[-+\d.,eE]*\s+)?(?:qid:\d+\s+)?\d+:[-+.\d][^\s:]*(\s+\d+:|\s*#|\s*$)")
 
 
+@functools.lru_cache(maxsize=8)
 def format_by_name(name: str) -> str | None:
-    path = plain_name(name)
-    return _SUFFIXES.get(path.suffix, "docword" if path.name.startswith("docword.") else None)
+    """The format that a file's name suggests. A `.json` file counts as JSON Lines until its content shows an array."""
+    return _SUFFIXES.get(plain_suffix(name), "docword" if plain_name(name).startswith("docword.") else None)
 
 
-def binary_format(file: InputFile, options: ReadOptions) -> str | None:
-    """The format, if it is not one of text."""
-    if not options.format and plain_name(file.name).suffix in _UNREAD_SUFFIXES:
+def format_by_start(start: bytes, name: str) -> str | None:
+    """The binary format that the first bytes of the file `name` show."""
+    if start.startswith(_ZIP_START):  # Both are zip archives, whose first member's name follows 30 bytes in.
+        is_workbook = format_by_name(name) == "xlsx" or re.match(
+            rb"\[Content_Types|_rels/|docProps/|xl/", start[30:]
+        )
+        return "xlsx" if is_workbook else "npz"
+    return next((own for mark, own in _BINARY_STARTS.items() if start.startswith(mark)), None)
+
+
+def whole_file_format(file: InputFile, options: ReadOptions) -> str | None:
+    """The file's format, unless it is one that is read line by line."""
+    if options.format == "files":
+        return "files"
+    if not options.format and plain_suffix(file.name) in _UNREAD_SUFFIXES:
         raise InputError(f"{file.name}: not a kind of file that lshjoin reads; convert it, or give --format")
     if file.start.startswith(INDEX_MAGIC):
         raise InputError(
             f"{file.name}: is an index; search it with `lshjoin query`, or give the input it was made from"
         )
-    by_start = next((kind for start, kind in _BINARY_STARTS.items() if file.start.startswith(start)), None)
-    kind = options.format or by_start or format_by_name(file.name)
-    if by_start and kind != by_start:
-        raise InputError(f"{file.name}: is {by_start}, not {kind}; leave out --format")
-    return kind if kind in _BINARY_STARTS.values() else None
+    by_start = format_by_start(file.start, file.name)
+    named = options.format or by_start or format_by_name(file.name)
+    if (
+        by_start
+        and named != by_start
+        and not (file.start.startswith(_ZIP_START) and named in ("npz", "xlsx"))
+    ):
+        raise InputError(f"{file.name}: is {by_start}, not {named}; leave out --format")
+    if named in BINARY_FORMATS:
+        return named
+    if named in (None, "json", "jsonl") and options.format != "jsonl":
+        mark, marked = marked_encoding(file.start)
+        start = file.start[len(mark) :].decode(marked or options.encoding or "utf-8", errors="ignore")
+        # Lines of text may start with a bracket too, so a file of any other name must show an object in it.
+        if re.match(
+            r"\s*\[|\s{60,}$" if named == "json" or plain_suffix(file.name) == ".json" else r'\s*\[\s*\{\s*"',
+            start,
+        ):
+            return "json"
+    return None
 
 
 def text_format(text: Text, options: ReadOptions, warn: Callable[[str], None]) -> str:
-    """Any text can be read as `sets`, so for that format the content gets a say."""
+    """The format of a file of lines. Any text can be read as `sets`, so for that format the content gets a say."""
     named = options.format or format_by_name(text.name)
     if named not in (None, "sets"):
-        return named
+        return "jsonl" if named == "json" else named
     if not named and (
         options.columns or options.id_column or options.no_header or options.delimiter or options.undirected
     ):
@@ -51,11 +88,12 @@ def text_format(text: Text, options: ReadOptions, warn: Callable[[str], None]) -
     evident = _evident_format(text)
     if evident and not named:
         return evident
-    if likely := evident or (None if options.tokens else _likely_format(text)):
+    is_stated = options.text_flag or options.stated_kind in ("text", "vector")
+    if likely := evident or (None if is_stated else _likely_format(text)):
         if not options.format:
             raise InputError(
                 f"{text.name}: looks like {likely} rather than sets; give --format {likely}, "
-                "or --format sets for lines of tokens, or --tokens words for lines of text"
+                "--format sets for lines of tokens, --tokens words for lines of text, or --format files for documents"
             )
         warn(f"{text.name}: looks like {likely}, but is read as sets, as --format says")
     return "sets"
@@ -67,6 +105,8 @@ def _evident_format(text: Text) -> str | None:
         return None
     if lines[0].lower().startswith("%%matrixmarket"):
         return "mtx"
+    if lines[0].startswith("#FPS1"):
+        return "fps"
     if re.match(r'\s*\[?\s*\{\s*"', lines[0]):
         return "jsonl"
     data = [line for line in lines if not line.startswith("#")]
@@ -78,6 +118,8 @@ def _evident_format(text: Text) -> str | None:
 def _likely_format(text: Text) -> str | None:
     lines = text.sample(20)
     widths = [len(line.split()) for line in lines]
+    if all(re.match(r"\s*\[\s*[-+.\d]", line) for line in lines):  # These are lists of numbers.
+        return None
     if len(lines) > 1 and any(5 * sum(mark in line for line in lines) > 4 * len(lines) for mark in ",;|"):
         return "csv"
     if (

@@ -20,7 +20,9 @@ _NEGATIVE_TIME_REMAINDER = 2**64 % 1000
 
 
 def has_int96(file: pq.ParquetFile) -> bool:
-    return any(column.physical_type == "INT96" for column in file.schema)
+    """Whether any column of the file is stored as INT96."""
+    schema = file.metadata.schema
+    return any(schema.column(place).physical_type == "INT96" for place in range(len(schema)))
 
 
 def needs_microseconds(name: str, column: str, fine: Iterator[pa.Array], coarse: Iterator[pa.Array]) -> bool:

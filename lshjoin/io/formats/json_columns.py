@@ -1,17 +1,20 @@
-"""Which keys of a JSON Lines file are its columns, and their types.
+"""Which keys of a JSON file's objects are its columns, and their types.
 
 The first objects settle this. A key that the options name may first appear anywhere, and is null until then.
 """
 
 import contextlib
+import functools
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from lshjoin.errors import InputError
-from lshjoin.io.formats.rows import Selection, find_column, matching_columns
+from lshjoin.io.column_paths import ColumnPath, find_column, find_path, follow_value, matching_columns
+from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import Chunk, Text
 
 CONVERSION_FAULTS = (pa.ArrowException, OverflowError, UnicodeError, TypeError)
@@ -22,45 +25,51 @@ JsonObject = dict[str, Any]
 
 
 class JsonColumns(NamedTuple):
-    """The selected columns of one file, as far as its lines so far have shown them."""
+    """The chosen columns of one file, as far as its lines so far have shown them."""
 
-    names: list[str]  # in the order of the selection; a name may repeat
-    types: dict[str, pa.DataType]  # null until the column has had a value
-    absent: frozenset[str]  # named by an option, but in no object yet
-    first_keys: list[str]  # those of the first objects, for a message
-    guessed: str | None  # the column that is compared only because the first objects have no `text`
+    chosen: Chosen
+    types: dict[ColumnPath, pa.DataType]  # A type is null until its column has had a value.
+    absent: frozenset[ColumnPath]  # An option names each of these, but no object has had it yet.
+    first_keys: list[str]  # These are the keys of the first objects, for a message.
 
     @property
     def is_settled(self) -> bool:
+        """Whether every column has its type."""
         return pa.null() not in self.types.values()
 
+    @property
+    def guessed(self) -> str | None:
+        """The column that is compared only because the first objects have no `text`."""
+        default = self.chosen.default_column
+        return default.name if default and not matching_columns([default.name], "text") else None
+
     def after(self, chunk: Chunk) -> "JsonColumns":
-        """These columns, with the names and types of those that `chunk` is the first to show."""
+        """These columns, with the paths and types of those that `chunk` is the first to show."""
         columns = self
-        for name in (name for name, kind in self.types.items() if kind == pa.null()):
-            own, values = name, []
-            for row in _objects_that_may_have(name, chunk):
-                if own in columns.absent and matching_columns(list(row), name):
-                    own = find_column(chunk.name, list(row), name)
-                    columns = columns._found(name, own)
-                if row.get(own) is not None:
-                    values.append(row[own])
+        for asked in (path for path, kind in self.types.items() if kind == pa.null()):
+            path, values = asked, []
+            for row in _objects_that_may_have(str(asked), chunk):
+                if path in columns.absent and (found := _find_in(row, asked.column, chunk.name)):
+                    path, columns = found, columns._found(asked, found)
+                if (value := _value_or_none(row, path)) is not None:
+                    values.append(value)
                 if len(values) == _SAMPLED_LINES:
                     break
-            columns = columns._replace(types=columns.types | {own: _first_type(values)})
+            columns = columns._replace(types=columns.types | {path: _first_type(values)})
         return columns
 
     def check_present(self, file: str) -> None:
         """At the end of the file, refuse a column that no object had."""
-        for name in self.names:
-            if name in self.absent:
-                find_column(file, self.first_keys, name)
+        for path in self.chosen.paths:
+            if path in self.absent:
+                find_column(file, self.first_keys, path.column)
 
-    def _found(self, asked: str, own: str) -> "JsonColumns":
-        """These columns once the one that was `asked` for has appeared, spelled as `own`."""
-        types = {name: kind for name, kind in self.types.items() if name != asked}
+    def _found(self, asked: ColumnPath, own: ColumnPath) -> "JsonColumns":
+        """These columns once the one that was `asked` for has appeared, as `own`."""
+        types = {path: kind for path, kind in self.types.items() if path != asked}
+        paths = tuple(own if path == asked else path for path in self.chosen.paths)
         return self._replace(
-            names=[own if name == asked else name for name in self.names],
+            chosen=self.chosen._replace(paths=paths),
             types={own: pa.null()} | types,
             absent=self.absent - {asked},
         )
@@ -74,24 +83,79 @@ def first_columns(text: Text, selection: Selection) -> JsonColumns | None:
     objects = [row for row in map(parse_object, lines) if not isinstance(row, str)]
     if not objects:
         raise InputError(
-            f"{text.name}, line {text.first.first_line}: not JSON Lines, which has one object on each "
-            "line; check --format"
+            f"{text.first.describe()}: not JSON Lines or a JSON array, which hold objects; check --format, "
+            "or take the array of records out with jq"
         )
-    values = {
-        name: [row.get(name) for row in objects]
-        for name in dict.fromkeys(name for row in objects for name in row)
-        if name == name.encode(errors="replace").decode()  # half of a surrogate pair cannot name a column
-    }
-    keys, options = list(values), selection.options
-    textual = [name for name in keys if any(isinstance(value, str | list) for value in values[name])]
-    asked = dict.fromkeys((*options.columns, *options.block_by, *options.show))
-    if options.id_column and options.on_error == "skip":  # otherwise, the first record is refused anyway
-        asked[options.id_column] = None
-    absent = [name for name in asked if not matching_columns(keys, name)]
-    names = selection.choose(text.name, [*keys, *absent], textual)
-    is_guess = not options.columns and not matching_columns(names[:1], "text")
-    types = {name: _first_type(values.get(name, [])) for name in names}
-    return JsonColumns(names, types, frozenset(absent), keys, names[0] if is_guess else None)
+    chosen, absent, keys = choose_in_objects(text.name, objects, selection)
+    types = {path: _first_type([_value_or_none(row, path) for row in objects]) for path in chosen.stored}
+    return JsonColumns(chosen, types, absent, keys)
+
+
+def choose_in_objects(
+    name: str, objects: Sequence[JsonObject], selection: Selection
+) -> tuple[Chosen, frozenset[ColumnPath], list[str]]:
+    """Choose columns by the first objects. It also gives the named ones that all lack, and the keys that they have."""
+    # Half of a surrogate pair cannot name a column.
+    every = dict.fromkeys(key for row in objects for key in row)
+    keys = [key for key in every if isinstance(key, str) and key == key.encode(errors="replace").decode()]
+    options, known = selection.options, [*keys, *selection.partitions]
+    asked = [*options.columns, *options.block_by, *options.show]
+    if options.id_column and options.on_error == "skip":  # Otherwise, the first record is refused anyway.
+        asked.append(options.id_column)
+
+    def shape_of(key: str) -> object:
+        return functools.reduce(_merged_shape, (row.get(key) for row in objects))
+
+    absent = [
+        own
+        for own in dict.fromkeys(asked)
+        if not (matching_columns(known, own) or find_path(own, keys, shape_of))
+    ]
+    candidates = _candidates(objects, keys) if selection.must_guess(keys) else Candidates()
+    return (
+        selection.choose(name, [*keys, *absent], candidates, shape_of),
+        frozenset(map(ColumnPath, absent)),
+        keys,
+    )
+
+
+def _merged_shape(one: object, other: object) -> object:
+    """A value that has every nested field of two values."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return {key: _merged_shape(one.get(key), other.get(key)) for key in one | other}
+    if isinstance(one, list) and isinstance(other, list):
+        return one + other
+    return one if isinstance(one, dict | list) or other is None else other
+
+
+def _candidates(objects: Sequence[JsonObject], keys: Sequence[str]) -> Candidates:
+    def having(test: Callable[[Any], object]) -> list[str]:
+        return [key for key in keys if any(test(row.get(key)) for row in objects)]
+
+    return Candidates(
+        having(lambda value: isinstance(value, str | list | tuple | set) or getattr(value, "ndim", 0)),
+        having(lambda value: isinstance(value, bytes) or (isinstance(value, int) and abs(value) >= 2**56)),
+        having(lambda value: type(value) is int),
+    )
+
+
+def value_at(row: JsonObject, path: ColumnPath) -> object:
+    """The value at a path, or None. It raises a TypeError if the object has another shape than the path."""
+    return follow_value(row.get(path.column), path.steps)
+
+
+def _value_or_none(row: JsonObject, path: ColumnPath) -> object:
+    try:
+        value = value_at(row, path)
+    except TypeError:
+        return None
+    return None if path.steps and value == [] else value
+
+
+def _find_in(row: JsonObject, wanted: str, file: str) -> ColumnPath | None:
+    if matching_columns(list(row), wanted):
+        return ColumnPath(find_column(file, list(row), wanted))
+    return find_path(wanted, list(row), row.get)
 
 
 def parse_object(line: bytes) -> JsonObject | str:
@@ -103,13 +167,13 @@ def parse_object(line: bytes) -> JsonObject | str:
     except ValueError as error:
         cause = getattr(error, "msg", "too long a number")
         if cause == "Extra data":
-            return "has more than one JSON value; give each object a line of its own"
+            return "has more than one JSON value; give each object a line of its own, or a comma in an array"
         return f"not valid JSON ({cause}); mend it"
     return value if isinstance(value, dict) else "not a JSON object; mend it"
 
 
 def as_array(values: list[Any]) -> pa.Array:
-    """JSON values as a column of the type that they suggest. Whole numbers stay exact however large they are."""
+    """Python values as a column of the type that they suggest. Whole numbers stay exact however large they are."""
     try:
         return pa.array(values)
     except OverflowError:
@@ -121,9 +185,11 @@ def as_array(values: list[Any]) -> pa.Array:
 
 
 def _objects_that_may_have(name: str, chunk: Chunk) -> Iterator[JsonObject]:
-    """The objects whose lines hold the name. Searching the text first spares parsing all the others."""
-    wanted = name.strip().lower().encode(errors="replace")
-    if not wanted.replace(b"_", b"").isalnum():  # it may be spelled with escapes
+    """The objects whose lines hold the last word of a name. Searching the text spares parsing all the others."""
+    wanted = (
+        re.split(r"[.\[\]]+", re.sub(r"(\[\d*\])+$", "", name.strip()))[-1].lower().encode(errors="replace")
+    )
+    if not wanted.replace(b"_", b"").isalnum():  # It may be spelled with escapes.
         wanted = b""
     if wanted in (lowered := chunk.text.lower()):
         for line, low in zip(chunk.text.split(b"\n"), lowered.split(b"\n"), strict=True):
@@ -133,6 +199,8 @@ def _objects_that_may_have(name: str, chunk: Chunk) -> Iterator[JsonObject]:
 
 def _first_type(values: list[Any]) -> pa.DataType:
     """The type of all `values`, or else of the first that has one."""
+    if set(map(type, values)) == {str}:
+        return pa.large_string()
     for some in (values, *([value] for value in values if value is not None)):
         if len({type(value) for value in some} & {str, list}) < 2:
             with contextlib.suppress(*CONVERSION_FAULTS):

@@ -4,15 +4,16 @@ Arrow reads the sound chunks. It cannot name a line or skip one, so the others g
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
-from lshjoin.data.model import DefaultColumn, SourceLocations
 from lshjoin.errors import InputError
+from lshjoin.io.column_paths import ColumnPath, Step, follow_column
 from lshjoin.io.formats.json_columns import (
     CONVERSION_FAULTS,
     JsonColumns,
@@ -20,12 +21,15 @@ from lshjoin.io.formats.json_columns import (
     as_array,
     first_columns,
     parse_object,
+    value_at,
 )
-from lshjoin.io.formats.rows import Rows, Selection
+from lshjoin.io.formats.rows import Rows
+from lshjoin.io.formats.selection import Selection
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
-from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
+_Values = dict[ColumnPath, object]  # These are one object's values in the chosen columns.
+_MAX_EXACT_FLOAT = 2.0**53
 _VECTOR = pa.list_(pa.float64())
 _BETWEEN_OBJECTS = re.compile(rb"\}[ \t]*\n[ \t]*\{")
 _OPENING, _CLOSING, _LINE_FEED = b"{}\n"
@@ -34,13 +38,12 @@ _OPENING, _CLOSING, _LINE_FEED = b"{}\n"
 def jsonl_rows(text: Text, selection: Selection, context: Context) -> Iterator[Rows]:
     """A row for each line that is not blank. A key that an object lacks is a null."""
 
-    def read(task: tuple[Chunk, JsonColumns]) -> Rows:
-        return _sound_rows(*task) or _careful_rows(*task, selection.options)
+    def read(item: tuple[Chunk, JsonColumns]) -> Rows:
+        return _sound_rows(*item) or _careful_rows(*item)
 
-    if (piece := text.piece) and not selection.options.columns:
-        selection.default_column = DefaultColumn(text.name, piece.columns.names[0], piece.columns.first_keys)
-    tasks = ((chunk, piece.columns) for chunk in text.chunks()) if piece else _with_columns(text, selection)
-    return context.map_parts(read, tasks, lambda task: task[0].size())
+    piece = text.piece
+    items = ((chunk, piece.columns) for chunk in text.chunks()) if piece else _with_columns(text, selection)
+    return context.map_parts(read, items, lambda item: item[0].size())
 
 
 def settled_columns(text: Text, selection: Selection) -> JsonColumns | None:
@@ -69,13 +72,17 @@ def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
     if any(map(_holds_objects, columns.types.values())) or not _has_object_on_each_line(chunk):
         return None
     # Arrow refuses any value for a null column, so the careful reader gets to see a `text` that comes late.
-    watched = {"text": pa.null()} if columns.guessed else {}
+    watched = [(("text",), pa.null())] if columns.guessed else []
     try:
+        leaves = [
+            ((path.column, *path.steps), _leaf_type(path, kind)) for path, kind in columns.types.items()
+        ]
         table = pyarrow.json.read_json(
             pa.BufferReader(chunk.text),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk.text) + 1),
             pyarrow.json.ParseOptions(
-                explicit_schema=pa.schema(watched | columns.types), unexpected_field_behavior="ignore"
+                explicit_schema=pa.schema(_nested_type([*watched, *leaves])),
+                unexpected_field_behavior="ignore",
             ),
         )
         table.validate(full=True)
@@ -83,8 +90,36 @@ def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
         return None
     if table.num_rows != chunk.lines:
         return None
-    locations = SourceLocations(chunk.name, "line", range(chunk.first_line, chunk.first_line + chunk.lines))
-    return Rows(locations, [table[name].combine_chunks() for name in columns.names])
+    stored = {path: follow_column(table[path.column].combine_chunks(), path.steps) for path in columns.types}
+    if any(map(_may_be_rounded, stored.values())):
+        return None
+    return Rows.of(chunk.locations(), stored, columns.chosen)
+
+
+def _leaf_type(path: ColumnPath, kind: pa.DataType) -> pa.DataType:
+    """The type of the field at the end of a path, given that of the values that the path gives."""
+    return kind.value_type if None in path.steps and pa.types.is_list(kind) else kind
+
+
+def _nested_type(leaves: Sequence[tuple[Sequence[Step], pa.DataType]]) -> pa.DataType:
+    """The type that has just these leaves, each given by its steps and its type. Arrow skips all other fields."""
+    if not all(steps for steps, _ in leaves):
+        if len({(len(steps), kind) for steps, kind in leaves}) > 1:
+            raise pa.ArrowInvalid("one path leads into another's value")
+        return leaves[0][1]
+    inner: dict[str | None, list[tuple[Sequence[Step], pa.DataType]]] = {}
+    for steps, kind in leaves:
+        inner.setdefault(steps[0] if isinstance(steps[0], str) else None, []).append((steps[1:], kind))
+    if None not in inner:
+        return pa.struct({key: _nested_type(own) for key, own in inner.items()})
+    if len(inner) > 1:
+        raise pa.ArrowInvalid("one path takes a value for a list, and another for an object")
+    return pa.list_(_nested_type(inner[None]))
+
+
+def _may_be_rounded(column: pa.Array) -> bool:
+    """Whether a column of floats has a value so large that it may have been a whole number with more digits."""
+    return column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) >= _MAX_EXACT_FLOAT
 
 
 def _holds_objects(kind: pa.DataType) -> bool:
@@ -107,68 +142,71 @@ def _has_object_on_each_line(chunk: Chunk) -> bool:
     return len(_BETWEEN_OBJECTS.findall(chunk.text)) == len(breaks)
 
 
-def _careful_rows(chunk: Chunk, columns: JsonColumns, options: ReadOptions) -> Rows:
-    lines = {
-        number: line for number, line in enumerate(chunk.text.split(b"\n"), chunk.first_line) if line.strip()
-    }
-    parsed = [_selected_values(line, number, chunk.name, columns) for number, line in lines.items()]
-    locations = SourceLocations(chunk.name, "line", np.array(list(lines), np.int64))
-    if not any(isinstance(row, str) for row in parsed) and (arrays := _typed_columns(parsed, columns)):
-        return Rows(locations, arrays)
-    rows, skipped = [], []
-    for place, row in enumerate(parsed):
-        if cause := row if isinstance(row, str) else _type_fault(row, columns):
-            refuse_unless_skipping(locations.describe(place), cause, options)
-            skipped.append(place)
-        rows.append({} if cause else row)
-    if not (arrays := _typed_columns(rows, columns)):
-        raise InputError(f"{chunk.name}, line {chunk.first_line} on: a column mixes types; give it one")
-    return Rows(locations, arrays, skipped)
-
-
-def _selected_values(line: bytes, number: int, file: str, columns: JsonColumns) -> JsonObject | str:
-    """The line's values in the selected columns, or what is wrong with the line."""
-    # A null stands for a missing record, but only an object shows that a file is JSON Lines at all.
-    row = {} if number > 1 and line.strip() == b"null" else parse_object(line)
-    if isinstance(row, str):
-        return row
-    if columns.guessed and row.get("text") is not None:
-        raise InputError(
-            f"{file}, line {number}: has a 'text', which the first lines lack, so that either it or "
-            f"{columns.guessed!r} could be meant; choose what to compare with --column"
-        )
-    values = {name: row.get(name) for name in columns.types}
-    # Half of a surrogate pair has no UTF-8.
-    return {
-        name: own.encode(errors="replace").decode() if isinstance(own, str) else own
-        for name, own in values.items()
-    }
-
-
-def _typed_columns(rows: list[Any], columns: JsonColumns) -> list[pa.Array] | None:
-    """The rows as columns, unless some value does not suit its column."""
-    arrays = {name: _typed([row.get(name) for row in rows], kind) for name, kind in columns.types.items()}
-    if any(array is None for array in arrays.values()):
-        return None
-    return [arrays[name] for name in columns.names]
-
-
-def _type_fault(row: JsonObject, columns: JsonColumns) -> str | None:
-    for name, kind in columns.types.items():
-        if row[name] is not None and _typed([row[name]], kind) is None:
-            return (
-                f"{name!r} is not of the type of the first lines, {kind}, or is too large; give it one type"
+def _careful_rows(chunk: Chunk, columns: JsonColumns) -> Rows:
+    lines = {index: line for index, line in enumerate(chunk.text.split(b"\n")) if line.strip()}
+    locations = chunk.locations(np.array(list(lines), np.int64))
+    parsed: list[_Values | str] = []
+    for place, (index, line) in enumerate(lines.items()):
+        # A null stands for a missing record, but only an object shows that a file is JSON Lines at all.
+        may_be_null = chunk.first_line + index > 1 or chunk.item_lines is not None
+        row = {} if may_be_null and line.strip() == b"null" else parse_object(line)
+        if not isinstance(row, str) and columns.guessed and row.get("text") is not None:
+            raise InputError(
+                f"{locations.describe(place)}: has a 'text', which the first lines lack, so that either it or "
+                f"{columns.guessed!r} could be meant; choose what to compare with --column"
             )
+        parsed.append(row if isinstance(row, str) else _chosen_values(row, columns))
+    sound = [row for row in parsed if not isinstance(row, str)]
+    if len(sound) == len(parsed) and (arrays := _typed_columns(sound, columns)) is not None:
+        return Rows.of(locations, arrays, columns.chosen)
+    sound, skipped = [], []
+    for place, values in enumerate(parsed):
+        if cause := values if isinstance(values, str) else _type_fault(values, columns):
+            refuse_unless_skipping(locations.describe(place), cause, columns.chosen.options)
+            skipped.append(place)
+        sound.append({} if cause or isinstance(values, str) else values)
+    if (arrays := _typed_columns(sound, columns)) is None:
+        raise InputError(f"{chunk.describe()} on: a column mixes types; give it one")
+    return Rows.of(locations, arrays, columns.chosen, skipped)
+
+
+def _chosen_values(row: JsonObject, columns: JsonColumns) -> _Values | str:
+    """The object's values in the chosen columns, or what is wrong with it."""
+    values: _Values = {}
+    for path in columns.types:
+        try:
+            value = value_at(row, path)
+        except TypeError as error:
+            return f"{str(path)!r} {error}; give it one shape"
+        # Half of a surrogate pair has no UTF-8.
+        if isinstance(value, list) and None in path.steps:
+            value = list(map(_encodable, value))
+        values[path] = _encodable(value)
+    return values
+
+
+def _encodable(value: object) -> object:
+    return value.encode(errors="replace").decode() if isinstance(value, str) else value
+
+
+def _typed_columns(rows: Sequence[_Values], columns: JsonColumns) -> dict[ColumnPath, pa.Array] | None:
+    """The rows as columns, unless some value does not suit its column."""
+    arrays = {path: _typed([row.get(path) for row in rows], kind) for path, kind in columns.types.items()}
+    return None if any(array is None for array in arrays.values()) else arrays
+
+
+def _type_fault(row: _Values, columns: JsonColumns) -> str | None:
+    for path, kind in columns.types.items():
+        if row[path] is not None and _typed([row[path]], kind) is None:
+            return f"{str(path)!r} is not of the type of the first lines, {kind}, or is too large; give it one type"
     return None
 
 
 def _typed(values: list[Any], kind: pa.DataType) -> pa.Array | None:
     """The values as an array of this type or of a wider one; None if they have no such type."""
     types = {type(value) for value in values} - {type(None)}
-    if len(types) > 1 and types != {
-        int,
-        float,
-    }:  # Arrow would take a text for a list of letters, or true for 1
+    # Arrow would take a text for a list of letters, or true for 1.
+    if len(types) > 1 and types != {int, float}:
         return None
     try:
         array = as_array(values)

@@ -1,184 +1,241 @@
-"""Sparse matrices as text: Matrix Market, UCI docword and CLUTO. Each is read, and written, whole."""
+"""Sparse matrices as text: Matrix Market, UCI docword and CLUTO.
 
+Every fault stops the run, since an entry is not a record that could be skipped.
+"""
+
+import io
+import itertools
 from collections.abc import Iterator
-from typing import IO
+from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import Batch
 from lshjoin.errors import InputError
-from lshjoin.io.formats.fields import NOT_WHOLE, split_fields
-from lshjoin.io.formats.triples import Triples, check_shape
-from lshjoin.io.lines import Text
+from lshjoin.io.formats.fields import Fields, split_fields
+from lshjoin.io.formats.triples import Triples, check_shape, gathered_rows, row_batches
+from lshjoin.io.lines import Chunk, Text
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
-_BYTES_PER_FIELD = 64  # at the peak
 _SYMMETRIES = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 
 
-class _Numbers:
-    """All fields of a file. Every fault stops the run, since an entry is not a record that could be skipped."""
+class Entries(NamedTuple):
+    """The entries on the lines of one chunk, with any that a symmetry implies after them."""
 
-    def __init__(self, text: Text, kind: str, context: Context) -> None:
-        self.name, self._kind, self._first_line = text.name, kind, text.first.first_line
-        parts, fields = [], 0
-        for part in context.map(split_fields, text.chunks()):
-            parts.append((np.diff(part.offsets), part.wholes.copy(), part.values.copy()))
-            fields += len(part.wholes)
-            context.check_memory(_BYTES_PER_FIELD * fields, f"all of {text.name}")
-        nothing = np.empty(0, np.int64), np.empty(0, np.uint64), np.empty(0)
-        self.sizes, self.wholes, self.values = map(np.concatenate, zip(nothing, *parts, strict=True))
-        self.ends = np.cumsum(self.sizes)
+    triples: Triples
+    chunk: Chunk
+    value_starts: Array  # This is where the text of each entry's value starts in the chunk.
+    negated: int = 0  # So many of the last entries have the opposite of the value in the text.
 
-    def refuse(self, field: int, cause: str) -> InputError:
-        line = self._first_line + min(
-            int(np.searchsorted(self.ends, field, "right")), max(len(self.ends) - 1, 0)
-        )
+
+class MatrixText:
+    """A file whose header has been read. `entries` or `row_entries` reads the rest, once."""
+
+    def __init__(self, text: Text, label: str, context: Context) -> None:
+        self.name, self._label, self._context = text.name, label, context
+        self._chunks, self._line = text.pieces(), text.first.first_line
+        self.rows = self.columns = self.count = 0
+        self.field = "real"  # This is the type of the values, as Matrix Market names it.
+        self.mirror = 0  # An entry off the diagonal also stands for its mirror image, times this.
+        self.is_dense = False  # The file has every value, in order, and so no indices.
+
+    def read_header(self, length: int) -> list[int]:
+        """The `length` whole numbers of the header, which may be on several lines."""
+        fields: list[bytes] = []
+        for chunk in self._chunks:
+            for index, line in enumerate(io.BytesIO(chunk.text)):
+                if line.strip() and not line.lstrip().startswith((b"%", b"#")):
+                    self._line = self._line if fields else chunk.first_line + index
+                    fields += line.split(None, length)
+                if len(fields) >= length:
+                    self._chunks = itertools.chain([chunk.after(index + 1)], self._chunks)
+                    break
+            if len(fields) >= length:
+                break
+        if len(fields) != length or not all(field.isdigit() and len(field) < 20 for field in fields):
+            raise self.refuse(self._line, f"expected a header of {length} whole numbers")
+        return list(map(int, fields))
+
+    def refuse(self, line: int, cause: str) -> InputError:
+        """The error for a fault on a line."""
         return InputError(
-            f"{self.name}, line {line}: {cause}; mend it, or check that the file is {self._kind}"
+            f"{self.name}, line {line}: {cause}; mend it, or check that the file is {self._label}"
         )
 
-    def header(self, count: int) -> list[int]:
-        if len(self.wholes) < count or (self.wholes[:count] == NOT_WHOLE).any() or count not in self.ends:
-            raise self.refuse(0, f"expected a header of {count} whole numbers")
-        return list(self.wholes[:count].tolist())
+    def entries(self) -> Iterator[Entries]:
+        """Read a file that has an entry on each line: `row column value`, or only values, column by column."""
+        width, found = 1 if self.is_dense else 2 + (self.field != "pattern"), 0
+        for chunk, fields in self._split():
+            firsts = self._first_fields(chunk, fields, width)
+            found += len(firsts)
+            if found > self.count:  # The rest is only counted, for the message.
+                continue
+            if self.is_dense:
+                rows, columns = self._dense_places(found - len(firsts), found)
+            else:
+                rows = self._indices(chunk, fields, firsts, self.rows).astype(np.int64)
+                columns = self._indices(chunk, fields, firsts + 1, self.columns)
+            values = None if self.field == "pattern" else self._values(chunk, fields, firsts + width - 1)
+            yield self._mirrored(
+                Entries(Triples(rows, columns, values), chunk, fields.starts[firsts + width - 1])
+            )
+        self._check_count(found, self.count, "entries")
 
-    def entries(self, first: int, width: int, count: int) -> Array:
-        """The first field of each of `count` lines of `width` fields."""
-        wrong = np.flatnonzero((self.sizes != width) & (self.sizes > 0) & (self.ends > first))
-        if len(wrong):
-            raise self.refuse(self.ends[wrong[0]] - 1, f"has {self.sizes[wrong[0]]} fields, not {width}")
-        self.check_count((len(self.wholes) - first) // width, count, "entries")
-        return np.arange(first, len(self.wholes), width)
+    def row_entries(self) -> Iterator[tuple[Entries, Array]]:
+        """Read a file that has a row on each line. Each part comes with the row of each of its lines, or -1."""
+        rows = found = last_filled = 0
+        for chunk, fields in self._split():
+            sizes = np.diff(fields.offsets)
+            if self.is_dense:
+                self._first_fields(chunk, fields, max(self.columns, 1))
+                line_rows = np.where(sizes > 0, rows + np.cumsum(sizes > 0) - 1, -1)
+                value_fields = np.arange(len(fields.values))
+                columns, counts = (value_fields % max(self.columns, 1)).astype(np.uint64), sizes
+            else:
+                if len(odd := np.flatnonzero(sizes % 2)):
+                    raise self.refuse(chunk.first_line + odd[0], "has a column without a value")
+                line_rows, value_fields = rows + np.arange(len(sizes)), np.arange(1, len(fields.values), 2)
+                columns, counts = self._indices(chunk, fields, value_fields - 1, self.columns), sizes // 2
+            rows, found = rows + int(np.count_nonzero(line_rows >= 0)), found + len(value_fields)
+            last_filled = max(last_filled, int(line_rows[sizes > 0].max(initial=-1)) + 1)
+            if last_filled <= self.rows:
+                triples = Triples(
+                    np.repeat(line_rows, counts), columns, self._values(chunk, fields, value_fields)
+                )
+                yield (
+                    Entries(triples, chunk, fields.starts[value_fields]),
+                    np.where(line_rows < self.rows, line_rows, -1),
+                )
+        # Blank lines may follow the last row.
+        self._check_count(max(last_filled, min(rows, self.rows)), self.rows, "rows")
+        self._check_count(found, self.count, "entries")
 
-    def check_count(self, found: int, claimed: int, what: str) -> None:
+    def _split(self) -> Iterator[tuple[Chunk, Fields]]:
+        check_shape(self.name, self.rows, self.count)
+        return self._context.map(lambda chunk: (chunk, split_fields(chunk)), self._chunks)
+
+    def _first_fields(self, chunk: Chunk, fields: Fields, width: int) -> Array:
+        """The first field of each line that has any, which must then have `width`."""
+        sizes = np.diff(fields.offsets)
+        if len(wrong := np.flatnonzero((sizes != width) & (sizes > 0))):
+            raise self.refuse(chunk.first_line + wrong[0], f"has {sizes[wrong[0]]} fields, not {width}")
+        return np.arange(0, len(fields.values), width)
+
+    def _dense_places(self, start: int, stop: int) -> tuple[Array, Array]:
+        """The rows and columns of these values of an array. Of a symmetric one, only the lower triangle is stored."""
+        places = np.arange(start, stop)
+        if not self.mirror:
+            columns, rows = np.divmod(places, max(self.rows, 1))
+            return rows, columns.astype(np.uint64)
+        # Every column but the last has a value, so no more than `stop` of them have begun.
+        heights = self.rows - (self.mirror < 0) - np.arange(min(self.rows, stop))
+        ends = np.cumsum(heights)
+        columns = np.searchsorted(ends, places, "right")
+        return self.rows - (ends[columns] - places), columns.astype(np.uint64)
+
+    def _mirrored(self, entries: Entries) -> Entries:
+        if not self.mirror:
+            return entries
+        rows, columns, values = entries.triples
+        off = rows != columns
+        triples = Triples(
+            np.concatenate((rows, columns[off].astype(np.int64))),
+            np.concatenate((columns, rows[off].astype(np.uint64))),
+            None if values is None else np.concatenate((values, self.mirror * values[off])),
+        )
+        starts = np.concatenate((entries.value_starts, entries.value_starts[off]))
+        return Entries(triples, entries.chunk, starts, int(off.sum()) if self.mirror < 0 else 0)
+
+    def _indices(self, chunk: Chunk, fields: Fields, which: Array, limit: int) -> Array:
+        """The numbers in these fields, which count from 1, as indices that count from 0."""
+        indices = fields.wholes[which] - np.uint64(1)
+        if len(wrong := np.flatnonzero(indices >= limit)):
+            raise self.refuse(
+                _line_of(chunk, fields, which[wrong[0]]), f"expected an index from 1 to {limit:,}"
+            )
+        return np.asarray(indices)
+
+    def _values(self, chunk: Chunk, fields: Fields, which: Array) -> Array:
+        values = fields.values[which]
+        if len(wrong := np.flatnonzero(~np.isfinite(values))):
+            raise self.refuse(
+                _line_of(chunk, fields, which[wrong[0]]), "expected a finite number, with a decimal point"
+            )
+        return np.asarray(values)
+
+    def _check_count(self, found: int, claimed: int, what: str) -> None:
         if found != claimed:
             raise InputError(
                 f"{self.name}: has {found:,} {what}, but its header says {claimed:,}; it may be truncated"
             )
 
-    def indices(self, fields: Array, limit: int) -> Array:
-        """The 1-based numbers in `fields`, from 0."""
-        indices = self.wholes[fields] - np.uint64(1)
-        if len(wrong := np.flatnonzero(indices >= limit)):
-            raise self.refuse(fields[wrong[0]], f"expected an index from 1 to {limit:,}")
-        return np.asarray(indices)
 
-    def weights(self, fields: Array) -> Array:
-        if len(wrong := np.flatnonzero(~np.isfinite(self.values[fields]))):
-            raise self.refuse(fields[wrong[0]], "expected a finite number, with a decimal point")
-        return np.asarray(self.values[fields])
-
-    def coordinates(self, has_values: bool) -> Triples:
-        """After a header of rows, columns and entries, the lines `row column [value]`."""
-        rows, columns, count = self.header(3)
-        check_shape(self.name, rows, len(self.wholes))
-        fields = self.entries(3, 2 + has_values, count)
-        values = self.weights(fields + 2) if has_values else None
-        return Triples(
-            (rows, columns),
-            self.indices(fields, rows).astype(np.int64),
-            self.indices(fields + 1, columns),
-            values,
-        )
+def _line_of(chunk: Chunk, fields: Fields, field: int) -> int:
+    return chunk.first_line + int(np.searchsorted(fields.offsets, field, "right")) - 1
 
 
-def parse_docword(text: Text, context: Context) -> Triples:
-    return _Numbers(text, "UCI docword", context).coordinates(has_values=True)
+def open_docword(text: Text, context: Context) -> MatrixText:
+    """Read the header of a UCI bag-of-words file: its documents, words and entries."""
+    matrix = MatrixText(text, "UCI docword", context)
+    matrix.rows, matrix.columns, matrix.count = matrix.read_header(3)
+    return matrix
 
 
-def parse_cluto(text: Text, context: Context) -> Triples:
-    """A header, then a line for each row: `column value` pairs, or every value if the header has no count."""
-    numbers = _Numbers(text, "CLUTO", context)
-    head = int(np.argmax(numbers.sizes > 0)) if len(numbers.wholes) else 0
-    if len(numbers.wholes) and numbers.sizes[head] == 2:
-        rows, columns = numbers.header(2)
-        check_shape(text.name, rows, len(numbers.wholes))
-        values = numbers.weights(np.arange(2, 2 + len(numbers.entries(2, max(columns, 1), rows)) * columns))
-        places = np.arange(len(values))
-        return Triples(
-            (rows, columns), places // max(columns, 1), (places % max(columns, 1)).astype(np.uint64), values
-        )
-    rows, columns, count = numbers.header(3)
-    sizes = numbers.sizes[head + 1 :]
-    if len(odd := np.flatnonzero(sizes % 2)):
-        raise numbers.refuse(numbers.ends[head + 1 + odd[0]] - 1, "has a column without a value")
-    numbers.check_count(len(sizes) if sizes[rows:].any() else min(len(sizes), rows), rows, "rows")
-    numbers.check_count(int(sizes.sum()) // 2, count, "entries")
-    fields = np.arange(3, len(numbers.wholes), 2)
-    return Triples(
-        (rows, columns),
-        np.repeat(np.arange(len(sizes)), sizes // 2),
-        numbers.indices(fields, columns),
-        numbers.weights(fields + 1),
-    )
+def open_cluto(text: Text, context: Context) -> MatrixText:
+    """Read the header of a CLUTO file. If it has no count, each line has every value, and else `column value` pairs."""
+    matrix = MatrixText(text, "CLUTO", context)
+    first = next((line for line in text.sample(50) if not line.lstrip().startswith(("%", "#"))), "")
+    matrix.is_dense = len(first.split()) == 2
+    matrix.rows, matrix.columns, *count = matrix.read_header(2 if matrix.is_dense else 3)
+    matrix.count = count[0] if count else matrix.rows * matrix.columns
+    return matrix
 
 
-def parse_mtx(text: Text, context: Context) -> Triples:
-    banner = [*"".join(text.sample(1)).lower().split(), *[""] * 5][:5]
-    storage, field, mirror = banner[2], banner[3], _SYMMETRIES.get(banner[4])
-    if banner[:2] != ["%%matrixmarket", "matrix"] or storage not in ("coordinate", "array") or mirror is None:
+def open_mtx(text: Text, context: Context) -> MatrixText:
+    """Read the banner and the header of a Matrix Market file."""
+    mark, noun, storage, field, symmetry = [*"".join(text.sample(1)).lower().split(), *[""] * 5][:5]
+    is_known = storage in ("coordinate", "array") and symmetry in _SYMMETRIES
+    if (mark, noun) != ("%%matrixmarket", "matrix") or not is_known:
         raise InputError(
             f"{text.name}, line 1: expected a banner such as `%%MatrixMarket matrix coordinate real "
             "general`; check --format"
         )
-    if field not in ("real", "double", "integer", "unsigned-integer", "pattern"):
+    if field not in _FIELDS:
         raise InputError(f"{text.name}, line 1: holds {field} values; save it as real, integer or pattern")
-    numbers = _Numbers(text, "Matrix Market", context)
-    matrix = (
-        numbers.coordinates(field != "pattern") if storage == "coordinate" else _by_columns(numbers, mirror)
+    matrix = MatrixText(text, "Matrix Market", context)
+    matrix.is_dense, matrix.mirror = storage == "array", _SYMMETRIES[symmetry]
+    matrix.field = "real" if matrix.is_dense and field == "pattern" else field
+    matrix.rows, matrix.columns, *count = matrix.read_header(2 if matrix.is_dense else 3)
+    if matrix.mirror and matrix.rows != matrix.columns:
+        raise matrix.refuse(1, "a symmetric matrix must be square")
+    stored = (
+        matrix.rows * (matrix.rows + matrix.mirror) // 2 if matrix.mirror else matrix.rows * matrix.columns
     )
-    if not mirror:
-        return matrix
-    if matrix.shape[0] != matrix.shape[1]:
-        raise numbers.refuse(0, "a symmetric matrix must be square")
-    shape, rows, columns, values = matrix
-    off = rows != columns
-    return Triples(
-        shape,
-        np.concatenate((rows, columns[off].astype(np.int64))),
-        np.concatenate((columns, rows[off].astype(np.uint64))),
-        None if values is None else np.concatenate((values, mirror * values[off])),
-    )
+    matrix.count = count[0] if count else stored
+    return matrix
 
 
-def _by_columns(numbers: _Numbers, mirror: int) -> Triples:
-    """Matrix Market's array layout; of a symmetric matrix, it holds only the lower triangle."""
-    rows, columns = numbers.header(2)
-    check_shape(numbers.name, rows, len(numbers.wholes))
-    values = numbers.weights(numbers.entries(2, 1, rows * (rows + mirror) // 2 if mirror else rows * columns))
-    across, down = (
-        np.triu_indices(rows, mirror < 0) if mirror else np.divmod(np.arange(len(values)), max(rows, 1))
-    )
-    return Triples((rows, columns), down, across.astype(np.uint64), values)
+def read_mtx(text: Text, options: ReadOptions, context: Context) -> Iterator[Batch]:
+    """A record for each row of a Matrix Market file."""
+    return _rows_of(open_mtx(text, context), context)
 
 
-def write_matrix(matrix: Triples, kind: str, file: IO[bytes]) -> None:
-    """Write in the format `kind`. Matrix Market comes out as general coordinates."""
-    sizes = (*matrix.shape, len(matrix.rows))
-    if kind == "mtx":
-        file.write(
-            b"%%%%MatrixMarket matrix coordinate %s general\n"
-            % (b"pattern" if matrix.values is None else b"real")
-        )
-    file.write((b"%d\n%d\n%d\n" if kind == "docword" else b"%d %d %d\n") % sizes)
-    order = np.argsort(matrix.rows, kind="stable")
-    bounds = np.searchsorted(matrix.rows[order], np.arange(matrix.shape[0] + 1)).tolist()
-    for row in range(matrix.shape[0]):
-        entries = _entries(matrix, order[bounds[row] : bounds[row + 1]])
-        lines = (
-            " ".join(entries) + "\n"
-            if kind == "cluto"
-            else "".join(f"{row + 1} {entry}\n" for entry in entries)
-        )
-        file.write(lines.encode())
+def read_docword(text: Text, options: ReadOptions, context: Context) -> Iterator[Batch]:
+    """A record for each document of a UCI bag-of-words file."""
+    return _rows_of(open_docword(text, context), context)
 
 
-def _entries(matrix: Triples, which: Array) -> Iterator[str]:
-    columns = (matrix.columns[which] + np.uint64(1)).tolist()
-    if matrix.values is None:
-        return map(str, columns)
-    return (
-        f"{column} {repr(value).removesuffix('.0')}"
-        for column, value in zip(columns, matrix.values[which].tolist(), strict=True)
-    )
+def _rows_of(matrix: MatrixText, context: Context) -> Iterator[Batch]:
+    return gathered_rows(matrix.name, matrix.rows, (entries.triples for entries in matrix.entries()), context)
+
+
+def read_cluto(text: Text, options: ReadOptions, context: Context) -> Iterator[Batch]:
+    """A record for each row of a CLUTO file. Its rows come in order, so none is held back."""
+    matrix = open_cluto(text, context)
+    for entries, line_rows in matrix.row_entries():
+        if len(rows := line_rows[line_rows >= 0]):
+            yield from row_batches(matrix.name, range(rows[0], rows[-1] + 1), entries.triples)

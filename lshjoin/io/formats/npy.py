@@ -1,21 +1,25 @@
 """NumPy's `.npy` files: a dense vector in each row, or packed bits. Nothing is unpickled."""
 
-import dataclasses
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from tokenize import TokenError
-from typing import IO, Any
+from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 from numpy.lib import format as npy_format
 
-from lshjoin.data.batch import Batch
-from lshjoin.data.dense import ARRAY, bit_batch, row_batch
-from lshjoin.data.model import SourceLocations, VectorType
-from lshjoin.errors import InputError
+from lshjoin.data.batch import Batch, count_tokens
+from lshjoin.data.dense import ARRAY, bit_batch
+from lshjoin.data.keys import value_keys
+from lshjoin.data.model import SourceLocations
+from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile
-from lshjoin.io.lines import MAX_LINE_BYTES, refuse_unless_skipping
+from lshjoin.io.lines import MAX_LINE_BYTES
+from lshjoin.io.parts import Part
+from lshjoin.io.values.arrays import flag_rows, float_rows, packed_rows
+from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -24,8 +28,8 @@ _BYTES_PER_BATCH = 1 << 21
 _MAX_ROWS_PER_BATCH = 1 << 15
 
 
-class _Npy:
-    """The rows are read, never mapped, so that only a part is resident and a truncation is an error."""
+class NpyFile:
+    """An open `.npy` file. Its rows are read, never mapped, so that few are resident and a truncation is an error."""
 
     def __init__(self, file: InputFile) -> None:
         self.name, self._stream = file.name, file.seekable()
@@ -50,10 +54,10 @@ class _Npy:
             ) from None
         self._start = self._stream.tell()
 
-    def parts(self, options: ReadOptions) -> Iterator[tuple[int, Array]]:
-        """Each part's first row number, and its rows."""
-        rows, width = _check_shape(self.name, self.shape, self.dtype, options)
-        held, row_bytes = os.fstat(self._stream.fileno()).st_size - self._start, width * self.dtype.itemsize
+    def parts(self) -> Iterator[tuple[int, Array]]:
+        """Yield the rows in parts, each with the number of its first row. The shape must have been checked."""
+        rows, width = self.shape if len(self.shape) == 2 else (self.shape[0], 1)
+        held, row_bytes = self._stream.seek(0, os.SEEK_END) - self._start, width * self.dtype.itemsize
         if held != rows * row_bytes or (rows and not 0 < row_bytes <= MAX_LINE_BYTES):
             raise InputError(
                 f"{self.name}: has {held:,} bytes of data, but its header claims {rows:,} rows of {row_bytes:,} "
@@ -82,10 +86,10 @@ def _check_shape(
 ) -> tuple[int, int]:
     if dtype.kind not in "biuf":
         raise InputError(f"{name}: holds {dtype} values, not real numbers; save it as float32")
-    if len(shape) == 1 and options.packed_bits:
+    if len(shape) == 1 and dtype.kind != "f" and _wants_bits(options, shape):
         return shape[0], 1
     if len(shape) != 2 or min(shape) < 0:
-        hint = ", or give --packed-bits if each integer is a bit vector" if dtype.kind in "iu" else ""
+        hint = ", or give --as bits if each integer is a bit vector" if dtype.kind in "iu" else ""
         raise InputError(f"{name}: has the shape {shape}; save a row for each record{hint}")
     return shape[0], shape[1]
 
@@ -94,74 +98,86 @@ def _rows_per_batch(row_bytes: int) -> int:
     return min(max(_BYTES_PER_BATCH // max(row_bytes, 1), 1), _MAX_ROWS_PER_BATCH)
 
 
-def array_batch(
-    matrix: Array, locations: SourceLocations, options: ReadOptions, present: Array | None = None
-) -> Batch:
-    """The rows of a 2-D array of numbers. With `present`, they are those of the records that it marks."""
-    present = np.ones(len(matrix), np.bool_) if present is None else present.copy()
-    if matrix.dtype.kind == "b":
-        return bit_batch(matrix, present, locations)
-    if options.packed_bits:
-        if matrix.dtype.kind not in "iu":
-            raise InputError(
-                f"{locations.name}: holds {matrix.dtype} values, not integers; leave out --packed-bits"
-            )
-        packed = np.ascontiguousarray(matrix, matrix.dtype.newbyteorder("<")).view(np.uint8)
-        return row_batch(packed, VectorType("bits", 8 * packed.shape[1]), present, locations)
-    vector_type = VectorType(
-        "float32" if np.can_cast(matrix.dtype, np.float32) else "float64", matrix.shape[1]
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        matrix = matrix.astype(vector_type.element, copy=False)
-    finite = np.isfinite(matrix).all(axis=1)
-    if len(bad := np.flatnonzero(present)[~finite]):
-        refuse_unless_skipping(
-            locations.describe(bad[0]), "holds NaN or infinity; replace it with a number", options
+def _wants_bits(options: ReadOptions, shape: tuple[int, ...]) -> bool:
+    """Whether an array is read as bits: if the options say so, or if it is one integer each for a measure of bits."""
+    return options.stated_kind == "bits" or (len(shape) == 1 and options.expectation == "bits")
+
+
+class _Matrix(Part):
+    """Some rows of an array. They are vectors unless the options state another kind, and booleans are sets."""
+
+    subject = "rows"
+
+    def __init__(self, locations: SourceLocations, rows: Array, kind: str, options: ReadOptions) -> None:
+        self.locations, self._rows, self._kind, self._options = locations, rows, kind, options
+        # Only bits leave something for a sample to settle: whether each number is one bit or several.
+        if kind != "bits" or rows.dtype.kind == "b" or rows.shape[1] == 1:
+            self.reading = Reading(kind, self.storage)
+
+    @property
+    def storage(self) -> Storage:
+        if self._kind != "bits":
+            return "native"
+        if self._rows.dtype.kind in "iu":
+            return "integers" if self._rows.shape[1] == 1 else "integer lists"
+        return "boolean lists" if self._rows.dtype.kind == "b" else "float lists"
+
+    @property
+    def size(self) -> int:
+        return min(
+            self._rows.nbytes, _BYTES_PER_BATCH
+        )  # A larger part is one row, which is not split into tokens.
+
+    @property
+    def merge_key(self) -> Hashable:
+        return self._rows.dtype, self._rows.shape[1], self._kind
+
+    def values(self) -> Iterator[tuple[int, object]]:
+        return ((index, row.tolist()) for index, row in enumerate(self._rows) if len(row))
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self]) -> Self:
+        locations = SourceLocations.joined([part.locations for part in parts])
+        return cls(
+            locations, np.concatenate([part._rows for part in parts]), parts[0]._kind, parts[0]._options
         )
-        matrix, present[bad] = matrix[finite], False
-    return dataclasses.replace(
-        row_batch(matrix, vector_type, present, locations), carries_weights=True, skipped=len(bad)
-    )
+
+    def batch(self, reading: Reading) -> Batch:
+        rows, present, options = self._rows, np.ones(len(self._rows), np.bool_), self._options
+        if self._kind == "tokens" and rows.dtype.kind != "b":
+            values = pa.array(rows.astype(rows.dtype.newbyteorder("=")).ravel())
+            offsets = np.arange(len(rows) + 1) * rows.shape[1]
+            return count_tokens(offsets, value_keys(values, options.legacy_keys), self.locations)
+        if rows.dtype.kind == "b" and options.stated_kind != "vector":
+            return bit_batch(rows, present, self.locations)
+        if self._kind == "vector":
+            return float_rows(rows, present, self.locations, options)
+        if reading.has_flags:
+            return flag_rows(rows, present, self.locations, options)
+        return packed_rows(rows, present, self.locations)
 
 
-def _batch(name: str, first: int, rows: Array, options: ReadOptions) -> Batch:
-    return array_batch(rows, SourceLocations(name, "row", range(first, first + len(rows))), options)
+def _parts(
+    name: str, shape: tuple[int, ...], parts: Iterable[tuple[int, Array]], options: ReadOptions
+) -> Iterator[Part]:
+    kind = "bits" if _wants_bits(options, shape) else options.stated_kind or "vector"
+    for first, rows in parts:
+        yield _Matrix(SourceLocations(name, "row", range(first, first + len(rows))), rows, kind, options)
 
 
-def read_npy(file: InputFile, options: ReadOptions, context: Context) -> Iterator[Batch]:
-    return context.map(lambda part: _batch(file.name, *part, options), _Npy(file).parts(options))  # type: ignore[call-arg]
+def read_npy(file: InputFile, options: ReadOptions, context: Context) -> Iterator[Part]:
+    """A record for each row of the array in a file."""
+    array = NpyFile(file)
+    _check_shape(file.name, array.shape, array.dtype, options)
+    return _parts(file.name, array.shape, array.parts(), options)
 
 
-def array_batches(array: Array, options: ReadOptions) -> Iterator[Batch]:
-    """The same for an array in memory."""
-    matrix = np.asarray(array.filled(0) if hasattr(array, "filled") else array).reshape(
-        _check_shape(ARRAY, array.shape, array.dtype, options)
-    )
+def array_parts(array: Array, options: ReadOptions) -> Iterator[Part]:
+    """A record for each row of an array in memory."""
+    if options.stated_kind == "text":
+        raise OptionError("--as text does not apply to an array of numbers; leave it out")
+    shape = _check_shape(ARRAY, array.shape, array.dtype, options)
+    matrix = np.asarray(array.filled(0) if hasattr(array, "filled") else array).reshape(shape)
     step = _rows_per_batch(matrix[:1].nbytes)
-    return (
-        _batch(ARRAY, first, matrix[first : first + step], options) for first in range(0, len(matrix), step)
-    )
-
-
-def copy_npy(sources: Sequence[Any], options: ReadOptions, keep: Array, output: IO[bytes]) -> None:
-    """Write the rows that `keep` marks as one array."""
-    done, first = 0, None
-    for source in sources:
-        with InputFile(source) as file:
-            array = _Npy(file)
-            if first is None:
-                first = array.dtype, array.shape[1:]
-                shape = (int(keep.sum()), *array.shape[1:])
-                header = {
-                    "descr": npy_format.dtype_to_descr(array.dtype),
-                    "fortran_order": False,
-                    "shape": shape,
-                }
-                npy_format.write_array_header_1_0(output, header)
-            if (array.dtype, array.shape[1:]) != first:
-                raise InputError(
-                    f"{file.name}: its type or width is not the first file's; use --clusters alone"
-                )
-            for _, rows in array.parts(options):
-                output.write(rows[keep[done : done + len(rows)]].astype(array.dtype).tobytes())
-                done += len(rows)
+    parts = ((first, matrix[first : first + step]) for first in range(0, len(matrix), step))
+    return _parts(ARRAY, array.shape, parts, options)

@@ -11,7 +11,7 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.errors import InputError
-from lshjoin.io.files import FREE_EXPANSION, MAX_EXPANSION, InputFile
+from lshjoin.io.files import InputFile, check_archive
 from lshjoin.io.formats.triples import Triples, check_shape, row_batches
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
@@ -23,20 +23,17 @@ _FAULTS = (
 
 
 def read_npz(file: InputFile, options: ReadOptions, context: Context) -> Iterator[Batch]:
+    """A record for each row of the matrix."""
     return sparse_batches(file.name, load_npz(file))
 
 
 def load_npz(file: InputFile) -> Any:
+    """Load the whole SciPy matrix in a file."""
     import scipy.sparse
 
     stream = file.seekable()
     try:
-        members = zipfile.ZipFile(stream).infolist()
-        if sum(member.file_size for member in members) > max(
-            FREE_EXPANSION, MAX_EXPANSION * stream.seek(0, 2)
-        ):
-            raise ValueError(f"it expands over {MAX_EXPANSION} times")
-        stream.seek(0)
+        check_archive(stream)
         matrix = scipy.sparse.load_npz(stream)  # it never unpickles
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
@@ -54,6 +51,8 @@ def sparse_batches(name: str, matrix: Any) -> Iterator[Batch]:
     check_shape(name, matrix.shape[0], matrix.nnz)
     entries = matrix.tocoo()
     rows, columns = entries.row.astype(np.int64), entries.col.astype(np.uint64)
-    if matrix.dtype.kind == "b":  # a set has no weights, and a stored False is not in it
-        return row_batches(name, Triples(matrix.shape, rows[entries.data], columns[entries.data], None))
-    return row_batches(name, Triples(matrix.shape, rows, columns, entries.data.astype(np.float64)))
+    if matrix.dtype.kind == "b":  # A set has no weights, and a stored False is not in it.
+        triples = Triples(rows, columns, None).take(entries.data)
+    else:
+        triples = Triples(rows, columns, entries.data.astype(np.float64))
+    return row_batches(name, range(matrix.shape[0]), triples)

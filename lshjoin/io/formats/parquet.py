@@ -1,4 +1,4 @@
-"""Parquet: one file as a table, with any columns that its folders name."""
+"""Parquet: one file as a table."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, LshjoinError
-from lshjoin.io.files import InputFile
-from lshjoin.io.folders import FolderFile
+from lshjoin.io.files import InputFile, random_access
 from lshjoin.io.formats.int96 import has_int96, needs_microseconds
-from lshjoin.io.formats.rows import Rows, Selection, arrow_rows, choose_from_schema
+from lshjoin.io.formats.rows import Rows, arrow_rows
+from lshjoin.io.formats.selection import Selection
 from lshjoin.runtime.context import Context
 
 _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
@@ -20,8 +20,10 @@ _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
 
 @contextlib.contextmanager
 def open_parquet(name: str, stream: IO[bytes] | Path) -> Iterator[pq.ParquetFile]:
-    """The file, or an error that names it."""
+    """Open a Parquet file that messages call `name`."""
     with _open(name, stream) as file:
+        with _reporting(name):
+            str(file.schema_arrow.names)  # A damaged schema fails only when it is used.
         yield file
 
 
@@ -34,13 +36,13 @@ def _open(name: str, stream: IO[bytes] | Path, int96_unit: str = "ns") -> pq.Par
             pre_buffer=False,
             coerce_int96_timestamp_unit=int96_unit,
         )
-        str(file.schema_arrow.names)  # a damaged schema fails only when it is used
     return file
 
 
 def parquet_batches(
     name: str, file: pq.ParquetFile, columns: list[str] | None = None, most_rows: int = _MAX_ROWS_PER_READ
 ) -> Iterator[pa.RecordBatch]:
+    """Yield all columns, or these, in checked batches of a modest size."""
     with _reporting(name):
         for group in range(file.num_row_groups):
             sizes = file.metadata.row_group(group)
@@ -51,24 +53,16 @@ def parquet_batches(
 
 
 class ParquetTable:
-    """The rows of an open input, with their true timestamps and the columns that its folders name."""
+    """The rows of an open input, with their true timestamps."""
 
     def __init__(self, source: InputFile) -> None:
-        self.name, stream = source.name, source.seekable()
-        self.file = source.enter_context(_open(self.name, stream))
+        self.name, stream = source.name, random_access(source.seekable())
+        self.file, self._coarse = _open(self.name, stream), None
         with _reporting(self.name):
-            self._coarse = (
-                source.enter_context(_open(self.name, stream, "us")) if has_int96(self.file) else None
-            )
-        self.schema = self.file.schema_arrow
-        self.partitions: dict[str, pa.Scalar] = {}
-        if isinstance(found := source.source, FolderFile):
-            own = {name.casefold() for name in self.schema.names}  # Hive writes folder names in lower case
-            for name, value in found.partitions.items():
-                if name.casefold() not in own:
-                    kind = pa.int64() if name in found.integer_columns else pa.string()
-                    self.partitions[name] = pa.scalar(value, pa.string()).cast(kind)
-                    self.schema = self.schema.append(pa.field(name, kind))
+            self.schema = self.file.schema_arrow
+            str(self.schema.names)  # A damaged schema fails only when it is used.
+            if has_int96(self.file):
+                self._coarse = _open(self.name, stream, "us")
 
     def exact_schema(self) -> pa.Schema:
         """The schema of `batches`. Unlike `schema`, it takes a pass over any INT96 columns."""
@@ -80,18 +74,14 @@ class ParquetTable:
     def batches(
         self, columns: list[str] | None = None, most_rows: int = _MAX_ROWS_PER_READ
     ) -> Iterator[pa.RecordBatch]:
-        """All columns, or these in any order."""
-        stored = None if columns is None else [name for name in columns if name not in self.partitions]
-        far = [field.name for field in self._far_fields(stored)]
+        """Yield all columns, or these in any order."""
+        far = [field.name for field in self._far_fields(columns)]
         far_batches = parquet_batches(self.name, self._coarse, far, most_rows)
-        for batch in parquet_batches(self.name, self.file, stored, most_rows):
+        for batch in parquet_batches(self.name, self.file, columns, most_rows):
             if far:
                 coarse = next(far_batches)
                 for name in far:
                     batch = batch.set_column(batch.schema.names.index(name), coarse.field(name), coarse[name])
-            for name, value in self.partitions.items():
-                if columns is None or name in columns:
-                    batch = batch.append_column(name, pa.repeat(value, len(batch)))
             yield batch
 
     def _far_fields(self, columns: list[str] | None) -> list[pa.Field]:
@@ -112,11 +102,10 @@ class ParquetTable:
 
 
 def parquet_rows(source: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
-    if isinstance(source.source, FolderFile) and source.source.warning:
-        context.warn(source.source.warning)
+    """The chosen columns of every row."""
     table = ParquetTable(source)
-    names = choose_from_schema(table.name, table.schema, selection, labels_only=table.partitions)
-    yield from arrow_rows(table.name, table.batches(sorted(set(names))), names)
+    chosen = selection.choose_in_schema(table.name, table.schema)
+    return arrow_rows(table.name, table.batches(chosen.stored_columns), chosen)
 
 
 @contextlib.contextmanager

@@ -1,93 +1,79 @@
-"""Every input format, by the name that `--format` takes."""
+"""Every input format, by the name that `--format` takes: how it is read, and how `dedup` writes it back."""
 
+import functools
 import pkgutil
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
-from lshjoin.data.batch import Batch
-from lshjoin.errors import OptionError
 from lshjoin.io.files import InputFile
-from lshjoin.io.formats.guess import binary_format, text_format
-from lshjoin.io.formats.triples import row_batches
-from lshjoin.io.huge import readable_parts
-from lshjoin.io.lines import Chunk, Text, read_text
-from lshjoin.options.table import OPTIONS, ReadOptions
+from lshjoin.io.formats.guess import text_format, whole_file_format
+from lshjoin.io.lines import Text, read_text
+from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
 
-_TABLE_OPTIONS = ("columns", "id_column", "show", "block_by", "tokens")
-PARTICULAR_OPTIONS = (*_TABLE_OPTIONS, "undirected", "packed_bits")
+LABEL_OPTIONS = ("id_column", "show", "block_by")
+_TABLE_OPTIONS = ("columns", *LABEL_OPTIONS, *TEXT_OPTIONS)
+PARTICULAR_OPTIONS = (*_TABLE_OPTIONS, "undirected", "sheet")
+_ANY_KIND = ("text", "tokens", "vector", "bits")
 
 
 class Format(NamedTuple):
-    reader: str  # in this package; imported when needed, since some need slow parts of Arrow and SciPy
-    yields: str  # "batches" of records, a table's "rows", or a matrix's "triples"
-    options: tuple[str, ...] = ()  # those that not every format takes
+    """One format. Its functions are imported only when they are needed, since some need slow libraries."""
+
+    reader: str  # This is in `lshjoin.io.formats`.
+    writer: str  # This is in `lshjoin.io.output`.
+    # A reader yields a table's "rows" by a `Selection`, or else by the options other "parts" or finished "batches".
+    yields: Literal["rows", "parts", "batches"]
+    options: tuple[str, ...] = ()  # It takes these of the options that not every format takes.
+    kinds: tuple[str, ...] = _ANY_KIND  # `--as` may state these.
+    subject: str = "rows"  # The summary calls the records of a format that yields batches so.
+    joins_files: bool = True  # The kept records of several files can be written to one.
+
+
+def _matrix(reader: str, writer: str) -> Format:
+    return Format(reader, f"kept_matrices:{writer}", "batches", kinds=("tokens", "vector"), joins_files=False)
 
 
 FORMATS = {
-    "sets": Format("sets:read_sets", "batches", ("tokens",)),
-    "svmlight": Format("svmlight:read_svmlight", "batches"),
-    "mtx": Format("matrices:parse_mtx", "triples"),
-    "npz": Format("npz:read_npz", "batches"),
-    "npy": Format("npy:read_npy", "batches", ("packed_bits",)),
-    "cluto": Format("matrices:parse_cluto", "triples"),
-    "docword": Format("matrices:parse_docword", "triples"),
-    "edges": Format("edges:read_edges", "batches", ("undirected",)),
-    "csv": Format("delimited:csv_rows", "rows", _TABLE_OPTIONS),
-    "jsonl": Format("jsonl:jsonl_rows", "rows", (*_TABLE_OPTIONS, "packed_bits")),
-    "parquet": Format("parquet:parquet_rows", "rows", (*_TABLE_OPTIONS, "packed_bits")),
+    "sets": Format("sets:read_sets", "kept_lines:copy_lines", "parts", TEXT_OPTIONS),
+    "svmlight": Format(
+        "svmlight:read_svmlight", "kept_lines:copy_lines", "batches", (), ("tokens", "vector"), "lines"
+    ),
+    "mtx": _matrix("matrices:read_mtx", "copy_mtx"),
+    "npz": _matrix("npz:read_npz", "copy_npz"),
+    "npy": Format("npy:read_npy", "kept_matrices:copy_npy", "parts", kinds=("tokens", "vector", "bits")),
+    "cluto": _matrix("matrices:read_cluto", "copy_cluto"),
+    "docword": _matrix("matrices:read_docword", "copy_docword"),
+    "edges": Format(
+        "edges:read_edges",
+        "kept_lines:copy_edges",
+        "batches",
+        ("undirected",),
+        ("tokens",),
+        "the nodes' neighbours",
+    ),
+    "csv": Format("delimited:csv_rows", "kept_lines:copy_csv", "rows", _TABLE_OPTIONS),
+    "jsonl": Format("jsonl:jsonl_rows", "kept_lines:copy_jsonl", "rows", _TABLE_OPTIONS),
+    "json": Format("json_array:json_rows", "kept_json:copy_json", "rows", _TABLE_OPTIONS),
+    "parquet": Format("parquet:parquet_rows", "kept_parquet:copy_parquet", "rows", _TABLE_OPTIONS),
+    "arrow": Format("arrow:ipc_rows", "kept_arrow:copy_arrow", "rows", _TABLE_OPTIONS),
+    "xlsx": Format("excel:sheet_rows", "kept_excel:copy_workbook", "rows", (*_TABLE_OPTIONS, "sheet")),
+    "fps": Format("fps:fps_rows", "kept_lines:copy_fps", "rows", LABEL_OPTIONS, ("bits",)),
+    "files": Format("documents:document_rows", "kept_paths:list_paths", "rows", _TABLE_OPTIONS),
 }
 
 
 def identify(file: InputFile, options: ReadOptions, context: Context) -> tuple[str, InputFile | Text]:
-    """The file's format, and what that format's reader takes."""
+    """The file's format, and what that format's reader takes: its lines, or else the file itself."""
     if file.piece:
-        return file.piece.kind, read_text(file, options, context.warn)
-    if kind := binary_format(file, options):
-        return kind, file
+        return file.piece.format, read_text(file, options, context.warn)
+    if name := whole_file_format(file, options):
+        return name, file
     text = read_text(file, options, context.warn)
     return text_format(text, options, context.warn), text
 
 
-def reader_of(kind: str) -> Any:
-    return pkgutil.resolve_name(f"{__package__}.{FORMATS[kind].reader}")
-
-
-def file_batches(file: InputFile, options: ReadOptions, context: Context) -> Iterator[Batch]:
-    """The records of one file, as it stores them."""
-    kind, content = identify(file, options, context)
-    if isinstance(content, Text) and not content.first.lines:
-        return iter(())
-    for option in PARTICULAR_OPTIONS:
-        if getattr(options, option) and option not in FORMATS[kind].options:
-            raise OptionError(
-                f"{OPTIONS[option].flag} does not apply to {file.name}, which is read as {kind}; check --format"
-            )
-    if isinstance(content, Text):
-        chunks = readable_parts(
-            content.chunks(),
-            Chunk.size,
-            lambda chunk: f"{chunk.name}, line {chunk.first_line}",
-            options,
-            context,
-        )
-        content = content._replace(first=next(chunks), rest=chunks)
-    if FORMATS[kind].yields == "batches":
-        return iter(reader_of(kind)(content, options, context))
-    if FORMATS[kind].yields == "triples":
-        return row_batches(file.name, reader_of(kind)(content, context))
-    from lshjoin.io.formats.rows import Selection
-
-    selection = Selection(options)
-    parts = readable_parts(
-        reader_of(kind)(content, selection, context),
-        _row_bytes,
-        lambda rows: rows.locations.describe(0),
-        options,
-        context,
-    )
-    return context.map_parts(selection.batch, parts, _row_bytes)
-
-
-def _row_bytes(rows: Any) -> int:
-    return sum(column.nbytes for column in rows.columns)
+@functools.cache
+def reader_of(name: str) -> Callable[..., Iterator[Any]]:
+    """The reader of the format `name`. What it takes and yields depends on the format."""
+    return pkgutil.resolve_name(f"{__package__}.{FORMATS[name].reader}")

@@ -1,196 +1,207 @@
-"""The columns of a table to records and their labels, whatever file the table came from."""
+"""The rows of a table as records with labels, whatever file the table came from."""
 
-from collections.abc import Container, Iterable, Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+import functools
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lshjoin.data.batch import Batch, count_tokens, keep_entries
-from lshjoin.data.column_types import plain
-from lshjoin.data.keys import value_keys
-from lshjoin.data.model import DefaultColumn, Labels, SourceLocations
+from lshjoin.data.batch import Batch
+from lshjoin.data.column_types import is_list, is_text
+from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.errors import InputError
+from lshjoin.io.column_paths import ColumnPath, follow_column
 from lshjoin.io.formats.block_keys import block_keys, legacy_caveat
-from lshjoin.io.formats.vectors import holds_vectors, vector_batch
+from lshjoin.io.formats.selection import Chosen, label_names
 from lshjoin.io.lines import refuse_unless_skipping
-from lshjoin.io.tokenise import tokenise
+from lshjoin.io.parts import Part
+from lshjoin.io.values.decode import as_texts, decode, storage_for
+from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.jit import Array
 
 _BYTES_PER_BATCH = 1 << 21
-_MAX_LISTED = 40
+_SAMPLED_AT_ONCE = 25
 
 
-class Rows(NamedTuple):
-    """Part of a table, with the columns that were selected, in that order. A skipped row is all nulls."""
+@dataclass
+class Rows(Part):
+    """A part of a table, with a column for each of the `chosen` paths. A skipped row is all nulls."""
 
     locations: SourceLocations
     columns: list[pa.Array]
+    chosen: Chosen
     skipped: Sequence[int] = ()
+    reading: Reading | None = None
+    subject: str = ""
 
+    def __post_init__(self) -> None:
+        self.default_column = self.chosen.default_column
+        self._first_label = len(self.columns) - len(label_names(self.chosen.options))
+        if not self.subject:
+            content = self.chosen.paths[: self._first_label]
+            self.subject = f"column{'s' * (len(content) > 1)} {', '.join(f'`{path}`' for path in content)}"
 
-class Selection:
-    """Which columns of a table make up records: the content, then the id, the block and the shown ones."""
+    @classmethod
+    def of(
+        cls,
+        locations: SourceLocations,
+        stored: Mapping[ColumnPath, pa.Array],
+        chosen: Chosen,
+        skipped: Sequence[int] = (),
+    ) -> Self:
+        """The rows with these `stored` columns, and with those that their file's folders name."""
+        columns = []
+        for path in chosen.paths:
+            if path.column in chosen.constants:
+                column = pa.repeat(chosen.constants[path.column], len(locations.numbers))
+                columns.append(_without_rows(column, skipped) if len(skipped) else column)
+            else:
+                columns.append(stored[path])
+        return cls(locations, columns, chosen, skipped)
 
-    def __init__(self, options: ReadOptions) -> None:
-        self.options = options
-        self.default_column: DefaultColumn | None = None  # known once the columns have been chosen
-        self._labels = [
-            name for name in (options.id_column, *options.block_by, *options.show) if name is not None
-        ]
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(column.nbytes for column in self.columns)
 
     @property
-    def expected(self) -> list[str]:
-        """Names by which to know the header."""
-        return [*(self.options.columns or ["text"]), *self._labels]
+    def storage(self) -> Storage:
+        return "text" if self._first_label > 1 or self._is_joined(0) else storage_for(self.columns[0].type)
 
-    def must_guess(self, names: Sequence[str]) -> bool:
-        """Whether `choose` has to find the content by the types of the columns."""
-        return not (self.options.columns or matching_columns(names, "text"))
+    @property
+    def merge_key(self) -> Hashable:
+        types = tuple(column.type for column in self.columns)
+        return self.chosen.paths, types, self.locations.unit, self.reading
 
-    def choose(self, table: str, names: Sequence[str], textual: Sequence[str]) -> list[str]:
-        """The table's own names for the columns. `textual` are those that could be the content."""
-        labels = [find_column(table, names, name) for name in self._labels]
-        if self.options.columns:
-            return [*(find_column(table, names, name) for name in self.options.columns), *labels]
-        spoken_for = labels[: len(labels) - len(self.options.show)]
-        if matching_columns(names, "text"):
-            content = [find_column(table, names, "text")]
-        else:
-            content = [name for name in textual if name not in spoken_for]
-        if len(content) != 1:
-            raise InputError(f"{table}: choose what to compare with --column; {list_columns(names)}")
-        self.default_column = DefaultColumn(table, content[0], names[:_MAX_LISTED])
-        return [*content, *labels]
-
-    def batch(self, rows: Rows) -> Batch:
-        split = len(rows.columns) - len(self._labels)
-        content, labels = rows.columns[:split], dict(zip(self._labels, rows.columns[split:], strict=True))
-        ids, skipped = labels.get(self.options.id_column), set(rows.skipped)  # type: ignore[arg-type]
-        block_columns, legacy = [labels[name] for name in self.options.block_by], self.options.legacy_keys
-        try:
-            if ids is not None and (missing := set(_missing(ids).tolist()) - skipped):
-                refuse_unless_skipping(
-                    rows.locations.describe(min(missing)),
-                    "the id is missing; give the record one",
-                    self.options,
-                )
-                skipped |= missing
-                kept = pa.array(np.arange(len(ids)), mask=np.isin(np.arange(len(ids)), list(skipped)))
-                content, ids = [column.take(kept) for column in content], ids.take(kept)
-            batch = _content(content, rows.locations, self.options)
-            blocks = block_keys(block_columns, legacy) if block_columns else None
-            caveat = legacy_caveat(block_columns[0]) if block_columns and legacy else None
-        except pa.ArrowException as error:
-            raise InputError(
-                f"{rows.locations.describe(0)} on: a column is not text, numbers or tokens ({error}); "
-                "check the column names"
-            ) from None
+    @classmethod
+    def merged(cls, parts: Sequence[Self]) -> Self:
+        firsts = np.cumsum([0, *(len(part.locations.numbers) for part in parts)]).tolist()
         return replace(
-            batch,
-            labels=Labels(ids, {name: labels[name] for name in self.options.show}),
-            blocks=blocks,
-            default_column=self.default_column,
-            caveat=caveat or batch.caveat,
-            skipped=len(skipped) + batch.skipped,
+            parts[0],
+            locations=SourceLocations.joined([part.locations for part in parts]),
+            columns=list(map(pa.concat_arrays, zip(*(part.columns for part in parts), strict=True))),
+            skipped=[first + row for first, part in zip(firsts, parts, strict=False) for row in part.skipped],
+        )
+
+    def values(self) -> Iterator[tuple[int, object]]:
+        if all(column.null_count == len(column) for column in self.columns[: self._first_label]):
+            return
+        start, step = 0, _SAMPLED_AT_ONCE
+        while start < len(self.columns[0]):
+            try:
+                content = self._content([column[start : start + step] for column in self.columns])
+                values = _sampled_values(content, self.storage, self.chosen.options)
+            except pa.ArrowException as error:
+                raise self._unreadable(error) from None
+            yield from ((row, value) for row, value in enumerate(values, start) if value or value == 0)
+            start, step = start + step, 2 * step
+
+    def batch(self, reading: Reading) -> Batch:
+        options, columns, skipped = self.chosen.options, self.columns, set(self.skipped)
+        try:
+            if options.id_column is not None and (
+                missing := set(_missing(columns[self._first_label])) - skipped
+            ):
+                where = self.locations.describe(min(missing))
+                refuse_unless_skipping(where, "the id is missing; give the record one", options)
+                skipped |= missing
+                emptied = [
+                    _without_rows(column, list(skipped)) for column in columns[: self._first_label + 1]
+                ]
+                columns = [*emptied, *columns[self._first_label + 1 :]]
+            batch = decode(self._content(columns), reading, self.locations, options)
+            labels = [self._joined(columns, place) for place in range(self._first_label, len(columns))]
+            batch = with_labels(batch, labels, options)
+        except pa.ArrowException as error:
+            raise self._unreadable(error) from None
+        return replace(batch, caveat=batch.caveat or self.chosen.caveat, skipped=len(skipped) + batch.skipped)
+
+    def _is_joined(self, place: int) -> bool:
+        """Whether a column has the texts of every element of a list, which are joined unless they are tokens."""
+        kind = self.columns[place].type
+        is_tokens = place < self._first_label and self.chosen.options.stated_kind == "tokens"
+        has_texts = is_list(kind) and (is_text(kind.value_type) or pa.types.is_null(kind.value_type))
+        return None in self.chosen.paths[place].steps and has_texts and not is_tokens
+
+    def _joined(self, columns: Sequence[pa.Array], place: int) -> pa.Array:
+        return as_texts(columns[place]) if self._is_joined(place) else columns[place]
+
+    def _content(self, columns: Sequence[pa.Array]) -> pa.Array:
+        """The one column of content. The values of several are joined as text."""
+        content = [self._joined(columns, place) for place in range(self._first_label)]
+        if len(content) == 1:
+            return content[0]
+        if self.chosen.options.stated_kind is None and any(is_list(column.type) for column in content):
+            raise InputError(
+                f"{self.locations.name}: a column of lists is no text; give it alone, or give --as text"
+            )
+        return pc.binary_join_element_wise(*map(as_texts, content), pa.scalar(" ", pa.large_string()))
+
+    def _unreadable(self, error: Exception) -> InputError:
+        return InputError(
+            f"{self.locations.describe(0)} on: a column is not text, numbers or tokens ({error}); "
+            "check the column names"
         )
 
 
-def matching_columns(names: Sequence[str], wanted: str) -> list[str]:
-    """The columns of that name, or else of that name in another case or with spaces around it."""
-    exact = [name for name in names if name == wanted]
-    return exact or [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
-
-
-def find_column(table: str, names: Sequence[str], wanted: str) -> str:
-    found = matching_columns(names, wanted)
-    if len(found) != 1:
-        raise InputError(
-            f"{table}: has {len(found) or 'no'} columns named {wanted!r}; {list_columns(names)}. "
-            "If the header is misread, give --delimiter, --skip-rows or --no-header"
-        )
-    return found[0]
-
-
-def list_columns(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MAX_LISTED:,} more" if len(names) > _MAX_LISTED else ""
-    return f"its columns are {', '.join(repr(name[:60]) for name in names[:_MAX_LISTED])}{more}"
-
-
-def is_text(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return (pa.types.is_nested(kind) or isinstance(kind, pa.FixedShapeTensorType)) and hasattr(
-        kind, "value_type"
+def with_labels(batch: Batch, labels: Sequence[pa.Array], options: ReadOptions) -> Batch:
+    """The batch with its ids, blocks and shown columns, given a column for each of the options' `label_names`."""
+    has_ids = options.id_column is not None
+    blocks, shown = (
+        labels[has_ids : has_ids + len(options.block_by)],
+        labels[has_ids + len(options.block_by) :],
+    )
+    return replace(
+        batch,
+        labels=Labels(
+            labels[0] if has_ids else batch.labels.ids,
+            batch.labels.shown | dict(zip(options.show, shown, strict=True)),
+        ),
+        blocks=block_keys(blocks, options.legacy_keys) if blocks else None,
+        caveat=(legacy_caveat(blocks[0]) if blocks and options.legacy_keys else None) or batch.caveat,
     )
 
 
-def choose_from_schema(
-    table: str, schema: pa.Schema, selection: Selection, labels_only: Container[str] = ()
-) -> list[str]:
-    """The names of the selected columns. One of `labels_only` is never guessed to be the content."""
-    if b"lshjoin" in (schema.metadata or {}) and selection.expected[0] == "text":
-        raise InputError(
-            f"{table}: was written by lshjoin, and holds no records; give the input that it was made from"
-        )
-    textual = [field.name for field in schema if is_text(field.type) or is_list(field.type)]
-    return selection.choose(table, schema.names, [name for name in textual if name not in labels_only])
-
-
-def arrow_rows(table: str, parts: Iterable[pa.RecordBatch], names: list[str]) -> Iterator[Rows]:
-    """The columns `names` of Arrow batches, cut to a modest size."""
+def arrow_rows(table: str, parts: Iterable[pa.RecordBatch], chosen: Chosen) -> Iterator[Rows]:
+    """The chosen columns of Arrow batches, cut to a modest size."""
     start = 0
     for part in parts:
-        columns = [plain(part.column(name)) for name in names]
-        step = max(_BYTES_PER_BATCH * len(part) // max(sum(column.nbytes for column in columns), 1), 1)
+        stored = {path: follow_column(part.column(path.column), path.steps) for path in chosen.stored}
+        step = max(
+            _BYTES_PER_BATCH * len(part) // max(sum(column.nbytes for column in stored.values()), 1), 1
+        )
         for first in range(0, len(part), step):
             numbers = range(start + first, start + min(first + step, len(part)))
-            yield Rows(
-                SourceLocations(table, "row", numbers), [column.slice(first, step) for column in columns]
-            )
+            columns = {path: column.slice(first, step) for path, column in stored.items()}
+            yield Rows.of(SourceLocations(table, "row", numbers), columns, chosen)
         start += len(part)
 
 
-def _missing(ids: pa.Array) -> np.ndarray:
-    absent = (
-        pc.equal(pc.binary_length(ids), 0).fill_null(True)
-        if is_text(ids.type)
-        else ids.is_null(nan_is_null=True)
-    )
-    return np.asarray(pc.indices_nonzero(absent).to_numpy())
-
-
-def _text(column: pa.Array) -> pa.Array:
-    """A missing value is an empty text, and so is NaN, which is how a data frame marks one."""
-    if pa.types.is_floating(column.type):
-        column = pc.if_else(column.is_null(nan_is_null=True), None, column)
-    return column.cast(pa.large_string()).fill_null("")
-
-
-def _content(columns: list[pa.Array], locations: SourceLocations, options: ReadOptions) -> Batch:
-    if not (options.packed_bits or any(is_list(column.type) for column in columns)):
-        texts = [_text(column) for column in columns]
-        joined = (
-            texts[0]
-            if len(texts) == 1
-            else pc.binary_join_element_wise(*texts, pa.scalar(" ", pa.large_string()))
+def _sampled_values(content: pa.Array, storage: Storage, options: ReadOptions) -> Sequence[object]:
+    """The values as `Sample` holds them. A list whose elements decide nothing is cut to its first."""
+    if storage == "text":
+        return (
+            []
+            if pa.types.is_struct(content.type)
+            else [text.strip() for text in as_texts(content).to_pylist()]
         )
-        return tokenise(joined, options, locations)
-    if len(columns) > 1 or options.tokens:
-        raise InputError(
-            f"{locations.name}: a column of lists or bits is no text; give it alone, and without --tokens"
-        )
-    if options.packed_bits or holds_vectors(columns[0].type.value_type, options):
-        return vector_batch(columns[0], locations, options)
-    values = columns[0].flatten()
-    offsets = np.concatenate(
-        ([0], np.cumsum(columns[0].value_lengths().fill_null(0).to_numpy(), dtype=np.int64))
-    )
-    if values.null_count:
-        offsets = keep_entries(offsets, values.is_valid().to_numpy(zero_copy_only=False))
-    return count_tokens(offsets, value_keys(values.drop_null(), options.legacy_keys), locations)
+    if storage == "integer lists" or (storage == "float lists" and options.stated_kind == "bits"):
+        return [[own for own in numbers or () if own is not None] for numbers in content.to_pylist()]
+    if storage.endswith("lists"):
+        return [[True] * bool(length) for length in content.value_lengths().to_pylist()]
+    return list(content.to_pylist())
+
+
+def _missing(ids: pa.Array) -> list[int]:
+    if is_text(ids.type):
+        return list(pc.indices_nonzero(pc.equal(pc.binary_length(ids), 0).fill_null(True)).to_pylist())
+    return list(pc.indices_nonzero(ids.is_null(nan_is_null=True)).to_pylist())
+
+
+def _without_rows(column: pa.Array, rows: Sequence[int] | Array) -> pa.Array:
+    """The column with nulls in these rows."""
+    numbers = np.arange(len(column))
+    return column.take(pa.array(numbers, mask=np.isin(numbers, rows)))

@@ -1,15 +1,21 @@
-"""The `sets` format: a line of tokens, split at white space and taken as typed."""
+"""The `sets` format: a record on each line. As a rule it holds tokens, split at white space and taken as typed."""
 
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
 from lshjoin.data.batch import Batch, count_tokens
 from lshjoin.data.keys import is_plain_number, number_key, text_key
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import NEWLINE, PADDING, byte_at, is_space, scan_digits, white_space
 from lshjoin.io.lines import Chunk, Text
+from lshjoin.io.parts import Part
+from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
@@ -18,44 +24,81 @@ from lshjoin.runtime.simd import lowest_bit, popcount
 _SPMF_HEADER = re.compile(rb"(?:@(?:CONVERTED_FROM_\w+|ITEM=-?\d+=.*)[ \t]*\n)*")
 
 
-def read_sets(text: Text, options: ReadOptions, context: Context) -> Iterator[Batch]:
+@dataclass
+class Lines(Part):
+    """Lines, each of which is one record. `text` ends in a line feed."""
+
+    locations: SourceLocations
+    text: bytes
+    options: ReadOptions
+    subject: str = "lines"
+
+    @property
+    def storage(self) -> Storage:
+        return "lines"
+
+    @property
+    def size(self) -> int:
+        return len(self.text)
+
+    @property
+    def merge_key(self) -> Hashable:
+        return "lines"
+
+    def values(self) -> Iterator[tuple[int, object]]:
+        for index, line in enumerate(io.BytesIO(self.text)):
+            if value := line.decode(errors="replace").strip():
+                yield index, value
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self]) -> Self:
+        locations = SourceLocations.joined([part.locations for part in parts])
+        return cls(locations, b"".join(part.text for part in parts), parts[0].options)
+
+    def batch(self, reading: Reading) -> Batch:
+        if reading.kind == "tokens":
+            return self._tokens()
+        text = np.frombuffer(self.text, np.uint8)
+        bounds = np.concatenate(([0], np.flatnonzero(text == NEWLINE) + 1))
+        # These imports take longer than reading a small file of tokens does.
+        if reading.kind == "text":
+            from lshjoin.io.tokenise import tokenise_spans
+
+            return tokenise_spans(text, bounds, self.options, self.locations)
+        from lshjoin.io.values.decode import decode
+
+        buffers = [None, pa.py_buffer(bounds), pa.py_buffer(self.text)]
+        lines = pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers)
+        return decode(lines, reading, self.locations, self.options)
+
+    def _tokens(self) -> Batch:
+        offsets = np.zeros(len(self.locations.numbers) + 1, np.int64)
+        keys = np.empty(len(self.text) // 2, np.uint64)
+        if _split_tokens(np.frombuffer(self.text + b"\n" * PADDING, np.uint8), offsets, keys):
+            return Batch(offsets, keys[: offsets[-1]], None, self.locations)
+        return count_tokens(offsets, keys[: offsets[-1]], self.locations)
+
+
+def read_sets(text: Text, options: ReadOptions, context: Context) -> Iterator[Lines]:
     """A record for each line, blank ones included, but none for the `@` header of SPMF."""
-    if options.tokens:
-        return context.map_parts(lambda chunk: _parse_text(chunk, options), text.chunks(), Chunk.size)
-    is_start = text.piece is None or text.piece.start == 0
-    return context.map_parts(
-        _parse_sets, _without_header(text.pieces()) if is_start else text.pieces(), Chunk.size
-    )
+    if options.text_flag or options.stated_kind == "text":
+        chunks = text.chunks()
+    elif text.piece is None or text.piece.start == 0:
+        chunks = _without_header(text.pieces())
+    else:
+        chunks = text.pieces()
+    return (Lines(chunk.locations(), chunk.text, options) for chunk in chunks)
 
 
 def _without_header(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
     for chunk in chunks:
         header = _SPMF_HEADER.match(chunk.text)
-        chunk = chunk.after(header[0].count(b"\n") if header else 0)
+        if header and header[0]:
+            chunk = chunk.after(header[0].count(b"\n"))
         if chunk.lines:
             yield chunk
             break
     yield from chunks
-
-
-def _places(chunk: Chunk) -> SourceLocations:
-    return SourceLocations(chunk.name, "line", range(chunk.first_line, chunk.first_line + chunk.lines))
-
-
-def _parse_text(chunk: Chunk, options: ReadOptions) -> Batch:
-    from lshjoin.io.tokenise import tokenise_spans  # its tables take longer than reading a small file
-
-    text = np.frombuffer(chunk.text, np.uint8)
-    return tokenise_spans(
-        text, np.concatenate(([0], np.flatnonzero(text == NEWLINE) + 1)), options, _places(chunk)
-    )
-
-
-def _parse_sets(chunk: Chunk) -> Batch:
-    offsets, keys = np.zeros(chunk.lines + 1, np.int64), np.empty(len(chunk.text) // 2, np.uint64)
-    if _split_tokens(chunk.padded(), offsets, keys):
-        return Batch(offsets, keys[: offsets[-1]], None, _places(chunk))
-    return count_tokens(offsets, keys[: offsets[-1]], _places(chunk))
 
 
 @kernel

@@ -40,7 +40,7 @@ class PairColumns:
         self.schema: pa.Schema = self.batch(ScoredPairs.with_capacity(0)).schema
 
     def batches(self, pairs: ScoredPairs) -> Iterator[pa.RecordBatch]:
-        """Cut by the size of the labels: long ones would fill the memory, and overflow Arrow's 32-bit offsets."""
+        """The rows of these pairs, in parts. Long labels would fill the memory, and overflow Arrow's 32-bit offsets."""
         if not any(self._widths):
             return iter([self.batch(pairs)])
         sizes = np.zeros(len(pairs.left))
@@ -59,6 +59,7 @@ class PairColumns:
         ]
 
     def batch(self, pairs: Pairs | ScoredPairs) -> pa.RecordBatch:
+        """The rows of these pairs."""
         numbers = (pairs.left.astype(np.int64), np.subtract(pairs.right, self._right_start, dtype=np.int64))
         sides = list(zip(("left", "right"), self._labels, map(to_arrow, numbers), strict=True))
         columns = {

@@ -71,7 +71,7 @@ class _Delimited:
                     pc.match_substring_regex(cells, f'[{self._separator}"\r\n]'), quoted, cells
                 )
             parts += [cells.fill_null(""), self._separator]
-        return _content(_join(*parts[:-1], "\n")), escaped
+        return joined_bytes(*parts[:-1], "\n"), escaped
 
 
 class _Json:
@@ -92,7 +92,7 @@ class _Json:
                 f"{', ' if parts else '{'}{json.dumps(name, ensure_ascii=False)}: ",
                 cells.fill_null("null"),
             ]
-        return _content(_join(*parts, "}\n")), 0
+        return joined_bytes(*parts, "}\n"), 0
 
 
 def _is_number(kind: pa.DataType) -> bool:
@@ -119,6 +119,8 @@ def _join(*parts: pa.Array | str) -> pa.Array:
     return pc.binary_join_element_wise(*arguments, pa.scalar("", _TEXT))
 
 
-def _content(lines: pa.Array) -> pa.Buffer:
+def joined_bytes(*parts: pa.Array | str) -> pa.Buffer:
+    """The text of all rows, each of which is these parts in turn: its value in a column, or a constant."""
+    lines = _join(*parts)
     _, offsets, data = lines.buffers()
     return data[: np.frombuffer(offsets, np.int64)[len(lines)]]

@@ -9,6 +9,7 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from lshjoin.errors import InputError
 from lshjoin.io.output.formats import output_format
 from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
 from lshjoin.runtime.context import Context
@@ -39,6 +40,7 @@ def write_rows(
 
 
 def open_output(path: Path | None) -> contextlib.AbstractContextManager[BinaryIO]:
+    """Open a draft of `path`, or standard output if that is None."""
     return atomic_write(path) if path else _standard_output()
 
 
@@ -52,6 +54,10 @@ def _write_parquet(
     integers = [field.name for field in schema if field.type == pa.int64()]
     others = [field.name for field in schema if field.name not in integers]
     rows = 0
+    if odd := next((field.name for field in schema if "struct<>" in str(field.type)), None):
+        raise InputError(
+            f"the column {odd!r} has objects without keys, which Parquet cannot hold; write .jsonl"
+        )
     with pq.ParquetWriter(
         file,
         schema,

@@ -74,7 +74,7 @@ class BandedMethod(Method[Dataset, MeasureType]):
     @classmethod
     @abstractmethod
     def from_json(cls, stored: Report) -> Self:
-        """The inverse of `to_json`."""
+        """Read a method that `to_json` wrote."""
 
 
 def band_masks(sketches: PackedSketches, members: Array) -> Bands:

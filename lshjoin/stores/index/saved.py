@@ -12,14 +12,16 @@ from lshjoin.data.dense import as_sparse
 from lshjoin.data.model import Labels, VectorType
 from lshjoin.data.tfidf import TokenCounts
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, is_path, stamp
+from lshjoin.io.files import InputFile, Source, is_path, stamp
 from lshjoin.io.formats.guess import format_by_name
 from lshjoin.io.formats.registry import FORMATS, identify
-from lshjoin.io.read import Source, list_files
+from lshjoin.io.listing import list_files
+from lshjoin.io.schema import InputSchema
+from lshjoin.measures.adapt import input_schema
 from lshjoin.measures.base import Measure
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
-from lshjoin.options.table import ReadOptions
+from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.index.file import IndexFile
@@ -30,8 +32,8 @@ from lshjoin.stores.index.table import find_keys
 from lshjoin.stores.sources import SourceStore
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
-_FIXED = ("measure", "weights", "seed", "tokens")  # a source may have its own other options
-_OF_A_FILE = ("format", "encoding", "delimiter", "skip_rows", "no_header")
+_FIXED = ("measure", "weights", "seed", *TEXT_OPTIONS)  # A source may have its own values of the others.
+_OF_A_FILE = ("format", "encoding", "delimiter", "no_quotes", "skip_rows", "no_header")
 
 
 @dataclass
@@ -72,6 +74,7 @@ class SavedIndex:
             self.spec = JobSpec.of(recall=self.header.options["recall"]).inherit(
                 self.header.options, self.name
             )
+            self.input_schema = InputSchema.from_json(details, self.spec, "the index")
             self.measure = self.header.measure(self.spec.bound(required=True))
             self._idf = file.pages(file.idf) if file.idf else None
             self.records = sum(segment.records for segment in self.segments)
@@ -108,28 +111,39 @@ class SavedIndex:
         options, own_format = self.header.options, self.header.details["source"]
         try:
             file_format = source_format(sources, given) or own_format
-        except InputError:  # the content alone does not tell, so the index's own options do
-            file_format = "sets" if options["tokens"] and own_format != "csv" else own_format
+        except InputError:  # The content alone does not tell, so the index's own options do.
+            is_text = self.spec.text_flag or self.spec.stated_kind in ("text", "vector")
+            file_format = "sets" if is_text and own_format != "csv" else own_format
             given = given.replace(format="csv") if file_format == "csv" else given
-        given = given.inherit({name: options[name] for name in _FIXED}, self.name)
-        suited = FORMATS[file_format].options if file_format in FORMATS else ("tokens",)
+        given = given.inherit({name: options.get(name) for name in _FIXED}, self.name)
+        suited = FORMATS[file_format].options if file_format in FORMATS else TEXT_OPTIONS
         names = [
             *(name for name in suited if name != "show"),
             *(_OF_A_FILE if file_format == own_format else ()),
-            "on_error",
+            *("on_error", "reads_as_first_release"),
         ]
-        spec = given.replace(tokens=None).with_defaults(**{name: options.get(name) for name in names})
+        takes_kind = file_format not in FORMATS or self.spec.stated_kind in FORMATS[file_format].kinds
+        if takes_kind and not given.stated_kind:
+            names += ["kind", "packed_bits"]
+        spec = given.replace(**dict.fromkeys(TEXT_OPTIONS)).with_defaults(
+            **{name: options.get(name) for name in names}
+        )
         if len(spec.block_by) != len(blocks := self.spec.block_by):
             made = f"with --block-by {spell(blocks)}" if blocks else "without --block-by"
             raise InputError(f"{self.name}: was made {made}; give records that are read alike")
         return spec
 
-    def read(self, sources: Sequence[Source], spec: JobSpec, context: Context) -> SourceStore:
-        """Further records, keyed as the index's own are, and weighed by its frozen idf."""
+    def read(
+        self, sources: Sequence[Source], spec: JobSpec, context: Context, adds: bool = False
+    ) -> SourceStore:
+        """Further records, read and keyed as the index's own were, and weighed by its frozen idf."""
         counts = TokenCounts(self.header.details["weighed_records"], self._counts_of) if self._idf else None
-        return SourceStore(
-            [sources], dataclasses.replace(spec, legacy_keys=self.header.version == 1), context, counts
+        schema = input_schema(
+            dataclasses.replace(spec, legacy_keys=self.header.version == 1), self.input_schema
         )
+        if adds:  # Added records are of the index's own collection, and so must be compared on its column.
+            schema.default_column = self.input_schema.default_column
+        return SourceStore([sources], spec, context, counts, [schema])
 
     def _counts_of(self, keys: Array) -> Array:
         """A token that the first records lacked counts as in none of them."""
@@ -141,11 +155,13 @@ class SavedIndex:
 
 def source_format(sources: Sequence[Source], options: ReadOptions) -> str | None:
     """The format of the first source: "items" for a list in memory, and None for a stream that may be any."""
-    source = list_files(sources)[0]
+    source = list_files(sources, options, Context(1, "silent"))[0]
     if isinstance(source, np.ndarray):
         return "npy"
     if not is_path(source):
-        return "parquet" if hasattr(source, "columns") else "items"
+        from lshjoin.io.formats.memory import has_columns
+
+        return "parquet" if has_columns(source, options) else "items"
     if named := options.format or format_by_name(str(source)):
         return named
     if not stamp(source):

@@ -1,6 +1,7 @@
 """Queries in memory against the records of an index: the store of `query`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -8,11 +9,11 @@ from lshjoin.data.collect import collect
 from lshjoin.data.model import Labels
 from lshjoin.errors import OptionError
 from lshjoin.execution.executor import Executor
-from lshjoin.io.read import Source
+from lshjoin.io.files import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import OVERHEAD, default_budget
-from lshjoin.stores.base import InputStats, RecordStore
+from lshjoin.stores.base import RecordStore
 from lshjoin.stores.index.saved import SavedIndex
 
 
@@ -31,8 +32,14 @@ class IndexStore(RecordStore):
             self.queries = collect([batches], context)
         read = source.stats
         labels, digests = (self.queries.left_labels, shown), [*read.digests, *index.header.fingerprint]
-        stats = InputStats(
-            measure, read.records + index.records, read.records, labels, digests, read.empty, read.skipped
+        stats = replace(
+            read,
+            measure=measure,
+            records=read.records + index.records,
+            right_start=read.records,
+            labels=labels,
+            digests=digests,
+            compared=[*read.compared, index.input_schema.description],
         )
         super().__init__(stats, Executor(context))
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import collect
-from lshjoin.data.model import MAX_RECORDS, DefaultColumn, Records, describe_record
+from lshjoin.data.model import MAX_RECORDS, Records, describe_record
 from lshjoin.data.spelling import reported_values
 from lshjoin.errors import InputError
 from lshjoin.measures.base import Measure
@@ -51,20 +51,12 @@ class SegmentWriter:
         self.entries = list(index.file.segments) if index else []
         self._kept = list(index.segments) if index else []
         self._type, self._schema = (index.record_type(), index.schema) if index else (RecordType(), None)
-        column = index and index.header.details.get("default_column")
-        self._column = DefaultColumn("the index", column["name"], column["names"]) if column else None
 
     def write(self, batches: Iterable[Batch]) -> None:
         """Write the records, to which any idf has been applied, in as many segments as the memory demands."""
-        rest = filter(len, map(self._conform, batches))
+        rest = filter(len, (self._type.conform(batch, self._measure, "the index") for batch in batches))
         for batch in rest:
             self._write_segment(self._with_small_segments(self._gather(itertools.chain([batch], rest))))
-
-    def _conform(self, batch: Batch) -> Batch:
-        if column := batch.default_column:
-            self._column = self._column or column._replace(file="the index")
-            column.check_against(self._column)
-        return self._type.conform(batch, self._measure, "the index")
 
     def _bytes_for(self, records: int, entries: int, distinct: int) -> float:
         if self._type.vector_type:
@@ -143,12 +135,11 @@ class SegmentWriter:
         )
 
     def details(self) -> Report:
-        """The header's details of the written records: their hashing, vector type, column and label types."""
-        vector_type, column = self._type.vector_type, self._column
+        """The header's details of the written records: their hashing, vector type and label types."""
+        vector_type = self._type.vector_type
         return {
             **self._measure.hashing(),
             "form": vector_type and vector_type.to_json(),
-            "default_column": column and {"name": column.name, "names": column.names},
             "labels": None if self._schema is None else encode_schema(self._schema),
         }
 

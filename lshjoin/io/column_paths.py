@@ -1,0 +1,136 @@
+"""Finding a column by its name, or a nested field by a path such as `meta.title` or `messages[].content`."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.column_types import is_list, list_offsets, plain
+from lshjoin.errors import InputError
+
+MAX_LISTED = 40
+# A step is the key of a field, an index into a list, or None for every element of a list.
+Step = str | int | None
+
+
+class ColumnPath(NamedTuple):
+    """A column, by the table's own spelling, and the steps that lead from it to a nested field."""
+
+    column: str
+    steps: tuple[Step, ...] = ()
+
+    def __str__(self) -> str:
+        return self.column + "".join(
+            f".{step}" if isinstance(step, str) else f"[{'' if step is None else step}]"
+            for step in self.steps
+        )
+
+
+class _MapShape(NamedTuple):
+    """The shape of a map, which may have any key."""
+
+    values: object
+
+
+def matching_columns(names: Sequence[str], wanted: str) -> list[str]:
+    """The columns of that name, or else of that name in another case or with spaces around it."""
+    exact = [name for name in names if name == wanted]
+    return exact or [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+
+
+def find_column(table: str, names: Sequence[str], wanted: str) -> str:
+    """The table's own spelling of the one column that is `wanted`."""
+    found = matching_columns(names, wanted)
+    if len(found) != 1:
+        raise InputError(
+            f"{table}: has {len(found) or 'no'} columns named {wanted!r}; {list_columns(names)}. "
+            "If the header is misread, give --delimiter, --skip-rows or --no-header"
+        )
+    return found[0]
+
+
+def list_columns(names: Sequence[str]) -> str:
+    """The columns of a table, for a message."""
+    more = f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else ""
+    return f"its columns are {', '.join(repr(name[:60]) for name in names[:MAX_LISTED])}{more}"
+
+
+def find_path(wanted: str, names: Sequence[str], shape_of: Callable[[str], object]) -> ColumnPath | None:
+    """The path that `wanted` spells, if there is one. At each level, the longest name that fits wins.
+
+    `shape_of` gives an example of a column's values, in which a dict stands for an object and a list for a list.
+    """
+    for cut in (len(wanted), *(mark.start() for mark in reversed(list(re.finditer(r"[.\[]", wanted))))):
+        if len(found := matching_columns(names, wanted[:cut])) == 1:
+            steps = _steps(wanted[cut:], shape_of(found[0])) if cut < len(wanted) else ()
+            if steps is not None:
+                return ColumnPath(found[0], steps)
+    return None
+
+
+def _steps(rest: str, shape: object) -> tuple[Step, ...] | None:
+    if not rest:
+        return ()
+    if isinstance(shape, _MapShape):
+        key = re.match(r"\.([^.\[]+)", rest)
+        inner = _steps(rest[key.end() :], shape.values) if key else None
+        return None if key is None or inner is None else (key[1], *inner)
+    if isinstance(shape, dict) and rest.startswith("."):
+        path = find_path(rest[1:], [key for key in shape if isinstance(key, str)], shape.get)
+        return path and (path.column, *path.steps)
+    if isinstance(shape, list | tuple | np.ndarray) and (index := re.match(r"\[([0-9]{0,9})\]", rest)):
+        for element in shape:
+            if (inner := _steps(rest[index.end() :], element)) is not None:
+                return (int(index[1]) if index[1] else None, *inner)
+    return None
+
+
+def shape_of_type(kind: pa.DataType) -> object:
+    """An example of the values of an Arrow type, for `find_path`."""
+    if pa.types.is_struct(kind):
+        return {field.name: shape_of_type(field.type) for field in kind}
+    if pa.types.is_map(kind):
+        return _MapShape(shape_of_type(kind.item_type))
+    return [shape_of_type(kind.value_type)] if is_list(kind) else None
+
+
+def follow_column(column: pa.Array, steps: Sequence[Step]) -> pa.Array:
+    """The field that the steps lead to in each value. If one of them takes every element, that is one flat list."""
+    column = plain(column)
+    if not steps or pa.types.is_null(column.type):
+        return column
+    import pyarrow.compute as pc
+
+    step, rest = steps[0], steps[1:]
+    if pa.types.is_map(column.type):
+        return follow_column(pc.map_lookup(column, step, "first"), rest)
+    if isinstance(step, str):
+        return follow_column(pc.struct_field(column, [column.type.get_field_index(step)]), rest)
+    offsets, elements = list_offsets(column), column.flatten()
+    if step is not None:
+        return follow_column(
+            elements.take(pa.array(offsets[:-1] + step, mask=np.diff(offsets) <= step)), rest
+        )
+    inner = follow_column(elements, rest)
+    if None in rest and is_list(inner.type):
+        offsets, inner = list_offsets(inner)[offsets], inner.flatten()
+    return pa.LargeListArray.from_arrays(offsets, inner)
+
+
+def follow_value(value: object, steps: Sequence[Step]) -> object:
+    """What `follow_column` gives, for one Python value. A value of another shape raises a TypeError."""
+    if not steps or value is None:
+        return value
+    step, rest = steps[0], steps[1:]
+    if isinstance(step, str) and isinstance(value, dict):
+        return follow_value(value.get(step), rest)
+    if isinstance(step, str) or not isinstance(value, list | tuple | np.ndarray):
+        raise TypeError(
+            f"has a {type(value).__name__} where {'an object' if isinstance(step, str) else 'a list'} belongs"
+        )
+    if step is not None:
+        return follow_value(value[step], rest) if step < len(value) else None
+    found = [follow_value(element, rest) for element in value]
+    return [own for inner in found if isinstance(inner, list) for own in inner] if None in rest else found

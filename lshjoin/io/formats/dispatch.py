@@ -1,0 +1,109 @@
+"""Handing each file to the reader of its format."""
+
+import functools
+from collections.abc import Iterable, Iterator
+
+from lshjoin.errors import OptionError
+from lshjoin.io.column_paths import matching_columns
+from lshjoin.io.files import SMALL_BYTES, InputFile, plain_suffix
+from lshjoin.io.folders import partitions_of
+from lshjoin.io.formats.registry import FORMATS, LABEL_OPTIONS, PARTICULAR_OPTIONS, identify, reader_of
+from lshjoin.io.huge import readable_parts
+from lshjoin.io.lines import Chunk, SmallFile, Text
+from lshjoin.io.parts import Decoded, Part
+from lshjoin.io.values.reading import Reading
+from lshjoin.options.table import OPTIONS, ReadOptions
+from lshjoin.runtime.context import Context
+
+_READ_TOGETHER = ("jsonl", "json", "csv", "svmlight", "parquet", "arrow")
+_MIN_RUN, _BYTES_PER_RUN, _BYTES_PER_FILE = 8, 1 << 20, 1 << 10
+
+
+def file_parts(
+    files: Iterable[InputFile], options: ReadOptions, context: Context
+) -> Iterator[Part | Decoded]:
+    """Open each of the files in turn, and yield its records as it stores them."""
+    run, run_key, run_bytes = list[SmallFile](), ("", ""), 0
+    for file in files:
+        with file:
+            name, content = identify(file, options, context)
+            key = name, plain_suffix(file.name) + " ".join(partitions_of(file.source))
+            small = _as_small(file, content) if name in _READ_TOGETHER else None
+            if run and (not small or key != run_key or run_bytes > _BYTES_PER_RUN):
+                yield from _run_parts(run_key[0], run, options, context)
+                run, run_bytes = [], 0
+            if small:
+                run.append(small)
+                run_key, run_bytes = key, run_bytes + small.size() + _BYTES_PER_FILE
+            else:
+                yield from _parts_of(file, name, content, options, context)
+    yield from _run_parts(run_key[0], run, options, context)
+
+
+def _as_small(file: InputFile, content: InputFile | Text) -> SmallFile | None:
+    if not isinstance(content, Text):
+        return SmallFile(file, None) if file.content else None
+    is_whole = content.first.is_last and content.first.lines and not file.piece
+    return SmallFile(file, content.first) if is_whole and content.first.size() < SMALL_BYTES else None
+
+
+def _run_parts(
+    name: str, run: list[SmallFile], options: ReadOptions, context: Context
+) -> Iterator[Part | Decoded]:
+    """The records of a run of small files. One that cannot be read at once is halved, to get past the odd file."""
+    if len(run) < _MIN_RUN or _refused_flag(name, options, ()):
+        for small in run:
+            yield from _parts_of(small.file, name, small.reopened(), options, context)
+        return
+    from lshjoin.io.formats.together import read_together
+
+    for small in run:
+        small.reopened()
+    if (parts := read_together(name, run, options)) is not None:
+        yield from parts
+    else:
+        for half in (run[: len(run) // 2], run[len(run) // 2 :]):
+            yield from _run_parts(name, half, options, context)
+
+
+def _parts_of(
+    file: InputFile, name: str, content: InputFile | Text, options: ReadOptions, context: Context
+) -> Iterator[Part | Decoded]:
+    if isinstance(content, Text):
+        if not content.first.lines:
+            return iter(())
+        chunks = readable_parts(content.chunks(), Chunk.size, Chunk.describe, options, context)
+        content = content._replace(first=next(chunks), rest=chunks)
+    own, partitions = FORMATS[name], partitions_of(file.source)
+    # The columns that its folders name can label the records of any format.
+    labels = [label for label in (options.id_column, *options.block_by, *options.show) if label is not None]
+    has_labels = bool(labels) and all(matching_columns(list(partitions), label) for label in labels)
+    if flag := _refused_flag(name, options, LABEL_OPTIONS if has_labels else ()):
+        raise OptionError(f"{flag} does not apply to {file.name}, which is read as {name}; check --format")
+    if own.yields == "rows":
+        from lshjoin.io.formats.selection import Selection
+
+        return reader_of(name)(content, Selection(options, partitions), context)
+    if own.yields == "parts":
+        parts = reader_of(name)(content, options, context)
+    else:
+        batches = functools.partial(reader_of(name), content, options, context)
+        parts = iter([Decoded(batches, Reading("tokens", "native"), own.subject)])
+    if not has_labels:
+        return parts
+    from lshjoin.io.formats.labelled import labelled
+
+    return labelled(
+        parts, [partitions[matching_columns(list(partitions), label)[0]] for label in labels], options
+    )
+
+
+def _refused_flag(name: str, options: ReadOptions, also_taken: tuple[str, ...]) -> str | None:
+    """The flag of an option that is given, but does not apply to the format `name`."""
+    own = FORMATS[name]
+    if options.stated_kind and options.stated_kind not in own.kinds:
+        return f"--as {options.kind}" if options.kind else "--packed-bits"
+    for option in PARTICULAR_OPTIONS:
+        if getattr(options, option) and option not in own.options and option not in also_taken:
+            return OPTIONS[option].flag
+    return None

@@ -1,0 +1,173 @@
+"""One sheet of an Excel workbook, through openpyxl. Every cell is text, as in CSV."""
+
+import contextlib
+import datetime
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.model import SourceLocations
+from lshjoin.errors import InputError, LshjoinError, ResourceError
+from lshjoin.io.column_paths import matching_columns
+from lshjoin.io.files import InputFile, check_archive
+from lshjoin.io.formats.rows import Rows
+from lshjoin.io.formats.selection import Candidates, Selection
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.context import Context
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+
+Sheet = Any  # openpyxl has no public type for a sheet that is opened for reading only.
+MAX_ROWS = 1 << 20  # This is Excel's own limit.
+_MAX_TITLE_ROWS = 20
+_ROWS_PER_PART, _BYTES_PER_PART = 1 << 13, 1 << 20
+
+
+class Header(NamedTuple):
+    """The names of a sheet's columns, and the number of the last row that is no record."""
+
+    names: list[str]
+    last_row: int
+
+
+@contextlib.contextmanager
+def reporting_damage(name: str) -> Iterator[None]:
+    """Turn any failure in the `with` block into an error about the workbook `name`. openpyxl raises all kinds."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", module="openpyxl"
+            )  # It warns of the styles that it passes over.
+            yield
+    except LshjoinError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{name}: not a whole, sound Excel workbook ({cause}); save it again as .xlsx, without a password"
+        ) from None
+
+
+def open_workbook(file: InputFile, with_formulas: bool = False) -> "Workbook":
+    """Open a workbook for reading its rows in order. A formula gives its last value, unless it is asked for."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise ResourceError(f"{file.name}: reading Excel needs `pip install 'lshjoin[excel]'`") from None
+    stream = file.seekable()
+    with reporting_damage(file.name):
+        check_archive(stream)
+        workbook = openpyxl.load_workbook(
+            stream, read_only=True, data_only=not with_formulas, keep_links=False
+        )
+    file.callback(workbook.close)
+    return workbook
+
+
+def numbered_rows(name: str, sheet: Sheet, as_cells: bool = False) -> Iterator[tuple[int, Sequence[Any]]]:
+    """Each row that has any cell, with Excel's number for it: as values, or as cells with their styles."""
+    sheet.reset_dimensions()  # Some programs state too few rows, and openpyxl would stop there.
+    rows = enumerate(sheet.iter_rows(values_only=not as_cells), 1)
+    while True:
+        with reporting_damage(name):
+            part = list(itertools.islice(rows, 256))
+            if part and part[-1][0] > MAX_ROWS:
+                raise ValueError(f"it has over {MAX_ROWS:,} rows")
+        if not part:
+            return
+        yield from (own for own in part if own[1])
+
+
+def choose_sheet(name: str, workbook: "Workbook", options: ReadOptions, context: Context) -> Sheet:
+    """The sheet that `--sheet` names, or else the first visible one that is not empty."""
+    sheets = {sheet.title: sheet for sheet in workbook.worksheets}
+    titles = ", ".join(map(repr, sheets))
+    if wanted := options.sheet:
+        if found := matching_columns(list(sheets), wanted):
+            return sheets[found[0]]
+        if wanted.isdecimal() and len(wanted) < 9 and 1 <= int(wanted) <= len(sheets):
+            return list(sheets.values())[int(wanted) - 1]
+    if wanted or not sheets:
+        raise InputError(f"{name}: has no sheet {wanted or ''!r}; its sheets are {titles or 'none'}")
+    filled = [
+        sheet for sheet in sheets.values() if any(_is_filled(row) for _, row in numbered_rows(name, sheet))
+    ]
+    visible = [sheet for sheet in filled if sheet.sheet_state == "visible"] or filled or list(sheets.values())
+    if len(visible) > 1 and filled:
+        context.warn(f"{name}: only its sheet {visible[0].title!r} is read, of {titles}; choose with --sheet")
+    return visible[0]
+
+
+def find_header(name: str, sheet: Sheet, selection: Selection) -> Header | None:
+    """The first row that names an expected column or has several cells, below any titles. None for an empty sheet."""
+    options = selection.options
+    filled = (own for own in numbered_rows(name, sheet) if own[0] > options.skip_rows and _is_filled(own[1]))
+    rows = [(number, list(map(cell_text, row))) for number, row in itertools.islice(filled, _MAX_TITLE_ROWS)]
+    if not rows:
+        return None
+    if options.no_header:
+        width = max(len(cells) for _, cells in rows)
+        return Header([str(place + 1) for place in range(width)], options.skip_rows)
+    # A row of one cell may be a title, so the search ends with the first row that has several.
+    several = next((place for place, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1), None)
+    possible = rows if several is None else rows[: several + 1]
+
+    def merit(row: tuple[int, list[str]]) -> tuple[int, bool]:
+        return sum(bool(matching_columns(row[1], name)) for name in selection.expected), sum(
+            map(bool, row[1])
+        ) > 1
+
+    number, names = max(possible, key=merit)
+    return Header(names, number)
+
+
+def sheet_rows(file: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
+    """The rows under the header, by Excel's numbers. An empty row is no record."""
+    sheet = choose_sheet(file.name, open_workbook(file), selection.options, context)
+    if (header := find_header(file.name, sheet, selection)) is None:
+        return
+    chosen = selection.choose(file.name, header.names, Candidates(list(filter(None, header.names))))
+    places = [header.names.index(path.column) for path in chosen.stored]
+    records = (
+        (number, [cell_text(row[place]) if place < len(row) else "" for place in places])
+        for number, row in numbered_rows(file.name, sheet)
+        if number > header.last_row and _is_filled(row)
+    )
+    while part := _next_part(records):
+        columns = {
+            path: pa.array([cells[place] for _, cells in part], pa.string())
+            for place, path in enumerate(chosen.stored)
+        }
+        yield Rows.of(
+            SourceLocations(file.name, "row", np.array([number for number, _ in part])), columns, chosen
+        )
+
+
+def _next_part(records: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    part, size = [], 0
+    for record in records:
+        part.append(record)
+        size += sum(map(len, record[1]))
+        if len(part) == _ROWS_PER_PART or size >= _BYTES_PER_PART:
+            break
+    return part
+
+
+def cell_text(value: object) -> str:
+    """A cell's value as a CSV file would have it, without its number format."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return str(int(value))
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return str(value.date())
+    return "" if value is None else str(value)
+
+
+def _is_filled(row: Sequence[object]) -> bool:
+    return any(value is not None and str(value).strip() for value in row)

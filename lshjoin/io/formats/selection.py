@@ -1,0 +1,141 @@
+"""Which columns of a table make up its records."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from lshjoin.data.column_types import is_list, is_text
+from lshjoin.errors import InputError
+from lshjoin.io.column_paths import (
+    ColumnPath,
+    find_column,
+    find_path,
+    list_columns,
+    matching_columns,
+    shape_of_type,
+)
+from lshjoin.io.parts import DefaultColumn
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.arrow import is_binary
+
+
+class Candidates(NamedTuple):
+    """The columns that could be a table's content, if none is named."""
+
+    textual: Sequence[str] = ()  # These hold texts or lists.
+    hashes: Sequence[str] = ()  # These hold unsigned 64-bit integers or bytes.
+    integers: Sequence[str] = ()
+
+    @classmethod
+    def of_types(cls, fields: Sequence[tuple[str, pa.DataType]]) -> "Candidates":
+        """The candidates among columns of these names and Arrow types."""
+        return cls(
+            [name for name, kind in fields if is_text(kind) or is_list(kind)],
+            [name for name, kind in fields if kind == pa.uint64() or is_binary(kind)],
+            [name for name, kind in fields if pa.types.is_integer(kind)],
+        )
+
+
+class Chosen(NamedTuple):
+    """The columns that were chosen in one file: the content, then the id, the blocks and the shown ones."""
+
+    options: ReadOptions
+    paths: tuple[ColumnPath, ...]
+    constants: Mapping[
+        str, pa.Scalar
+    ]  # These are the columns that the file's folders name, and that it lacks.
+    default_column: DefaultColumn | None = None
+    caveat: str | None = None
+
+    @property
+    def stored(self) -> list[ColumnPath]:
+        """The paths that a reader must fetch from the file, each once."""
+        return [path for path in dict.fromkeys(self.paths) if path.column not in self.constants]
+
+    @property
+    def stored_columns(self) -> list[str]:
+        """The columns that those paths start from, each once."""
+        return list(dict.fromkeys(path.column for path in self.stored))
+
+
+def label_names(options: ReadOptions) -> list[str]:
+    """The names of the id column, the block columns and the shown ones."""
+    return [name for name in (options.id_column, *options.block_by, *options.show) if name is not None]
+
+
+class Selection:
+    """Chooses the columns of one file by the options. `partitions` are the columns that its folders name."""
+
+    def __init__(self, options: ReadOptions, partitions: Mapping[str, pa.Scalar] | None = None) -> None:
+        self.options, self.partitions = options, partitions or {}
+
+    @property
+    def expected(self) -> list[str]:
+        """The names by which a header can be recognised."""
+        return [*(self.options.columns or ["text"]), *label_names(self.options)]
+
+    def must_guess(self, names: Sequence[str]) -> bool:
+        """Whether `choose` has to find the content by the types of the columns."""
+        return not (self.options.columns or matching_columns(names, "text"))
+
+    def choose(
+        self,
+        table: str,
+        names: Sequence[str],
+        candidates: Candidates,
+        shape_of: Callable[[str], object] = lambda name: None,
+    ) -> Chosen:
+        """Choose among the columns `names` of a `table`. `shape_of` is for nested fields, as `find_path` takes it."""
+        constants = own_partitions(self.partitions, names)
+        every = [*names, *constants]
+
+        def find(wanted: str) -> ColumnPath:
+            path = find_path(wanted, every, lambda name: None if name in constants else shape_of(name))
+            return path or ColumnPath(find_column(table, every, wanted))
+
+        labels = list(map(find, label_names(self.options)))
+        if self.options.columns:
+            return Chosen(self.options, (*map(find, self.options.columns), *labels), constants)
+        caveat = None
+        if self.must_guess(every):
+            spoken_for = list(map(str, labels[: len(labels) - len(self.options.show)]))
+            free = Candidates(*([name for name in group if name not in spoken_for] for group in candidates))
+            content, caveat = self._guess_content(table, every, free)
+        else:
+            content = find_column(table, every, "text")
+        default = DefaultColumn(table, content, names)
+        return Chosen(self.options, (ColumnPath(content), *labels), constants, default, caveat)
+
+    def choose_in_schema(self, table: str, schema: pa.Schema) -> Chosen:
+        """Choose among the columns of an Arrow schema."""
+        if b"lshjoin" in (schema.metadata or {}) and self.expected[0] == "text":
+            raise InputError(
+                f"{table}: was written by lshjoin, and holds no records; give the input that it was made from"
+            )
+        names = schema.names
+        candidates = Candidates.of_types(
+            list(zip(names, schema.types, strict=True)) if self.must_guess(names) else []
+        )
+        return self.choose(table, names, candidates, lambda name: shape_of_type(schema.field(name).type))
+
+    def _guess_content(self, table: str, names: Sequence[str], free: Candidates) -> tuple[str, str | None]:
+        """The only column that can be the content, and a warning if another may have been meant."""
+        wants_bits = self.options.stated_kind == "bits" or self.options.expectation == "bits"
+        groups = [free.textual, free.hashes, free.integers] if wants_bits else [free.textual]
+        if self.options.kind and self.options.stated_kind == "bits":
+            groups.insert(0, free.hashes)
+        content = next(filter(None, groups), ())
+        if len(content) != 1:
+            raise InputError(f"{table}: choose what to compare with --column; {list_columns(names)}")
+        if wants_bits and free.hashes and content[0] not in free.hashes:
+            return content[
+                0
+            ], f"its column {content[0]!r} is compared, and not {free.hashes[0]!r}; choose with --column"
+        return content[0], None
+
+
+def own_partitions(partitions: Mapping[str, pa.Scalar], names: Sequence[str]) -> dict[str, pa.Scalar]:
+    """Those of a file's `partitions` that are not among its own columns. Hive writes their names in lower case."""
+    taken = {name.strip().casefold() for name in names} if partitions else ()
+    return {name: value for name, value in partitions.items() if name.casefold() not in taken}

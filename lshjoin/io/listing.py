@@ -1,0 +1,226 @@
+"""Replacing each folder and pattern among the sources by the files that hold its records."""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lshjoin.errors import InputError, OptionError
+from lshjoin.io.files import NamedPath, Source, is_path, name_of, plain_name, plain_suffix, stamp
+from lshjoin.io.folders import (
+    FolderFile,
+    Found,
+    is_pattern,
+    match_pattern,
+    natural_key,
+    partition_values,
+    typed_partitions,
+    walk,
+)
+from lshjoin.io.formats.guess import BINARY_FORMATS, format_by_name, format_by_start
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.context import Context
+
+_LEFTOVER_ENDINGS = (".bak", ".old", ".orig", ".tmp", ".part", ".inprogress", "~")
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|notice|changelog)(\.\w+)?")
+_LINE_SUFFIXES = (".txt", ".dat")
+_DOCUMENT_SUFFIXES = (".txt", ".text", ".md", ".rst", ".html", ".htm", ".tex", ".eml")
+_ENCRYPTED_PARQUET = b"PARE"
+
+
+class _Listed(NamedTuple):
+    """A file, with the keys and values that its folders spell."""
+
+    path: str
+    partitions: dict[str, str | None]
+
+
+def list_files(sources: Sequence[Source], options: ReadOptions, context: Context) -> list[Source]:
+    """`sources`, with each folder and each pattern replaced by its files, in natural order."""
+    expanded: list[Source] = []
+    for source in sources:
+        is_plain = isinstance(source, NamedPath) or not is_path(source) or source == "-"
+        if is_plain or not (os.path.isdir(source) or is_pattern(os.fspath(source))):
+            expanded.append(source)
+            continue
+        try:
+            expanded += _Lister(os.fspath(source), options, context).files()
+        except OSError as error:
+            raise InputError(
+                f"{error.filename or source}: cannot be read: {error.strerror}; check the path and its permissions"
+            ) from None
+    partitions = typed_partitions([own.partitions for own in expanded if isinstance(own, _Listed)])
+    return [
+        FolderFile(own.path, own.path, next(partitions)) if isinstance(own, _Listed) else own
+        for own in expanded
+    ]
+
+
+def notice_documents(files: Sequence[Source], options: ReadOptions, context: Context) -> None:
+    """Say so if several files of prose are about to be compared line by line."""
+    if len(files) < 2 or options.format or options.columns or options.kind or not all(map(is_path, files)):
+        return
+    if all(plain_suffix(name_of(file)) in _DOCUMENT_SUFFIXES for file in files) and stamp(files[0]):
+        with contextlib.suppress(OSError), open(files[0], "rb") as first:
+            if re.search(r"([^\W\d]{2,}\W+){2}[^\W\d]|[^\W\d]{20}", first.read(4096).decode(errors="ignore")):
+                context.notice(
+                    f"each line of these {len(files):,} files is a record; "
+                    "give --format files to compare the files as whole documents"
+                )
+
+
+class _Lister:
+    """Lists the files of one folder or pattern."""
+
+    def __init__(self, source: str, options: ReadOptions, context: Context) -> None:
+        self._source, self._options, self._context = source, options, context
+        self._are_documents = options.format == "files"
+        self._hiding_marks = "." if self._are_documents else "._"
+        self._left_out: list[str] = []
+
+    def files(self) -> list[_Listed]:
+        """The files, after a warning of those that are left out."""
+        if os.path.isdir(self._source):
+            root = os.fspath(Path(self._source))
+            listed = self._in_folder(root, root)
+        else:
+            found, folders = match_pattern(self._source, self._hiding_marks)
+            root, self._left_out = found.root, list(filter(self._hides_data, found.hidden))
+            listed = [_Listed(path, partition_values(path, root)) for path in found.files]
+            listed += [own for folder in folders for own in self._in_folder(folder.rstrip("/"), root)]
+            listed = sorted({own.path: own for own in listed}.values(), key=lambda own: natural_key(own.path))
+        if self._are_documents:
+            listed = self._without_second_links(listed)
+        if not listed:
+            what = "is a folder with no file to read" if os.path.isdir(self._source) else "matches no file"
+            raise InputError(f"{self._source}: {what}; check the path")
+        self._refuse_outputs(listed)
+        if self._left_out:
+            more = f" and {len(self._left_out) - 1:,} more" if len(self._left_out) > 1 else ""
+            self._context.warn(
+                f"{self._source}: left out {os.path.relpath(min(self._left_out), root or '.')}{more}, as of another "
+                "format, hidden, a backup, or a second link; name any such input to read it"
+            )
+        return listed
+
+    def _in_folder(self, folder: str, root: str) -> list[_Listed]:
+        if self._options.format in (None, "arrow") and (saved := self._saved_dataset(folder)):
+            return [
+                own._replace(partitions=partition_values(own.path, root) | own.partitions) for own in saved
+            ]
+        found = walk(folder, self._hiding_marks)
+        self._left_out += filter(self._hides_data, found.hidden)
+        paths = found.files if self._are_documents else self._data_files(found)
+        order: Callable[[str], Any] = Path if self._options.reads_as_first_release else natural_key
+        return [_Listed(path, partition_values(path, root)) for path in sorted(paths, key=order)]
+
+    def _saved_dataset(self, folder: str) -> list[_Listed]:
+        """The shards of a folder that Hugging Face's `save_to_disk` wrote. Its other Arrow files are caches."""
+        if splits := _listed_in(Path(folder, "dataset_dict.json"), lambda content: content["splits"]):
+            if len(splits) > 1:
+                self._context.warn(
+                    f"{folder}: its splits {', '.join(splits)} are read as one table, with a column `split`; "
+                    f"give {Path(folder, splits[0])} for one alone"
+                )
+            listed = []
+            for split in splits:
+                if not Path(folder, split, "state.json").exists():
+                    raise InputError(f"{folder}: its split {split!r} is missing; save the data set again")
+                listed += [
+                    _Listed(own.path, {"split": split}) for own in self._saved_dataset(f"{folder}/{split}")
+                ]
+            return listed
+        names = _listed_in(Path(folder, "state.json"), _data_files_of_state)
+        return [_Listed(os.path.join(folder, name), {}) for name in names]
+
+    def _data_files(self, found: Found) -> list[str]:
+        """The files of the folder's one format. Parquet wins over any other, since it is rarely there by chance."""
+        groups: dict[str | None, list[str]] = {}
+        for path in found.files:
+            if path.endswith(_LEFTOVER_ENDINGS) or _ABOUT_THE_DATA.fullmatch(plain_name(path)):
+                self._left_out += [path] if os.path.getsize(path) else []
+            else:
+                groups.setdefault(_apparent_format(path), []).append(path)
+        known = sorted(filter(None, groups))
+        chosen: list[str | None]
+        if stated := self._options.format:
+            # Files of any name can be in the stated format, unless some have its usual name.
+            others = [name for name in groups if name not in BINARY_FORMATS and stated not in BINARY_FORMATS]
+            chosen = [stated] if stated in groups else others
+        elif "parquet" in known:
+            chosen = ["parquet"]
+        elif len(known) > 1:
+            examples = " and ".join(os.path.relpath(groups[name][0], found.root) for name in known[:2])
+            raise InputError(
+                f"{found.root}: holds files of several formats, such as {examples}; give --format, or a pattern "
+                f"such as '{found.root}/**/*{plain_suffix(groups[known[0]][0])}'"
+            )
+        else:
+            chosen = [next(iter(known), None)]
+        # An empty file is a marker, or a part with no rows.
+        unread = (path for name, paths in groups.items() if name not in chosen for path in paths)
+        self._left_out += filter(os.path.getsize, unread)
+        return [path for name in chosen for path in groups.get(name, ())]
+
+    def _hides_data(self, path: str) -> bool:
+        """Whether a hidden file or folder may hold records, so that leaving it out deserves a warning."""
+        name = os.path.basename(path)
+        if not os.path.isdir(path):  # macOS keeps attributes in files that start with `._`.
+            is_metadata = name.startswith("._") or (name[0] in "._" and name.endswith(".json"))
+            return format_by_name(name) is not None and not is_metadata
+        if name == ".git":
+            return False
+        return not name.startswith(".") or any(map(self._hides_data, map(os.fspath, Path(path).rglob("*.*"))))
+
+    def _without_second_links(self, listed: list[_Listed]) -> list[_Listed]:
+        """Leave out each link to a listed document, or else `dedup` might list the link and drop the file itself."""
+        links = {own.path: os.path.realpath(own.path) for own in listed if os.path.islink(own.path)}
+        targets = {os.path.realpath(own.path) for own in listed if own.path not in links} if links else ()
+        second = {path for path, target in links.items() if target in targets}
+        self._left_out += second
+        return [own for own in listed if own.path not in second]
+
+    def _refuse_outputs(self, listed: Sequence[_Listed]) -> None:
+        for output in filter(stamp, self._context.outputs):
+            for own in listed:
+                if own.path.endswith(output.name) and os.path.samefile(own.path, output):
+                    raise OptionError(
+                        f"{output}: this output is also an input, as a file of {self._source}; write it elsewhere"
+                    )
+
+
+def _apparent_format(path: str) -> str | None:
+    """The format that a file's name suggests, or else its first bytes. None if neither does."""
+    suffix, named = plain_suffix(path), format_by_name(path)
+    if named and suffix not in (".parq", ".pq"):
+        return "json" if suffix == ".json" else named
+    if suffix in _LINE_SUFFIXES:
+        return "sets"
+    with open(path, "rb") as file:
+        start = file.read(16)
+    if start.startswith(_ENCRYPTED_PARQUET + b"\x15") or (named and not start.startswith(b"PAR1")):
+        raise InputError(f"{path}: not a whole, unencrypted Parquet file; write or fetch it again")
+    return "parquet" if start.startswith(b"PAR1") else format_by_start(start, path)
+
+
+def _listed_in(path: Path, names_of: Callable[[Any], Sequence[str]]) -> list[str]:
+    """The names that one of Hugging Face's JSON files lists. A file of another program lists none."""
+    try:
+        names = list(names_of(json.loads(path.read_bytes())))
+    except (FileNotFoundError, KeyError, TypeError):
+        return []
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: cannot be read ({error}); save the data set again") from None
+    if not all(isinstance(name, str) and re.fullmatch(r"[^/\0]*[^/\0.][^/\0]*", name) for name in names):
+        raise InputError(f"{path}: lists something other than the files beside it; save the data set again")
+    return names
+
+
+def _data_files_of_state(state: dict[str, Any]) -> list[str]:
+    names = [entry["filename"] for entry in state["_data_files"]]
+    if state.get("_indices_data_files"):
+        raise ValueError("it selects rows by a file of indices")
+    return names

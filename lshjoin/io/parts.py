@@ -1,0 +1,109 @@
+"""The parts in which readers hand an input over, before its values are read as records."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Self
+
+from lshjoin.data.batch import Batch
+from lshjoin.data.model import SourceLocations
+from lshjoin.io.column_paths import MAX_LISTED
+from lshjoin.io.values.reading import Reading, Storage
+
+_MERGED_BYTES, _MERGED_RECORDS = 1 << 18, 1 << 14
+
+
+class DefaultColumn(NamedTuple):
+    """The column of one file that is compared because no option names one, and all of that file's columns."""
+
+    file: str
+    name: str
+    names: Sequence[str]
+
+    def conflict_with(self, other: "DefaultColumn") -> str | None:
+        """A message if the two files compare different columns, although one of them has both."""
+        if self.name.strip().casefold() == other.name.strip().casefold():
+            return None
+        if self.name not in other.names[:MAX_LISTED] and other.name not in self.names[:MAX_LISTED]:
+            return None
+        return (
+            f"{self.file}: its column {self.name!r} would be compared, but {other.name!r} in {other.file}; "
+            "choose what to compare with --column"
+        )
+
+
+class Part(ABC):
+    """Consecutive records whose values can be read in several ways, such as the rows of a table."""
+
+    locations: SourceLocations
+    subject: str  # This names the values in a message, such as "column `title`".
+    default_column: DefaultColumn | None = None
+    reading: Reading | None = None  # A format that says how its values are read has this.
+
+    @property
+    @abstractmethod
+    def storage(self) -> Storage:
+        """How the part holds its values."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """About how many bytes the part holds."""
+
+    @property
+    @abstractmethod
+    def merge_key(self) -> Hashable:
+        """What parts must have in common to be merged."""
+
+    @abstractmethod
+    def values(self) -> Iterator[tuple[int, object]]:
+        """Each value that is not empty, with its index. Text comes without the white space around it."""
+
+    @classmethod
+    @abstractmethod
+    def merged(cls, parts: Sequence[Self]) -> Self:
+        """Several parts as one."""
+
+    @abstractmethod
+    def batch(self, reading: Reading) -> Batch:
+        """The part's records, with their labels."""
+
+
+class Decoded(NamedTuple):
+    """Records that have only one reading. They must be drawn before the source's next part is."""
+
+    batches: Callable[[], Iterable[Batch]]
+    reading: Reading
+    subject: str
+
+
+def merge_small(parts: Iterable[Part | Decoded]) -> Iterator[Part | Decoded]:
+    """The parts, with those of small files merged, since each part has a fixed cost at every later step."""
+    waiting: list[Part] = []
+    size = records = 0
+    for part in parts:
+        is_small = isinstance(part, Part) and part.size < _MERGED_BYTES
+        if waiting and not (is_small and _may_follow(part, waiting[-1])):
+            yield _merged(waiting)
+            waiting, size, records = [], 0, 0
+        if not (isinstance(part, Part) and is_small):
+            yield part
+            continue
+        waiting.append(part)
+        size, records = size + part.size, records + len(part.locations.numbers)
+        if size >= _MERGED_BYTES or records >= _MERGED_RECORDS:
+            yield _merged(waiting)
+            waiting, size, records = [], 0, 0
+    if waiting:
+        yield _merged(waiting)
+
+
+def _may_follow(part: Part | Decoded, earlier: Part) -> bool:
+    return (
+        isinstance(part, Part)
+        and part.locations.name != earlier.locations.name
+        and part.merge_key == earlier.merge_key
+    )
+
+
+def _merged(parts: Sequence[Part]) -> Part:
+    return parts[0] if len(parts) == 1 else parts[0].merged(parts)

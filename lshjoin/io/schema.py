@@ -1,0 +1,142 @@
+"""How one side of a job is read. It is settled by the side's first records, and then holds for all of them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from lshjoin.data.batch import Batch
+from lshjoin.errors import InputError
+from lshjoin.io.column_paths import MAX_LISTED
+from lshjoin.io.parts import Decoded, DefaultColumn, Part
+from lshjoin.io.values.guess import Sample, settle_reading
+from lshjoin.io.values.reading import Reading, usual_reading
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.context import Context, Report
+
+# The sample ends at whichever limit comes first. None of them depends on how the input is cut into files or parts.
+_SAMPLED_VALUES, _SAMPLED_RECORDS, _SAMPLED_LENGTH = 100, 10_000, 1 << 18
+
+
+@dataclass
+class InputSchema:
+    """The options of one side, and what its first records have settled. Tasks get a copy, and an index stores one."""
+
+    options: ReadOptions
+    other: "InputSchema | None" = None  # This is the schema of the records that these are compared with.
+    reading: Reading | None = None
+    default_column: DefaultColumn | None = None
+    description: str | None = None  # This says what is compared and how, such as "column `title` as words".
+
+    @property
+    def holds_bits(self) -> bool:
+        """Whether the records are read as bits. A matrix of booleans is not: it holds sets, as a rule."""
+        return self.reading is not None and self.reading.kind == "bits"
+
+    def to_json(self) -> Report:
+        """What an index stores of the schema."""
+        column = self.default_column
+        return {
+            "reading": self.reading and self.reading._asdict(),
+            "default_column": column and {"name": column.name, "names": column.names[:MAX_LISTED]},
+            "compared": self.description,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Report, options: ReadOptions, name: str) -> "InputSchema":
+        """The schema that the file `name` has stored. One from release 0.2.0 has none of its keys."""
+        reading, column = stored.get("reading"), stored.get("default_column")
+        return cls(
+            options,
+            reading=reading and Reading(**reading),
+            default_column=column and DefaultColumn(name, column["name"], column["names"]),
+            description=stored.get("compared"),
+        )
+
+    def settled(self, parts: Iterable[Part | Decoded], context: Context) -> Iterator[Part | Decoded]:
+        """The parts. Those that the sample is drawn from are held back until it has settled the reading."""
+        sampler = _Sampler()
+        for part in parts:
+            if isinstance(part, Part):
+                self.check_column(part.default_column, context)
+            if self.reading is None:
+                if isinstance(part, Part) and part.reading is None and sampler.takes(part):
+                    yield from self._release(sampler, context) if sampler.is_full else ()
+                    continue
+                yield from self._release(sampler, context)
+                if self.reading is None and part.reading:
+                    self._settle(part.reading, context)
+            yield part
+        yield from self._release(sampler, context)
+
+    def reading_of(self, part: Part) -> Reading:
+        """How to read a part that `settled` has yielded."""
+        if self.reading is None:  # No record has had a value yet.
+            return usual_reading(part.storage, self.options)
+        return part.reading or self.reading.for_storage(part.storage, self.options)
+
+    def describe(self, batch: Batch, subject: str, reading: Reading) -> None:
+        """Set `description`, if this is the first batch with any content."""
+        if self.description is None and len(batch.keys):
+            self.description = (
+                f"{subject} as {reading.describe(batch.vector_type, batch.carries_weights, self.options)}"
+            )
+
+    def check_column(self, column: DefaultColumn | None, context: Context) -> None:
+        """Refuse a file that would be compared on another column than the side's first, although one has both."""
+        if column is None:
+            return
+        if self.default_column is None:
+            self.default_column, theirs = column, self.other and self.other.default_column
+            if theirs and (conflict := column.conflict_with(theirs)):
+                context.warn(conflict)
+        if conflict := column.conflict_with(self.default_column):
+            raise InputError(conflict)
+
+    def _release(self, sampler: "_Sampler", context: Context) -> Iterator[Part]:
+        if sampler.parts:
+            first, theirs = sampler.parts[0], self.other.reading if self.other else None
+            sample = Sample(first.storage, sampler.values, f"{first.locations.name}: {first.subject}")
+            reading, warning = settle_reading(sample, self.options, theirs)
+            if warning:
+                context.warn(warning)
+            self._settle(reading, context)
+        while sampler.parts:
+            yield sampler.parts.pop(0)
+
+    def _settle(self, reading: Reading, context: Context) -> None:
+        self.reading, theirs = reading, self.other and self.other.reading
+        if theirs and reading.kind == theirs.kind == "bits" and reading.bit_order != theirs.bit_order:
+            context.warn(
+                f"one side has its bits as {theirs.bit_order} and the other as {reading.bit_order}, "
+                "so their orders may differ; if no pair is found, write both sides alike"
+            )
+
+
+class _Sampler:
+    """Gathers a side's first values, and the parts from the first value on."""
+
+    def __init__(self) -> None:
+        self.parts: list[Part] = []
+        self.values: list[Any] = []
+        self.is_full = False
+        self._records = self._length = 0  # These are counted from the first value on.
+
+    def takes(self, part: Part) -> bool:
+        """Draw on the part, and say whether it is held back."""
+        if self.parts and part.storage != self.parts[0].storage:
+            return False
+        for index, value in part.values():
+            if not self.values:
+                self._records = -index
+            if self._records + index >= _SAMPLED_RECORDS:
+                break
+            self.values.append(value)
+            self._length += len(value) if isinstance(value, str | bytes | list) else 1
+            if len(self.values) == _SAMPLED_VALUES or self._length >= _SAMPLED_LENGTH:
+                self.is_full = True
+                break
+        if self.values:
+            self.parts.append(part)
+            self._records += len(part.locations.numbers)
+            self.is_full |= self._records >= _SAMPLED_RECORDS
+        return bool(self.values)

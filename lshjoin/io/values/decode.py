@@ -1,0 +1,62 @@
+"""From a column of values to a batch of records, by the reading that was settled."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.column_types import is_list, is_text, list_offsets, plain, storage_of
+from lshjoin.data.model import SourceLocations
+from lshjoin.errors import InputError
+from lshjoin.io.tokenise import tokenise
+from lshjoin.io.values.bits import bits_batch
+from lshjoin.io.values.reading import Reading, Storage
+from lshjoin.io.values.tokens import token_batch
+from lshjoin.io.values.vectors import vector_batch
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.arrow import is_binary
+
+
+def storage_for(kind: pa.DataType) -> Storage:
+    """How a column of this Arrow type holds its values."""
+    if is_list(kind):
+        if pa.types.is_floating(kind.value_type):
+            return "float lists"
+        if pa.types.is_boolean(kind.value_type):
+            return "boolean lists"
+        return "integer lists" if pa.types.is_integer(kind.value_type) else "lists"
+    if pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0):
+        return "integers"
+    return "bytes" if is_binary(kind) else "text"
+
+
+def decode(column: pa.Array, reading: Reading, locations: SourceLocations, options: ReadOptions) -> Batch:
+    """Make a record of each value of the column."""
+    kind = column.type.value_type if is_list(column.type) else column.type
+    if pa.types.is_struct(kind) and kind.num_fields:
+        step = "[]" if is_list(column.type) else ""
+        raise InputError(
+            f"{locations.name}: the column holds objects, which cannot be compared whole; "
+            f"name one of their fields, as in --column 'COLUMN{step}.{kind.field(kind.num_fields - 1).name}'"
+        )
+    if reading.kind == "text":
+        return tokenise(as_texts(column), options, locations)
+    if options.text_flag and column.null_count < len(column):
+        raise InputError(
+            f"{locations.name}: a column of lists is no text; leave out {options.text_flag}, or give --as text"
+        )
+    if reading.kind == "bits":
+        return bits_batch(column, reading, locations, options)
+    return (vector_batch if reading.kind == "vector" else token_batch)(column, locations, options)
+
+
+def as_texts(column: pa.Array) -> pa.Array:
+    """Each value as a text, with the elements of a list joined. A missing value is empty, and so is NaN."""
+    if is_list(column.type):
+        values = plain(column.flatten())
+        offsets = keep_entries(list_offsets(column), values.is_valid().to_numpy(zero_copy_only=False))
+        lists = pa.LargeListArray.from_arrays(offsets, as_texts(values.drop_null()))
+        return pc.binary_join(lists, pa.scalar(" ", pa.large_string()))
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(column.is_null(nan_is_null=True), None, column)
+    texts = (column if is_text(column.type) else storage_of(column)).cast(pa.large_string())
+    return texts.fill_null("") if texts.null_count else texts
