@@ -60,7 +60,7 @@ def test_the_table_of_commands_lists_exactly_the_commands():
 
 
 def test_every_option_and_choice_is_described():
-    described = {word for span in code_in_prose() for word in re.findall(r"[\w-]+", span)}
+    described = {word for span in code_in_prose() for word in re.findall(r"bits:\w+|[\w-]+", span)}
     names = {
         name
         for command in commands.commands.values()

@@ -10,7 +10,6 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 
-from lshjoin.io.output import kept as survivors
 from tests.reading import RECORDS, SAMPLES, content
 
 
@@ -25,7 +24,7 @@ def test_every_text_format_is_written_back(cli, name):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_lines_are_kept_byte_for_byte(cli, monkeypatch, encoding, ending):
-    monkeypatch.setattr(survivors, "CHUNK_BYTES", 3)
+    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 3)
     lines = [
         "Title\n",
         "id;text;x\n",

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -98,6 +99,7 @@ class Case:
         stop, name = stop or len(getattr(self, side)), f"{side}-{start}"
         if self.files == 1:
             return self._write_file(side, start, stop, Path(f"{name}.{self.format}"))
+        shutil.rmtree(name, ignore_errors=True)
         Path(name).mkdir()
         cuts = sorted({start + (stop - start) * part // self.files for part in range(self.files + 1)})
         for first, last in itertools.pairwise(cuts):

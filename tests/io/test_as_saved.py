@@ -135,7 +135,7 @@ def test_limits(tmp_path, monkeypatch):
 
 def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK_BYTES", 64)
-    (tmp_path / "a.sets").write_text("a b c\n" * 10_000)
+    (tmp_path / "a.sets").write_text("a b c\n" * 100_000)
     batches = stream_batches([tmp_path / "a.sets"], InputSchema(ReadOptions()), Context(1))
     next(batches)
     (tmp_path / "a.sets").write_text("a b c\n" * 5000)
