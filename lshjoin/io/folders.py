@@ -15,6 +15,7 @@ import pyarrow as pa
 from lshjoin.errors import InputError
 from lshjoin.io.files import FilePath, NamedPath
 
+LOCK_MARK = "~$"  # While Office has a file open, a lock file with this before its name lies beside it.
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
@@ -33,6 +34,7 @@ class FolderFile(NamedPath):
 
 def partitions_of(source: object) -> dict[str, pa.Scalar]:
     """The columns that a source has by the names of its folders, each with its value."""
+    # Any other source is a plain path or data in memory, which cannot be given an attribute.
     return source.partitions if isinstance(source, FolderFile) else {}
 
 
@@ -163,6 +165,8 @@ def _unescaped(name: str) -> str:
 
 def _is_hidden(name: str, is_folder: bool, marks: str) -> bool:
     """Spark and Dask mark their logs and unfinished parts with `_`, but a column's name may start so too."""
+    if name.startswith(LOCK_MARK) and not is_folder:
+        return True
     return name.startswith(tuple(marks)) and not (name[0] == "_" and "=" in name and is_folder)
 
 

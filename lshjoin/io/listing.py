@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import NamedPath, Source, is_path, name_of, plain_name, plain_suffix, stamp
 from lshjoin.io.folders import (
+    LOCK_MARK,
     FolderFile,
     Found,
     is_pattern,
@@ -42,6 +43,7 @@ def list_files(sources: Sequence[Source], options: ReadOptions, context: Context
     """`sources`, with each folder and each pattern replaced by its files, in natural order."""
     expanded: list[Source] = []
     for source in sources:
+        # A `NamedPath` is one file already, whatever wildcards its name has.
         is_plain = isinstance(source, NamedPath) or not is_path(source) or source == "-"
         if is_plain or not (os.path.isdir(source) or is_pattern(os.fspath(source))):
             expanded.append(source)
@@ -52,6 +54,7 @@ def list_files(sources: Sequence[Source], options: ReadOptions, context: Context
             raise InputError(
                 f"{error.filename or source}: cannot be read: {error.strerror}; check the path and its permissions"
             ) from None
+    # The type of a folder's column depends on all listed files, so those are finished only now.
     partitions = typed_partitions([own.partitions for own in expanded if isinstance(own, _Listed)])
     return [
         FolderFile(own.path, own.path, next(partitions)) if isinstance(own, _Listed) else own
@@ -114,8 +117,12 @@ class _Lister:
         found = walk(folder, self._hiding_marks)
         self._left_out += filter(self._hides_data, found.hidden)
         paths = found.files if self._are_documents else self._data_files(found)
-        order: Callable[[str], Any] = Path if self._options.reads_as_first_release else natural_key
-        return [_Listed(path, partition_values(path, root)) for path in sorted(paths, key=order)]
+        paths = (
+            sorted(paths, key=Path)
+            if self._options.reads_as_first_release
+            else sorted(paths, key=natural_key)
+        )
+        return [_Listed(path, partition_values(path, root)) for path in paths]
 
     def _saved_dataset(self, folder: str) -> list[_Listed]:
         """The shards of a folder that Hugging Face's `save_to_disk` wrote. Its other Arrow files are caches."""
@@ -169,7 +176,7 @@ class _Lister:
         """Whether a hidden file or folder may hold records, so that leaving it out deserves a warning."""
         name = os.path.basename(path)
         if not os.path.isdir(path):  # macOS keeps attributes in files that start with `._`.
-            is_metadata = name.startswith("._") or (name[0] in "._" and name.endswith(".json"))
+            is_metadata = name.startswith(("._", LOCK_MARK)) or (name[0] in "._" and name.endswith(".json"))
             return format_by_name(name) is not None and not is_metadata
         if name == ".git":
             return False

@@ -2,10 +2,11 @@
 
 import contextlib
 import datetime
+import importlib
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,8 +22,10 @@ from lshjoin.runtime.context import Context
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
-Sheet = Any  # openpyxl has no public type for a sheet that is opened for reading only.
+    from lshjoin.io.formats.excel_cells import Row
+
 MAX_ROWS = 1 << 20  # This is Excel's own limit.
 _MAX_TITLE_ROWS = 20
 _ROWS_PER_PART, _BYTES_PER_PART = 1 << 13, 1 << 20
@@ -53,37 +56,53 @@ def reporting_damage(name: str) -> Iterator[None]:
         ) from None
 
 
-def open_workbook(file: InputFile, with_formulas: bool = False) -> "Workbook":
-    """Open a workbook for reading its rows in order. A formula gives its last value, unless it is asked for."""
+def open_workbook(file: InputFile) -> "Workbook":
+    """Open a workbook for reading its rows in order."""
     try:
-        import openpyxl
+        importlib.import_module("openpyxl")
     except ImportError:
         raise ResourceError(f"{file.name}: reading Excel needs `pip install 'lshjoin[excel]'`") from None
+    from lshjoin.io.formats.excel_cells import load_workbook
+
     stream = file.seekable()
     with reporting_damage(file.name):
         check_archive(stream)
-        workbook = openpyxl.load_workbook(
-            stream, read_only=True, data_only=not with_formulas, keep_links=False
-        )
+        workbook = load_workbook(stream)
     file.callback(workbook.close)
     return workbook
 
 
-def numbered_rows(name: str, sheet: Sheet, as_cells: bool = False) -> Iterator[tuple[int, Sequence[Any]]]:
-    """Each row that has any cell, with Excel's number for it: as values, or as cells with their styles."""
-    sheet.reset_dimensions()  # Some programs state too few rows, and openpyxl would stop there.
-    rows = enumerate(sheet.iter_rows(values_only=not as_cells), 1)
+def checked_rows(name: str, sheet: "Sheet") -> Iterator["Row"]:
+    """The rows of a sheet of the workbook `name`. Any damage is reported as an error about that."""
+    from lshjoin.io.formats.excel_cells import saved_rows
+
+    rows = saved_rows(sheet)
     while True:
         with reporting_damage(name):
             part = list(itertools.islice(rows, 256))
-            if part and part[-1][0] > MAX_ROWS:
+            if part and part[-1].number > MAX_ROWS:
                 raise ValueError(f"it has over {MAX_ROWS:,} rows")
         if not part:
             return
-        yield from (own for own in part if own[1])
+        yield from part
 
 
-def choose_sheet(name: str, workbook: "Workbook", options: ReadOptions, context: Context) -> Sheet:
+def refuse_uncomputed(name: str, row: "Row", places: Iterable[int], other_remedy: str = "") -> None:
+    """Refuse a formula at one of these places of a row, if no program has calculated it."""
+    for place in places:
+        if place < len(row.cells) and row.cells[place].is_uncomputed:
+            from openpyxl.utils import get_column_letter
+
+            saved = (
+                "no stored value" if row.cells[place].value is None else "only the placeholder 0 as its value"
+            )
+            raise InputError(
+                f"{name}, row {row.number}: the formula in {get_column_letter(place + 1)}{row.number} has {saved}; "
+                f"recalculate and save the workbook in a spreadsheet program{other_remedy}"
+            )
+
+
+def choose_sheet(name: str, workbook: "Workbook", options: ReadOptions, context: Context) -> "Sheet":
     """The sheet that `--sheet` names, or else the first visible one that is not empty."""
     sheets = {sheet.title: sheet for sheet in workbook.worksheets}
     titles = ", ".join(map(repr, sheets))
@@ -94,20 +113,23 @@ def choose_sheet(name: str, workbook: "Workbook", options: ReadOptions, context:
             return list(sheets.values())[int(wanted) - 1]
     if wanted or not sheets:
         raise InputError(f"{name}: has no sheet {wanted or ''!r}; its sheets are {titles or 'none'}")
-    filled = [
-        sheet for sheet in sheets.values() if any(_is_filled(row) for _, row in numbered_rows(name, sheet))
-    ]
+    filled = [sheet for sheet in sheets.values() if any(map(_may_be_filled, checked_rows(name, sheet)))]
     visible = [sheet for sheet in filled if sheet.sheet_state == "visible"] or filled or list(sheets.values())
     if len(visible) > 1 and filled:
         context.warn(f"{name}: only its sheet {visible[0].title!r} is read, of {titles}; choose with --sheet")
     return visible[0]
 
 
-def find_header(name: str, sheet: Sheet, selection: Selection) -> Header | None:
+def find_header(name: str, sheet: "Sheet", selection: Selection) -> Header | None:
     """The first row that names an expected column or has several cells, below any titles. None for an empty sheet."""
     options = selection.options
-    filled = (own for own in numbered_rows(name, sheet) if own[0] > options.skip_rows and _is_filled(own[1]))
-    rows = [(number, list(map(cell_text, row))) for number, row in itertools.islice(filled, _MAX_TITLE_ROWS)]
+    filled = (
+        row for row in checked_rows(name, sheet) if row.number > options.skip_rows and _may_be_filled(row)
+    )
+    rows = [
+        (row.number, [cell_text(cell.value) for cell in row.cells])
+        for row in itertools.islice(filled, _MAX_TITLE_ROWS)
+    ]
     if not rows:
         return None
     if options.no_header:
@@ -133,11 +155,7 @@ def sheet_rows(file: InputFile, selection: Selection, context: Context) -> Itera
         return
     chosen = selection.choose(file.name, header.names, Candidates(list(filter(None, header.names))))
     places = [header.names.index(path.column) for path in chosen.stored]
-    records = (
-        (number, [cell_text(row[place]) if place < len(row) else "" for place in places])
-        for number, row in numbered_rows(file.name, sheet)
-        if number > header.last_row and _is_filled(row)
-    )
+    records = _records(file.name, sheet, header, places)
     while part := _next_part(records):
         columns = {
             path: pa.array([cells[place] for _, cells in part], pa.string())
@@ -146,6 +164,19 @@ def sheet_rows(file: InputFile, selection: Selection, context: Context) -> Itera
         yield Rows.of(
             SourceLocations(file.name, "row", np.array([number for number, _ in part])), columns, chosen
         )
+
+
+def _records(name: str, sheet: "Sheet", header: Header, places: list[int]) -> Iterator[tuple[int, list[str]]]:
+    """The number of each record's row, and its texts at these places."""
+    for row in checked_rows(name, sheet):
+        if row.number > header.last_row:
+            refuse_uncomputed(name, row, places)
+            if _is_filled(row):
+                cells = row.cells
+                yield (
+                    row.number,
+                    [cell_text(cells[place].value) if place < len(cells) else "" for place in places],
+                )
 
 
 def _next_part(records: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
@@ -169,5 +200,9 @@ def cell_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _is_filled(row: Sequence[object]) -> bool:
-    return any(value is not None and str(value).strip() for value in row)
+def _is_filled(row: "Row") -> bool:
+    return any(cell.value is not None and str(cell.value).strip() for cell in row.cells)
+
+
+def _may_be_filled(row: "Row") -> bool:
+    return _is_filled(row) or any(cell.is_uncomputed for cell in row.cells)

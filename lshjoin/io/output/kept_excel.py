@@ -1,12 +1,20 @@
 """Copying workbooks without their dropped rows. Every sheet keeps its values and the styles of its cells."""
 
 import copy
+import math
 import shutil
 import tempfile
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+import openpyxl
+from openpyxl.cell import Cell as WrittenCell
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.read_only import ReadOnlyCell
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+from openpyxl.worksheet._write_only import WriteOnlyWorksheet
+from openpyxl.worksheet.dimensions import ColumnDimension
 
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, name_of, spilling
@@ -14,24 +22,22 @@ from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.excel import (
     MAX_ROWS,
     Header,
-    Sheet,
+    checked_rows,
     choose_sheet,
     find_header,
-    numbered_rows,
     open_workbook,
+    refuse_uncomputed,
     reporting_damage,
 )
+from lshjoin.io.formats.excel_cells import Cell, Row, escaped
 from lshjoin.io.formats.selection import Selection, own_partitions
 from lshjoin.io.output.kept import Kept, KeptInFile
 
-Cell = Any  # openpyxl has several classes of cell, with no common one.
 _STYLES = ("font", "fill", "border", "alignment", "number_format", "protection")
 
 
 def copy_workbook(kept: Kept, output: IO[bytes]) -> None:
     """Write the first workbook. Its chosen sheet gets the kept rows of all inputs, with their folders' columns."""
-    import openpyxl
-
     result = openpyxl.Workbook(write_only=True)
     files = list(kept.by_file())
     try:
@@ -59,7 +65,7 @@ def copy_workbook(kept: Kept, output: IO[bytes]) -> None:
 class _SheetCopier:
     """Appends rows of the inputs to one sheet of the output."""
 
-    def __init__(self, kept: Kept, target: Sheet) -> None:
+    def __init__(self, kept: Kept, target: WriteOnlyWorksheet) -> None:
         self._kept, self._target, self._written = kept, target, 0
         self._columns: list[str] | None = None  # These are the first input's.
         self._name, self._styles = "", dict[int, object]()  # These are the current input's.
@@ -67,81 +73,81 @@ class _SheetCopier:
     def copy(self, kept: KeptInFile, title: str | None) -> None:
         """Copy the whole sheet of this title, or else the kept rows of the chosen one."""
         self._name, self._styles, options = name_of(kept.source), {}, self._kept.options
-        with InputFile(kept.source) as file, InputFile(kept.source) as again:
-            workbook, formulas = open_workbook(file), open_workbook(again, with_formulas=True)
+        with InputFile(kept.source) as file:
+            workbook = open_workbook(file)
             sheet = (
                 workbook[title] if title else choose_sheet(self._name, workbook, options, self._kept.context)
             )
             header = None if title else find_header(self._name, sheet, Selection(options))
-            rows = self._rows(sheet, formulas[sheet.title])
-            for cells in self._kept_rows(rows, kept, header) if header else (cells for _, cells in rows):
-                self._target.append(cells)
-                self._written += 1
-                if self._written > MAX_ROWS:
-                    raise InputError(
-                        f"{self._name}: the kept rows pass Excel's {MAX_ROWS:,}; use --clusters alone"
-                    )
+            rows = self._rows(sheet)
+            for row in self._kept_rows(rows, kept, header) if header else rows:
+                self._append(row, sheet)
 
-    def _kept_rows(
-        self, rows: Iterator[tuple[int, list[Cell]]], kept: KeptInFile, header: Header
-    ) -> Iterator[list[Cell]]:
+    def _kept_rows(self, rows: Iterator[Row], kept: KeptInFile, header: Header) -> Iterator[Row]:
         added, is_first = own_partitions(partitions_of(kept.source), header.names), self._columns is None
         self._columns = self._columns or [*header.names, *added]
         if self._columns != [*header.names, *added]:
             raise InputError(f"{self._name}: its header is not the first file's; use --clusters alone")
         is_kept = dict(zip(np.asarray(kept.locations.numbers).tolist(), kept.keep.tolist(), strict=True))
         width, header_row = len(header.names), None if self._kept.options.no_header else header.last_row
-        for number, cells in rows:
+        for row in rows:
+            number, cells = row.number, row.cells
             if added and (number in is_kept or number == header_row):
                 more = [value.as_py() for value in added.values()] if number in is_kept else list(added)
-                cells = [
-                    *cells[:width],
-                    *[None] * (width - len(cells)),
-                    *map(self._plain_cell, more),
-                    *cells[width:],
-                ]
+                cells = [*cells[:width], *[Cell()] * (width - len(cells)), *map(Cell, more), *cells[width:]]
             if is_kept.get(number, is_first or number > header.last_row):
-                yield cells
+                yield row._replace(cells=cells)
 
-    def _rows(self, sheet: Sheet, formulas: Sheet) -> Iterator[tuple[int, list[Cell]]]:
-        """Each row with its number, empty ones too, as cells of the output."""
-        both = zip(*(numbered_rows(self._name, own, as_cells=True) for own in (sheet, formulas)), strict=True)
+    def _rows(self, sheet: ReadOnlyWorksheet) -> Iterator[Row]:
+        """Each row, and an empty one for each that the sheet has not saved."""
         reached = 0
-        for (number, cells), (_, written) in both:
-            yield from ((empty, []) for empty in range(reached + 1, number))
-            with reporting_damage(self._name):
-                row = [
-                    self._copied(cell, own.data_type == "f") for cell, own in zip(cells, written, strict=True)
-                ]
-            reached = number
-            yield number, row
+        for row in checked_rows(self._name, sheet):
+            yield from (Row(empty, [], columns=row.columns) for empty in range(reached + 1, row.number))
+            reached = row.number
+            yield row
 
-    def _copied(self, cell: Cell, is_formula: bool) -> Cell:
+    def _append(self, row: Row, sheet: ReadOnlyWorksheet) -> None:
+        refuse_uncomputed(self._name, row, range(len(row.cells)), ", or use --clusters alone")
+        with reporting_damage(self._name):
+            if not self._written:  # A sheet states its columns before its first row.
+                self._copy_columns(row)
+            cells = [self._copied(cell, sheet) for cell in row.cells]
+        self._written += 1
+        if self._written > MAX_ROWS:
+            raise InputError(f"{self._name}: the kept rows pass Excel's {MAX_ROWS:,}; use --clusters alone")
+        if row.is_hidden:
+            self._target.row_dimensions[self._written].hidden = True
+        self._target.append(cells)
+        self._target.row_dimensions.pop(self._written, None)
+
+    def _copy_columns(self, row: Row) -> None:
+        for letter, saved in row.columns.items():
+            kept = {name: saved[name] for name in ("min", "max", "width", "hidden") if name in saved}
+            self._target.column_dimensions[letter] = ColumnDimension(self._target, letter, **kept)
+
+    def _copied(self, cell: Cell, sheet: ReadOnlyWorksheet) -> WrittenCell | None:
         """A formula would point to other cells once rows have gone, so its last value is written in its place."""
-        if is_formula:
-            if cell.value is None and cell.data_type == "n":
-                raise InputError(
-                    f"{self._name}: the formula in {cell.coordinate} has no stored value, and cannot be moved; "
-                    "save the workbook from a spreadsheet program, or use --clusters alone"
-                )
+        if cell.is_formula:
             self._kept.context.warn("the kept workbook has the values of the formulas, and not the formulas")
-        style = getattr(cell, "_style_id", 0)
-        if cell.value is None and not style:
+        if cell.value is None and not cell.style:
             return None
-        new = self._plain_cell(cell.value)
-        new.data_type = "e" if cell.data_type == "e" else new.data_type
-        if style in self._styles:
-            new._style = copy.copy(self._styles[style])
-        elif style:
+        new = self._plain_cell(cell)
+        if cell.style in self._styles:
+            new._style = copy.copy(self._styles[cell.style])
+        elif cell.style:
+            styled = ReadOnlyCell(sheet, 1, 1, None, style_id=cell.style)
             for name in _STYLES:
-                setattr(new, name, copy.copy(getattr(cell, name)))
-            self._styles[style] = new._style
+                setattr(new, name, copy.copy(getattr(styled, name)))
+            self._styles[cell.style] = new._style
         return new
 
-    def _plain_cell(self, value: object) -> Cell:
-        from openpyxl.cell import WriteOnlyCell
-
-        cell = WriteOnlyCell(self._target, value)
-        if isinstance(value, str):  # A text that starts with `=` would become a formula.
-            cell.data_type = "s"
-        return cell
+    def _plain_cell(self, cell: Cell) -> WrittenCell:
+        """openpyxl's own way cuts numbers to 16 digits, and takes a text that starts with `=` for a formula."""
+        value, new = cell.value, WriteOnlyCell(self._target)
+        if isinstance(value, str):
+            new._value, new.data_type = escaped(value), "e" if cell.is_error else "s"
+        elif type(value) is int or (isinstance(value, float) and math.isfinite(value)):
+            new._value = repr(value)
+        else:
+            new.value = value
+        return new
