@@ -6,11 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lshjoin.data.column_types import is_text
 from lshjoin.data.keys import EMPTY_KEY, number_keys, value_keys
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array
 
 _ZEROS_TO_NANOSECONDS = {"s": 9, "ms": 6, "us": 3, "ns": 0}
+# Python and Excel write these in their own ways. Arrow and JSON write them in lower case.
+_BOOLEANS = pa.array(["True", "TRUE", "False", "FALSE"], pa.large_string())
 
 
 def block_keys(columns: Sequence[pa.Array], legacy: bool) -> Array:
@@ -28,6 +31,8 @@ def legacy_caveat(column: pa.Array) -> str | None:
     keys = block_keys([column], legacy=False)
     if np.isin(keys, [EMPTY_KEY, *number_keys(np.zeros(1))]).any():
         cause = "takes an empty block value and 0 for the same block"
+    elif pa.types.is_boolean(column.type) or (is_text(column.type) and _is_boolean(column).true_count):
+        cause = "takes true, True and TRUE for three blocks"
     elif (keys != block_keys([column], legacy=True)).any():
         cause = f"matches block values of type {column.type} only in that very type"
     else:
@@ -36,8 +41,11 @@ def legacy_caveat(column: pa.Array) -> str | None:
 
 
 def _comparable(column: pa.Array) -> pa.Array:
-    """The column in a form whose text depends on each value alone, and not on its unit, scale or zone."""
+    """The column in a form whose text depends on each value alone, and not on its unit, scale, zone or spelling."""
     kind = column.type
+    if is_text(kind) and (is_boolean := _is_boolean(column)).true_count:
+        texts = column.cast(pa.large_string())
+        return pc.if_else(is_boolean, pc.ascii_lower(texts), texts)
     if pa.types.is_timestamp(kind):
         text = _without_trailing_zeros(column.cast(pa.timestamp(kind.unit)))
         return pc.binary_join_element_wise(text, "Z", "") if kind.tz else text
@@ -58,6 +66,10 @@ def _comparable(column: pa.Array) -> pa.Array:
         wholes = pa.array(np.where(is_whole, values, 0).astype(np.int64)).cast(pa.string())
         return pc.if_else(np.isnan(values), None, pc.if_else(is_whole, wholes, column.cast(pa.string())))
     return column
+
+
+def _is_boolean(texts: pa.Array) -> pa.Array:
+    return pc.is_in(texts.cast(pa.large_string()), _BOOLEANS)
 
 
 def _without_trailing_zeros(column: pa.Array) -> pa.Array:
