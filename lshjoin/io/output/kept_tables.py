@@ -1,6 +1,7 @@
 """The kept rows of several Parquet or Arrow files, under one schema that holds all their values."""
 
 import contextlib
+import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, Protocol, TypeVar
 
@@ -37,6 +38,16 @@ class StoredTable(Protocol):
 Table = TypeVar("Table", bound=StoredTable)
 
 
+def _with_features(metadata: dict[bytes, bytes], added: Sequence[pa.Field]) -> dict[bytes, bytes]:
+    """Hugging Face's entry of the metadata, which has the names of class labels, extended by the `added` columns."""
+    try:
+        entry = json.loads(metadata[b"huggingface"])
+        entry["info"]["features"] |= {own.name: {"dtype": str(own.type), "_type": "Value"} for own in added}
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return {}
+    return {b"huggingface": json.dumps(entry).encode()}
+
+
 class KeptTables(Generic[Table]):
     """The inputs of `dedup`, which `opener` opens as tables. `inspect` is shown each of them once."""
 
@@ -63,7 +74,11 @@ class KeptTables(Generic[Table]):
                 schemas[place] = schemas[place].append(pa.field(name, value.type))
         fields, metadata = self._common_fields(schemas), schemas[0].metadata or {}
         if fields != own_fields:
-            metadata = {key: value for key, value in metadata.items() if key not in _FOREIGN_SCHEMAS}
+            is_extended = fields[: len(own_fields)] == own_fields
+            features = _with_features(metadata, fields[len(own_fields) :]) if is_extended else {}
+            metadata = {
+                key: value for key, value in metadata.items() if key not in _FOREIGN_SCHEMAS
+            } | features
         self.schema = pa.schema(fields, metadata or None)  # It has the first file's order of columns.
 
     def tables(self) -> Iterator[pa.Table]:
