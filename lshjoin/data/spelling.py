@@ -2,7 +2,6 @@
 
 import json
 import re
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +27,7 @@ def as_text(column: pa.Array) -> pa.Array:
         return pa.array([_spell(value) for value in _python_values(column)], _TEXT)
 
 
-def reported_values(column: pa.Array) -> list[Any]:
+def reported_values(column: pa.Array) -> list[object]:
     """The values for a report or a message: numbers as numbers, and all else as the output spells it."""
     kind = column.type
     if pa.types.is_decimal(kind) and kind.scale == 0:
@@ -69,7 +68,7 @@ def _text_or_hex(value: bytes) -> str:
     return value.hex() if _CONTROL.search(text) else text
 
 
-def _python_values(column: pa.Array) -> list[Any]:
+def _python_values(column: pa.Array) -> list[object]:
     try:
         return list(column.to_pylist())
     except (ValueError, OverflowError):  # Python's own times have no nanoseconds, and end with the year 9999

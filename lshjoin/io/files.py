@@ -14,12 +14,15 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
 from lshjoin.errors import InputError, ResourceError
 from lshjoin.io.members import Members
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 Source = Any  # This is a path, "-", or any of the many types of data in memory that `memory_parts` takes.
 FilePath = str | os.PathLike[str]
@@ -28,7 +31,9 @@ SMALL_BYTES = 1 << 16  # A plain file under this size is read at once, which tak
 _START_BYTES = 256  # This is enough to tell any format that is not made of lines.
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 FREE_EXPANSION, MAX_EXPANSION = 128 << 20, 500  # past these bytes, at most this many for each compressed one
-_DECOMPRESSORS: dict[bytes | tuple[bytes, ...], Callable[[Any], Any]] = {
+_DECOMPRESSORS: dict[
+    bytes | tuple[bytes, ...], Callable[[IO[bytes]], contextlib.AbstractContextManager[object]]
+] = {
     b"\x1f\x8b": gzip.open,
     tuple(
         b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE")
@@ -46,7 +51,7 @@ class Piece(NamedTuple):
     start: int
     stop: int
     format: str
-    columns: Any = None  # A piece of JSON Lines has the `JsonColumns` of its file.
+    columns: Any = None  # A piece of JSON Lines has its file's `JsonColumns`, whose module imports this one.
     first_line: int = 1
     encoding: str | None = None  # None while all lines before the piece are ASCII
 
@@ -84,7 +89,7 @@ def is_stream(source: FilePath) -> bool:
 
 def name_of(source: FilePath) -> str:
     """What messages call a file."""
-    if isinstance(source, NamedPath):
+    if isinstance(source, NamedPath):  # Its path may have been resolved, but its name is as the user gave it.
         return str(source)
     return "standard input" if source == "-" else os.fspath(source)
 
@@ -243,10 +248,10 @@ class _Metered(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
         if self._unread:
-            size = min(len(buffer), len(self._unread))
-            buffer[:size], self._unread = self._unread[:size], self._unread[size:]
+            size = min(len(memoryview(buffer)), len(self._unread))
+            memoryview(buffer)[:size], self._unread = self._unread[:size], self._unread[size:]
         else:
             size = self._file.readinto(memoryview(buffer)[: self._size - self.count])  # type: ignore[attr-defined]
         self.count += size

@@ -6,7 +6,13 @@ padding, or a damaged header. Every record after it would be lost.
 
 import io
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bz2 import BZ2Decompressor
+    from lzma import LZMADecompressor
+
+    from _typeshed import WriteableBuffer
 
 _BYTES_PER_READ = 1 << 16
 
@@ -14,13 +20,16 @@ _BYTES_PER_READ = 1 << 16
 class Members(io.RawIOBase):
     """The content of every stream, through a new `decompressor()` each. Zero bytes between them are padding."""
 
-    def __init__(self, file: IO[bytes], decompressor: Callable[[], Any]) -> None:
+    def __init__(
+        self, file: IO[bytes], decompressor: Callable[[], "BZ2Decompressor | LZMADecompressor"]
+    ) -> None:
         self._file, self._new, self._decompressor = file, decompressor, decompressor()
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        target = memoryview(buffer)
         while True:
             data = b""
             if self._decompressor.eof:
@@ -32,6 +41,6 @@ class Members(io.RawIOBase):
                 self._decompressor = self._new()
             elif self._decompressor.needs_input and not (data := self._file.read(_BYTES_PER_READ)):
                 raise EOFError("it ends inside a stream")
-            if content := self._decompressor.decompress(data, len(buffer)):
-                buffer[: len(content)] = content
+            if content := self._decompressor.decompress(data, len(target)):
+                target[: len(content)] = content
                 return len(content)

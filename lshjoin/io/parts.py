@@ -81,15 +81,16 @@ def merge_small(parts: Iterable[Part | Decoded]) -> Iterator[Part | Decoded]:
     waiting: list[Part] = []
     size = records = 0
     for part in parts:
-        is_small = isinstance(part, Part) and part.size < _MERGED_BYTES
-        if waiting and not (is_small and _may_follow(part, waiting[-1])):
+        # Decoded records cannot wait, since they must be drawn before the next part is.
+        small = part if isinstance(part, Part) and part.size < _MERGED_BYTES else None
+        if waiting and not (small and _may_follow(small, waiting[-1])):
             yield _merged(waiting)
             waiting, size, records = [], 0, 0
-        if not (isinstance(part, Part) and is_small):
+        if small is None:
             yield part
             continue
-        waiting.append(part)
-        size, records = size + part.size, records + len(part.locations.numbers)
+        waiting.append(small)
+        size, records = size + small.size, records + len(small.locations.numbers)
         if size >= _MERGED_BYTES or records >= _MERGED_RECORDS:
             yield _merged(waiting)
             waiting, size, records = [], 0, 0
@@ -97,12 +98,8 @@ def merge_small(parts: Iterable[Part | Decoded]) -> Iterator[Part | Decoded]:
         yield _merged(waiting)
 
 
-def _may_follow(part: Part | Decoded, earlier: Part) -> bool:
-    return (
-        isinstance(part, Part)
-        and part.locations.name != earlier.locations.name
-        and part.merge_key == earlier.merge_key
-    )
+def _may_follow(part: Part, earlier: Part) -> bool:
+    return part.locations.name != earlier.locations.name and part.merge_key == earlier.merge_key
 
 
 def _merged(parts: Sequence[Part]) -> Part:

@@ -78,6 +78,7 @@ def _decoded(parts: Iterable[Part | Decoded], schema: InputSchema, context: Cont
         part, reading = item
         return part.batch(reading), part.subject, reading
 
+    # A `Part` is decoded on any thread, but `Decoded` records must be drawn in order from their open file.
     for is_decoded, alike in itertools.groupby(parts, lambda part: isinstance(part, Decoded)):
         results: Iterator[tuple[Batch, str, Reading]]
         if is_decoded:

@@ -162,7 +162,7 @@ def _pieces(source: NamedPath, size: int, options: ReadOptions) -> list[Piece]:
             return []
         name, text = identify(file, options, Context(1, "silent"))
         columns = None
-        if name == "jsonl" and isinstance(text, Text):
+        if name == "jsonl" and isinstance(text, Text):  # It always is, but its type does not say so.
             from lshjoin.io.formats.jsonl import settled_columns
             from lshjoin.io.formats.selection import Selection
 

@@ -3,10 +3,9 @@
 import dataclasses
 import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -67,7 +66,7 @@ class Shard:
 
     def keys(self, *spans: Array) -> Array:
         """The keys of all entries, or of those between these starts and stops."""
-        read: Any = arrays.read_spans if spans else arrays.read
+        read: Callable[..., Array] = arrays.read_spans if spans else arrays.read
         if not self.has_tokens:
             return np.asarray(read(self.folder / "keys", np.uint64, *spans))
         return arrays.read(self.folder / "keys", np.uint64).take(

@@ -9,7 +9,8 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +30,7 @@ _ROWS_PER_PART = 1 << 14
 _QUOTED_FIELD = re.compile(r'(?<![^\t\n])"(?:[^"]++|"")*+(?:"(?=[\t\n])|\Z)')  # The last one may be cut off.
 
 
-def _own_csv_module() -> Any:
+def _own_csv_module() -> ModuleType:
     """A private instance of Python's CSV parser, whose limit on a field's size is not the host program's."""
     spec = importlib.util.find_spec("_csv")
     assert spec is not None and spec.loader is not None

@@ -18,7 +18,7 @@ def labelled(
 ) -> Iterator[Part | Decoded]:
     """The parts of one file, whose records all have these values for the options' `label_names`."""
     for part in parts:
-        if isinstance(part, Part):
+        if isinstance(part, Part):  # Only a `Part` knows its length before it is decoded.
             columns = [pa.repeat(value, len(part.locations.numbers)) for value in values]
             yield _Labelled(part, columns, options)
         else:

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from tokenize import TokenError
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -82,7 +82,7 @@ class NpyFile:
 
 
 def _check_shape(
-    name: str, shape: tuple[int, ...], dtype: np.dtype[Any], options: ReadOptions
+    name: str, shape: tuple[int, ...], dtype: np.dtype[np.generic], options: ReadOptions
 ) -> tuple[int, int]:
     if dtype.kind not in "biuf":
         raise InputError(f"{name}: holds {dtype} values, not real numbers; save it as float32")

@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from tokenize import TokenError
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from lshjoin.io.files import InputFile, check_archive
 from lshjoin.io.formats.triples import Triples, check_shape, row_batches
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _FAULTS = (
     ValueError, KeyError, TypeError, AttributeError, OverflowError, RuntimeError, OSError, EOFError, MemoryError,
@@ -27,7 +30,7 @@ def read_npz(file: InputFile, options: ReadOptions, context: Context) -> Iterato
     return sparse_batches(file.name, load_npz(file))
 
 
-def load_npz(file: InputFile) -> Any:
+def load_npz(file: InputFile) -> "sparray":
     """Load the whole SciPy matrix in a file."""
     import scipy.sparse
 
@@ -44,7 +47,7 @@ def load_npz(file: InputFile) -> Any:
     return matrix
 
 
-def sparse_batches(name: str, matrix: Any) -> Iterator[Batch]:
+def sparse_batches(name: str, matrix: "sparray") -> Iterator[Batch]:
     """The rows of a SciPy matrix, which is left as it was."""
     if matrix.dtype.kind not in "biuf" or matrix.ndim != 2:
         raise InputError(f"{name}: is not a two-dimensional matrix of real numbers; convert it to one")

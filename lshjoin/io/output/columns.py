@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,15 @@ from lshjoin.runtime.threads import split_by_work
 _BYTES_PER_BATCH, _LABEL_OVERHEAD = 1 << 25, 64
 
 
-def _width(column: Any) -> Array | float:
+class _OnDisk(Protocol):
+    """A column of labels that stays in its file until rows are taken."""
+
+    @property
+    def mean_bytes(self) -> float:
+        """The mean size of a value."""
+
+
+def _width(column: pa.Array | _OnDisk) -> Array | float:
     """The bytes of each value of text in memory; of any other column, their mean."""
     if isinstance(column, pa.StringArray | pa.LargeStringArray) and len(column):
         kind = np.int32 if column.type == pa.string() else np.int64
@@ -65,7 +73,7 @@ class PairColumns:
         columns = {
             side: rows if labels.ids is None else labels.ids.take(rows) for side, labels, rows in sides
         }
-        if self._score and isinstance(pairs, ScoredPairs):
+        if self._score and isinstance(pairs, ScoredPairs):  # Candidates have no scores.
             columns[self._score] = to_arrow(0.0 - pairs.scores if self._score == "distance" else pairs.scores)
         # The sides may spell a column differently; the left one names it.
         for place, name in enumerate(self._labels[0].shown):
