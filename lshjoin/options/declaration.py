@@ -23,6 +23,8 @@ class Option(NamedTuple):
     # if the file has no value for it.
     inherited: Literal["fixed", "open"] | None = None
     decides_tasks: bool = True  # whether a work directory can be resumed only with the same value
+    for_text: bool = False  # It changes how text becomes tokens, and so applies to nothing else.
+    summary: str | None = None  # A run's summary says this of a text flag that is given.
 
     @property
     def flag(self) -> str:
@@ -42,17 +44,30 @@ def declare(
     required_by: str = "",
     inherited: Literal["fixed", "open"] | None = None,
     decides_tasks: bool = True,
+    for_text: bool = False,
+    summary: str | None = None,
     **about_command: str,
 ) -> Default:
     """The field for an option of these `commands`. `about_command` replaces its help for some of them.
 
     Its Python `keyword` is its long flag with underscores, unless it is another name, or False for none.
+    An option `for_text` is always inherited as "fixed", since tokens that were made in two ways cannot be compared.
     """
     names = tuple(flags.split())
     if keyword is True:
         keyword = names[-1].removeprefix("--").replace("-", "_")
     helps = dict.fromkeys(commands.split(), about) | about_command
+    inherited = "fixed" if for_text else inherited
     option = Option(
-        names, value, section, helps, keyword or None, tuple(required_by.split()), inherited, decides_tasks
+        names,
+        value,
+        section,
+        helps,
+        keyword or None,
+        tuple(required_by.split()),
+        inherited,
+        decides_tasks,
+        for_text,
+        summary,
     )
     return field(default=default, metadata={"option": option})

@@ -83,8 +83,10 @@ class JobSpec(JobOptions):
         for name in (name for name in _INHERITED if name in self.given and name in stored):
             own, value, option = getattr(self, name), getattr(theirs, name), OPTIONS[name]
             if own != value and (name in theirs.given or option.inherited == "fixed"):
+                given = option.flag if own is True else f"{option.flag} {spell(own)}"
+                made = "without it" if _is_absent(value) else f"with {spell(value)}"
                 raise OptionError(
-                    f"{option.flag} {spell(own)} contradicts {file}, which was made with {spell(value)}; "
+                    f"{given} contradicts {file}, which was made {made}; "
                     "leave the option out, or make the file again"
                 )
         return self.replace(**theirs._given_values())

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from lshjoin.options.choices import (
     CANDIDATES_RECALL,
@@ -47,7 +47,6 @@ _ALL = f"{_COMPARING} info warmup"
 _TWO_SIDED = f"{_SEARCHES} sketch evaluate"
 _RECALL = "The least chance that each similar pair is found. Default: {}."
 
-TEXT_OPTIONS = ("tokens", "fold_accents", "keep_symbols", "keep_case")
 # A measure compares sets, weights of tokens or columns, the coordinates of points, or bits.
 Expectation = Literal["sets", "weights", "coordinates", "bits"]
 
@@ -75,14 +74,16 @@ class ReadOptions:
     tokens: str | None = declare(
         None, "--tokens",
         matching("RULE", r"words|(words|chars):[1-9][0-9]{0,2}", "words, words:N or chars:N, N from 1 to 999"),
-        "Reading", _READING, "How text is split: words (default), words:N or chars:N.", inherited="fixed")
+        "Reading", _READING, "How text is split: words (default), words:N or chars:N.", for_text=True)
     fold_accents: bool = declare(
-        False, "--fold-accents", FLAG, "Reading", _READING, "Compare text without its accents.", inherited="fixed")
+        False, "--fold-accents", FLAG, "Reading", _READING, "Compare text without its accents.",
+        for_text=True, summary="accents folded")
     keep_symbols: bool = declare(
         False, "--keep-symbols", FLAG, "Reading", _READING, "Compare the symbols and punctuation of text too.",
-        inherited="fixed")
+        for_text=True, summary="symbols kept")
     keep_case: bool = declare(
-        False, "--keep-case", FLAG, "Reading", _READING, "Tell upper from lower case in text.", inherited="fixed")
+        False, "--keep-case", FLAG, "Reading", _READING, "Tell upper from lower case in text.",
+        for_text=True, summary="case kept")
     undirected: bool = declare(
         False, "--undirected", FLAG, "Reading", _READING, "Add the reverse of each edge.", inherited="fixed")
     packed_bits: bool = declare(
@@ -135,6 +136,16 @@ class ReadOptions:
     def text_flag(self) -> str | None:
         """The flag of the first option that is given and applies only to text."""
         return next((OPTIONS[name].flag for name in TEXT_OPTIONS if getattr(self, name)), None)
+
+    def without_text_options(self) -> Self:
+        """These options, with the default for each that applies only to text."""
+        defaults = {name: getattr(ReadOptions, name) for name in TEXT_OPTIONS}
+        return dataclasses.replace(self, **defaults) if self.text_flag else self
+
+    @property
+    def label_names(self) -> list[str]:
+        """The names of the id column, the block columns and the shown ones."""
+        return [name for name in (self.id_column, *self.block_by, *self.show) if name is not None]
 
     @property
     def separator(self) -> str | None:
@@ -295,6 +306,8 @@ class JobOptions(ReadOptions, Strategy):
 OPTIONS: dict[str, Option] = {
     own.name: own.metadata["option"] for own in dataclasses.fields(JobOptions) if own.metadata
 }
+READ_OPTIONS = tuple(own.name for own in dataclasses.fields(ReadOptions) if own.metadata)
+TEXT_OPTIONS = tuple(name for name in READ_OPTIONS if OPTIONS[name].for_text)
 
 
 def keywords_of(command: str) -> dict[str, str]:

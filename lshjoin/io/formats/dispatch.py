@@ -41,7 +41,7 @@ def file_parts(
 
 
 def _as_small(file: InputFile, content: InputFile | Text) -> SmallFile | None:
-    if not isinstance(content, Text):
+    if not isinstance(content, Text):  # A binary format has no lines.
         return SmallFile(file, None) if file.content else None
     is_whole = content.first.is_last and content.first.lines and not file.piece
     return SmallFile(file, content.first) if is_whole and content.first.size() < SMALL_BYTES else None
@@ -69,14 +69,14 @@ def _run_parts(
 def _parts_of(
     file: InputFile, name: str, content: InputFile | Text, options: ReadOptions, context: Context
 ) -> Iterator[Part | Decoded]:
-    if isinstance(content, Text):
+    if isinstance(content, Text):  # Only lines can be absent, or too long to read.
         if not content.first.lines:
             return iter(())
         chunks = readable_parts(content.chunks(), Chunk.size, Chunk.describe, options, context)
         content = content._replace(first=next(chunks), rest=chunks)
     own, partitions = FORMATS[name], partitions_of(file.source)
     # The columns that its folders name can label the records of any format.
-    labels = [label for label in (options.id_column, *options.block_by, *options.show) if label is not None]
+    labels = options.label_names
     has_labels = bool(labels) and all(matching_columns(list(partitions), label) for label in labels)
     if flag := _refused_flag(name, options, LABEL_OPTIONS if has_labels else ()):
         raise OptionError(f"{flag} does not apply to {file.name}, which is read as {name}; check --format")

@@ -13,7 +13,6 @@ from lshjoin.runtime.context import Context
 
 LABEL_OPTIONS = ("id_column", "show", "block_by")
 _TABLE_OPTIONS = ("columns", *LABEL_OPTIONS, *TEXT_OPTIONS)
-PARTICULAR_OPTIONS = (*_TABLE_OPTIONS, "undirected", "sheet")
 _ANY_KIND = ("text", "tokens", "vector", "bits")
 
 
@@ -61,6 +60,10 @@ FORMATS = {
     "fps": Format("fps:fps_rows", "kept_lines:copy_fps", "rows", LABEL_OPTIONS, ("bits",)),
     "files": Format("documents:document_rows", "kept_paths:list_paths", "rows", _TABLE_OPTIONS),
 }
+# These are the options that only some formats take.
+PARTICULAR_OPTIONS = tuple(
+    dict.fromkeys([*_TABLE_OPTIONS, *(name for own in FORMATS.values() for name in own.options)])
+)
 
 
 def identify(file: InputFile, options: ReadOptions, context: Context) -> tuple[str, InputFile | Text]:

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from lshjoin.data.model import VectorType
-from lshjoin.options.table import ReadOptions
+from lshjoin.options.table import OPTIONS, TEXT_OPTIONS, ReadOptions
 
 # This is how an input holds a record's value. "native" stands for the formats that have only one reading.
 Storage = Literal[
@@ -72,10 +72,6 @@ def usual_reading(storage: Storage, options: ReadOptions) -> Reading:
 def _describe_text(options: ReadOptions) -> str:
     unit, _, width = (options.tokens or "words").partition(":")
     units = "words" if unit == "words" else "characters"
-    changes = {
-        "accents folded": options.fold_accents,
-        "symbols kept": options.keep_symbols,
-        "case kept": options.keep_case,
-    }
+    changes = [OPTIONS[name].summary for name in TEXT_OPTIONS if getattr(options, name)]
     text = f"runs of {width} {units}" if int(width or 1) > 1 else units
-    return ", ".join([text, *(change for change, is_made in changes.items() if is_made)])
+    return ", ".join([text, *filter(None, changes)])

@@ -14,14 +14,14 @@ from lshjoin.data.tfidf import TokenCounts
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Source, is_path, stamp
 from lshjoin.io.formats.guess import format_by_name
-from lshjoin.io.formats.registry import FORMATS, identify
+from lshjoin.io.formats.registry import FORMATS, PARTICULAR_OPTIONS, identify
 from lshjoin.io.listing import list_files
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import input_schema
 from lshjoin.measures.base import Measure
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
-from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
+from lshjoin.options.table import READ_OPTIONS, TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.index.file import IndexFile
@@ -33,7 +33,11 @@ from lshjoin.stores.sources import SourceStore
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
 _FIXED = ("measure", "weights", "seed", *TEXT_OPTIONS)  # A source may have its own values of the others.
-_OF_A_FILE = ("format", "encoding", "delimiter", "no_quotes", "skip_rows", "no_header")
+_OF_ANY_SOURCE, _OF_THE_KIND = ("on_error", "reads_as_first_release"), ("kind", "packed_bits")
+# Every other reading option, such as the delimiter, is handed down to files of the index's own format.
+_OF_A_FILE = [
+    name for name in READ_OPTIONS if name not in (*PARTICULAR_OPTIONS, *_OF_ANY_SOURCE, *_OF_THE_KIND)
+]
 
 
 @dataclass
@@ -120,11 +124,11 @@ class SavedIndex:
         names = [
             *(name for name in suited if name != "show"),
             *(_OF_A_FILE if file_format == own_format else ()),
-            *("on_error", "reads_as_first_release"),
+            *_OF_ANY_SOURCE,
         ]
         takes_kind = file_format not in FORMATS or self.spec.stated_kind in FORMATS[file_format].kinds
         if takes_kind and not given.stated_kind:
-            names += ["kind", "packed_bits"]
+            names += _OF_THE_KIND
         spec = given.replace(**dict.fromkeys(TEXT_OPTIONS)).with_defaults(
             **{name: options.get(name) for name in names}
         )
