@@ -13,6 +13,8 @@ from lshjoin.errors import InputError
 MAX_LISTED = 40
 # A step is the key of a field, an index into a list, or None for every element of a list.
 Step = str | int | None
+# This gives an example of a column's values, in which a dict stands for an object and a list for a list.
+ShapeOf = Callable[[str], object]
 
 
 class ColumnPath(NamedTuple):
@@ -40,29 +42,65 @@ def matching_columns(names: Sequence[str], wanted: str) -> list[str]:
     return exact or [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
 
 
-def find_column(table: str, names: Sequence[str], wanted: str) -> str:
-    """The table's own spelling of the one column that is `wanted`."""
+def find_column(table: str, names: Sequence[str], wanted: str, shape_of: ShapeOf | None = None) -> str:
+    """The table's own spelling of the one column that is `wanted`. Only a table with a header has no `shape_of`."""
     found = matching_columns(names, wanted)
     if len(found) != 1:
-        raise InputError(
-            f"{table}: has {len(found) or 'no'} columns named {wanted!r}; {list_columns(names)}. "
-            "If the header is misread, give --delimiter, --skip-rows or --no-header"
-        )
+        raise InputError(f"{table}: {why_not_found(names, wanted, shape_of)}")
     return found[0]
+
+
+def why_not_found(names: Sequence[str], wanted: str, shape_of: ShapeOf | None) -> str:
+    """Say that no one column or field is `wanted`, and what there is at the level where the name goes wrong."""
+    cause = f"has {len(matching_columns(names, wanted)) or 'no'} columns named {wanted!r}"
+    if shape_of is None:
+        return f"{cause}; {list_columns(names)}. If the header is misread, give --delimiter, --skip-rows or --no-header"
+    for cut in _cuts(wanted):
+        if path := find_path(wanted[:cut], names, shape_of):
+            return f"{cause}; {_what_is_at(path, shape_of(path.column))}"
+    return f"{cause}; {list_columns(names)}"
+
+
+def _what_is_at(path: ColumnPath, shape: object) -> str:
+    shapes, name = [shape], str(path)
+    for step in path.steps:
+        shapes = _inner_shapes(shapes, step)
+    while elements := _inner_shapes(shapes, None):
+        shapes, name = elements, f"{name}[]"
+    if not (
+        fields := list(dict.fromkeys(str(key) for own in shapes if isinstance(own, dict) for key in own))
+    ):
+        return f"{name!r} has no such field"
+    listed = f"the fields of {name!r} are {_listed(fields)}"
+    return listed if name == str(path) else f"{str(path)!r} is a list, and {listed}"
+
+
+def _inner_shapes(shapes: Sequence[object], step: Step) -> list[object]:
+    if isinstance(step, str):
+        # A map has the same shape at every key.
+        maps = [own.values for own in shapes if isinstance(own, _MapShape)]
+        return [*maps, *(own.get(step) for own in shapes if isinstance(own, dict))]
+    return [element for own in shapes if isinstance(own, list | np.ndarray) for element in own]
 
 
 def list_columns(names: Sequence[str]) -> str:
     """The columns of a table, for a message."""
+    return f"its columns are {_listed(names)}"
+
+
+def _listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else ""
-    return f"its columns are {', '.join(repr(name[:60]) for name in names[:MAX_LISTED])}{more}"
+    return ", ".join(repr(name[:60]) for name in names[:MAX_LISTED]) + more
 
 
-def find_path(wanted: str, names: Sequence[str], shape_of: Callable[[str], object]) -> ColumnPath | None:
-    """The path that `wanted` spells, if there is one. At each level, the longest name that fits wins.
+def _cuts(wanted: str) -> list[int]:
+    """The places where a step of a path may start, from the last to the first."""
+    return [mark.start() for mark in re.finditer(r"[.\[]", wanted)][::-1]
 
-    `shape_of` gives an example of a column's values, in which a dict stands for an object and a list for a list.
-    """
-    for cut in (len(wanted), *(mark.start() for mark in reversed(list(re.finditer(r"[.\[]", wanted))))):
+
+def find_path(wanted: str, names: Sequence[str], shape_of: ShapeOf) -> ColumnPath | None:
+    """The path that `wanted` spells, if there is one. At each level, the longest name that fits wins."""
+    for cut in (len(wanted), *_cuts(wanted)):
         if len(found := matching_columns(names, wanted[:cut])) == 1:
             steps = _steps(wanted[cut:], shape_of(found[0])) if cut < len(wanted) else ()
             if steps is not None:

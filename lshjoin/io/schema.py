@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from lshjoin.data.batch import Batch
 from lshjoin.errors import InputError
@@ -56,10 +55,13 @@ class InputSchema:
         """The parts. Those that the sample is drawn from are held back until it has settled the reading."""
         sampler = _Sampler()
         for part in parts:
-            if isinstance(part, Part):
-                self.check_column(part.default_column, context)
+            raw = (
+                part if isinstance(part, Part) else None
+            )  # Decoded records have no columns or values to look at.
+            if raw:
+                self.check_column(raw.default_column, context)
             if self.reading is None:
-                if isinstance(part, Part) and part.reading is None and sampler.takes(part):
+                if raw and raw.reading is None and sampler.takes(raw):
                     yield from self._release(sampler, context) if sampler.is_full else ()
                     continue
                 yield from self._release(sampler, context)
@@ -95,7 +97,10 @@ class InputSchema:
     def _release(self, sampler: "_Sampler", context: Context) -> Iterator[Part]:
         if sampler.parts:
             first, theirs = sampler.parts[0], self.other.reading if self.other else None
-            sample = Sample(first.storage, sampler.values, f"{first.locations.name}: {first.subject}")
+            is_plural = not first.subject.startswith("column ")
+            sample = Sample(
+                first.storage, sampler.values, f"{first.locations.name}: {first.subject}", is_plural
+            )
             reading, warning = settle_reading(sample, self.options, theirs)
             if warning:
                 context.warn(warning)
@@ -117,7 +122,7 @@ class _Sampler:
 
     def __init__(self) -> None:
         self.parts: list[Part] = []
-        self.values: list[Any] = []
+        self.values: list[object] = []
         self.is_full = False
         self._records = self._length = 0  # These are counted from the first value on.
 

@@ -14,7 +14,7 @@ from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs
 from lshjoin.data.spelling import reported_values
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
-from lshjoin.io.column_paths import ColumnPath, list_columns, matching_columns
+from lshjoin.io.column_paths import ColumnPath, ShapeOf, list_columns, matching_columns
 from lshjoin.io.files import InputFile, Source, is_path, name_of
 from lshjoin.io.formats.frames import table_rows
 from lshjoin.io.formats.guess import format_by_name, whole_file_format
@@ -68,7 +68,7 @@ class _PairSelection(Selection):
         table: str,
         names: Sequence[str],
         candidates: Candidates,
-        shape_of: Callable[[str], object] = lambda name: None,
+        shape_of: ShapeOf | None = None,
     ) -> Chosen:
         sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
         if len(set(names)) < 2:

@@ -44,7 +44,7 @@ def test_nested_fields(cli, suffix, way):
     assert "column `messages[].content` as words" in finished.err and "2 empty" in finished.err
     assert cli(f"{line} --column messages[0].content").rows == [["10", "12", "1.0"]]
     assert len(cli(f"{line} --column meta.tags[].name --as tokens").rows) == 6
-    assert "--column 'COLUMN[].content'" in cli(f"{line} --column messages", status=1).err
+    assert "--column 'messages[].content'" in cli(f"{line} --column messages", status=1).err
     assert "no columns named 'meta.title'" in cli(f"{line} --column meta.title", status=1).err
 
 

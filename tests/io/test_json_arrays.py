@@ -61,7 +61,7 @@ def test_an_array_may_be_longer_than_a_line_may(tmp_path, monkeypatch):
         ),
         ('[{"text": "a"},\n{"text": "a\nb"}]', r"line 2 \(item 2\): not valid JSON"),
         ('[{"text": "a"}, 7]', r"line 1 \(item 2\): not a JSON object"),
-        ('{\n"data": [\n{"text": "a"},\n]}', "line 1: not JSON Lines or a JSON array"),
+        ('{\n"data": [\n{"text": "a"},\n]}', "line 1: is one JSON object"),
     ],
 )
 def test_faults_are_named(tmp_path, text, message):

@@ -28,11 +28,11 @@ def fps_rows(text: Text, selection: Selection, context: Context) -> Iterator[Row
                     width = _stated_width(stated[1], width, f"{text.name}, line {chunk.first_line + index}")
             elif line.strip():
                 numbers.append(index)
-                fields.append(line.split(b"\t", 2))
+                fields.append([field.strip() for field in line.split(b"\t", 2)])
         if not fields:
             continue
         if chosen is None:
-            width, options = width or 4 * len(fields[0][0].strip()), selection.options
+            width, options = width or 4 * len(fields[0][0]), selection.options
             has_ids = len(fields[0]) > 1 and fields[0][1]
             id_column = options.id_column or ("id" if has_ids else None)
             options = dataclasses.replace(options, columns=("fingerprint",), id_column=id_column)

@@ -6,22 +6,30 @@ None of those libraries is imported here. A column is converted only if it is us
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError, LshjoinError
-from lshjoin.io.column_paths import find_column, shape_of_type
-from lshjoin.io.formats.json_columns import JsonObject, as_array, choose_in_objects, value_at
+from lshjoin.io.column_paths import shape_of_type
+from lshjoin.io.formats.json_columns import (
+    CONVERSION_FAULTS,
+    JsonObject,
+    as_array,
+    choose_in_objects,
+    value_at,
+)
 from lshjoin.io.formats.rows import Rows, arrow_rows
 from lshjoin.io.formats.selection import Candidates, Selection
+from lshjoin.io.values.tokens import COUNTED_TOKEN
 
 # Each of these is of a library that need not be installed, and so is known only by its attributes.
 Table = Any
 Column = Any
-_CONVERSION_FAULTS = (pa.ArrowException, OverflowError, TypeError, ValueError)
+Fingerprint = Any
+Item = TypeVar("Item")
 _ROWS_PER_BATCH = 4096
 
 
@@ -54,7 +62,7 @@ def _streamed_rows(name: str, data: Table, selection: Selection) -> Iterator[Row
         yield from arrow_rows(name, batches, selection.choose_in_schema(name, schema)) if schema else ()
     except LshjoinError:
         raise
-    except (*_CONVERSION_FAULTS, OSError) as error:
+    except (*CONVERSION_FAULTS, OSError) as error:
         raise InputError(f"{name}: cannot be read ({_cause(error)}); pass it as a pyarrow.Table") from None
 
 
@@ -86,7 +94,7 @@ def _frame_rows(name: str, columns: Sequence[tuple[str, Column]], selection: Sel
     def converted(column: str) -> pa.Array | pa.ChunkedArray:
         try:
             return to_arrow_column(columns[names.index(column)][1])
-        except _CONVERSION_FAULTS as error:
+        except CONVERSION_FAULTS as error:
             raise _of_mixed_types(name, column, error) from None
 
     types = [(column, _rough_type(own)) for column, own in columns] if selection.must_guess(names) else []
@@ -104,29 +112,32 @@ def dict_rows(name: str, objects: Sequence[JsonObject | None], selection: Select
         raise InputError(
             f"{name}, row {odd[0]}: is a {type(odd[1]).__name__}, and not a dict; pass one kind of record"
         )
-    chosen, absent, keys = choose_in_objects(name, filled[:_ROWS_PER_BATCH], selection)
+    chosen, absent = choose_in_objects(name, filled[:_ROWS_PER_BATCH], selection)
     if absent:  # Only now is it worth looking at all of them.
-        chosen, absent, keys = choose_in_objects(name, filled, selection)
-    for path in absent:
-        find_column(name, keys, path.column)
+        chosen, absent = choose_in_objects(name, filled, selection)
+    if absent:
+        raise InputError(f"{name}: {next(iter(absent.values()))}")
     for start in range(0, len(filled), _ROWS_PER_BATCH):
         part, columns = filled[start : start + _ROWS_PER_BATCH], {}
         for path in chosen.stored:
             try:
                 columns[path] = python_column([value_at(row, path) for row in part])
-            except _CONVERSION_FAULTS as error:
+            except CONVERSION_FAULTS as error:
                 raise _of_mixed_types(name, str(path), error) from None
         yield Rows.of(SourceLocations(name, "row", range(start, start + len(part))), columns, chosen)
 
 
-def python_column(values: list[Any]) -> pa.Array:
-    """Python values of one type as a column. An RDKit bit vector becomes a list of booleans."""
+def python_column(values: Sequence[object]) -> pa.Array:
+    """Python values of one type as a column. An RDKit fingerprint becomes a list of booleans, or else of tokens."""
     values = with_none_for_missing(values)
     types = set(map(type, values)) - {type(None)}
     if types and all(map(is_bit_vector, types)):
         return _bit_vectors(values)
+    if types and all(map(_is_fingerprint, types)):
+        return _sparse_fingerprints(values)
     if types and all(issubclass(own, str) for own in types):  # Half of a surrogate pair has no UTF-8.
-        return pa.array([own and own.encode(errors="replace") for own in values], pa.large_string())
+        texts = cast(Sequence[str | None], values)
+        return pa.array([own and own.encode(errors="replace") for own in texts], pa.large_string())
     if len(types) > 1 and types & {str, bytes, bool}:  # Arrow would take a text for a list of letters.
         raise TypeError(f"it has values of type {' and '.join(sorted(own.__name__ for own in types))}")
     column = as_array(values)
@@ -142,13 +153,38 @@ def is_bit_vector(kind: type) -> bool:
     )
 
 
-def _bit_vectors(vectors: list[Any]) -> pa.Array:
+def _is_fingerprint(kind: type) -> bool:
+    return is_bit_vector(kind) or hasattr(kind, "GetOnBits") or hasattr(kind, "GetNonzeroElements")
+
+
+def without_rdkit(item: Fingerprint) -> Iterable[object] | None:
+    """A sparse fingerprint of RDKit as its counts or its bits. Iterating over it would give billions of zeros."""
+    if hasattr(item, "GetNonzeroElements"):
+        return dict(item.GetNonzeroElements())
+    return list(item.GetOnBits()) if hasattr(item, "GetOnBits") else item
+
+
+def _sparse_fingerprints(fingerprints: list[Fingerprint]) -> pa.Array:
+    """The numbers of their bits as texts, which cannot be taken for the coordinates of a vector."""
+    items = list(map(without_rdkit, fingerprints))
+    counts = [own for own in items if isinstance(own, dict)]
+    if not counts:
+        return pa.array([own and list(map(str, own)) for own in items], pa.large_list(pa.large_string()))
+    if len(counts) < len(items) - items.count(None):
+        raise TypeError("only some of its fingerprints have counts")
+    entries = [
+        [(str(bit), count) for bit, count in own.items()] if isinstance(own, dict) else None for own in items
+    ]
+    return pa.array(entries, pa.large_list(COUNTED_TOKEN))
+
+
+def _bit_vectors(vectors: list[Fingerprint]) -> pa.Array:
     texts = ["" if vector is None else vector.ToBitString() for vector in vectors]
     flags = np.frombuffer("".join(texts).encode(), np.uint8) == ord("1")
     return pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, texts)]), flags)
 
 
-def with_none_for_missing(items: list[Any]) -> list[Any]:
+def with_none_for_missing(items: Sequence[Item]) -> list[Item | None]:
     """The items, with None for each that pandas or NumPy marks as missing by NaN, NA or NaT."""
     kinds = set(map(type, items))
     markers = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType")}
@@ -156,7 +192,7 @@ def with_none_for_missing(items: list[Any]) -> list[Any]:
         kind for kind in kinds if issubclass(kind, float | np.floating | np.datetime64 | np.timedelta64)
     }
     if not (markers or numbers):
-        return items
+        return list(items)
     # NaN and NumPy's NaT are the only values that differ from themselves.
     return [
         None if type(item) in markers or (type(item) in numbers and item != item) else item for item in items
@@ -191,7 +227,7 @@ def to_arrow_column(column: Column) -> pa.Array | pa.ChunkedArray:
     if holds_objects(column):
         values = column.to_list()  # polars would hand over the addresses of the objects.
         first = next((value for value in with_none_for_missing(values) if value is not None), None)
-        if is_bit_vector(type(first)) or type(first) is int:
+        if _is_fingerprint(type(first)) or type(first) is int:
             return python_column(values)
         return pa.array(values, from_pandas=True)
     if hasattr(type(column), "to_arrow"):
@@ -206,13 +242,13 @@ def _rough_type(column: Column) -> pa.DataType:
             if (
                 isinstance(value, str | list | tuple | set)
                 or getattr(value, "ndim", 0) > 0
-                or is_bit_vector(type(value))
+                or _is_fingerprint(type(value))
             ):
                 return pa.string()
         return pa.binary() if any(isinstance(value, bytes) for value in column) else pa.null()
     try:
         return to_arrow_column(column.take([]) if hasattr(column, "take") else column[:0]).type
-    except _CONVERSION_FAULTS:
+    except CONVERSION_FAULTS:
         return pa.null()
 
 

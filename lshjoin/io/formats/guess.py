@@ -7,6 +7,7 @@ from collections.abc import Callable
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, plain_name, plain_suffix
 from lshjoin.io.lines import Text, marked_encoding
+from lshjoin.io.values.printed import unwrapped
 from lshjoin.options.table import ReadOptions
 
 INDEX_MAGIC = b"\x89lshjoin index\r\n"
@@ -118,7 +119,7 @@ def _evident_format(text: Text) -> str | None:
 def _likely_format(text: Text) -> str | None:
     lines = text.sample(20)
     widths = [len(line.split()) for line in lines]
-    if all(re.match(r"\s*\[\s*[-+.\d]", line) for line in lines):  # These are lists of numbers.
+    if all(re.match(r"\s*\[\s*[-+.\d]", unwrapped(line)) for line in lines):  # These are lists of numbers.
         return None
     if len(lines) > 1 and any(5 * sum(mark in line for line in lines) > 4 * len(lines) for mark in ",;|"):
         return "csv"

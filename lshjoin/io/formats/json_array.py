@@ -47,9 +47,9 @@ def json_rows(file: InputFile, selection: Selection, context: Context) -> Iterat
     chunks: Iterator[Chunk] = (items.chunk for items in array_items(file, selection.options, context.warn))
     if (first := next(chunks, None)) is None:
         return iter(())
-    if first.text.startswith((b'"', b"[")):
+    if are_bare := first.text.startswith((b'"', b"[")):
         first, chunks = _as_objects(first), map(_as_objects, chunks)
-    return jsonl_rows(Text(first, chunks), selection, context)
+    return jsonl_rows(Text(first, chunks), selection, context, are_bare)
 
 
 def _as_objects(chunk: Chunk) -> Chunk:

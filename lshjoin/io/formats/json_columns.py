@@ -8,20 +8,28 @@ import functools
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from lshjoin.errors import InputError
-from lshjoin.io.column_paths import ColumnPath, find_column, find_path, follow_value, matching_columns
+from lshjoin.io.column_paths import (
+    ColumnPath,
+    find_column,
+    find_path,
+    follow_value,
+    matching_columns,
+    why_not_found,
+)
+from lshjoin.io.formats.json_object import ONE_RECORD_CAVEAT, is_table, one_object_error, only_object
 from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import Chunk, Text
 
-CONVERSION_FAULTS = (pa.ArrowException, OverflowError, UnicodeError, TypeError)
+CONVERSION_FAULTS = (pa.ArrowException, OverflowError, ValueError, TypeError)
 _SAMPLED_LINES = 100
 _WIDE_INTEGERS = (pa.uint64(), pa.decimal128(38, 0), pa.list_(pa.uint64()))
 
-JsonObject = dict[str, Any]
+JsonObject = dict[str, object]
 
 
 class JsonColumns(NamedTuple):
@@ -29,8 +37,10 @@ class JsonColumns(NamedTuple):
 
     chosen: Chosen
     types: dict[ColumnPath, pa.DataType]  # A type is null until its column has had a value.
-    absent: frozenset[ColumnPath]  # An option names each of these, but no object has had it yet.
-    first_keys: list[str]  # These are the keys of the first objects, for a message.
+    absent: dict[
+        ColumnPath, str
+    ]  # An option names each of these, but no object has had it yet, as the text says.
+    are_bare: bool = False  # The records are an array's texts or lists, which only the reader calls `text`.
 
     @property
     def is_settled(self) -> bool:
@@ -62,7 +72,7 @@ class JsonColumns(NamedTuple):
         """At the end of the file, refuse a column that no object had."""
         for path in self.chosen.paths:
             if path in self.absent:
-                find_column(file, self.first_keys, path.column)
+                raise InputError(f"{file}: {self.absent[path]}")
 
     def _found(self, asked: ColumnPath, own: ColumnPath) -> "JsonColumns":
         """These columns once the one that was `asked` for has appeared, as `own`."""
@@ -71,7 +81,7 @@ class JsonColumns(NamedTuple):
         return self._replace(
             chosen=self.chosen._replace(paths=paths),
             types={own: pa.null()} | types,
-            absent=self.absent - {asked},
+            absent={path: cause for path, cause in self.absent.items() if path != asked},
         )
 
 
@@ -81,20 +91,36 @@ def first_columns(text: Text, selection: Selection) -> JsonColumns | None:
     if not lines and text.first.is_last:
         return None
     objects = [row for row in map(parse_object, lines) if not isinstance(row, str)]
+    only = only_object(text.first, objects, selection.options)
     if not objects:
         raise InputError(
             f"{text.first.describe()}: not JSON Lines or a JSON array, which hold objects; check --format, "
             "or take the array of records out with jq"
         )
-    chosen, absent, keys = choose_in_objects(text.name, objects, selection)
+    try:
+        chosen, absent = choose_in_objects(text.name, objects, selection)
+    except InputError:
+        if only and is_table(only):
+            raise one_object_error(text.first) from None
+        raise
     types = {path: _first_type([_value_or_none(row, path) for row in objects]) for path in chosen.stored}
-    return JsonColumns(chosen, types, absent, keys)
+    if only:
+        content = types.get(chosen.paths[0], pa.null())
+        if is_table(only) and (absent or holds_structs(content) or content == pa.null()):
+            raise one_object_error(text.first)
+        chosen = chosen._replace(caveat=ONE_RECORD_CAVEAT)
+    return JsonColumns(chosen, types, absent)
+
+
+def holds_structs(kind: pa.DataType) -> bool:
+    """Whether values of this type are objects, or lists of them."""
+    return bool(pa.types.is_struct(kind) or (pa.types.is_list(kind) and holds_structs(kind.value_type)))
 
 
 def choose_in_objects(
     name: str, objects: Sequence[JsonObject], selection: Selection
-) -> tuple[Chosen, frozenset[ColumnPath], list[str]]:
-    """Choose columns by the first objects. It also gives the named ones that all lack, and the keys that they have."""
+) -> tuple[Chosen, dict[ColumnPath, str]]:
+    """Choose columns by the first objects. It also gives the named ones that all lack, each with a message."""
     # Half of a surrogate pair cannot name a column.
     every = dict.fromkeys(key for row in objects for key in row)
     keys = [key for key in every if isinstance(key, str) and key == key.encode(errors="replace").decode()]
@@ -114,8 +140,7 @@ def choose_in_objects(
     candidates = _candidates(objects, keys) if selection.must_guess(keys) else Candidates()
     return (
         selection.choose(name, [*keys, *absent], candidates, shape_of),
-        frozenset(map(ColumnPath, absent)),
-        keys,
+        {ColumnPath(own): why_not_found(keys, own, shape_of) for own in absent},
     )
 
 
@@ -129,13 +154,14 @@ def _merged_shape(one: object, other: object) -> object:
 
 
 def _candidates(objects: Sequence[JsonObject], keys: Sequence[str]) -> Candidates:
-    def having(test: Callable[[Any], object]) -> list[str]:
+    def having(test: Callable[[object], object]) -> list[str]:
         return [key for key in keys if any(test(row.get(key)) for row in objects)]
 
     return Candidates(
         having(lambda value: isinstance(value, str | list | tuple | set) or getattr(value, "ndim", 0)),
         having(lambda value: isinstance(value, bytes) or (isinstance(value, int) and abs(value) >= 2**56)),
         having(lambda value: type(value) is int),
+        having(lambda value: isinstance(value, float) and abs(value) > 2**53),
     )
 
 
@@ -154,7 +180,7 @@ def _value_or_none(row: JsonObject, path: ColumnPath) -> object:
 
 def _find_in(row: JsonObject, wanted: str, file: str) -> ColumnPath | None:
     if matching_columns(list(row), wanted):
-        return ColumnPath(find_column(file, list(row), wanted))
+        return ColumnPath(find_column(file, list(row), wanted, row.get))
     return find_path(wanted, list(row), row.get)
 
 
@@ -172,7 +198,7 @@ def parse_object(line: bytes) -> JsonObject | str:
     return value if isinstance(value, dict) else "not a JSON object; mend it"
 
 
-def as_array(values: list[Any]) -> pa.Array:
+def as_array(values: Sequence[object]) -> pa.Array:
     """Python values as a column of the type that they suggest. Whole numbers stay exact however large they are."""
     try:
         return pa.array(values)
@@ -197,7 +223,7 @@ def _objects_that_may_have(name: str, chunk: Chunk) -> Iterator[JsonObject]:
                 yield row
 
 
-def _first_type(values: list[Any]) -> pa.DataType:
+def _first_type(values: Sequence[object]) -> pa.DataType:
     """The type of all `values`, or else of the first that has one."""
     if set(map(type, values)) == {str}:
         return pa.large_string()

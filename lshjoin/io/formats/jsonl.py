@@ -5,7 +5,6 @@ Arrow reads the sound chunks. It cannot name a line or skip one, so the others g
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +19,7 @@ from lshjoin.io.formats.json_columns import (
     JsonObject,
     as_array,
     first_columns,
+    holds_structs,
     parse_object,
     value_at,
 )
@@ -35,11 +35,14 @@ _BETWEEN_OBJECTS = re.compile(rb"\}[ \t]*\n[ \t]*\{")
 _OPENING, _CLOSING, _LINE_FEED = b"{}\n"
 
 
-def jsonl_rows(text: Text, selection: Selection, context: Context) -> Iterator[Rows]:
+def jsonl_rows(text: Text, selection: Selection, context: Context, are_bare: bool = False) -> Iterator[Rows]:
     """A row for each line that is not blank. A key that an object lacks is a null."""
 
     def read(item: tuple[Chunk, JsonColumns]) -> Rows:
-        return _sound_rows(*item) or _careful_rows(*item)
+        chunk, columns = item[0], item[1]._replace(are_bare=are_bare)
+        rows = _sound_rows(chunk, columns) or _careful_rows(chunk, columns)
+        rows.subject = "the items" if are_bare else rows.subject
+        return rows
 
     piece = text.piece
     items = ((chunk, piece.columns) for chunk in text.chunks()) if piece else _with_columns(text, selection)
@@ -69,7 +72,8 @@ def _with_columns(text: Text, selection: Selection) -> Iterator[tuple[Chunk, Jso
 
 def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
     """The chunk's rows, if Arrow reads them without a fault and without losing anything."""
-    if any(map(_holds_objects, columns.types.values())) or not _has_object_on_each_line(chunk):
+    # Of the keys of an object in a column, Arrow would drop those that come late.
+    if any(map(holds_structs, columns.types.values())) or not _has_object_on_each_line(chunk):
         return None
     # Arrow refuses any value for a null column, so the careful reader gets to see a `text` that comes late.
     watched = [(("text",), pa.null())] if columns.guessed else []
@@ -120,11 +124,6 @@ def _nested_type(leaves: Sequence[tuple[Sequence[Step], pa.DataType]]) -> pa.Dat
 def _may_be_rounded(column: pa.Array) -> bool:
     """Whether a column of floats has a value so large that it may have been a whole number with more digits."""
     return column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) >= _MAX_EXACT_FLOAT
-
-
-def _holds_objects(kind: pa.DataType) -> bool:
-    """Whether values of this type have keys of their own, of which Arrow would drop those that come late."""
-    return bool(pa.types.is_struct(kind) or (pa.types.is_list(kind) and _holds_objects(kind.value_type)))
 
 
 def _has_object_on_each_line(chunk: Chunk) -> bool:
@@ -198,11 +197,16 @@ def _typed_columns(rows: Sequence[_Values], columns: JsonColumns) -> dict[Column
 def _type_fault(row: _Values, columns: JsonColumns) -> str | None:
     for path, kind in columns.types.items():
         if row[path] is not None and _typed([row[path]], kind) is None:
+            if columns.are_bare:
+                return (
+                    "the item mixes types, or is not of the first items' type; give all one type, or save the rows "
+                    'of a table as objects, as pandas does with orient="records"'
+                )
             return f"{str(path)!r} is not of the type of the first lines, {kind}, or is too large; give it one type"
     return None
 
 
-def _typed(values: list[Any], kind: pa.DataType) -> pa.Array | None:
+def _typed(values: list[object], kind: pa.DataType) -> pa.Array | None:
     """The values as an array of this type or of a wider one; None if they have no such type."""
     types = {type(value) for value in values} - {type(None)}
     # Arrow would take a text for a list of letters, or true for 1.

@@ -1,11 +1,10 @@
 """Data that is already in memory."""
 
 import contextlib
-import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,15 +26,16 @@ from lshjoin.io.formats.frames import (
     table_rows,
     to_arrow_column,
     with_none_for_missing,
+    without_rdkit,
 )
 from lshjoin.io.formats.json_columns import CONVERSION_FAULTS
 from lshjoin.io.formats.npy import array_parts
 from lshjoin.io.formats.npz import sparse_batches
 from lshjoin.io.formats.rows import Rows, arrow_rows
-from lshjoin.io.formats.selection import Chosen, Selection, label_names
+from lshjoin.io.formats.selection import Chosen, Selection
 from lshjoin.io.formats.triples import with_weights
 from lshjoin.io.parts import Decoded, Part
-from lshjoin.io.values.guess import NUMBER
+from lshjoin.io.values.printed import NUMBER
 from lshjoin.io.values.reading import Reading
 from lshjoin.options.table import ReadOptions
 
@@ -63,7 +63,7 @@ def memory_parts(data: Source, options: ReadOptions) -> Iterator[Part | Decoded]
         first = list(itertools.islice(items, _RECORDS_PER_BATCH))
         if _are_rows(first, options):
             return dict_rows(_NAME, with_none_for_missing([*first, *items]), Selection(options))
-    if options.columns or label_names(options):
+    if options.columns or options.label_names:
         raise OptionError(
             f"columns apply to a table or a list of dicts, and not to this {type(data).__name__}; pass a pyarrow.Table"
         )
@@ -94,7 +94,7 @@ def _typed_column(data: Source) -> pa.Array | pa.ChunkedArray | None:
     if isinstance(data, pa.Array | pa.ChunkedArray):
         return data
     if hasattr(type(data), "to_frame") and not holds_objects(data):
-        with contextlib.suppress(*CONVERSION_FAULTS, ValueError):
+        with contextlib.suppress(*CONVERSION_FAULTS):
             return to_arrow_column(data)
     return None
 
@@ -107,7 +107,7 @@ def _column_rows(column: pa.Array | pa.ChunkedArray, options: ReadOptions) -> It
         yield rows
 
 
-def _are_rows(items: list[Any], options: ReadOptions) -> bool:
+def _are_rows(items: Sequence[object], options: ReadOptions) -> bool:
     """Whether the items are dicts that stand for the rows of a table, rather than for tokens with weights."""
     first = next((item for item in items if isinstance(item, dict) and item), None)
     if first is None:
@@ -116,10 +116,10 @@ def _are_rows(items: list[Any], options: ReadOptions) -> bool:
         isinstance(value, list | dict) or (isinstance(value, str) and not re.fullmatch(NUMBER, value.strip()))
         for value in first.values()
     )
-    return bool(options.columns or label_names(options) or has_content)
+    return bool(options.columns or options.label_names or has_content)
 
 
-def _item_parts(items: Iterator[Any], options: ReadOptions) -> Iterator[Part | Decoded]:
+def _item_parts(items: Iterator[object], options: ReadOptions) -> Iterator[Part | Decoded]:
     start = 0
     while part := list(itertools.islice(items, _RECORDS_PER_BATCH)):
         locations = SourceLocations(_NAME, "row", range(start, start + len(part)))
@@ -132,7 +132,7 @@ def _item_parts(items: Iterator[Any], options: ReadOptions) -> Iterator[Part | D
         if batch is None and (column := _as_column(part, types, options)) is not None:
             # Collections are tokens already, whatever rule there is for text.
             own = (
-                _without_text_options(options) if is_list(column.type) and options.kind != "text" else options
+                options.without_text_options() if is_list(column.type) and options.kind != "text" else options
             )
             yield Rows(locations, [column], Chosen(own, (_COLUMN,), {}), subject=_SUBJECT)
             continue
@@ -145,13 +145,7 @@ def _item_parts(items: Iterator[Any], options: ReadOptions) -> Iterator[Part | D
         yield Decoded(functools.partial(iter, [batch]), _TOKENS, _SUBJECT)
 
 
-def _without_text_options(options: ReadOptions) -> ReadOptions:
-    if not options.text_flag:
-        return options
-    return dataclasses.replace(options, tokens=None, fold_accents=False, keep_symbols=False, keep_case=False)
-
-
-def _as_column(items: list[Any], types: set[type], options: ReadOptions) -> pa.Array | None:
+def _as_column(items: list[object], types: set[type], options: ReadOptions) -> pa.Array | None:
     """The items as a column, if they are texts, bit vectors, or lists of one type of value. Sets have no order."""
     are_numbers = all(issubclass(own, int | np.integer | bytes) for own in types)
     wants_numbers = options.stated_kind == "bits" or options.expectation == "bits"
@@ -161,7 +155,7 @@ def _as_column(items: list[Any], types: set[type], options: ReadOptions) -> pa.A
         return None
     try:
         column = python_column(items)
-    except (*CONVERSION_FAULTS, ValueError):
+    except CONVERSION_FAULTS:
         return None
     if not (are_lists and is_list(column.type)):
         return column
@@ -182,7 +176,7 @@ def _string_lists(items: list[Any], locations: SourceLocations, legacy_keys: boo
     return count_tokens(offsets, keys, locations) if text and len(keys) == offsets[-1] else None
 
 
-def _integer_sets(items: list[Any], locations: SourceLocations) -> Batch | None:
+def _integer_sets(items: list[object], locations: SourceLocations) -> Batch | None:
     """The records if all their tokens are integers, which Arrow converts far sooner than a loop does."""
     try:
         lists = pa.array(items)
@@ -198,7 +192,7 @@ def _integer_sets(items: list[Any], locations: SourceLocations) -> Batch | None:
 
 def _collections(items: list[Any], locations: SourceLocations, legacy_keys: bool) -> Batch:
     """The records of any collections of tokens, or of mappings to weights, converted one by one."""
-    items = list(map(_without_rdkit, items))
+    items = list(map(without_rdkit, items))
     tokens: list[bytes] = []
     weights: list[float] = []
     offsets = np.zeros(len(items) + 1, np.int64)
@@ -227,13 +221,6 @@ def _collections(items: list[Any], locations: SourceLocations, legacy_keys: bool
         if weights
         else count_tokens(offsets, keys, locations)
     )
-
-
-def _without_rdkit(item: Any) -> Any:
-    """A sparse fingerprint of RDKit as its counts or its bits. Iterating over it would give billions of zeros."""
-    if hasattr(item, "GetNonzeroElements"):
-        return item.GetNonzeroElements()
-    return list(item.GetOnBits()) if hasattr(item, "GetOnBits") else item
 
 
 def _token_text(token: object) -> bytes:

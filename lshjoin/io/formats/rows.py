@@ -15,11 +15,12 @@ from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, follow_column
 from lshjoin.io.formats.block_keys import block_keys, legacy_caveat
-from lshjoin.io.formats.selection import Chosen, label_names
+from lshjoin.io.formats.selection import Chosen
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.parts import Part
 from lshjoin.io.values.decode import as_texts, decode, storage_for
 from lshjoin.io.values.reading import Reading, Storage
+from lshjoin.io.values.tokens import COUNTED_TOKEN
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array
 
@@ -40,7 +41,7 @@ class Rows(Part):
 
     def __post_init__(self) -> None:
         self.default_column = self.chosen.default_column
-        self._first_label = len(self.columns) - len(label_names(self.chosen.options))
+        self._first_label = len(self.columns) - len(self.chosen.options.label_names)
         if not self.subject:
             content = self.chosen.paths[: self._first_label]
             self.subject = f"column{'s' * (len(content) > 1)} {', '.join(f'`{path}`' for path in content)}"
@@ -112,12 +113,36 @@ class Rows(Part):
                     _without_rows(column, list(skipped)) for column in columns[: self._first_label + 1]
                 ]
                 columns = [*emptied, *columns[self._first_label + 1 :]]
+            self._refuse_nested(reading)
             batch = decode(self._content(columns), reading, self.locations, options)
             labels = [self._joined(columns, place) for place in range(self._first_label, len(columns))]
             batch = with_labels(batch, labels, options)
         except pa.ArrowException as error:
             raise self._unreadable(error) from None
         return replace(batch, caveat=batch.caveat or self.chosen.caveat, skipped=len(skipped) + batch.skipped)
+
+    def _refuse_nested(self, reading: Reading) -> None:
+        """Refuse content that holds objects or lists of lists, and name a path that leads into them."""
+        for path, column in zip(self.chosen.paths[: self._first_label], self.columns, strict=False):
+            kind, steps = column.type, ""
+            while is_list(kind):
+                kind, steps = kind.value_type, steps + "[]"
+            # A path that takes every element has made the outermost list itself.
+            own = steps[2:] if None in path.steps else steps
+            if pa.types.is_struct(kind) and kind.num_fields and kind != COUNTED_TOKEN:
+                field = kind.field(kind.num_fields - 1).name
+                cause = "objects, which cannot be compared whole"
+                remedy = f"name one of their fields, as in --column '{path}{own}.{field}'"
+            elif len(steps) > 2 and reading.kind != "text":
+                cause = "lists of lists"
+                remedy = f"give --column '{path}{own}' for all their elements as one list"
+            else:
+                continue
+            if not self.subject.startswith("column"):
+                raise InputError(
+                    f"{self.locations.name}: {self.subject} are {cause}; give each as a text or a flat list"
+                )
+            raise InputError(f"{self.locations.name}: column `{path}` holds {cause}; {remedy}")
 
     def _is_joined(self, place: int) -> bool:
         """Whether a column has the texts of every element of a list, which are joined unless they are tokens."""

@@ -1,6 +1,6 @@
 """Which columns of a table make up its records."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -9,6 +9,7 @@ from lshjoin.data.column_types import is_list, is_text
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import (
     ColumnPath,
+    ShapeOf,
     find_column,
     find_path,
     list_columns,
@@ -26,6 +27,7 @@ class Candidates(NamedTuple):
     textual: Sequence[str] = ()  # These hold texts or lists.
     hashes: Sequence[str] = ()  # These hold unsigned 64-bit integers or bytes.
     integers: Sequence[str] = ()
+    floats: Sequence[str] = ()  # A data frame turns hashes into these as soon as one is missing.
 
     @classmethod
     def of_types(cls, fields: Sequence[tuple[str, pa.DataType]]) -> "Candidates":
@@ -34,6 +36,7 @@ class Candidates(NamedTuple):
             [name for name, kind in fields if is_text(kind) or is_list(kind)],
             [name for name, kind in fields if kind == pa.uint64() or is_binary(kind)],
             [name for name, kind in fields if pa.types.is_integer(kind)],
+            [name for name, kind in fields if kind == pa.float64()],
         )
 
 
@@ -59,11 +62,6 @@ class Chosen(NamedTuple):
         return list(dict.fromkeys(path.column for path in self.stored))
 
 
-def label_names(options: ReadOptions) -> list[str]:
-    """The names of the id column, the block columns and the shown ones."""
-    return [name for name in (options.id_column, *options.block_by, *options.show) if name is not None]
-
-
 class Selection:
     """Chooses the columns of one file by the options. `partitions` are the columns that its folders name."""
 
@@ -73,7 +71,7 @@ class Selection:
     @property
     def expected(self) -> list[str]:
         """The names by which a header can be recognised."""
-        return [*(self.options.columns or ["text"]), *label_names(self.options)]
+        return [*(self.options.columns or ["text"]), *self.options.label_names]
 
     def must_guess(self, names: Sequence[str]) -> bool:
         """Whether `choose` has to find the content by the types of the columns."""
@@ -84,17 +82,20 @@ class Selection:
         table: str,
         names: Sequence[str],
         candidates: Candidates,
-        shape_of: Callable[[str], object] = lambda name: None,
+        shape_of: ShapeOf | None = None,
     ) -> Chosen:
-        """Choose among the columns `names` of a `table`. `shape_of` is for nested fields, as `find_path` takes it."""
+        """Choose among the columns `names` of a `table`. One whose names come from a header has no `shape_of`."""
         constants = own_partitions(self.partitions, names)
         every = [*names, *constants]
 
-        def find(wanted: str) -> ColumnPath:
-            path = find_path(wanted, every, lambda name: None if name in constants else shape_of(name))
-            return path or ColumnPath(find_column(table, every, wanted))
+        def own_shape(name: str) -> object:
+            return shape_of(name) if shape_of and name not in constants else None
 
-        labels = list(map(find, label_names(self.options)))
+        def find(wanted: str) -> ColumnPath:
+            path = find_path(wanted, every, own_shape)
+            return path or ColumnPath(find_column(table, every, wanted, own_shape if shape_of else None))
+
+        labels = list(map(find, self.options.label_names))
         if self.options.columns:
             return Chosen(self.options, (*map(find, self.options.columns), *labels), constants)
         caveat = None
@@ -103,7 +104,7 @@ class Selection:
             free = Candidates(*([name for name in group if name not in spoken_for] for group in candidates))
             content, caveat = self._guess_content(table, every, free)
         else:
-            content = find_column(table, every, "text")
+            content = find("text").column
         default = DefaultColumn(table, content, names)
         return Chosen(self.options, (ColumnPath(content), *labels), constants, default, caveat)
 
@@ -128,10 +129,10 @@ class Selection:
         content = next(filter(None, groups), ())
         if len(content) != 1:
             raise InputError(f"{table}: choose what to compare with --column; {list_columns(names)}")
-        if wants_bits and free.hashes and content[0] not in free.hashes:
-            return content[
-                0
-            ], f"its column {content[0]!r} is compared, and not {free.hashes[0]!r}; choose with --column"
+        rivals = free.hashes or (free.floats if content[0] in free.integers else ())
+        if wants_bits and rivals and content[0] not in rivals:
+            doubt = f"its column {content[0]!r} is compared, and not {rivals[0]!r}; choose with --column"
+            return content[0], doubt
         return content[0], None
 
 

@@ -77,6 +77,8 @@ def _from_digits(
     present = (lengths > 0) & ((lengths == count) | (is_number & (lengths < count)))
     if len(bad := np.flatnonzero((lengths > 0) & ~present)):
         cause = f"has {lengths[bad[0]]:,} digits, but others have {count:,}; give all one length, with leading zeros"
+        if reading.bit_order == "a number" and not options.stated_digits:
+            cause += f", or give --as bits:{reading.digits} if they are numbers that have lost those"
         refuse_unless_skipping(locations.describe(bad[0]), cause, options)
     padded = string_buffers(pc.ascii_lpad(bare.filter(present), count, "0"))[0]
     digits = _DIGIT_VALUES[padded[: count * int(present.sum())]].reshape(-1, max(count, 1))

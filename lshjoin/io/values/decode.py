@@ -31,13 +31,6 @@ def storage_for(kind: pa.DataType) -> Storage:
 
 def decode(column: pa.Array, reading: Reading, locations: SourceLocations, options: ReadOptions) -> Batch:
     """Make a record of each value of the column."""
-    kind = column.type.value_type if is_list(column.type) else column.type
-    if pa.types.is_struct(kind) and kind.num_fields:
-        step = "[]" if is_list(column.type) else ""
-        raise InputError(
-            f"{locations.name}: the column holds objects, which cannot be compared whole; "
-            f"name one of their fields, as in --column 'COLUMN{step}.{kind.field(kind.num_fields - 1).name}'"
-        )
     if reading.kind == "text":
         return tokenise(as_texts(column), options, locations)
     if options.text_flag and column.null_count < len(column):

@@ -9,13 +9,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from lshjoin.errors import InputError
+from lshjoin.io.values.printed import NUMBER, unwrapped
 from lshjoin.io.values.reading import NUMBER_BITS, Reading, Storage, usual_reading
 from lshjoin.options.table import ReadOptions
 
-NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|infinity))"
 HEX_PREFIX = r"(?:0[xX]|\\x)"
 _DIGITS = re.compile(rf"[-+]?{HEX_PREFIX}?[0-9a-fA-F]+", re.ASCII)
 _NUMBER = re.compile(NUMBER, re.ASCII)
+_FLOAT = re.compile(r"-?\d+(?:\.\d+(?:[eE]\+?\d+)?|[eE]\+\d+)", re.ASCII)  # No hex looks like this.
+_MATRIX = re.compile(rf"\[\s*\[\s*{NUMBER}[-+.,\deE\s\[\]]*\]", re.ASCII)
+_PLURALS = {"holds": "hold", "looks": "look", "is": "are"}
+_IGNORED_LABEL = -100  # PyTorch and Hugging Face pad lists of labels with this.
 _BRACKETS = ("[]", "()", "{}")
 _MIN_HASH_DIGITS = 8  # Under Hamming distance, a column of single words this long is a column of hashes.
 _MIN_SUSPECT_DIGITS = 16  # Under another measure, it may be one.
@@ -31,6 +35,12 @@ class Sample(NamedTuple):
     storage: Storage
     values: list[Any]  # They are strings, bytes, integers or lists, as `storage` says.
     subject: str  # This names them in a message, such as "a.csv: column `hash`".
+    is_plural: bool = False  # The subject is one such as "the items".
+
+    def saying(self, predicate: str) -> str:
+        """A sentence about the values. The verb that `predicate` starts with is made to agree with the subject."""
+        verb, _, rest = predicate.partition(" ")
+        return f"{self.subject} {_PLURALS.get(verb, verb) if self.is_plural else verb} {rest}"
 
 
 class Guess(NamedTuple):
@@ -43,6 +53,7 @@ class Guess(NamedTuple):
 def settle_reading(sample: Sample, options: ReadOptions, other: Reading | None) -> tuple[Reading, str | None]:
     """The reading of a side, and any warning. `other` is the reading of the records that it is compared with."""
     usual = usual_reading(sample.storage, options)
+    _refuse_float_hashes(sample, options, other)
     if other and _suits(other, sample, options):
         return other._replace(storage=sample.storage), None
     guess = Guess() if options.stated_kind or options.text_flag else _guess(sample, options, other)
@@ -52,7 +63,25 @@ def settle_reading(sample: Sample, options: ReadOptions, other: Reading | None) 
     reading = usual._replace(kind=guess.kind or usual.kind)
     if reading.kind == "bits":
         reading = _with_notation(reading, sample, options)
-    return reading, guess.doubt and f"{sample.subject} {guess.doubt}"
+    return reading, guess.doubt and sample.saying(guess.doubt)
+
+
+def _refuse_float_hashes(sample: Sample, options: ReadOptions, other: Reading | None) -> None:
+    """Refuse hashes that have become floats, as in a spreadsheet, or in a data frame that lacks one of them."""
+    may_be_bits = not (options.stated_kind or options.text_flag or options.reads_as_first_release)
+    is_expected = options.expectation == "bits" or (other is not None and other.kind == "bits")
+    wants_bits = options.stated_kind == "bits" or (may_be_bits and is_expected)
+    if not wants_bits or sample.storage not in ("text", "lines"):
+        return
+    numbers = [abs(float(value)) if _FLOAT.fullmatch(value) else 0.0 for value in sample.values]
+    if _most([number.is_integer() and number >= 10 ** (_MIN_HASH_DIGITS - 1) for number in numbers]):
+        loss = "have lost bits" if max(numbers) > 2**53 else "may have lost bits"
+        raise InputError(
+            sample.saying(
+                f"holds hashes that were stored as floats, such as {sample.values[numbers.index(max(numbers))]}, "
+                f"and {loss}; write them again from their source, as hex text or as 64-bit integers"
+            )
+        )
 
 
 def _suits(other: Reading, sample: Sample, options: ReadOptions) -> bool:
@@ -116,7 +145,13 @@ def _guess_lists(lists: Sequence[Sequence[int]], options: ReadOptions, other_kin
     if least >= 0 and most <= 1 and length > 2:  # As tokens, nearly all of them would be the same set.
         return Guess("vector" if other_kind == "vector" else "bits")
     is_quantised = length > 1 and -_MAX_QUANTISED <= least < 0 and most < _MAX_QUANTISED
-    if options.expectation in (None, "weights") and (is_quantised or (other_kind == "vector" and length > 1)):
+    may_be_vector = options.expectation in (None, "weights")
+    if may_be_vector and is_quantised and other_kind != "vector" and (padding := _padding(lists)):
+        return Guess(
+            doubt=f"holds lists whose only negative number is {padding}, which are taken for padded tokens, in any "
+            "order; give --as vector if their places matter, or else --as tokens"
+        )
+    if may_be_vector and (is_quantised or (other_kind == "vector" and length > 1)):
         return Guess("vector")
     doubts = {
         "weights": length > 1,
@@ -133,6 +168,14 @@ def _guess_lists(lists: Sequence[Sequence[int]], options: ReadOptions, other_kin
     )
 
 
+def _padding(lists: Sequence[Sequence[int]]) -> int | None:
+    """The number that lists of token ids are padded with, if they look so. Lists of -1, 0 and 1 hold no ids."""
+    negatives = [number for own in lists for number in own if number < 0]
+    if len(set(negatives)) != 1 or max(map(max, lists)) <= 1:
+        return None
+    return negatives[0] if len(negatives) > 1 or negatives[0] == _IGNORED_LABEL else None
+
+
 def _numbers_in(text: str) -> list[str] | None:
     """The numbers of a text such as `[0.5, -1]` or `0.5 -1`; None if it holds anything else."""
     if text[0] + text[-1] in _BRACKETS:
@@ -146,12 +189,18 @@ def _numbers_in(text: str) -> list[str] | None:
 
 def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None) -> Guess:
     """What texts are that hold lists of numbers."""
-    parsed = list(map(_numbers_in, sample.values))
-    is_bracketed = _most([value[0] + value[-1] in _BRACKETS for value in sample.values])
+    texts = list(map(unwrapped, sample.values))
+    parsed = list(map(_numbers_in, texts))
+    is_bracketed = _most([text[0] + text[-1] in _BRACKETS for text in texts])
     if not _most(parsed):
-        if is_bracketed and _most([re.match(rf".\s*{NUMBER}\s.*\.\.\.", value) for value in sample.values]):
+        if is_bracketed and _most([re.match(rf"(?s).\s*{NUMBER}[\s,].*\.\.\.", text) for text in texts]):
             return Guess(
-                doubt="looks like arrays that were printed with `...`, and is compared as text; save them whole"
+                doubt="looks like arrays that were printed with `...`, which are compared as text; save them whole"
+            )
+        if _most(list(map(_MATRIX.fullmatch, texts))):
+            return Guess(
+                doubt="holds several lists of numbers in each value, which are compared as text; "
+                "save one flat list for each record, or give --as text"
             )
         return Guess()
     lists = [numbers for numbers in parsed if numbers]
@@ -166,9 +215,16 @@ def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None)
     if is_whole:
         if max(len(number) for own in lists for number in own) > _MAX_DECIMAL_DIGITS:
             return Guess()
-        guess = _guess_lists([list(map(int, own)) for own in lists], options, other_kind)
-        # Bare whole numbers are how sets are written, so only a clear sign of vectors or bits counts.
-        return guess if is_bracketed else Guess(guess.kind if length > 2 else None)
+        wholes = [list(map(int, own)) for own in lists]
+        guess = _guess_lists(wholes, options, other_kind)
+        if guess.kind is None and any(re.search(r"\w\(", value) for value in sample.values):
+            return Guess(
+                doubt="holds printed lists of whole numbers, which are compared as text, with the names of their "
+                "types; give --as tokens, or --as vector if their places matter"
+            )
+        # Bare whole numbers are how sets are written, so only a clear sign of vectors, bits or padding counts.
+        is_clear = is_bracketed or (guess.kind is None and _padding(wholes))
+        return guess if is_clear else Guess(guess.kind if length > 2 else None)
     if is_bracketed or (is_even and length > 1 and options.expectation in (None, "weights")):
         return Guess("vector")
     return Guess()
@@ -209,9 +265,13 @@ def _with_notation(reading: Reading, sample: Sample, options: ReadOptions) -> Re
     if sample.storage not in ("lines", "text") or not sample.values:
         return reading
     values = [value for value in sample.values if _DIGITS.fullmatch(value)]
-    if not values and not options.stated_digits and _most(list(map(_numbers_in, sample.values))):
+    if (
+        not values
+        and not options.stated_digits
+        and _most([_numbers_in(unwrapped(value)) for value in sample.values])
+    ):
         return reading._replace(digits="list")
-    digits = options.stated_digits or _notation(values, sample.subject)
+    digits = options.stated_digits or _notation(values, sample)
     if digits == "decimal" or not values:
         return reading._replace(digits=digits, width=NUMBER_BITS)
     prefix, bits = (HEX_PREFIX, 4) if digits == "hex" else ("0[bB]", 1)
@@ -223,7 +283,7 @@ def _with_notation(reading: Reading, sample: Sample, options: ReadOptions) -> Re
     return reading._replace(digits=digits, width=statistics.mode(widths))
 
 
-def _notation(values: Sequence[str], subject: str) -> str:
+def _notation(values: Sequence[str], sample: Sample) -> str:
     """The one notation that these strings of digits can be in."""
     lengths = set(map(len, values))
     if not values:
@@ -241,6 +301,8 @@ def _notation(values: Sequence[str], subject: str) -> str:
     if min(lengths) > _MAX_DECIMAL_DIGITS:
         return "hex"
     raise InputError(
-        f"{subject} holds digits such as {values[0]!r}, which could be hex, binary or decimal; "
-        "give --as bits:hex, --as bits:binary or --as bits:decimal"
+        sample.saying(
+            f"holds digits such as {values[0]!r}, which could be hex, binary or decimal; "
+            "give --as bits:hex, --as bits:binary or --as bits:decimal"
+        )
     )

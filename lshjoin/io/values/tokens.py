@@ -13,8 +13,12 @@ from lshjoin.data.batch import Batch, count_tokens, keep_entries
 from lshjoin.data.column_types import is_list, is_text, list_offsets
 from lshjoin.data.keys import value_keys
 from lshjoin.data.model import SourceLocations
+from lshjoin.io.formats.triples import with_weights
+from lshjoin.io.values.printed import unwrapped
 from lshjoin.options.table import ReadOptions
 
+# A column of fingerprints with counts holds lists of these. The names are none that a file's own objects would have.
+COUNTED_TOKEN = pa.struct({"lshjoin token": pa.large_string(), "lshjoin count": pa.float64()})
 _LEGACY_CAVEAT = (
     "has an empty token, which an index from release 0.2.0 takes for 0; make it again if that matters"
 )
@@ -28,6 +32,11 @@ def token_batch(column: pa.Array, locations: SourceLocations, options: ReadOptio
         values, offsets = column.flatten(), list_offsets(column)
     else:
         values, offsets = column, np.arange(len(column) + 1)
+    if values.type == COUNTED_TOKEN:
+        tokens, counts = values.flatten()
+        stated = column.is_valid().to_numpy(zero_copy_only=False)
+        keys = value_keys(tokens, options.legacy_keys)
+        return with_weights(Batch(offsets, keys, None, locations, stated=stated), np.array(counts))
     if values.null_count:
         offsets = keep_entries(offsets, values.is_valid().to_numpy(zero_copy_only=False))
         values = values.drop_null()
@@ -44,6 +53,8 @@ def token_batch(column: pa.Array, locations: SourceLocations, options: ReadOptio
 def _split(text: str | None) -> list[str]:
     """The tokens of a text. A data frame writes a list to CSV as `['a', 'b']`, which stands for that list."""
     text = (text or "").strip()
+    if (bare := unwrapped(text)).startswith("[") and bare.endswith("]") and not re.search("['\"]", bare):
+        text = bare
     if not (text.startswith("[") and text.endswith("]")):
         return text.split()
     if "'" in text or '"' in text:

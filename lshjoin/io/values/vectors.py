@@ -13,7 +13,7 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.values.arrays import float_rows
-from lshjoin.io.values.guess import NUMBER
+from lshjoin.io.values.printed import NUMBER, unwrapped_column
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array
 
@@ -79,7 +79,7 @@ def without_bad_texts(
 
 def _parse_lists(texts: pa.Array, locations: SourceLocations, options: ReadOptions) -> tuple[pa.Array, int]:
     cause = "is not a list of numbers such as [0.5, -1]; mend it, or give --as text"
-    texts, skipped = without_bad_texts(texts, _LIST, cause, locations, options)
+    texts, skipped = without_bad_texts(unwrapped_column(texts), _LIST, cause, locations, options)
     for separator in ",;":
         texts = pc.replace_substring(texts, separator, " ")
     texts = pc.ascii_trim(texts, "[](){} \t\n\r\f")
