@@ -15,8 +15,8 @@ from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.io.formats.adjacency import EdgeStore
 from lshjoin.io.formats.fields import Fields, field_text, split_fields
-from lshjoin.io.formats.triples import with_weights
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
+from lshjoin.io.values.weights import with_weights
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context

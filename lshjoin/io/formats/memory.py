@@ -33,10 +33,10 @@ from lshjoin.io.formats.npy import array_parts
 from lshjoin.io.formats.npz import sparse_batches
 from lshjoin.io.formats.rows import Rows, arrow_rows
 from lshjoin.io.formats.selection import Chosen, Selection
-from lshjoin.io.formats.triples import with_weights
 from lshjoin.io.parts import Decoded, Part
 from lshjoin.io.values.printed import NUMBER
 from lshjoin.io.values.reading import Reading
+from lshjoin.io.values.weights import with_weights
 from lshjoin.options.table import ReadOptions
 
 _NAME, _SUBJECT, _COLUMN = "the data", "the items", ColumnPath("text")

@@ -2,15 +2,15 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.batch import Batch
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import MAX_RECORDS, SourceLocations
 from lshjoin.errors import InputError
+from lshjoin.io.values.weights import with_weights
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
@@ -121,17 +121,3 @@ def _in_order(entries: Triples) -> Triples:
 def _ascend(entries: Triples) -> bool:
     steps = np.diff(entries.rows)
     return bool(((steps > 0) | ((steps == 0) & (entries.columns[1:] > entries.columns[:-1]))).all())
-
-
-def with_weights(batch: Batch, weights: Array) -> Batch:
-    """`batch` with these stated weights, which must be finite. Zeros are left out."""
-    if not (finite := np.isfinite(weights)).all():
-        record = int(np.searchsorted(batch.offsets, finite.argmin(), "right")) - 1
-        raise InputError(
-            f"{batch.locations.describe(record)}: holds NaN or infinity; replace it with a number"
-        )
-    present = weights != 0
-    offsets = keep_entries(batch.offsets, present)
-    return replace(
-        batch, offsets=offsets, keys=batch.keys[present], weights=weights[present], carries_weights=True
-    )

@@ -13,8 +13,8 @@ from lshjoin.data.batch import Batch, count_tokens, keep_entries
 from lshjoin.data.column_types import is_list, is_text, list_offsets
 from lshjoin.data.keys import value_keys
 from lshjoin.data.model import SourceLocations
-from lshjoin.io.formats.triples import with_weights
 from lshjoin.io.values.printed import unwrapped
+from lshjoin.io.values.weights import with_weights
 from lshjoin.options.table import ReadOptions
 
 # A column of fingerprints with counts holds lists of these. The names are none that a file's own objects would have.
