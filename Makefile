@@ -21,7 +21,7 @@ lint: $(VENV)/.installed-dev
 
 fuzz: $(VENV)/.installed-dev
 	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py tests/differential tests/sketches \
-		tests/engine/test_dedup_recall.py tests/execution/test_peak_memory.py
+		tests/engine/test_dedup_recall.py tests/engine/test_certify.py tests/execution/test_peak_memory.py
 
 # For example: make experiments DATA=reuters.svm READING="--weights tfidf" METHODS="allpairs lsh"
 experiments: $(VENV)/.installed-dev

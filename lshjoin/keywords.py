@@ -50,6 +50,7 @@ class IndexOptions(Options, total=False):
 class SearchOptions(IndexOptions, total=False):
     """The further keywords of `join`, `join_batches` and `dedup`."""
 
+    guarantee: str | None
     method: str | None
     bands: int | None
     rows: int | None

@@ -67,6 +67,8 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
     yield functools.partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
     yield functools.partial(join, _SETS, top_k=2)
+    yield functools.partial(join, _ROWS, top_k=2, method="cells")
+    yield functools.partial(join, np.arange(64).reshape(32, 2), 0.5, method="lsh")
     yield functools.partial(dedup, _SETS, 0.5)
     yield functools.partial(dedup, ["a"], 1)
     yield functools.partial(dedup, _SETS, 0.5, linkage="components")

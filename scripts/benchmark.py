@@ -13,13 +13,13 @@ from typing import Any
 
 import click
 
-from bench import indexes, libraries, native, own, peers, scaling, sizes, vectors
+from bench import indexes, libraries, native, neighbours, own, peers, scaling, sizes, vectors
 from bench.harness import LSHJOIN, Bench, Job, run_process
 from generate import Shape, tokens_part, write_parts
 
 _SUITES = (
     "peers",
-    "top-k",
+    "neighbours",
     "dedup",
     "vectors",
     "index",
@@ -94,8 +94,10 @@ def _small_jobs(bench: Bench) -> list[Job]:
     help="Default: those installed.",
 )
 @click.option("--peer-timeout", default=60.0, show_default=True, help="Past it, a ratio is a lower bound.")
+@click.option("--texts", multiple=True, metavar="FILE[,RIGHT]", help="For neighbours: lines of text.")
+@click.option("--embeddings", type=_FILE, help="For neighbours: a .npy of float32 rows, for their top 10.")
 @click.option(
-    "--top-k-file", multiple=True, metavar="FILE[:TOKENS]", help="For top-k: a file, and any --tokens rule."
+    "--within", multiple=True, metavar="FILE:T", help="For neighbours: such a .npy, and a least cosine."
 )
 @click.option(
     "--vector-file",
@@ -146,12 +148,13 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
                 jobs,
                 peers.Peers(options["set_sim_join"], options["apss"], options["algorithm"], present, timeout),
             )
-        case "top-k" if "sparse_dot_topn" in present:
-            peers.compare_top_k(
-                bench,
-                options["top_k_file"] or [str(job.path) for job in jobs if job.measure == "cosine"][:1],
-                timeout,
-            )
+        case "neighbours" if options["texts"] or options["embeddings"] or options["within"]:
+            if options["texts"]:
+                neighbours.compare_texts(bench, options["texts"])
+            if options["embeddings"]:
+                neighbours.compare_embeddings(bench, options["embeddings"])
+            if options["within"]:
+                neighbours.compare_thresholds(bench, options["within"])
         case "dedup" if options["corpus"]:
             peers.compare_dedup(
                 bench,
@@ -187,7 +190,7 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             scaling.cluster(bench, jobs, options["records"], options["memory"])
         case _:
             raise click.UsageError(
-                "top-k needs sparse_dot_topn, vectors needs faiss-cpu, and dedup needs --corpus"
+                "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, and dedup needs --corpus"
             )
 
 

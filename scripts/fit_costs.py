@@ -121,7 +121,7 @@ def _timings(problems: Iterable[PreparedRecords]) -> Iterator[Timing]:
 
 def _part_of(model: str, name: str) -> str:
     """The part of the fit that decides a constant."""
-    is_for_rows = model in ("first token", "tile scan", "bit blocks") or name.startswith(
+    is_for_rows = model in ("first token", "tile scan", "cell scan", "bit blocks") or name.startswith(
         ("p-stable", "bit-sampling")
     )
     return "rows" if is_for_rows else "similarities"

@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from lshjoin.commands.join import JoinResult
 from lshjoin.data.model import Records
+from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
@@ -25,7 +26,9 @@ class Job:
     @functools.cached_property
     def plan(self):
         searcher = Searcher(self.store.executor.context)
-        return searcher.plan(self.prepared.dataset, self.prepared.measure, self.spec)[1]
+        return plan_all_pairs(
+            self.prepared.dataset, self.prepared.measure, self.prepared.groups, self.spec, searcher
+        )[1]
 
     def table(self, method=None, sort=False):
         goal = Goal(self.spec, self.spec.top_k)

@@ -10,7 +10,7 @@ from lshjoin.errors import InputError, OptionError
 
 # An option on the command line also overrides these from the file, which would contradict it.
 _RIVALS = {
-    "exact": ("recall", "method", "bands", "rows", "repetitions", "test"),
+    "exact": ("recall", "method", "bands", "rows", "repetitions", "test", "guarantee"),
     "recall": ("exact",),
     "kind": ("packed_bits",),
     "packed_bits": ("kind",),

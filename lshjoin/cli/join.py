@@ -30,10 +30,8 @@ def join(inputs: tuple[str, ...], **values: object) -> None:
     """
     spec = shared.spec_of(values)
     is_parquet = output_format(spec.output) == "parquet"
-    if spec.explain and (spec.pairs or not spec.has_bound):
-        raise OptionError(
-            "--explain plans a search for all pairs; give -t or --radius, and leave out --pairs"
-        )
+    if spec.explain and spec.pairs:
+        raise OptionError("--explain plans a search, and --pairs needs none; leave out one of the two")
     context = shared.start(spec, inputs, prints=spec.explain or not spec.output)
 
     from lshjoin.commands.join import explain_join, open_join
@@ -58,7 +56,8 @@ def _print_explanation(explanation: "Explanation") -> None:
         seconds = f"{'' if estimate.complete else '> '}{estimate.seconds:,.3f}"
         chosen = "  <- chosen" if estimate.method == getattr(plan.method, "inner", plan.method) else ""
         click.echo(f"{seconds:>14}  {describe_method(estimate.method.describe())}{chosen}")
-    click.echo(f"\npairs to expect, by {'radius' if measure.is_distance else 'threshold'}:")
+    if forecasts:
+        click.echo(f"\npairs to expect, by {'radius' if measure.is_distance else 'threshold'}:")
     for forecast in forecasts:
         spread = f" +- {forecast.error:,.0f}" if forecast.error else ""
         chosen = "  <- this one" if forecast.threshold == measure.threshold else ""

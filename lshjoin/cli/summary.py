@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lshjoin.options.choices import DOUBT
 from lshjoin.runtime.messages import counted, percent_down, printable
 
 if TYPE_CHECKING:
@@ -50,7 +51,12 @@ def describe_goal(report: "Report") -> str:
 
 def describe_search(report: "Report") -> str:
     """Say which pairs were sought, by which method, and with what guarantee."""
-    return f"{describe_goal(report)} by {describe_method(report)}: {describe_guarantee(report['guaranteed_recall'])}"
+    certified = report.get("certified_recall")
+    if certified is None or certified == 1:
+        promise = describe_guarantee(certified or report["guaranteed_recall"])
+    else:
+        promise = f"average recall of at least {percent_down(certified)}, with {1 - DOUBT:.0%} confidence"
+    return f"{describe_goal(report)} by {describe_method(report)}: {promise}"
 
 
 def describe_join(report: "Report", path: Path | None) -> list[str]:

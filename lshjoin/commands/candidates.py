@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from lshjoin.commands.finding import warn_of_shortfall
+from lshjoin.commands.finding import with_promise
 from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.hashing import Sketcher
 from lshjoin.engine.partition import Goal
@@ -37,6 +37,10 @@ def write_candidates(
 ) -> Iterator[Report]:
     """Write the candidates of the input, or of a sketch file for each side, and give the run's report."""
     spec, sketched = spec.with_defaults(recall=CANDIDATES_RECALL), None
+    if spec.is_average:
+        raise OptionError(
+            f"--method {spec.method} certifies the pairs that it has verified; use `lshjoin join`"
+        )
     is_sketch = any(map(stored_header, [*left, *right]))
     method = method_for_sketches(measure_type(spec.measure, spec.weights, False), spec)
     if is_sketch:
@@ -64,7 +68,7 @@ def write_candidates(
         return sketches.stats, search_sketches(sketches, planned, executor)
 
     with within_budget("candidates", [left, right], spec, context, job) as (stats, found):
-        warn_of_shortfall(found, spec, context)
+        with_promise(found, spec, context)
         plan, measure = {name: found.report()[name] for name in _PLAN}, stats.measure
         details = plan["parameters"] | {"hashes": plan["parameters"].get("hashes", 0)}
         # Exact candidates have no seed, and so go with any sketch.

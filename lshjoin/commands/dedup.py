@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.commands.finding import given_pairs, verify_file, warn_of_shortfall
+from lshjoin.commands.finding import given_pairs, verify_file, with_promise
 from lshjoin.data.model import SPELLING, SourceLocations, describe_record
 from lshjoin.engine.clustering import cluster, find_links
 from lshjoin.engine.clusters import Clusters
@@ -63,8 +63,7 @@ def deduplicate(
         if given:
             found = verify_file(PairFile(given[0], context), store, sides, spec)
         else:
-            found = find_links(store, spec.linkage, spec)
-            warn_of_shortfall(found, spec, context)
+            found = with_promise(find_links(store, spec.linkage, spec), spec, context)
         clusters, chained = cluster(store, found, spec.linkage)
         if spec.marks_spelling:
             _warn_of_other_spellings(clusters, store, spec)

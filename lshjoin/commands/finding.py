@@ -5,9 +5,10 @@ from lshjoin.engine.verify import verify_pairs
 from lshjoin.errors import OptionError
 from lshjoin.execution.executor import PairStream
 from lshjoin.io.files import Source
+from lshjoin.options.choices import DOUBT
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import Strategy
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import percent_down
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore
@@ -21,9 +22,9 @@ def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]
     if spec.pairs is None:
         return [], spec
     file = PairFile(spec.pairs, context)
-    if spec.top_k or spec.forced_method or spec.test:
+    if spec.top_k or spec.forced_method or spec.test or spec.is_average:
         raise OptionError(
-            "--pairs only verifies, so --top-k, --method, --bands and --test do not apply; leave them out"
+            "--pairs only verifies, so --top-k, --method, --bands, --test and --guarantee do not apply; leave them out"
         )
     guaranteed = (file.header and file.header.guaranteed_recall) or 0
     if "recall" in spec.given and guaranteed < spec.recall:
@@ -49,12 +50,26 @@ def verify_file(file: PairFile, store: InputStore, sides: Sides, spec: JobSpec) 
     )
 
 
-def warn_of_shortfall(found: PairStream, strategy: Strategy, context: Context) -> None:
-    """Say so if bands or trees that the user fixed fall short of the recall. No other plan can."""
-    if (recall := found.report()["guaranteed_recall"]) < strategy.recall - 1e-12:
+def with_promise(found: PairStream, strategy: Strategy, context: Context) -> PairStream:
+    """The pairs, with the kind of promise that was asked for in their report.
+
+    It warns if bands or trees that the user fixed fall short of the recall. No other plan can.
+    """
+
+    def report() -> Report:
+        own = found.report()
+        if not strategy.is_average:
+            return own
+        # `Strategy.for_each_pair` explains this bound.
+        implied = max(1 - (1 - own["guaranteed_recall"]) / DOUBT, 0.0)
+        return own | {"guaranteed_recall": None, "certified_recall": own.get("certified_recall", implied)}
+
+    recall = report()["certified_recall" if strategy.is_average else "guaranteed_recall"]
+    if recall < strategy.recall - 1e-10:
         what, flags = ("bands", "--bands and --rows") if strategy.bands else ("repetitions", "--repetitions")
         share = f"{recall:.0%}" if recall < 0.9 else percent_down(recall)
         context.warn(
             f"these {what} find only {share} of the pairs on the threshold; "
             f"leave out {flags} to get {strategy.recall:g}"
         )
+    return found._replace(report=report)

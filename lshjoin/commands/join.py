@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from lshjoin.commands.finding import given_pairs, verify_file, warn_of_shortfall
+from lshjoin.commands.finding import given_pairs, verify_file, with_promise
 from lshjoin.data.sorting import sort_pairs
+from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
+from lshjoin.engine.top_k import TopK
 from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
@@ -105,9 +107,7 @@ def open_join(
             file = PairFile(given[0], context)
             version = file.header.hash_version if file.header else HASH_VERSION
             return JoinResult(store, verify_file(file, store, sides, spec), spec, version)
-        found = search(store, Goal(spec, spec.top_k))
-        warn_of_shortfall(found, spec, context)
-        return JoinResult(store, found, spec)
+        return JoinResult(store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), spec)
 
     return within_budget("join", [left, right, given], spec, context, job)
 
@@ -140,12 +140,23 @@ def explain_join(
 ) -> Explanation:
     """Plan the join in memory, and forecast its pairs, without running it."""
     context.memory = spec.memory
+    spec.bound(required=True)
     store, searcher = MemoryStore.read(sides_of(left, right), spec, Executor(context)), Searcher(context)
     warn_of_unused_weights(spec, context)
     prepared = store.prepared
-    _, plan = searcher.plan(prepared.dataset, prepared.measure, spec)
-    warn_of_shortfall(PairStream((), searcher.report), spec, context)
-    with context.phase("plan"):
-        forecasts = forecast_pairs(prepared.dataset, prepared.groups, prepared.measure, spec.seed, context)
-    report = store.stats.report() | {"pairs": 0} | searcher.report() | {"seed": spec.seed}
+    dataset, measure, groups, forecasts = prepared.dataset, prepared.measure, prepared.groups, []
+    if spec.top_k:
+        first = TopK(dataset, measure, groups, spec.top_k, spec, context).plan_round()
+        searcher.adopt(first.dataset, plan := first.plan)
+    else:
+        plan = plan_all_pairs(dataset, measure, groups, spec, searcher)[1]
+    if spec.has_bound:
+        with context.phase("plan"):
+            forecasts = forecast_pairs(dataset, groups, measure, spec.seed, context)
+    report = (
+        store.stats.report()
+        | {"pairs": 0}
+        | with_promise(PairStream((), searcher.report), spec, context).report()
+    )
+    report |= {"seed": spec.seed} | ({"top_k": spec.top_k} if spec.top_k else {})
     return Explanation(report, prepared.measure, plan, forecasts)

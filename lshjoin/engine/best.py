@@ -1,5 +1,6 @@
 """Each record's best partners so far, in heaps whose worst entry is the bound that a newcomer must beat."""
 
+import threading
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import BATCH_PAIRS, ScoredPairs
+from lshjoin.methods.exact import Floors
 from lshjoin.runtime.jit import Array, helper, kernel
 
 
@@ -16,6 +18,15 @@ class _Heaps(NamedTuple):
     partners: Array  # uint32 input records
     scores: Array  # float64
     counts: Array  # int64
+
+
+class Ends(NamedTuple):
+    """Which records of a pair of positions it is offered to, and under what condition."""
+
+    groups: Array  # This is the group at each position.
+    are_both: bool  # Otherwise, only the left record gets the pair.
+    ceiling: float  # A pair that scores this or more has been offered before.
+    best_score: float
 
 
 def best_of(batches: Iterable[ScoredPairs], most: int) -> Iterator[ScoredPairs]:
@@ -33,7 +44,7 @@ class BestPartners:
     """For each of the first `count` groups, the `capacity` records that score highest. The earlier wins a tie."""
 
     def __init__(self, groups: DuplicateGroups, count: int, capacity: int) -> None:
-        self._groups = groups
+        self._groups, self._lock = groups, threading.Lock()
         self._heaps = _Heaps(
             np.empty((count, capacity), np.uint32), np.empty((count, capacity)), np.zeros(count, np.int64)
         )
@@ -42,10 +53,26 @@ class BestPartners:
         """Offer the members of each `right` group to the `left` group."""
         _offer(pairs, self._groups, self._heaps)
 
-    def least_scores(self, groups: Array, threshold: float) -> Array:
-        """What a further partner of each of these groups must reach."""
-        is_full = self._heaps.counts[groups] == self._heaps.partners.shape[1]
-        return np.where(is_full, self._heaps.scores[groups, 0], threshold)
+    def raise_floors(self, pairs: ScoredPairs, ends: Ends, floors: Floors) -> None:
+        """Offer pairs of positions to the records that `ends` names, and raise the `floors` of those."""
+        with self._lock:
+            _offer_and_raise(pairs, ends, self._groups, self._heaps, floors)
+
+    def copy(self) -> "BestPartners":
+        """A copy, with the partners so far."""
+        other = BestPartners(self._groups, 0, 0)
+        other._heaps = _Heaps(*(array.copy() for array in self._heaps))
+        return other
+
+    @property
+    def capacity(self) -> int:
+        """The number of partners that each group has room for."""
+        return int(self._heaps.partners.shape[1])
+
+    def partners_of(self, groups: Array) -> tuple[Array, Array]:
+        """The partners of these groups so far, as input records: the index of the group for each, and the partner."""
+        is_filled = np.arange(self.capacity) < self._heaps.counts[groups, None]
+        return np.nonzero(is_filled)[0], self._heaps.partners[groups][is_filled]
 
     def is_full(self) -> Array:
         """Whether each group has all the partners that it has room for."""
@@ -91,25 +118,45 @@ def _replace_worst(partners: Array, scores: Array, count: int, partner: int, sco
     partners[place], scores[place] = partner, score
 
 
+@helper
+def _offer_members(group: int, other: int, score: float, groups: DuplicateGroups, heaps: _Heaps) -> None:
+    partners, scores = heaps.partners[group], heaps.scores[group]
+    for partner in groups.members[groups.offsets[other] : groups.offsets[other + 1]]:
+        place = heaps.counts[group]
+        if place < len(partners):
+            heaps.counts[group] += 1
+            while place and _is_worse(score, partner, scores[(place - 1) // 2], partners[(place - 1) // 2]):
+                partners[place], scores[place] = partners[(place - 1) // 2], scores[(place - 1) // 2]
+                place = (place - 1) // 2
+            partners[place], scores[place] = partner, score
+        elif _is_worse(scores[0], partners[0], score, partner):
+            _replace_worst(partners, scores, place, partner, score)
+        else:
+            break  # The later copies lose the same tie.
+
+
 @kernel
 def _offer(pairs: ScoredPairs, groups: DuplicateGroups, heaps: _Heaps) -> None:
     for pair in range(len(pairs.left)):
-        group, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
-        partners, scores = heaps.partners[group], heaps.scores[group]
-        for partner in groups.members[groups.offsets[other] : groups.offsets[other + 1]]:
-            place = heaps.counts[group]
-            if place < len(partners):
-                heaps.counts[group] += 1
-                while place and _is_worse(
-                    score, partner, scores[(place - 1) // 2], partners[(place - 1) // 2]
-                ):
-                    partners[place], scores[place] = partners[(place - 1) // 2], scores[(place - 1) // 2]
-                    place = (place - 1) // 2
-                partners[place], scores[place] = partner, score
-            elif _is_worse(scores[0], partners[0], score, partner):
-                _replace_worst(partners, scores, place, partner, score)
-            else:
-                break  # the later copies lose the same tie
+        _offer_members(pairs.left[pair], pairs.right[pair], pairs.scores[pair], groups, heaps)
+
+
+@kernel
+def _offer_and_raise(
+    pairs: ScoredPairs, ends: Ends, groups: DuplicateGroups, heaps: _Heaps, floors: Floors
+) -> None:
+    """Write `heaps` and `floors`. Other threads read the floors meanwhile, and a stale one is merely too low."""
+    for pair in range(len(pairs.left)):
+        own, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
+        for _ in range(1 + ends.are_both):
+            if floors.scores[own] <= score < ends.ceiling and ends.groups[own] != ends.groups[other]:
+                group = ends.groups[own]
+                _offer_members(group, ends.groups[other], score, groups, heaps)
+                if heaps.counts[group] == heaps.partners.shape[1]:
+                    floors.scores[own] = max(floors.scores[own], heaps.scores[group, 0])
+                    if heaps.scores[group, 0] == ends.best_score:
+                        floors.last_partners[own] = min(floors.last_partners[own], heaps.partners[group, 0])
+            own, other = other, own
 
 
 @kernel

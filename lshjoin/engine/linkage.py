@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lshjoin.data.pairs import NO_RECORD, Pairs
+from lshjoin.engine.all_pairs import all_pairs
 from lshjoin.engine.links import earlier_first, flatten, link_greedily, unite
 from lshjoin.engine.searcher import Searcher
 from lshjoin.errors import OptionError
@@ -39,7 +40,7 @@ class Linker:
     def __init__(self, prepared: PreparedRecords, strategy: Strategy, searcher: Searcher) -> None:
         self._dataset, self._measure = prepared.dataset, prepared.measure
         self._strategy, self._searcher = strategy, searcher
-        self._firsts = prepared.groups.representatives
+        self._groups, self._firsts = prepared.groups, prepared.groups.representatives
         self._joins = 0
         self.representatives = np.arange(prepared.records, dtype=np.uint32)
 
@@ -57,7 +58,7 @@ class Linker:
     @property
     def retry_loss(self) -> float:
         """The most that all attempts but the first can lose between them."""
-        return _RETRY_SHARE * (1 - self._strategy.recall)
+        return 0.0 if self._strategy.is_average else _RETRY_SHARE * (1 - self._strategy.recall)
 
     def link_greedily(self, positions: Array, attempt: int = 0) -> None:
         """Drop each of these records that is similar to an earlier kept one among them."""
@@ -162,11 +163,12 @@ class Linker:
         capacity = _PAIRS_PER_RECORD * dataset.records + _SPARE_PAIRS
         strategy = self._next_strategy(attempt)
         try:
-            found = self._searcher.pairs(dataset, self._measure, strategy)
+            found = all_pairs(dataset, self._measure, self._groups, strategy, self._searcher)
         except OptionError:  # a method that was asked for by name may not reach the recall of a late attempt
             if attempt == 0:
                 raise
-            found = self._searcher.pairs(dataset, self._measure, Strategy(recall=1, seed=strategy.seed))
+            exact = Strategy(recall=1, seed=strategy.seed)
+            found = all_pairs(dataset, self._measure, self._groups, exact, self._searcher)
         for pairs in found:
             yield Pairs(self._firsts[pairs.left], self._firsts[pairs.right])
             capacity -= len(pairs.left)
@@ -179,6 +181,8 @@ class Linker:
         self._joins += 1
         if attempt == 0:
             return dataclasses.replace(strategy, recall=strategy.recall + self.retry_loss)
+        if strategy.is_average:  # The first attempt has used up the doubt that the promise allows.
+            return Strategy(recall=1, seed=strategy.seed)
         # These shares add up to 1. Fixed bands or trees could not keep to them.
         recall = 1 - self.retry_loss / (attempt * (attempt + 1))
         return dataclasses.replace(strategy, recall=recall, bands=None, rows=None, repetitions=None)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.engine.searcher import Planner, Searcher
-from lshjoin.engine.top_k import best_pairs
+from lshjoin.engine.all_pairs import Planner, plan_all_pairs
+from lshjoin.engine.searcher import Searcher
+from lshjoin.engine.top_k import TopK
 from lshjoin.execution.executor import PairStream
 from lshjoin.execution.task import once_per_process
 from lshjoin.measures.base import Measure, Verifier
@@ -58,7 +59,9 @@ def search_partition(context: Context, partition: Partition, goal: Goal, share: 
     searcher = Searcher(context)
     if goal.top_k:
         prepared = partition.load(context)
-        best = best_pairs(prepared, goal.top_k, goal.strategy, searcher)
+        best = TopK(
+            prepared.dataset, prepared.measure, prepared.groups, goal.top_k, goal.strategy, context
+        ).pairs(searcher)
         pairs = (
             ScoredPairs(prepared.in_input(left), prepared.in_input(right), scores)
             for left, right, scores in best
@@ -67,7 +70,9 @@ def search_partition(context: Context, partition: Partition, goal: Goal, share: 
 
     def start() -> _Started:
         prepared = partition.load(context)
-        dataset, plan = searcher.plan(prepared.dataset, prepared.measure, goal.strategy, goal.planner)
+        dataset, plan = plan_all_pairs(
+            prepared.dataset, prepared.measure, prepared.groups, goal.strategy, searcher, goal.planner
+        )
         with context.phase("join"):
             search = plan.method.search(dataset, prepared.measure, context)
             return _Started(

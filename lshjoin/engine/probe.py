@@ -6,16 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.duplicates import DuplicateGroups
+from lshjoin.data.duplicates import NO_DUPLICATES, DuplicateGroups
 from lshjoin.data.pairs import Pairs, ScoredPairs, distinct_numbers
+from lshjoin.engine.all_pairs import all_pairs
 from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.partition import combined
 from lshjoin.engine.searcher import Searcher
+from lshjoin.engine.top_k import TopK
 from lshjoin.execution.executor import PairStream
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import Search
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import OVERHEAD, join_bytes
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.stores.index.access import AccessPath
@@ -29,21 +32,24 @@ _MAX_JOINED = 1 << 25  # tokens or words of a segment in one join
 _MIN_JOINED_RECORDS = 256
 
 
-def probe(store: IndexStore, recall: float) -> PairStream:
-    """Every pair of a query and an indexed record. The indexed records are numbered after the queries."""
+def probe(store: IndexStore, recall: float, top_k: int | None) -> PairStream:
+    """Every pair of a query and an indexed record, or at least each query's `top_k` best.
+
+    The indexed records are numbered after the queries.
+    """
     queries, index = len(store.queries), store.index
     parts = [
-        (store, segment, segment.access_for(queries, recall, store.mapping_capacity))
+        (store, segment, segment.access_for(queries, recall, store.mapping_capacity), top_k)
         for segment in index.segments
         if segment.distinct and store.stats.empty < queries
     ]
-    if any(access.guaranteed_recall < 1 for _, _, access in parts):
+    if any(access.guaranteed_recall < 1 for _, _, access, _ in parts):
         index.header.warn_of_old_hashes(index.name, store.executor.context)
     return combined(store.executor.map("probing", _search_segment, parts))
 
 
 def _search_segment(
-    context: Context, store: IndexStore, segment: AnySegment, access: AccessPath
+    context: Context, store: IndexStore, segment: AnySegment, access: AccessPath, top_k: int | None
 ) -> PairStream:
     searcher, measure = Searcher(context), store.stats.measure
 
@@ -51,6 +57,11 @@ def _search_segment(
         with context.phase("prepare"):
             queries, groups = segment.arrange(store.queries, measure, context)
         with segment.pages.staying_mapped(store.mapping_capacity):
+            if access.kind == "none" and top_k:
+                yield from _best_joined(
+                    segment, queries, groups, len(store.queries), top_k, measure, searcher
+                )
+                return
             if access.kind == "none":
                 found = _joined(segment, queries, measure, searcher)
             else:
@@ -92,11 +103,10 @@ def _verify(segment: AnySegment, queries: Dataset, measure: Measure, pairs: Pair
     return ScoredPairs.concatenate(passed)
 
 
-def _joined(
-    segment: AnySegment, queries: Dataset, measure: Measure, searcher: Searcher
-) -> Iterator[ScoredPairs]:
-    """The same pairs by exact joins with as many of the segment's records at a time as fit."""
-    context = searcher.context
+def _beside_parts(
+    segment: AnySegment, queries: Dataset, measure: Measure, context: Context
+) -> Iterator[tuple[Array, Dataset]]:
+    """As many of the segment's distinct records at a time as fit, each time as the right side of the queries."""
     assert context.memory is not None
     context.check_memory(4 * queries.nbytes, "the queries")
     capacity = (context.memory - OVERHEAD) / 2 - 2 * queries.nbytes
@@ -106,11 +116,40 @@ def _joined(
     )
     for start in range(0, segment.distinct, step):
         with context.phase("prepare"):
-            dataset = segment.searchable_beside(
-                queries, np.arange(start, min(start + step, segment.distinct)), measure
-            )
-        for left, right, scores in searcher.pairs(dataset, measure, Strategy(recall=1)):
-            yield ScoredPairs(left, right - np.uint32(queries.records) + np.uint32(start), scores)
+            records = np.arange(start, min(start + step, segment.distinct), dtype=np.uint32)
+            dataset = segment.searchable_beside(queries, records.astype(np.int64), measure)
+        yield records, dataset
+
+
+def _joined(
+    segment: AnySegment, queries: Dataset, measure: Measure, searcher: Searcher
+) -> Iterator[ScoredPairs]:
+    """Pairs of a distinct query and a distinct record, by exact joins."""
+    for records, dataset in _beside_parts(segment, queries, measure, searcher.context):
+        for left, right, scores in all_pairs(dataset, measure, NO_DUPLICATES, Strategy(recall=1), searcher):
+            yield ScoredPairs(left, records[right - np.uint32(queries.records)], scores)
+
+
+def _best_joined(
+    segment: AnySegment,
+    queries: Dataset,
+    groups: DuplicateGroups,
+    first: int,
+    top_k: int,
+    measure: Measure,
+    searcher: Searcher,
+) -> Iterator[ScoredPairs]:
+    """Each query's best partners in each part of the segment, whose records are numbered from `first`."""
+    for records, dataset in _beside_parts(segment, queries, measure, searcher.context):
+        both = _both_sides(groups, segment.members(records), first)
+        yield from TopK(dataset, measure, both, top_k, Strategy(recall=1), searcher.context).pairs(searcher)
+
+
+def _both_sides(queries: DuplicateGroups, indexed: DuplicateGroups, first: int) -> DuplicateGroups:
+    return DuplicateGroups(
+        np.concatenate((queries.offsets, queries.offsets[-1] + indexed.offsets[1:])),
+        np.concatenate((queries.members, indexed.members + np.uint32(first))),
+    )
 
 
 def _with_duplicates(
@@ -119,11 +158,7 @@ def _with_duplicates(
     """Pairs of a distinct query and a distinct record as pairs of representatives, with the groups of just those."""
     records, right = distinct_numbers(pairs.right, segment.distinct)
     distinct_queries, left = distinct_numbers(pairs.left, len(groups.offsets))
-    own, theirs = groups.take(distinct_queries), segment.members(records)
-    both = DuplicateGroups(
-        np.concatenate((own.offsets, own.offsets[-1] + theirs.offsets[1:])),
-        np.concatenate((own.members, theirs.members + np.uint32(queries))),
-    )
+    both = _both_sides(groups.take(distinct_queries), segment.members(records), queries)
     firsts = both.representatives
     return PairStream(
         [ScoredPairs(firsts[left], firsts[len(distinct_queries) :][right], pairs.scores)], dict, both

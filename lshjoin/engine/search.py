@@ -75,12 +75,15 @@ def _divided(store: RecordStore, goal: Goal) -> PairStream:
 
 @_divided.register
 def _by_segments(store: IndexStore, goal: Goal) -> PairStream:
-    found = probe(store, goal.strategy.recall)
+    found = probe(store, goal.strategy.recall, goal.top_k)
     return found._replace(pairs=best_of(gathered(found.pairs), goal.top_k)) if goal.top_k else found
 
 
 @_divided.register
 def _of_shards(store: ShardStore, goal: Goal) -> PairStream:
+    if goal.strategy.method == "cells":
+        raise OptionError("--method cells needs all records in memory; raise --memory, or use --method auto")
+    goal = replace(goal, strategy=goal.strategy.for_each_pair())
     if goal.top_k:
         return _best_by_partitions(store, goal, goal.top_k)
     measure = store.measure

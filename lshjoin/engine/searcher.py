@@ -1,7 +1,7 @@
-"""Planning and running searches on a dataset in memory, or on parts of one, and keeping count of them."""
+"""Running searches on a dataset in memory, or on parts of one, and keeping count of them."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,11 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.methods.base import PAIRS_PER_CALL, Search
-from lshjoin.options.table import Strategy
-from lshjoin.planning.planner import Plan, plan_join
+from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.threads import stream_in_order
 
 _MAX_MERGED = 16  # a thread notices that the job has stopped only when it hands over a result
-
-Planner = Callable[[Dataset, Measure, Strategy], Plan]
 
 
 class _Verified(NamedTuple):
@@ -33,17 +30,7 @@ class Searcher:
         self.context = context
         self.candidates = 0  # pairs proposed; hashing methods count a pair each time that it meets
         self.verified = 0  # those that passed any sequential test, and were scored
-        self._weakest: Plan | None = None
-
-    def plan(
-        self, dataset: Dataset, measure: Measure, strategy: Strategy, planner: Planner = plan_join
-    ) -> tuple[Dataset, Plan]:
-        """The records that can pair at all, and the plan for them."""
-        with self.context.phase("plan"):
-            dataset = dataset.take(np.flatnonzero(measure.can_pair(dataset)))
-            plan = planner(dataset, measure, strategy)
-        self.adopt(dataset, plan)
-        return dataset, plan
+        self._plans: list[Plan] = []
 
     def adopt(self, dataset: Dataset, plan: Plan) -> None:
         """Make room for a plan, and count it in the report."""
@@ -51,14 +38,12 @@ class Searcher:
         what = f"the records and what {plan.method.name} builds on them"
         self.context.check_memory(dataset.nbytes + held + per_thread, what)
         self.context.limit_threads(dataset.nbytes + held, per_thread)
-        if self._weakest is None or plan.guaranteed_recall < self._weakest.guaranteed_recall:
-            self._weakest = plan
+        self._plans.append(plan)
 
-    def pairs(
-        self, dataset: Dataset, measure: Measure, strategy: Strategy, scorer: Measure | None = None
+    def planned_pairs(
+        self, dataset: Dataset, measure: Measure, plan: Plan, scorer: Measure | None = None
     ) -> Iterator[ScoredPairs]:
-        """Plan a search now, and yield its pairs as `verify` does. A `scorer` verifies in place of `measure`."""
-        dataset, plan = self.plan(dataset, measure, strategy)
+        """Start a search now, and yield its pairs as `verify` does. A `scorer` verifies in place of `measure`."""
         with self.context.phase("join"):
             search = plan.method.search(dataset, measure, self.context)
             verifier = (scorer or measure).verifier(dataset)
@@ -97,13 +82,12 @@ class Searcher:
                 yield result.passed
 
     def report(self) -> Report:
-        """The weakest plan, and the counts so far."""
-        assert self._weakest is not None
-        counts = {"candidates": self.candidates, "verified": self.verified}
-        return self._weakest.method.describe() | {
-            "guaranteed_recall": self._weakest.guaranteed_recall,
-            **counts,
-        }
+        """The method that did the most work, the weakest promise of any, and the counts so far."""
+        main = max(self._plans, key=lambda plan: (plan.seconds, -plan.guaranteed_recall))
+        report = main.method.describe() | {"candidates": self.candidates, "verified": self.verified}
+        report["guaranteed_recall"] = min(plan.guaranteed_recall for plan in self._plans)
+        certified = [plan.certified_recall for plan in self._plans if plan.certified_recall is not None]
+        return report | ({"certified_recall": min(certified)} if certified else {})
 
 
 def _merged(results: Iterator[_Verified]) -> Iterator[_Verified]:

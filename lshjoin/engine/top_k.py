@@ -1,86 +1,169 @@
-"""Each left record's best partners, by joins at falling thresholds.
+"""Each left record's best partners.
 
-A record that has its partners at one threshold needs none below it, and takes no further part as a
-left record: its bound has risen. Each round costs a fraction of the next, so few pairs are ever listed.
-A true partner is sought in the first round that its score reaches, so it is found with the stated recall.
+One pass finds them, at a cost that does not depend on how near they are. Where most records have near partners, a
+join at a high threshold is quicker, and leaves that pass only the other records. A measure that has no such pass
+goes on with joins at lower thresholds. A true partner is sought in the first round that its score reaches, so it is
+found with the stated recall.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
+from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.engine.best import BestPartners
+from lshjoin.engine.certify import certified_plan
+from lshjoin.engine.one_pass import offer_in_one_pass
 from lshjoin.engine.searcher import Searcher
 from lshjoin.measures.base import Measure
+from lshjoin.methods.costs import seconds_for
 from lshjoin.methods.exact import BestFirstMethod
 from lshjoin.options.table import Strategy
-from lshjoin.planning.planner import Plan, plan_join, plan_top_k
-from lshjoin.stores.prepared import PreparedRecords
+from lshjoin.planning.planner import Plan, allowed_methods, learned_method, plan_join, plan_top_k
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
 
-_ROUND_THRESHOLDS = [Fraction(percent, 100) for percent in (95, 80, 55, 35, 20, 10, 3)]
-_MIN_STEP = Fraction(5, 4)  # a round nearer than this to the threshold would cost almost as much again
-_SAMPLED_RECORDS = 16
+_SAMPLED_RECORDS = 12
 _PARTNERS_PER_CALL = 1 << 18
-_ROUND_SHARE = 0.25  # of the scan that would finish the job: the most that a round may cost in its place
+_MIN_STEP = Fraction(5, 4)  # A round nearer than this to the threshold would cost almost as much again.
+_ROUND_SHARE = 0.4  # A round may cost this share of the pass that it shortens.
+_SAMPLE_SHARE = 0.1  # Looking for such a round may cost this share.
+_PLANNING_SECONDS = 0.05
 
 
-def best_pairs(
-    prepared: PreparedRecords, top_k: int, strategy: Strategy, searcher: Searcher
-) -> Iterator[ScoredPairs]:
-    """The pairs of input records, by left record and then from the best partner down."""
-    dataset, measure = prepared.dataset, prepared.measure
-    everyone = np.arange(dataset.records)
-    waiting, partners = (
-        np.split(everyone, [dataset.right_start]) if dataset.two_sided else (everyone, everyone)
-    )
-    searcher.context.check_memory(dataset.nbytes + 12 * top_k * len(waiting), "the best partners")
-    # In a self-join, copies of a record share one list, which has room for the record itself.
-    best = BestPartners(
-        prepared.groups, len(waiting), min(top_k + (not dataset.two_sided), max(prepared.records, 1))
-    )
-    if not dataset.two_sided:
-        best.offer(ScoredPairs(dataset.groups, dataset.groups, np.full(dataset.records, measure.best_score)))
-    ceiling, round_threshold = np.inf, None
-    while round_threshold != measure.threshold and (round_threshold is None or len(waiting)):
-        across = dataset.across(waiting, partners)
-        round_threshold = _next_threshold(across, measure, top_k + (not dataset.two_sided), round_threshold)
-        both_ways = not dataset.two_sided and not measure.directed and 2 * len(waiting) > dataset.records
-        part = dataset if both_ways else across
-        bounded = dataclasses.replace(measure, threshold=round_threshold)
-        # Hashes cannot find pairs that barely overlap, so a last round without a threshold is exact.
-        how = strategy if round_threshold > measure.loosest else Strategy(recall=1, seed=strategy.seed)
-        if (one_pass := plan_top_k(across, measure)) and _is_quicker(
-            one_pass, part, across, bounded, how, searcher
-        ):
-            _finish_in_one_pass(one_pass, across, measure, ceiling, best, searcher)
-            break
-        # Scoring at the final threshold gives a pair the same score in every round, and so a single round.
-        for pairs in searcher.pairs(part, bounded, how, scorer=measure):
-            with searcher.context.phase("join"):
-                best.offer(pairs := _between(pairs, float(round_threshold), ceiling))
-                if both_ways:
-                    best.offer(ScoredPairs(pairs.right, pairs.left, pairs.scores))
-        waiting, ceiling = np.flatnonzero(~best.is_full()), float(round_threshold)
-    return best.pairs(top_k)
+class Round(NamedTuple):
+    """One step of the search: a join at the threshold of `measure`, or else the one pass that ends the search."""
+
+    dataset: Dataset
+    measure: Measure
+    plan: Plan
+    is_one_pass: bool = False
 
 
-def _between(pairs: ScoredPairs, floor: float, ceiling: float) -> ScoredPairs:
-    return pairs.part((pairs.scores >= floor) & (pairs.scores < ceiling) & (pairs.left != pairs.right))
+class TopK:
+    """The search for the `top_k` best partners of each left record of a dataset."""
 
+    def __init__(
+        self,
+        dataset: Dataset,
+        measure: Measure,
+        groups: DuplicateGroups,
+        top_k: int,
+        strategy: Strategy,
+        context: Context,
+    ) -> None:
+        self._dataset, self._measure, self._groups, self._top_k = dataset, measure, groups, top_k
+        self._strategy, self._context = strategy, context
+        self._waiting, self._partners = (np.arange(side.start, side.stop) for side in dataset.sides()[0])
+        # In a self-join, copies of a record share one list, which has room for the record itself.
+        self._wanted = min(top_k + (not dataset.two_sided), max(len(groups.members), 1))
+        self._reached: Fraction | None = None  # This is the threshold of the last round.
+        allowed_methods(dataset.kind, measure, strategy)
 
-def _next_threshold(across: Dataset, measure: Measure, wanted: int, last: Fraction | None) -> Fraction:
-    """Distances have no scale, so the next radius is the one that would do for most of a few sampled records."""
-    if not measure.is_distance:
-        thresholds = (
-            round_threshold
-            for round_threshold in _ROUND_THRESHOLDS
-            if round_threshold >= measure.threshold * _MIN_STEP and (last is None or round_threshold < last)
+    def pairs(self, searcher: Searcher) -> Iterator[ScoredPairs]:
+        """Search, and return the pairs of input records: by left record, and then from the best partner down."""
+        dataset, measure, context = self._dataset, self._measure, self._context
+        context.check_memory(dataset.nbytes + 24 * self._wanted * len(self._waiting), "the best partners")
+        best = BestPartners(self._groups, len(self._waiting), self._wanted)
+        if not dataset.two_sided:
+            best.offer(
+                ScoredPairs(dataset.groups, dataset.groups, np.full(dataset.records, measure.best_score))
+            )
+        while self._reached is None or (self._reached != measure.threshold and len(self._waiting)):
+            part, bounded, plan, is_one_pass = self.plan_round()
+            ceiling = np.inf if self._reached is None else float(self._reached)
+            searcher.adopt(part, plan)
+            if is_one_pass:
+                assert isinstance(plan.method, BestFirstMethod)
+                offer_in_one_pass(plan.method, part, measure, self._groups, best, searcher, ceiling)
+                break
+            # Scoring at the final threshold gives a pair the same score in every round, and so a single round.
+            for pairs in searcher.planned_pairs(part, bounded, plan, scorer=measure):
+                with context.phase("join"):
+                    is_new = (pairs.scores >= float(bounded.threshold)) & (pairs.scores < ceiling)
+                    best.offer(pairs := pairs.part(is_new & (pairs.left != pairs.right)))
+                    if not part.two_sided:
+                        best.offer(ScoredPairs(pairs.right, pairs.left, pairs.scores))
+            self._waiting, self._reached = np.flatnonzero(~best.is_full()), bounded.threshold
+        return best.pairs(self._top_k)
+
+    def plan_round(self) -> Round:
+        """Plan the next round."""
+        dataset, measure, strategy = self._dataset, self._measure, self._strategy
+        with self._context.phase("plan"):
+            across = dataset.across(self._waiting, self._partners)
+            is_most = 2 * len(self._waiting) > dataset.records
+            part = dataset if is_most and not (dataset.two_sided or measure.directed) else across
+            plan = plan_top_k(part, measure, self._wanted)
+            scan = Round(part, measure, plan, is_one_pass=True) if plan else None
+            learns = self._reached is None and learned_method(dataset, measure, strategy)
+            is_forced = learns and strategy.forced_method
+            chosen = scan if scan and is_forced else self._join_before(scan, part, across)
+        if not (learns and chosen is scan):
+            return chosen
+        certified = certified_plan(
+            dataset, measure, self._groups, self._top_k, strategy, chosen.plan, self._context
         )
-        return next(thresholds, measure.threshold)
+        return chosen._replace(plan=certified)
+
+    def _join_before(self, scan: Round | None, part: Dataset, across: Dataset) -> Round:
+        """A join that is worth running before the one pass `scan`, or else that."""
+        measure, strategy = self._measure, self._strategy
+        # A method or a test that is asked for by name is used wherever it can be.
+        if (
+            scan is None
+            or strategy.forced_method not in (None, scan.plan.method.name)
+            or strategy.test not in (None, "none")
+        ):
+            threshold = self._next_threshold(across, 1 / 2 if self._reached is None else 3 / 4)
+            return scan if scan and threshold == measure.loosest else self._join(part, threshold)
+        seconds, sampling = scan.plan.seconds, _sampling_seconds(across)
+        if _SAMPLE_SHARE * seconds < _PLANNING_SECONDS / 4:
+            return scan
+        last = self._join(part, measure.threshold) if measure.threshold != measure.loosest else None
+        chosen = last if last and last.plan.seconds < seconds else scan
+        can_gain = _SAMPLE_SHARE * chosen.plan.seconds > sampling + _PLANNING_SECONDS
+        if can_gain and (threshold := self._next_threshold(across, 7 / 8)) != measure.threshold:
+            early = self._join(part, threshold)
+            if early.plan.seconds < _ROUND_SHARE * chosen.plan.seconds:
+                return early
+        return chosen
+
+    def _join(self, part: Dataset, threshold: Fraction) -> Round:
+        bounded, strategy = dataclasses.replace(self._measure, threshold=threshold), self._strategy
+        if threshold == bounded.loosest:  # Hashes cannot find pairs that barely overlap.
+            strategy = Strategy(recall=1, seed=strategy.seed)
+        part = part.take(np.flatnonzero(bounded.can_pair(part)))
+        return Round(part, bounded, plan_join(part, bounded, strategy))
+
+    def _next_threshold(self, across: Dataset, share: float) -> Fraction:
+        """A threshold at which this share of a few sampled records has all its partners, well under the last one."""
+        measure, last = self._measure, self._reached
+        scores = np.sort(_last_scores(across, measure, self._wanted))
+        threshold = Fraction(scores[int(len(scores) * (1 - share))]) if len(scores) else measure.threshold
+        if measure.is_distance:
+            if last == 0 and threshold >= last:  # A radius of 0 cannot grow by a factor.
+                return measure.threshold
+            threshold = threshold if last is None else min(threshold, last * Fraction(21, 20))
+            return threshold if threshold * _MIN_STEP >= measure.threshold else measure.threshold
+        threshold = Fraction(math.floor(1000 * min(threshold, (last or 2) * Fraction(4, 5))), 1000)
+        return threshold if threshold >= measure.threshold * _MIN_STEP else measure.threshold
+
+
+def _sampling_seconds(across: Dataset) -> float:
+    work = across.verifying_work[across.right_start :]
+    counts = {"candidates": len(work) / 4, "candidate_tokens": float(work.sum())}
+    return _SAMPLED_RECORDS * seconds_for("accumulator scan", counts)
+
+
+def _last_scores(across: Dataset, measure: Measure, wanted: int) -> Array:
+    """The score of the last partner of each of a few left records, or the threshold for one that has too few."""
     verify, reached = measure.verifier(across), []
     for record in range(0, across.right_start, across.right_start // _SAMPLED_RECORDS + 1):
         scores = np.full(wanted, float(measure.threshold))
@@ -89,63 +172,4 @@ def _next_threshold(across: Dataset, measure: Measure, wanted: int, last: Fracti
             scores = np.concatenate((scores, verify(Pairs(np.full_like(others, record), others)).scores))
             scores = np.partition(scores, -wanted)[-wanted:]
         reached.append(scores.min())
-    # Half at first, since a few far records would make that round list many pairs; then three quarters.
-    round_threshold = (
-        Fraction(sorted(reached)[len(reached) // (2 if last is None else 4)])
-        if reached
-        else measure.threshold
-    )
-    if last == 0 and round_threshold >= last:  # a radius of 0 cannot grow by a factor
-        return measure.threshold
-    if last is not None:
-        round_threshold = min(round_threshold, last * Fraction(21, 20))
-    return round_threshold if round_threshold * _MIN_STEP >= measure.threshold else measure.threshold
-
-
-def _is_quicker(
-    one_pass: BestFirstMethod[Dataset, Measure],
-    part: Dataset,
-    across: Dataset,
-    measure: Measure,
-    how: Strategy,
-    searcher: Searcher,
-) -> bool:
-    """Whether to end with one pass, whose cost does not grow as the threshold falls, rather than join `part`."""
-    if part.records == 0:
-        return False
-    if measure.threshold == measure.loosest:
-        return True
-    with searcher.context.phase("plan"):
-        plan = plan_join(part, measure, how)
-    is_free = how.forced_method in (None, one_pass.name) and how.test in (None, "none")
-    is_slow = plan.seconds > _ROUND_SHARE * one_pass.top_k_seconds(across, measure)
-    return is_free and (is_slow or plan.method == plan_top_k(part, measure))
-
-
-def _finish_in_one_pass(
-    method: BestFirstMethod[Dataset, Measure],
-    across: Dataset,
-    measure: Measure,
-    ceiling: float,
-    best: BestPartners,
-    searcher: Searcher,
-) -> None:
-    """Offer each left record the partners below `ceiling`. Its bound rises as they come, so few are verified."""
-    threshold, context = float(measure.threshold), searcher.context
-    searcher.adopt(across, Plan(method, 1.0))
-    with context.phase("join"):
-        search = method.top_k(
-            across, measure, lambda records: best.least_scores(across.groups[records], threshold), context
-        )
-        verify = measure.verifier(across)
-
-    def verify_and_offer(pairs: Pairs) -> ScoredPairs:
-        """This runs on the task's own thread, which alone touches the heaps of its left records."""
-        left, right, scores = verify(pairs)
-        best.offer(
-            _between(ScoredPairs(across.groups[left], across.groups[right], scores), threshold, ceiling)
-        )
-        return ScoredPairs.with_capacity(0)
-
-    for _ in searcher.verify(across, search, verify_and_offer):
-        pass
+    return np.array(reached)

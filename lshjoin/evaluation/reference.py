@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.duplicates import NO_DUPLICATES
 from lshjoin.data.pairs import NO_RECORD, ScoredPairs, pair_keys
+from lshjoin.engine.all_pairs import all_pairs, plan_all_pairs
 from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
@@ -43,19 +45,19 @@ def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, se
     exact = Strategy(recall=1, seed=seed)
     identical = prepared.groups.count_pairs(False)
 
-    def all_pairs() -> Iterator[ScoredPairs]:
+    def true_pairs() -> Iterator[ScoredPairs]:
         goal = Goal(exact, top_k)
         return record_pairs(
             search(store, goal), measure, prepared.right_start is None, goal.is_directed(measure)
         )
 
     if top_k or ((sample or DEFAULT_SAMPLE) >= population and identical < 5 * _MAX_PAIRS):
-        return _reference(all_pairs())
+        return _reference(true_pairs())
     found = 0
     may_be_cheap = sample is None and identical <= _MAX_PAIRS
-    if may_be_cheap and Searcher(context).plan(prepared.dataset, measure, exact)[1].seconds <= _CHEAP_SECONDS:
+    if may_be_cheap and _exact_seconds(prepared, context) <= _CHEAP_SECONDS:
         batches = []
-        for batch in all_pairs():
+        for batch in true_pairs():
             batches.append(batch)
             if (found := found + len(batch.left)) > _MAX_PAIRS:
                 break
@@ -68,6 +70,11 @@ def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, se
     return _reference(_pairs_of_records(prepared, sampled, exact, context))._replace(
         sampled=sampled, population=population
     )
+
+
+def _exact_seconds(prepared: PreparedRecords, context: Context) -> float:
+    exact, searcher = Strategy(recall=1), Searcher(context)
+    return plan_all_pairs(prepared.dataset, prepared.measure, prepared.groups, exact, searcher)[1].seconds
 
 
 def _reference(batches: Iterable[ScoredPairs]) -> Reference:
@@ -89,7 +96,7 @@ def _pairs_of_records(
     firsts = prepared.groups.representatives
     found = (
         ScoredPairs(left, firsts[right], scores)
-        for left, right, scores in Searcher(context).pairs(both, prepared.measure, exact)
+        for left, right, scores in all_pairs(both, prepared.measure, NO_DUPLICATES, exact, Searcher(context))
     )
     stream = PairStream(found, dict, prepared.duplicates())
     for left, right, scores in record_pairs(stream, prepared.measure, is_self_join=False, directed=True):

@@ -26,9 +26,10 @@ Verifier = Callable[[Pairs], ScoredPairs]
 #   overlap:            enough common tokens for the two sizes
 #   share of larger:    the common tokens are at least the threshold's share of the larger record
 #   cosine:             a least cosine of `TokenSets.units`
+#   least cosine:       a least cosine for any score, as `least_cosines` gives it
 #   differences:        a greatest sum of the differences, raised to `power`
 #   differing bits:     a greatest number of bits or tokens that only one record has
-Bound = Literal["overlap", "share of larger", "cosine", "differences", "differing bits"]
+Bound = Literal["overlap", "share of larger", "cosine", "least cosine", "differences", "differing bits"]
 SLACK = 1e-6  # a bound in floating point is loosened by this much
 SHARE_OF_TOKENS, SHARE_OF_MASS = -1, 0  # values of `Measure.prefix_counting`
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
@@ -148,6 +149,21 @@ class Measure(ABC):
     def radii(self, scores: Array) -> Array:
         """How far apart two dense vectors can be, in the norm of `power`, if they reach these scores."""
         raise TypeError(f"{self.name} compares no dense vectors")
+
+    def squared_radii(self, scores: Array) -> Array:
+        """A tight bound on the squared Euclidean distance, less both `radius_offsets`, of a pair with these scores.
+
+        It is negative for an infinite score, which no pair reaches.
+        """
+        return np.asarray(-scores * np.abs(scores) * (1 + SLACK))
+
+    def radius_offsets(self, vectors: DenseVectors) -> Array:
+        """What each record adds to `squared_radii`, since rounding has moved it."""
+        return np.zeros(vectors.records)
+
+    def least_cosines(self, scores: Array) -> Array:
+        """The least cosine of two sparse records with these scores: of their `units`, or else of their sets."""
+        raise TypeError(f"{self.name} implies no cosine")
 
     @property
     @abstractmethod

@@ -34,6 +34,18 @@ class Cosine(WeightedMeasure):
     def radii(self, scores: Array) -> Array:
         return np.asarray(np.sqrt(2 * np.maximum(1 + 4 * ROUNDING - scores, 0)))
 
+    def squared_radii(self, scores: Array) -> Array:
+        # A score is rounded to seven decimals, and is also raised to the threshold or to 1 from just below.
+        is_raised = (scores <= float(self.threshold)) | (scores >= 1)
+        return np.asarray(2 * (1 - scores + np.where(is_raised, ROUNDING + 1e-9, 5.1e-8)))
+
+    def radius_offsets(self, vectors: DenseVectors) -> Array:
+        everyone = np.arange(vectors.records, dtype=np.uint32)
+        return sum_rows(vectors, Pairs(everyone, everyone), PRODUCTS) - 1
+
+    def least_cosines(self, scores: Array) -> Array:
+        return scores - 4 * ROUNDING
+
     def similarity_at(self, probabilities: Array) -> Array:
         return np.cos(np.pi * (1 - probabilities))
 

@@ -15,7 +15,11 @@ class Jaccard(SetMeasure):
 
     name = "jaccard"
     ratio = Ratio(smaller=1, larger=1, below=1)
+    bounds = frozenset({"overlap", "least cosine"})
     family = MinHash
+
+    def least_cosines(self, scores: Array) -> Array:
+        return 2 - 2 / (1 + scores)  # This is the Dice score, which the cosine is never under.
 
     def collision_law(self) -> float:
         return float(self.threshold)
@@ -29,7 +33,11 @@ class Dice(SetMeasure):
 
     name = "dice"
     ratio = Ratio(above=2, smaller=1, larger=1)
+    bounds = frozenset({"overlap", "least cosine"})
     family = MinHash
+
+    def least_cosines(self, scores: Array) -> Array:
+        return scores
 
     def collision_law(self) -> float:
         return float(self.threshold / (2 - self.threshold))
@@ -43,8 +51,11 @@ class BraunBlanquet(SetMeasure):
 
     name = "braun-blanquet"
     ratio = Ratio(larger=1)
-    bounds = frozenset({"overlap", "share of larger"})
+    bounds = frozenset({"overlap", "share of larger", "least cosine"})
     family = MinHash
+
+    def least_cosines(self, scores: Array) -> Array:
+        return scores
 
     def collision_law(self) -> float:
         return Dice(self.threshold).collision_law()

@@ -19,7 +19,7 @@ class WeightedMeasure(Measure):
     """A similarity of weighted records, which is decided in floating point."""
 
     kinds = frozenset({"tokens"})
-    bounds = frozenset({"cosine"})
+    bounds = frozenset({"cosine", "least cosine"})
     reads_weights = True
 
     @property

@@ -10,7 +10,7 @@ from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
 from lshjoin.errors import InputError
 from lshjoin.measures.base import Verifier
-from lshjoin.measures.weighted import WeightedMeasure, keep_if_passing, spread
+from lshjoin.measures.weighted import ROUNDING, WeightedMeasure, keep_if_passing, spread
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import split_by_work
@@ -35,6 +35,9 @@ class WeightedJaccard(WeightedMeasure):
 
     def collision_law(self) -> float:
         return self.lowered_threshold
+
+    def least_cosines(self, scores: Array) -> Array:
+        return 2 - 2 / (1 + scores - 4 * ROUNDING)
 
     def similarity_at(self, probabilities: Array) -> Array:
         return probabilities

@@ -2,11 +2,13 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Self
+from typing import ClassVar, Generic, NamedTuple, Self
+
+import numpy as np
 
 from lshjoin.data.dataset import Dataset
+from lshjoin.measures.base import Measure
 from lshjoin.methods.base import DatasetType, MeasureType, Method, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
 from lshjoin.methods.sample import Sample, draw_sample
@@ -54,32 +56,49 @@ class ExactMethod(Method[DatasetType, MeasureType]):
         """The variant to use without any trial, if the job is so small that a trial would not repay its time."""
         return None
 
+
+class Floors(NamedTuple):
+    """What a new partner of each record must reach, by position. The floors only rise while a search reads them."""
+
+    scores: Array  # This is infinite for a record that wants no partners.
+    # A record whose partners all have the best score there is can gain only an earlier one than its last.
+    last_partners: Array
+    firsts: Array  # This is each record's own number in the input, or that of its earliest copy.
+
     @classmethod
-    def for_top_k(cls, dataset: DatasetType) -> "BestFirstMethod[DatasetType, MeasureType] | None":
-        """The variant that finds each record's best partners in one pass, if the method has one."""
-        return None
+    def at_threshold(cls, dataset: Dataset, measure: Measure) -> "Floors":
+        """The floors of a search for all pairs, which never rise."""
+        records = dataset.records
+        return cls(np.full(records, float(measure.threshold)), *np.zeros((2, records), np.uint32))
 
 
-class BestFirstMethod(ExactMethod[DatasetType, MeasureType]):
-    """An exact method whose bound for a record can rise as that record's partners are found."""
+class BestFirstSearch(NamedTuple):
+    """A search that reads `Floors`, and one that proposes a few likely partners of each left record beforehand."""
+
+    main: Search
+    seeds: Search | None = None  # Each of its pairs is for its `left` record alone.
+
+
+class BestFirstMethod(Method[DatasetType, MeasureType]):
+    """A method that finds each record's best partners in one pass, as the score that they must reach rises."""
+
+    # If so, a self-join proposes each pair once, for both its records. Otherwise the search must be two-sided.
+    serves_both_ends: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def for_top_k(cls, dataset: DatasetType) -> Self | None:
+        """The variant for finding the best partners, unless the method does not suit the dataset."""
 
     @abstractmethod
-    def top_k_seconds(self, dataset: DatasetType, measure: MeasureType) -> float:
-        """The most seconds that `top_k` should take, however low the threshold."""
+    def estimate_top_k(self, dataset: DatasetType, measure: MeasureType, wanted: int) -> Estimate:
+        """The work of finding so many partners for each record, however low the threshold is."""
 
     @abstractmethod
     def top_k(
-        self,
-        dataset: DatasetType,
-        measure: MeasureType,
-        least_scores: Callable[[Array], Array],
-        context: Context,
-    ) -> Search:
-        """The search for each left record's best partners.
-
-        `least_scores(positions)` gives the score that a new partner of each of those records must reach. The search
-        calls it repeatedly, as the scores rise. All the candidates of one left record come from one work item.
-        """
+        self, dataset: DatasetType, measure: MeasureType, floors: Floors, seeds: int, context: Context
+    ) -> BestFirstSearch:
+        """The search for every pair that may reach either record's floor. `seeds` partners would set a floor."""
 
 
 def has_few_tokens(dataset: Dataset) -> bool:

@@ -6,7 +6,7 @@ DISTANCES = ("hamming", "euclidean", "manhattan")
 MEASURES = (
     "jaccard", "dice", "braun-blanquet", "containment", "overlap", "cosine", "weighted-jaccard", *DISTANCES,
 )  # fmt: skip
-METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path")
+METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path", "cells")
 TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
 FORMATS = (
     "sets", "svmlight", "mtx", "npz", "npy", "cluto", "docword", "edges", "csv", "jsonl", "json", "parquet", "arrow",
@@ -14,6 +14,7 @@ FORMATS = (
 )  # fmt: skip
 KINDS = ("text", "tokens", "vector", "bits", "bits:hex", "bits:binary", "bits:decimal")
 DEFAULT_RECALL = 0.99
+DOUBT = 0.01  # An average recall is certified with this chance of being wrong.
 CANDIDATES_RECALL, DEFAULT_ALPHA = 0.995, 0.005  # together they keep the default recall
 DEFAULT_DELTA, DEFAULT_GAMMA = 0.05, 0.03
 MAX_HASHES = 1 << 14

@@ -147,6 +147,11 @@ def _check_strategy(strategy: Strategy) -> None:
             raise OptionError(f"--bands and --rows apply to --method lsh, not {strategy.method}")
         if strategy.bands * strategy.rows > MAX_HASHES:
             raise OptionError(f"--bands times --rows may be at most {MAX_HASHES:,}; lower one of them")
+    if strategy.method == "cells" and (strategy.guarantee == "pair" or strategy.test not in (None, "none")):
+        flag = "--guarantee pair" if strategy.guarantee == "pair" else "--test"
+        raise OptionError(
+            f"--method cells learns from the data, and keeps only an average recall; leave out {flag}"
+        )
     if strategy.repetitions and strategy.method not in ("cpsjoin", "chosen-path"):
         raise OptionError("--repetitions applies to --method cpsjoin and chosen-path; name one of them")
     if strategy.recall == 1 and strategy.test not in (None, "none"):

@@ -12,6 +12,7 @@ from lshjoin.options.choices import (
     DEFAULT_DELTA,
     DEFAULT_GAMMA,
     DEFAULT_RECALL,
+    DOUBT,
     FORMATS,
     KINDS,
     MAX_HASHES,
@@ -160,6 +161,9 @@ class Strategy:
     recall: float = declare(
         DEFAULT_RECALL, "--recall", share("R"), "How to search", "join dedup index", _RECALL.format(DEFAULT_RECALL),
         candidates=_RECALL.format(CANDIDATES_RECALL), query=_RECALL.format("the index's"))
+    guarantee: str | None = declare(
+        None, "--guarantee", choice("pair", "average"), "How to search", "join dedup",
+        "Whether --recall is each pair's chance, or the share of all pairs, with 99% confidence. Default: pair.")
     method: str = declare("auto", "--method", choice(*METHODS), "How to search", _SEARCHES, "Default: auto.")
     bands: int | None = declare(
         None, "--bands", whole(1, MAX_HASHES, "B"), "How to search", _SEARCHES,
@@ -178,6 +182,21 @@ class Strategy:
     seed: int = declare(
         0, "--seed", whole(0, 2**64 - 1), "How to search", _COMPARING,
         "The same seed gives the same rows. Default: 0.", inherited="open")
+
+    @property
+    def is_average(self) -> bool:
+        """Whether the recall is promised for all pairs together, and not for each."""
+        return self.guarantee == "average" or self.method == "cells"
+
+    def for_each_pair(self) -> "Strategy":
+        """A strategy with a promise for each pair that keeps this one's promise too.
+
+        By Markov's inequality, the missed share is over 100 times its mean with a chance of at most 1%.
+        """
+        if not self.is_average:
+            return self
+        method = "auto" if self.method == "cells" else self.method
+        return dataclasses.replace(self, guarantee="pair", method=method, recall=1 - (1 - self.recall) * DOUBT)
 
     @property
     def forced_method(self) -> str | None:

@@ -9,14 +9,15 @@ from lshjoin.errors import OptionError
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import AnyMethod
 from lshjoin.methods.costs import Estimate
-from lshjoin.methods.exact import BestFirstMethod, ExactMethod, ExactProblem
+from lshjoin.methods.exact import ExactMethod, ExactProblem
 from lshjoin.methods.hashing.problem import TEST_SHARE, HashingProblem
 from lshjoin.methods.hashing.tested import Tested
-from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS
+from lshjoin.methods.learned import LearnedMethod
+from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS, LEARNED_METHODS, TOP_K_METHODS
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.options.table import Strategy
 
-_KIND_NAMES = {"bits": "packed bits", "vectors": "dense vectors"}
+_KIND_NAMES: dict[Kind, str] = {"tokens": "sparse records", "bits": "packed bits", "vectors": "dense vectors"}
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Plan:
     method: AnyMethod
     guaranteed_recall: float
     estimates: tuple[Estimate, ...] = ()  # of the methods that were tried
+    certified_recall: float | None = None  # A method that learns from the data has this, and no guarantee.
 
     @property
     def seconds(self) -> float:
@@ -35,12 +37,17 @@ class Plan:
 
 def allowed_methods(kind: Kind, measure: Measure, strategy: Strategy) -> list[str]:
     """The names of the methods that can search this kind under `measure`, and that `strategy` permits."""
-    able = _names(kind, measure, (*EXACT_METHODS, *APPROXIMATE_METHODS))
+    able = _names(
+        kind,
+        measure,
+        (*EXACT_METHODS, *APPROXIMATE_METHODS, *(LEARNED_METHODS if strategy.is_average else ())),
+    )
     if not (forced := strategy.forced_method):
         return _names(kind, measure, EXACT_METHODS) if strategy.recall == 1 else able
     if forced not in able:
-        serves_tokens = forced in _names("tokens", measure, APPROXIMATE_METHODS)
-        subject = _KIND_NAMES[kind] if serves_tokens else measure.name
+        others = (*APPROXIMATE_METHODS, *LEARNED_METHODS)
+        serves_others = any(forced in _names(own, measure, others) for own in _KIND_NAMES)
+        subject = _KIND_NAMES[kind] if serves_others else measure.name
         raise OptionError(f"--method {forced} cannot serve {subject}; use {' or '.join(able)}")
     return [forced]
 
@@ -51,6 +58,8 @@ def _names(kind: Kind, measure: Measure, methods: Iterable[type[AnyMethod]]) -> 
 
 def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: bool = False) -> Plan:
     """The plan for `dataset`. `thorough` estimates every variant of every method, for fitting the costs."""
+    allowed_methods(dataset.kind, measure, strategy)
+    strategy = strategy.for_each_pair()
     names, selector = allowed_methods(dataset.kind, measure, strategy), PlanSelector(thorough)
     exact = [method for method in _exact_methods(dataset, measure) if method.name in names]
     for method in exact:
@@ -81,10 +90,22 @@ def plan_candidates(dataset: Dataset, measure: Measure, strategy: Strategy) -> P
     )
 
 
-def plan_top_k(dataset: Dataset, measure: Measure) -> BestFirstMethod[Dataset, Measure] | None:
-    """A method that finds each record's best partners in one pass, if any serves this dataset."""
+def plan_top_k(dataset: Dataset, measure: Measure, wanted: int) -> Plan | None:
+    """The plan for finding `wanted` partners of each record exactly and in one pass, if any method can."""
+    variants = (own.for_top_k(dataset) for own in TOP_K_METHODS if own.supports(dataset.kind, measure))
+    estimates = tuple(method.estimate_top_k(dataset, measure, wanted) for method in variants if method)
+    if not estimates:
+        return None
+    return Plan(min(estimates, key=lambda estimate: estimate.seconds).method, 1.0, estimates)
+
+
+def learned_method(
+    dataset: Dataset, measure: Measure, strategy: Strategy
+) -> type[LearnedMethod[Dataset, Measure]] | None:
+    """The method that learns from the data, if `strategy` permits one and it can serve the search."""
+    names = allowed_methods(dataset.kind, measure, strategy)
     return next(
-        filter(None, (method.for_top_k(dataset) for method in _exact_methods(dataset, measure))), None
+        (own for own in LEARNED_METHODS if own.name in names and strategy.test in (None, "none")), None
     )
 
 

@@ -33,6 +33,12 @@ def read_only(array: Array) -> Array:
     return view
 
 
+def aligned_zeros(count: int, dtype: type) -> Array:
+    """So many zeros that start on a cache line, so that no vector that is loaded from them straddles two."""
+    spare: Array = np.zeros(count + 64, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
+
+
 def helper(function: Function) -> Function:
     """Compile `function` for use inside kernels only, where it is always inlined."""
     return cast(Function, new_dispatcher(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))

@@ -67,6 +67,10 @@ def _less(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
     return (builder.icmp_signed if dtype.signed else builder.icmp_unsigned)("<", left, right)
 
 
+def _lanes(builder: Any, vector: Any, places: range) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(places))(list(places)))
+
+
 def _as_mask(builder: Any, flags: Any) -> Any:
     mask = builder.bitcast(flags, ir.IntType(flags.type.count))
     return builder.zext(mask, ir.IntType(64))
@@ -123,14 +127,16 @@ def splat(typing: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, vector: Any, dtype: Any) -> Any:
-    """Convert each lane to another `dtype`, such as `np.int32`. Floats can only become wider floats."""
+    """Convert each lane to another `dtype`, such as `np.int32`. A float loses its fraction, and cannot be narrowed."""
     result = SimdType(dtype.instance_type, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if result == vector:
+        if context.get_value_type(result) == arguments[0].type:
             return arguments[0]
         if isinstance(result.dtype, types.Float):
             resize = builder.fpext if isinstance(vector.dtype, types.Float) else builder.sitofp
+        elif isinstance(vector.dtype, types.Float):
+            resize = builder.fptosi
         else:
             widen = builder.sext if vector.dtype.signed else builder.zext
             resize = widen if result.dtype.bitwidth > vector.dtype.bitwidth else builder.trunc
@@ -145,6 +151,111 @@ def minimum(typing: Any, left: Any, right: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(_less(builder, left.dtype, *arguments), *arguments)
+
+    return left(left, left), emit
+
+
+@intrinsic
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    """The larger of each pair of lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(_less(builder, left.dtype, *arguments[::-1]), *arguments)
+
+    return left(left, left), emit
+
+
+def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine the two halves of a vector, again and again, down to one lane."""
+    while (half := vector.type.count // 2) > 0:
+        vector = combine(_lanes(builder, vector, range(half)), _lanes(builder, vector, range(half, 2 * half)))
+    return builder.extract_element(vector, _I32(0))
+
+
+@intrinsic
+def lane_max(typing: Any, vector: Any) -> Any:
+    """The largest of the lanes, whose number must be a power of two."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fold(
+            builder,
+            arguments[0],
+            lambda low, high: builder.select(_less(builder, vector.dtype, low, high), high, low),
+        )
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def tree_sum(typing: Any, vector: Any) -> Any:
+    """The sum of the float lanes, whose number must be a power of two. It is quicker than `lane_sum`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _fold(builder, arguments[0], builder.fadd)
+
+    return vector.dtype(vector), emit
+
+
+def _paired_products(context: Any, builder: Any, arguments: Any, size: int, bits: int) -> Any:
+    """Read two vectors of `size` bytes as lanes of 8 or 16 `bits`, multiply those, and add each two neighbours."""
+    lanes, run = 8 * size // bits, 256 // bits
+    left, right = (builder.bitcast(own, ir.VectorType(ir.IntType(bits), lanes)) for own in arguments)
+    if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
+        wide = ir.VectorType(ir.IntType(2 * bits), lanes)
+        products = builder.mul(
+            (builder.zext if bits == 8 else builder.sext)(left, wide), builder.sext(right, wide)
+        )
+        return builder.add(*(_lanes(builder, products, range(first, lanes, 2)) for first in (0, 1)))
+    name, result = (
+        f"llvm.x86.avx2.pmadd.{'ub.sw' if bits == 8 else 'wd'}",
+        ir.VectorType(ir.IntType(2 * bits), run // 2),
+    )
+    parts = [
+        _call(
+            builder, name, result, [_lanes(builder, own, range(start, start + run)) for own in (left, right)]
+        )
+        for start in range(0, lanes, run)
+    ]
+    while len(parts) > 1:
+        both = ir.VectorType(_I32, 2 * parts[0].type.count)(list(range(2 * parts[0].type.count)))
+        parts = [builder.shuffle_vector(*parts[place : place + 2], both) for place in range(0, len(parts), 2)]
+    return parts[0]
+
+
+@intrinsic
+def multiply_bytes(typing: Any, unsigned: Any, signed: Any) -> Any:
+    """Multiply the bytes of two vectors, and add each two neighbouring products into an int16 lane.
+
+    The first vector's bytes count as unsigned and the second's as signed, whatever their types. Both have 32 bytes
+    times the same power of two. No sum may leave the range of an int16, since machines would then differ.
+    """
+    size = unsigned.lanes * unsigned.dtype.bitwidth // 8
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _paired_products(context, builder, arguments, size, 8)
+
+    return SimdType(types.int16, size // 2)(unsigned, signed), emit
+
+
+@intrinsic
+def multiply_shorts(typing: Any, left: Any, right: Any) -> Any:
+    """Do what `multiply_bytes` does, but read both vectors as int16 lanes, and add into int32 lanes."""
+    size = left.lanes * left.dtype.bitwidth // 8
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _paired_products(context, builder, arguments, size, 16)
+
+    return SimdType(types.int32, size // 4)(left, right), emit
+
+
+@intrinsic
+def multiply_high(typing: Any, left: Any, right: Any) -> Any:
+    """The high half of the product of each pair of uint16 lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.VectorType(_I32, left.lanes)
+        product = builder.mul(*(builder.zext(own, wide) for own in arguments))
+        return builder.trunc(builder.lshr(product, wide([16] * left.lanes)), arguments[0].type)
 
     return left(left, left), emit
 

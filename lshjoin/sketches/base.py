@@ -7,6 +7,7 @@ import numpy as np
 
 from lshjoin.data.batch import Batch, within_blocks
 from lshjoin.data.dense import sparse_parts
+from lshjoin.data.model import VectorType
 from lshjoin.runtime.jit import Array
 
 HASH_STEP = 64  # hashes are computed, and stored, this many at a time
@@ -67,6 +68,11 @@ class HashFamily(ABC):
                 self.sketch(SketchInput(part.offsets[:-1], part.offsets[1:], tokens, weights, part.keys))
             )
         return sketches[0] if len(sketches) == 1 else np.concatenate(sketches)
+
+    @classmethod
+    def token_share(cls, vector_type: VectorType) -> float:
+        """The time that one value of such a row takes to hash, as a share of a token's."""
+        return 1.0
 
     @classmethod
     def narrowed_probability(cls, probability: float, bits: int) -> float:

@@ -67,6 +67,17 @@ def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context
 
 
 @functools.singledispatch
+def hashed_tokens(dataset: Dataset, family: type[HashFamily]) -> int:
+    """The number of tokens that take as long to hash as the dataset does."""
+    return int(dataset.sizes.sum())
+
+
+@hashed_tokens.register
+def _hashed_values(dataset: DenseVectors, family: type[HashFamily]) -> int:
+    return int(dataset.sizes.sum() * (1 if len(dataset.blocks) else family.token_share(dataset.vector_type)))
+
+
+@functools.singledispatch
 def _sketch_part(dataset: Dataset, part: slice, family: HashFamily) -> Array:
     raise TypeError(f"no hash family serves {dataset.kind}")
 

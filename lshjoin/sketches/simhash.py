@@ -19,11 +19,16 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
+from lshjoin.data.batch import Batch
+from lshjoin.data.dense import rows_of
+from lshjoin.data.keys import number_keys
+from lshjoin.data.model import VectorType
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import SimdType, Vector, less_mask, load, splat, store
 from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
+from lshjoin.sketches.dense_simhash import Directions, sign_bits
 from lshjoin.sketches.gaussians import GAUSSIAN_SCALE, shuffled_gaussians
 
 _RUN = 32  # the directions that one choice of three places gives
@@ -37,6 +42,8 @@ _COARSE_BITS, _FINE_BITS = 17, 6
 # The fine parts cost a second pass, so they count only if their length is over 2^-12 of the record's.
 # That takes more than 4,096 tokens, and usually more than 12,000.
 _NEGLIGIBLE_SQUARES = 1 << 2 * (_COARSE_BITS + _FINE_BITS - 12)
+# Rows that are too short for fine parts have a quicker way, if they are enough to repay listing the directions.
+_MAX_DENSE_WIDTH, _MIN_DENSE_ROWS, _MAX_DIRECTIONS, _DENSE_SHARE = 4096, 16, 1 << 22, 0.16
 
 
 class SimHash(HashFamily):
@@ -64,6 +71,31 @@ class SimHash(HashFamily):
         scratch = keys, coarse, fine, np.empty(HASH_STEP, np.int32)
         _simhash(records, self._salt, self._multipliers, _tables(self.seed), scratch, bits)
         return bits
+
+    @classmethod
+    def token_share(cls, vector_type: VectorType) -> float:
+        return _DENSE_SHARE if not vector_type.is_bits and vector_type.width <= _MAX_DENSE_WIDTH else 1.0
+
+    def sketch_batch(self, batch: Batch) -> Array:
+        vector_type = batch.vector_type
+        is_plain = self.version > 1 and batch.blocks is None and len(batch) >= _MIN_DENSE_ROWS
+        if not (is_plain and vector_type and self.token_share(vector_type) < 1) or vector_type.has_origin:
+            return super().sketch_batch(batch)
+        if self.hashes * vector_type.width > _MAX_DIRECTIONS:
+            return super().sketch_batch(batch)
+        directions = _column_directions(vector_type.width, self.hashes, self.seed)
+        bits = np.zeros((len(batch), self.hashes // HASH_STEP), np.uint64)
+        rows = rows_of(batch.keys, vector_type)
+        bits[np.diff(batch.offsets) > 0] = sign_bits(rows, directions, _COARSE_BITS, _FINE_BITS)
+        return bits
+
+
+@functools.lru_cache(maxsize=1)
+def _column_directions(width: int, hashes: int, seed: int) -> Directions:
+    family, directions = SimHash(hashes, seed), np.empty((width, hashes), np.int32)
+    keys, scratch = number_keys(np.arange(width)), np.ones(1 + HASH_STEP, np.int32)
+    _list_directions(keys, family._salt, family._multipliers, _tables(seed), scratch, directions)
+    return Directions.of(directions)
 
 
 @functools.lru_cache(maxsize=2)
@@ -126,6 +158,20 @@ def _project(
     store(projections, _RUN, late_whole - late_high * shift)
     store(projections, _RUN + _COUPLES, late_high)
     return load(projections, 0, HASH_STEP) - splat(np.int32(total * _BIAS), HASH_STEP)
+
+
+@kernel
+def _list_directions(
+    keys: Array, salt: np.uint64, multipliers: Array, tables: Array, scratch: Array, directions: Array
+) -> None:
+    """Write a row of `directions` for each of the `keys`, which it overwrites. `scratch` starts with a 1."""
+    for token in range(len(keys)):
+        keys[token] = mix(keys[token] ^ salt)
+        for word in range(directions.shape[1] // HASH_STEP):
+            own = _project(
+                keys[token : token + 1], scratch[:1], 1, multipliers[2 * word :], tables, scratch[1:]
+            )
+            store(directions[token], word * HASH_STEP, own)
 
 
 @kernel

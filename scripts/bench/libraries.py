@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 _HASHES, _BANDS = 128, 16  # the settings of the libraries' own examples
-TOP_K = 10
 
 
 def _set_similarity_search(sets: list[list[str]], threshold: float) -> Iterator[tuple[int, int]]:
@@ -89,21 +88,18 @@ def main(name: str, source: Path, threshold: float, threads: int, output: Path) 
     if source.suffix == ".jsonl":
         _dedup(name, source, threshold, output)
         return
-    if name.startswith("sparse_dot_topn"):
+    if name == "sparse_dot_topn":
         import scipy.sparse
         from sparse_dot_topn import sp_matmul_topn
 
         matrix = scipy.sparse.load_npz(source)
         transposed, started = matrix.T.tocsr(), time.perf_counter()
-        # Each record is its own best partner. For all pairs, 1,000 partners a record must do.
-        most = TOP_K + 1 if name.endswith(":top") else 1000
+        # For all pairs, 1,000 partners a record must do.
         found = sp_matmul_topn(
-            matrix, transposed, most, threshold, n_threads=threads if threads > 1 else None
+            matrix, transposed, 1000, threshold, n_threads=threads if threads > 1 else None
         ).tocoo()
         print(time.perf_counter() - started)
-        pairs = np.stack((found.row, found.col), axis=1)[
-            found.row != found.col if name.endswith(":top") else found.row < found.col
-        ]
+        pairs = np.stack((found.row, found.col), axis=1)[found.row < found.col]
     else:
         sets, started = [line.split() for line in source.read_text().splitlines()], time.perf_counter()
         pairs = np.array(

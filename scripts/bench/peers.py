@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 from bench import libraries, native
-from bench.checks import data_of, faults_of, keys_of, least_recall, load_data, recall_and_precision
+from bench.checks import data_of, faults_of, keys_of, least_recall, recall_and_precision
 from bench.harness import Bench, Job, Timing, megabytes, print_head, print_row, run_process
 
 _PREPARING_SHARE = 1.05  # a native algorithm is stopped once it has clearly lost to an earlier one
@@ -168,37 +168,6 @@ def _run_library(
     )
     timing.seconds = float(timing.output.split()[-1]) if timing.output else timing.seconds
     return timing
-
-
-def compare_top_k(bench: Bench, sources: Sequence[str], timeout: float) -> None:
-    """Each source is a file, or FILE:RULE for text with that `--tokens` rule."""
-    print_head("File", "Rows", "lshjoin s", "sparse_dot_topn s", "Times faster", "Its rows")
-    for source in sources:
-        name, _, rule = source.partition(":")
-        path, reading = bench.unpacked(Path(name)), {"tokens": rule} if rule else {}
-        arguments = [
-            str(path),
-            "-m",
-            "cosine",
-            "--weights",
-            "tfidf",
-            "-t",
-            "0.5",
-            "--top-k",
-            str(libraries.TOP_K),
-        ]
-        ours = bench.ours([*arguments, *(["--tokens", rule] if rule else [])])
-        matrix = load_data(path, "cosine", tuple(reading.items())).matrix
-        scipy.sparse.save_npz(bench.scratch / "peer.npz", matrix.astype(np.float32), compressed=False)
-        peer = _run_library(
-            bench, "sparse_dot_topn:top", bench.scratch / "peer.npz", "0.5", "peer.npy", timeout
-        )
-        theirs, rows = 0 if peer.timed_out else len(np.load(bench.scratch / "peer.npy")), ours.report["pairs"]
-        bench.check(
-            peer.timed_out or abs(theirs - rows) <= 0.01 * theirs + 2,
-            f"{source}: {rows} rows, but the peer has {theirs}",
-        )
-        print_row([path.stem, rows, ours.seconds, peer.seconds, peer.seconds / ours.seconds, theirs])
 
 
 def compare_dedup(bench: Bench, corpus: Path, names: Sequence[str], timeout: float) -> None:

@@ -3,14 +3,16 @@
 import dataclasses
 import json
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
+from lshjoin.data.pairs import Pairs
 from lshjoin.measures.registry import MEASURES
-from lshjoin.methods.exact import ExactProblem
+from lshjoin.methods.exact import ExactProblem, Floors
 from lshjoin.methods.hashing.problem import HashingProblem
-from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS
+from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS, LEARNED_METHODS, TOP_K_METHODS
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.options import choices
 from lshjoin.options.table import Strategy
@@ -57,7 +59,7 @@ def proposed(method, dataset, measure):
 def test_the_options_name_the_methods_that_there_are():
     assert set(choices.METHODS) == {
         "auto",
-        *(method.name for method in (*EXACT_METHODS, *APPROXIMATE_METHODS)),
+        *(method.name for method in (*EXACT_METHODS, *APPROXIMATE_METHODS, *LEARNED_METHODS)),
     }
 
 
@@ -89,3 +91,41 @@ def test_an_approximate_method_finds_the_share_that_it_guarantees(method, name, 
     # Pairs share records, and so their luck, but those of the 40 families are independent.
     tolerance = 4.5 * math.sqrt(RECALL * (1 - RECALL) / (40 * SEEDS))
     assert np.mean([len(pairs & own) / len(pairs) for own in found]) > RECALL - tolerance
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "kind", "two_sided"),
+    [case for case in supported(TOP_K_METHODS) if case.values[0].serves_both_ends or case.values[3]],
+)
+def test_a_one_pass_method_proposes_every_pair_that_reaches_a_floor(method, name, kind, two_sided):
+    dataset, measure, _, scores, is_pair = problem(name, kind, two_sided)
+    variant, floors = method.for_top_k(dataset), Floors.at_threshold(dataset, measure)
+    assert 0 < variant.estimate_top_k(dataset, measure, 2).seconds < math.inf
+    floors.scores[:] = np.maximum(np.sort(np.where(is_pair, scores, -np.inf))[:, -2] - 1e-6, floors.scores)
+    if two_sided:
+        floors.scores[dataset.right_start :] = np.inf
+    search = variant.top_k(dataset, measure, floors, 2, Context(1)).main
+    found = [
+        pair for item in search.work_items for own in search.candidates(item) for pair in unordered(own.pairs)
+    ]
+    assert len(found) == len(set(found)) < dataset.possible_pairs / 2
+    assert set(unordered(np.nonzero(is_pair & (scores >= floors.scores[:, None])))) <= set(found)
+
+
+@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported(LEARNED_METHODS))
+def test_a_learned_method_proposes_each_pair_from_the_effort_that_it_names(method, name, kind, two_sided):
+    dataset, measure, _, scores, is_pair = problem(name, kind, two_sided)
+    # So loose a threshold has pairs that lie in different clusters.
+    measure = dataclasses.replace(measure, threshold=Fraction(np.quantile(scores, 0.9)))
+    is_pair = np.triu(scores >= float(measure.threshold) + 1e-6, 1)
+    if two_sided:
+        is_pair[dataset.right_start :] = is_pair[:, : dataset.right_start] = False
+    pairs, fitted = (
+        Pairs(*np.array(np.nonzero(is_pair), np.uint32)),
+        method.fit(dataset, measure, 0, Context(1)),
+    )
+    efforts, true = fitted.efforts_needed(pairs), np.array(unordered(pairs))
+    assert len(np.unique(efforts)) > 10
+    for effort in (0, np.quantile(efforts, 0.8), math.inf):
+        found = proposed(fitted.with_effort(effort), dataset, measure)
+        assert [tuple(pair) in found for pair in true.tolist()] == (efforts <= effort).tolist()

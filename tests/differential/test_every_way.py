@@ -31,6 +31,29 @@ def test_a_drawn_case(cli, monkeypatch, seed, way):
     check(case, cli, running, SURE_HASHING if hashes else "--exact", additions=2 * (way != "in memory"))
 
 
+def cases_for_cells():
+    cases = (draw_case(seed) for seed in range(30 * len(SEEDS)))
+    return [
+        case
+        for case in cases
+        if (case.kind, case.weights) == ("vectors", "raw")
+        and case.measure in ("cosine", "euclidean")
+        and case.job in ("join", "top-k", "dedup")
+    ][: len(SEEDS) // 4]
+
+
+@pytest.mark.parametrize("way", ["in memory", "with a work dir", "in blocks"])
+@pytest.mark.parametrize("case", cases_for_cells(), ids=str)
+def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
+    """No sample can certify so few records, so no pair may be missed."""
+    monkeypatch.setattr("gc.collect", lambda: 0)
+    monkeypatch.setattr("lshjoin.stores.prepared._MIN_DENSITY", 1e-9)
+    if way == "in blocks":
+        cramp(monkeypatch, room=40_000, piece_bytes=600)
+    method = "--guarantee average" if way == "in blocks" else "--method cells"
+    check(case, cli, "" if way == "in memory" else "--work-dir work", method)
+
+
 @pytest.mark.skipif(not IS_LONG, reason="part of `make fuzz`")
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 10])
 def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed):

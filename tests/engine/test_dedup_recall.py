@@ -10,7 +10,6 @@ from scipy import stats
 
 import lshjoin
 from lshjoin.engine import linkage
-from lshjoin.engine.searcher import Searcher
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 RECALL = 0.8  # low, so that a few hundred trials show a shortfall
@@ -26,14 +25,14 @@ class Search:
 @pytest.fixture
 def searches(monkeypatch):
     """A list of the searches that were started, which run as usual."""
-    started, pairs = [], Searcher.pairs
+    started, pairs = [], linkage.all_pairs
 
-    def watched(self, dataset, measure, strategy, *rest):
+    def watched(dataset, measure, groups, strategy, searcher):
         started.append(search := Search(strategy.seed))
-        yield from pairs(self, dataset, measure, strategy, *rest)
+        yield from pairs(dataset, measure, groups, strategy, searcher)
         search.finished = True
 
-    monkeypatch.setattr(Searcher, "pairs", watched)
+    monkeypatch.setattr(linkage, "all_pairs", watched)
     return started
 
 

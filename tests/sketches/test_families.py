@@ -4,6 +4,8 @@ import math
 import numpy as np
 import pytest
 
+from lshjoin.data.dense import as_sparse, row_batch
+from lshjoin.data.model import SourceLocations, VectorType
 from lshjoin.runtime.hashing import mix_array, random_words
 from lshjoin.sketches.base import SketchInput
 from lshjoin.sketches.bit_sampling import BitSampling
@@ -250,3 +252,17 @@ def test_matches_are_binomial(family, common, own, pairs):
     )
     assert abs(matches.mean() / hashes - law) < tolerance(law, pairs * hashes)
     assert abs(matches.var() / (hashes * law * (1 - law)) - 1) < 4.5 * math.sqrt(2 / pairs)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [1, 7, 256, 1001])
+def test_dense_rows_get_the_simhash_bits_of_their_tokens(width, dtype):
+    rng = np.random.default_rng(width)
+    rows = rng.normal(size=(203, width)) * np.exp(
+        rng.normal(size=(203, width)) * rng.integers(0, 5, (203, 1))
+    )
+    rows, present = rows / np.linalg.norm(rows, axis=1, keepdims=True), np.arange(210) % 30 != 3
+    vector_type = VectorType(np.dtype(dtype).name, width)
+    batch = row_batch(rows.astype(dtype), vector_type, present, SourceLocations("rows", "row", range(210)))
+    family = SimHash(320, seed=5)
+    assert np.array_equal(family.sketch_batch(batch)[present], family.sketch_batch(as_sparse(batch))[present])

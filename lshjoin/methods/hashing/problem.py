@@ -14,7 +14,7 @@ from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HashFamily
-from lshjoin.sketches.packed import PackedSketches, sketch_dataset
+from lshjoin.sketches.packed import PackedSketches, hashed_tokens, sketch_dataset
 
 # The test's share of the miss budget. A search's cost grows only with the logarithm of its own share, and the
 # test's limits grow still more slowly.
@@ -47,9 +47,9 @@ class HashingProblem:
         def fetch(family: HashFamily, bits: int, rows: Array) -> tuple[PackedSketches, Array]:
             return sketch_dataset(dataset.take(rows), family, bits, Context(1)), dataset.verifying_work[rows]
 
-        return cls.of_records(
-            dataset.records, dataset.right_start, int(dataset.sizes.sum()), measure, strategy, fetch
-        )
+        assert measure.family is not None
+        tokens = hashed_tokens(dataset, measure.family)
+        return cls.of_records(dataset.records, dataset.right_start, tokens, measure, strategy, fetch)
 
     @classmethod
     def of_records(

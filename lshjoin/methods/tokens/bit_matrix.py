@@ -19,7 +19,7 @@ STRIPE = 512
 WORDS = STRIPE // 64
 GROUP = 8  # rows are added this many at a time; a probe's list is padded with row 0, which is all hits
 _PLANES = 40
-_MIN_ROWS, _MAX_ROWS = 1 << 13, 1 << 16
+_MIN_ROWS, _MAX_ROWS = 1 << 12, 1 << 16
 
 
 class Matrix(NamedTuple):
@@ -53,7 +53,7 @@ def matrix_space() -> Array:
 def build_matrix(dataset: TokenSets, first: int, stop: int, space: Array) -> Matrix:
     """The matrix of the records `first` to `stop`, with enough rows to stay sparse."""
     longest = int(dataset.sizes[stop - 1])
-    wanted = min(max(_MIN_ROWS, 16 * longest), len(dataset.keys) - dataset.singleton_tokens + 1, _MAX_ROWS)
+    wanted = min(max(_MIN_ROWS, 24 * longest), len(dataset.keys) - dataset.singleton_tokens + 1, _MAX_ROWS)
     rows = 1 << (wanted - 1).bit_length()
     matrix = Matrix(
         space[_PLANES * WORDS : (_PLANES + rows) * WORDS], rows - 1, first, space[: _PLANES * WORDS]

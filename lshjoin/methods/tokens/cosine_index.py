@@ -28,7 +28,7 @@ from lshjoin.runtime.simd import less_mask, load, lowest_bit, prefetch, splat, s
 from lshjoin.runtime.threads import PerThread, split_by_work
 
 _LANES = 64
-SWEEP_RATIO = 12  # sweeping this many sums costs about as much as revisiting one posting
+_SWEEP_RATIO = 16  # sweeping this many sums costs about as much as revisiting one posting
 _FLOAT32_STEP = 1.2e-7  # bounds the error that one term adds to a float32 sum of at most 1
 
 
@@ -193,9 +193,9 @@ def _probe(
         visited = _accumulate(dataset, index, record, tokens, dataset.units[entries], scratch)
         floor = np.float32(threshold - _FLOAT32_STEP * (len(tokens) + 4))
         found = count
-        if visited * SWEEP_RATIO > last - first or floor <= index.prefixes.remainders[record]:
+        if visited * _SWEEP_RATIO > last - first or floor <= index.prefixes.remainders[record]:
             count = _sweep(index, tokens, first, last, floor, scratch, pairs.right, count)
-            steps += visited + (last - first) // SWEEP_RATIO
+            steps += visited + (last - first) // _SWEEP_RATIO
         else:
             count = _revisit(dataset, index, tokens, floor, scratch, pairs.right, count)
             steps += 2 * visited
@@ -267,7 +267,10 @@ def _revisit(
     count: int,
 ) -> int:
     """Test and clear only the sums that the probe's postings touched; append the partners that pass."""
-    for token in tokens:
+    # A partner is tested where it is first met, and the later tokens bound it more tightly.
+    for position in range(len(tokens) - 1, -1, -1):
+        # A partner that holds this token has its boundary past it, and so meets no longer a tail than the next.
+        token, longest = tokens[position], scratch.tails[position + 1]
         for place in range(
             scratch.cursors[2 * (token - dataset.singleton_tokens)],
             scratch.cursors[2 * (token - dataset.singleton_tokens) + 1],
@@ -276,7 +279,7 @@ def _revisit(
             total, remainder = scratch.sums[partner], index.prefixes.remainders[partner]
             scratch.sums[partner] = 0
             # A sum of zero was tested before, or cannot pass: a remainder is under the threshold.
-            if total + remainder * scratch.tails[0] > floor and total != 0:
+            if total + remainder * longest > floor and total != 0:
                 tail = scratch.tails[_count_below(tokens, index.prefixes.boundaries[partner])]
                 found[np.uint64(count)] = partner
                 count += total + remainder * tail > floor

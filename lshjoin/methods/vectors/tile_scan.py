@@ -15,7 +15,14 @@ from lshjoin.data.model import Kind
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import CandidateBatch, DatasetType, Memory, Parameters, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
-from lshjoin.methods.exact import BestFirstMethod, ExactProblem, count_search
+from lshjoin.methods.exact import (
+    BestFirstMethod,
+    BestFirstSearch,
+    ExactMethod,
+    ExactProblem,
+    Floors,
+    count_search,
+)
 from lshjoin.methods.sample import draw_sample
 from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.methods.vectors.bit_scan import BitSpace
@@ -37,12 +44,13 @@ _FEW_RECORDS = 1000  # A sample would hold most of so few, and each trial would 
 
 
 @dataclass(frozen=True)
-class TileScan(BestFirstMethod[DatasetType, Measure]):
+class TileScan(ExactMethod[DatasetType, Measure], BestFirstMethod[DatasetType, Measure]):
     """A scan that bounds each pair of two near tiles from short versions of the records: `head` values or words."""
 
     head: int
 
     strategy = "scan of tiles"
+    serves_both_ends = False
     bytes_per_head: ClassVar[int]
 
     @classmethod
@@ -79,9 +87,9 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
         return self._scan(dataset, measure, lambda records: np.full(len(records), threshold), context)
 
     def top_k(
-        self, dataset: DatasetType, measure: Measure, least_scores: Callable[[Array], Array], context: Context
-    ) -> Search:
-        return self._scan(dataset, measure, least_scores, context, rising=True)
+        self, dataset: DatasetType, measure: Measure, floors: Floors, seeds: int, context: Context
+    ) -> BestFirstSearch:
+        return BestFirstSearch(self._scan(dataset, measure, floors.scores.take, context, rising=True))
 
     def _scan(
         self,
@@ -100,7 +108,11 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
 
         return Search(range(space.left_tiles), candidates)
 
-    def top_k_seconds(self, dataset: DatasetType, measure: Measure) -> float:
+    def estimate_top_k(self, dataset: DatasetType, measure: Measure, wanted: int) -> Estimate:
+        pairs = dataset.possible_pairs * (1 if dataset.two_sided else 2)
+        return Estimate(self, _MODEL, self._counts(dataset, measure, pairs))
+
+    def _full_scan_seconds(self, dataset: DatasetType, measure: Measure) -> float:
         return seconds_for(_MODEL, self._counts(dataset, measure, dataset.possible_pairs))
 
     @classmethod
@@ -113,7 +125,7 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
         is_small = (
             dataset.records <= _FEW_RECORDS
             or dataset.possible_pairs == 0
-            or whole.top_k_seconds(dataset, measure) <= _SMALL_SCAN_SECONDS
+            or whole._full_scan_seconds(dataset, measure) <= _SMALL_SCAN_SECONDS
         )
         return whole if is_small and dataset.kind != "tokens" else None
 
@@ -132,7 +144,7 @@ class TileScan(BestFirstMethod[DatasetType, Measure]):
                 if start.seconds < (limit := selector.seconds_to_beat):
                     # A head that is too short shows within a few tiles, where counting stops.
                     if method != whole:
-                        limit = min(limit, 2 * whole.top_k_seconds(dataset, measure))
+                        limit = min(limit, 2 * whole._full_scan_seconds(dataset, measure))
                     search = method.search(sample.dataset, measure, Context(1))
                     yield count_search(limit, start, search, sample.dataset, sample.pair_scale, {})
 
@@ -195,7 +207,7 @@ class VectorScan(TileScan[DenseVectors]):
             seconds = seconds_for(
                 "axes", {"products": others.records * whole.head * min(others.records, whole.head)}
             )
-            if _AXES_RETURN * seconds < whole.top_k_seconds(dataset, problem.measure):
+            if _AXES_RETURN * seconds < whole._full_scan_seconds(dataset, problem.measure):
                 axes = principal_axes(others)
                 return [cls(head, axes) for head in heads if head <= axes.shape[1]]
         return list(map(cls, heads))
