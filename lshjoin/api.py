@@ -68,24 +68,31 @@ def dedup(
     right: Data = None,
     linkage: Literal["greedy", "components"] = "greedy",
     output: str | os.PathLike[str] | None = None,
+    keep: str = "first",
+    dropped: str | os.PathLike[str] | None = None,
     **options: Unpack[SearchOptions],
 ) -> "pa.Table":
     """A table of `id` and `cluster` with a row for each record; it is kept where the two are equal.
 
-    With `output`, the kept records of the files in `data` are written there, in their own format.
+    With `output`, the kept records of the files in `data` are written there, in their own format. If it ends in a
+    slash, it is a folder that gets a file for each. `dropped` names a file that says why each other record went.
     """
-    with _call("dedup", options, threshold=threshold, linkage=linkage, output=output) as (spec, context):
+    given = {"threshold": threshold, "linkage": linkage, "output": output, "keep": keep, "dropped": dropped}
+    with _call("dedup", options, **given) as (spec, context):
         with _importing():
-            from lshjoin.commands.dedup import deduplicate
+            import pyarrow as pa
 
-        sides = _required(data), _sources(right)
-        check_outputs([spec.output], [*sides[0], *sides[1], spec.pairs])
-        context.outputs = [spec.output] if spec.output else []
-        with (
-            publishing_together([spec.output]),
-            deduplicate(*sides, spec, context, output is not None) as result,
-        ):
-            return result.clusters.table().replace_schema_metadata(result.header.metadata())
+            from lshjoin.commands.dedup import deduplicate
+            from lshjoin.io.output.formats import output_format
+
+        sides, outputs = (_required(data), _sources(right)), [spec.output, spec.dropped]
+        output_format(spec.dropped)
+        check_outputs(outputs[spec.writes_folder :], [*sides[0], *sides[1], spec.pairs])
+        context.outputs = list(filter(None, outputs))
+        with publishing_together(outputs), deduplicate(*sides, spec, context, output is not None) as result:
+            return pa.Table.from_batches(result.clusters.batches()).replace_schema_metadata(
+                result.header.metadata()
+            )
 
 
 def evaluate(

@@ -11,16 +11,23 @@ from typing import Any
 import numpy as np
 
 from lshjoin.api import Index, dedup, join
+from lshjoin.data.model import SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.engine.searcher import Searcher
 from lshjoin.errors import ResourceError
 from lshjoin.execution.executor import Executor
+from lshjoin.io.formats.json_strings import decode_literals
+from lshjoin.io.tokenise import tokenise_spans
 from lshjoin.measures.registry import MEASURES
 from lshjoin.methods.base import AnyMethod
+from lshjoin.methods.hashing.buckets import buckets_of
+from lshjoin.methods.hashing.sketch_filter import FilterLimits, make_filter
+from lshjoin.methods.hashing.spanning import span_buckets
 from lshjoin.methods.tokens.cosine_scan import CosineScan
 from lshjoin.methods.tokens.set_index import SetIndex
 from lshjoin.methods.vectors.multi_index import MultiIndexHashing
 from lshjoin.options.spec import JobSpec
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.compile_cache import cache_root
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
@@ -78,6 +85,7 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield lambda: Index.build(words, folder / "b.index", **bits).query(words[:1])
     yield _unplanned_methods
     yield _first_hashes
+    yield _streaming
     yield lambda: Vocabulary().number(words)
 
 
@@ -100,6 +108,15 @@ def _first_hashes() -> None:
         prepared = _prepared(JobSpec.of(measure=name))
         family = dataclasses.replace(prepared.measure, hash_version=1).hash_family(HASH_STEP, 0)
         sketch_dataset(prepared.dataset, family, family.hash_bits, Context(1))
+
+
+def _streaming() -> None:
+    """Run the kernels that only a large corpus reaches."""
+    texts = decode_literals(["é".encode()])
+    assert texts
+    tokenise_spans(texts.text, texts.bounds, ReadOptions(rolls_keys=True), SourceLocations("", "row", ()))
+    buckets = buckets_of(np.arange(2, dtype=np.uint64), np.empty(2, np.uint64))
+    list(span_buckets(*buckets, make_filter(np.zeros((2, 1), np.uint64), FilterLimits(0, 0, 0.0)), -1))
 
 
 def _prepared(spec: JobSpec) -> PreparedRecords:

@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from bench import indexes, libraries, native, neighbours, own, peers, scaling, sizes, vectors
+from bench import corpus, indexes, libraries, native, neighbours, own, peers, scaling, sizes, vectors
 from bench.harness import LSHJOIN, Bench, Job, run_process
 from generate import Shape, tokens_part, write_parts
 
@@ -21,6 +21,7 @@ _SUITES = (
     "peers",
     "neighbours",
     "dedup",
+    "crowds",
     "vectors",
     "index",
     "planner",
@@ -156,12 +157,10 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             if options["within"]:
                 neighbours.compare_thresholds(bench, options["within"])
         case "dedup" if options["corpus"]:
-            peers.compare_dedup(
-                bench,
-                options["corpus"],
-                [name for name in present if name in libraries.MINHASH_LIBRARIES],
-                timeout,
-            )
+            corpus.compare_peers(bench, options["corpus"])
+            corpus.compare_forms(bench, options["corpus"])
+        case "crowds":
+            corpus.compare_crowds(bench)
         case "vectors" if libraries.installed("faiss"):
             vectors.compare(bench, options["vector_file"] or vectors.generated(bench), timeout)
         case "index":

@@ -6,7 +6,7 @@ from lshjoin.options.table import OPTIONS, keywords_of
 
 TARGET = Path(__file__).parents[1] / "lshjoin" / "keywords.py"
 # These are named in the functions' own signatures.
-_ARGUMENTS = {"threshold", "right", "top_k", "sort", "linkage", "truth", "sample"}
+_ARGUMENTS = {"threshold", "right", "top_k", "sort", "linkage", "keep", "dropped", "truth", "sample"}
 _CLASSES = [
     (
         "Options(TypedDict",

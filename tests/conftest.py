@@ -31,6 +31,8 @@ def cli(capfd, tmp_path, monkeypatch):
     from lshjoin.cli.main import run_command
 
     monkeypatch.chdir(tmp_path)
+    # Between tasks, collecting garbage would take most of a tiny job's time.
+    monkeypatch.setattr("lshjoin.execution.durable.release_memory", lambda budget: None)
 
     def run(line, status=0):
         capfd.readouterr()

@@ -1,8 +1,10 @@
 """Making small inputs take the paths of huge ones."""
 
+from lshjoin.engine import crowds
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.io import lines
-from lshjoin.stores import sharding
+from lshjoin.io.formats import jsonl
+from lshjoin.stores import sharding, streamed
 from lshjoin.stores.sharded import ShardStore
 
 
@@ -18,3 +20,14 @@ def cramp(monkeypatch, room, piece_bytes):
     monkeypatch.setattr(ShardStore, "whole", lambda self, bytes_per_record=0: None)
     monkeypatch.setattr(sharding, "PIECE_BYTES", piece_bytes)
     monkeypatch.setattr(lines, "CHUNK_BYTES", piece_bytes // 15)
+
+
+def stream(monkeypatch, usual_tokens=1 << 20):
+    """Stream any text, however little there is. A group with more than `usual_tokens` is a crowd."""
+    monkeypatch.setattr(streamed, "MIN_BYTES", 0)
+    monkeypatch.setattr(streamed, "MIN_SHINGLES", {True: 0, False: 0})
+    monkeypatch.setattr(streamed, "_MIN_PROBABILITY", 0.3)
+    monkeypatch.setattr(streamed, "_USUAL_TOKENS", usual_tokens)
+    monkeypatch.setattr(jsonl, "_MIN_LIFTED_BYTES", 0)
+    monkeypatch.setattr(jsonl, "_MIN_LIFTED_LINE", 0)
+    monkeypatch.setattr(crowds, "_FIRST_RUN", 2)

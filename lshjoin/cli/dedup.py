@@ -26,31 +26,28 @@ def dedup(inputs: tuple[str, ...], **values: object) -> None:
       lshjoin dedup corpus.jsonl --tokens words:5 -t 0.8 -o kept.jsonl --clusters clusters.parquet
     """
     spec = shared.spec_of(values)
-    output_format(spec.clusters)
-    context = shared.start(spec, inputs, prints=not (spec.output or spec.clusters))
+    tables = [path for path in (spec.clusters, spec.dropped) if path]
+    for path in tables:
+        output_format(path)
+    context = shared.start(spec, inputs, prints=not (spec.output or tables), takes_folder=True)
 
-    from lshjoin.commands.dedup import deduplicate
-    from lshjoin.io.output.writers import write_rows
+    from lshjoin.commands.dedup import deduplicate, write_table
 
-    with deduplicate(inputs, spec.right, spec, context, bool(spec.output or not spec.clusters)) as result:
+    with deduplicate(inputs, spec.right, spec, context, bool(spec.output or not tables)) as result:
         if spec.clusters:
-            with context.phase("write"):
-                schema = next(result.clusters.batches()).schema
-                write_rows(
-                    result.clusters.batches(), schema, spec.clusters, result.header.metadata(), context
-                )
+            write_table(result.clusters.batches, spec.clusters, result.header, context)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(result.report, _summary(result.report, spec.output, spec.clusters), spec, context)
+        shared.finish(result.report, _summary(result.report, spec.output, tables), spec, context)
 
 
-def _summary(report: "Report", output: Path | None, clusters_path: Path | None) -> list[str]:
+def _summary(report: "Report", output: Path | None, tables: list[Path]) -> list[str]:
     largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
         f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""
     )
     wrote = (
         describe_output(report["kept"], "record", output)
-        if output or not clusters_path
-        else f"wrote the clusters to {clusters_path}"
+        if output or not tables
+        else f"wrote {' and '.join(map(str, tables))}"
     )
     return [describe_records(report), describe_search(report), outcome, wrote]

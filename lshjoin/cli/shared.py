@@ -25,11 +25,17 @@ SOURCE = click.Path(allow_dash=True, readable=False)
 _CLICK_TYPES: dict[str, click.ParamType] = {
     "integer": click.INT,
     "number": click.FLOAT,
-    "output": FILE,
+    "output": click.Path(readable=False),  # It stays a text, since a `Path` would lose any last slash.
     "input": SOURCE,
 }
 _PHASES = ("read", "prepare", "plan", "join", "write")
-_OUTPUTS = ("output", "clusters", "report", "html")  # These options name the files that a command writes.
+_OUTPUTS = (
+    "output",
+    "clusters",
+    "dropped",
+    "report",
+    "html",
+)  # These options name the files that a command writes.
 
 is_own_process = False  # It is True once `main` has shown that no host program shares the libraries.
 inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=SOURCE)
@@ -53,7 +59,7 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
-        with publishing_together(map(ctx.params.get, _OUTPUTS)):
+        with publishing_together(Path(path) for name in _OUTPUTS if (path := ctx.params.get(name))):
             return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -87,15 +93,18 @@ def spec_of(values: Mapping[str, object]) -> JobSpec:
     return JobSpec.of(**drop_overridden(values))
 
 
-def start(spec: JobSpec, inputs: Iterable[object], prints: bool = False) -> "Context":
+def start(
+    spec: JobSpec, inputs: Iterable[object], prints: bool = False, takes_folder: bool = False
+) -> "Context":
     """Check the outputs, before any heavy import or work, and return the run's context.
 
-    A command that `prints` its result needs standard output.
+    A command that `prints` its result needs standard output. One that `takes_folder` checks such an output itself.
     """
     sources = [*inputs, *spec.right, *spec.input, spec.pairs, spec.truth, spec.sketch]
     if sources.count("-") > 1:
         raise click.UsageError("Standard input can be read only once.")
-    check_outputs([getattr(spec, name) for name in _OUTPUTS], sources, prints)
+    files = [name for name in _OUTPUTS if not (name == "output" and takes_folder and spec.writes_folder)]
+    check_outputs([getattr(spec, name) for name in files], sources, prints)
     check_address_space()
 
     from lshjoin.runtime.context import Context

@@ -2,22 +2,28 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from lshjoin.commands.finding import given_pairs, verify_file, with_promise
-from lshjoin.data.model import SPELLING, SourceLocations, describe_record
-from lshjoin.engine.clustering import cluster, find_links
+from lshjoin.commands.kept_folder import plan_folder, write_folder
+from lshjoin.data.model import PRIORITY, SPELLING, Labels, describe_record
+from lshjoin.engine.clustering import find_links, links_of_pairs
 from lshjoin.engine.clusters import Clusters
+from lshjoin.engine.link_scores import Linking
 from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source, check_unchanged, is_path, rereadable, stamp
 from lshjoin.io.listing import list_files
 from lshjoin.io.output.kept import Kept, common_format, write_kept
-from lshjoin.io.output.writers import open_output
+from lshjoin.io.output.writers import open_output, write_rows
+from lshjoin.io.priority import reading_priorities
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.arrow import to_arrow
@@ -26,7 +32,7 @@ from lshjoin.runtime.messages import counted
 from lshjoin.stored.header import Header
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.opening import open_records, sides_of
+from lshjoin.stores.opening import needs_spool, open_records, sides_of
 
 
 class DedupResult(NamedTuple):
@@ -41,7 +47,7 @@ class DedupResult(NamedTuple):
 def deduplicate(
     left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context, writes_records: bool
 ) -> Iterator[DedupResult]:
-    """Cluster the records. If it `writes_records`, the kept ones go to `spec.output` or standard output.
+    """Cluster the records, and write `spec.dropped`. If it `writes_records`, the kept ones go to `spec.output`.
 
     The files of any tasks last until the block ends, so a run that fails to write the clusters can be resumed.
     """
@@ -50,67 +56,106 @@ def deduplicate(
         raise OptionError(
             "only records from files can be written back; filter the data by the clusters instead"
         )
+    if right and spec.keep != "first":
+        raise OptionError("with --right, no record is kept in place of another; leave out --keep")
     # Given pairs are verified, so that candidates drop no record wrongly. Without a threshold, any overlap will do.
     measure = measure_type(spec.measure, spec.weights, False)
     if spec.bound(required=not given) == 1 and measure.best_means_equal:
         spec = dataclasses.replace(spec, marks_spelling=True)
-
-    def job(
-        executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
-    ) -> tuple[DedupResult, Sequence[SourceLocations]]:
-        sides = sides_of(left, right)
-        store = open_records(sides, spec, executor, with_digests=True)
-        if given:
-            found = verify_file(PairFile(given[0], context), store, sides, spec)
-        else:
-            found = with_promise(find_links(store, spec.linkage, spec), spec, context)
-        clusters, chained = cluster(store, found, spec.linkage)
-        if spec.marks_spelling:
-            _warn_of_other_spellings(clusters, store, spec)
-        report = store.stats.with_duplicates(found.duplicates).report() | found.report() | executor.report()
-        report |= {"chained": chained, "linkage": spec.linkage} | clusters.report()
-        options = spec.to_store(measure=report["measure"], linkage=spec.linkage, seed=report["seed"])
-        header = Header("clusters", options, store.stats.digests, report["guaranteed_recall"])
-        return DedupResult(clusters, header, report | {"pairs": report["dropped"]}), store.locations()
+    spec = reading_priorities(spec)
 
     with contextlib.ExitStack() as stack:
-        sources = stack.enter_context(rereadable(list_files(left, spec, context))) if writes_records else left
+        sources = list_files(left, spec, context) if writes_records else left
+        others = [*right, *given, spec.clusters, spec.dropped, spec.report, spec.work_dir]
+        layout = plan_folder(left, sources, others, spec) if spec.writes_folder else None
+        sources = stack.enter_context(rereadable(sources)) if writes_records else sources
         stamps = list(map(stamp, sources))
-        file_format = common_format(sources, spec, str(spec.output or "")) if writes_records else ""
-        result, locations = stack.enter_context(
-            within_budget("dedup", [sources, right, given], spec, context, job)
+        file_format = (
+            common_format(sources, spec, str(spec.output or "")) if writes_records and not layout else ""
         )
-        if chained := result.report["chained"]:
+        job = functools.partial(_cluster, spec)
+        store, clusters, report = stack.enter_context(
+            within_budget("dedup", [sources, right, given], spec, context, job, spools=needs_spool(spec))
+        )
+        stack.enter_context(clusters)
+        if chained := report["chained"]:
             context.warn(
                 f"chains of similar pairs dropped {counted(chained, 'record')} that the kept one does not "
                 "resemble; --linkage greedy avoids that"
             )
-        if writes_records:
-            clusters, suffix = result.clusters, spec.output.suffix if spec.output else ""
+        if spec.marks_spelling:
+            _warn_of_other_spellings(clusters, store, spec)
+        if layout:
+            write_folder(sources, layout, store.locations(), clusters, spec, store.executor)
+        elif writes_records:
             with context.phase("write"), open_output(spec.output) as file:
-                kept = Kept(sources, spec, locations, clusters.labels[0], clusters.keep, context)
-                write_kept(kept, file_format, file, suffix)
-                for source, before in zip(sources, stamps, strict=True):
-                    check_unchanged(source, before)
-        yield result
+                kept = Kept(sources, spec, store.locations(), clusters.labels[0], clusters.keep(), context)
+                write_kept(kept, file_format, file, spec.output.suffix if spec.output else "")
+        for source, before in zip(sources, stamps, strict=True) if writes_records else ():
+            check_unchanged(source, before)
+        options = spec.to_store(
+            measure=report["measure"], linkage=spec.linkage, seed=report["seed"], keep=spec.keep
+        )
+        header = Header("clusters", options, store.stats.digests, report["guaranteed_recall"])
+        if spec.dropped:
+            write_table(
+                clusters.dropped_batches, spec.dropped, dataclasses.replace(header, kind="dropped"), context
+            )
+        yield DedupResult(clusters, header, report | store.executor.report())
+
+
+def write_table(
+    batches: Callable[[], Iterator[pa.RecordBatch]], path: Path, header: Header, context: Context
+) -> None:
+    """Write one of the tables of `Clusters`."""
+    with context.phase("write"):
+        write_rows(batches(), next(batches()).schema, path, header.metadata(), context)
+
+
+def _cluster(
+    spec: JobSpec,
+    executor: Executor,
+    left: Sequence[Source],
+    right: Sequence[Source],
+    given: Sequence[Source],
+) -> tuple[InputStore, Clusters, Report]:
+    sides, context = sides_of(left, right), executor.context
+    try:
+        store = open_records(sides, spec, executor, with_digests=True, may_stream=True)
+    except OptionError as error:  # The readers know the column of `--keep` as one to be shown.
+        raise OptionError(str(error).replace("--show", f"--keep {spec.keep}")) from None
+    stats = store.stats
+    priorities = Labels(shown={name: own for name, own in stats.labels[0].shown.items() if name == PRIORITY})
+    # With two sides, a record is dropped only for one that it resembles.
+    linking = Linking("greedy" if right else spec.linkage, priorities, needs_scores=spec.dropped is not None)
+    if given:
+        links = links_of_pairs(store, verify_file(PairFile(given[0], context), store, sides, spec), linking)
+    else:
+        links = with_promise(find_links(store, linking, spec), spec, context)
+    with context.phase("join"):
+        clusters = Clusters(links.pairs, stats, context)
+        report: Report = stats.report() | links.report() | {"linkage": spec.linkage} | clusters.report()
+    if "copies" in report:
+        report["distinct_records"] = stats.records - stats.empty - report.pop("copies")
+    return store, clusters, report | {"pairs": report["dropped"]}
 
 
 def _warn_of_other_spellings(clusters: Clusters, store: InputStore, spec: JobSpec) -> None:
     """Say so if a text was dropped at a threshold of 1 although the kept one is not just the same text."""
-    dropped = np.flatnonzero(~clusters.keep)
-    if not len(dropped):
+    if not clusters.dropped:
         return
-    side, first = (1, store.stats.left_records) if clusters.against_reference else (0, 0)
-    own = clusters.labels[0].shown[SPELLING].take(to_arrow(dropped))
-    theirs = (
-        clusters.labels[side]
-        .shown[SPELLING]
-        .take(to_arrow(clusters.representatives[dropped] - np.int64(first)))
-    )
     import pyarrow.compute as pc
 
-    if len(differing := pc.indices_nonzero(pc.not_equal(own, theirs))):
-        example = describe_record(store.locations(), int(dropped[differing[0].as_py()]))
+    side, first = (1, store.stats.left_records) if clusters.against_reference else (0, 0)
+    count, examples = 0, []
+    for dropped, kept, _ in clusters.links():
+        own = clusters.labels[0].shown[SPELLING].take(to_arrow(dropped.astype(np.int64)))
+        theirs = clusters.labels[side].shown[SPELLING].take(to_arrow(kept - np.int64(first)))
+        differing = pc.indices_nonzero(pc.not_equal(own, theirs))
+        count += len(differing)
+        examples += dropped[differing[:1].to_pylist()].tolist()
+    if count:
+        example = describe_record(store.locations(), examples[0])
         remedies = [] if spec.keep_symbols else ["--keep-symbols to compare symbols and punctuation"]
         remedies += (
             []
@@ -118,6 +163,6 @@ def _warn_of_other_spellings(clusters: Clusters, store: InputStore, spec: JobSpe
             else ["--tokens words:2 to compare the order of words"]
         )
         store.executor.context.warn(
-            f"dropped {counted(len(differing), 'record')} whose text differs from the kept one's by more than case "
+            f"dropped {counted(count, 'record')} whose text differs from the kept one's by more than case "
             f"and spacing, first at {example}" + (f"; give {', or '.join(remedies)}" if remedies else "")
         )

@@ -19,6 +19,7 @@ from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source
+from lshjoin.io.listing import list_files
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
 from lshjoin.measures.base import Measure
@@ -34,8 +35,9 @@ from lshjoin.stores.base import RecordStore
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.index.store import IndexStore
 from lshjoin.stores.memory import MemoryStore
-from lshjoin.stores.opening import open_records, sides_of
+from lshjoin.stores.opening import needs_spool, open_records, sides_of
 from lshjoin.stores.sources import warn_of_unused_weights
+from lshjoin.stores.streamed import is_large_corpus
 
 _MANY_PAIRS = 10**9
 
@@ -102,14 +104,14 @@ def open_join(
         executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
     ) -> JoinResult:
         sides = sides_of(left, right)
-        store = open_records(sides, spec, executor, with_digests or bool(given))
+        store = open_records(sides, spec, executor, with_digests or bool(given), may_stream=True)
         if given:
             file = PairFile(given[0], context)
             version = file.header.hash_version if file.header else HASH_VERSION
             return JoinResult(store, verify_file(file, store, sides, spec), spec, version)
         return JoinResult(store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), spec)
 
-    return within_budget("join", [left, right, given], spec, context, job)
+    return within_budget("join", [left, right, given], spec, context, job, spools=needs_spool(spec))
 
 
 def query_index(index: SavedIndex, sources: Sequence[Source], given: JobSpec, context: Context) -> JoinResult:
@@ -141,6 +143,11 @@ def explain_join(
     """Plan the join in memory, and forecast its pairs, without running it."""
     context.memory = spec.memory
     spec.bound(required=True)
+    files = [list_files(side, spec, context) for side in sides_of(left, right)]
+    if is_large_corpus(files, spec, context):
+        context.notice(
+            "this plan is for the records in memory; the join itself would stream so large a corpus"
+        )
     store, searcher = MemoryStore.read(sides_of(left, right), spec, Executor(context)), Searcher(context)
     warn_of_unused_weights(spec, context)
     prepared = store.prepared

@@ -1,6 +1,7 @@
 """A bounded run of records, which is what every format yields."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
 ORIGIN = np.uint64(0x6A09E667F3BCC909)  # the key of the token that `with_origin` adds
+
+
+class RawTexts(NamedTuple):
+    """The texts of some records as they were read, each between two neighbouring `bounds` of the UTF-8 `text`."""
+
+    text: Array
+    bounds: Array
+    literals: Array | None = (
+        None  # If known, this is where each starts and stops in its file, as a JSON string.
+    )
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,7 @@ class Batch:
     vector_type: VectorType | None = None  # of dense records: `keys` then holds the words of their rows
     stated: Array | bool = False  # which records without a token are rows of zeros, rather than missing
     caveat: str | None = None  # a warning about these records, which is given once for their source
+    texts: RawTexts | None = None  # Records with rolling keys, which may repeat, have these.
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

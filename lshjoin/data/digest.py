@@ -12,6 +12,7 @@ from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.threads import split_by_work
 
+ROLLING = "rolling:"  # A digest of the rolling keys of texts starts with this.
 _NO_TOKENS = np.empty(0, np.uint32)
 _ONE = np.float64(1).view(np.uint64)
 

@@ -18,7 +18,10 @@ Kind = Literal["tokens", "vectors", "bits"]
 MAX_RECORDS = 2**31 - 1
 MAX_TOKENS = 2**31 - 1  # distinct ones
 
-SPELLING = "\0spelling"  # This label, which no shown column can be named, is a hash of how a text is spelled.
+# Jobs give records these labels, whose names no shown column can have.
+SPELLING = "\0spelling"  # This is a hash of how a text is spelled.
+LENGTH = "\0length"  # This is the number of characters in a text.
+PRIORITY = "\0priority"  # `dedup` offers the records with the lowest of these the first chance to be kept.
 
 
 class VectorType(NamedTuple):
@@ -84,6 +87,14 @@ class SourceLocations(NamedTuple):
             if latest is None or not run.continues(latest):
                 files.append((records, run.name))
             records, latest = records + len(run.numbers), run
+        spans = [
+            part.numbers for part in parts if isinstance(part.numbers, range) and part.last_lines is None
+        ]
+        is_one_span = (
+            len(files) == 1 and len(spans) == len(parts) and spans[-1].stop - spans[0].start == records
+        )
+        if is_one_span and all(spans):
+            return cls(files[0][1], parts[0].unit, range(spans[0].start, spans[-1].stop))
         numbers = [_as_array(part.numbers) for part in parts]
         last_lines = None
         if any(part.last_lines is not None for part in parts):

@@ -13,9 +13,17 @@ import numpy as np
 from lshjoin.data.pairs import Pairs
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor
-from lshjoin.methods.hashing.buckets import band_keys, band_masks, buckets_of, compare_all, sort_by_digit
+from lshjoin.methods.base import CandidateBatch
+from lshjoin.methods.hashing.buckets import (
+    Buckets,
+    band_keys,
+    band_masks,
+    buckets_of,
+    compare_all,
+    sort_by_digit,
+)
 from lshjoin.methods.hashing.lsh import Lsh
-from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits, make_filter
+from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits, SketchFilter, make_filter
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.packed import PackedSketches
@@ -26,8 +34,10 @@ from lshjoin.stores.shards import Shard, ShardedDataset
 _BYTES_PER_ENTRY = 160  # while a task sorts and compares it
 _BANDS_PER_PASS = 8
 _MIN_TASKS = 16
+_USUAL_ENTRIES, _USUAL_PARTS = 1 << 17, 16  # Fewer entries at a time than fit cost no time, and spare memory.
 # It gives the sketches of a shard's non-empty records, and the numbers of those.
 ShardSketcher = Callable[[Shard, Context], tuple[PackedSketches, Array]]
+Comparer = Callable[[Buckets, int, SketchFilter, int], Iterator[CandidateBatch]]
 
 
 class _Entries(NamedTuple):
@@ -59,8 +69,12 @@ def search_bands(
     limits: FilterLimits,
     sketcher: ShardSketcher,
     executor: DurableExecutor,
+    compare: Comparer = compare_all,
 ) -> tuple[PairParts, int]:
-    """Find the pairs that share a band and pass `limits`. Also return how many times pairs met in a bucket."""
+    """Find the pairs that share a band and pass `limits`, or those of them that another way to `compare` gives.
+
+    It also returns how many times pairs met in a bucket.
+    """
     filed = executor.each(
         "join", "hashing", _file_entries, [(shard, method, sketcher) for shard in shards.shards]
     )
@@ -68,12 +82,14 @@ def search_bands(
         (shard.side, done.folder / "entries") for shard, done in zip(shards.shards, filed, strict=True)
     ]
     capacity = executor.capacity // _BYTES_PER_ENTRY
-    parts = arrays.count_parts(1.1 * shards.records, capacity)
+    parts = arrays.count_parts(
+        1.1 * shards.records, min(capacity, max(_USUAL_ENTRIES, shards.records // _USUAL_PARTS))
+    )
     entries = _Entries(sources, shards.right_start is not None, parts, head_words(method), capacity)
     cells = list(itertools.product(range(method.banding.bands), range(parts)))
     step = max(min(len(cells) // _MIN_TASKS, 4 * capacity // max(shards.records, 1)), 1)
     tasks = [
-        (cells[start : start + step], entries, limits, left_ranges(stats))
+        (cells[start : start + step], entries, limits, compare, left_ranges(stats))
         for start in range(0, len(cells), step)
     ]
     done = executor.each("join", "comparing", _compare_cells, tasks)
@@ -115,6 +131,7 @@ def _compare_cells(
     cells: list[tuple[int, int]],
     entries: _Entries,
     limits: FilterLimits,
+    compare: Comparer,
     bounds: Array,
 ) -> Report:
     """Compare the entries of each cell, which is one band's range of keys."""
@@ -139,7 +156,7 @@ def _compare_cells(
                 keys = table[:, 0] - records + np.arange(len(table), dtype=np.uint64)
                 del table
                 keys.sort()
-                for found in compare_all(*buckets_of(keys, np.empty_like(keys)), sketch_filter, right_start):
+                for found in compare(*buckets_of(keys, np.empty_like(keys)), sketch_filter, right_start):
                     compared += found.steps
                     yield Pairs(records[found.pairs.left], records[found.pairs.right])
 

@@ -9,17 +9,20 @@ from typing import cast
 
 import numpy as np
 
+from lshjoin.data.batch import Batch
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.engine.bands import head_words, search_bands
+from lshjoin.engine.bands import Comparer, head_words, search_bands
 from lshjoin.engine.hashing import sketch_batches
 from lshjoin.engine.partition import combined
 from lshjoin.engine.verify import verify_pairs
 from lshjoin.errors import OptionError
+from lshjoin.execution import arrays
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.measures.base import Measure
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.hashing.base import HashingMethod
+from lshjoin.methods.hashing.buckets import compare_all
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits
@@ -28,36 +31,77 @@ from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import allowed_methods, plan_join
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.threads import split_by_work
 from lshjoin.sketches.base import HashFamily
 from lshjoin.sketches.packed import PackedSketches, pack
+from lshjoin.stores.pair_runs import PairParts
 from lshjoin.stores.prepared import prepare
 from lshjoin.stores.sharded import ShardStore
 from lshjoin.stores.shards import Shard, ShardedDataset
 from lshjoin.stores.sketches import ShardedSketches
+
+_SAMPLED_TOKENS = 1 << 18  # So many are fetched at a time.
+
+
+def plan_bands(
+    store: ShardStore, shards: ShardedDataset, strategy: Strategy, groups: float | None = None
+) -> Lsh | None:
+    """The bands for the store's `shards`, if `strategy` permits any.
+
+    There are none either if so many `groups` of records are given, and joining each two of those would be less work.
+    """
+    if Lsh.name not in allowed_methods("tokens", store.measure, strategy) or strategy.test not in (
+        None,
+        "calibrated",
+    ):
+        return None
+    arguments = shards, store.measure, strategy, store.stored_hashes, groups
+    [(_, plan)] = store.executor.each(
+        "plan", f"planning {'bands' if groups else 'groups'}", _plan_bands, [arguments]
+    )
+    return Lsh.from_json(plan["method"]) if plan["method"] else None
+
+
+def banded_pairs(
+    store: ShardStore, shards: ShardedDataset, method: Lsh, compare: Comparer = compare_all
+) -> tuple[PairParts, Report]:
+    """The candidates that these bands find in the store's `shards`, and the method's part of a report."""
+    measure = store.measure
+    limits = replace(method, hashes=64 * head_words(method)).limits(measure)
+    sketcher = functools.partial(_hash_shard, shards, measure, method)
+    pairs, meetings = search_bands(shards, store.stats, method, limits, sketcher, store.executor, compare)
+    recall = max(1 - method.miss(measure) - limits.loss, 0.0)
+    return pairs, method.describe() | {"guaranteed_recall": recall, "candidates": meetings}
 
 
 def join_by_bands(
     store: ShardStore, shards: ShardedDataset, strategy: Strategy, bytes_per_record: float
 ) -> PairStream | None:
     """The verified pairs of the store's `shards`, unless joining partitions would be less work, or is asked for."""
-    measure, executor = store.measure, store.executor
-    has_own_test = strategy.test in (None, "calibrated")
-    if Lsh.name not in allowed_methods("tokens", measure, strategy) or not has_own_test:
-        return None
-    # About so many groups of records would be set against each other.
     needed = store.bytes_for(shards.records, shards.tokens) + bytes_per_record * shards.records
-    groups = max(2 * needed / executor.capacity, 1)
-    [(_, plan)] = executor.each("plan", "planning", _plan_bands, [(shards, measure, strategy, groups)])
-    if plan["method"] is None:
+    if (method := plan_bands(store, shards, strategy, max(2 * needed / store.executor.capacity, 1))) is None:
         return None
-    method = Lsh.from_json(plan["method"])
-    limits = replace(method, hashes=64 * head_words(method)).limits(measure)
-    sketcher = functools.partial(_hash_shard, shards, measure, method)
-    pairs, meetings = search_bands(shards, store.stats, method, limits, sketcher, executor)
-    recall = max(1 - method.miss(measure) - limits.loss, 0.0)
-    return combined(
-        [verify_pairs(store, pairs)], **method.describe(), guaranteed_recall=recall, candidates=meetings
+    pairs, facts = banded_pairs(store, shards, method)
+    return combined([verify_pairs(store, pairs)], **facts)
+
+
+def sketch_rows(shard: Shard, rows: Array, measure: Measure, method: Lsh, context: Context) -> PackedSketches:
+    """The sketches of these ascending rows of a shard."""
+    if (stored := shard.stored_hashes(rows)) is not None:
+        return pack(stored.astype(np.uint16), method.hash_bits)
+    return _sketches(shard.fetch(rows), measure, method, context)
+
+
+def _sketches(batch: Batch, measure: Measure, method: Lsh, context: Context) -> PackedSketches:
+    family = measure.hash_family(method.hashes, method.seed)
+    parts = [
+        pack(rows.values, method.hash_bits) for rows in sketch_batches([(0, batch)], measure, family, context)
+    ]
+    words, bits = (
+        np.concatenate([part.words for part in parts]),
+        np.concatenate([part.bits for part in parts]),
     )
+    return PackedSketches(words, parts[0].hash_bits, bits)
 
 
 def candidates_by_bands(
@@ -88,14 +132,12 @@ def _stored_shard(sketches: ShardedSketches, shard: Shard, context: Context) -> 
 def _hash_shard(
     shards: ShardedDataset, measure: Measure, method: Lsh, shard: Shard, context: Context
 ) -> tuple[PackedSketches, Array]:
-    batch, family = shards.load_distinct(shard), measure.hash_family(method.hashes, method.seed)
-    filled = np.diff(batch.offsets) > 0
-    parts = [
-        pack(rows.values, method.hash_bits) for rows in sketch_batches([(0, batch)], measure, family, context)
-    ]
-    words = np.concatenate([part.words for part in parts])[filled]
-    bits = np.concatenate([part.bits for part in parts])[filled]
-    return PackedSketches(words, parts[0].hash_bits, bits), shard.numbers[filled]
+    rows = np.flatnonzero(np.diff(arrays.read(shard.folder / "offsets", np.int64)))
+    if (stored := shard.stored_hashes(rows)) is not None:
+        return pack(stored.astype(np.uint16), method.hash_bits), shard.numbers[rows]
+    batch = shards.load_distinct(shard)
+    filled, (words, hash_bits, bits) = np.diff(batch.offsets) > 0, _sketches(batch, measure, method, context)
+    return PackedSketches(words[filled], hash_bits, bits[filled]), shard.numbers[filled]
 
 
 def _plan_bands(
@@ -104,29 +146,40 @@ def _plan_bands(
     shards: ShardedDataset,
     measure: Measure,
     strategy: Strategy,
-    groups: float,
+    stored_hashes: int,
+    groups: float | None,
 ) -> Report:
-    """The best banding; None if joining partitions exactly would be less work."""
+    """What `plan_bands` describes, as JSON."""
     if shards.tokens == 0:
         return {"method": None}
-    copies = np.fromfile(shards.copies, np.uint32) if shards.copies else np.empty(0, np.uint32)
 
     def sample(family: HashFamily, bits: int, records: Array) -> tuple[PackedSketches, Array]:
-        batches = ((0, shard.fetch(rows)) for shard, rows in shards.by_shard(records))
+        parts = (records[slice(*span)] for span in split_by_work(shards.sizes(records) + 1, _SAMPLED_TOKENS))
+        batches = (
+            (0, shard.fetch_for_hashing(rows)) for part in parts for shard, rows in shards.by_shard(part)
+        )
         _, sizes, values, _ = zip(*sketch_batches(batches, measure, family, context), strict=True)
-        return pack(np.concatenate(values), bits), np.concatenate(sizes) * ~np.isin(records, copies)
+        is_copy = [
+            np.isin(rows + shard.first, shards.copies_between(shard.first, shard.first + shard.records))
+            for shard, rows in shards.by_shard(records)
+        ]
+        return pack(np.concatenate(values), bits), np.concatenate(sizes) * ~np.concatenate(is_copy)
 
     def seconds(estimate: Estimate) -> float:
         return estimate.seconds + seconds_for("tasks", {"filed_keys": estimate.counts["keys"]})
 
     right_start = -1 if shards.right_start is None else shards.right_start
     problem = HashingProblem.of_records(shards.records, right_start, shards.tokens, measure, strategy, sample)
+    if stored_hashes:
+        problem = replace(problem, tokens=0, pools=(stored_hashes,), most_hashes=stored_hashes)
     selector = PlanSelector()
     selector.admit([Lsh.estimate(replace(problem, max_filter_hashes=64 * HEAD_WORDS), selector)])
     if (best := min(selector.estimates, key=seconds, default=None)) is None:
         return {"method": None}
-    is_best = strategy.forced_method or seconds(best) <= _exact_seconds(
-        shards, measure, strategy.seed, groups, context
+    is_best = (
+        strategy.forced_method
+        or groups is None
+        or seconds(best) <= _exact_seconds(shards, measure, strategy.seed, groups, context)
     )
     return {"method": cast(Lsh, best.method).to_json() if is_best else None}
 

@@ -1,111 +1,155 @@
-"""From similar pairs to clusters. The clusters, a few numbers for each record, are held in memory."""
+"""Finding the links of `dedup`: each dropped record, with the one that is kept for it.
 
-from collections.abc import Iterable
+Records that fit in memory are linked together. Others are divided into groups by their bands. Where no bands may be
+used, or the pairs are given, the links come from a list of all pairs.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from lshjoin.data.duplicates import NO_DUPLICATES
-from lshjoin.data.pairs import BATCH_PAIRS, NO_RECORD, Pairs, ScoredPairs, pair_keys, pairs_of
+from lshjoin.data.model import PRIORITY
+from lshjoin.data.pairs import NO_RECORD, Pairs, ScoredPairs
 from lshjoin.data.sorting import sort_pairs
-from lshjoin.engine.clusters import Clusters
+from lshjoin.engine.group_links import link_groups
+from lshjoin.engine.groups import find_groups
+from lshjoin.engine.link_scores import Linking, scored_links
 from lshjoin.engine.linkage import Linker
 from lshjoin.engine.links import earlier_first, flatten, link_greedily, unite
 from lshjoin.engine.partition import Goal, combined
-from lshjoin.engine.search import SKETCH_BYTES, on_whole, search
+from lshjoin.engine.search import SKETCH_BYTES, divisible, on_whole, search_distinct
 from lshjoin.engine.searcher import Searcher
-from lshjoin.engine.verify import verify_pairs
 from lshjoin.execution.executor import PairStream
+from lshjoin.execution.scratch import record_numbers
+from lshjoin.io.priority import keeping_order
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.stores.base import InputStore, Partition, RecordStore
-from lshjoin.stores.pair_runs import PairParts
+from lshjoin.stores.base import InputStore, Partition
+from lshjoin.stores.sharded import ShardStore
+from lshjoin.stores.shuffles import copy_pairs, find_copies
 
-_BYTES_PER_RECORD = 40
+_BYTES_PER_PRIORITY = 64  # while they are sorted
+_RECORDS_PER_BATCH = 1 << 18
 
 
-def find_links(store: RecordStore, linkage: str, strategy: Strategy) -> PairStream:
-    """Pairs that decide the clusters. Of records that fit in memory, those inside large groups are never listed."""
+def find_links(store: InputStore, linking: Linking, strategy: Strategy) -> PairStream:
+    """The links, in any order. The report has the numbers of `chained` links and of `copies`."""
 
     def link(whole: Partition) -> PairStream:
-        return combined(
-            store.executor.map("clustering", _link, [(whole, linkage, strategy)]), seed=strategy.seed
-        )
+        return combined(store.executor.map("clustering", _link, [(whole, linking, strategy)]))
 
-    return on_whole(store, SKETCH_BYTES, link) or search(store, Goal(strategy))
+    if (found := on_whole(store, SKETCH_BYTES, link)) is None:
+        assert isinstance(store, ShardStore)  # Any other store of an input is whole.
+        found = _link_shards(store, linking, divisible(strategy))
+    return combined([found], seed=strategy.seed)
 
 
-def _link(context: Context, partition: Partition, linkage: str, strategy: Strategy) -> PairStream:
+def _link(context: Context, partition: Partition, linking: Linking, strategy: Strategy) -> PairStream:
     prepared, searcher = partition.load(context), Searcher(context)
-    linker = Linker(prepared, strategy, searcher)
     with context.phase("join"):
-        links = linker.links(linkage)
-    report = searcher.report()
+        linker = Linker(
+            prepared, strategy, searcher, keeping_order(linking.labels, np.arange(prepared.records))
+        )
+        links = linker.links(linking.linkage)
+    report = searcher.report() | {"copies": prepared.groups.copies}
     if report["guaranteed_recall"] < 1:
         report["guaranteed_recall"] = max(report["guaranteed_recall"] - linker.retry_loss, 0.0)
-    return PairStream([ScoredPairs.unscored(*links)], report.copy, prepared.duplicates())
+    return scored_links([links], prepared, linking, report, context)
 
 
-def cluster(store: InputStore, found: PairStream, linkage: str) -> tuple[Clusters, int]:
-    """The clusters that the pairs give, and how many dropped records do not resemble the one kept for them.
+def _link_shards(store: ShardStore, linking: Linking, strategy: Strategy) -> PairStream:
+    if store.stats.empty == store.stats.records:
+        return combined([], chained=0, copies=0)
+    if grouped := find_groups(store, strategy):
+        found = combined(store.executor.map("linking", link_groups, [(own, linking) for own in grouped[0]]))
+        return found._replace(report=({"chained": 0, "copies": 0} | found.report() | grouped[1]).copy)
+    shards = find_copies(store.weighed, store.executor)
+    found = search_distinct(store, shards, Goal(strategy))
+    copies = sum(len(pairs.left) for pairs in copy_pairs(shards))
+    return links_of_pairs(store, combined([found], copies=copies), linking, lambda: copy_pairs(shards))
 
-    With two sides, each left record that is in a pair is dropped for its earliest match.
+
+def links_of_pairs(
+    store: InputStore, found: PairStream, linking: Linking, copies: Callable[[], Iterable[Pairs]] = tuple
+) -> PairStream:
+    """The links that similar pairs give. With two sides, a left record in a pair is dropped for its earliest match.
+
+    A record may stand for some `copies`, each of which comes with that record on its right.
     """
     stats, context = store.stats, store.executor.context
-    context.check_memory(_BYTES_PER_RECORD * stats.records, "the clusters")
-    numbers = np.arange(stats.left_records, dtype=np.uint32)
-    batches = (Pairs(*pairs[:2]) for pairs in found.pairs)
-    against_reference, is_chained = stats.right_start is not None, np.zeros(len(numbers), np.bool_)
+    count, is_self_join = stats.left_records, stats.right_start is None
     with context.phase("join"):
-        if against_reference:
-            representatives = _earliest_matches(batches, numbers)
-        elif linkage == "greedy":
-            representatives = _greedy(batches, numbers, stats.measure.directed, context)
+        ranks = _Ranks(linking, count, copies(), context)
+        batches = (Pairs(ranks.best(pairs.left), ranks.best(pairs.right)) for pairs in found.pairs)
+        parents = record_numbers(count, context)
+        if not is_self_join:
+            _match_earliest(batches, parents)
+        elif linking.linkage == "greedy":
+            _link_in_order(batches, parents, stats.measure.directed, context)
         else:
-            representatives = _components(batches, numbers)
-            is_chained = _unlike_their_kept(store, representatives)
+            for pairs in batches:
+                unite(pairs, parents)
+            for records in _all_records(count):
+                flatten(records, parents)
         # A copy shares its first's fate: it is as similar to the same records, and identical to that one.
-        duplicates = found.duplicates or NO_DUPLICATES
-        on_left = duplicates.members < len(numbers)
-        firsts = np.repeat(duplicates.representatives, duplicates.sizes)[on_left]
-        copies = duplicates.members[on_left]
-        stays = against_reference & (representatives[firsts] == firsts)
-        representatives[copies] = np.where(stays, copies, representatives[firsts])
-        is_chained[copies] = is_chained[firsts]
-    return Clusters(representatives, stats.labels, against_reference), int(is_chained.sum())
+        for pairs in copies():
+            later, firsts = (side[pairs.left < count] for side in pairs)
+            best = ranks.best(firsts)
+            for own in (ranks.own(later), ranks.own(firsts)):
+                parents[own] = np.where((not is_self_join) & (parents[best] == best), own, parents[best])
+
+    def links() -> Iterator[Pairs]:
+        for records in _all_records(count):
+            dropped = records[parents[records] != records]
+            yield Pairs(ranks.records(dropped), ranks.records(parents[dropped]))
+
+    return scored_links(links(), store.fetcher(), linking, found.report(), context)
 
 
-def _earliest_matches(batches: Iterable[Pairs], numbers: Array) -> Array:
-    matches = np.full(len(numbers), NO_RECORD, np.uint32)
+def _all_records(count: int) -> Iterator[Array]:
+    for start in range(0, count, _RECORDS_PER_BATCH):
+        yield np.arange(start, min(start + _RECORDS_PER_BATCH, count), dtype=np.uint32)
+
+
+def _match_earliest(batches: Iterable[Pairs], matches: Array) -> None:
     for pairs in batches:
-        np.minimum.at(matches, np.minimum(*pairs), np.maximum(*pairs))
-    return np.where(matches == NO_RECORD, numbers, matches)
+        left, right = np.minimum(*pairs), np.maximum(*pairs)
+        matches[left[matches[left] == left]] = NO_RECORD
+        np.minimum.at(matches, left, right)
 
 
-def _greedy(batches: Iterable[Pairs], numbers: Array, directed: bool, context: Context) -> Array:
+def _link_in_order(batches: Iterable[Pairs], parents: Array, directed: bool, context: Context) -> None:
     """The pairs go by their later record, so that each record is decided before any later one asks about it."""
-    representatives, oriented = numbers.copy(), (earlier_first([pairs], directed) for pairs in batches)
+    oriented = (earlier_first([pairs], directed) for pairs in batches)
     for later, earlier, _ in sort_pairs(
         (ScoredPairs.unscored(right, left) for left, right in oriented), context
     ):
-        link_greedily(Pairs(earlier, later), representatives)
-    return representatives
+        link_greedily(Pairs(earlier, later), parents)
 
 
-def _components(batches: Iterable[Pairs], numbers: Array) -> Array:
-    representatives = numbers.copy()
-    for pairs in batches:
-        unite(pairs, representatives)
-    flatten(numbers, representatives)
-    return representatives
+class _Ranks:
+    """Numbers the left records in the order in which they get the chance to be kept. As a rule, that is their own."""
 
+    def __init__(self, linking: Linking, count: int, copies: Iterable[Pairs], context: Context) -> None:
+        self._tables: list[Array] = []
+        if PRIORITY in linking.labels.shown:
+            context.check_memory(_BYTES_PER_PRIORITY * count, "the order of --keep")
+            order = keeping_order(linking.labels, np.arange(count))
+            ranks = np.argsort(order).astype(np.uint32)
+            best = ranks.copy()
+            for pairs in copies:
+                np.minimum.at(best, pairs.right, ranks[pairs.left])
+            self._tables = [order, ranks, best]
 
-def _unlike_their_kept(store: InputStore, representatives: Array) -> Array:
-    """Whether each record is dropped only through a chain of pairs, and is not similar to its representative."""
-    is_chained = representatives != np.arange(len(representatives))
-    keys = pair_keys(Pairs(representatives[is_chained], np.flatnonzero(is_chained).astype(np.uint32)))
-    keys.sort()
-    parts = [[pairs_of(keys[start : start + BATCH_PAIRS])] for start in range(0, len(keys), BATCH_PAIRS)]
-    for left, right, _ in verify_pairs(store, PairParts(parts), "checking chains").pairs:
-        is_chained[np.maximum(left, right)] = False
-    return np.asarray(is_chained)
+    def records(self, ranks: Array) -> Array:
+        """The records that have these ranks."""
+        return self._tables[0][ranks] if self._tables else ranks
+
+    def own(self, records: Array) -> Array:
+        """The ranks of these records."""
+        return self._tables[1][records] if self._tables else records
+
+    def best(self, records: Array) -> Array:
+        """For each of these records, the least rank among it and the copies that it stands for."""
+        return self._tables[2][records] if self._tables else records

@@ -13,12 +13,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshjoin.data.pairs import NO_RECORD, Pairs
+from lshjoin.data.pairs import NO_RECORD, Pairs, pair_keys, pairs_of
 from lshjoin.engine.all_pairs import all_pairs
 from lshjoin.engine.links import earlier_first, flatten, link_greedily, unite
 from lshjoin.engine.searcher import Searcher
 from lshjoin.errors import OptionError
+from lshjoin.methods.hashing.buckets import each_band
+from lshjoin.methods.hashing.lsh import Lsh
+from lshjoin.methods.hashing.spanning import span_buckets
 from lshjoin.options.table import Strategy
+from lshjoin.planning.planner import allowed_methods, plan_join
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.prepared import PreparedRecords
 
@@ -34,26 +38,47 @@ class _TooManyPairsError(Exception):
 class Linker:
     """Finds the representative of each distinct record in memory.
 
-    Its methods take positions in the dataset, but `representatives` goes by the numbers of input records.
+    Its methods take positions in the dataset. `representatives` goes by each record's rank in the `order` in which
+    records get the chance to be kept. No two records of different `neighbourhoods` need be compared.
     """
 
-    def __init__(self, prepared: PreparedRecords, strategy: Strategy, searcher: Searcher) -> None:
-        self._dataset, self._measure = prepared.dataset, prepared.measure
-        self._strategy, self._searcher = strategy, searcher
-        self._groups, self._firsts = prepared.groups, prepared.groups.representatives
-        self._joins = 0
+    def __init__(
+        self,
+        prepared: PreparedRecords,
+        strategy: Strategy,
+        searcher: Searcher,
+        order: Array | None = None,
+        neighbourhoods: Array | None = None,
+    ) -> None:
+        self._dataset, self._measure, self._groups = prepared.dataset, prepared.measure, prepared.groups
+        self._strategy, self._searcher, self._joins = strategy, searcher, 0
         self.representatives = np.arange(prepared.records, dtype=np.uint32)
+        self._order = self.representatives.copy() if order is None else order
+        ranks = np.empty_like(self.representatives)
+        ranks[self._order] = self.representatives
+        self._members = ranks[self._groups.members]
+        # Of each group of copies, this is the rank of the one that comes first.
+        self._firsts = (
+            np.minimum.reduceat(self._members, self._groups.offsets[:-1])
+            if self._dataset.records
+            else ranks[:0]
+        )
+        self._neighbourhoods = (
+            None if neighbourhoods is None else neighbourhoods[self._groups.representatives]
+        )
 
     def links(self, linkage: str) -> Pairs:
-        """Each distinct record that is dropped, with the record that it is dropped for on its right."""
+        """Each record that is dropped, with the record that it is dropped for on its right."""
         if self._dataset.two_sided:
-            matches = self.match_reference()
-            dropped = np.flatnonzero(matches != NO_RECORD).astype(np.uint32)
-            return Pairs(dropped, matches[dropped])
-        link = self.link_greedily if linkage == "greedy" else self.link_components
-        link(np.arange(self._dataset.records))
-        dropped = np.sort(self._firsts[self.representatives[self._firsts] != self._firsts])
-        return Pairs(dropped, self.representatives[dropped])
+            self.representatives = self.match_reference()
+        elif linkage == "greedy":
+            self.link_greedily(np.arange(self._dataset.records))
+        else:
+            self.link_components(np.arange(self._dataset.records))
+        # A copy shares its first's fate: it is as similar to the same records, and identical to that one.
+        kept = np.repeat(self.representatives[self._firsts], self._groups.sizes)
+        is_dropped = (kept != self._members) & (kept != NO_RECORD)
+        return Pairs(self._order[self._members[is_dropped]], self._order[kept[is_dropped]])
 
     @property
     def retry_loss(self) -> float:
@@ -76,11 +101,13 @@ class Linker:
             self.representatives = np.arange(len(self.representatives), dtype=np.uint32)
             self._link_halves(positions, 1)  # it gathers most of a large group around a few records, quickly
             unite(Pairs(np.arange(len(linked), dtype=np.uint32), linked), self.representatives)
-            self._divide(positions, None, 1)
+            if self._neighbourhoods is None:
+                self._neighbourhoods = self._find_neighbourhoods(1)
+            self._divide(positions, None, 2)
         flatten(self._firsts, self.representatives)
 
     def match_reference(self) -> Array:
-        """For each input record, a similar record of the right side, or `NO_RECORD`."""
+        """For each record, a similar record of the right side, or `NO_RECORD`."""
         matches = np.full(len(self.representatives), NO_RECORD, np.uint32)
         waiting, reference = np.split(np.arange(self._dataset.records), [self._dataset.right_start])
         for attempt in itertools.count():
@@ -117,48 +144,80 @@ class Linker:
             return False
         return True
 
-    def _connect(self, left: Array, right: Array | None, attempt: int) -> None:
-        if (
-            len(left)
-            and (right is None or len(right))
-            and len(self._components(left, right)[0]) > 1
-            and not self._unite(left, right, attempt)
+    def _find_neighbourhoods(self, attempt: int) -> Array:
+        """Number each position by its component among the pairs that share a band, or all alike if none are allowed."""
+        dataset, measure, context = self._dataset, self._measure, self._searcher.context
+        labels, strategy = np.arange(dataset.records, dtype=np.uint32), self._next_strategy(attempt)
+        if strategy.test not in (None, "calibrated") or Lsh.name not in allowed_methods(
+            dataset.kind, measure, strategy
         ):
+            return labels * 0
+        try:
+            plan = plan_join(dataset, measure, dataclasses.replace(strategy, method=Lsh.name, test=None))
+        except OptionError:  # No bands reach this attempt's recall.
+            return labels * 0
+        assert isinstance(plan.method, Lsh)  # The plan was asked for by that name.
+        self._searcher.adopt(dataset, plan)
+        bands, sketch_filter = plan.method.banded(dataset, measure, context)
+        search = each_band(
+            bands, lambda buckets, largest, band: span_buckets(buckets, largest, sketch_filter, -1)
+        )
+        for found in context.stream(search.candidates, search.work_items):
+            unite(found.pairs, labels)
+        flatten(np.arange(dataset.records, dtype=np.uint32), labels)
+        return labels
+
+    def _connect(self, left: Array, right: Array | None, attempt: int) -> None:
+        left, right = self._unsettled(left, right)
+        if len(left) and (right is None or len(right)) and not self._unite(left, right, attempt):
             self._divide(left, right, attempt + 1)
 
-    def _components(self, left: Array, right: Array | None) -> tuple[Array, Array]:
-        firsts = self._firsts[left if right is None else np.concatenate((left, right))]
-        flatten(firsts, self.representatives)
-        return np.unique(self.representatives[firsts], return_counts=True)
+    def _components(self, positions: Array) -> tuple[Array, Array, Array]:
+        """Each of these positions' component so far, and each component's neighbourhood, ascending, and size."""
+        assert self._neighbourhoods is not None
+        flatten(firsts := self._firsts[positions], self.representatives)
+        keys = pair_keys(Pairs(self._neighbourhoods[positions], self.representatives[firsts]))
+        keys, components, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        return components, pairs_of(keys).left, sizes
+
+    def _unsettled(self, left: Array, right: Array | None) -> tuple[Array, Array | None]:
+        """Those of the positions whose neighbourhood has several components among them."""
+        components, neighbourhoods, _ = self._components(
+            left if right is None else np.concatenate((left, right))
+        )
+        is_open = (
+            np.searchsorted(neighbourhoods, neighbourhoods, "right")
+            - np.searchsorted(neighbourhoods, neighbourhoods)
+            > 1
+        )[components]
+        return left[is_open[: len(left)]], None if right is None else right[is_open[len(left) :]]
 
     def _divide(self, left: Array, right: Array | None, attempt: int) -> None:
-        """Split the components found so far in two, and connect within and across the halves."""
-        roots, sizes = self._components(left, right)
-        if len(roots) == 1:
-            return
-        order = np.argsort(-sizes, kind="stable")
-        # The large components are the ones to separate, from each other and from the rest.
-        large = roots[
-            order[: min(np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2) + 1, len(roots) - 1)]
-        ]
-
-        def halves(positions: Array) -> tuple[Array, Array]:
-            in_large = np.isin(self.representatives[self._firsts[positions]], large)
-            return positions[in_large], positions[~in_large]
-
-        one, other = halves(left)
-        parts = (
-            [(one, None), (other, None), (one, other)]
-            if right is None
-            else [(a, b) for a in (one, other) for b in halves(right)]
+        """Split the components of each neighbourhood in two, and connect within and across the halves."""
+        left, right = self._unsettled(left, right)
+        components, neighbourhoods, sizes = self._components(
+            left if right is None else np.concatenate((left, right))
         )
+        # The large components are the ones to separate, from each other and from the rest.
+        order = np.lexsort((-sizes, neighbourhoods))
+        before = np.concatenate(([0], np.cumsum(sizes[order])))
+        start, stop = (np.searchsorted(neighbourhoods, neighbourhoods, side) for side in ("left", "right"))
+        is_large = np.empty(len(order), np.bool_)
+        is_large[order] = (2 * before[:-1] < before[start] + before[stop]) & (
+            np.arange(len(order)) < stop - 1
+        )
+        own, theirs = np.split(is_large[components], [len(left)])
+        one, other = left[own], left[~own]
+        parts: list[tuple[Array, Array | None]] = [(one, None), (other, None), (one, other)]
+        if right is not None:
+            parts = [(half, others) for half in (one, other) for others in (right[theirs], right[~theirs])]
         for part in parts:
             self._connect(*part, attempt)
 
     def _pairs(
         self, attempt: int, left: Array, right: Array | None = None, limited: bool = True
     ) -> Iterator[Pairs]:
-        """One join's pairs, as the first input records of their groups."""
+        """One join's pairs, as the ranks of the first records of their groups."""
         dataset = self._dataset.take(left) if right is None else self._dataset.across(left, right)
         capacity = _PAIRS_PER_RECORD * dataset.records + _SPARE_PAIRS
         strategy = self._next_strategy(attempt)

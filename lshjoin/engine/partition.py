@@ -20,7 +20,7 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.stores.base import Partition
 from lshjoin.stores.prepared import PreparedRecords
 
-_COUNTS = ("candidates", "verified", "compared_hashes")
+_COUNTS = ("candidates", "verified", "compared_hashes", "chained", "copies")
 _NO_SEARCH = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
 
 

@@ -14,6 +14,7 @@ from lshjoin.data.pairs import ScoredPairs, gathered
 from lshjoin.engine.best import best_of
 from lshjoin.engine.by_bands import join_by_bands
 from lshjoin.engine.exit import record_pairs
+from lshjoin.engine.group_join import join_groups
 from lshjoin.engine.partition import Goal, Slice, combined, search_partition
 from lshjoin.engine.probe import probe
 from lshjoin.errors import OptionError
@@ -26,7 +27,8 @@ from lshjoin.stores.base import Partition, RecordStore
 from lshjoin.stores.index.store import IndexStore
 from lshjoin.stores.partitions import CellPartition
 from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.shuffles import find_copies
+from lshjoin.stores.shards import ShardedDataset
+from lshjoin.stores.shuffles import duplicate_groups, find_copies
 
 SKETCH_BYTES = 700  # for each record of a partition, in case its planner hashes
 _BYTES_PER_PARTNER = 120
@@ -81,25 +83,36 @@ def _by_segments(store: IndexStore, goal: Goal) -> PairStream:
 
 @_divided.register
 def _of_shards(store: ShardStore, goal: Goal) -> PairStream:
-    if goal.strategy.method == "cells":
-        raise OptionError("--method cells needs all records in memory; raise --memory, or use --method auto")
-    goal = replace(goal, strategy=goal.strategy.for_each_pair())
+    goal = replace(goal, strategy=divisible(goal.strategy))
     if goal.top_k:
         return _best_by_partitions(store, goal, goal.top_k)
+    if store.stored_hashes:
+        return join_groups(store, goal.strategy)
     measure = store.measure
     if measure.directed and not goal.verifies and store.stats.right_start is None:
         # A candidate has no direction, but a directed measure's filter has.
         raise OptionError(
             f"the candidates of a {measure.name} self-join cannot be divided; use `join`, or raise --memory"
         )
-    shards, duplicates = find_copies(store.weighed, store.executor)
+    shards = find_copies(store.weighed, store.executor)
+    return search_distinct(store, shards, goal)._replace(duplicates=duplicate_groups(shards))
+
+
+def divisible(strategy: Strategy) -> Strategy:
+    """The strategy for records that are searched in parts, among which no recall can be certified."""
+    if strategy.method == "cells":
+        raise OptionError("--method cells needs all records in memory; raise --memory, or use --method auto")
+    return strategy.for_each_pair()
+
+
+def search_distinct(store: ShardStore, shards: ShardedDataset, goal: Goal) -> PairStream:
+    """The pairs among those records of the store's `shards` that repeat no earlier one."""
     if goal.verifies and (found := join_by_bands(store, shards, goal.strategy, SKETCH_BYTES)):
-        return found._replace(duplicates=duplicates)
-    partitions = store.partitions(shards, SKETCH_BYTES, by_size=True, both_ways=measure.directed)
-    streams = store.executor.map(
-        "joining partitions", _search_one_of_many, [(own, goal) for own in partitions]
+        return found
+    partitions = store.partitions(shards, SKETCH_BYTES, by_size=True, both_ways=store.measure.directed)
+    return combined(
+        store.executor.map("joining partitions", _search_one_of_many, [(own, goal) for own in partitions])
     )
-    return combined(streams)._replace(duplicates=duplicates)
 
 
 def _best_by_partitions(store: ShardStore, goal: Goal, top_k: int) -> PairStream:

@@ -24,6 +24,10 @@ Result = TypeVar("Result")
 Inputs = Sequence[Sequence[Source]]
 
 
+class TasksPreferredError(Exception):
+    """A job raises this, before it has read its input, to start again with a durable executor."""
+
+
 @contextlib.contextmanager
 def within_budget(
     command: str,
@@ -32,21 +36,22 @@ def within_budget(
     context: Context,
     job: Callable[..., Result],
     streams: bool = False,
+    spools: bool = False,
 ) -> Iterator[Result]:
     """Run `job(executor, *inputs)`, and yield its result. The files of its tasks last until the block ends.
 
     The job runs inline unless `--work-dir` or `--scheduler` is given. If it outgrows the budget, it starts
     again with a durable executor. Unless it `streams` its input, it is not even tried inline on files that are
-    larger than `--memory`.
+    larger than `--memory`. If it `spools`, a pipe is first copied to a file, as it is under `--memory`.
     """
     with contextlib.ExitStack() as stack:
         inputs, results = [list_files(group, spec, context) for group in inputs], []
         if not (spec.work_dir or spec.scheduler):
-            if spec.memory:
+            if spec.memory or spools:
                 inputs = [stack.enter_context(rereadable(group)) for group in inputs]
             results = _try_inline(inputs, spec, context, job, streams)
         if not results:
-            release_memory()
+            release_memory(spec.memory or default_budget())
             executor, files = stack.enter_context(_durable_executor(command, inputs, spec, context))
             results = [job(executor, *files)]
         yield results.pop()
@@ -66,6 +71,8 @@ def _try_inline(
         if spec.memory and not streams:
             context.check_memory(sum(status[1] for status in map(stamp, sources) if status), "the input")
         return [job(Executor(context), *inputs)]
+    except TasksPreferredError:
+        return []
     except TooLargeError:
         if not can_restart:
             raise
@@ -88,7 +95,7 @@ def _durable_executor(
         folder = stack.enter_context(locked_folder(spec.work_dir))
         spool = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=folder)))
         groups = [stack.enter_context(rereadable(group, spool)) for group in inputs]
-        identities = [list(map(_identity, group)) for group in groups]
+        identities = [list(map(_identity, group)) for group in groups] if spec.work_dir else []
         files = [list(map(_resolved, group)) for group in groups]
         stamps = {file: stamp(file) for group in files for file in group}
         cluster, memory = None, spec.memory or default_budget()

@@ -1,5 +1,6 @@
 """The executor that keeps each finished task in a work directory, and runs the others here or on a cluster."""
 
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,22 +57,33 @@ class DurableExecutor(Executor):
         return {"tasks": self._tasks, "resumed_tasks": self._resumed}
 
     def each(
-        self, phase: str, label: str, function: Callable[..., Report], parts: Sequence[Part]
+        self,
+        phase: str,
+        label: str,
+        function: Callable[..., Report],
+        parts: Sequence[Part],
+        still_holds: Callable[[Report], bool] | None = None,
     ) -> list[TaskResult]:
         """Run `function(folder, context, *part)` for each part, unless that is done already.
 
-        It writes its files in the folder. `label` names these tasks, and their time is charged to `phase`.
+        It writes its files in the folder. `label` names these tasks, and their time is charged to `phase`. A task
+        that also writes elsewhere runs again unless its result `still_holds`.
         """
         tasks = [
             Task(self._folder / f"{label.replace(' ', '-')}-{number}", function, part, self._memory)
             for number, part in enumerate(parts)
         ]
+        if not tasks:
+            return []
+        for task in tasks:
+            if still_holds and (result := task.result()) and not still_holds(result):
+                shutil.rmtree(task.folder)
         waiting = [task for task in tasks if task.result() is None]
         self._tasks, self._resumed = self._tasks + len(tasks), self._resumed + len(tasks) - len(waiting)
         with self.context.phase(phase), self.context.progress(label, len(waiting)) as advance:
             for _ in self._cluster.complete(waiting) if self._cluster else map(self._execute_here, waiting):
                 advance(1)
-            release_memory()
+            release_memory(self._memory)
         for file, before in self._stamps.items():
             check_unchanged(file, before)
         return list(map(self._result_of, tasks))

@@ -31,17 +31,18 @@ SMALL_BYTES = 1 << 16  # A plain file under this size is read at once, which tak
 _START_BYTES = 256  # This is enough to tell any format that is not made of lines.
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 FREE_EXPANSION, MAX_EXPANSION = 128 << 20, 500  # past these bytes, at most this many for each compressed one
-_DECOMPRESSORS: dict[
-    bytes | tuple[bytes, ...], Callable[[IO[bytes]], contextlib.AbstractContextManager[object]]
-] = {
-    b"\x1f\x8b": gzip.open,
-    tuple(
-        b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE")
-    ): lambda file: io.BufferedReader(Members(file, bz2.BZ2Decompressor)),
-    b"\xfd7zXZ\0": lambda file: io.BufferedReader(
-        Members(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))
-    ),
-    (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): lambda file: pa.CompressedInputStream(file, "zstd"),
+# These are the first bytes of each kind of compressed file, by its suffix.
+_MAGIC = {
+    ".gz": (b"\x1f\x8b",),
+    ".bz2": tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE")),
+    ".xz": (b"\xfd7zXZ\0",),
+    ".zst": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"),
+}
+_DECOMPRESSORS: dict[str, Callable[[IO[bytes]], contextlib.AbstractContextManager[object]]] = {
+    ".gz": gzip.open,
+    ".bz2": lambda file: io.BufferedReader(Members(file, bz2.BZ2Decompressor)),
+    ".xz": lambda file: io.BufferedReader(Members(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))),
+    ".zst": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 
 
@@ -156,9 +157,10 @@ class InputFile(contextlib.ExitStack):
         super().__init__()
         self.source, self.name = source, name_of(source)
         self._advance = advance
-        self._expanded, self.piece, self.is_compressed = 0, piece, False
+        self._expanded, self.piece = 0, piece
+        self.compression = ""  # This is the usual suffix of the file's compression, if it has any.
         self.content: bytes | None = (
-            None  # A small, plain file has this, and can still be read once it is closed.
+            None  # A small, plain file has this, and can be read even once it is closed.
         )
 
     def __enter__(self) -> "InputFile":
@@ -173,9 +175,12 @@ class InputFile(contextlib.ExitStack):
         with _reporting(self.name), contextlib.ExitStack() as stack:
             self._raw = _Metered(stack.enter_context(_open(self.source)), self._advance, self.piece)
             self._stream: Any = io.BufferedReader(self._raw)
-            for magic, decompress in _DECOMPRESSORS.items():
+            for suffix, magic in _MAGIC.items():
                 if self._raw.start.startswith(magic) and not self.piece:
-                    self._stream, self.is_compressed = stack.enter_context(decompress(self._stream)), True
+                    self._stream, self.compression = (
+                        stack.enter_context(_DECOMPRESSORS[suffix](self._stream)),
+                        suffix,
+                    )
             self.start = self._unread = bytes(self._stream.read(_START_BYTES))
             self.push(stack.pop_all())
         return self
@@ -190,7 +195,7 @@ class InputFile(contextlib.ExitStack):
                 os.close(descriptor)
         except OSError:
             return False
-        if len(content) != size or any(map(content.startswith, _DECOMPRESSORS)):
+        if len(content) != size or any(map(content.startswith, _MAGIC.values())):
             return False
         self.content, self._unread, self.start = content, content, content[:_START_BYTES]
         self._advance(size)
@@ -222,7 +227,7 @@ class InputFile(contextlib.ExitStack):
         """The whole content as a file that can be read in any order, for formats that jump about in it."""
         if self.content is not None:
             return io.BytesIO(self.content)
-        if self._stamp and not self.is_compressed:
+        if self._stamp and not self.compression:
             self._advance(self._stamp[1] - self._raw.count)
             with _reporting(self.name):
                 file = self.enter_context(Path(self.source).open("rb"))

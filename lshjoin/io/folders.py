@@ -2,6 +2,7 @@
 
 import functools
 import glob
+import itertools
 import os
 import re
 from collections import deque
@@ -85,12 +86,17 @@ def is_pattern(path: str) -> bool:
     return bool(re.search(r"[*?]|\[.*\]", path)) and not os.path.lexists(path)
 
 
+def pattern_root(pattern: str) -> str:
+    """The folder that a pattern names before its first wildcard."""
+    fixed = itertools.takewhile(lambda part: not glob.has_magic(part), pattern.split("/"))
+    return "/".join(fixed) or "/" * pattern.startswith("/")
+
+
 def match_pattern(pattern: str, hiding_marks: str) -> tuple[Found, list[str]]:
     """Find the files that a pattern matches, and the folders. Wildcards pass over hidden names, as `walk` does."""
     parts = pattern.rstrip("/").split("/")
     fixed = next(place for place, part in enumerate(parts) if glob.has_magic(part))
-    root = "/".join(parts[:fixed]) or "/" * pattern.startswith("/")
-    found, folders, checked, seen = Found(root, [], []), [], set(), set()
+    found, folders, checked, seen = Found(pattern_root(pattern), [], []), [], set(), set()
     # A mark that the pattern itself spells at the start of a name is asked for.
     marks = "".join(mark for mark in hiding_marks if not any(part.startswith(mark) for part in parts[fixed:]))
     for path in sorted(glob.glob(pattern, recursive=True), key=len):

@@ -39,6 +39,7 @@ class Chunk(NamedTuple):
     is_last: bool = False
     # Where each line is an item of a JSON array, `first_line` counts items, and this has the file's own lines.
     item_lines: Array | None = None
+    offset: int | None = None  # This is where `text` lies in a plain file, if it lies there just so.
 
     def size(self) -> int:
         """The number of bytes."""
@@ -78,6 +79,7 @@ class Chunk(NamedTuple):
         return self._replace(
             first_line=self.first_line + lines,
             lines=self.lines - lines,
+            offset=None,
             text=self.text.split(b"\n", lines)[-1],
             as_saved=self.as_saved and b"".join(self.as_saved.splitlines(keepends=True)[lines:]),
         )
@@ -149,6 +151,7 @@ def refuse_unless_skipping(where: str, cause: str, options: ReadOptions) -> None
 def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Chunk]:
     line, pending, pending_bytes = file.piece.first_line if file.piece else 1, [b""], 0
     decoder, following = Decoder(file, options.encoding, warn), file.read(CHUNK_BYTES)
+    offset = file.piece.start if file.piece else 0
     while raw := following:
         # Reading ahead shows which block is the last, so that a small file is one chunk however it ends.
         following = file.read(CHUNK_BYTES)
@@ -170,7 +173,9 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
             )
         if end:
             chunk = _chunk_of(file.name, line, b"".join((*pending, memoryview(block)[:end])), not following)
-            line, pending, pending_bytes = line + chunk.lines, [], 0
+            if decoder.is_verbatim and not (file.compression or chunk.as_saved):
+                chunk = chunk._replace(offset=offset)
+            line, pending, pending_bytes, offset = line + chunk.lines, [], 0, offset + pending_bytes + end
             if chunk.first_line <= options.skip_rows:
                 chunk = chunk.after(options.skip_rows - chunk.first_line + 1)
             if chunk.lines:
@@ -209,14 +214,19 @@ class Decoder:
         errors = _LATIN_1_FALLBACK if settled == _WESTERN else "strict"
         self._decoder = codecs.getincrementaldecoder(self._encoding)(errors)
         self._held, self._starts_line = b"", False
+        self.is_verbatim = not self._mark  # The output so far is the file's own bytes.
 
     def decode(self, block: bytes, line: int, is_last: bool) -> bytes:
         """Decode a block that starts in that `line`."""
         block, self._mark = block.removeprefix(self._mark), b""
-        if not (self._encoding == "utf-8" and self._decoder.getstate()[0] == b"" and block.isascii()):
-            # Files that were joined with `cat` keep their marks.
-            text = self._as_text(block, line, is_last).replace("\n\ufeff", "\n").replace("\r\ufeff", "\r")
-            block = (text.removeprefix("\ufeff") if self._starts_line else text).encode()
+        partial = self._decoder.getstate()[0]
+        if not (self._encoding == "utf-8" and partial == b"" and block.isascii()):
+            text = self._as_text(block, line, is_last)
+            if self._encoding == "utf-8" and "\ufeff" not in text:
+                block = (partial + block)[: len(partial) + len(block) - len(self._decoder.getstate()[0])]
+            else:  # Files that were joined with `cat` keep their marks.
+                text, self.is_verbatim = text.replace("\n\ufeff", "\n").replace("\r\ufeff", "\r"), False
+                block = (text.removeprefix("\ufeff") if self._starts_line else text).encode()
         if block:
             self._starts_line = block.endswith((b"\n", b"\r"))
         block, self._held = self._held + block, b""

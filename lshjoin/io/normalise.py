@@ -2,7 +2,9 @@
 
 import functools
 import re
+import sys
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -26,6 +28,11 @@ _ACCENT = re.compile("[\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\ufe20-\ufe2f]")
 _LATIN_VARIANT = re.compile(r"LATIN (SMALL|CAPITAL) LETTER (?:DOTLESS )?([A-Z]|AE|ETH|THORN)(?: WITH .*)?")
 _SPELLED_OUT = {"ETH": "D", "THORN": "TH"}
 _LIGATURES = {"œ": "oe", "Œ": "OE"}
+# A character's entry in `Normaliser.folds` has eight bytes. The first are its normal form, and the last three say
+# how long that is, and with which combining classes it starts and ends.
+FOLD_BYTES, FOLD_LENGTH, FOLD_LEAD, FOLD_TRAIL = 8, 5, 6, 7
+# The length is raised by `KNOWN`. It is `IN_CONTEXT` for a character whose normal form depends on its neighbours.
+KNOWN, IN_CONTEXT = 16, 255
 
 
 class Normaliser:
@@ -44,6 +51,27 @@ class Normaliser:
         self.ascii[:128] = [
             ord(own if keep_case else own.lower()) if self.classes[ord(own)] else 32 for own in characters
         ]
+        self.folds: Array = np.zeros(0x110000 * FOLD_BYTES, np.uint8)  # An entry is zero until it is learned.
+        self.learn(range(128))
+
+    def learn(self, codes: Iterable[int]) -> None:
+        """Work out the entries of these characters in `folds`."""
+        for code in codes:
+            # One store writes the whole entry, since other threads may be reading it.
+            self.folds.view(np.uint64)[code] = int.from_bytes(self._entry(chr(code)), sys.byteorder)
+
+    def _entry(self, character: str) -> bytes:
+        normal = self.normalise(character.encode(errors="replace"))
+        composed = unicodedata.normalize("NFKC", character)
+        forms = {unicodedata.normalize("NFKD", own) for own in (composed, composed.casefold())}
+        lead = max(unicodedata.combining(form[0]) for form in forms)
+        trail = max(unicodedata.combining(form[-1]) for form in forms)
+        is_alone = len(normal) <= FOLD_LENGTH and (lead == 0 or forms == {character})
+        is_alone &= character.isascii() or _composing().isdisjoint(form[0] for form in forms)
+        if IGNORABLE.match(character):  # The marks on either side of it would become neighbours.
+            is_alone, lead, trail = not self._keep_ignorable, 0, 255
+        length = KNOWN + len(normal) if is_alone else IN_CONTEXT
+        return normal[:FOLD_LENGTH].ljust(FOLD_LENGTH) + bytes((length, lead, trail))
 
     def normalise(self, text: bytes) -> bytes:
         """The normal form of UTF-8 text. It goes line by line, since few lines are outside ASCII as a rule."""
@@ -71,10 +99,17 @@ class Normaliser:
                 is_alone = category != "Nd" and unicodedata.name(character, "").startswith(_UNSPACED)
                 self.classes[ord(character)] = ALONE if is_alone else LETTER
             elif self._keep_symbols and category[0] != "Z" and category != "Cc":
-                self.classes[ord(character)] = (
-                    ALONE  # This includes emoji that are newer than Python's tables.
-                )
+                # This includes emoji that are newer than Python's tables.
+                self.classes[ord(character)] = ALONE
             self._classified.add(character)
+
+
+@functools.cache
+def _composing() -> frozenset[str]:
+    """The characters that may merge with the one before them. Hangul's are not listed in Unicode's tables."""
+    listed = filter(None, map(unicodedata.decomposition, map(chr, range(0x20000))))
+    seconds = [int(own.split()[1], 16) for own in listed if own[0] != "<" and " " in own]
+    return frozenset(map(chr, (*seconds, *range(0x1161, 0x1176), *range(0x11A8, 0x11C3))))
 
 
 _normaliser = functools.cache(Normaliser)
@@ -100,9 +135,8 @@ def _without_accents(character: str) -> str:
     name = unicodedata.name(character, "")
     if _ACCENT.fullmatch(character):
         return ""
-    if variant := _LATIN_VARIANT.fullmatch(
-        name
-    ):  # These include the letters that Unicode does not decompose.
+    # These include the letters that Unicode does not decompose.
+    if variant := _LATIN_VARIANT.fullmatch(name):
         letters = _SPELLED_OUT.get(variant[2], variant[2])
         return letters.lower() if variant[1] == "SMALL" else letters
     # The dots of the Cyrillic letter io are optional, unlike the breve of short i.

@@ -8,6 +8,7 @@ import numpy as np
 from lshjoin.data.batch import Batch, with_origin
 from lshjoin.data.dense import as_sparse, bit_batch, rows_of
 from lshjoin.errors import InputError
+from lshjoin.io.priority import with_priorities
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.base import Measure
 from lshjoin.measures.registry import measure_type
@@ -31,7 +32,8 @@ def adapted(
 ) -> Iterator[Batch]:
     """Convert each batch to a kind that the job's measure takes, or that the batch's default measure does."""
     has_warned = False
-    for batch in batches:
+    for read in batches:
+        batch = read if spec.keep == "first" else with_priorities(read, spec.keep)
         measure = measure_type(spec.measure, spec.weights, batch.carries_weights)
         if measure.expectation() == "bits" and not has_warned and _has_non_binary_values(batch):
             has_warned = True

@@ -10,6 +10,7 @@ from lshjoin.errors import OptionError
 from lshjoin.options.choices import ANY_RADIUS, DISTANCES, MAX_HASHES, MIN_THRESHOLD
 from lshjoin.options.messages import spell
 from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
+from lshjoin.options.values import names_folder
 
 _INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
 _INTERNALS = [field.name for field in dataclasses.fields(JobOptions) if not field.metadata]
@@ -37,7 +38,8 @@ class JobSpec(JobOptions):
         }
         if parsed.get("exact") and parsed.setdefault("recall", 1.0) != 1:
             raise OptionError("--exact means --recall 1; give one of the two")
-        spec = cls(**parsed, given=frozenset(parsed))
+        is_folder = "output" in parsed and names_folder(str(values["output"]))
+        spec = cls(**parsed, given=frozenset(parsed), writes_folder=is_folder)
         _check_strategy(spec)
         _check_kind(spec)
         return spec

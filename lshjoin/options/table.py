@@ -122,6 +122,8 @@ class ReadOptions:
     legacy_keys: bool = False  # Tokens and blocks get the keys of release 0.2.0, to match an index that it stored.
     expectation: Expectation | None = None  # This is what the measure compares, if the job names one.
     marks_spelling: bool = False  # Each text gets a label that tells whether two are spelled alike.
+    marks_lengths: bool = False  # Each text gets a label with its number of characters.
+    rolls_keys: bool = False  # Texts get rolling keys, which serve only for a sketch, and are handed on with them.
 
     @property
     def stated_kind(self) -> str | None:
@@ -252,6 +254,10 @@ class JobOptions(ReadOptions, Strategy):
     linkage: str = declare(
         "greedy", "--linkage", choice("greedy", "components"), "Options", "dedup",
         "Default: greedy, which drops a record only for a similar, earlier, kept one.")
+    keep: str = declare(
+        "first", "--keep",
+        matching("RULE", r"(?s)first|longest|(max|min):.+", "first, longest, max:COLUMN or min:COLUMN"),
+        "Options", "dedup", "Which records get the first chance to be kept: first, longest, max:COLUMN or min:COLUMN.")
     add: bool = declare(
         False, "--add", FLAG, "Options", "index", "Append to the index, which has the other options.", keyword=False)
     hashes: int | None = declare(
@@ -274,12 +280,15 @@ class JobOptions(ReadOptions, Strategy):
     output: Path | None = declare(
         None, "-o --output", OUTPUT, "Output", "join candidates prune query",
         ".parquet, .csv, .tsv or .jsonl. Default: TSV on standard output.",
-        dedup="The kept records, in the input's format. Default: standard output, unless --clusters is given.",
+        dedup="The kept records, in the input's format; DIR/ gets a file for each input. "
+        "Default: standard output, unless --clusters or --dropped is given.",
         index="The index.", sketch="The sketch, a .parquet file.", evaluate="Write the findings as JSON.",
         required_by="index sketch", keyword=False, decides_tasks=False)
     clusters: Path | None = declare(
         None, "--clusters", OUTPUT, "Output", "dedup", "Each record's id, and that of the record kept for it.",
         keyword=False, decides_tasks=False)
+    dropped: Path | None = declare(
+        None, "--dropped", OUTPUT, "Output", "dedup", "Each dropped record's id, the one kept for it, and their score.")
     html: Path | None = declare(
         None, "--html", OUTPUT, "Output", "evaluate", "Write the findings as one page with plots.", keyword=False)
     sort: bool = declare(
@@ -319,6 +328,8 @@ class JobOptions(ReadOptions, Strategy):
     progress: bool = declare(
         False, "", FLAG, "Running", _ALL, "Print progress and notices to standard error.", keyword="progress",
         decides_tasks=False)
+
+    writes_folder: bool = False  # This is no option: `output` ends in a slash, or names a folder.
 
 # fmt: on
 

@@ -119,6 +119,15 @@ def _parse_names(flag: str, value: object) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+def names_folder(path: str) -> bool:
+    """Whether a path ends in a slash, or is that of a folder."""
+    with contextlib.suppress(
+        OSError, ValueError
+    ):  # Whoever writes there reports what is wrong with the path.
+        return path.endswith("/") or Path(path).is_dir()
+    return False
+
+
 def _parse_path(flag: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise OptionError(f"{flag} must be a path, not {value!r}")

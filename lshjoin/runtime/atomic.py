@@ -5,7 +5,9 @@ wait until all of a command's outputs are whole, so a failure in the last leaves
 """
 
 import contextlib
+import ctypes
 import errno
+import io
 import os
 import secrets
 import stat
@@ -13,12 +15,16 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from lshjoin.errors import LshjoinError, OptionError, ResourceError
 from lshjoin.runtime.descriptors import Descriptor, is_writable, named_descriptor, open_descriptor
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
 _OWN_FILES = "/proc/self/fd"
+_BYTES_PER_SEND, _START_WRITING = 1 << 23, 2
 Step = Callable[[], object]
 
 
@@ -139,6 +145,23 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
                 publication.follow_ups.insert(0, draft.sync_folder)
 
 
+def open_durable(file: Path | int) -> BinaryIO:
+    """Open a new file, or a descriptor, for writing. It goes to the disk as it grows, so its last sync is short."""
+    return io.BufferedWriter(_EagerFile(file, "xb"))
+
+
+class _EagerFile(io.FileIO):
+    _unsent = 0
+
+    def write(self, data: "ReadableBuffer") -> int:
+        self._unsent += (size := super().write(data))
+        if self._unsent > _BYTES_PER_SEND:
+            self._unsent = 0
+            if send := getattr(ctypes.CDLL(None), "sync_file_range", None):  # Only Linux has it.
+                send(self.fileno(), ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
+        return size
+
+
 class _Draft:
     """The next content of `path`, in the same folder. `resources` removes it unless it has been renamed."""
 
@@ -149,7 +172,7 @@ class _Draft:
         self._folder: int | None = None
         nameless = _open_nameless(self._target.parent)
         self._is_nameless = nameless is not None
-        self.file = nameless or self._name.open("x+b")
+        self.file = nameless or open_durable(self._name)
         resources.callback(self._discard)
         with contextlib.suppress(OSError):  # The file is new, or the file system has no modes.
             os.fchmod(self.file.fileno(), stat.S_IMODE(self._target.stat().st_mode))
@@ -198,7 +221,7 @@ def _open_nameless(folder: Path) -> BinaryIO | None:
     """Open a draft with no name, which not even SIGKILL leaves behind. Returns None if the system cannot."""
     try:
         return (
-            os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "wb")
+            open_durable(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666))
             if Path(_OWN_FILES).is_dir()
             else None
         )

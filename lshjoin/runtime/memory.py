@@ -18,7 +18,7 @@ THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
 HUGE_PART_BYTES = 3 << 20  # a part of an input is smaller, unless one record makes it so large
 _LIBRARY_ADDRESS_SPACE = 450 << 20
 _TILE_ROWS = 256
-_SAFE_SHARE = 0.8
+_SAFE_SHARE, _SAFE_FACTOR = 0.8, 4
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30, "T": 40}
 
@@ -74,8 +74,13 @@ def reuse_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 48 << 20)
 
 
-def release_memory() -> None:
-    """Hand freed memory back to the system, which the allocators otherwise put off."""
+def release_memory(budget: int | None = None) -> None:
+    """Hand freed memory back to the system, which the allocators otherwise put off.
+
+    That takes a while, and is left out as long as the process has stayed far below any given `budget`.
+    """
+    if budget and peak_memory() < budget // _SAFE_FACTOR:
+        return
     import ctypes
     import gc
 

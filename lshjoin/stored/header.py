@@ -20,7 +20,7 @@ from lshjoin.sketches.base import HASH_VERSION
 
 KEY = b"lshjoin"
 CHECKSUM_KEY = b"lshjoin.checksum"  # apart, since it is known only once the rows are written
-VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 2, "clusters": 1, "index": 2}
+VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 2, "clusters": 1, "dropped": 1, "index": 2}
 UNKNOWN = ""  # the fingerprint of an index that has been added to
 
 

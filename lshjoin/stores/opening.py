@@ -4,7 +4,8 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from lshjoin.data.digest import ContentDigest
+from lshjoin.data.digest import ROLLING, ContentDigest
+from lshjoin.execution.budget import TasksPreferredError
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source, is_path, is_stream, name_of, rereadable
@@ -15,6 +16,7 @@ from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStats, InputStore
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.sharded import ShardStore
+from lshjoin.stores.sharding import read_shards
 from lshjoin.stores.sources import (
     Scannable,
     Sides,
@@ -23,6 +25,7 @@ from lshjoin.stores.sources import (
     side_schemas,
     warn_of_unused_weights,
 )
+from lshjoin.stores.streamed import StreamedStore, is_large_corpus, streamed_hashes
 
 
 def sides_of(left: Sequence[Source], right: Sequence[Source]) -> Sides:
@@ -30,14 +33,27 @@ def sides_of(left: Sequence[Source], right: Sequence[Source]) -> Sides:
     return [left, right] if right else [left]
 
 
-def open_records(sides: Sides, spec: JobSpec, executor: Executor, with_digests: bool = False) -> InputStore:
-    """Read the sides for a search. Their digests cost time, and are sure to be there only if `with_digests`."""
-    keeper = as_durable(executor)
-    store = (
-        ShardStore(sides, spec, keeper) if keeper else MemoryStore.read(sides, spec, executor, with_digests)
-    )
+def open_records(
+    sides: Sides, spec: JobSpec, executor: Executor, with_digests: bool = False, may_stream: bool = False
+) -> InputStore:
+    """Read the sides for a search. Their digests cost time, and are sure to be there only if `with_digests`.
+
+    If it `may_stream`, a large corpus is only sketched, and a job that is inline starts again with tasks for that.
+    """
+    keeper, store = as_durable(executor), None
+    if may_stream and is_large_corpus(sides, spec, executor.context):
+        if not keeper:
+            raise TasksPreferredError
+        store = StreamedStore.read(sides, spec, keeper)
     warn_of_unused_weights(spec, executor.context)
-    return store
+    if keeper:
+        return store or ShardStore(*read_shards(sides, spec, keeper), spec, keeper)
+    return MemoryStore.read(sides, spec, executor, with_digests)
+
+
+def needs_spool(spec: JobSpec) -> bool:
+    """Whether a pipe should be copied to a file, since it may bring a corpus to be streamed."""
+    return spec.tokens is not None and streamed_hashes(spec) > 0
 
 
 @contextlib.contextmanager
@@ -45,7 +61,7 @@ def open_scan(sides: Sides, spec: JobSpec, executor: Executor) -> Iterator[Scann
     """Open the sides for one pass over their records."""
     warn_of_unused_weights(spec, executor.context)
     if keeper := as_durable(executor):
-        yield ShardStore(sides, spec, keeper)
+        yield ShardStore(*read_shards(sides, spec, keeper), spec, keeper)
     else:
         with open_sources(sides, spec, executor.context) as store:
             yield store
@@ -66,11 +82,24 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
         return
     digests, first = stats.digests, sides[0][0]
     can_read_again = not any(is_path(source) and is_stream(source) for side in sides for source in side)
-    if header.hash_version == 1 and not header.is_from(digests) and can_read_again:
+    if any(own.startswith(ROLLING) for own in header.fingerprint):
+        both = zip(sides, side_schemas(spec, len(sides)), strict=True)
+        if can_read_again:
+            digests = [
+                ROLLING + _digest_again(side, schema, spec, context, rolls_keys=True) for side, schema in both
+            ]
+        elif len(sides) == len(header.fingerprint):
+            context.warn(
+                f"{pairs.name}: cannot be checked against a pipe; give a file to be sure that it is its input"
+            )
+            return
+    elif header.hash_version == 1 and not header.is_from(digests) and can_read_again:
         # Each side may have been sketched by another release.
         schemas = side_schemas(spec, len(sides))
         legacy = [
-            digest if digest in header.fingerprint else _legacy_digest(side, schema, spec, context)
+            digest
+            if digest in header.fingerprint
+            else _digest_again(side, schema, spec, context, legacy_keys=True)
             for digest, side, schema in zip(digests, sides, schemas, strict=True)
         ]
         if header.is_from(legacy):
@@ -82,10 +111,17 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
     header.check_input(pairs.name, digests, name_of(first) if is_path(first) else "the data")
 
 
-def _legacy_digest(sources: Sequence[Source], schema: InputSchema, spec: JobSpec, context: Context) -> str:
-    """The content digest that release 0.2.0 gave these records."""
+def _digest_again(
+    sources: Sequence[Source],
+    schema: InputSchema,
+    spec: JobSpec,
+    context: Context,
+    legacy_keys: bool = False,
+    rolls_keys: bool = False,
+) -> str:
+    """The content digest of these records with the keys of release 0.2.0, or with rolling keys."""
     digest, silent = ContentDigest(), Context(context.threads, "silent", context.memory)
-    schema.options = replace(schema.options, legacy_keys=True)
+    schema.options = replace(schema.options, legacy_keys=legacy_keys, rolls_keys=rolls_keys)
     for batch in read_side(sources, schema, spec, silent):
         digest.add(batch)
     return digest.hex()

@@ -42,7 +42,9 @@ class PreparedRecords:
         return self
 
     def holding(self, pairs: Pairs, context: Context) -> Iterator[tuple["PreparedRecords", Pairs]]:
-        """Yield these records once, since they hold all the pairs."""
+        """Yield these records once, since they hold all the pairs. Any `numbers` must ascend."""
+        if self.numbers is not None:
+            pairs = Pairs(*(np.searchsorted(self.numbers, side).astype(np.uint32) for side in pairs))
         yield self, pairs
 
     def in_input(self, records: Array) -> Array:

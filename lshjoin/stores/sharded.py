@@ -21,22 +21,25 @@ from lshjoin.stores.base import Fetcher, InputStats, InputStore, Partition
 from lshjoin.stores.pair_runs import fitting_parts
 from lshjoin.stores.partitions import CellPartition, group_cells, pair_up
 from lshjoin.stores.prepared import PreparedRecords, prepare
-from lshjoin.stores.sharding import read_shards
+from lshjoin.stores.sharding import ShardFacts
 from lshjoin.stores.shards import ID, Shard, ShardedDataset
 from lshjoin.stores.shuffles import check_ids, weigh_by_tfidf
-from lshjoin.stores.sources import Scan, Sides, after_idf, choose_measure
+from lshjoin.stores.sources import Scan, after_idf, choose_measure
 
-_TOKENS_PER_RECORD = 10  # what a fetched record costs beside its tokens
+TOKENS_PER_RECORD = 10  # what a fetched record costs beside its tokens
 _FETCHING_BYTES_PER_TOKEN = 8
 
 
 class ShardStore(InputStore):
-    """Reads the sides into shards, and checks their ids. It is `Scannable` too."""
+    """The shards of both sides, whose ids it checks. It is `Scannable` too."""
 
     executor: DurableExecutor
+    stored_hashes = 0  # A store that keeps no tokens has so many hashes of each record instead.
 
-    def __init__(self, sides: Sides, spec: JobSpec, executor: DurableExecutor) -> None:
-        self._shards, self._facts = shards, facts = read_shards(sides, spec, executor)
+    def __init__(
+        self, shards: ShardedDataset, facts: ShardFacts, spec: JobSpec, executor: DurableExecutor
+    ) -> None:
+        self._shards, self._facts = shards, facts
         labels = shards.labels()
         check_ids(shards, executor)
         common = CommonVectorType()
@@ -46,7 +49,7 @@ class ShardStore(InputStore):
         self.vector_type = common.vector_type
         measure = choose_measure(spec, facts.carries_weights).fitted(self.vector_type)
         self.measure = after_idf(measure)  # for the `weighed` shards
-        self.id_types = [side.ids and side.ids.type for side in labels[: len(sides)]]
+        self.id_types = [side.ids and side.ids.type for side in labels[: len(facts.digests)]]
         stats = InputStats(
             measure,
             shards.records,
@@ -104,13 +107,22 @@ class ShardStore(InputStore):
         return pair_up(group_cells(shards, ratio > 0, fits, self.executor), self.measure, ratio, both_ways)
 
     def fetcher(self) -> Fetcher:
+        return ShardFetcher(self.weighed, self.measure, self.usual_tokens)
+
+    @property
+    def max_tokens(self) -> int:
+        """The most tokens that a task can fetch and search exactly. Each record counts `TOKENS_PER_RECORD` more."""
         tokens = capacity = float(self.executor.capacity)
         while (
-            self.bytes_for(tokens / _TOKENS_PER_RECORD / 8, tokens) + _FETCHING_BYTES_PER_TOKEN * tokens
-            > capacity
+            self.bytes_for(tokens / TOKENS_PER_RECORD, tokens) + _FETCHING_BYTES_PER_TOKEN * tokens > capacity
         ):
             tokens *= 0.9
-        return _ShardFetcher(self.weighed, self.measure, tokens)
+        return int(tokens)
+
+    @property
+    def usual_tokens(self) -> int:
+        """The tokens that a task fetches at once, unless it needs more."""
+        return self.max_tokens
 
     def locations(self) -> Sequence[SourceLocations]:
         return [shard.locations() for shard in self._shards.shards]
@@ -141,13 +153,15 @@ class _AllShards(NamedTuple):
         )
 
 
-class _ShardFetcher(NamedTuple):
+class ShardFetcher(NamedTuple):
+    """Loads the records of given pairs from the shards, at most `max_tokens` at a time."""
+
     shards: ShardedDataset
     measure: Measure
     max_tokens: float
 
     def holding(self, pairs: Pairs, context: Context) -> Iterator[tuple[PreparedRecords, Pairs]]:
         records, positions = renumber(pairs)
-        sizes = self.shards.sizes(records) + _TOKENS_PER_RECORD
+        sizes = self.shards.sizes(records) + TOKENS_PER_RECORD
         for rows, own in fitting_parts(positions, sizes, self.max_tokens):
             yield prepare(self.shards.fetch(records[rows]), self.measure, context, records[rows]), own

@@ -52,7 +52,7 @@ class ShardFacts:
     compared: list[str | None]
 
 
-class _Portion(NamedTuple):
+class Portion(NamedTuple):
     """What one task reads: some small files, a large one, or a `piece` of one."""
 
     side: int
@@ -60,21 +60,48 @@ class _Portion(NamedTuple):
     piece: Piece | None = None
 
 
-def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple[ShardedDataset, ShardFacts]:
-    """Read the sides into shards in the work directory. Each side's schema is settled here, and handed to its tasks."""
-    context, schemas, portions = executor.context, side_schemas(spec, len(sides)), list[_Portion]()
-    for side, (sources, schema) in enumerate(zip(sides, schemas, strict=True)):
-        with context.phase("read"):
+def settle_sides(sides: Sides, spec: JobSpec, context: Context) -> list[InputSchema]:
+    """Settle each side's schema from its first records, so that it can be handed to tasks."""
+    schemas = side_schemas(spec, len(sides))
+    with context.phase("read"):
+        for sources, schema in zip(sides, schemas, strict=True):
             settle_schema(sources, schema, context)
-            portions += _portions(side, sources, schema.options)
-    arguments = [(own, schemas[own.side], spec, executor.capacity) for own in _surveyed(portions, executor)]
-    done = executor.each("read", "reading", _read_portion, arguments)
+    return schemas
+
+
+def divide_reading(
+    sides: Sides, schemas: Sequence[InputSchema], executor: DurableExecutor, cuts_files: bool = True
+) -> list[Portion]:
+    """Divide the reading of the sides among tasks. Large files of lines are cut into pieces if it `cuts_files`."""
+    with executor.context.phase("read"):
+        portions = [
+            portion
+            for side, schema in enumerate(schemas)
+            for portion in _portions(side, sides[side], schema.options, cuts_files)
+        ]
+    return list(_surveyed(portions, executor))
+
+
+def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple[ShardedDataset, ShardFacts]:
+    """Read the sides into shards in the work directory."""
+    schemas = settle_sides(sides, spec, executor.context)
+    portions = divide_reading(sides, schemas, executor)
+    arguments = [(own, schemas[own.side], spec, executor.capacity) for own in portions]
+    return gather_shards(
+        portions, executor.each("read", "reading", _read_portion, arguments), schemas, executor.context
+    )
+
+
+def gather_shards(
+    portions: Sequence[Portion], done: Sequence[TaskResult], schemas: Sequence[InputSchema], context: Context
+) -> tuple[ShardedDataset, ShardFacts]:
+    """The shards that the tasks of these portions have written, once they are known to agree with each other."""
     for portion, (_, result) in zip(portions, done, strict=True):
         schema = schemas[portion.side]
         schema.description = schema.description or result["compared"]
         schema.check_column(result["default_column"] and DefaultColumn(*result["default_column"]), context)
     sharded = numbered_shards(
-        [(portion.side, own) for portion, own in zip(portions, done, strict=True)], len(sides)
+        [(portion.side, own) for portion, own in zip(portions, done, strict=True)], len(schemas)
     )
     _check_one_kind(sharded)
     entries = [entry for _, result in done for entry in result["shards"]]
@@ -86,10 +113,10 @@ def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple
         empty=sum(entry["empty"] for entry in entries),
         skipped=sum(entry["skipped"] for entry in entries),
         distinct_tokens=distinct,
-        digests=[_digest(sharded, side) for side in range(len(sides))],
+        digests=[_digest(sharded, side) for side in range(len(schemas))],
         compared=[schema.description for schema in schemas],
     )
-    warn_of_skipped(facts.skipped, executor.context)
+    warn_of_skipped(facts.skipped, context)
     return sharded, facts
 
 
@@ -139,9 +166,11 @@ def _digest(sharded: ShardedDataset, side: int) -> str:
     return digest.hex()
 
 
-def _portions(side: int, sources: Sequence[NamedPath], options: ReadOptions) -> list[_Portion]:
+def _portions(
+    side: int, sources: Sequence[NamedPath], options: ReadOptions, cuts_files: bool
+) -> list[Portion]:
     """Divide the reading of one side among tasks. Small files share one, since a task costs more than they do."""
-    portions: list[_Portion] = []
+    portions: list[Portion] = []
     shared_bytes = PIECE_BYTES
     for source in sources:
         size = (stamp(source) or (0, 0))[1]
@@ -149,8 +178,8 @@ def _portions(side: int, sources: Sequence[NamedPath], options: ReadOptions) -> 
             portions[-1].files.append(source)
             shared_bytes += size + _BYTES_PER_FILE
             continue
-        pieces = _pieces(source, size, options) if size > PIECE_BYTES else []
-        portions += [_Portion(side, [source], piece) for piece in pieces] or [_Portion(side, [source])]
+        pieces = _pieces(source, size, options) if cuts_files and size > PIECE_BYTES else []
+        portions += [Portion(side, [source], piece) for piece in pieces] or [Portion(side, [source])]
         shared_bytes = size
     return portions
 
@@ -158,7 +187,7 @@ def _portions(side: int, sources: Sequence[NamedPath], options: ReadOptions) -> 
 def _pieces(source: NamedPath, size: int, options: ReadOptions) -> list[Piece]:
     """Cut a plain file of lines at line feeds. Any other file has no pieces."""
     with InputFile(source) as file:
-        if file.is_compressed or options.encoding or marked_encoding(file.start)[1] not in (None, "utf-8"):
+        if file.compression or options.encoding or marked_encoding(file.start)[1] not in (None, "utf-8"):
             return []
         name, text = identify(file, options, Context(1, "silent"))
         columns = None
@@ -178,7 +207,7 @@ def _pieces(source: NamedPath, size: int, options: ReadOptions) -> list[Piece]:
     return [Piece(start, stop, name, columns) for start, stop in itertools.pairwise(sorted(cuts))]
 
 
-def _surveyed(portions: Sequence[_Portion], executor: DurableExecutor) -> Iterator[_Portion]:
+def _surveyed(portions: Sequence[Portion], executor: DurableExecutor) -> Iterator[Portion]:
     """The portions, each piece with its first line and with the encoding that the lines before it have shown."""
     pieces = [(own.files[0], own.piece) for own in portions if own.piece]
     surveys = (done.result for done in executor.each("read", "counting lines", _survey_piece, pieces))
@@ -208,7 +237,7 @@ def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piec
 
 
 def _read_portion(
-    folder: Path, context: Context, portion: _Portion, schema: InputSchema, spec: JobSpec, capacity: int
+    folder: Path, context: Context, portion: Portion, schema: InputSchema, spec: JobSpec, capacity: int
 ) -> Report:
     schema, shards = copy.copy(schema), list[Report]()
     batches = adapted(read_files(portion.files, schema, context, piece=portion.piece), schema, spec, context)
@@ -246,11 +275,8 @@ def _by_shard(batches: Iterable[Batch], max_bytes: float) -> Iterator[list[Batch
 def _write_shard(folder: Path, batches: list[Batch]) -> Report:
     folder.mkdir()
     has_weights = any(batch.weights is not None for batch in batches)
-    sizes = np.concatenate([np.diff(batch.offsets) for batch in batches])
-    arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
     vector_type = next((batch.vector_type for batch in batches if len(batch.keys)), None)
     lowest: Array = np.empty(0, np.uint64)
-    write_locations(folder, SourceLocations.joined([batch.locations for batch in batches]))
     for batch in batches:
         arrays.append(folder / "sums", content_sums(batch))
         arrays.append(folder / "second-sums", content_sums(batch, salt=1))
@@ -258,17 +284,29 @@ def _write_shard(folder: Path, batches: list[Batch]) -> Report:
             arrays.append(
                 folder / "weights", np.ones(len(batch.keys)) if batch.weights is None else batch.weights
             )
+        lowest = lowest if batch.vector_type else _lowest_keys(lowest, batch.keys)
+    return write_outline(folder, batches) | {
+        "has_weights": has_weights,
+        "has_tokens": write_keys(folder, batches),
+        "vector_type": vector_type and vector_type.to_json(),
+        "lowest_keys": lowest.tolist(),
+    }
+
+
+def write_outline(folder: Path, batches: Sequence[Batch]) -> Report:
+    """Write all of a shard but its content, and return its entry for `gather_shards`."""
+    sizes = np.concatenate([np.diff(batch.offsets) for batch in batches])
+    arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
+    write_locations(folder, SourceLocations.joined([batch.locations for batch in batches]))
+    for batch in batches:
         if batch.blocks is not None:
             arrays.append(folder / "blocks", batch.blocks)
-        lowest = lowest if batch.vector_type else _lowest_keys(lowest, batch.keys)
     return {
         "records": len(sizes),
         "tokens": int(sizes.sum()),
         "name": batches[0].locations.name,
         "unit": batches[0].locations.unit,
-        "has_weights": has_weights,
-        "has_tokens": write_keys(folder, batches),
-        "vector_type": vector_type and vector_type.to_json(),
+        "has_weights": False,
         "has_blocks": batches[0].blocks is not None,
         "has_labels": write_labels(
             folder, [batch.labels for batch in batches], [batch.locations for batch in batches]
@@ -276,7 +314,7 @@ def _write_shard(folder: Path, batches: list[Batch]) -> Report:
         "carries_weights": any(batch.carries_weights for batch in batches),
         "empty": int((sizes == 0).sum()),
         "skipped": sum(batch.skipped for batch in batches),
-        "lowest_keys": lowest.tolist(),
+        "lowest_keys": [],
     }
 
 

@@ -1,7 +1,7 @@
 """An input on disk, in shards of consecutive records, each small enough for any task to load."""
 
 import dataclasses
-import itertools
+import functools
 import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -84,6 +84,14 @@ class Shard:
             vector_type=self.vector_type,
         )
 
+    def fetch_for_hashing(self, rows: Array) -> Batch:
+        """What `fetch` gives, or else records whose hashes agree with each other just as often."""
+        return self.fetch(rows)
+
+    def stored_hashes(self, rows: Array) -> Array | None:
+        """The hashes of these ascending rows, if the shard keeps them in place of its tokens."""
+        return None
+
     def spans(self, rows: Array) -> tuple[Array, Array]:
         """Where the tokens of these ascending records start and stop."""
         ends = arrays.read_spans(self.folder / "offsets", np.int64, rows, rows + 2)
@@ -129,10 +137,14 @@ class ShardedDataset:
 
     def by_shard(self, records: Array) -> Iterator[tuple[Shard, Array]]:
         """Each shard that holds any of these ascending records, with their rows in it."""
-        cuts = np.searchsorted(records, [*(shard.first for shard in self.shards), self.records]).tolist()
-        for shard, (start, stop) in zip(self.shards, itertools.pairwise(cuts), strict=True):
-            if start < stop:
-                yield shard, records[start:stop].astype(np.int64) - shard.first
+        cuts = np.searchsorted(records, self._edges)
+        for place in np.flatnonzero(np.diff(cuts)).tolist():
+            shard = self.shards[place]
+            yield shard, records[cuts[place] : cuts[place + 1]].astype(np.int64) - shard.first
+
+    @functools.cached_property
+    def _edges(self) -> Array:
+        return np.array([*(shard.first for shard in self.shards), self.records], np.uint32)
 
     def sizes(self, records: Array) -> Array:
         """The number of tokens in each of these ascending records."""
@@ -145,19 +157,34 @@ class ShardedDataset:
 
     def fetch(self, records: Array) -> Records:
         """Load these ascending records into memory, each on its side."""
-        sides: list[list[Batch]] = [[] for _ in range(1 if self.right_start is None else 2)]
-        for shard, rows in self.by_shard(records):
-            sides[shard.side].append(shard.fetch(rows))
-        return collect(sides)
+        if self.right_start is None:
+            return self.fetch_sides(records)
+        return self.fetch_sides(*np.split(records, [np.searchsorted(records, self.right_start)]))
+
+    def fetch_sides(self, *sides: Array) -> Records:
+        """Load ascending records as one side, or two such sets as two, whichever side of the input they are from."""
+        return collect([(shard.fetch(rows) for shard, rows in self.by_shard(own)) for own in sides])
+
+    def content_sums(self, records: Array) -> Array:
+        """A hash of the content and the side of each of these ascending records."""
+        parts = (
+            arrays.read_spans(shard.folder / "sums", np.uint64, rows, rows + 1) + np.uint64(shard.side)
+            for shard, rows in self.by_shard(records)
+        )
+        return np.concatenate([np.empty(0, np.uint64), *parts])
+
+    def copies_between(self, start: int, stop: int) -> Array:
+        """The records from `start` up to `stop` that repeat an earlier one, if those have been looked for."""
+        if self.copies is None or self.copies.stat().st_size == 0:
+            return np.empty(0, np.uint32)
+        copies = np.memmap(self.copies, np.uint32, "r")
+        return np.array(copies[slice(*np.searchsorted(copies, np.array((start, stop), np.uint32)))])
 
     def load_distinct(self, shard: Shard) -> Batch:
         """Load a shard, in which each record that repeats an earlier one is left empty."""
         batch = shard.load()
         sizes = np.diff(batch.offsets)
-        copies = np.empty(0, np.uint32) if self.copies is None else arrays.read(self.copies, np.uint32)
-        copies = copies[
-            slice(*np.searchsorted(copies, (shard.first, shard.first + shard.records)))
-        ] - np.uint32(shard.first)
+        copies = self.copies_between(shard.first, shard.first + shard.records) - np.uint32(shard.first)
         if len(copies) == 0:
             return batch
         kept = np.repeat(np.bincount(copies, minlength=shard.records) == 0, sizes)

@@ -4,26 +4,28 @@ Each shard files some rows by a key; then each task brings one range of keys tog
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.column_types import converted
-from lshjoin.data.duplicates import NO_DUPLICATES, DuplicateGroups
+from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.keys import id_keys
 from lshjoin.data.labels import check_distinct
-from lshjoin.data.pairs import Pairs, pair_keys, pairs_of
+from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
+from lshjoin.data.sorting import sort_pairs
 from lshjoin.data.tfidf import TokenCounts
 from lshjoin.execution import arrays
-from lshjoin.execution.durable import DurableExecutor, load_duplicates, save_duplicates
+from lshjoin.execution.durable import DurableExecutor
 from lshjoin.runtime.context import Context, Report
 from lshjoin.stores.shards import ID, Shard, ShardedDataset
 
 _ROW = np.dtype([("key", np.uint64), ("second", np.uint64), ("record", np.uint32)])
 _COUNT = np.dtype([("key", np.uint64), ("count", np.uint32)])
 _BYTES_PER_ROW = 100  # while it is sorted
+_ROWS_PER_READ = 1 << 18
 _SHARDS_PER_PART = 32  # parts that merely fit would be too few to share among workers
 
 
@@ -83,8 +85,8 @@ def _repeats(filed: Sequence[Path], part: int, parts: int) -> Pairs:
     return Pairs(firsts[~is_first], rows["record"][~is_first])
 
 
-def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> tuple[ShardedDataset, DuplicateGroups]:
-    """Find the groups of identical records, and return them with the shards, which then know their copies.
+def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDataset:
+    """Find the records that repeat an earlier one, and return the shards, which then know these copies.
 
     Records of one side count as identical when 128 bits of hash of their content agree.
     """
@@ -106,7 +108,22 @@ def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> tuple[Sha
     [(folder, _)] = executor.each(
         "prepare", "listing copies", _list_copies, [([done.folder for done in found],)]
     )
-    return dataclasses.replace(sharded, copies=folder / "ascending"), load_duplicates(folder) or NO_DUPLICATES
+    return dataclasses.replace(sharded, copies=folder / "copies")
+
+
+def copy_pairs(sharded: ShardedDataset) -> Iterator[Pairs]:
+    """Each copy that `find_copies` has found, in order, with the first of its like on the right."""
+    if (path := sharded.copies) is not None:
+        for start in range(0, path.stat().st_size // 4, _ROWS_PER_READ):
+            files = path, path.with_name("firsts")
+            yield Pairs(*(arrays.read(own, np.uint32, start, start + _ROWS_PER_READ) for own in files))
+
+
+def duplicate_groups(sharded: ShardedDataset) -> DuplicateGroups:
+    """The groups of identical records that `find_copies` has found, in memory."""
+    nothing = np.empty(0, np.uint32)
+    copies, firsts = map(np.concatenate, zip(Pairs(nothing, nothing), *copy_pairs(sharded), strict=True))
+    return DuplicateGroups.of_copies(firsts, copies)
 
 
 def _file_records(folder: Path, context: Context, shard: Shard) -> Report:
@@ -124,10 +141,13 @@ def _find_copies(folder: Path, context: Context, filed: list[Path], part: int, p
 
 
 def _list_copies(folder: Path, context: Context, found: list[Path]) -> Report:
-    keys = (arrays.read(own / "pairs", np.uint64) for own in found)
-    representatives, copies = pairs_of(np.concatenate([np.empty(0, np.uint64), *keys]))
-    save_duplicates(folder, DuplicateGroups.of_copies(representatives, copies))
-    arrays.append(folder / "ascending", np.sort(copies))
+    batches = (pairs_of(arrays.read(own / "pairs", np.uint64)) for own in found)
+    (folder / "copies").touch()
+    for copies, firsts, _ in sort_pairs(
+        (ScoredPairs.unscored(right, left) for left, right in batches), context
+    ):
+        arrays.append(folder / "copies", copies)
+        arrays.append(folder / "firsts", firsts)
     return {}
 
 

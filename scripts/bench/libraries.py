@@ -4,8 +4,6 @@
 """
 
 import importlib.util
-import json
-import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -68,26 +66,7 @@ def _minhash_pairs(name: str, sets: list[list[str]], threshold: float) -> Iterat
         index.insert(number, hashes)
 
 
-def _dedup(name: str, source: Path, threshold: float, output: Path) -> None:
-    """Keep each line of JSON whose 5-word shingles resemble those of no kept line, by their estimate."""
-    index, sketch = MINHASH_LIBRARIES[name](threshold)
-    kept: dict[int, Any] = {}
-    with source.open("rb") as lines, output.open("wb") as file:
-        for number, line in enumerate(lines):
-            words = re.findall(r"[^\W_]+", json.loads(line)["text"].lower())
-            hashes = sketch(
-                list({" ".join(words[start : start + 5]) for start in range(max(len(words) - 4, 1))})
-            )
-            if not any(hashes.jaccard(kept[other]) >= threshold for other in index.query(hashes)):
-                index.insert(number, hashes)
-                kept[number] = hashes
-                file.write(line)
-
-
 def main(name: str, source: Path, threshold: float, threads: int, output: Path) -> None:
-    if source.suffix == ".jsonl":
-        _dedup(name, source, threshold, output)
-        return
     if name == "sparse_dot_topn":
         import scipy.sparse
         from sparse_dot_topn import sp_matmul_topn

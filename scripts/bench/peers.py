@@ -1,6 +1,5 @@
 """The suites that set lshjoin beside other tools, and check every result."""
 
-import json
 import statistics
 import sys
 from collections.abc import Sequence
@@ -168,38 +167,3 @@ def _run_library(
     )
     timing.seconds = float(timing.output.split()[-1]) if timing.output else timing.seconds
     return timing
-
-
-def compare_dedup(bench: Bench, corpus: Path, names: Sequence[str], timeout: float) -> None:
-    """Recall is the share of similar pairs that lose a record; a wrong drop has no similar record at all."""
-    arguments = [str(corpus), "--tokens", "words:5", "-t", "0.8"]
-    bench.ours([*arguments, "--exact"])
-    left, right = (
-        column.to_numpy()
-        for column in pq.read_table(bench.scratch / "pairs.parquet", columns=["left", "right"]).columns
-    )
-    ours = bench.ours(arguments, "kept.jsonl", command="dedup")
-    print_head("Tool", "Process s", "Times ours", "Peak MB", "Dropped", "Recall", "Wrong drops")
-    for name in ["lshjoin", *names]:
-        timing = (
-            ours if name == "lshjoin" else _run_library(bench, name, corpus, "0.8", "kept.jsonl", timeout)
-        )
-        with (bench.scratch / "kept.jsonl").open("rb") as kept_lines, corpus.open("rb") as lines:
-            kept_ids = set() if timing.timed_out else {json.loads(line)["id"] for line in kept_lines}
-            kept = np.array([json.loads(line)["id"] in kept_ids for line in lines])
-        wrong = int(np.setdiff1d(np.flatnonzero(~kept), np.concatenate((left, right))).size)
-        bench.check(name != "lshjoin" or wrong == 0, "dedup dropped a record that resembles no other")
-        quality = (
-            ["timed out"] * 3
-            if timing.timed_out
-            else [int((~kept).sum()), f"{1 - (kept[left] & kept[right]).mean():.4f}", wrong]
-        )
-        print_row(
-            [
-                name,
-                timing.process_seconds,
-                timing.process_seconds / ours.process_seconds,
-                megabytes(timing),
-                *quality,
-            ]
-        )

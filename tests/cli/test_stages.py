@@ -228,6 +228,15 @@ def test_the_other_golden_files_open(cli):
     )
 
 
+def test_the_golden_files_of_a_streamed_join_and_of_dropped_records_open(cli):
+    shutil.copytree(GOLDEN, ".", dirs_exist_ok=True)
+    expected = cli("join records.csv --id-column id -t 0.6 --sort").rows
+    assert header_of("streamed-pairs.parquet")["fingerprint"][0].startswith("rolling:")
+    assert cli("join records.csv --pairs streamed-pairs.parquet --sort").rows == expected
+    facts = json.loads(cli("info jaccard-dropped.parquet --json").out)
+    assert (facts["kind"], facts["version"], facts["columns"]) == ("dropped", 1, ["id", "kept", "similarity"])
+
+
 def test_info(cli, chain):
     facts = json.loads(cli("info sample.sets --json").out)
     assert (facts["format"], facts["records"], facts["tokens"]) == (

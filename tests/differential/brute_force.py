@@ -51,14 +51,19 @@ def clusters(case):
     """For each left record, the record that is kept for it; with two sides, its first match or None."""
     pairs, records = true_pairs(case), range(len(case.left))
     representatives = list(records) if case.right is None else [None] * len(records)
-    for a, b in sorted(pairs):
+    sign = {"first": 0, "min:room": 1, "max:room": -1}[case.keep]
+
+    def rank(record):
+        return sign and sign * case.left[record].room, record
+
+    for a, b in sorted(pairs, key=lambda pair: tuple(map(rank, pair))):
         if case.right is not None:
             representatives[a] = b if representatives[a] is None else representatives[a]
         elif case.linkage == "greedy":
-            if b < a and representatives[a] == a and representatives[b] == b:
+            if rank(b) < rank(a) and representatives[a] == a and representatives[b] == b:
                 representatives[a] = b
         elif representatives[a] != representatives[b]:
-            low, high = sorted((representatives[a], representatives[b]))
+            low, high = sorted((representatives[a], representatives[b]), key=rank)
             representatives = [low if owner == high else owner for owner in representatives]
     return representatives
 

@@ -51,6 +51,8 @@ class Case:
     linkage: str
     is_nested: bool = False  # The content is the field `text` of a column `body`.
     renames_right: bool = False  # The right side's columns have a prefix.
+    keep: str = "first"
+    lists_dropped: bool = False
     files: int = 1  # A side of several files is a folder.
 
     def __str__(self):
@@ -198,6 +200,8 @@ def draw_case(seed, records=45):
         is_nested=file_format in TYPED_TABLES and kind != "bits" and rng.random() < 0.3,
         renames_right=is_table and is_two_sided and job != "query" and rng.random() < 0.4,
         files=rng.choice([1, 1, 12]),
+        keep=rng.choice(["first", "max:room", "min:room"]) if is_table and not is_two_sided else "first",
+        lists_dropped=rng.random() < 0.5,
     )
 
 

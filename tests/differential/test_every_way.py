@@ -4,14 +4,15 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from tests.conftest import Finished
-from tests.cramping import cramp
+from tests.cramping import cramp, stream
 from tests.differential import brute_force
-from tests.differential.cases import UNHASHED, WEIGHTED_MEASURES, draw_case
+from tests.differential.cases import DISTANCES, UNHASHED, WEIGHTED_MEASURES, draw_case
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 IS_LONG = ROUNDS > 100
@@ -24,11 +25,36 @@ SURE_HASHING = "--method lsh --recall 0.9999999"
 def test_a_drawn_case(cli, monkeypatch, seed, way):
     case = draw_case(seed)
     hashes = case.measure not in UNHASHED and (way == "by bands" or (way != "in blocks" and seed % 4 == 0))
-    monkeypatch.setattr("gc.collect", lambda: 0)  # between tasks, it would take most of a tiny job's time
     if way in ("in blocks", "by bands"):
         cramp(monkeypatch, room=40_000, piece_bytes=600)
     running = "" if way == "in memory" else "--work-dir work"
     check(case, cli, running, SURE_HASHING if hashes else "--exact", additions=2 * (way != "in memory"))
+
+
+def cases_to_stream():
+    cases = (draw_case(seed) for seed in range(30 * len(SEEDS)))
+    return [
+        case
+        for case in cases
+        if case.kind == "text"
+        and case.measure in ("jaccard", "dice", "braun-blanquet")
+        and case.job in ("join", "dedup")
+    ][: len(SEEDS) // 3]
+
+
+@pytest.mark.parametrize("way", ["in groups", "in crowds", "in crowds, with a work dir"])
+@pytest.mark.parametrize("case", cases_to_stream(), ids=str)
+def test_a_drawn_case_streamed(cli, monkeypatch, case, way):
+    stream(monkeypatch, usual_tokens=300 if way == "in groups" else 30)
+    if "work dir" in way:
+        cramp(monkeypatch, room=9000, piece_bytes=600)
+    check(
+        case,
+        cli,
+        "--work-dir work --report report.json" if "work dir" in way else "--report report.json",
+        "--recall 0.9999999",
+    )
+    assert json.loads(Path("report.json").read_text())["method"] == "lsh"
 
 
 def cases_for_cells():
@@ -46,7 +72,6 @@ def cases_for_cells():
 @pytest.mark.parametrize("case", cases_for_cells(), ids=str)
 def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
     """No sample can certify so few records, so no pair may be missed."""
-    monkeypatch.setattr("gc.collect", lambda: 0)
     monkeypatch.setattr("lshjoin.stores.prepared._MIN_DENSITY", 1e-9)
     if way == "in blocks":
         cramp(monkeypatch, room=40_000, piece_bytes=600)
@@ -89,8 +114,13 @@ def check(case, cli, running, method, additions=0):
     inputs = f"{left} --right {right}" if right else left
     top_k = f"--top-k {case.top_k}" if case.top_k else ""
     if case.job == "dedup":
-        cli(f"dedup {inputs} {case.options} --linkage {case.linkage} --clusters out.jsonl {method} {running}")
-        check_clusters(case, [json.loads(line) for line in Path("out.jsonl").read_text().splitlines()])
+        outputs = "--clusters out.jsonl" + " --dropped dropped.jsonl" * case.lists_dropped
+        cli(
+            f"dedup {inputs} {case.options} --linkage {case.linkage} --keep {case.keep} {outputs} {method} {running}"
+        )
+        check_clusters(case, list(map(json.loads, Path("out.jsonl").read_text().splitlines())))
+        if case.lists_dropped:
+            check_dropped(case, list(map(json.loads, Path("dropped.jsonl").read_text().splitlines())))
         return
     if case.job == "query":
         build_index(case, cli, additions)
@@ -162,6 +192,16 @@ def check_clusters(case, rows):
         else:
             expected.append({"id": name, "cluster": None, "right": case.name("right", owner)})
     assert found == expected
+
+
+def check_dropped(case, rows):
+    scores, owners = brute_force.true_pairs(replace(case, bound=None)), brute_force.clusters(case)
+    links = [
+        (own, owner) for own, owner in enumerate(owners) if owner is not None and (case.right or owner != own)
+    ]
+    assert [(str(row["id"]), str(row["kept"])) for row in rows] == [named(case, *link) for link in links]
+    column = "distance" if case.measure in DISTANCES else "similarity"
+    assert [row[column] for row in rows] == pytest.approx([scores.get(link, 0) for link in links], abs=2e-6)
 
 
 def test_the_cases_are_varied_and_have_pairs():

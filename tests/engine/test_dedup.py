@@ -2,11 +2,15 @@ import dataclasses
 from fractions import Fraction
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
+from lshjoin.data.model import Labels
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.engine import linkage as linkage_module
-from lshjoin.engine.clustering import cluster, find_links
+from lshjoin.engine.clustering import find_links, links_of_pairs
+from lshjoin.engine.clusters import Clusters
+from lshjoin.engine.link_scores import Linking
 from lshjoin.execution.executor import PairStream
 from lshjoin.options.choices import MEASURES
 from tests.joining import make_join, rows_of
@@ -15,11 +19,15 @@ from tests.naive import all_scores, make_records, random_rows
 THRESHOLD = Fraction(6001, 10000)
 
 
-def dedup(rows, linkage, measure="jaccard", right=None, threshold=THRESHOLD):
-    """The clusters, the number of chained records, and the search's report."""
-    job = make_join(rows, threshold, measure, right, threads=2, recall=1)
-    found = find_links(job.store, linkage, job.spec)
-    return *cluster(job.store, found, linkage), found.report()
+def dedup(rows, linkage, measure="jaccard", right=None, threshold=THRESHOLD, pairs=None):
+    """The rows of the clusters, and the report. The links come from `pairs`, if those are given."""
+    job, linking = (
+        make_join(rows, threshold, measure, right, threads=2, recall=1),
+        Linking(linkage, Labels(), False),
+    )
+    links = links_of_pairs(job.store, pairs, linking) if pairs else find_links(job.store, linking, job.spec)
+    with Clusters(links.pairs, job.store.stats, job.store.executor.context) as clusters:
+        return pa.Table.from_batches(clusters.batches()), links.report() | clusters.report()
 
 
 def plain_owners(rows, linkage, measure):
@@ -52,18 +60,16 @@ def budget(request, monkeypatch):
 def test_linkage_matches_brute_force(measure, linkage, budget):
     rows = random_rows(6, 110, vocabulary=150, weighted=True)
     expected, similar = plain_owners(rows, linkage, measure)
-    clusters, _, _ = dedup(rows, linkage, measure)
-    assert clusters.representatives.tolist() == expected
+    assert dedup(rows, linkage, measure)[0]["cluster"].to_pylist() == expected
     listed = PairStream([ScoredPairs.unscored(*np.array(sorted(similar), np.uint32).T.copy())], dict)
-    store = make_join(rows, THRESHOLD, measure).store
-    assert cluster(store, listed, linkage)[0].representatives.tolist() == expected
+    assert dedup(rows, linkage, measure, pairs=listed)[0]["cluster"].to_pylist() == expected
 
 
 def test_records_that_resemble_the_reference_are_dropped(budget):
     rows = random_rows(7, 160)
     left, right = rows[::2], rows[1::2]
     similar = {pair for pair, value in all_scores("jaccard", left, right).items() if value >= THRESHOLD}
-    table = dedup(left, "greedy", right=right)[0].table().to_pylist()
+    table = dedup(left, "greedy", right=right)[0].to_pylist()
     assert {row["id"] for row in table if row["cluster"] is None} == {a for a, _ in similar}
     assert all(
         (row["id"], row["right"]) in similar or (row["right"], row["cluster"]) == (None, row["id"])
@@ -73,18 +79,17 @@ def test_records_that_resemble_the_reference_are_dropped(budget):
 
 def test_a_chain_is_kept_apart_by_greedy_and_reported_by_components():
     chain = [range(0, 10), range(2, 12), range(4, 14)]
-    assert dedup(chain, "greedy")[0].representatives.tolist() == [0, 0, 2]
-    clusters, chained, _ = dedup(chain, "components")
-    assert clusters.representatives.tolist() == [0, 0, 0]
-    assert chained == 1
+    assert dedup(chain, "greedy")[0]["cluster"].to_pylist() == [0, 0, 2]
+    clusters, report = dedup(chain, "components")
+    assert (clusters["cluster"].to_pylist(), report["chained"]) == ([0, 0, 0], 1)
 
 
 @pytest.mark.parametrize("linkage", ["greedy", "components"])
 @pytest.mark.parametrize("own_tokens", [0, 1])
 def test_the_pairs_inside_a_large_group_are_never_listed(linkage, own_tokens):
     rows = [[*range(20), *range(100 + number, 100 + number + own_tokens)] for number in range(70_000)]
-    clusters, _, report = dedup(rows, linkage, threshold=Fraction(4, 5))
-    assert clusters.report() == {
+    report = dedup(rows, linkage, threshold=Fraction(4, 5))[1]
+    assert {name: report[name] for name in ("kept", "dropped", "groups", "largest_groups")} == {
         "kept": 1,
         "dropped": 69_999,
         "groups": 1,

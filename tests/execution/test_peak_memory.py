@@ -88,7 +88,7 @@ def write_records(kind, path, share, first_id=0):
 
 @pytest.mark.parametrize(
     ("kind", "command"),
-    [(kind, command) for kind in KINDS for command in COMMANDS] if IS_LONG else [*QUICK, ("sets", "tested")],
+    [(kind, command) for kind in KINDS for command in COMMANDS] if IS_LONG else QUICK,
 )
 def test_a_command_keeps_to_the_budget(cli, kind, command):
     name, options = KINDS[kind]

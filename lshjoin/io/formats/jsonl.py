@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
+from lshjoin.data.column_types import is_text
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, Step, follow_column
 from lshjoin.io.formats.json_columns import (
@@ -23,6 +24,7 @@ from lshjoin.io.formats.json_columns import (
     parse_object,
     value_at,
 )
+from lshjoin.io.formats.json_strings import lift_strings
 from lshjoin.io.formats.rows import Rows
 from lshjoin.io.formats.selection import Selection
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
@@ -32,6 +34,7 @@ _Values = dict[ColumnPath, object]  # These are one object's values in the chose
 _MAX_EXACT_FLOAT = 2.0**53
 _VECTOR = pa.list_(pa.float64())
 _BETWEEN_OBJECTS = re.compile(rb"\}[ \t]*\n[ \t]*\{")
+_MIN_LIFTED_BYTES, _MIN_LIFTED_LINE = 1 << 16, 150
 _OPENING, _CLOSING, _LINE_FEED = b"{}\n"
 
 
@@ -73,17 +76,23 @@ def _with_columns(text: Text, selection: Selection) -> Iterator[tuple[Chunk, Jso
 def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
     """The chunk's rows, if Arrow reads them without a fault and without losing anything."""
     # Of the keys of an object in a column, Arrow would drop those that come late.
-    if any(map(holds_structs, columns.types.values())) or not _has_object_on_each_line(chunk):
+    if any(map(holds_structs, columns.types.values())):
         return None
     # Arrow refuses any value for a null column, so the careful reader gets to see a `text` that comes late.
     watched = [(("text",), pa.null())] if columns.guessed else []
+    content = columns.chosen.paths[0]
+    is_long = chunk.size() >= max(_MIN_LIFTED_BYTES, _MIN_LIFTED_LINE * chunk.lines)
+    can_lift = is_long and not content.steps and is_text(columns.types.get(content, pa.null()))
+    lifted = lift_strings(chunk.padded(), chunk.lines, content.column) if can_lift else None
+    if not _has_object_on_each_line(text := lifted.rest.tobytes() if lifted else chunk.text):
+        return None
     try:
         leaves = [
             ((path.column, *path.steps), _leaf_type(path, kind)) for path, kind in columns.types.items()
         ]
         table = pyarrow.json.read_json(
-            pa.BufferReader(chunk.text),
-            pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk.text) + 1),
+            pa.BufferReader(text),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 1),
             pyarrow.json.ParseOptions(
                 explicit_schema=pa.schema(_nested_type([*watched, *leaves])),
                 unexpected_field_behavior="ignore",
@@ -97,7 +106,16 @@ def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
     stored = {path: follow_column(table[path.column].combine_chunks(), path.steps) for path in columns.types}
     if any(map(_may_be_rounded, stored.values())):
         return None
-    return Rows.of(chunk.locations(), stored, columns.chosen)
+    if lifted is None:
+        return Rows.of(chunk.locations(), stored, columns.chosen)
+    values, bounds, literals = lifted.strings
+    buffers = [stored[content].buffers()[0], pa.py_buffer(bounds), pa.py_buffer(values)]
+    stored[content] = pa.Array.from_buffers(pa.large_string(), chunk.lines, buffers).cast(
+        stored[content].type
+    )
+    rows = Rows.of(chunk.locations(), stored, columns.chosen)
+    rows.literals = None if chunk.offset is None or literals is None else literals + chunk.offset
+    return rows
 
 
 def _leaf_type(path: ColumnPath, kind: pa.DataType) -> pa.DataType:
@@ -126,19 +144,19 @@ def _may_be_rounded(column: pa.Array) -> bool:
     return column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) >= _MAX_EXACT_FLOAT
 
 
-def _has_object_on_each_line(chunk: Chunk) -> bool:
+def _has_object_on_each_line(lines: bytes) -> bool:
     """Whether each line holds at least one object of its own, which Arrow does not check.
 
     No JSON value has a closing brace right before an opening one. So if every line break lies between two
     such braces and Arrow finds as many objects as lines, then each line holds exactly one.
     """
-    if not chunk.text.lstrip(b" \t").startswith(b"{"):  # Arrow crashes on a block that starts with `null`
+    if not lines.lstrip(b" \t").startswith(b"{"):  # Arrow crashes on a block that starts with `null`
         return False
-    text = np.frombuffer(chunk.text, np.uint8)
+    text = np.frombuffer(lines, np.uint8)
     breaks = np.flatnonzero(text[:-1] == _LINE_FEED)
     if (text[breaks - 1] == _CLOSING).all() and (text[breaks + 1] == _OPENING).all():
         return True
-    return len(_BETWEEN_OBJECTS.findall(chunk.text)) == len(breaks)
+    return len(_BETWEEN_OBJECTS.findall(lines)) == len(breaks)
 
 
 def _careful_rows(chunk: Chunk, columns: JsonColumns) -> Rows:

@@ -38,6 +38,7 @@ class Rows(Part):
     skipped: Sequence[int] = ()
     reading: Reading | None = None
     subject: str = ""
+    literals: Array | None = None  # These are the first column's, as `RawTexts` has them.
 
     def __post_init__(self) -> None:
         self.default_column = self.chosen.default_column
@@ -82,6 +83,7 @@ class Rows(Part):
         firsts = np.cumsum([0, *(len(part.locations.numbers) for part in parts)]).tolist()
         return replace(
             parts[0],
+            literals=None,
             locations=SourceLocations.joined([part.locations for part in parts]),
             columns=list(map(pa.concat_arrays, zip(*(part.columns for part in parts), strict=True))),
             skipped=[first + row for first, part in zip(firsts, parts, strict=False) for row in part.skipped],
@@ -115,6 +117,8 @@ class Rows(Part):
                 columns = [*emptied, *columns[self._first_label + 1 :]]
             self._refuse_nested(reading)
             batch = decode(self._content(columns), reading, self.locations, options)
+            if batch.texts and self._first_label == 1 and not skipped:
+                batch = replace(batch, texts=batch.texts._replace(literals=self.literals))
             labels = [self._joined(columns, place) for place in range(self._first_label, len(columns))]
             batch = with_labels(batch, labels, options)
         except pa.ArrowException as error:

@@ -54,14 +54,10 @@ class Kept:
 
     def by_file(self) -> Iterator[KeptInFile]:
         """Each input file in turn, with its own records. It may have none."""
-        runs = deque(run for part in self.locations for run in part.by_file() if len(run.numbers))
         start = 0
-        for source in self.sources:
-            own: list[SourceLocations] = []
-            while runs and (runs[0].continues(own[-1]) if own else runs[0].name == name_of(source)):
-                own.append(runs.popleft())
-            own = own or [SourceLocations(name_of(source), "line", ())]
-            locations = own[0] if len(own) == 1 else SourceLocations.joined(own)
+        for source, locations in zip(
+            self.sources, locations_by_file(self.sources, self.locations), strict=True
+        ):
             yield KeptInFile(source, locations, self.keep[start : start + len(locations.numbers)])
             start += len(locations.numbers)
 
@@ -72,9 +68,28 @@ class Kept:
             yield read_text(file, self.options, lambda warning: None)
 
 
+def locations_by_file(
+    sources: Sequence[FilePath], locations: Sequence[SourceLocations]
+) -> Iterator[SourceLocations]:
+    """Where the records of each of the `sources` are, given where all of them were read."""
+    runs = deque(run for part in locations for run in part.by_file() if len(run.numbers))
+    for source in sources:
+        own: list[SourceLocations] = []
+        while runs and (runs[0].continues(own[-1]) if own else runs[0].name == name_of(source)):
+            own.append(runs.popleft())
+        own = own or [SourceLocations(name_of(source), "line", ())]
+        yield own[0] if len(own) == 1 else SourceLocations.joined(own)
+
+
+def compression_of(source: FilePath) -> str:
+    """The suffix of a file's compression, whatever its name is; empty for a plain file."""
+    with InputFile(source) as file:
+        return file.compression
+
+
 def common_format(sources: Sequence[FilePath], options: ReadOptions, output_name: str) -> str:
     """The one format of all `sources`, which the output will have too. A file with nothing in it has any format."""
-    found = [(source, *_format_of(source, options)) for source in sources]
+    found = [(source, *format_of(source, options)) for source in sources]
     formats = [(source, name) for source, name, is_empty in found if not is_empty] or [found[0][:2]]
     name = formats[0][1]
     for source, own in formats[1:]:
@@ -91,7 +106,7 @@ def common_format(sources: Sequence[FilePath], options: ReadOptions, output_name
     return name
 
 
-def _format_of(source: FilePath, options: ReadOptions) -> tuple[str, bool]:
+def format_of(source: FilePath, options: ReadOptions) -> tuple[str, bool]:
     """A file's format, and whether it has no byte."""
     if options.format == "files":
         return "files", False

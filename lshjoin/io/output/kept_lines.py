@@ -2,7 +2,7 @@
 
 import codecs
 import json
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.data.keys import value_keys
+from lshjoin.data.scanning import NEWLINE
 from lshjoin.errors import InputError
 from lshjoin.io import lines
 from lshjoin.io.files import FilePath, InputFile, name_of
@@ -18,6 +19,7 @@ from lshjoin.io.output.kept import Kept, KeptInFile
 from lshjoin.runtime.jit import Array
 
 _NO_LINES = np.empty(0, np.int64)
+_SHORT_BLOCK = 1 << 12
 
 
 class _Copy(NamedTuple):
@@ -188,25 +190,38 @@ def _write(kept: Kept, copies: Sequence[_Copy], output: IO[bytes]) -> None:
                 raise _unlike(copy.source)
             number = 1
             for block in _line_blocks(file, len(mark), wide):
-                if text := b"".join(_kept_lines(block, number, copy)):
-                    text, unended = unended + text, b"" if text.endswith((b"\n", b"\r")) else b"\n"
-                    output.write(text.decode().encode(wide) if wide else text)
-                number += len(block)
+                ends = _line_ends(block)
+                if parts := [part for part in _kept_parts(block, ends, number, copy) if len(part)]:
+                    parts, unended = [unended, *parts], b"" if parts[-1][-1] in b"\r\n" else b"\n"
+                    output.writelines([b"".join(parts).decode().encode(wide)] if wide else parts)
+                number += len(ends)
 
 
-def _kept_lines(block: list[bytes], first: int, copy: _Copy) -> Iterable[bytes]:
-    """The lines to write of a block that starts with the line `first`."""
+def _line_ends(block: bytes) -> Array:
+    """Where each line of a block ends, with its own ending."""
+    if len(block) < _SHORT_BLOCK or b"\r" in block:
+        return np.cumsum(list(map(len, block.splitlines(keepends=True))), dtype=np.int64)
+    return np.append(np.flatnonzero(np.frombuffer(block, np.uint8)[:-1] == NEWLINE) + 1, len(block))
+
+
+def _kept_parts(block: bytes, ends: Array, first: int, copy: _Copy) -> Iterator[bytes | memoryview]:
+    """What to write of a block whose lines have these `ends`, and start with the line `first`."""
 
     def in_block(numbers: Array) -> list[int]:
         if not len(numbers):
             return []
-        return list(numbers[slice(*numbers.searchsorted((first, first + len(block))))].tolist())
+        return list(numbers[slice(*numbers.searchsorted((first, first + len(ends))))].tolist())
 
-    for number in in_block(copy.extended):
-        block[number - first] = copy.extend(block[number - first], number)
-    for number in in_block(copy.dropped):
-        block[number - first] = b""
-    return block
+    dropped, view, done = set(in_block(copy.dropped)), memoryview(block), 0
+    changed = sorted(dropped.union(in_block(copy.extended)))
+    edges = [0, *ends.tolist()] if changed else []
+    for number in changed:
+        start, stop = edges[number - first], edges[number - first + 1]
+        yield view[done:start]
+        if number not in dropped:
+            yield copy.extend(block[start:stop], number)
+        done = stop
+    yield view[done:]
 
 
 def _mark_and_wide_encoding(file: InputFile, stated: str | None) -> tuple[bytes, str | None]:
@@ -218,14 +233,17 @@ def _mark_and_wide_encoding(file: InputFile, stated: str | None) -> tuple[bytes,
     return mark, name if name.startswith(("utf-16", "utf-32")) else None
 
 
-def _line_blocks(file: InputFile, mark_bytes: int, wide: str | None) -> Iterator[list[bytes]]:
-    """The lines with their own endings; those of UTF-16 or UTF-32 as UTF-8, which converts back exactly."""
+def _line_blocks(file: InputFile, mark_bytes: int, wide: str | None) -> Iterator[bytes]:
+    """Blocks of whole lines with their own endings; those of UTF-16 or UTF-32 as UTF-8, which converts back exactly."""
     decoder = codecs.getincrementaldecoder(wide)() if wide else None
     held = b""
     while block := file.read(max(lines.CHUNK_BYTES, len(held))):
         block, mark_bytes = block[mark_bytes:], 0
-        found = (held + (decoder.decode(block).encode() if decoder else block)).splitlines(keepends=True)
+        block = decoder.decode(block).encode() if decoder else block
         # The last line may go on in the next block, if only with the line feed after its carriage return.
-        held = found.pop() if found else b""
-        yield found
-    yield [held]
+        end = block.rfind(b"\n") + 1
+        end = max(end, block.rfind(b"\r", end, len(block) - 1) + 1)
+        if end:
+            yield b"".join((held, memoryview(block)[:end]))
+        held = block[end:] if end else held + block
+    yield held

@@ -5,7 +5,7 @@ That rule needs no memory of what was proposed, so bands are independent work it
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -90,6 +90,14 @@ def band_masks(sketches: PackedSketches, members: Array) -> Bands:
 
 def search_buckets(bands: Bands, sketch_filter: SketchFilter, right_start: int) -> Search:
     """The search for pairs that share a band and pass the filter. `right_start` is -1 in a self-join."""
+    return each_band(
+        bands,
+        lambda buckets, largest, band: compare_all(buckets, largest, sketch_filter, right_start, bands, band),
+    )
+
+
+def each_band(bands: Bands, compare: Callable[[Buckets, int, int], Iterator[CandidateBatch]]) -> Search:
+    """The search that calls `compare` with each band's buckets, the size of the largest, and the band's number."""
     records, count = len(bands.words), len(bands.masks)
     # One pass over the sketches serves several bands, since reading them is what it costs.
     step = max(1, min(_KEYS_PER_ITEM // max(records, 1), _MAX_BANDS_PER_ITEM, count // 8))
@@ -105,13 +113,7 @@ def search_buckets(bands: Bands, sketch_filter: SketchFilter, right_start: int) 
             strict=True,
         ):
             _sort_by_key(own, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
-            yield from compare_all(
-                *buckets_of(entries[1 - digits % 2], entries[digits % 2]),
-                sketch_filter,
-                right_start,
-                bands,
-                band,
-            )
+            yield from compare(*buckets_of(entries[1 - digits % 2], entries[digits % 2]), band)
 
     return Search([range(start, min(start + step, count)) for start in range(0, count, step)], candidates)
 

@@ -1,0 +1,67 @@
+"""Setting each dropped record beside the one that is kept for it."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.model import Labels
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.execution.executor import PairStream
+from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.jit import Array
+from lshjoin.stores.base import Fetcher
+from lshjoin.stores.prepared import PreparedRecords, RecordVerifier
+
+
+class Linking(NamedTuple):
+    """What `dedup` asks of each task. A link is a dropped record, with the one that is kept for it on its right."""
+
+    linkage: str
+    labels: Labels  # These have the priorities of the records, if there are any.
+    needs_scores: bool
+
+    @property
+    def may_chain(self) -> bool:
+        """Whether a dropped record may be unlike the one that is kept for it."""
+        return self.linkage == "components"
+
+
+def scored_links(
+    links: Iterable[Pairs], fetcher: Fetcher, linking: Linking, report: Report, context: Context
+) -> PairStream:
+    """The links, with their scores if those are needed. The report gains the number that are `chained`."""
+    report = report | {"chained": 0}
+
+    def scored() -> Iterator[ScoredPairs]:
+        for pairs in links:
+            if not (linking.needs_scores or linking.may_chain):
+                yield ScoredPairs.unscored(*pairs)
+                continue
+            for prepared, own in fetcher.holding(pairs, context) if len(pairs.left) else ():
+                if linking.may_chain:
+                    report["chained"] += _count_chained(prepared, own)
+                scores = _scores(prepared, own) if linking.needs_scores else np.zeros(len(own.left))
+                yield ScoredPairs(prepared.in_input(own.left), prepared.in_input(own.right), scores)
+
+    return PairStream(context.timed("join", scored()), report.copy)
+
+
+def _count_chained(prepared: PreparedRecords, links: Pairs) -> int:
+    order, is_chained = np.argsort(links.right, kind="stable"), np.zeros(prepared.records, np.bool_)
+    is_chained[links.left] = True
+    for similar in prepared.verifier(Pairs(links.right[order], links.left[order]))[:2]:
+        is_chained[similar] = False
+    return int(is_chained.sum())
+
+
+def _scores(prepared: PreparedRecords, links: Pairs) -> Array:
+    """The score of each link, as a join gives it. A chained link under the threshold has its own too, or else 0."""
+    scores, measure = np.full(prepared.records, np.nan), prepared.measure
+    for threshold in (measure.threshold, measure.loosest):
+        if (is_open := np.isnan(scores[links.left])).any():
+            verify = RecordVerifier(prepared, dataclasses.replace(measure, threshold=threshold), across=True)
+            found = verify(Pairs(links.left[is_open], links.right[is_open]))
+            scores[found.left] = found.scores
+    return np.nan_to_num(scores[links.left])

@@ -1,0 +1,104 @@
+"""The order in which `dedup --keep` offers records the chance to be kept.
+
+Each record gets a label of two floats, which sort as one complex number does. The second holds what a float cannot of
+a large whole number. A record with no value comes last.
+"""
+
+import contextlib
+import math
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal, InvalidOperation
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.batch import Batch
+from lshjoin.data.column_types import is_text, plain
+from lshjoin.data.model import LENGTH, PRIORITY, Labels
+from lshjoin.errors import InputError, OptionError
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.arrow import as_numpy, to_arrow
+from lshjoin.runtime.jit import Array
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LAST = complex(math.inf, math.inf)
+_MISSING = ("", "na", "n/a", "nan", "nat", "null", "none")
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+def reading_priorities(spec: JobSpec) -> JobSpec:
+    """The spec with which readers fetch what `--keep` goes by."""
+    if spec.keep == "longest":
+        return replace(spec, marks_lengths=True)
+    return spec if spec.keep == "first" else spec.replace(show=[spec.keep.partition(":")[2]])
+
+
+def with_priorities(batch: Batch, rule: str) -> Batch:
+    """The batch with the label `PRIORITY`, in place of the one that the `rule` goes by."""
+    kind, _, column = rule.partition(":")
+    shown = dict(batch.labels.shown)
+    if kind != "longest":
+        values = _as_numbers(plain(shown.pop(column)), batch, column)
+    elif LENGTH in shown:
+        values = as_numpy(shown.pop(LENGTH), np.int64).astype(np.complex128)
+    elif batch.vector_type:
+        raise OptionError("--keep longest cannot choose among rows of one length; give --keep max:COLUMN")
+    else:
+        values = np.diff(batch.offsets).astype(np.complex128)
+    values = np.where(np.isnan(values), _LAST, values if kind == "min" else -values)
+    shown[PRIORITY] = pa.Array.from_buffers(pa.binary(16), len(values), [None, pa.py_buffer(values)])
+    return replace(batch, labels=Labels(batch.labels.ids, shown))
+
+
+def keeping_order(labels: Labels, records: Array) -> Array:
+    """The indices that put these ascending records of a side in the order of their priorities."""
+    if PRIORITY not in labels.shown or len(records) == 0:
+        return np.arange(len(records), dtype=np.uint32)
+    priorities = as_numpy(labels.shown[PRIORITY].take(to_arrow(records.astype(np.int64))), np.complex128)
+    return np.argsort(priorities, kind="stable").astype(np.uint32)
+
+
+def _as_numbers(values: pa.Array, batch: Batch, column: str) -> Array:
+    """Numbers as they are, and times as nanoseconds since 1970. A missing value is NaN."""
+    kind, factor = values.type, 1
+    if pa.types.is_floating(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind):
+        return np.asarray(values.cast(pa.float64()).to_numpy(zero_copy_only=False), np.complex128)
+    if pa.types.is_date(kind):
+        values = values.cast(pa.timestamp("ms"))
+    if pa.types.is_timestamp(values.type) or pa.types.is_duration(kind):
+        values, factor = values.view(pa.int64()), _NANOSECONDS[values.type.unit]
+    elif not (pa.types.is_integer(kind) or pa.types.is_decimal(kind) or is_text(kind)):
+        raise InputError(
+            f"{batch.locations.name}: {column!r} holds {kind}; give --keep a column of numbers or times"
+        )
+    numbers = np.full(len(values), np.nan, np.complex128)
+    for record, value in enumerate(values.to_pylist()):
+        if isinstance(value, str):
+            if value.strip().casefold() in _MISSING:
+                continue
+            if (value := _parsed(text := value.strip())) is None:
+                raise InputError(
+                    f"{batch.locations.describe(record)}: {column!r} is {text[:40]!r}, by which --keep cannot order; "
+                    "write it as a number such as 1.5, or as a time such as 2024-12-31 23:59"
+                )
+        if value is not None:
+            numbers[record] = _split(value * factor)
+    return numbers
+
+
+def _parsed(text: str) -> Decimal | int | None:
+    """The number that a text spells, or its ISO 8601 time. A time without a zone is in UTC."""
+    with contextlib.suppress(InvalidOperation):
+        if not (number := Decimal(text)).is_nan() and abs(number.adjusted()) < 1000:
+            return number
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    return (time.replace(tzinfo=time.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def _split(number: Decimal | int) -> complex:
+    nearest = float(number)
+    return complex(nearest, number - int(nearest) if 2**53 <= abs(nearest) < math.inf else 0)

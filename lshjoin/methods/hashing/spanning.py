@@ -1,0 +1,90 @@
+"""Just enough pairs to connect all candidates of a bucket. A crowd of near-copies then takes one test for each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lshjoin.data.pairs import Pairs
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch
+from lshjoin.methods.hashing.buckets import Buckets
+from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, SketchFilter, gather_heads, head_space
+from lshjoin.runtime.jit import Array, helper, kernel, signed
+from lshjoin.runtime.simd import popcount
+
+
+def span_buckets(
+    buckets: Buckets, largest: int, sketch_filter: SketchFilter, right_start: int
+) -> Iterator[CandidateBatch]:
+    """Yield pairs within buckets that pass the filter's first look, and that connect all other such pairs.
+
+    `largest` is the size of the largest bucket.
+    """
+    heads, lists, state = head_space(largest), np.empty((3, largest), np.int32), np.zeros(3, np.int64)
+    while state[0] < len(buckets.members):
+        pairs = Pairs(*np.empty((2, PAIRS_PER_CALL + largest), np.uint32))
+        count, steps = _span(buckets, sketch_filter, right_start, heads, lists, state, pairs)
+        yield CandidateBatch(Pairs(pairs.left[:count], pairs.right[:count]), steps, steps)
+
+
+@helper
+def _first_close(heads: Array, limit: int, own: int, other: int, following: Array) -> tuple[int, int]:
+    """The first member of a list, from `other` on, whose head is close to `own`'s, or -1; and the steps taken."""
+    steps = 0
+    while other >= 0:
+        distance, steps = 0, steps + 1
+        for word in range(HEAD_WORDS):
+            distance += popcount(heads[word, np.uint64(own)] ^ heads[word, np.uint64(other)])
+        if distance <= limit:
+            break
+        other = signed(following[np.uint64(other)])
+    return other, steps
+
+
+@kernel
+def _span(
+    buckets: Buckets,
+    sketch_filter: SketchFilter,
+    right_start: int,
+    heads: Array,
+    lists: Array,
+    state: Array,
+    pairs: Pairs,
+) -> tuple[int, int]:
+    """Write to `pairs` what `span_buckets` describes, and return their number and the steps taken.
+
+    The members that are connected so far form a linked list, and a new member joins each list that has a close one.
+    `state` says where to go on: at which bucket, at which of its members, and with how many lists.
+    """
+    members, firsts, lasts, following = buckets.members, lists[0], lists[1], lists[2]
+    start, own, sets = state[0], state[1], state[2]
+    count = steps = 0
+    while start < len(members) and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
+        size = signed(buckets.ends[start]) - start
+        if own == 0:
+            gather_heads(sketch_filter, members, start, start + size, heads)
+        is_right, joined, place = 0 <= right_start <= members[start + own], -1, 0
+        while place < sets and (is_right or right_start < 0):
+            other, taken = _first_close(
+                heads, sketch_filter.head_limit, own, signed(firsts[place]), following
+            )
+            steps += taken
+            if other >= 0:
+                pairs.left[count], pairs.right[count] = members[start + other], members[start + own]
+                count += 1
+                if joined >= 0:
+                    following[lasts[joined]], lasts[joined], sets = firsts[place], lasts[place], sets - 1
+                    firsts[place], lasts[place] = firsts[sets], lasts[sets]
+                    continue
+                joined = place
+            place += 1
+        if not is_right:  # A right record is compared with left ones alone, so no list needs it.
+            following[own] = -1
+            if joined < 0:
+                firsts[sets], lasts[sets], sets = own, own, sets + 1
+            else:
+                following[lasts[joined]], lasts[joined] = own, own
+        own += 1
+        if own == size:
+            start, own, sets = start + size, 0, 0
+    state[0], state[1], state[2] = start, own, sets
+    return count, steps
