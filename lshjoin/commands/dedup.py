@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.commands.finding import given_pairs, verify_file, with_promise
+from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
 from lshjoin.commands.kept_folder import plan_folder, write_folder
 from lshjoin.data.model import PRIORITY, SPELLING, Labels, describe_record
 from lshjoin.engine.clustering import find_links, links_of_pairs
@@ -96,7 +96,9 @@ def deduplicate(
         options = spec.to_store(
             measure=report["measure"], linkage=spec.linkage, seed=report["seed"], keep=spec.keep
         )
-        header = Header("clusters", options, store.stats.digests, report["guaranteed_recall"])
+        header = Header(
+            "clusters", options | certificate_of(report), store.stats.digests, report["guaranteed_recall"]
+        )
         if spec.dropped:
             write_table(
                 clusters.dropped_batches, spec.dropped, dataclasses.replace(header, kind="dropped"), context

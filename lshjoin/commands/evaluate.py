@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from lshjoin.commands.finding import certificate_of
 from lshjoin.errors import OptionError
 from lshjoin.evaluation.recall import judge_by_search
 from lshjoin.evaluation.truth import judge_by_truth
@@ -30,6 +31,7 @@ def evaluate_pairs(
         "file": pairs.name,
         "kind": header and header.kind,
         "guaranteed_recall": header and header.guaranteed_recall,
+        **certificate_of(options),
     }
     if spec.truth is not None:
         is_self_join = len(header.fingerprint) == 1 if header else bool(left) and not right

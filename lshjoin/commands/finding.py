@@ -47,7 +47,13 @@ def verify_file(file: PairFile, store: InputStore, sides: Sides, spec: JobSpec) 
         parameters={},
         guaranteed_recall=file.header and file.header.guaranteed_recall,
         seed=options.get("seed"),
+        **certificate_of(options),
     )
+
+
+def certificate_of(facts: Report) -> Report:
+    """Any certified recall among these facts, as an entry for a report or for the options of a header."""
+    return {name: value for name, value in facts.items() if name == "certified_recall"}
 
 
 def with_promise(found: PairStream, strategy: Strategy, context: Context) -> PairStream:

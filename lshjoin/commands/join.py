@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from lshjoin.commands.finding import given_pairs, verify_file, with_promise
+from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.exit import record_pairs
@@ -79,6 +79,7 @@ class JoinResult:
         options = self._spec.to_store(
             **{name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
         )
+        options |= certificate_of(report)
         recall, parameters = report["guaranteed_recall"], report["parameters"]
         return Header("pairs", options, self.stats.digests, recall, parameters, self._hash_version)
 

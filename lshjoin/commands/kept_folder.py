@@ -1,7 +1,9 @@
 """`dedup -o DIR/`: the kept records of each input file, in a file of the same name, format and compression."""
 
+import contextlib
+import hashlib
+import json
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -33,7 +35,7 @@ class Layout(NamedTuple):
     """The folder's files, by their paths inside it."""
 
     names: list[str]  # This has one for each input file.
-    copied: dict[str, Path]  # These hold no records, and are copied as they are.
+    copied: dict[str, Path]  # These hold no records, and are copied, but for a fingerprint.
 
 
 class _Output(NamedTuple):
@@ -117,11 +119,23 @@ def write_folder(
             context.each(lambda task: _write_files(None, context, draft, task, spec), tasks, "writing")
         with reporting_write_failure(spec.output):
             for name, path in layout.copied.items():
-                shutil.copyfile(path, draft / name)
+                (draft / name).write_bytes(_description(path, (own for task in tasks for own in task)))
             for stale in {own for own in draft.rglob("*") if own.is_file()}.difference(
                 draft / name for name in (*layout.names, *layout.copied)
             ):
                 stale.unlink()
+
+
+def _description(path: Path, outputs: Iterator[_Output]) -> bytes:
+    """A file that describes a data set. Under its old fingerprint, Hugging Face would serve cached rows."""
+    content = path.read_bytes()
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        state = json.loads(content)
+        digest = hashlib.sha256(str(state["_fingerprint"]).encode())
+        for output in outputs:
+            digest.update(output.keep.data)
+        return json.dumps(state | {"_fingerprint": digest.hexdigest()[:16]}, indent=2).encode()
+    return content
 
 
 def _are_whole(draft: Path, sizes: dict[str, int]) -> bool:

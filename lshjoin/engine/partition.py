@@ -103,12 +103,13 @@ def _pass_all(pairs: Pairs) -> ScoredPairs:
 def combined(streams: Sequence[PairStream], **facts: object) -> PairStream:
     """Chain the results of several tasks into one, which has the first task's duplicates.
 
-    Its report has the plan with the weakest guarantee, the sums of all counts, and any further `facts`.
+    Its report has the plan with the weakest guarantee or else the most work, the sums of all counts, and any
+    further `facts`.
     """
 
     def report() -> Report:
         reports = [stream.report() for stream in streams] or [_NO_SEARCH | {"candidates": 0, "verified": 0}]
-        weakest = min(reports, key=lambda own: own.get("guaranteed_recall", 1))
+        weakest = min(reports, key=lambda own: (own.get("guaranteed_recall", 1), -own.get("verified", 0)))
         return (
             weakest | {name: sum(own[name] for own in reports) for name in _COUNTS if name in weakest} | facts
         )

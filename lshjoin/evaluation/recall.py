@@ -54,7 +54,7 @@ def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Repor
         "precision": min(right / reported, 1.0) if reported else 1.0,
         "true_pairs": round(true * scale),
         "reported_pairs": tally.rows,
-        "false_pairs": max(reported - right, 0),
+        "false_pairs": max(tally.rows - tally.passing, 0),
         "repeated_pairs": repeated,
         "by_similarity": _by_similarity(reference.scores, found, prepared.measure, scale),
         "score_error": tally.score_error(),

@@ -32,6 +32,8 @@ def headline(report: "Report") -> list[tuple[str, str]]:
     ]
     if report["guaranteed_recall"] is not None and "f1" not in report:
         lines.append(("promised", _share(report["guaranteed_recall"])))
+    if "certified_recall" in report and "f1" not in report:
+        lines.append(("promised", f"{_share(report['certified_recall'])} on average"))
     lines.append(("precision", _share(report["precision"])))
     if "f1" in report:
         lines.append(("F1", f"{report['f1']:.4f}"))

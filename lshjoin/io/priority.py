@@ -1,7 +1,7 @@
 """The order in which `dedup --keep` offers records the chance to be kept.
 
 Each record gets a label of two floats, which sort as one complex number does. The second holds what a float cannot of
-a large whole number. A record with no value comes last.
+a large whole number, and a half more for a time. A record with no value comes last.
 """
 
 import contextlib
@@ -23,6 +23,8 @@ from lshjoin.runtime.jit import Array
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST = complex(math.inf, math.inf)
+_TIME_MARK = 0.5j
+_MIXED = "holds both numbers and times, which --keep cannot compare; write every time as 2024-12-31 23:59"
 _MISSING = ("", "na", "n/a", "nan", "nat", "null", "none")
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
@@ -56,7 +58,17 @@ def keeping_order(labels: Labels, records: Array) -> Array:
     if PRIORITY not in labels.shown or len(records) == 0:
         return np.arange(len(records), dtype=np.uint32)
     priorities = as_numpy(labels.shown[PRIORITY].take(to_arrow(records.astype(np.int64))), np.complex128)
+    if _first_of_other_kind(priorities) is not None:
+        raise InputError(f"the column of --keep {_MIXED}")
     return np.argsort(priorities, kind="stable").astype(np.uint32)
+
+
+def _first_of_other_kind(priorities: Array) -> int | None:
+    """The first time after a number, or the first number after a time."""
+    given = np.flatnonzero(np.isfinite(priorities))
+    is_time = priorities[given].imag % 1 == 0.5
+    others = given[is_time != is_time[:1]]
+    return int(others[0]) if len(others) else None
 
 
 def _as_numbers(values: pa.Array, batch: Batch, column: str) -> Array:
@@ -74,6 +86,7 @@ def _as_numbers(values: pa.Array, batch: Batch, column: str) -> Array:
         )
     numbers = np.full(len(values), np.nan, np.complex128)
     for record, value in enumerate(values.to_pylist()):
+        is_time = pa.types.is_temporal(kind)
         if isinstance(value, str):
             if value.strip().casefold() in _MISSING:
                 continue
@@ -82,13 +95,16 @@ def _as_numbers(values: pa.Array, batch: Batch, column: str) -> Array:
                     f"{batch.locations.describe(record)}: {column!r} is {text[:40]!r}, by which --keep cannot order; "
                     "write it as a number such as 1.5, or as a time such as 2024-12-31 23:59"
                 )
+            is_time = isinstance(value, int)
         if value is not None:
-            numbers[record] = _split(value * factor)
+            numbers[record] = _split(value * factor) + _TIME_MARK * is_time
+    if (odd := _first_of_other_kind(numbers)) is not None:
+        raise InputError(f"{batch.locations.describe(odd)}: {column!r} {_MIXED}")
     return numbers
 
 
 def _parsed(text: str) -> Decimal | int | None:
-    """The number that a text spells, or its ISO 8601 time. A time without a zone is in UTC."""
+    """The number that a text spells, or its ISO 8601 time as an int. A time without a zone is in UTC."""
     with contextlib.suppress(InvalidOperation):
         if not (number := Decimal(text)).is_nan() and abs(number.adjusted()) < 1000:
             return number
@@ -101,4 +117,4 @@ def _parsed(text: str) -> Decimal | int | None:
 
 def _split(number: Decimal | int) -> complex:
     nearest = float(number)
-    return complex(nearest, number - int(nearest) if 2**53 <= abs(nearest) < math.inf else 0)
+    return complex(nearest, int(number) - int(nearest) if 2**53 <= abs(nearest) < math.inf else 0)

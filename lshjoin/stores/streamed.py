@@ -12,7 +12,7 @@ import os
 import shutil
 import tempfile
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor
-from lshjoin.io.files import COMPRESSED_SUFFIXES, NamedPath, name_of, stamp
+from lshjoin.io.files import COMPRESSED_SUFFIXES, FilePath, InputFile, NamedPath, name_of, stamp
 from lshjoin.io.read import read_files
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted
@@ -70,9 +70,7 @@ def is_large_corpus(sides: Sides, spec: JobSpec, context: Context) -> bool:
     if not all(stamps := list(map(stamp, sources))):
         return False
     size = sum(
-        status[1] * (_EXPANSION if name_of(source).endswith((*COMPRESSED_SUFFIXES, ".parquet")) else 1)
-        for source, status in zip(sources, stamps, strict=True)
-        if status
+        status[1] * _expansion(source) for source, status in zip(sources, stamps, strict=True) if status
     )
     if size < MIN_BYTES or not streamed_hashes(spec):
         return False
@@ -85,6 +83,16 @@ def is_large_corpus(sides: Sides, spec: JobSpec, context: Context) -> bool:
     has_runs = (spec.tokens or "words:1").startswith("words:") and spec.tokens not in (None, "words:1")
     is_long = any(len(batch.keys) >= MIN_SHINGLES[has_runs] * len(batch) for batch in samples)
     return is_long and all(batch.texts for batch in samples)
+
+
+def _expansion(source: FilePath) -> int:
+    """How many times its size a file's text is taken to be. The copy of a pipe has no name that would tell."""
+    if name_of(source).endswith((*COMPRESSED_SUFFIXES, ".parquet")):
+        return _EXPANSION
+    if PurePath(name_of(source)).suffix:
+        return 1
+    with InputFile(source) as file:
+        return _EXPANSION if file.compression or file.start.startswith(b"PAR1") else 1
 
 
 def _has_temporary_space(size: int) -> bool:

@@ -166,3 +166,31 @@ def test_workers_write_the_folder(cli, corpus, dask, monkeypatch):
     monkeypatch.setattr(kept_folder, "write_kept", None)  # The workers have their own.
     cli(f"dedup in -t 0.8 -o out/ --work-dir work --scheduler {dask.scheduler.address}")
     assert contents("out") == KEPT
+
+
+def test_numbers_are_not_ranked_against_times(cli):
+    Path("a.csv").write_text("text,date\na b,2023-05-01\na b,20240101\n")
+    assert (
+        "line 3: 'date' holds both" in cli("dedup a.csv --column text -t 0.8 --keep max:date", status=1).err
+    )
+    pq.write_table(pa.table({"text": ["a b"], "date": [20240101]}), "number.parquet")
+    Path("time.csv").write_text("text,date\na b,2023-05-01\n")
+    line = "dedup time.csv number.parquet --column text -t 0.8 --keep max:date --clusters c.tsv"
+    assert "both numbers and times" in cli(line, status=1).err
+
+
+def test_a_saved_data_set_gets_a_fingerprint_of_its_own(cli):
+    Path("in").mkdir()
+    table = pa.table({"text": ["a b c", "a b c d", "a b c"]})
+    with pa.ipc.new_stream("in/data-00000-of-00001.arrow", table.schema) as writer:
+        writer.write_table(table)
+    state = {"_data_files": [{"filename": "data-00000-of-00001.arrow"}], "_fingerprint": "old"}
+    Path("in/state.json").write_text(json.dumps(state))
+    Path("in/dataset_info.json").write_text("{}")
+    fingerprints = {"old"}
+    for threshold in (0.7, 0.9):
+        cli(f"dedup in -t {threshold} -o out/")
+        written = json.loads(Path("out/state.json").read_text())
+        assert written["_data_files"] == state["_data_files"]
+        fingerprints.add(written["_fingerprint"])
+    assert len(fingerprints) == 3

@@ -88,3 +88,11 @@ def test_a_header_that_both_files_have_is_no_pair(cli):
     Path("pairs.tsv").write_text("left\tright\na\tb\n")
     cli("evaluate pairs.tsv --truth pairs.tsv -o report.json")
     assert json.loads(Path("report.json").read_text())["true_pairs"] == 1
+
+
+def test_a_next_best_partner_is_no_false_pair(cli):
+    Path("a.sets").write_text("a b c\na b c d\na b x y\n")
+    Path("best.tsv").write_text("left\tright\n0\t2\n1\t0\n2\t0\n")
+    cli("evaluate best.tsv --input a.sets --top-k 1 -o report.json")
+    report = json.loads(Path("report.json").read_text())
+    assert (report["false_pairs"], report["precision"]) == (0, 2 / 3)

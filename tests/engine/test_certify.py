@@ -145,3 +145,10 @@ def test_past_the_budget_cells_are_refused_and_the_average_is_kept_without_them(
     assert "needs all records in memory" in cli("join a.npy -t 0.99 --method cells --work-dir one", 2).err
     found = cli("join a.npy -t 0.99 --guarantee average --work-dir two").rows
     assert len(found) >= 0.99 * len(cli("join a.npy -t 0.99 --exact").rows) > 1000
+
+
+def test_later_stages_know_what_was_certified(cli):
+    np.save("a.npy", np.random.default_rng(0).normal(size=(50, 4)).astype(np.float32))
+    cli("join a.npy -t 0.9 --method cells -o pairs.parquet")
+    assert "no pair is missed" in cli("join a.npy --pairs pairs.parquet").err
+    assert "100% on average" in cli("evaluate pairs.parquet --input a.npy").out.replace(".00", "")

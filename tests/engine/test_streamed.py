@@ -14,9 +14,11 @@ import pytest
 
 from lshjoin.data.pairs import Pairs
 from lshjoin.engine.links import flatten, unite
+from lshjoin.io.files import NamedPath
 from lshjoin.methods.hashing import spanning
 from lshjoin.methods.hashing.buckets import buckets_of, compare_all
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, make_filter
+from lshjoin.stores.streamed import _expansion
 from tests.cramping import cramp, stream
 from tests.naive import tolerance
 
@@ -177,3 +179,12 @@ def test_spanning_pairs_connect_what_all_pairs_do(right_start):
 
     (roots, few), (expected, many) = components(spanning.span_buckets), components(compare_all)
     assert roots == expected and few < many and len(set(roots)) > 1000
+
+
+def test_the_copy_of_a_compressed_pipe_counts_as_compressed(tmp_path):
+    (tmp_path / "plain").write_bytes(b"a b")
+    (tmp_path / "packed").write_bytes(gzip.compress(b"a b"))
+    assert [_expansion(NamedPath(tmp_path / name, "standard input")) for name in ("plain", "packed")] == [
+        1,
+        4,
+    ]

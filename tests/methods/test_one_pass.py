@@ -141,3 +141,10 @@ def test_top_k_is_explained_without_a_threshold(cli):
     chosen = [line for line in cli("join a.npy --top-k 3 --explain").out.splitlines() if "<- chosen" in line]
     cli("join a.npy --top-k 3 --report report.json")
     assert [json.loads(Path("report.json").read_text())["strategy"] in line for line in chosen] == [True]
+
+
+@pytest.mark.parametrize("rows", [np.ones((2, 3)), np.eye(2) * 1e-170, np.ones((2, 3), int)])
+@pytest.mark.parametrize("options", [{}, {"radius": 1e99}, {"method": "cells"}])
+def test_rows_that_hardly_differ_are_each_others_best(rows, options):
+    found = lshjoin.join(rows, measure="euclidean", top_k=1, **options)
+    assert found["right"].to_pylist() == [1, 0] and max(found["distance"].to_pylist()) < 1e-100

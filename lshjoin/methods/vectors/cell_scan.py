@@ -152,7 +152,7 @@ class CellScanner:
 
     def _radii(self, scores: Array) -> Array:
         with np.errstate(over="ignore"):
-            squares = np.clip(self._measure.squared_radii(scores) * self._unit * self._unit, -_FAR, _FAR)
+            squares = np.clip(self._measure.squared_radii(scores) * self._unit**2, -_FAR, _FAR)
         if self._moved:
             squares = np.where(squares < 0, squares, (np.sqrt(np.abs(squares)) + 2 * self._moved) ** 2)
         return np.asarray(squares + np.abs(squares) * 4 * _STEP + 1e-30, np.float32)
@@ -192,7 +192,7 @@ def _as_float32(matrix: Array, rows: Array) -> tuple[Array, float, float]:
     """These float64 rows, centred and scaled, as float32; the scale; and the farthest that rounding moves one."""
     spans = [slice(*span) for span in split_by_work(np.full(len(rows), matrix.shape[1]), 1 << 18)]
     centre = np.median(matrix[rows[:: len(rows) // 64 + 1]], axis=0)
-    scale = 1 / max(1e-150, *(float(np.abs(matrix[rows[span]] - centre).max()) for span in spans))
+    scale = 1 / max(1e-100, *(float(np.abs(matrix[rows[span]] - centre).max()) for span in spans))
     single, longest = np.empty((len(rows), matrix.shape[1]), np.float32), 0.0
     for span in spans:
         single[span] = part = (matrix[rows[span]] - centre) * scale
