@@ -108,7 +108,7 @@ class CellPartition(NamedTuple):
 
     def load(self, context: Context) -> PreparedRecords:
         """The records, with their numbers in the whole input."""
-        release_memory()
+        release_memory(context.memory)
         cells = itertools.chain(*self.sides)
         numbers = np.concatenate(
             [arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop) for cell in cells]

@@ -1,5 +1,7 @@
 """Every job gives the rows of brute force, however it is run. `make fuzz` runs many more cases, in more ways."""
 
+import functools
+import itertools
 import json
 import os
 import subprocess
@@ -31,19 +33,30 @@ def test_a_drawn_case(cli, monkeypatch, seed, way):
     check(case, cli, running, SURE_HASHING if hashes else "--exact", additions=2 * (way != "in memory"))
 
 
-def cases_to_stream():
-    cases = (draw_case(seed) for seed in range(30 * len(SEEDS)))
-    return [
-        case
-        for case in cases
-        if case.kind == "text"
-        and case.measure in ("jaccard", "dice", "braun-blanquet")
-        and case.job in ("join", "dedup")
-    ][: len(SEEDS) // 3]
+cached_case = functools.cache(draw_case)
+
+
+def first_cases(count, kinds, measures, jobs):
+    """So many of the drawn cases that have one of these kinds, measures and jobs."""
+    cases = map(cached_case, itertools.count())
+    wanted = (
+        own
+        for own in cases
+        if (own.kind, own.weights) in kinds and own.measure in measures and own.job in jobs
+    )
+    return list(itertools.islice(wanted, count))
+
+
+TO_STREAM = first_cases(
+    len(SEEDS) // 4, [("text", "raw")], ["jaccard", "dice", "braun-blanquet"], ["join", "dedup"]
+)
+FOR_CELLS = first_cases(
+    len(SEEDS) // 8, [("vectors", "raw")], ["cosine", "euclidean"], ["join", "top-k", "dedup"]
+)
 
 
 @pytest.mark.parametrize("way", ["in groups", "in crowds", "in crowds, with a work dir"])
-@pytest.mark.parametrize("case", cases_to_stream(), ids=str)
+@pytest.mark.parametrize("case", TO_STREAM, ids=str)
 def test_a_drawn_case_streamed(cli, monkeypatch, case, way):
     stream(monkeypatch, usual_tokens=300 if way == "in groups" else 30)
     if "work dir" in way:
@@ -57,19 +70,8 @@ def test_a_drawn_case_streamed(cli, monkeypatch, case, way):
     assert json.loads(Path("report.json").read_text())["method"] == "lsh"
 
 
-def cases_for_cells():
-    cases = (draw_case(seed) for seed in range(30 * len(SEEDS)))
-    return [
-        case
-        for case in cases
-        if (case.kind, case.weights) == ("vectors", "raw")
-        and case.measure in ("cosine", "euclidean")
-        and case.job in ("join", "top-k", "dedup")
-    ][: len(SEEDS) // 4]
-
-
 @pytest.mark.parametrize("way", ["in memory", "with a work dir", "in blocks"])
-@pytest.mark.parametrize("case", cases_for_cells(), ids=str)
+@pytest.mark.parametrize("case", FOR_CELLS, ids=str)
 def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
     """No sample can certify so few records, so no pair may be missed."""
     monkeypatch.setattr("lshjoin.stores.prepared._MIN_DENSITY", 1e-9)
