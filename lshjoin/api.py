@@ -34,6 +34,7 @@ def join(
     *,
     right: Data = None,
     top_k: int | None = None,
+    one_to_one: bool = False,
     sort: bool = False,
     **options: Unpack[SearchOptions],
 ) -> "pa.Table":
@@ -44,7 +45,9 @@ def join(
     with _importing():
         import pyarrow as pa
 
-    schema, batches = _join(data, right, options, threshold=threshold, top_k=top_k, sort=sort)
+    schema, batches = _join(
+        data, right, options, threshold=threshold, top_k=top_k, one_to_one=one_to_one, sort=sort
+    )
     return pa.Table.from_batches(batches, schema)
 
 
@@ -54,11 +57,12 @@ def join_batches(
     *,
     right: Data = None,
     top_k: int | None = None,
+    one_to_one: bool = False,
     sort: bool = False,
     **options: Unpack[SearchOptions],
 ) -> Iterator["pa.RecordBatch"]:
     """The rows of `join` as they are found, about a million at a time, for results too big to hold."""
-    return _join(data, right, options, threshold=threshold, top_k=top_k, sort=sort)[1]
+    return _join(data, right, options, threshold=threshold, top_k=top_k, one_to_one=one_to_one, sort=sort)[1]
 
 
 def dedup(
@@ -104,10 +108,19 @@ def evaluate(
     truth: Data = None,
     sample: int | None = None,
     top_k: int | None = None,
+    one_to_one: bool = False,
     **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
-    call = _call("evaluate", options, threshold=threshold, truth=truth, sample=sample, top_k=top_k)
+    call = _call(
+        "evaluate",
+        options,
+        threshold=threshold,
+        truth=truth,
+        sample=sample,
+        top_k=top_k,
+        one_to_one=one_to_one,
+    )
     with call as (spec, context):
         with _importing():
             from lshjoin.commands.evaluate import evaluate_pairs
@@ -156,11 +169,15 @@ class Index:
         threshold: Threshold | None = None,
         *,
         top_k: int | None = None,
+        one_to_one: bool = False,
         sort: bool = False,
         **options: Unpack[IndexOptions],
     ) -> "pa.Table":
         """What `join(data, right=...)` gives: `left` is the query, and `right` the indexed record."""
-        with _call("query", options, threshold=threshold, top_k=top_k, sort=sort) as (spec, context):
+        with _call("query", options, threshold=threshold, top_k=top_k, one_to_one=one_to_one, sort=sort) as (
+            spec,
+            context,
+        ):
             with _importing():
                 import pyarrow as pa
 

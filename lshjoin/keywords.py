@@ -1,7 +1,7 @@
 """The Python keywords, for type checkers. scripts/write_keywords.py writes this from the options table."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import TypedDict
 
@@ -13,6 +13,7 @@ class Options(TypedDict, total=False):
     format: str | None
     kind: str | None
     column: str | Sequence[str] | None
+    fields: Sequence[Mapping[str, object] | str] | None
     id_column: str | None
     block_by: str | Sequence[str] | None
     tokens: str | None

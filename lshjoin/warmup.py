@@ -65,7 +65,10 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
         yield functools.partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
     for name, measure in MEASURES.items():
         bound: Any = {"radius": 2} if measure.is_distance else {"threshold": 0.5}
-        yield functools.partial(join, _SETS, measure=name, method="lsh" if measure.family else None, **bound)
+        records = ["one", "once"] if "strings" in measure.kinds else _SETS
+        yield functools.partial(
+            join, records, measure=name, method="lsh" if measure.family else None, **bound
+        )
     yield functools.partial(join, _SETS, measure="hamming", radius=2)
     for method in ("allpairs", "lsh"):
         yield functools.partial(join, _ROWS, 0.5, method=method)
@@ -76,6 +79,10 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(join, _SETS, top_k=2)
     yield functools.partial(join, _ROWS, top_k=2, method="cells")
     yield functools.partial(join, np.arange(64).reshape(32, 2), 0.5, method="lsh")
+    yield functools.partial(
+        join, [{"a": "one"}, {"a": "once"}], 0.5, fields=["a,measure=osa"], one_to_one=True
+    )
+    yield functools.partial(join, [f"{number:05}" for number in range(2000)], measure="osa", radius=0)
     yield functools.partial(dedup, _SETS, 0.5)
     yield functools.partial(dedup, ["a"], 1)
     yield functools.partial(dedup, _SETS, 0.5, linkage="components")

@@ -6,7 +6,18 @@ from lshjoin.options.table import OPTIONS, keywords_of
 
 TARGET = Path(__file__).parents[1] / "lshjoin" / "keywords.py"
 # These are named in the functions' own signatures.
-_ARGUMENTS = {"threshold", "right", "top_k", "sort", "linkage", "keep", "dropped", "truth", "sample"}
+_ARGUMENTS = {
+    "threshold",
+    "right",
+    "top_k",
+    "one_to_one",
+    "sort",
+    "linkage",
+    "keep",
+    "dropped",
+    "truth",
+    "sample",
+}
 _CLASSES = [
     (
         "Options(TypedDict",
@@ -19,7 +30,7 @@ _CLASSES = [
 _HEAD = '''"""The Python keywords, for type checkers. scripts/write_keywords.py writes this from the options table."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import TypedDict
 '''

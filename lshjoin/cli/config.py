@@ -38,6 +38,8 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
     }
     tables = {name: table for name, table in document.items() if isinstance(table, dict)}
     general = {key: value for key, value in document.items() if key not in tables}
+    if "field" in tables:
+        raise OptionError(f"{path}: [field] has single brackets; start each field with [[field]]")
     _check_keys(path, "table", tables, set(commands))
     _check_keys(path, "option", general, set().union(*commands.values()))
     for name, table in tables.items():
@@ -75,6 +77,8 @@ def _check_keys(path: Path, what: str, table: Mapping[str, object], known: set[s
 def _value(path: Path, key: str, value: object, option: click.Option) -> object:
     """Check the type of a TOML value, and convert it to what click would get from the command line."""
     values = value if isinstance(value, list) and option.multiple else [value]
+    if option.type is click.UNPROCESSED:  # The option checks its own tables.
+        return values
     if any(isinstance(item, list | dict) or isinstance(item, bool) != option.is_flag for item in values):
         raise OptionError(
             f"{path}: {key!r} takes {'true or false' if option.is_flag else 'a number or a string'}, not {value!r}"

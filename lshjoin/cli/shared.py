@@ -27,6 +27,7 @@ _CLICK_TYPES: dict[str, click.ParamType] = {
     "number": click.FLOAT,
     "output": click.Path(readable=False),  # It stays a text, since a `Path` would lose any last slash.
     "input": SOURCE,
+    "table": click.UNPROCESSED,  # A config file may give a table in place of a text.
 }
 _PHASES = ("read", "prepare", "plan", "join", "write")
 _OUTPUTS = (

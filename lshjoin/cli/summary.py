@@ -46,7 +46,10 @@ def describe_goal(report: "Report") -> str:
     """Say which pairs were sought, such as "jaccard >= 0.8"."""
     goal = report["measure"] + ("" if report["threshold"] is None else f" >= {report['threshold']:.12g}")
     goal += "" if report.get("radius") is None else f" <= {report['radius']:.12g}"
-    return str(goal + (f", top {report['top_k']:,}," if report.get("top_k") else ""))
+    limits = [f"top {report.get('top_k') or 0:,}"] * bool(report.get("top_k")) + ["one to one"] * (
+        "one_to_one" in report
+    )
+    return ", ".join([goal, *limits]) + "," * bool(limits)
 
 
 def describe_search(report: "Report") -> str:

@@ -14,6 +14,7 @@ from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source
 from lshjoin.io.output.columns import PairColumns
+from lshjoin.measures.fields import FieldMean
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.choices import CANDIDATES_RECALL
 from lshjoin.options.spec import JobSpec
@@ -42,7 +43,9 @@ def write_candidates(
             f"--method {spec.method} certifies the pairs that it has verified; use `lshjoin join`"
         )
     is_sketch = any(map(stored_header, [*left, *right]))
-    method = method_for_sketches(measure_type(spec.measure, spec.weights, False), spec)
+    method = method_for_sketches(
+        FieldMean if spec.fields else measure_type(spec.measure, spec.weights, False), spec
+    )
     if is_sketch:
         if method is None or len(left) > 1 or len(right) > 1:
             raise OptionError(

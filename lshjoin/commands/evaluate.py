@@ -39,7 +39,10 @@ def evaluate_pairs(
         return report | judge_by_truth(
             pairs, PairFile(spec.truth, context), is_self_join and not is_directed, context
         )
-    spec, sides = pairs.hand_down(spec.with_defaults(top_k=options.get("top_k"))), sides_of(left, right)
+    spec, sides = (
+        pairs.hand_down(spec.with_defaults(top_k=options.get("top_k"), one_to_one=options.get("one_to_one"))),
+        sides_of(left, right),
+    )
     spec.bound(required=True)
     store = MemoryStore.read(sides, spec, Executor(context), with_digests=True)
     warn_of_unused_weights(spec, context)

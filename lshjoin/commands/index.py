@@ -17,13 +17,14 @@ from lshjoin.stores.index.saved import SavedIndex, source_format
 from lshjoin.stores.index.table import key_table
 from lshjoin.stores.index.writer import SegmentWriter
 from lshjoin.stores.opening import open_sources
-from lshjoin.stores.sources import warn_of_unused_weights
+from lshjoin.stores.sources import refuse_fields, warn_of_unused_weights
 
 _MAX_SEGMENT_BYTES = 4 << 30  # of memory, while one is built
 
 
 def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: Context) -> Report:
     """Build an index of `sources` at `path`, and return the run's report."""
+    refuse_fields(spec, "an index")
     spec.bound(required=True)
     if path.exists() and not path.is_file():
         raise OptionError(f"{path}: an index must be a regular file; choose another name")

@@ -1,6 +1,7 @@
 """`join` and `query`: every pair of records that reaches the threshold, or each record's best."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, w
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.exit import record_pairs
+from lshjoin.engine.field_scores import field_scores
+from lshjoin.engine.one_to_one import one_to_one
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
@@ -23,6 +26,7 @@ from lshjoin.io.listing import list_files
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
 from lshjoin.measures.base import Measure
+from lshjoin.measures.fields import FieldMean
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.forecast import Forecast, forecast_pairs
@@ -31,7 +35,7 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.sketches.base import HASH_VERSION
 from lshjoin.stored.header import Header
 from lshjoin.stored.pair_file import PairFile
-from lshjoin.stores.base import RecordStore
+from lshjoin.stores.base import InputStore, RecordStore
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.index.store import IndexStore
 from lshjoin.stores.memory import MemoryStore
@@ -50,9 +54,12 @@ class JoinResult:
     ) -> None:
         self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
         self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
-        self.columns = PairColumns(
-            *self.stats.labels, self.stats.right_start, self.stats.measure.score_column
-        )
+        measure, further = self.stats.measure, None
+        if isinstance(measure, FieldMean) and isinstance(
+            store, InputStore
+        ):  # Only fields have scores of their own.
+            further = functools.partial(field_scores, store.fetcher(), measure, store.executor.context)
+        self.columns = PairColumns(*self.stats.labels, self.stats.right_start, measure.score_column, further)
 
     def rows(self) -> Iterator[pa.RecordBatch]:
         """The output's rows, as they are found."""
@@ -65,13 +72,16 @@ class JoinResult:
                 f"identical records alone make {identical:,} pairs; `lshjoin dedup` groups them instead"
             )
         pairs = record_pairs(self._found, measure, is_self_join, measure.directed or bool(self._spec.top_k))
+        if self._spec.one_to_one:
+            pairs = one_to_one(pairs, self.stats.records, context)
         for batch in sort_pairs(pairs, context) if self._spec.sort else pairs:
             self._pairs += len(batch.left)
             yield from self.columns.batches(batch)
 
     def report(self) -> Report:
         """What was read, planned and found so far."""
-        return self.stats.report() | {"pairs": self._pairs} | self._found.report() | self._executor.report()
+        counts = {"pairs": self._pairs} | ({"one_to_one": True} if self._spec.one_to_one else {})
+        return self.stats.report() | counts | self._found.report() | self._executor.report()
 
     def header(self) -> Header:
         """The header of the file of pairs."""
@@ -79,7 +89,7 @@ class JoinResult:
         options = self._spec.to_store(
             **{name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
         )
-        options |= certificate_of(report)
+        options |= certificate_of(report) | ({"one_to_one": True} if self._spec.one_to_one else {})
         recall, parameters = report["guaranteed_recall"], report["parameters"]
         return Header("pairs", options, self.stats.digests, recall, parameters, self._hash_version)
 
@@ -120,6 +130,11 @@ def query_index(index: SavedIndex, sources: Sequence[Source], given: JobSpec, co
     spec, name = index.spec_for(sources, given), "radius" if index.measure.is_distance else "threshold"
     own = getattr(index.spec, name)
     spec = spec.with_defaults(recall=index.spec.recall, **({} if spec.has_bound else {name: own}))
+    if (spec.bound() > 0) == index.measure.is_distance:  # Edits can be counted in both ways.
+        flag = "--radius" if index.measure.is_distance else "-t"
+        raise OptionError(
+            f"{index.name}: was made for a {name} of {spell(own)}; give {flag}, or make it again"
+        )
     if spec.bound() < index.measure.threshold:
         raise OptionError(
             f"{index.name}: was made for a {name} of {spell(own)}, and cannot serve {spell(getattr(spec, name))}; "

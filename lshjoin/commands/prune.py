@@ -9,6 +9,7 @@ from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source, rereadable
 from lshjoin.io.output.columns import PairColumns
+from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.stored.header import Header
@@ -17,6 +18,7 @@ from lshjoin.stored.sketch_file import combined_header
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.pair_runs import pairs_of_file
 from lshjoin.stores.sketches import stored_sketches
+from lshjoin.stores.sources import refuse_fields
 
 
 @contextlib.contextmanager
@@ -26,6 +28,9 @@ def write_survivors(
     """Write the candidates of `source` that pass the test, and give the run's report."""
     with rereadable([source]) as sources, rereadable(sketch_files) as sketch_files:
         candidates = PairFile(sources[0], context)
+        made_with = candidates.header.options if candidates.header else {}
+        refuse_fields(spec.with_defaults(fields=made_with.get("fields")), "a sketch")
+        measure_type(spec.measure or made_with.get("measure"), "raw", False).refuse_without_hashes()
         sketched = combined_header(sketch_files, context)
         name = str(sketch_files[0])
         if earlier := candidates.header:

@@ -16,6 +16,7 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.stored.sketch_file import write_sketches
 from lshjoin.stores.opening import open_scan, sides_of
 from lshjoin.stores.sketches import rows_in_order
+from lshjoin.stores.sources import choose_measure, refuse_fields
 
 
 def write_sketch(
@@ -42,5 +43,6 @@ def write_sketch(
                 "seed": family.seed,
             }
 
-    spec.bound()
+    refuse_fields(spec, "a sketch")
+    choose_measure(spec, False).refuse_without_hashes()
     return within_budget("sketch", [left, right], spec, context, job, streams=True)

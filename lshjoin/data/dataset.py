@@ -18,14 +18,14 @@ class Dataset(ABC):
     """
 
     __slots__ = ()
-    sizes: Array  # int64: each record's tokens, set bits or values
+    sizes: Array  # int64: each record's tokens, set bits, values or characters
     groups: Array  # uint32: each record's number in the `DuplicateGroups`
     right_start: int  # the position of the right side's first record; -1 in a self-join
 
     @property
     @abstractmethod
     def kind(self) -> Kind:
-        """Whether the records are tokens, vectors or bits."""
+        """The kind of the records."""
 
     @property
     @abstractmethod
@@ -37,9 +37,9 @@ class Dataset(ABC):
     def verifying_work(self) -> Array:
         """What verifying a pair with each record costs, in tokens."""
 
-    @abstractmethod
     def to_arrays(self) -> dict[str, Array]:
         """The records as named arrays for an index to store. The names are part of its format."""
+        raise TypeError(f"an index cannot hold {self.kind}")
 
     @abstractmethod
     def _subset(self, positions: Array, right_start: int) -> Self: ...

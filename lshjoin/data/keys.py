@@ -7,7 +7,7 @@ from lshjoin.data.column_types import is_uuid
 from lshjoin.data.scanning import MAX_DIGITS, NINE, PADDING, ZERO, byte_at
 from lshjoin.data.spelling import as_text
 from lshjoin.runtime.arrow import as_numpy, is_binary
-from lshjoin.runtime.hashing import mix, mix_array
+from lshjoin.runtime.hashing import mix, mix_array, unmix_array
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import load_word
 
@@ -55,6 +55,11 @@ def token_key(text: Array, start: int, end: int) -> np.uint64:
 def number_keys(numbers: Array) -> Array:
     """The keys of whole numbers from 0 to 2^63."""
     return mix_array(numbers.astype(np.uint64) + np.uint64(_OFFSET))
+
+
+def numbers_of(keys: Array) -> Array:
+    """The numbers that have these keys."""
+    return unmix_array(keys) - np.uint64(_OFFSET)
 
 
 def string_buffers(values: pa.Array) -> tuple[Array, Array]:

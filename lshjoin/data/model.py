@@ -12,8 +12,9 @@ import pyarrow as pa
 
 from lshjoin.runtime.jit import Array
 
-# A record is a bag of tokens with weights, a dense vector of numbers, or a vector of bits.
-Kind = Literal["tokens", "vectors", "bits"]
+# A record is a bag of tokens with weights, a dense vector of numbers, a vector of bits, a string of characters, or
+# several fields. The last two travel as tokens until they are arranged for a search.
+Kind = Literal["tokens", "vectors", "bits", "strings", "fields"]
 
 MAX_RECORDS = 2**31 - 1
 MAX_TOKENS = 2**31 - 1  # distinct ones

@@ -9,7 +9,6 @@ import numpy as np
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import collect
 from lshjoin.data.pairs import Pairs
-from lshjoin.errors import OptionError
 from lshjoin.measures.base import Measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
@@ -34,10 +33,7 @@ class Sketcher:
     def __init__(self, store: Scannable, spec: JobSpec, context: Context) -> None:
         self._store, self._spec = store, spec
         self.measure = _with_scale(store, context) if store.measure.needs_scale else store.measure
-        if self.measure.family is None:
-            raise OptionError(
-                f"{self.measure.name} has no hash family; use `lshjoin join`, or `candidates --method allpairs`"
-            )
+        assert self.measure.family is not None  # The commands refuse any other measure.
         hashes = round_up_hashes(spec.hashes or _DEFAULT_HASHES[self.measure.family.hash_bits])
         self.family = self.measure.hash_family(hashes, spec.seed)
 

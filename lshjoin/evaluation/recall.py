@@ -26,7 +26,7 @@ _EXAMPLES = 10
 def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Report:
     """Report the recall and precision of `pairs`, against an exact search of all records or of a sample."""
     prepared, stats, context, top_k = store.prepared, store.stats, store.executor.context, spec.top_k
-    reference = find_reference(store, top_k, spec.sample, spec.seed)
+    reference = find_reference(store, spec)
     tally = _Tally(pairs, prepared, reference, ordered=bool(top_k))
     with context.phase("join"):
         for batch in pairs.numbered(stats.labels, prepared.records, prepared.right_start):
@@ -44,7 +44,10 @@ def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Repor
     elif not true:
         recall, interval = 1.0, (1.0, 1.0)
     repeated = tally.hits - int(found.sum()) if reference.sampled is None and not tally.both_ways else 0
-    right, reported = (tally.hits if top_k else tally.passing) - repeated, tally.rows - repeated
+    right, reported = (
+        (tally.hits if top_k or spec.one_to_one else tally.passing) - repeated,
+        tally.rows - repeated,
+    )
     return {
         "reference": "exact join" if reference.sampled is None else "sampled records",
         "sampled_records": None if reference.sampled is None else len(reference.sampled),

@@ -9,10 +9,12 @@ from lshjoin.data.duplicates import NO_DUPLICATES
 from lshjoin.data.pairs import NO_RECORD, ScoredPairs, pair_keys
 from lshjoin.engine.all_pairs import all_pairs, plan_all_pairs
 from lshjoin.engine.exit import record_pairs
+from lshjoin.engine.one_to_one import one_to_one
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
 from lshjoin.execution.executor import PairStream
+from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
@@ -34,14 +36,14 @@ class Reference(NamedTuple):
     population: int = 0  # This is the number of records that the sample was drawn from.
 
 
-def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, seed: int) -> Reference:
+def find_reference(store: MemoryStore, spec: JobSpec) -> Reference:
     """Find the true pairs by exact search, of all records or of a random sample.
 
-    All records are searched for `top_k`, when the sample would cover them anyway, or when no `sample` size is
-    given and the search is cheap.
+    All records are searched for `--top-k` and `--one-to-one`, when the sample would cover them anyway, or when no
+    `--sample` is given and the search is cheap.
     """
     prepared, context, population = store.prepared, store.executor.context, store.stats.left_records
-    measure = prepared.measure
+    measure, top_k, sample, seed = prepared.measure, spec.top_k, spec.sample, spec.seed
     exact = Strategy(recall=1, seed=seed)
     identical = prepared.groups.count_pairs(False)
 
@@ -51,6 +53,8 @@ def find_reference(store: MemoryStore, top_k: int | None, sample: int | None, se
             search(store, goal), measure, prepared.right_start is None, goal.is_directed(measure)
         )
 
+    if spec.one_to_one:
+        return _reference(one_to_one(true_pairs(), prepared.records, context))
     if top_k or ((sample or DEFAULT_SAMPLE) >= population and identical < 5 * _MAX_PAIRS):
         return _reference(true_pairs())
     found = 0

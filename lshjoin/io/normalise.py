@@ -117,7 +117,12 @@ _normaliser = functools.cache(Normaliser)
 
 def normaliser_for(options: ReadOptions) -> Normaliser:
     """The process's one normaliser for these options."""
-    return _normaliser(options.keep_case, options.fold_accents, options.keep_symbols, options.legacy_keys)
+    return _normaliser(
+        options.keep_case,
+        options.fold_accents,
+        options.keep_symbols,
+        options.legacy_keys or options.reads_strings,
+    )
 
 
 class _AccentTable(dict[int, str]):

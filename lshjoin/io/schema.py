@@ -7,7 +7,7 @@ from lshjoin.data.batch import Batch
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import MAX_LISTED
 from lshjoin.io.parts import Decoded, DefaultColumn, Part
-from lshjoin.io.values.guess import Sample, settle_reading
+from lshjoin.io.values.guess import Sample, settle_fields, settle_reading
 from lshjoin.io.values.reading import Reading, usual_reading
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context, Report
@@ -35,7 +35,8 @@ class InputSchema:
         """What an index stores of the schema."""
         column = self.default_column
         return {
-            "reading": self.reading and self.reading._asdict(),
+            "reading": self.reading
+            and {key: own for key, own in self.reading._asdict().items() if key != "fields"},
             "default_column": column and {"name": column.name, "names": column.names[:MAX_LISTED]},
             "compared": self.description,
         }
@@ -101,8 +102,9 @@ class InputSchema:
             sample = Sample(
                 first.storage, sampler.values, f"{first.locations.name}: {first.subject}", is_plural
             )
-            reading, warning = settle_reading(sample, self.options, theirs)
-            if warning:
+            settle = settle_fields if first.storage == "fields" else settle_reading
+            reading, *warnings = settle(sample, self.options, theirs)
+            for warning in filter(None, warnings):
                 context.warn(warning)
             self._settle(reading, context)
         while sampler.parts:

@@ -12,6 +12,7 @@ from lshjoin.data.scanning import PADDING, byte_at, is_space
 from lshjoin.io.folding import Texts, normalised
 from lshjoin.io.normalise import normaliser_for
 from lshjoin.io.rolling import roll_keys
+from lshjoin.io.strings import string_batch
 from lshjoin.io.units import Rule, split_units
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import to_arrow
@@ -29,15 +30,28 @@ def tokenise(texts: pa.Array, options: ReadOptions, locations: SourceLocations) 
     return tokenise_spans(*string_buffers(texts), options, locations)
 
 
-def tokenise_spans(text: Array, bounds: Array, options: ReadOptions, locations: SourceLocations) -> Batch:
-    """Make a record of each UTF-8 text that lies between two neighbouring `bounds` of `text`."""
+def tokenise_spans(
+    text: Array, bounds: Array, options: ReadOptions, locations: SourceLocations, are_lines: bool = False
+) -> Batch:
+    """Make a record of each UTF-8 text that lies between two neighbouring `bounds` of `text`.
+
+    If they `are_lines`, each ends in a line feed, which is no part of it.
+    """
+    texts, has_ignorable = normalised(text, bounds, options)
+    shown = {}
+    if options.marks_lengths:
+        import pyarrow.compute as pc  # This import takes longer than a small job does.
+
+        buffers = [None, pa.py_buffer(bounds), pa.py_buffer(text)]
+        shown[LENGTH] = pc.utf8_length(pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers))
+    if options.reads_strings:
+        batch = string_batch(texts._replace(ends=texts.ends - are_lines), options, locations)
+        return dataclasses.replace(batch, labels=Labels(shown=shown))
     unit, _, width = (options.tokens or "words").partition(":")
     normaliser = normaliser_for(options)
     rule = Rule(unit == "words", int(width or 1), normaliser.classes, normaliser.ascii)
-    texts, has_ignorable = normalised(text, bounds, options)
-    if (
-        options.keep_symbols and rule.by_words
-    ):  # The quick path for ASCII cannot set a symbol apart as a word.
+    # The quick path for ASCII cannot set a symbol apart as a word.
+    if options.keep_symbols and rule.by_words:
         texts = texts._replace(
             text=rule.ascii[texts.text[: texts.ends.max(initial=0) + PADDING]], first_normalised=0
         )
@@ -46,15 +60,9 @@ def tokenise_spans(text: Array, bounds: Array, options: ReadOptions, locations: 
     offsets, keys = np.zeros(len(bounds), np.int64), np.empty(int(sizes.sum()), np.uint64)
     make_keys = roll_keys if options.rolls_keys else _shingle
     make_keys(texts, rule, np.zeros(capacity, np.uint8), np.empty(capacity, np.int64), offsets, keys)
-    shown = {}
     if options.marks_spelling:
         _hash_spellings(texts, hashes := np.empty(len(sizes), np.uint64))
         shown[SPELLING] = to_arrow(hashes)
-    if options.marks_lengths:
-        import pyarrow.compute as pc  # This import takes longer than a small job does.
-
-        buffers = [None, pa.py_buffer(bounds), pa.py_buffer(text)]
-        shown[LENGTH] = pc.utf8_length(pa.Array.from_buffers(pa.large_string(), len(sizes), buffers))
     del texts
     if options.rolls_keys:
         batch = Batch(offsets, keys[: offsets[-1]], None, locations, texts=RawTexts(text, bounds))

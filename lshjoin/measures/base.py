@@ -1,6 +1,5 @@
 """What a measure declares: the records that it takes, its direction, its bounds, its hashes and its verifier."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -29,9 +28,16 @@ Verifier = Callable[[Pairs], ScoredPairs]
 #   least cosine:       a least cosine for any score, as `least_cosines` gives it
 #   differences:        a greatest sum of the differences, raised to `power`
 #   differing bits:     a greatest number of bits or tokens that only one record has
-Bound = Literal["overlap", "share of larger", "cosine", "least cosine", "differences", "differing bits"]
+#   edits:              a greatest number of edits for the two lengths
+#   common characters:  enough characters that both strings have, for the two lengths
+#   fields:             a least weighted mean of the scores of several fields
+Bound = Literal[
+    "overlap", "share of larger", "cosine", "least cosine", "differences", "differing bits", "edits",
+    "common characters", "fields",
+]  # fmt: skip
 SLACK = 1e-6  # a bound in floating point is loosened by this much
 SHARE_OF_TOKENS, SHARE_OF_MASS = -1, 0  # values of `Measure.prefix_counting`
+_NEARBY_RADII = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
 
 
@@ -55,7 +61,7 @@ class Ratio(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measure(ABC):
+class Measure:
     """A measure, with the threshold that pairs must reach and the weighting of its records.
 
     A higher score is always better: the score of a distance is minus the distance.
@@ -85,17 +91,25 @@ class Measure(ABC):
             return "coordinates" if cls.reads_weights else "bits"
         return "weights" if cls.reads_weights else "sets"
 
+    @classmethod
+    def form_for(cls, threshold: Fraction) -> type["Measure"]:
+        """The class for this least score. It is another only where a name serves a similarity and a distance."""
+        return cls
+
     @property
     def score_column(self) -> str:
         """The name of the output's column of scores."""
         return "distance" if self.is_distance else "similarity"
 
     def reported_bound(self) -> dict[str, float | None]:
-        """The threshold, as a report states it."""
-        return {"threshold": None if self.threshold == self.loosest else float(self.threshold)}
+        """The threshold or the radius, as a report states it."""
+        bound = None if self.threshold == self.loosest else float(abs(self.threshold))
+        return {"threshold": None, "radius": bound} if self.is_distance else {"threshold": bound}
 
     def nearby_thresholds(self) -> list[Fraction]:
         """This threshold and the usual ones near or above it, ascending. Far lower ones would cost far more."""
+        if self.is_distance:
+            return sorted({self.threshold * share for share in _NEARBY_RADII})
         lowest = self.threshold - Fraction(1, 5)
         return sorted({self.threshold, *(usual for usual in _USUAL_THRESHOLDS if usual >= lowest)})
 
@@ -121,6 +135,14 @@ class Measure(ABC):
         )
         return replace(batch, offsets=rows.offsets, keys=rows.keys, vector_type=rows.vector_type)
 
+    def takes_idf(self, keys: Array) -> Array | bool:
+        """Whether tf-idf applies to each of these tokens, where it is asked for."""
+        return True
+
+    def after_idf(self) -> Self:
+        """This measure for records whose weights hold any idf already."""
+        return replace(self, weights="raw") if self.weights == "tfidf" else self
+
     def complete(self, dataset: TokenSets) -> TokenSets:
         """The dataset with any further arrays that this measure's bounds read."""
         return dataset
@@ -132,6 +154,10 @@ class Measure(ABC):
         if isinstance(dataset, TokenSets):  # only sparse records have singleton tokens
             return self._can_pair(dataset)
         return np.ones(dataset.records, np.bool_)
+
+    def stands_for_copies(self, records: Callable[[], Batch]) -> Array | bool:
+        """Whether each record would give its own copy the best score. `records` loads them, if they are needed."""
+        return True
 
     @property
     def min_size_ratio(self) -> float:
@@ -166,16 +192,16 @@ class Measure(ABC):
         raise TypeError(f"{self.name} implies no cosine")
 
     @property
-    @abstractmethod
     def prefix_counting(self) -> int:
         """How a token counts in `prefix_allowance`: `SHARE_OF_TOKENS`, `SHARE_OF_MASS` or a power of its value."""
+        raise TypeError(f"{self.name} has no prefix filter")
 
-    @abstractmethod
     def prefix_allowance(self, before: Array) -> Array:
         """How much of the right record can precede a pair's rarest common token, if `before` does in the left.
 
         Both amounts are counted as `prefix_counting` says. The result is negative where no partner can pass.
         """
+        raise TypeError(f"{self.name} has no prefix filter")
 
     def max_differing_tokens(self, sizes: Array) -> Array:
         """For records of these sizes, the most tokens that only one record of a pair can hold."""
@@ -199,6 +225,17 @@ class Measure(ABC):
     def with_hashing(self, details: Mapping[str, float]) -> Self:
         """This measure set up to reproduce stored hashes. `details` includes what `hashing` returned for them."""
         return self
+
+    @classmethod
+    def refuse_without_hashes(cls) -> None:
+        """Raise the error of a stage that needs sketches, unless the measure has a hash family."""
+        if cls.family is None:
+            cause = (
+                "needs no sketch, as its search is exact"
+                if "tokens" not in cls.kinds
+                else "has no hash family"
+            )
+            raise OptionError(f"{cls.name} {cause}; use `lshjoin join`, or `candidates --method allpairs`")
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
         """The first `hashes` hash functions of this measure's family for this seed."""
@@ -233,11 +270,11 @@ class Measure(ABC):
         assert isinstance(dataset, DenseVectors) and dataset.kind in self.kinds
         return self._row_verifier(dataset)
 
-    @abstractmethod
-    def _can_pair(self, dataset: TokenSets) -> Array: ...
+    def _can_pair(self, dataset: TokenSets) -> Array:
+        raise TypeError(f"{self.name} compares no tokens")
 
-    @abstractmethod
-    def _token_verifier(self, dataset: TokenSets) -> Verifier: ...
+    def _token_verifier(self, dataset: TokenSets) -> Verifier:
+        raise TypeError(f"{self.name} compares no tokens")
 
     def _row_verifier(self, vectors: DenseVectors) -> Verifier:
-        raise TypeError(f"{self.name} compares only tokens")
+        raise TypeError(f"{self.name} compares no dense rows")

@@ -24,7 +24,6 @@ from lshjoin.sketches.stable import StableHash
 
 _DIGITS = 12  # the significant digits of a distance; further ones would depend on the order of the sum
 _MAX_ROUNDED = 1e5  # past this distance, so few digits would be more than 1e-6 off
-_NEARBY = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,6 @@ class Distance(Measure):
     def hash_scale(self) -> float:
         """The distance that the hashes are made for: `scale`, or else the radius, or else 1."""
         return self.scale or self.radius or 1.0
-
-    def reported_bound(self) -> dict[str, float | None]:
-        return {"threshold": None, "radius": None if self.threshold == self.loosest else self.radius}
-
-    def nearby_thresholds(self) -> list[Fraction]:
-        return sorted({self.threshold * share for share in _NEARBY})
 
     @property
     def needs_scale(self) -> bool:

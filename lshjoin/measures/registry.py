@@ -4,6 +4,7 @@ from lshjoin.measures.base import Measure
 from lshjoin.measures.cosine import Cosine
 from lshjoin.measures.distances import Euclidean, Hamming, Manhattan
 from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard, Overlap
+from lshjoin.measures.strings import Indel, JaroWinkler, Levenshtein, Osa
 from lshjoin.measures.weighted_jaccard import WeightedJaccard
 
 MEASURES: dict[str, type[Measure]] = {
@@ -16,6 +17,10 @@ MEASURES: dict[str, type[Measure]] = {
         Containment,
         Overlap,
         WeightedJaccard,
+        Levenshtein,
+        Osa,
+        Indel,
+        JaroWinkler,
         Hamming,
         Euclidean,
         Manhattan,

@@ -3,9 +3,19 @@
 from fractions import Fraction
 
 DISTANCES = ("hamming", "euclidean", "manhattan")
-MEASURES = (
-    "jaccard", "dice", "braun-blanquet", "containment", "overlap", "cosine", "weighted-jaccard", *DISTANCES,
+EDIT_MEASURES = (
+    "levenshtein",
+    "osa",
+    "indel",
+)  # Each is a distance with --radius, and otherwise a similarity.
+STRING_MEASURES = (*EDIT_MEASURES, "jaro-winkler")
+WEIGHTED_MEASURES = ("cosine", "weighted-jaccard")
+SIMILARITIES = (
+    "jaccard", "dice", "braun-blanquet", "containment", "overlap", *WEIGHTED_MEASURES, *STRING_MEASURES,
 )  # fmt: skip
+MEASURES = (*SIMILARITIES, *DISTANCES)
+EQUAL = "equal"  # Only a field can have this measure.
+WEIGHTINGS = ("raw", "binary", "tfidf")
 METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path", "cells")
 TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
 FORMATS = (
@@ -17,6 +27,8 @@ DEFAULT_RECALL = 0.99
 DOUBT = 0.01  # An average recall is certified with this chance of being wrong.
 CANDIDATES_RECALL, DEFAULT_ALPHA = 0.995, 0.005  # together they keep the default recall
 DEFAULT_DELTA, DEFAULT_GAMMA = 0.05, 0.03
+MAX_CHARACTERS = 10_000  # in a string
+MAX_FIELDS = 32
 MAX_HASHES = 1 << 14
 MAX_REPETITIONS = 10_000
 MIN_THRESHOLD = Fraction(1, 10**9)  # it stands for "any overlap" in a top-k join without a threshold

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any, Self
 
 from lshjoin.errors import OptionError
-from lshjoin.options.choices import ANY_RADIUS, DISTANCES, MAX_HASHES, MIN_THRESHOLD
+from lshjoin.options.choices import ANY_RADIUS, DISTANCES, EDIT_MEASURES, MAX_HASHES, MIN_THRESHOLD
 from lshjoin.options.messages import spell
 from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
 from lshjoin.options.values import names_folder
@@ -40,6 +40,11 @@ class JobSpec(JobOptions):
             raise OptionError("--exact means --recall 1; give one of the two")
         is_folder = "output" in parsed and names_folder(str(values["output"]))
         spec = cls(**parsed, given=frozenset(parsed), writes_folder=is_folder)
+        if spec.fields:
+            _check_fields(spec)
+            spec = dataclasses.replace(spec, columns=tuple(field.column for field in spec.fields))
+        if spec.reads_strings:
+            _check_strings(spec)
         _check_strategy(spec)
         _check_kind(spec)
         return spec
@@ -65,15 +70,21 @@ class JobSpec(JobOptions):
 
     def bound(self, required: bool = False) -> Fraction:
         """The least score of a pair: the threshold, minus the radius, or else a bound that any pair reaches."""
-        is_distance = self.measure in DISTANCES
+        if self.measure in EDIT_MEASURES and self.threshold is not None and self.radius is not None:
+            raise OptionError(
+                f"{self.measure} takes a similarity with -t, or edits with --radius; give one of the two"
+            )
+        is_distance = self.measure in DISTANCES or (self.measure in EDIT_MEASURES and self.radius is not None)
         if is_distance and self.threshold is not None:
             raise OptionError(f"{self.measure} is a distance; give --radius in place of -t")
         if self.radius is not None and not is_distance:
-            raise OptionError(f"--radius bounds a distance; give -m {' or -m '.join(DISTANCES)}, or else -t")
+            names = " or -m ".join((*DISTANCES, *EDIT_MEASURES))
+            raise OptionError(f"--radius bounds a distance; give -m {names}, or else -t")
         is_missing = required and not (self.has_bound or self.top_k)
         if not is_distance:
             if is_missing:
-                raise OptionError("give the least similarity with -t, such as -t 0.8")
+                other = ", or the most edits with --radius" * (self.measure in EDIT_MEASURES)
+                raise OptionError(f"give the least similarity with -t, such as -t 0.8{other}")
             return self.threshold or MIN_THRESHOLD
         if is_missing:
             raise OptionError("give the greatest distance with --radius")
@@ -104,15 +115,20 @@ class JobSpec(JobOptions):
                 raise OptionError(
                     f"{right} names other columns for those of {left}; give the two equally often"
                 )
-        if side == 0 or not given:
+        for field in self.fields if sides == 1 else ():
+            if field.right != field.column or field.measure == "containment":
+                key = "`right`" if field.right != field.column else "containment, which has a direction,"
+                raise OptionError(f"the field {field.column!r}: {key} needs a second side; give --right too")
+        if side == 0 or not (given or self.fields):
             return self
-        return self.replace(
-            **{"show": self._renamed_show()} | {name: getattr(self, f"right_{name}") for name in given}
-        )
+        fields = [dataclasses.replace(field, column=field.right) for field in self.fields]
+        renamed = {name: getattr(self, f"right_{name}") for name in given}
+        return self.replace(**{"show": self._renamed_show(), "fields": fields} | renamed)
 
     def _renamed_show(self) -> tuple[str, ...]:
         """The shown columns, each by the name that the right side has for it as content, id or block."""
-        renamed: dict[str | None, str | None] = {self.id_column: self.right_id_column}
+        renamed: dict[str | None, str | None] = {field.column: field.right for field in self.fields}
+        renamed[self.id_column] = self.right_id_column or renamed.get(self.id_column)
         for left, right in ((self.block_by, self.right_block_by), (self.columns, self.right_columns)):
             if len(left) == len(right):
                 renamed |= zip(left, right, strict=True)
@@ -129,6 +145,9 @@ class JobSpec(JobOptions):
         bounds: dict[str, str] = {
             name: _exact_text(getattr(self, name)) for name in ("threshold", "radius") if name in self.given
         }
+        del stored["fields"]
+        if self.fields:  # They stand for the columns and the measure.
+            decided |= {"fields": [field.to_json() for field in self.fields], "columns": (), "measure": None}
         return {"threshold": None, **bounds, **stored, **decided}
 
     def resume_key(self) -> dict[str, object]:
@@ -175,6 +194,31 @@ def _check_kind(options: ReadOptions) -> None:
         raise OptionError(
             f"{options.text_flag} applies to text, and so contradicts {stated}; give one of the two"
         )
+
+
+def _check_fields(spec: JobSpec) -> None:
+    """Refuse the options that each field has for itself."""
+    keys = {
+        "columns": "its name", "right_columns": "`right`", "measure": "`measure`", "tokens": "`tokens`",
+        "weights": "`weights`", "kind": "`as`", "packed_bits": "`as`",
+    }  # fmt: skip
+    for name, key in keys.items():
+        if getattr(spec, name) != getattr(JobSpec, name):
+            raise OptionError(f"{OPTIONS[name].flag} does not go with --field; give each field {key} instead")
+    if spec.radius is not None:
+        raise OptionError("--radius does not go with --field, whose mean is a similarity; give -t")
+
+
+def _check_strings(spec: JobSpec) -> None:
+    """Refuse the options that contradict a measure of strings."""
+    given = {
+        "--tokens": spec.tokens,
+        "--weights": spec.weights != "raw",
+        "--as": spec.kind not in (None, "text"),
+        "--packed-bits": spec.packed_bits,
+    }
+    if flag := next((flag for flag, is_given in given.items() if is_given), None):
+        raise OptionError(f"{spec.measure} compares whole strings; leave out {flag}")
 
 
 def _is_absent(value: object) -> bool:

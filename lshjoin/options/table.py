@@ -19,9 +19,13 @@ from lshjoin.options.choices import (
     MAX_REPETITIONS,
     MEASURES,
     METHODS,
+    STRING_MEASURES,
     TESTS,
+    WEIGHTED_MEASURES,
+    WEIGHTINGS,
 )
 from lshjoin.options.declaration import Option, declare
+from lshjoin.options.fields import FIELDS, Field
 from lshjoin.options.values import (
     COLUMN,
     COLUMNS,
@@ -33,6 +37,7 @@ from lshjoin.options.values import (
     RADIUS,
     SIZE,
     THRESHOLD,
+    TOKEN_RULE,
     choice,
     matching,
     share,
@@ -48,8 +53,8 @@ _ALL = f"{_COMPARING} info warmup"
 _TWO_SIDED = f"{_SEARCHES} sketch evaluate"
 _RECALL = "The least chance that each similar pair is found. Default: {}."
 
-# A measure compares sets, weights of tokens or columns, the coordinates of points, or bits.
-Expectation = Literal["sets", "weights", "coordinates", "bits"]
+# A measure compares sets, weights of tokens or columns, the coordinates of points, bits, or whole strings.
+Expectation = Literal["sets", "weights", "coordinates", "bits", "strings"]
 
 # The formatter would give each argument a line of its own, and this would no longer read as a table.
 # fmt: off
@@ -67,15 +72,19 @@ class ReadOptions:
     columns: tuple[str, ...] = declare(
         (), "--column", COLUMNS, "Reading", _READING,
         "The column to compare, or a nested field such as meta.title or messages[].content.", inherited="fixed")
+    fields: tuple[Field, ...] = declare(
+        (), "--field", FIELDS, "What is similar", _COMPARING,
+        "A column with its own measure, such as name,measure=indel,weight=2; the score is the weighted mean.",
+        keyword="fields", inherited="fixed",
+        **dict.fromkeys(("sketch", "prune", "index", "query"), "This command refuses fields; use `join`."))
     id_column: str | None = declare(
         None, "--id-column", COLUMN, "Reading", _READING, "The column that names the records.", inherited="fixed")
     block_by: tuple[str, ...] = declare(
         (), "--block-by", COLUMNS, "Reading", _READING, "Compare only records that agree on this column.",
         inherited="fixed")
     tokens: str | None = declare(
-        None, "--tokens",
-        matching("RULE", r"words|(words|chars):[1-9][0-9]{0,2}", "words, words:N or chars:N, N from 1 to 999"),
-        "Reading", _READING, "How text is split: words (default), words:N or chars:N.", for_text=True)
+        None, "--tokens", TOKEN_RULE, "Reading", _READING,
+        "How text is split: words (default), words:N or chars:N.", for_text=True)
     fold_accents: bool = declare(
         False, "--fold-accents", FLAG, "Reading", _READING, "Compare text without its accents.",
         for_text=True, summary="accents folded")
@@ -128,7 +137,23 @@ class ReadOptions:
     @property
     def stated_kind(self) -> str | None:
         """The kind of value that the options state, without any notation of digits."""
+        if self.reads_strings:
+            return "text"
         return "bits" if self.packed_bits else self.kind and self.kind.partition(":")[0]
+
+    @property
+    def reads_strings(self) -> bool:
+        """Whether each text is kept as one string of characters, and not split into tokens."""
+        return self.expectation == "strings"
+
+    def for_field(self, field: Field) -> Self:
+        """The options with which the values of one field are read."""
+        expectation: Expectation | None = None
+        if field.is_string:
+            expectation = "strings"
+        elif field.measure:
+            expectation = "weights" if field.measure in WEIGHTED_MEASURES and field.weights != "tfidf" else "sets"
+        return dataclasses.replace(self, fields=(), tokens=field.tokens, kind=field.kind, expectation=expectation)
 
     @property
     def stated_digits(self) -> str | None:
@@ -217,12 +242,12 @@ class JobOptions(ReadOptions, Strategy):
         "The least similarity, above 0 and at most 1.", inherited="open")
     radius: Fraction | None = declare(
         None, "--radius", RADIUS, "What is similar", _COMPARING,
-        "The greatest distance, for hamming, euclidean and manhattan.", inherited="open")
+        "The greatest distance, such as a number of edits or of bits.", inherited="open")
     measure: str | None = declare(
         None, "-m --measure", choice(*MEASURES), "What is similar", _COMPARING,
         "Default: cosine for weighted input or tfidf, else jaccard.", inherited="fixed")
     weights: str = declare(
-        "raw", "--weights", choice("raw", "binary", "tfidf"), "What is similar", _COMPARING,
+        "raw", "--weights", choice(*WEIGHTINGS), "What is similar", _COMPARING,
         "Default: raw, the file's values or token counts.", inherited="fixed")
     right: tuple[str, ...] = declare(
         (), "--right", INPUTS, "What is similar", _TWO_SIDED,
@@ -242,6 +267,9 @@ class JobOptions(ReadOptions, Strategy):
     top_k: int | None = declare(
         None, "--top-k", whole(1, 100_000, "K"), "What is similar", "join query evaluate",
         "Each left record's K best partners; -t is then optional.")
+    one_to_one: bool = declare(
+        False, "--one-to-one", FLAG, "What is similar", "join query evaluate",
+        "Keep each record in at most one pair, the best pairs first.", decides_tasks=False)
     exact: bool = declare(
         False, "--exact", FLAG, "How to search", f"{_SEARCHES} index query", "Miss no pair; the same as --recall 1.")
     pairs: object = declare(
@@ -330,6 +358,10 @@ class JobOptions(ReadOptions, Strategy):
         decides_tasks=False)
 
     writes_folder: bool = False  # This is no option: `output` ends in a slash, or names a folder.
+
+    @property
+    def reads_strings(self) -> bool:
+        return self.measure in STRING_MEASURES or super().reads_strings
 
 # fmt: on
 

@@ -18,7 +18,7 @@ from lshjoin.runtime.memory import parse_budget
 class ValueType(NamedTuple):
     """How an option's value is written and checked."""
 
-    syntax: Literal["text", "integer", "number", "flag", "output", "input"]  # on the command line
+    syntax: Literal["text", "integer", "number", "flag", "output", "input", "table"]  # on the command line
     metavar: str
     annotation: str  # the type of its keyword in Python
     # It takes the option's flag, for a message, and whatever the caller passed.
@@ -139,6 +139,9 @@ THRESHOLD = ValueType("text", "T", "float | str | Fraction", lambda flag, value:
 RADIUS = ValueType("text", "R", "float | str | Fraction", _parse_radius)
 SIZE = ValueType("text", "SIZE", "str | int", lambda flag, value: parse_budget(value))
 ENCODING = ValueType("text", "NAME", "str", _parse_encoding)
+TOKEN_RULE = matching(
+    "RULE", r"words|(words|chars):[1-9][0-9]{0,2}", "words, words:N or chars:N, N from 1 to 999"
+)
 COLUMN = matching("NAME", r"(?s).*", "the name of a column")
 COLUMNS = ValueType("text", "NAME", "str | Sequence[str]", _parse_names, is_repeatable=True)
 OUTPUT = ValueType("output", "FILE", "str | os.PathLike[str]", _parse_path)

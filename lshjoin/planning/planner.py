@@ -17,7 +17,13 @@ from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS, LEARNED
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.options.table import Strategy
 
-_KIND_NAMES: dict[Kind, str] = {"tokens": "sparse records", "bits": "packed bits", "vectors": "dense vectors"}
+_KIND_NAMES: dict[Kind, str] = {
+    "tokens": "sparse records",
+    "bits": "packed bits",
+    "vectors": "dense vectors",
+    "strings": "strings",
+    "fields": "fields",
+}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,15 @@ def mix_array(values: Array) -> Array:
     return values ^ (values >> np.uint64(31))
 
 
-# The same function on one uint64, inside kernels.
+def unmix_array(values: Array) -> Array:
+    """The inverse of `mix_array`."""
+    for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
+        values = values ^ (values >> np.uint64(shift)) ^ (values >> np.uint64(2 * shift))
+        values = values * np.uint64(pow(factor, -1, 2**64))
+    return values
+
+
+# This is `mix_array` on one uint64, inside kernels.
 mix: Callable[[Any], Any] = helper(mix_array)
 
 

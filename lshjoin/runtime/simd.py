@@ -261,6 +261,21 @@ def multiply_high(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def byte_distance(typing: Any, left: Any, right: Any) -> Any:
+    """The sum of the absolute differences of two vectors of uint8, as an int64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide, suffix = ir.VectorType(_I32, left.lanes), f"v{left.lanes}i32"
+        differences = builder.sub(*(builder.zext(own, wide) for own in arguments))
+        magnitudes = _call(builder, f"llvm.abs.{suffix}", wide, [differences, cgutils.true_bit])
+        return builder.zext(
+            _call(builder, f"llvm.vector.reduce.add.{suffix}", _I32, [magnitudes]), ir.IntType(64)
+        )
+
+    return types.int64(left, left), emit
+
+
+@intrinsic
 def absolute(typing: Any, vector: Any) -> Any:
     """The magnitude of each float lane."""
 

@@ -59,7 +59,9 @@ class Header:
         """The file's measure at this threshold, with the hashes that the file was made with."""
         # Any idf is applied beforehand.
         weights = "binary" if self.options.get("weights") == "binary" else "raw"
-        measure = MEASURES[self.options["measure"]](threshold, weights, hash_version=self.hash_version)
+        measure = MEASURES[self.options["measure"]].form_for(threshold)(
+            threshold, weights, hash_version=self.hash_version
+        )
         return measure.with_hashing(self.details)
 
     def warn_of_old_hashes(self, name: str, context: Context) -> None:

@@ -12,12 +12,15 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense import dense_records, rows_of
 from lshjoin.data.dense_vectors import arrange_vectors
 from lshjoin.data.duplicates import DuplicateGroups
+from lshjoin.data.fields import arrange_fields, split_fields
 from lshjoin.data.model import Records
 from lshjoin.data.pairs import NO_RECORD, Pairs, ScoredPairs
 from lshjoin.data.ranking import rank_tokens, token_frequencies
+from lshjoin.data.strings import arrange_strings
 from lshjoin.data.tfidf import inverse_frequencies
 from lshjoin.data.token_sets import arrange_tokens
 from lshjoin.measures.base import Measure
+from lshjoin.measures.fields import FieldMean
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
@@ -123,6 +126,14 @@ def _in_quicker_form(records: Records, measure: Measure, context: Context) -> Re
 
 
 def _arrange_sparse(records: Records, measure: Measure, context: Context) -> tuple[Dataset, DuplicateGroups]:
+    """Arrange records that have travelled as tokens, as the kind that the measure takes."""
+    if "strings" in measure.kinds:
+        return arrange_strings(records, context)
+    if isinstance(measure, FieldMean):  # Only this measure has others inside it.
+        fields = zip(split_fields(records, len(measure.fields)), measure.fields, strict=True)
+        return arrange_fields(
+            records, [_arrange_sparse(own, field.measure, context) for own, field in fields]
+        )
     frequencies = token_frequencies(records)
     idf = inverse_frequencies(frequencies.sum(axis=0), len(records)) if measure.weights == "tfidf" else None
     weights = measure.weigh(records, idf, context)

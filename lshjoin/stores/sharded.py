@@ -24,7 +24,7 @@ from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.sharding import ShardFacts
 from lshjoin.stores.shards import ID, Shard, ShardedDataset
 from lshjoin.stores.shuffles import check_ids, weigh_by_tfidf
-from lshjoin.stores.sources import Scan, after_idf, choose_measure
+from lshjoin.stores.sources import Scan, choose_measure
 
 TOKENS_PER_RECORD = 10  # what a fetched record costs beside its tokens
 _FETCHING_BYTES_PER_TOKEN = 8
@@ -48,7 +48,7 @@ class ShardStore(InputStore):
             common.add(shard.vector_type, where)
         self.vector_type = common.vector_type
         measure = choose_measure(spec, facts.carries_weights).fitted(self.vector_type)
-        self.measure = after_idf(measure)  # for the `weighed` shards
+        self.measure = measure.after_idf()  # for the `weighed` shards
         self.id_types = [side.ids and side.ids.type for side in labels[: len(facts.digests)]]
         stats = InputStats(
             measure,
@@ -66,7 +66,7 @@ class ShardStore(InputStore):
     def weighed(self) -> ShardedDataset:
         """The shards with any idf applied, so that a part of them can be prepared on its own."""
         is_tfidf = self.stats.measure.weights == "tfidf"
-        return weigh_by_tfidf(self._shards, self.executor) if is_tfidf else self._shards
+        return weigh_by_tfidf(self._shards, self.stats.measure, self.executor) if is_tfidf else self._shards
 
     def bytes_for(self, records: float, tokens: float) -> float:
         """The memory that an exact join of so many of the records takes."""

@@ -19,7 +19,9 @@ from lshjoin.data.sorting import sort_pairs
 from lshjoin.data.tfidf import TokenCounts
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor
+from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.jit import Array
 from lshjoin.stores.shards import ID, Shard, ShardedDataset
 
 _ROW = np.dtype([("key", np.uint64), ("second", np.uint64), ("record", np.uint32)])
@@ -85,7 +87,7 @@ def _repeats(filed: Sequence[Path], part: int, parts: int) -> Pairs:
     return Pairs(firsts[~is_first], rows["record"][~is_first])
 
 
-def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDataset:
+def find_copies(sharded: ShardedDataset, measure: Measure, executor: DurableExecutor) -> ShardedDataset:
     """Find the records that repeat an earlier one, and return the shards, which then know these copies.
 
     Records of one side count as identical when 128 bits of hash of their content agree.
@@ -93,7 +95,7 @@ def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDa
     filed = [
         done.folder / "rows"
         for done in executor.each(
-            "prepare", "filing records", _file_records, [(shard,) for shard in sharded.shards]
+            "prepare", "filing records", _file_records, [(shard, measure) for shard in sharded.shards]
         )
     ]
     parts = arrays.count_parts(
@@ -126,12 +128,13 @@ def duplicate_groups(sharded: ShardedDataset) -> DuplicateGroups:
     return DuplicateGroups.of_copies(firsts, copies)
 
 
-def _file_records(folder: Path, context: Context, shard: Shard) -> Report:
+def _file_records(folder: Path, context: Context, shard: Shard, measure: Measure) -> Report:
     rows = np.empty(shard.records, _ROW)
     rows["key"] = arrays.read(shard.folder / "sums", np.uint64) + np.uint64(shard.side)
     rows["record"] = shard.numbers
     rows["second"] = arrays.read(shard.folder / "second-sums", np.uint64)
-    arrays.write_by_key(folder / "rows", rows[np.diff(arrays.read(shard.folder / "offsets", np.int64)) > 0])
+    is_filled = np.diff(arrays.read(shard.folder / "offsets", np.int64)) > 0
+    arrays.write_by_key(folder / "rows", rows[is_filled & measure.stands_for_copies(shard.load)])
     return {}
 
 
@@ -151,7 +154,7 @@ def _list_copies(folder: Path, context: Context, found: list[Path]) -> Report:
     return {}
 
 
-def weigh_by_tfidf(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDataset:
+def weigh_by_tfidf(sharded: ShardedDataset, measure: Measure, executor: DurableExecutor) -> ShardedDataset:
     """Give the shards new weights, which are their own times their tokens' idf."""
     shards = sharded.shards
     counted = executor.each("prepare", "counting tokens", _count_tokens, [(shard,) for shard in shards])
@@ -172,7 +175,10 @@ def weigh_by_tfidf(sharded: ShardedDataset, executor: DurableExecutor) -> Sharde
         "prepare",
         "weighing",
         _weigh,
-        [(shard, number, filed[number], summed, sharded.records) for number, shard in enumerate(shards)],
+        [
+            (shard, number, filed[number], summed, sharded.records, measure)
+            for number, shard in enumerate(shards)
+        ],
     )
     return dataclasses.replace(
         sharded,
@@ -202,7 +208,14 @@ def _sum_counts(folder: Path, context: Context, filed: list[Path], part: int, pa
 
 
 def _weigh(
-    folder: Path, context: Context, shard: Shard, number: int, counts: Path, summed: list[Path], records: int
+    folder: Path,
+    context: Context,
+    shard: Shard,
+    number: int,
+    counts: Path,
+    summed: list[Path],
+    records: int,
+    measure: Measure,
 ) -> Report:
     totals = [
         arrays.read(
@@ -211,10 +224,10 @@ def _weigh(
         for own in summed
     ]
     keys, summed_counts = np.ascontiguousarray(arrays.read(counts, _COUNT)["key"]), np.concatenate(totals)
-    weights = (
-        TokenCounts(records, lambda own: summed_counts[np.searchsorted(keys, own)])
-        .weigh(shard.load())
-        .weights
-    )
-    arrays.append(folder / "weights", np.asarray(weights))
+
+    def counts_of(own: Array) -> Array:
+        # A token that every record has gets an idf of 1.
+        return np.where(measure.takes_idf(own), summed_counts[np.searchsorted(keys, own)], records)
+
+    arrays.append(folder / "weights", np.asarray(TokenCounts(records, counts_of).weigh(shard.load()).weights))
     return {}

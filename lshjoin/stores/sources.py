@@ -3,7 +3,6 @@
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -14,11 +13,13 @@ from lshjoin.data.dense import CommonVectorType
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.model import Labels, VectorType
 from lshjoin.data.tfidf import TokenCounter, TokenCounts
+from lshjoin.errors import OptionError
 from lshjoin.io.files import Source, is_path
 from lshjoin.io.read import stream_batches
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted, input_schema
 from lshjoin.measures.base import Measure
+from lshjoin.measures.fields import FieldMean
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
@@ -49,7 +50,9 @@ class Scannable(Protocol):
 
 def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
     """The job's measure, given whether its input states weights."""
-    measure = measure_type(spec.measure, spec.weights, carries_weights)
+    if spec.fields:
+        return FieldMean.of(spec.bound(), spec.fields)
+    measure = measure_type(spec.measure, spec.weights, carries_weights).form_for(spec.bound())
     return measure(spec.bound(), spec.weights if measure.reads_weights else "raw")
 
 
@@ -80,9 +83,12 @@ def read_side(
     return adapted(stream_batches(sources, schema, context), schema, spec, context)
 
 
-def after_idf(measure: Measure) -> Measure:
-    """The measure for records whose weights hold any idf already."""
-    return replace(measure, weights="raw") if measure.weights == "tfidf" else measure
+def refuse_fields(spec: JobSpec, subject: str) -> None:
+    """Refuse `--field` for a sketch or an index."""
+    if spec.fields:
+        raise OptionError(
+            f"{subject} cannot hold the records of --field; use `lshjoin join`, which needs none"
+        )
 
 
 class SourceStore:
@@ -119,7 +125,7 @@ class SourceStore:
             self._common.add(batch.vector_type, batch.locations)
         self.vector_type = self._common.vector_type
         carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
-        self.measure = after_idf(choose_measure(spec, carries_weights)).fitted(self.vector_type)
+        self.measure = choose_measure(spec, carries_weights).after_idf().fitted(self.vector_type)
         self.id_types = [
             head[0].labels.ids.type if head and head[0].labels.ids is not None else None
             for head in self._heads

@@ -1,6 +1,7 @@
 """For every measure and every kind of record that it takes: seeded records, and the score of each pair."""
 
 import functools
+import random
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 
 from lshjoin.measures.registry import MEASURES
 from tests.joining import read_join
+from tests.naive_strings import STRING_MEASURES, misspelled, similarity
 
 RECORDS, LEFT_RECORDS = 240, 90
 PROBLEMS = [(name, kind) for name, measure in MEASURES.items() for kind in sorted(measure.kinds)]
@@ -33,6 +35,9 @@ FORMULAS = {
     "hamming": lambda a, b: -_size((a != 0) != (b != 0)),
     "euclidean": lambda a, b: -np.sqrt(((a - b) ** 2).sum(-1)),
     "manhattan": lambda a, b: -np.abs(a - b).sum(-1),
+} | {
+    name: lambda a, b, name=name: [similarity(name, *sorted((a, own))) for own in b]
+    for name in STRING_MEASURES
 }
 
 
@@ -59,10 +64,23 @@ def _matrix(kind, weighted):
     return rng.permutation(rows)
 
 
+def _strings():
+    """Families of six misspellings of one word. The number at the end makes each distinct."""
+    rng, letters = random.Random(1), "abcdefghijklmnopqrst"
+    words = ["".join(rng.choices(letters, k=rng.randint(4, 8))) for _ in range(RECORDS // 6)]
+    strings = [f"{misspelled(rng, word, letters, 2)}{number}" for word in words for number in range(6)]
+    return np.array(rng.sample(strings, RECORDS), object)
+
+
+@functools.cache
+def _scored(name, kind):
+    rows = _strings() if kind == "strings" else _matrix(kind, MEASURES[name].reads_weights and kind != "bits")
+    return rows, np.array([FORMULAS[name](row, rows) for row in rows], float)
+
+
 @functools.cache
 def problem(name, kind, two_sided):
-    rows = _matrix(kind, MEASURES[name].reads_weights and kind != "bits")
-    scores = np.array([FORMULAS[name](row, rows) for row in rows], float)
+    rows, scores = _scored(name, kind)
     # The bound lets about half of each family's pairs pass, and lies between two scores.
     ranked = np.unique(scores.round(9))
     place = np.searchsorted(ranked, np.sort(scores, axis=None)[-4 * RECORDS] - 1e-8)
@@ -70,6 +88,7 @@ def problem(name, kind, two_sided):
     given = {
         "tokens": scipy.sparse.csr_array,
         "vectors": np.array,
+        "strings": list,
         "bits": lambda x: np.packbits(x != 0, axis=1),
     }
     sides = np.split(rows, [LEFT_RECORDS]) if two_sided else [rows]

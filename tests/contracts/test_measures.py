@@ -49,7 +49,7 @@ def test_no_bound_rules_out_a_pair(name, kind, two_sided):
     dataset, measure, _, _, is_pair = problem(name, kind, two_sided)
     left, right = np.nonzero(is_pair)
     assert measure.can_pair(dataset)[np.concatenate((left, right))].all()
-    if kind == "tokens":
+    if kind in ("tokens", "strings"):
         sizes = dataset.sizes[left], dataset.sizes[right]
         assert measure.sizes_allow(*sizes).all()
         assert (np.minimum(*sizes) >= measure.min_size_ratio * np.maximum(*sizes) - 1e-9).all()

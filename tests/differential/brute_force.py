@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 
-from tests.differential.cases import DISTANCES, WEIGHTED_MEASURES
+from tests.differential.cases import WEIGHTED_MEASURES, Case
 from tests.naive import score
 
 ROUNDING = 1e-9  # of the scores here; the product may be further off, but none of these lies so near a bound
@@ -12,34 +12,47 @@ ROUNDING = 1e-9  # of the scores here; the product may be further off, but none 
 
 def true_pairs(case):
     """The score or distance of each pair that reaches the bound. A self-join has each pair in both orders."""
-    left, right = ([own for own in enumerate(side) if own[1] is not None] for side in _weighted(case))
-    pairs = {}
-    for (a, one), (b, other) in itertools.product(left, right):
-        partner = (case.right or case.left)[b]
-        if case.right is None and a == b:
+    pairs, scorer = {}, _scorer(case) if type(case) is Case else case.scorer()
+    for (a, one), (b, other) in itertools.product(enumerate(case.left), enumerate(case.right or case.left)):
+        if one.content is None or other.content is None or (case.right is None and a == b):
             continue
-        if any(getattr(case.left[a], name) != getattr(partner, name) for name in case.block_by):
+        if any(getattr(one, name) != getattr(other, name) for name in case.block_by):
             continue
-        if case.measure in DISTANCES:
-            value = _distance(case.measure, one, other)
+        value = float(scorer(a, b))
+        if case.is_distance:
             passes = case.bound is None or value <= case.bound + ROUNDING
         else:
-            value = float(score(case.measure, one, other))
             passes = value >= (case.bound or 1e-6) - ROUNDING
         if passes:
             pairs[a, b] = value
     return pairs
 
 
+def _scorer(case):
+    (left, right), compare = _weighted(case), _distance if case.is_distance else score
+    return lambda a, b: compare(case.measure, left[a], right[b])
+
+
 def join_rows(case):
     """The pairs that `join` reports, each with its score."""
     is_symmetric = case.right is None and case.measure != "containment"
-    return {(a, b): value for (a, b), value in true_pairs(case).items() if a < b or not is_symmetric}
+    rows = {(a, b): value for (a, b), value in true_pairs(case).items() if a < b or not is_symmetric}
+    return matched(rows, case.is_distance, case.right is None) if case.one_to_one else rows
+
+
+def matched(rows, is_distance, is_self_join):
+    """The pairs that `--one-to-one` keeps of these, the best first."""
+    kept, taken = {}, set()
+    for a, b in sorted(rows, key=lambda pair: (round(rows[pair], 9) * (1 if is_distance else -1), pair)):
+        if taken.isdisjoint(ends := {(0, a), (int(not is_self_join), b)}):
+            kept[a, b] = rows[a, b]
+            taken |= ends
+    return kept
 
 
 def ranked_partners(case):
     """For each left record, all its partners with their scores: the best first, and the earlier of equals."""
-    sign, partners = 1 if case.measure in DISTANCES else -1, {}
+    sign, partners = 1 if case.is_distance else -1, {}
     for (a, b), value in sorted(
         true_pairs(case).items(), key=lambda item: (sign * round(item[1], 9), item[0])
     ):

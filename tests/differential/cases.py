@@ -54,6 +54,16 @@ class Case:
     keep: str = "first"
     lists_dropped: bool = False
     files: int = 1  # A side of several files is a folder.
+    one_to_one: bool = False
+
+    @property
+    def is_distance(self):
+        return self.measure in DISTANCES
+
+    @property
+    def comparing(self):
+        """The options that name the measure."""
+        return ["-m", self.measure, "--weights", self.weights]
 
     def __str__(self):
         sides = f"{len(self.left)} records" + (f" against {len(self.right)}" if self.right else "")
@@ -63,13 +73,15 @@ class Case:
     @property
     def options(self):
         """The options that say how to read the records and which are similar."""
-        words = ["-m", self.measure, "--weights", self.weights]
+        words = self.comparing
         if self.bound is not None:
-            words += ["--radius" if self.measure in DISTANCES else "-t", str(self.bound)]
+            words += ["--radius" if self.is_distance else "-t", str(self.bound)]
         names = {"block-by": self.block_by, "id-column": ["id"] * self.has_ids}
         # An addition to an index may have no text at all.
-        if self.format in TABLES and (
-            self.kind != "text" or self.job == "query" or self.is_nested or self.renames_right
+        if (
+            self.format in TABLES
+            and self.kind != "fields"
+            and (self.kind != "text" or self.job == "query" or self.is_nested or self.renames_right)
         ):
             names["column"] = ["body.text" if self.is_nested else "text"]
         words += [f"--{option} {name}" for option, own in names.items() for name in own]
@@ -117,7 +129,7 @@ class Case:
                 "shelf": record.shelf,
                 "room": record.room,
                 "url": "one url",
-                "text": value,
+                **self._columns(value),
             }
             for number, (record, value) in enumerate(zip(records, values, strict=True), start)
         ]
@@ -141,6 +153,9 @@ class Case:
                 "".join(f"{self._line(value, side, number)}\n" for number, value in enumerate(values, start))
             )
         return str(path)
+
+    def _columns(self, value):
+        return {"text": value}
 
     def _schema(self, rows, prefix):
         schema = pa.Table.from_pylist(rows).schema

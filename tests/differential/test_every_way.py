@@ -14,7 +14,8 @@ import pytest
 from tests.conftest import Finished
 from tests.cramping import cramp, stream
 from tests.differential import brute_force
-from tests.differential.cases import DISTANCES, UNHASHED, WEIGHTED_MEASURES, draw_case
+from tests.differential.cases import UNHASHED, WEIGHTED_MEASURES, draw_case
+from tests.differential.string_cases import draw_string_case
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 IS_LONG = ROUNDS > 100
@@ -31,6 +32,18 @@ def test_a_drawn_case(cli, monkeypatch, seed, way):
         cramp(monkeypatch, room=40_000, piece_bytes=600)
     running = "" if way == "in memory" else "--work-dir work"
     check(case, cli, running, SURE_HASHING if hashes else "--exact", additions=2 * (way != "in memory"))
+
+
+@pytest.mark.parametrize("way", ["in memory", "with a work dir", "in blocks"])
+@pytest.mark.parametrize("seed", SEEDS if IS_LONG else range(35))
+def test_a_drawn_case_of_strings_or_fields(cli, monkeypatch, seed, way):
+    if seed % 2:  # The planner then chooses an index, as it would for many records.
+        monkeypatch.setattr("lshjoin.methods.fields.field_index._SMALL_JOB", -1)
+        monkeypatch.setattr("lshjoin.methods.strings.count_scan._SMALL_JOB", -1)
+    if way == "in blocks":
+        cramp(monkeypatch, room=40_000, piece_bytes=600)
+    running = "" if way == "in memory" else "--work-dir work"
+    check(draw_string_case(seed), cli, running, "--exact", additions=2 * (way != "in memory"))
 
 
 cached_case = functools.cache(draw_case)
@@ -83,11 +96,14 @@ def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
 
 @pytest.mark.skipif(not IS_LONG, reason="part of `make fuzz`")
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 10])
-def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed):
-    case = draw_case(seed)
+@pytest.mark.parametrize("draw", [draw_case, draw_string_case])
+def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed, draw):
+    case = draw(seed)
     if seed % 2:
         cramp(monkeypatch, room=40_000, piece_bytes=600)
-    method = SURE_HASHING if seed % 4 == 1 and case.measure not in UNHASHED else "--exact"
+    method = (
+        SURE_HASHING if seed % 4 == 1 and draw is draw_case and case.measure not in UNHASHED else "--exact"
+    )
     check(case, cli, f"--scheduler {dask.scheduler.address} --work-dir work", method)
 
 
@@ -114,7 +130,7 @@ def check(case, cli, running, method, additions=0):
     print(case)
     left, right = case.write("left"), case.right and case.write("right")
     inputs = f"{left} --right {right}" if right else left
-    top_k = f"--top-k {case.top_k}" if case.top_k else ""
+    top_k = f"--top-k {case.top_k}" if case.top_k else "--one-to-one" * case.one_to_one
     if case.job == "dedup":
         outputs = "--clusters out.jsonl" + " --dropped dropped.jsonl" * case.lists_dropped
         cli(
@@ -131,7 +147,10 @@ def check(case, cli, running, method, additions=0):
         rows = run_stages(case, cli, inputs, running, method)
     else:
         rows = cli(f"join {inputs} {case.options} {top_k} {method} {running}").rows
-    (check_best if case.top_k else check_pairs)(case, rows)
+    (check_best if case.top_k else check_pairs)(case, [row[:3] for row in rows])
+    if case.kind == "fields":
+        scores = {named(case, *pair): case.all_scores(*pair) for pair in brute_force.true_pairs(case)}
+        assert all(list(map(float, own)) == pytest.approx(scores[a, b], abs=1e-6) for a, b, *own in rows)
 
 
 def build_index(case, cli, additions):
@@ -145,7 +164,9 @@ def build_index(case, cli, additions):
 def run_stages(case, cli, inputs, running, method):
     if method == "--exact":
         cli(f"candidates {inputs} {case.options} --method allpairs -o candidates.parquet {running}")
-        return cli(f"join {inputs} --pairs candidates.parquet {running}").rows
+        return cli(
+            f"join {inputs} --pairs candidates.parquet {running}" + " --one-to-one" * case.one_to_one
+        ).rows
     cli(f"sketch {inputs} {case.options} -o sketch.parquet {running}")
     cli(f"candidates sketch.parquet {method} -o candidates.parquet {running}")
     cli(f"prune candidates.parquet --sketch sketch.parquet --alpha 1e-7 -o survivors.parquet {running}")
@@ -176,7 +197,7 @@ def check_best(case, rows):
             dict(own)
         ) == len(own)
         # Equal weighted scores may come out one apart in the last digit, which then decides their order.
-        if case.measure not in WEIGHTED_MEASURES or all(
+        if case.measure not in (*WEIGHTED_MEASURES, "fields") or all(
             value == round(value, 3) for value in expected.values()
         ):
             assert [b for b, _ in own] == best
@@ -202,7 +223,7 @@ def check_dropped(case, rows):
         (own, owner) for own, owner in enumerate(owners) if owner is not None and (case.right or owner != own)
     ]
     assert [(str(row["id"]), str(row["kept"])) for row in rows] == [named(case, *link) for link in links]
-    column = "distance" if case.measure in DISTANCES else "similarity"
+    column = "distance" if case.is_distance else "similarity"
     assert [row[column] for row in rows] == pytest.approx([scores.get(link, 0) for link in links], abs=2e-6)
 
 

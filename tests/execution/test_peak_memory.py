@@ -31,6 +31,8 @@ KINDS = {
     "text": ("a.jsonl", "-t 0.9 --tokens words:3 --id-column id"),
     "vectors": ("a.npy", "-t 0.99"),
     "bits": ("a.parquet", "--packed-bits --column bits -m hamming --radius 2"),
+    "strings": ("a.txt", "-m levenshtein -t 0.95"),
+    "fields": ("a.csv", "--field name,measure=osa --field words,weights=tfidf -t 0.98"),
 }
 COMMANDS = {
     "join": ["join {file} {options} --sort -o pairs.parquet"],
@@ -48,6 +50,13 @@ COMMANDS = {
         "prune candidates.parquet --sketch sketch.parquet -o survivors.parquet",
         "join {file} --pairs survivors.parquet -o pairs.parquet",
     ],
+}
+REFUSED = {
+    ("strings", "tested"),
+    ("strings", "stages"),
+    ("fields", "tested"),
+    ("fields", "stages"),
+    ("fields", "index"),
 }
 QUICK = [("sets", "index"), ("weights", "join"), ("text", "dedup"), ("vectors", "top-k"), ("bits", "stages")]
 
@@ -78,6 +87,10 @@ def write_records(kind, path, share, first_id=0):
             {"id": first_id + number, "text": random_text(rng, 2000)} for number in range(int(share * 16_000))
         )
         path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    elif kind in ("strings", "fields"):
+        text, mark = random_text(rng, int(share * 400_000) * 40), "," if kind == "fields" else ""
+        lines = (f"{text[at : at + 15]}{mark}{text[at + 15 : at + 40]}\n" for at in range(0, len(text), 40))
+        path.write_text("name,words\n" + "".join(lines))
     elif kind == "vectors":
         np.save(path, rng.standard_normal((int(share * 80_000), 384), np.float32))
     else:
@@ -88,7 +101,9 @@ def write_records(kind, path, share, first_id=0):
 
 @pytest.mark.parametrize(
     ("kind", "command"),
-    [(kind, command) for kind in KINDS for command in COMMANDS] if IS_LONG else QUICK,
+    [(kind, command) for kind in KINDS for command in COMMANDS if (kind, command) not in REFUSED]
+    if IS_LONG
+    else QUICK,
 )
 def test_a_command_keeps_to_the_budget(cli, kind, command):
     name, options = KINDS[kind]

@@ -102,7 +102,11 @@ def _refused_flag(name: str, options: ReadOptions, also_taken: tuple[str, ...]) 
     """The flag of an option that is given, but does not apply to the format `name`."""
     own = FORMATS[name]
     if options.stated_kind and options.stated_kind not in own.kinds:
+        if options.reads_strings:
+            return "a measure of strings"
         return f"--as {options.kind}" if options.kind else "--packed-bits"
+    if options.fields and "columns" not in own.options:
+        return "--field"
     for option in PARTICULAR_OPTIONS:
         if getattr(options, option) and option not in own.options and option not in also_taken:
             return OPTIONS[option].flag

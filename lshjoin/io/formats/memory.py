@@ -67,6 +67,8 @@ def memory_parts(data: Source, options: ReadOptions) -> Iterator[Part | Decoded]
         raise OptionError(
             f"columns apply to a table or a list of dicts, and not to this {type(data).__name__}; pass a pyarrow.Table"
         )
+    if options.reads_strings and (is_matrix or is_array):
+        raise OptionError("a matrix of numbers holds no strings; pass texts, or choose another measure")
     if is_array:
         return array_parts(data, options)
     if column is not None:

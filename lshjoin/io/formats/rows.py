@@ -19,6 +19,7 @@ from lshjoin.io.formats.selection import Chosen
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.parts import Part
 from lshjoin.io.values.decode import as_texts, decode, storage_for
+from lshjoin.io.values.fields import decode_fields
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.io.values.tokens import COUNTED_TOKEN
 from lshjoin.options.table import ReadOptions
@@ -71,6 +72,8 @@ class Rows(Part):
 
     @property
     def storage(self) -> Storage:
+        if self.chosen.options.fields:
+            return "fields"
         return "text" if self._first_label > 1 or self._is_joined(0) else storage_for(self.columns[0].type)
 
     @property
@@ -95,12 +98,26 @@ class Rows(Part):
         start, step = 0, _SAMPLED_AT_ONCE
         while start < len(self.columns[0]):
             try:
-                content = self._content([column[start : start + step] for column in self.columns])
-                values = _sampled_values(content, self.storage, self.chosen.options)
+                values = self._sampled([column[start : start + step] for column in self.columns])
             except pa.ArrowException as error:
                 raise self._unreadable(error) from None
             yield from ((row, value) for row, value in enumerate(values, start) if value or value == 0)
             start, step = start + step, 2 * step
+
+    def _sampled(self, columns: Sequence[pa.Array]) -> Sequence[object]:
+        options = self.chosen.options
+        if not options.fields:
+            return _sampled_values(self._content(columns), self.storage, options)
+        by_field = []
+        for field, column in zip(options.fields, self._each_content(columns), strict=True):
+            values = _sampled_values(column, storage := storage_for(column.type), options.for_field(field))
+            by_field.append(
+                [
+                    (storage, value) if value or value == 0 else None
+                    for value in values or [None] * len(column)
+                ]
+            )
+        return [record if any(record) else None for record in zip(*by_field, strict=True)]
 
     def batch(self, reading: Reading) -> Batch:
         options, columns, skipped = self.chosen.options, self.columns, set(self.skipped)
@@ -116,7 +133,10 @@ class Rows(Part):
                 ]
                 columns = [*emptied, *columns[self._first_label + 1 :]]
             self._refuse_nested(reading)
-            batch = decode(self._content(columns), reading, self.locations, options)
+            if options.fields:
+                batch = decode_fields(self._each_content(columns), reading, self.locations, options)
+            else:
+                batch = decode(self._content(columns), reading, self.locations, options)
             if batch.texts and self._first_label == 1 and not skipped:
                 batch = replace(batch, texts=batch.texts._replace(literals=self.literals))
             labels = [self._joined(columns, place) for place in range(self._first_label, len(columns))]
@@ -151,16 +171,23 @@ class Rows(Part):
     def _is_joined(self, place: int) -> bool:
         """Whether a column has the texts of every element of a list, which are joined unless they are tokens."""
         kind = self.columns[place].type
-        is_tokens = place < self._first_label and self.chosen.options.stated_kind == "tokens"
+        options = self.chosen.options
+        is_tokens = (
+            place < self._first_label
+            and (options.fields[place].kind if options.fields else options.stated_kind) == "tokens"
+        )
         has_texts = is_list(kind) and (is_text(kind.value_type) or pa.types.is_null(kind.value_type))
         return None in self.chosen.paths[place].steps and has_texts and not is_tokens
 
     def _joined(self, columns: Sequence[pa.Array], place: int) -> pa.Array:
         return as_texts(columns[place]) if self._is_joined(place) else columns[place]
 
+    def _each_content(self, columns: Sequence[pa.Array]) -> list[pa.Array]:
+        return [self._joined(columns, place) for place in range(self._first_label)]
+
     def _content(self, columns: Sequence[pa.Array]) -> pa.Array:
         """The one column of content. The values of several are joined as text."""
-        content = [self._joined(columns, place) for place in range(self._first_label)]
+        content = self._each_content(columns)
         if len(content) == 1:
             return content[0]
         if self.chosen.options.stated_kind is None and any(is_list(column.type) for column in content):

@@ -64,7 +64,7 @@ class Lines(Part):
         if reading.kind == "text":
             from lshjoin.io.tokenise import tokenise_spans
 
-            return tokenise_spans(text, bounds, self.options, self.locations)
+            return tokenise_spans(text, bounds, self.options, self.locations, are_lines=True)
         from lshjoin.io.values.decode import decode
 
         buffers = [None, pa.py_buffer(bounds), pa.py_buffer(self.text)]

@@ -1,7 +1,7 @@
 """Pairs as the user sees them: Arrow columns with ids in place of record numbers."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +14,8 @@ from lshjoin.runtime.jit import Array
 from lshjoin.runtime.threads import split_by_work
 
 _BYTES_PER_BATCH, _LABEL_OVERHEAD = 1 << 25, 64
+
+FurtherScores = Callable[[ScoredPairs], dict[str, Array]]  # It gives the columns that follow the score.
 
 
 class _OnDisk(Protocol):
@@ -40,8 +42,14 @@ class PairColumns:
     """Turns batches of record numbers into `left`, `right`, the score and any shown columns."""
 
     def __init__(
-        self, left: Labels, right: Labels, right_start: int | None, score: str | None = "similarity"
+        self,
+        left: Labels,
+        right: Labels,
+        right_start: int | None,
+        score: str | None = "similarity",
+        further_scores: FurtherScores | None = None,
     ) -> None:
+        self._further_scores = further_scores
         self._labels = (left, left if right_start is None else right)
         self._right_start = right_start or 0
         self._score = score
@@ -49,9 +57,9 @@ class PairColumns:
 
     def batches(self, pairs: ScoredPairs) -> Iterator[pa.RecordBatch]:
         """The rows of these pairs, in parts. Long labels would fill the memory, and overflow Arrow's 32-bit offsets."""
-        if not any(self._widths):
+        if not (any(self._widths) or self._further_scores):
             return iter([self.batch(pairs)])
-        sizes = np.zeros(len(pairs.left))
+        sizes = np.full(len(pairs.left), 32.0 * len(self.schema) if self._further_scores else 0.0)
         for widths, rows in zip(
             self._widths, (pairs.left, pairs.right - np.uint32(self._right_start)), strict=True
         ):
@@ -75,6 +83,8 @@ class PairColumns:
         }
         if self._score and isinstance(pairs, ScoredPairs):  # Candidates have no scores.
             columns[self._score] = to_arrow(0.0 - pairs.scores if self._score == "distance" else pairs.scores)
+            if self._further_scores:
+                columns |= {name: to_arrow(own) for name, own in self._further_scores(pairs).items()}
         # The sides may spell a column differently; the left one names it.
         for place, name in enumerate(self._labels[0].shown):
             for side, labels, rows in sides:

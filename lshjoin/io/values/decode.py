@@ -31,6 +31,10 @@ def storage_for(kind: pa.DataType) -> Storage:
 
 def decode(column: pa.Array, reading: Reading, locations: SourceLocations, options: ReadOptions) -> Batch:
     """Make a record of each value of the column."""
+    if options.reads_strings and is_list(column.type) and not options.kind:
+        raise InputError(
+            f"{locations.name}: a column of lists is no string; give --as text to join their elements"
+        )
     if reading.kind == "text":
         return tokenise(as_texts(column), options, locations)
     if options.text_flag and column.null_count < len(column):

@@ -66,6 +66,33 @@ def settle_reading(sample: Sample, options: ReadOptions, other: Reading | None) 
     return reading, guess.doubt and sample.saying(guess.doubt)
 
 
+def settle_fields(
+    sample: Sample, options: ReadOptions, other: Reading | None
+) -> tuple[Reading, *tuple[str | None, ...]]:
+    """The reading of a side that has fields, and any warnings. Each value has a storage and a value for each field."""
+    readings, warnings, file = (
+        list[Reading | None](),
+        list[str | None](),
+        sample.subject.partition(": column")[0],
+    )
+    for number, field in enumerate(options.fields):
+        given = [record[number] for record in sample.values if record[number]]
+        reading = warning = None
+        if given:
+            values = [value for storage, value in given if storage == given[0][0]]
+            own = Sample(given[0][0], values, f"{file}: column `{field.column}`")
+            theirs = other.fields[number] if other and other.fields else None
+            reading, warning = settle_reading(own, options.for_field(field), theirs)
+        readings.append(reading)
+        warnings.append(warning and as_field_keys(warning))
+    return Reading("tokens", "fields", fields=tuple(readings)), *warnings
+
+
+def as_field_keys(message: str) -> str:
+    """A message about one field, with its keys in place of the options that it stands for."""
+    return re.sub(r"--(as|tokens) ([\w:]*\w)", r"`\1=\2`", message)
+
+
 def _refuse_float_hashes(sample: Sample, options: ReadOptions, other: Reading | None) -> None:
     """Refuse hashes that have become floats, as in a spreadsheet, or in a data frame that lacks one of them."""
     may_be_bits = not (options.stated_kind or options.text_flag or options.reads_as_first_release)

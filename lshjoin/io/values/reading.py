@@ -7,8 +7,9 @@ from lshjoin.options.table import OPTIONS, TEXT_OPTIONS, ReadOptions
 
 # This is how an input holds a record's value. "native" stands for the formats that have only one reading.
 Storage = Literal[
-    "lines", "text", "integers", "bytes", "integer lists", "boolean lists", "float lists", "lists", "native"
-]
+    "lines", "text", "integers", "bytes", "integer lists", "boolean lists", "float lists", "lists", "native",
+    "fields",
+]  # fmt: skip
 NUMBER_BITS = 64  # Digits that hold no more bits than this are read as one number.
 
 
@@ -20,6 +21,8 @@ class Reading(NamedTuple):
     digits: str | None = None  # Bits in text are "hex", "binary", "decimal" or "fps", or a "list" of 0 and 1.
     width: int = 0  # This is the number of bits that such digits hold.
     has_flags: bool = False  # Each number of a list is one bit, and not several packed ones.
+    # Under `--field`, each field has its own reading, unless none of the first records had a value for it.
+    fields: tuple["Reading | None", ...] = ()
 
     def for_storage(self, storage: Storage, options: ReadOptions) -> "Reading":
         """The reading of a further input on the same side, which may hold its values in another way."""
@@ -43,6 +46,8 @@ class Reading(NamedTuple):
 
     def describe(self, vector_type: VectorType | None, has_weights: bool, options: ReadOptions) -> str:
         """Say how records were read, such as "words" or "64 bits, from hex", given their type once they are."""
+        if options.fields:
+            return f"fields ({', '.join(field.measure or 'jaccard' for field in options.fields)})"
         if vector_type is None:
             if self.kind == "text":
                 return _describe_text(options)
@@ -74,4 +79,4 @@ def _describe_text(options: ReadOptions) -> str:
     units = "words" if unit == "words" else "characters"
     changes = [OPTIONS[name].summary for name in TEXT_OPTIONS if getattr(options, name)]
     text = f"runs of {width} {units}" if int(width or 1) > 1 else units
-    return ", ".join([text, *filter(None, changes)])
+    return ", ".join(["whole strings" if options.reads_strings else text, *filter(None, changes)])

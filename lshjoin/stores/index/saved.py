@@ -29,7 +29,7 @@ from lshjoin.stores.index.labels import StoredLabel, decode_schema, labels_of
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.segment import AnySegment, open_segment
 from lshjoin.stores.index.table import find_keys
-from lshjoin.stores.sources import SourceStore
+from lshjoin.stores.sources import SourceStore, refuse_fields
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
 _FIXED = ("measure", "weights", "seed", *TEXT_OPTIONS)  # A source may have its own values of the others.
@@ -49,6 +49,8 @@ class RecordType:
 
     def conform(self, batch: Batch, measure: Measure, index: str) -> Batch:
         """The batch in this type, with the weights that the measure compares, so that no merge weighs it again."""
+        if "strings" in measure.kinds:  # Their keys spell them out, so their blocks stay apart.
+            return batch
         own = batch.vector_type
         if len(batch.keys) and not (self.is_sparse or self.vector_type):
             self.vector_type, self.is_sparse = own, own is None
@@ -113,6 +115,7 @@ class SavedIndex:
     def spec_for(self, sources: Sequence[Source], given: JobSpec) -> JobSpec:
         """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
         options, own_format = self.header.options, self.header.details["source"]
+        refuse_fields(given, "an index")
         try:
             file_format = source_format(sources, given) or own_format
         except InputError:  # The content alone does not tell, so the index's own options do.

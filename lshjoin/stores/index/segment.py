@@ -16,9 +16,11 @@ from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.model import Records, SourceLocations, VectorType
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.ranking import Ranking, rank_tokens, token_frequencies
+from lshjoin.data.strings import CODE_POINTS, Strings, arrange_strings, character_keys
 from lshjoin.data.token_sets import NO_VALUES, NO_WEIGHTS, TokenSets, arrange_tokens
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import CandidateBatch, DatasetType
+from lshjoin.options.choices import MAX_CHARACTERS
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
@@ -55,6 +57,9 @@ def write_segment(
         if vector_type:
             dataset, groups = vectors, _ = arrange_vectors(records)
             arrays, exact = dataset.to_arrays(), functools.partial(scan_access, vectors)
+        elif "strings" in measure.kinds:
+            dataset, groups = arrange_strings(records, context)
+            arrays, exact = dataset.to_arrays(), functools.partial(StoredAccess, AccessPath("none"), {}, 0.0)
         else:
             # A query may hold any token, so none may count as a singleton.
             ranking = rank_tokens(records.keys, token_frequencies(records) + np.uint32(1))
@@ -82,13 +87,14 @@ def _weights_of(records: Records, measure: Measure) -> Array:
 class Segment(ABC, Generic[DatasetType]):
     """A segment in a mapped file. Its methods name distinct records by their positions in the stored dataset."""
 
-    is_dense: ClassVar[bool]
+    is_dense: ClassVar[bool] = False
+    content: ClassVar[str]  # This names the array that has the records' tokens, words or characters.
 
     def __init__(self, entry: Report, pages: Pages) -> None:
         self.first, self.records, self.pages = int(entry["first"]), int(entry["records"]), pages
         self.access = AccessPath.from_json(entry["access"])
         self.distinct = len(pages.unchecked["groups"]) - 1
-        self.entries = pages.unchecked["words" if self.is_dense else "tokens"].size
+        self.entries = pages.unchecked[self.content].size
         self.vocabulary_size = len(pages.unchecked.get("keys", ()))
 
     @abstractmethod
@@ -97,9 +103,9 @@ class Segment(ABC, Generic[DatasetType]):
     ) -> tuple[DatasetType, DuplicateGroups]:
         """Arrange weighted queries as a dataset for `beside` and `prober`, and return their groups of copies too."""
 
-    @abstractmethod
     def possible(self, queries: DatasetType, pairs: Pairs, measure: Measure) -> tuple[Pairs, Array]:
         """Keep the (query, record) pairs that their sizes allow. Also returns each record's tokens or words."""
+        return pairs, np.full(len(pairs.left), self.entries // self.distinct)
 
     @abstractmethod
     def beside(self, queries: DatasetType, records: Array) -> DatasetType:
@@ -153,7 +159,7 @@ class Segment(ABC, Generic[DatasetType]):
 class TokenSegment(Segment[TokenSets]):
     """A segment of sparse records."""
 
-    is_dense = False
+    content = "tokens"
 
     def arrange(
         self, queries: Records, measure: Measure, context: Context
@@ -227,7 +233,7 @@ class TokenSegment(Segment[TokenSets]):
 class DenseSegment(Segment[DenseVectors]):
     """A segment of dense vectors or bit vectors."""
 
-    is_dense = True
+    is_dense, content = True, "words"
 
     def __init__(self, entry: Report, pages: Pages, vector_type: VectorType) -> None:
         super().__init__(entry, pages)
@@ -237,9 +243,6 @@ class DenseSegment(Segment[DenseVectors]):
         self, queries: Records, measure: Measure, context: Context
     ) -> tuple[DenseVectors, DuplicateGroups]:
         return arrange_vectors(queries)
-
-    def possible(self, queries: DenseVectors, pairs: Pairs, measure: Measure) -> tuple[Pairs, Array]:
-        return pairs, np.full(len(pairs.left), self._vector_type.words)
 
     def beside(self, queries: DenseVectors, records: Array) -> DenseVectors:
         wider = self._vector_type._replace(
@@ -258,11 +261,51 @@ class DenseSegment(Segment[DenseVectors]):
 
     def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
         batch = row_batch(self.pages.rows("words", positions), self._vector_type, present, locations)
-        if not self._has_blocks:
-            return batch
-        blocks = np.zeros(len(present), np.uint64)
-        blocks[present] = self.pages.rows("blocks", positions)
-        return dataclasses.replace(batch, blocks=blocks)
+        return _with_blocks(batch, self.pages, positions, present)
+
+
+class StringSegment(Segment[Strings]):
+    """A segment of strings. It has no access path, since a join builds its own index about as fast as it reads one."""
+
+    content = "characters"
+
+    def arrange(
+        self, queries: Records, measure: Measure, context: Context
+    ) -> tuple[Strings, DuplicateGroups]:
+        return arrange_strings(queries, context)
+
+    def beside(self, queries: Strings, records: Array) -> Strings:
+        characters, sizes = self._strings(records)
+        has_blocks = len(self.pages.unchecked["blocks"]) > 0
+        return Strings(
+            np.concatenate((queries.characters, characters)),
+            np.concatenate((queries.starts, len(queries.characters) + np.cumsum(sizes) - sizes)),
+            np.concatenate((queries.sizes, sizes)),
+            np.concatenate((queries.blocks, self.pages.rows("blocks", records))) if has_blocks else NO_BLOCKS,
+            np.arange(queries.records + len(records), dtype=np.uint32),
+            queries.records,
+        )
+
+    def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
+        offsets = np.zeros(len(present) + 1, np.int64)
+        characters, offsets[1:][present] = self._strings(positions)
+        batch = Batch(np.cumsum(offsets), character_keys(characters, offsets[1:]), None, locations)
+        return _with_blocks(batch, self.pages, positions, present)
+
+    def _strings(self, positions: Array) -> tuple[Array, Array]:
+        starts, stops = self.pages.spans("offsets", positions)
+        characters, sizes = self.pages.take("characters", starts, stops), stops - starts
+        if characters.max(initial=0) >= CODE_POINTS or ((sizes < 1) | (sizes > MAX_CHARACTERS)).any():
+            raise altered(self.pages.name)
+        return characters, sizes
+
+
+def _with_blocks(batch: Batch, pages: Pages, positions: Array, present: Array) -> Batch:
+    if len(pages.unchecked["blocks"]) == 0:
+        return batch
+    blocks = np.zeros(len(present), np.uint64)
+    blocks[present] = pages.rows("blocks", positions)
+    return dataclasses.replace(batch, blocks=blocks)
 
 
 # A segment's dataset is of its own kind, and only its own methods look inside one.
@@ -272,7 +315,9 @@ AnySegment = Segment[Any]
 def open_segment(entry: Report, pages: Pages) -> AnySegment:
     """The segment that an entry of the manifest describes."""
     vector_type = VectorType.from_json(entry["form"])
-    return DenseSegment(entry, pages, vector_type) if vector_type else TokenSegment(entry, pages)
+    if vector_type:
+        return DenseSegment(entry, pages, vector_type)
+    return (StringSegment if StringSegment.content in pages.unchecked else TokenSegment)(entry, pages)
 
 
 def _widened(words: Array, own: VectorType, wider: VectorType) -> Array:

@@ -1,0 +1,26 @@
+"""The score of each field, for the pairs that a join is about to write."""
+
+import numpy as np
+
+from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys
+from lshjoin.measures.fields import FieldMean
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
+from lshjoin.stores.base import Fetcher
+
+
+def field_scores(
+    fetcher: Fetcher, measure: FieldMean, context: Context, pairs: ScoredPairs
+) -> dict[str, Array]:
+    """A column of the output for each field. The records are read again, so that no search carries these along."""
+    scores, keys = np.empty((len(measure.fields), len(pairs.left))), pair_keys(pairs)
+    order = np.argsort(keys)
+    with context.phase("join"):
+        for prepared, own in fetcher.holding(Pairs(pairs.left, pairs.right), context) if len(keys) else ():
+            places = order[
+                np.searchsorted(keys, pair_keys(Pairs(*map(prepared.in_input, own))), sorter=order)
+            ]
+            positions = Pairs(*map(prepared.group_of_records().take, own))
+            for row, score in zip(scores, measure.scorers(prepared.dataset), strict=True):
+                row[places] = score(positions)
+    return {field.name: row for field, row in zip(measure.fields, scores, strict=True)}

@@ -1,0 +1,86 @@
+"""From several columns to a batch of records that have a field for each."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.column_types import is_text
+from lshjoin.data.dense import as_sparse
+from lshjoin.data.digest import content_sums
+from lshjoin.data.fields import joined_fields
+from lshjoin.data.model import LENGTH, SPELLING, Labels, SourceLocations
+from lshjoin.errors import InputError
+from lshjoin.io.values.decode import as_texts, decode, storage_for
+from lshjoin.io.values.guess import as_field_keys
+from lshjoin.io.values.reading import Reading, usual_reading
+from lshjoin.options.choices import EQUAL
+from lshjoin.options.fields import Field
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.arrow import as_numpy, to_arrow
+from lshjoin.runtime.jit import Array
+
+
+def decode_fields(
+    columns: Sequence[pa.Array], reading: Reading, locations: SourceLocations, options: ReadOptions
+) -> Batch:
+    """Make a record of each row. One that has a bad value in any field is skipped whole."""
+    fields, is_bad = [], np.zeros(len(locations.numbers), np.bool_)
+    marks = {name: np.zeros(len(is_bad), np.int64) for name in (LENGTH, SPELLING)}
+    for number, (field, stored) in enumerate(zip(options.fields, columns, strict=True)):
+        # White space alone is how many tables write a missing value, and two of those must not count as agreeing.
+        column = pc.if_else(pc.utf8_is_space(stored), None, stored) if is_text(stored.type) else stored
+        try:
+            batch = _decode_field(
+                field, column, reading.fields[number] if reading.fields else None, locations, options
+            )
+        except InputError as error:
+            raise InputError(f"{as_field_keys(str(error))} (in the field {field.column!r})") from None
+        if batch.skipped:
+            is_bad |= (np.diff(batch.offsets) == 0) & (
+                as_numpy(pc.binary_length(as_texts(column)), np.int64) > 0
+            )
+        for name, values in batch.labels.shown.items():
+            marks[name] += as_numpy(values, np.int64)
+        fields.append(_as_one_token(batch) if field.measure == EQUAL else as_sparse(batch))
+    wanted = {LENGTH: options.marks_lengths, SPELLING: options.marks_spelling}
+    return dataclasses.replace(
+        joined_fields([_emptied(field, is_bad) for field in fields] if is_bad.any() else fields),
+        labels=Labels(shown={name: to_arrow(marks[name]) for name in marks if wanted[name]}),
+        skipped=int(is_bad.sum()),
+        caveat=next((field.caveat for field in fields if field.caveat), None),
+    )
+
+
+def _decode_field(
+    field: Field, column: pa.Array, settled: Reading | None, locations: SourceLocations, options: ReadOptions
+) -> Batch:
+    if column.null_count == len(column):
+        return Batch(np.zeros(len(column) + 1, np.int64), np.empty(0, np.uint64), None, locations)
+    options, storage = options.for_field(field), storage_for(column.type)
+    reading = settled.for_storage(storage, options) if settled else usual_reading(storage, options)
+    if reading.kind == "bits" and not settled:
+        raise InputError(
+            f"{locations.name}: the first records show no bits to go by; put one that has some first"
+        )
+    if reading.kind != "text" and not field.tokens:  # The options for text are meant for the other fields.
+        options = options.without_text_options()
+    batch = decode(column, reading, locations, options)
+    if field.measure is None and (batch.carries_weights or batch.kind == "vectors"):
+        raise InputError(f"{locations.name}: has numbers, which jaccard would ignore; give `measure=cosine`")
+    return batch
+
+
+def _as_one_token(strings: Batch) -> Batch:
+    is_present = np.diff(strings.offsets) > 0
+    offsets = np.concatenate(([0], np.cumsum(is_present)))
+    return Batch(offsets, content_sums(strings)[is_present], None, strings.locations)
+
+
+def _emptied(batch: Batch, records: Array) -> Batch:
+    kept = np.repeat(~records, np.diff(batch.offsets))
+    weights = None if batch.weights is None else batch.weights[kept]
+    return Batch(keep_entries(batch.offsets, kept), batch.keys[kept], weights, batch.locations)

@@ -1,0 +1,1 @@
+"""The method for records of several fields."""

@@ -1,0 +1,149 @@
+"""Choosing how deep each field is searched, from the scores of a sample of pairs.
+
+A field's depth is the least score that its search finds. A pair that the search does not find there scores less.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.fields import FieldRecords
+from lshjoin.data.pairs import Pairs
+from lshjoin.measures.fields import FieldMean
+from lshjoin.methods.costs import Counts, seconds_for
+from lshjoin.methods.fields.values import ValueJoin
+from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.jit import Array
+
+MODEL = "fields"
+SLACK = 2e-6  # A bound on the mean is loosened by this much, which covers all rounding.
+UNSEARCHED = 1.0
+# Each lies just under a round number, so that a round threshold can be met exactly.
+_DEPTHS = (*(twentieths / 20 - 1e-4 for twentieths in range(20, 0, -1)), 0.0)
+_MIN_SAMPLE, _MAX_SAMPLE = 2_000, 200_000
+_WORTH_A_TRIAL = 0.3  # seconds
+_NEAR_MISS = 0.2  # A join of values has to score about the pairs that come this close to its threshold.
+
+
+class Choice(NamedTuple):
+    """A depth for each field, and the work of a search at those."""
+
+    depths: tuple[float, ...]
+    counts: Counts
+
+    @property
+    def seconds(self) -> float:
+        """The expected time on one thread."""
+        return seconds_for(MODEL, self.counts)
+
+
+def partner_ranges(records: FieldRecords) -> tuple[Array, Array, Array, Array]:
+    """The records that seek partners, the partners in order of their blocks, and the range of those for each seeker."""
+    blocks = records.blocks if len(records.blocks) else np.zeros(records.records, np.uint64)
+    own, other = records.sides()[0]
+    partners = other.start + np.argsort(blocks[other], kind="stable")
+    seekers, keys = np.arange(own.stop) if records.two_sided else partners, blocks[partners]
+    stops = np.searchsorted(keys, blocks[own], "right") if records.two_sided else np.arange(len(partners))
+    return seekers, partners, np.searchsorted(keys, blocks[seekers]), stops
+
+
+class DepthPlanner:
+    """Deepens one field at a time: always the one that lowers the bound of an unseen pair most for its cost."""
+
+    def __init__(self, records: FieldRecords, measure: FieldMean, seed: int) -> None:
+        self._records, self._measure = records, measure
+        self._shares = np.array([field.share for field in measure.fields])
+        seekers, partners, firsts, stops = partner_ranges(records)
+        ends = np.cumsum(stops - firsts)
+        self._pairs = float(ends[-1]) if len(ends) else 0.0
+        size = int(min(max(self._pairs**0.5 / 2, _MIN_SAMPLE), _MAX_SAMPLE, self._pairs))
+        drawn = np.sort(random_words(seed, "fields", size) % np.uint64(max(self._pairs, 1))).astype(np.int64)
+        places = np.searchsorted(ends, drawn, "right")
+        sample = Pairs(seekers[places], partners[stops[places] - (ends[places] - drawn)])
+        self._scores = np.array([score(sample) for score in measure.scorers(records)], np.float32)
+        self._has_field = records.values[:, sample.left] >= 0
+        self._scale = self._pairs / max(size, 1)
+        self._work = functools.cache(self._field_work)
+        self._join = functools.cache(lambda field: ValueJoin(records, field, measure.fields[field]))
+
+    def best(self) -> Choice:
+        """The quickest of the choices along the way."""
+        depths, tried = [UNSEARCHED] * len(self._shares), set[tuple[int, float]]()
+        best = self._choice(depths, tried)
+        while steps := list(self._steps(depths, tried)):
+            _, field, depth = min(steps)
+            # A rough cost picks the step. Where that is large, a trial gives a better one, and may change the pick.
+            if (field, depth) not in tried and self._rough_join(field, depth) > _WORTH_A_TRIAL:
+                tried.add((field, depth))
+                continue
+            depths[field] = depth
+            choice = self._choice(depths, tried)
+            best = min(best, choice, key=lambda own: own.seconds)
+            if seconds_for(MODEL, choice.counts | {"candidates": 0, "candidate_fields": 0}) >= best.seconds:
+                break
+        return best
+
+    def _steps(
+        self, depths: list[float], tried: set[tuple[int, float]]
+    ) -> Iterator[tuple[float, int, float]]:
+        """Each possible step: the seconds that it adds for each unit that it gains, its field, and the new depth."""
+        for field, old in enumerate(depths):
+            before = seconds_for(MODEL, self._work(field, old, (field, old) in tried))
+            for depth in _DEPTHS[-1:] if self._measure.fields[field].must_be_equal else _DEPTHS:
+                if depth < old:
+                    is_tried = (field, depth) in tried
+                    work = self._work(field, depth, is_tried)
+                    if not is_tried and self._rough_join(field, depth) > _WORTH_A_TRIAL:
+                        # An index may do far better than the rough cost, which is that of a scan.
+                        work = work | {
+                            "nanoseconds": max(work["nanoseconds"] * (1 - depth), 1e9 * _WORTH_A_TRIAL)
+                        }
+                    added = max(seconds_for(MODEL, work) - before, 1e-4)
+                    yield added / (self._shares[field] * (old - depth)), field, depth
+
+    def _share_reaching(self, field: int, depth: float) -> float:
+        """The share of all pairs that reach this score. One more is counted, since a sample can miss rare ones."""
+        return (np.count_nonzero(self._scores[field] >= max(depth, 1e-9)) + 0.5) / (self._scores.shape[1] + 1)
+
+    def _rough_join(self, field: int, depth: float) -> float:
+        return float(self._work(field, depth, False)["nanoseconds"]) * 1e-9
+
+    def _field_work(self, field: int, depth: float, by_trial: bool) -> Counts:
+        if depth == UNSEARCHED:
+            return {"nanoseconds": 0}
+        share = self._share_reaching(field, depth)
+        work = {"values": self._records.records, "postings": share * self._pairs, "nanoseconds": 0.0}
+        if self._measure.fields[field].must_be_equal:
+            return work
+        join, equal = self._join(field), self._share_reaching(field, _DEPTHS[0])
+        near = self._share_reaching(field, depth - _NEAR_MISS) - equal
+        work["value_pairs"] = (share - equal) * join.values.possible_pairs
+        work["lists"] = work["value_pairs"] * self._records.records / max(join.values.records, 1)
+        rough = {
+            "scanned_values": join.values.possible_pairs,
+            "scored_values": near * join.values.possible_pairs,
+        }
+        seconds = (
+            join.plan(depth)[1]
+            if by_trial
+            else seconds_for(MODEL, rough | {"values": 4 * join.values.records})
+        )
+        return work | {"nanoseconds": 1e9 * seconds}
+
+    def _choice(self, depths: list[float], tried: set[tuple[int, float]]) -> Choice:
+        bounds = np.zeros(self._scores.shape[1], np.float32)
+        counts: Counts = {"records": self._records.records}
+        for field, depth in enumerate(depths):
+            bounds += (
+                np.float32(self._shares[field])
+                * np.maximum(self._scores[field], depth)
+                * self._has_field[field]
+            )
+            for name, count in self._work(field, depth, (field, depth) in tried).items():
+                counts[name] = counts.get(name, 0) + count
+        candidates = (np.count_nonzero(bounds >= self._measure.floor - SLACK) + 0.5) * self._scale
+        return Choice(
+            tuple(depths), counts | {"candidates": candidates, "candidate_fields": candidates * len(depths)}
+        )

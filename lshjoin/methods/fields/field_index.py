@@ -1,0 +1,211 @@
+"""An exact search for the weighted mean of several fields.
+
+The distinct values of each searched field are joined first. A record then adds up, for each partner, how far their
+fields exceed the depths of those joins. A field that was not found scores under its depth, so the sum bounds the mean.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lshjoin.data.fields import MISSING, FieldRecords
+from lshjoin.data.model import Kind
+from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.measures.base import Measure
+from lshjoin.measures.fields import FieldMean
+from lshjoin.methods.base import (
+    PAIRS_PER_CALL,
+    STEPS_PER_CALL,
+    CandidateBatch,
+    Memory,
+    Parameters,
+    Search,
+    resume,
+)
+from lshjoin.methods.costs import Estimate
+from lshjoin.methods.exact import ExactMethod, ExactProblem
+from lshjoin.methods.fields.depths import MODEL, SLACK, UNSEARCHED, DepthPlanner, partner_ranges
+from lshjoin.methods.fields.values import ValueJoin
+from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.memory import OVERHEAD
+from lshjoin.runtime.threads import PerThread
+
+_SMALL_JOB = 20_000  # pairs
+_RECORDS_PER_ITEM = 512
+_BYTES_PER_VALUE_PAIR = 64  # while they are sorted
+_MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS = 1 << 17, 1 << 25
+_UNIT = 2.0**-30  # Gains are whole numbers of these, rounded up.
+
+
+class _Lists(NamedTuple):
+    """The similar values and the partners of each value. Values are numbered through all searched fields."""
+
+    own: Array  # int64[seekers, fields]: each seeker's values, or `MISSING`
+    similar_starts: Array
+    similar: Array  # uint32
+    gains: Array  # uint32: what each adds to the mean, beyond its field's depth
+    posting_starts: Array
+    postings: Array  # uint32: ascending places among the partners
+
+
+class _Seekers(NamedTuple):
+    records: Array
+    partners: Array
+    firsts: Array
+    stops: Array
+    needs: Array  # A partner must gain this much. If it is not above 0, every partner is a candidate.
+
+
+@dataclass(frozen=True)
+class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
+    """Searches each field down to its depth, which is the least score that it finds there."""
+
+    depths: tuple[float, ...]
+
+    strategy = "index of fields"
+
+    @classmethod
+    def supports(cls, kind: Kind, measure: Measure) -> bool:
+        return kind == "fields" and "fields" in measure.bounds
+
+    @classmethod
+    def for_small_job(cls, dataset: FieldRecords, measure: FieldMean) -> Self | None:
+        return cls((UNSEARCHED,) * len(measure.fields)) if dataset.possible_pairs <= _SMALL_JOB else None
+
+    @classmethod
+    def estimate(
+        cls, problem: ExactProblem[FieldRecords, FieldMean], selector: PlanSelector
+    ) -> PlanCandidate:
+        def trial() -> Iterator[Estimate]:
+            depths, counts = DepthPlanner(problem.dataset, problem.measure, problem.seed).best()
+            yield Estimate(cls(depths), MODEL, counts)
+
+        return PlanCandidate(0.0, trial)
+
+    def parameters(self) -> Parameters:
+        return {"depths": " ".join("-" if depth == UNSEARCHED else f"{depth:.2g}" for depth in self.depths)}
+
+    def memory(self, dataset: FieldRecords) -> Memory:
+        searched = sum(depth != UNSEARCHED for depth in self.depths)
+        return Memory((64 + 48 * searched) * dataset.records, 16 * dataset.records)
+
+    def search(self, dataset: FieldRecords, measure: FieldMean, context: Context) -> Search:
+        seekers, partners, firsts, stops = partner_ranges(dataset)
+        lists, depths = self._lists(dataset, measure, seekers, partners, context)
+        needs = measure.floor - SLACK - measure.weighted_sums(dataset, depths)[seekers]
+        # A partner that gains nothing scores at most the sum of the depths, which rules it out if that is 0.
+        needs = np.maximum(np.floor(needs / _UNIT), measure.weighted_sums(dataset, depths)[seekers] == 0)
+        own = _Seekers(seekers, partners.astype(np.uint32), firsts, stops, needs.astype(np.int64))
+        scratch = PerThread(
+            lambda: (np.zeros(len(partners), np.uint32), np.empty(len(partners) + 1, np.uint32))
+        )
+
+        def candidates(start: int) -> Iterator[CandidateBatch]:
+            stop = min(start + _RECORDS_PER_ITEM, len(seekers))
+            return resume(
+                functools.partial(_add_gains, lists, own, *scratch.value, stop), start, stop, len(partners)
+            )
+
+        return Search(range(0, len(seekers), _RECORDS_PER_ITEM), candidates)
+
+    def _lists(
+        self, records: FieldRecords, measure: FieldMean, seekers: Array, partners: Array, context: Context
+    ) -> tuple[_Lists, Array]:
+        """The lists, and the depths that they have reached."""
+        depths, searched = np.array(self.depths), np.flatnonzero(np.array(self.depths) != UNSEARCHED).tolist()
+        room = (
+            np.inf
+            if context.memory is None
+            else context.memory - OVERHEAD - records.nbytes - self.memory(records).held
+        )
+        most = int(np.clip(room / _BYTES_PER_VALUE_PAIR, _MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS))
+        similar, first, held = [], 0, 0
+        values = np.empty((len(searched), records.records), np.int64)
+        for place, number in enumerate(searched):
+            field, everyone = (
+                measure.fields[number],
+                np.arange(records.fields[number].records, dtype=np.uint32),
+            )
+            pairs = ScoredPairs(everyone, everyone, np.ones(len(everyone)))
+            if not field.must_be_equal:
+                found = ValueJoin(records, number, field).pairs(depths[number], context)
+                others, depths[number] = _best_pairs(
+                    found, depths[number], max(most - held, _MIN_VALUE_PAIRS)
+                )
+                pairs, held = ScoredPairs.concatenate((pairs, others)), held + len(others.left)
+            gains = np.maximum(np.ceil(field.share * (pairs.scores - depths[number]) / _UNIT), 1)
+            similar.append(ScoredPairs(pairs.left + np.uint32(first), pairs.right + np.uint32(first), gains))
+            values[place] = np.where(
+                records.values[number] == MISSING, MISSING, records.values[number] + np.int64(first)
+            )
+            first += len(everyone)
+        left, right, gains = ScoredPairs.concatenate(similar)
+        by_left, theirs = np.argsort(left, kind="stable"), values[:, partners].reshape(-1)
+        by_value = np.argsort(theirs, kind="stable")
+        lists = _Lists(
+            values[:, seekers].T.copy(),
+            np.concatenate(([0], np.cumsum(np.bincount(left, minlength=first)))),
+            right[by_left],
+            gains[by_left].astype(np.uint32),
+            np.cumsum(np.bincount(theirs + 1, minlength=first + 1)),
+            (by_value % max(len(partners), 1)).astype(np.uint32),
+        )
+        return lists, depths
+
+
+def _best_pairs(batches: Iterator[ScoredPairs], depth: float, most: int) -> tuple[ScoredPairs, float]:
+    """The pairs, and their `depth`. If there is no room for all, that is raised, and the lower ones are left out."""
+    kept, count, is_raised = list[ScoredPairs](), 0, False
+    for batch in batches:
+        kept.append(batch.part(batch.scores > depth) if is_raised else batch)
+        if (count := count + len(kept[-1].left)) > most:
+            pairs = ScoredPairs.concatenate(kept)
+            depth, is_raised = max(depth, float(np.median(pairs.scores))), True
+            kept = [pairs.part(pairs.scores > depth)]
+            count = len(kept[0].left)
+    return ScoredPairs.concatenate(kept), depth
+
+
+@kernel
+def _add_gains(
+    lists: _Lists, seekers: _Seekers, sums: Array, touched: Array, stop: int, seeker: int, out: Pairs
+) -> tuple[int, int, int]:
+    """Write the candidates to `out`, as `resume` asks. `sums`, which is zeros, and `touched` are scratch space."""
+    count = steps = 0
+    while seeker < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
+        first, last, need, met = seekers.firsts[seeker], seekers.stops[seeker], seekers.needs[seeker], 0
+        if need <= 0:
+            for place in range(first, last):
+                touched[met], met = place, met + 1
+        for value in lists.own[seeker][: lists.own.shape[1] * (need > 0)]:
+            if value == MISSING:
+                continue
+            for entry in range(lists.similar_starts[value], lists.similar_starts[value + 1]):
+                other, gain = np.int64(lists.similar[entry]), lists.gains[entry]
+                at, end = lists.posting_starts[other], lists.posting_starts[other + 1]
+                high = end if first else at
+                while at < high:  # This finds the first posting of the seeker's block.
+                    middle = (at + high) >> 1
+                    at, high = (middle + 1, high) if lists.postings[middle] < first else (at, middle)
+                steps += 1
+                for place in lists.postings[at:end]:
+                    if place >= last:
+                        break
+                    touched[np.uint64(met)] = place
+                    met, steps = met + (sums[place] == 0), steps + 1
+                    sums[place] += gain
+        for place in touched[:met]:
+            if sums[place] >= need:
+                out.left[count], out.right[count], count = (
+                    seekers.records[seeker],
+                    seekers.partners[place],
+                    count + 1,
+                )
+            sums[place] = 0
+        seeker += 1
+    return seeker, count, steps

@@ -1,0 +1,53 @@
+"""`--one-to-one` keeps the best pairs of a join greedily, under any measure."""
+
+import json
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lshjoin
+from lshjoin.data import sorting
+from lshjoin.data.pairs import ScoredPairs
+from lshjoin.measures.registry import MEASURES
+from lshjoin.runtime.context import Context
+from tests.differential.brute_force import matched
+from tests.naive_strings import random_strings
+
+TEXTS = [" ".join(own) for own in random_strings(random.Random(0), 60)]
+
+
+def rows_of(table):
+    return {(a, b): value for a, b, value in zip(*table.to_pydict().values(), strict=True)}
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+@pytest.mark.parametrize(("right", "top_k"), [(None, None), (TEXTS[::-2], None), (TEXTS[::-2], 2)])
+def test_the_rows_are_the_greedy_matching_of_the_join(measure, right, top_k):
+    is_distance = MEASURES[measure].is_distance
+    options = {"measure": measure, "right": right, "top_k": top_k, "kind": "text"}
+    options |= {"radius": 2} if is_distance else {"threshold": 0.6}
+    every = rows_of(lshjoin.join(TEXTS, **options))
+    kept = rows_of(lshjoin.join(TEXTS, one_to_one=True, **options))
+    assert list(kept.items()) == list(matched(every, is_distance, right is None).items())
+    assert 10 < len(kept) < len(every)
+
+
+@pytest.mark.parametrize("in_memory", [2000, 10**6])
+def test_pairs_are_ranked_by_score_and_then_by_records(monkeypatch, in_memory):
+    monkeypatch.setattr(sorting, "_MAX_IN_MEMORY", in_memory)
+    rng = np.random.default_rng(0)
+    records = rng.choice([0, 1, 255, 256, 2**16, 2**31 - 2], (2, 9000)).astype(np.uint32)
+    pairs = ScoredPairs(*records, rng.choice([-3, -0.5, -0.0, 0.0, 1e-9, 0.5, 1], 9000))
+    batches = (pairs.part(slice(start, start + 500)) for start in range(0, 9000, 500))
+    ranked = ScoredPairs.concatenate(sorting.best_first(batches, Context(1)))
+    assert np.array_equal(ranked, pairs.part(np.lexsort((pairs.right, pairs.left, -pairs.scores))))
+
+
+def test_evaluate_knows_that_a_file_is_one_to_one(cli):
+    Path("a.txt").write_text("\n".join(TEXTS))
+    assert "one to one" in cli("join a.txt -m osa -t 0.6 --one-to-one -o pairs.parquet").err
+    cli("evaluate pairs.parquet --input a.txt -o report.json")
+    report = json.loads(Path("report.json").read_text())
+    assert (report["recall"], report["precision"]) == (1, 1) and report["true_pairs"] <= len(TEXTS) // 2

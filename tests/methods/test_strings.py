@@ -1,0 +1,64 @@
+"""The methods for strings, on so many that their keys and floors matter."""
+
+import random
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from rapidfuzz.process import cdist
+
+import lshjoin
+from lshjoin.methods.strings import segments
+from lshjoin.methods.strings.count_scan import CountScan
+from lshjoin.methods.strings.segments import SegmentIndex
+from tests.joining import read_join, rows_of
+from tests.measures.test_strings import PEERS
+from tests.naive_strings import EDIT_MEASURES, STRING_MEASURES, random_strings
+
+BOUNDS = [{"radius": 1}, {"radius": 2}, {"radius": 4}, {"threshold": 0.7501}]
+
+
+@pytest.mark.parametrize("measure", EDIT_MEASURES)
+@pytest.mark.parametrize("bound", BOUNDS, ids=str)
+@pytest.mark.parametrize("left_records", [None, 200, 500])
+def test_every_variant_finds_the_pairs_of_rapidfuzz(monkeypatch, measure, bound, left_records):
+    monkeypatch.setattr(segments, "_STRINGS_PER_LOOKUP", 0)
+    rng = random.Random(left_records)
+    strings = random_strings(rng, 600, "abcd", (1, 18)) + random_strings(rng, 100, "abcdefgh", (60, 70), 8)
+    rng.shuffle(strings)
+    shelves = np.array(rng.choices(range(1 + (left_records == 200)), k=len(strings)))
+    if "radius" in bound:
+        is_pair = cdist(strings, strings, scorer=PEERS[measure].distance) <= bound["radius"]
+    else:
+        is_pair = cdist(strings, strings, scorer=PEERS[measure].normalized_similarity) >= bound["threshold"]
+    is_pair &= shelves[:, None] == shelves
+    expected = np.argwhere(
+        is_pair[:left_records, left_records:] if left_records else np.triu(is_pair, 1)
+    ).tolist()
+    table = pa.table({"text": strings, "shelf": shelves})
+    sides = (table[:left_records], table[left_records:]) if left_records else (table,)
+    job = read_join(*sides, measure=measure, block_by="shelf" if shelves.any() else None, **bound)
+    assert len(expected) > 20
+    for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan()):
+        assert [list(row[:2]) for row in rows_of(job, method, sort=True)] == expected, method
+
+
+@pytest.mark.parametrize("measure", STRING_MEASURES)
+@pytest.mark.parametrize(
+    ("count", "lengths", "top_k"), [(500, (2, 14), 3), (60, (240, 400), 2), (300, (2, 9), 280)]
+)
+def test_the_best_partners_are_those_of_rapidfuzz(measure, count, lengths, top_k):
+    strings = random_strings(random.Random(0), count, "abcdefgh", lengths)
+    scores = cdist(strings, strings, scorer=PEERS[measure].normalized_similarity, dtype=np.float64).round(12)
+    np.fill_diagonal(scores, 0)
+    best = np.argsort(-scores, axis=1, kind="stable")[:, :top_k]
+    expected = [(a, b) for a, row in enumerate(best.tolist()) for b in row if scores[a, b] > 0]
+    found = lshjoin.join(strings, measure=measure, top_k=top_k)
+    assert list(zip(found["left"].to_pylist(), found["right"].to_pylist(), strict=True)) == expected
+
+
+def test_many_short_strings_are_indexed_and_not_scanned():
+    strings = ["".join(row) for row in np.random.default_rng(0).choice(list("acgt"), (30_000, 16))]
+    job = read_join(strings, measure="levenshtein", radius=2)
+    job.table()
+    assert isinstance(job.plan.method, SegmentIndex) and job.report()["candidates"] < 10 * len(strings)
