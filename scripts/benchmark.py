@@ -13,7 +13,20 @@ from typing import Any
 
 import click
 
-from bench import corpus, indexes, libraries, native, neighbours, own, peers, scaling, sizes, vectors
+from bench import (
+    corpus,
+    indexes,
+    libraries,
+    native,
+    neighbours,
+    own,
+    peers,
+    people,
+    scaling,
+    sizes,
+    strings,
+    vectors,
+)
 from bench.harness import LSHJOIN, Bench, Job, run_process
 from generate import Shape, tokens_part, write_parts
 
@@ -22,6 +35,8 @@ _SUITES = (
     "neighbours",
     "dedup",
     "crowds",
+    "strings",
+    "people",
     "vectors",
     "index",
     "planner",
@@ -106,12 +121,14 @@ def _small_jobs(bench: Bench) -> list[Job]:
     metavar="FILE:MEASURE:BOUND",
     help="For vectors: a .npy, in place of generated ones.",
 )
+@click.option("--names", type=_FILE, help="For strings: a name on each line.")
+@click.option("--titles", type=_FILE, help="For strings: a title on each line.")
 @click.option("--corpus", type=_FILE, help="For dedup: JSON Lines with id and text.")
 @click.option(
     "--records",
     default=100_000,
     show_default=True,
-    help="For growth, sizes, memory and cluster: the smaller size. For index: a fifth of the size.",
+    help="For people, growth, sizes, memory and cluster: the smaller size. For index: a fifth of the size.",
 )
 @click.option("--memory", default="1G", show_default=True, help="For memory and cluster: the budget.")
 @click.option("--threads", default=1, show_default=True)
@@ -159,6 +176,10 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
         case "dedup" if options["corpus"]:
             corpus.compare_peers(bench, options["corpus"])
             corpus.compare_forms(bench, options["corpus"])
+        case "strings" if options["names"] and options["titles"]:
+            strings.compare(bench, options["names"], options["titles"], timeout)
+        case "people" if libraries.installed("splink"):
+            people.compare(bench, options["records"])
         case "crowds":
             corpus.compare_crowds(bench)
         case "vectors" if libraries.installed("faiss"):
@@ -189,7 +210,8 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             scaling.cluster(bench, jobs, options["records"], options["memory"])
         case _:
             raise click.UsageError(
-                "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, and dedup needs --corpus"
+                "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, dedup needs --corpus, "
+                "strings needs --names and --titles, and people needs splink"
             )
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, keep_entries, span_items
+from lshjoin.data.batch import Batch, span_items
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.keys import number_keys, numbers_of
 from lshjoin.data.model import Kind, Records
-from lshjoin.runtime.jit import Array
+from lshjoin.runtime.jit import Array, kernel
 
 MISSING = -1
 _FIELD_SHIFT = np.uint64(58)
@@ -41,15 +41,28 @@ def fields_of(keys: Array) -> Array:
     return (numbers_of(keys) >> _FIELD_SHIFT).astype(np.uint8)
 
 
+def field_sizes(offsets: Array, fields: Array, count: int) -> Array:
+    """The number of tokens that each record has in each of so many fields, given the field of each entry."""
+    _count_entries(offsets, fields, sizes := np.zeros((count, len(offsets) - 1), np.int32))
+    return sizes
+
+
+@kernel
+def _count_entries(offsets: Array, fields: Array, sizes: Array) -> None:
+    for record in range(len(offsets) - 1):
+        for field in fields[offsets[record] : offsets[record + 1]]:
+            sizes[field, record] += 1
+
+
 def split_fields(records: Records, count: int) -> Iterator[Records]:
     """Each field of the records, as one side without blocks."""
     by_key = fields_of(records.keys)
-    by_entry = by_key[records.tokens]
-    for number in range(count):
+    by_entry = by_key.take(records.tokens)
+    for number, sizes in enumerate(field_sizes(records.offsets, by_entry, count)):
         is_own, is_own_key = by_entry == number, by_key == number
         yield Records(
-            keep_entries(records.offsets, is_own),
-            (np.cumsum(is_own_key) - 1).astype(np.uint32)[records.tokens[is_own]],
+            np.concatenate(([0], np.cumsum(sizes))),
+            (np.cumsum(is_own_key) - 1).astype(np.uint32).take(records.tokens[is_own]),
             None if records.weights is None else records.weights[is_own],
             number_keys(numbers_of(records.keys[is_own_key]) & _CONTENT),
             locations=records.locations,

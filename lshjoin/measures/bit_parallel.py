@@ -157,10 +157,17 @@ def count_indels(pattern: Pattern, length: int, other: Array, most: int) -> int:
 def jaro_matches(pattern: Pattern, text: Array, other: Array) -> tuple[int, int]:
     """The characters of the pattern `text` that match one of `other` by Jaro's rule, and the transpositions."""
     window, state, words = max(max(len(text), len(other)) // 2 - 1, 0), pattern.state, (len(text) + 63) >> 6
+    matches, columns, used = 0, min(len(other), len(text) + window), _ZERO
+    if words == 1:  # The same loop as below, with its state in registers.
+        allowed = _ALL >> np.uint64(max(63 - window, 0))
+        for column in range(columns):
+            code = other[np.uint64(column)]
+            free = pattern.masks[pattern.rows[code]] & ~used & allowed
+            used, allowed = used | free & (_ZERO - free), allowed << _ONE | np.uint64(column < window)
+            pattern.matched[np.uint64(matches)], matches = code, matches + (free != 0)
     for word in range(words):
-        state[word, 0] = 0
-    matches = 0
-    for column in range(min(len(other), len(text) + window)):
+        state[word, 0] = used
+    for column in range(columns * (words > 1)):
         low, high = max(column - window, 0), min(column + window, len(text) - 1)
         masks, allowed = pattern.rows[other[column]], _ALL << np.uint64(low & 63)
         for word in range(low >> 6, (high >> 6) + 1):

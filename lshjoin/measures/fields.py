@@ -9,7 +9,7 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.fields import MISSING, FieldRecords, fields_of
+from lshjoin.data.fields import MISSING, FieldRecords, field_sizes, fields_of
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.measures.registry import measure_type
@@ -91,9 +91,7 @@ class FieldMean(Measure):
 
     def stands_for_copies(self, records: Callable[[], Batch]) -> Array:
         batch = records()
-        has_field = np.zeros((len(batch), len(self.fields)), np.bool_)
-        has_field[np.repeat(np.arange(len(batch)), np.diff(batch.offsets)), fields_of(batch.keys)] = True
-        return np.asarray(has_field.all(axis=1))
+        return np.asarray(field_sizes(batch.offsets, fields_of(batch.keys), len(self.fields)).all(axis=0))
 
     def can_pair(self, dataset: Dataset) -> Array:
         return self.weighted_sums(dataset, np.ones(len(self.fields))) >= self.floor

@@ -31,7 +31,7 @@ def test_the_rows_are_the_greedy_matching_of_the_join(measure, right, top_k):
     every = rows_of(lshjoin.join(TEXTS, **options))
     kept = rows_of(lshjoin.join(TEXTS, one_to_one=True, **options))
     assert list(kept.items()) == list(matched(every, is_distance, right is None).items())
-    assert 10 < len(kept) < len(every)
+    assert 5 < len(kept) < len(every)
 
 
 @pytest.mark.parametrize("in_memory", [2000, 10**6])

@@ -83,6 +83,10 @@ class DepthPlanner:
             best = min(best, choice, key=lambda own: own.seconds)
             if seconds_for(MODEL, choice.counts | {"candidates": 0, "candidate_fields": 0}) >= best.seconds:
                 break
+        # An early step may have become needless, as that into a field which nearly all records share.
+        for field in range(len(depths)):
+            without = [*best.depths[:field], UNSEARCHED, *best.depths[field + 1 :]]
+            best = min(best, self._choice(without, tried), key=lambda own: own.seconds)
         return best
 
     def _steps(

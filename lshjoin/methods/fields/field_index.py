@@ -31,15 +31,18 @@ from lshjoin.methods.fields.depths import MODEL, SLACK, UNSEARCHED, DepthPlanner
 from lshjoin.methods.fields.values import ValueJoin
 from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.memory import OVERHEAD
+from lshjoin.runtime.simd import less_mask, load, lowest_bit, prefetch, splat, store
 from lshjoin.runtime.threads import PerThread
 
 _SMALL_JOB = 20_000  # pairs
 _RECORDS_PER_ITEM = 512
 _BYTES_PER_VALUE_PAIR = 64  # while they are sorted
 _MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS = 1 << 17, 1 << 25
-_UNIT = 2.0**-30  # Gains are whole numbers of these, rounded up.
+_LANES = 64
+_SWEPT_PER_POSTING = 32  # Sweeping so many sums takes as long as going to one posting again.
+_UNIT = 2.0**-15  # Gains are whole numbers of these, rounded up.
 
 
 class _Lists(NamedTuple):
@@ -48,7 +51,7 @@ class _Lists(NamedTuple):
     own: Array  # int64[seekers, fields]: each seeker's values, or `MISSING`
     similar_starts: Array
     similar: Array  # uint32
-    gains: Array  # uint32: what each adds to the mean, beyond its field's depth
+    gains: Array  # uint16: what each adds to the mean, beyond its field's depth
     posting_starts: Array
     postings: Array  # uint32: ascending places among the partners
 
@@ -97,18 +100,16 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
     def search(self, dataset: FieldRecords, measure: FieldMean, context: Context) -> Search:
         seekers, partners, firsts, stops = partner_ranges(dataset)
         lists, depths = self._lists(dataset, measure, seekers, partners, context)
-        needs = measure.floor - SLACK - measure.weighted_sums(dataset, depths)[seekers]
-        # A partner that gains nothing scores at most the sum of the depths, which rules it out if that is 0.
-        needs = np.maximum(np.floor(needs / _UNIT), measure.weighted_sums(dataset, depths)[seekers] == 0)
+        unseen = measure.weighted_sums(dataset, depths)[seekers]
+        # A partner that gains nothing scores at most `unseen`, which rules it out if that is 0.
+        needs = np.maximum(np.ceil((measure.floor - SLACK - unseen) / _UNIT), unseen == 0)
         own = _Seekers(seekers, partners.astype(np.uint32), firsts, stops, needs.astype(np.int64))
-        scratch = PerThread(
-            lambda: (np.zeros(len(partners), np.uint32), np.empty(len(partners) + 1, np.uint32))
-        )
+        sums = PerThread(lambda: np.zeros(len(partners) + _LANES, np.uint16))
 
         def candidates(start: int) -> Iterator[CandidateBatch]:
             stop = min(start + _RECORDS_PER_ITEM, len(seekers))
             return resume(
-                functools.partial(_add_gains, lists, own, *scratch.value, stop), start, stop, len(partners)
+                functools.partial(_add_gains, lists, own, sums.value, stop), start, stop, len(partners)
             )
 
         return Search(range(0, len(seekers), _RECORDS_PER_ITEM), candidates)
@@ -151,7 +152,7 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
             values[:, seekers].T.copy(),
             np.concatenate(([0], np.cumsum(np.bincount(left, minlength=first)))),
             right[by_left],
-            gains[by_left].astype(np.uint32),
+            gains[by_left].astype(np.uint16),
             np.cumsum(np.bincount(theirs + 1, minlength=first + 1)),
             (by_value % max(len(partners), 1)).astype(np.uint32),
         )
@@ -171,41 +172,85 @@ def _best_pairs(batches: Iterator[ScoredPairs], depth: float, most: int) -> tupl
     return ScoredPairs.concatenate(kept), depth
 
 
+@helper
+def _postings_of(
+    lists: _Lists, value: int, first: int, last: int, partners: int
+) -> tuple[np.uint64, np.uint64]:
+    """Where the value's postings from `first` up to `last` start and stop."""
+    start, stop = lists.posting_starts[value], lists.posting_starts[value + 1]
+    if first:
+        start = _first_from(lists.postings, start, stop, first)
+    if last < partners:
+        stop = _first_from(lists.postings, start, stop, last)
+    return np.uint64(start), np.uint64(stop)
+
+
+@helper
+def _first_from(postings: Array, low: int, high: int, place: int) -> int:
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if postings[np.uint64(middle)] < place else (low, middle)
+    return low
+
+
+@helper
+def _walk(
+    lists: _Lists, seekers: _Seekers, seeker: int, sums: Array, collects: bool, out: Pairs, count: int
+) -> int:
+    """Add a seeker's gains to `sums`, and return the number of postings.
+
+    If it `collects`, it clears those sums instead, appends the places of the ones that suffice to the `count` in
+    `out.right`, and returns their new number.
+    """
+    first, last, need = seekers.firsts[seeker], seekers.stops[seeker], seekers.needs[seeker]
+    for value in lists.own[seeker]:
+        if value == MISSING:
+            continue
+        end = lists.similar_starts[value + 1]
+        for entry in range(lists.similar_starts[value], end):
+            prefetch(lists.posting_starts, lists.similar[np.uint64(min(entry + 12, end - 1))])
+            prefetch(lists.postings, lists.posting_starts[lists.similar[np.uint64(min(entry + 6, end - 1))]])
+            start, stop = _postings_of(lists, lists.similar[entry], first, last, len(seekers.partners))
+            if collects:
+                for at in range(start, stop):
+                    out.right[count] = place = lists.postings[at]
+                    count, sums[place] = count + (sums[place] >= need), 0
+            else:
+                gain, count = lists.gains[entry], count + signed(stop - start) + 8
+                for at in range(start, stop):
+                    sums[lists.postings[at]] += gain
+    return count
+
+
 @kernel
 def _add_gains(
-    lists: _Lists, seekers: _Seekers, sums: Array, touched: Array, stop: int, seeker: int, out: Pairs
+    lists: _Lists, seekers: _Seekers, sums: Array, stop: int, seeker: int, out: Pairs
 ) -> tuple[int, int, int]:
-    """Write the candidates to `out`, as `resume` asks. `sums`, which is zeros, and `touched` are scratch space."""
+    """Write the candidates to `out`, as `resume` asks. `sums` is scratch space, and all zeros."""
     count = steps = 0
     while seeker < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
-        first, last, need, met = seekers.firsts[seeker], seekers.stops[seeker], seekers.needs[seeker], 0
+        first, last, need, before = (
+            seekers.firsts[seeker],
+            seekers.stops[seeker],
+            seekers.needs[seeker],
+            count,
+        )
         if need <= 0:
             for place in range(first, last):
-                touched[met], met = place, met + 1
-        for value in lists.own[seeker][: lists.own.shape[1] * (need > 0)]:
-            if value == MISSING:
-                continue
-            for entry in range(lists.similar_starts[value], lists.similar_starts[value + 1]):
-                other, gain = np.int64(lists.similar[entry]), lists.gains[entry]
-                at, end = lists.posting_starts[other], lists.posting_starts[other + 1]
-                high = end if first else at
-                while at < high:  # This finds the first posting of the seeker's block.
-                    middle = (at + high) >> 1
-                    at, high = (middle + 1, high) if lists.postings[middle] < first else (at, middle)
-                steps += 1
-                for place in lists.postings[at:end]:
-                    if place >= last:
-                        break
-                    touched[np.uint64(met)] = place
-                    met, steps = met + (sums[place] == 0), steps + 1
-                    sums[place] += gain
-        for place in touched[:met]:
-            if sums[place] >= need:
-                out.left[count], out.right[count], count = (
-                    seekers.records[seeker],
-                    seekers.partners[place],
-                    count + 1,
-                )
-            sums[place] = 0
+                out.right[count], count = place, count + 1
+        else:
+            postings = _walk(lists, seekers, seeker, sums, False, out, 0)
+            steps += postings
+            if postings * _SWEPT_PER_POSTING < last - first:
+                count = _walk(lists, seekers, seeker, sums, True, out, count)
+            else:
+                for place in range(first, last, _LANES):
+                    enough = less_mask(splat(np.uint16(need - 1), _LANES), load(sums, place, _LANES))
+                    store(sums, place, splat(np.uint16(0), _LANES))
+                    while enough:
+                        out.right[count], count = place + lowest_bit(enough), count + 1
+                        enough &= enough - np.uint64(1)
+        for pair in range(before, count):
+            out.left[pair], out.right[pair] = seekers.records[seeker], seekers.partners[out.right[pair]]
         seeker += 1
     return seeker, count, steps

@@ -48,7 +48,7 @@ _CLASSES, _LANES = 64, 64
 _PAIRS_PER_ITEM = 1 << 25
 _SMALL_JOB = 1 << 22  # pairs times the mean length
 _STEPS_PER_SCORE = (
-    16  # A step compares one class of `_LANES` strings. A score takes these, and two for each character.
+    16  # A step compares one class of `_LANES` strings. A score takes these, and a few a character.
 )
 _TOP_K_STEPS = 1 / 32  # for each pair and character, where nothing is known of the floors
 
@@ -287,7 +287,7 @@ def _scan_strings(
                         if score_bound(formula, length, theirs, common, common_prefix(text, other)) < floor:
                             continue
                     above, below = score_ratio(formula, pattern, text, other, floor)
-                    steps += 2 * theirs
+                    steps += theirs * (5 if formula.kind == JARO_WINKLER else 2)
                     if above / below >= floor:
                         out.left[count], out.right[count], count = record, partner, count + 1
                         if probes.wanted:
