@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import click
@@ -111,6 +112,11 @@ def test_links_lead_somewhere():
 def test_every_config_finds_pairs(cli, checkout, config):
     Path("a.edges").write_text("a x\nb x\n")
     source = "a.edges" if "nodes" in config.name else "datasets/sample.jsonl"
+    if fields := tomllib.loads(config.read_text()).get("field"):
+        names = dict.fromkeys(("id", "rec_id", *(field["column"] for field in fields)))
+        Path("a.csv").write_text(f"{','.join(names)}\n{','.join(['some value'] * len(names))}\n")
+        assert cli(f"join a.csv --right a.csv --config {config}").rows[0][2] == "1.0"
+        return
     if not config.name.startswith("paper"):
         assert cli(f"join {source} --config {config}").rows
         return

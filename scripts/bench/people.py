@@ -16,11 +16,22 @@ import pyarrow.parquet as pq
 
 from bench.harness import Bench, megabytes, print_head, print_row, run_process
 
-_FIELDS = (
-    "given,measure=jaro-winkler", "surname,measure=jaro-winkler", "street,measure=indel", "city,measure=indel,weight=0.5",
-    "zip,measure=equal", "born,measure=levenshtein,weight=1.5", "country,measure=equal,weight=0.25",
-)  # fmt: skip
-_THRESHOLD = "0.7"
+# Each way of asking has a threshold and fields. Unrelated names get a Jaro-Winkler score near 0.5, so that the second
+# must search far more pairs.
+_JOBS = {
+    "six fields by edits": (
+        "0.65",
+        [*(f"{name},measure=levenshtein" for name in ("given", "surname", "street", "city", "born")), "zip,measure=equal"],
+    ),
+    "seven fields, names by Jaro-Winkler": (
+        "0.7",
+        [
+            "given,measure=jaro-winkler", "surname,measure=jaro-winkler", "street,measure=indel",
+            "city,measure=indel,weight=0.5", "zip,measure=equal", "born,measure=levenshtein,weight=1.5",
+            "country,measure=equal,weight=0.25",
+        ],
+    ),
+}  # fmt: skip
 # The first is a share of the records, and the others are shares of their values.
 _MATCHED, _MISSPELLED, _MISSING = 0.5, 0.15, 0.03
 
@@ -76,18 +87,18 @@ def compare(bench: Bench, count: int) -> None:
     left, right, output = (
         bench.scratch.resolve() / f"{name}.parquet" for name in ("left", "right", "splink")
     )
-    matches, fields = _write_people(left, right, count), [f"--field={field}" for field in _FIELDS]
+    matches = _write_people(left, right, count)
     print_head("Tool", "Process s", "Peak MB", "F1")
-    options = ["--id-column", "id", "-t", _THRESHOLD, "--one-to-one"]
-    ours = dataclasses.replace(bench, threads=1).ours([str(left), "--right", str(right), *fields, *options])
-    print_row(
-        [
-            "lshjoin",
-            ours.process_seconds,
-            megabytes(ours),
-            f"{_f1(bench.scratch / 'pairs.parquet', matches):.4f}",
+    for name, (threshold, fields) in _JOBS.items():
+        options = [
+            "--id-column=id",
+            f"--threshold={threshold}",
+            "--one-to-one",
+            *(f"--field={own}" for own in fields),
         ]
-    )
+        ours = dataclasses.replace(bench, threads=1).ours([str(left), "--right", str(right), *options])
+        f1 = _f1(bench.scratch / "pairs.parquet", matches)
+        print_row([f"lshjoin, {name}", ours.process_seconds, megabytes(ours), f"{f1:.4f}"])
     command = [sys.executable, "-m", "bench.people", str(left), str(right), str(output)]
     theirs = run_process(command, cwd=Path(__file__).parents[1], env=os.environ | {"OMP_NUM_THREADS": "1"})
     print_row(["Splink", theirs.process_seconds, megabytes(theirs), f"{_f1(output, matches):.4f}"])

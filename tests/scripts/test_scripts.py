@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import fit_fields
 import generate
 import lshjoin
 from bench.checks import data_of, faults_of, recall_and_precision
@@ -56,3 +57,15 @@ def test_the_benchmark_catches_wrong_results(measure):
     assert faults_of(keys, scores + 1e-4, job, data_of(job)) == ["a score is wrong"]
     assert faults_of(np.tile(keys, 2), np.tile(scores, 2), job, data_of(job)) == ["a pair is repeated"]
     assert recall_and_precision(np.array([1, 2, 3, 9]), np.arange(1, 7)) == (0.5, 0.75)
+
+
+def test_fitting_gives_the_field_that_tells_the_most_weight(cli):
+    rows = "".join(f"{number},name{number},{{}}\n" for number in range(20))
+    Path("a.csv").write_text("id,name,noise\n" + rows.format(*range(20)))
+    Path("b.csv").write_text("id,name,noise\n" + rows.format(*range(19, -1, -1)).replace("name1", "nme1"))
+    Path("known.csv").write_text("a,b\n" + "".join(f"{number},{number}\n" for number in range(20)))
+    fields = "".join(f'[[field]]\ncolumn = "{name}"\nmeasure = "indel"\n' for name in ("name", "noise"))
+    Path("a.toml").write_text(f'id-column = "id"\n{fields}')
+    output = CliRunner().invoke(fit_fields.main, ["a.toml", "a.csv", "b.csv", "known.csv"]).output
+    name, noise = map(float, output.splitlines()[0].split("weights ")[1].split(", "))
+    assert name > noise and "F1 on the other half: 1.0000" in output
