@@ -51,6 +51,7 @@ _COMPARING = f"{_BUDGETED} evaluate"
 _READING = f"{_SEARCHES} sketch index query evaluate info"
 _ALL = f"{_COMPARING} info warmup"
 _TWO_SIDED = f"{_SEARCHES} sketch evaluate"
+_NO_FIELDS = "This command refuses fields; use `join`."
 _RECALL = "The least chance that each similar pair is found. Default: {}."
 
 # A measure compares sets, weights of tokens or columns, the coordinates of points, bits, or whole strings.
@@ -76,7 +77,7 @@ class ReadOptions:
         (), "--field", FIELDS, "What is similar", _COMPARING,
         "A column with its own measure, such as name,measure=indel,weight=2; the score is the weighted mean.",
         keyword="fields", inherited="fixed",
-        **dict.fromkeys(("sketch", "prune", "index", "query"), "This command refuses fields; use `join`."))
+        sketch=_NO_FIELDS, prune=_NO_FIELDS, index=_NO_FIELDS, query=_NO_FIELDS)
     id_column: str | None = declare(
         None, "--id-column", COLUMN, "Reading", _READING, "The column that names the records.", inherited="fixed")
     block_by: tuple[str, ...] = declare(

@@ -21,7 +21,8 @@ from bench.harness import Bench, megabytes, print_head, print_row, run_process
 _JOBS = {
     "six fields by edits": (
         "0.65",
-        [*(f"{name},measure=levenshtein" for name in ("given", "surname", "street", "city", "born")), "zip,measure=equal"],
+        [f"{name},measure=levenshtein" for name in ("given", "surname", "street", "city", "born")]
+        + ["zip,measure=equal"],
     ),
     "seven fields, names by Jaro-Winkler": (
         "0.7",

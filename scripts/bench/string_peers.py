@@ -37,7 +37,7 @@ def _rapidfuzz(sides: list[list[str]], measure: str, threshold: float, seconds: 
     columns = [slice(0, len(right))] * len(starts)
     if is_self_join:
         longest = lengths[np.minimum(starts + _ROWS_PER_CALL, len(left)) - 1] / least_ratio + _ROUNDING
-        columns = list(map(slice, starts, np.searchsorted(lengths, longest, "right")))
+        columns = list(map(slice, starts.tolist(), np.searchsorted(lengths, longest, "right")))
     work = np.array([own.stop - own.start for own in columns])
     spent, done, pairs = 0.0, 0, np.zeros(2, np.int64)
     for block in np.random.default_rng(0).permutation(len(starts)):

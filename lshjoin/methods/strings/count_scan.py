@@ -27,7 +27,7 @@ from lshjoin.measures.strings import (
     score_ratio,
 )
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
-from lshjoin.methods.costs import Estimate, seconds_for
+from lshjoin.methods.costs import Counts, Estimate, seconds_for
 from lshjoin.methods.exact import (
     BestFirstMethod,
     BestFirstSearch,
@@ -39,7 +39,7 @@ from lshjoin.methods.exact import (
 from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.methods.strings.counts import MAX_COUNT, character_classes, count_characters
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import less_mask, load, lowest_bit, minimum, prefetch, splat, store
 from lshjoin.runtime.threads import PerThread, split_by_work
 
@@ -100,7 +100,7 @@ class CountScan(ExactMethod[Strings, StringMeasure], BestFirstMethod[Strings, St
     @classmethod
     def estimate(cls, problem: ExactProblem[Strings, StringMeasure], selector: PlanSelector) -> PlanCandidate:
         dataset, sample = problem.dataset, problem.sample
-        start = {"records": dataset.records, "characters": int(dataset.sizes.sum())}
+        start: Counts = {"records": dataset.records, "characters": int(dataset.sizes.sum())}
 
         def trial() -> Iterator[Estimate]:
             search = cls().search(sample.dataset, problem.measure, Context(1))
@@ -182,7 +182,7 @@ def _count_own(text: Array, classes: Array, scratch: _Scratch) -> tuple[int, int
         scratch.own[classes[np.uint16(code)]] += scratch.own[classes[np.uint16(code)]] < MAX_COUNT
     used = counted = 0
     for character in range(_CLASSES - 1, -1, -1):
-        count = min(np.int64(scratch.own[character]), MAX_COUNT - counted)
+        count = min(signed(scratch.own[character]), MAX_COUNT - counted)
         scratch.own[character], scratch.used[used] = count, character
         used, counted = used + (count > 0), counted + count
     return used, len(text) - counted

@@ -191,7 +191,18 @@ def _search(strings: Strings, measure: StringMeasure, cuts: _Cuts, indexes_right
         lookups = np.empty((listing(np.empty((0, _COLUMNS), np.int64)), _COLUMNS), np.int64)
         listing(lookups)
         found = np.empty((len(lookups), 3), np.uint64)
-        state = strings, index, probes, lookups, int(cuts.kept.max(initial=0)), _POWERS, *scratch.value, found
+        hashes, is_listed = scratch.value
+        state = (
+            strings,
+            index,
+            probes,
+            lookups,
+            int(cuts.kept.max(initial=0)),
+            _POWERS,
+            hashes,
+            is_listed,
+            found,
+        )
         return resume(functools.partial(_probe, *state, span[1]), *span, len(index.records))
 
     return Search(list(itertools.pairwise(sorted({*edges, len(lengths)}))), candidates)
