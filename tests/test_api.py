@@ -82,7 +82,7 @@ def test_dedup_and_evaluate(tmp_path):
     [
         (lshjoin.OptionError, ([[1]], 80), {}),
         (lshjoin.OptionError, ([[1]], 0.5), {"treads": 2}),
-        (lshjoin.OptionError, ([[1]], 0.5), {"measure": "levenshtein"}),
+        (lshjoin.OptionError, ([[1]], 0.5), {"measure": "soundex"}),
         (lshjoin.OptionError, ([[1]], 0.5), {"recall": "high"}),
         (lshjoin.InputError, ("missing.sets", 0.5), {}),
         (lshjoin.InputError, (None, 0.5), {}),

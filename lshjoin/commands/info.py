@@ -90,6 +90,6 @@ def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
         },
         "has_weights": weighted,
         "has_ids": named,
-        "default_measure": measure_type(None, "raw", weighted).name,
+        "default_measure": "fields" if spec.fields else measure_type(None, "raw", weighted).name,
         "fingerprint": [fingerprint.hex()],
     }

@@ -152,7 +152,7 @@ class TopK:
                 return measure.threshold
             threshold = threshold if last is None else min(threshold, last * Fraction(21, 20))
             return threshold if threshold * _MIN_STEP >= measure.threshold else measure.threshold
-        threshold = Fraction(math.floor(1000 * min(threshold, (last or 2) * Fraction(4, 5))), 1000)
+        threshold = Fraction(math.floor(1000 * min(threshold, (last or 2) * Fraction(9, 10))), 1000)
         return threshold if threshold >= measure.threshold * _MIN_STEP else measure.threshold
 
 

@@ -1,5 +1,6 @@
 """An evaluation's report as sentences and tables, for the terminal and for the page alike."""
 
+import decimal
 from typing import TYPE_CHECKING, NamedTuple
 
 from lshjoin.runtime.messages import percent_down
@@ -38,7 +39,7 @@ def headline(report: "Report") -> list[tuple[str, str]]:
     if "f1" in report:
         lines.append(("F1", f"{report['f1']:.4f}"))
     if best := report.get("best"):
-        lines.append(("best F1", f"{best['f1']:.4f} at {best['threshold']:.7g}"))
+        lines.append(("best F1", f"{best['f1']:.4f} at {_bound(best['threshold'], report['score'])}"))
     sampled = report.get("sampled_records")
     source = f"estimated from {sampled:,} sampled records" if sampled else report["reference"]
     lines.append(("true pairs", f"{report['true_pairs']:,} ({source})"))
@@ -85,3 +86,9 @@ def sections(report: "Report") -> list[Section]:
         Section("Some missed pairs", list(report["missed"][0]) if missed else [], missed),
     ]
     return [section for section in found if section.rows]
+
+
+def _bound(score: float, column: str) -> str:
+    """A score in seven digits, rounded so that it still passes if it is given as a threshold or a radius."""
+    rounding = decimal.ROUND_CEILING if column == "distance" else decimal.ROUND_FLOOR
+    return f"{float(decimal.Context(7, rounding).create_decimal(repr(score))):.7g}"

@@ -63,9 +63,7 @@ def _parse_fields(flag: str, value: object) -> tuple[Field, ...]:
         raise OptionError(
             f"{flag} is given {len(given)} times, but {MAX_FIELDS} is the limit; leave some out"
         )
-    return tuple(
-        own if isinstance(own, Field) else _parse_field(flag, _as_mapping(flag, own)) for own in given
-    )
+    return tuple(own if isinstance(own, Field) else _parse_field(_as_mapping(flag, own)) for own in given)
 
 
 def _as_mapping(flag: str, value: object) -> Mapping[str, object]:
@@ -76,6 +74,11 @@ def _as_mapping(flag: str, value: object) -> Mapping[str, object]:
             f"{flag} takes a column with its keys, such as name,measure=indel, and not {value!r}"
         )
     first, *rest = _BEFORE_KEY.split(value)
+    column, _, last = first.rpartition(",")
+    if column and last in (*SIMILARITIES, EQUAL) and not first.startswith("column="):
+        raise OptionError(
+            f"{flag} {value!r} lacks a key; write `{column},measure={last}`, or `column={first}`"
+        )
     settings = [
         own.partition("=")[::2]
         for own in (first if first.startswith("column=") else f"column={first}", *rest)
@@ -85,9 +88,9 @@ def _as_mapping(flag: str, value: object) -> Mapping[str, object]:
     return dict(settings)
 
 
-def _parse_field(flag: str, given: Mapping[str, object]) -> Field:
-    if not given.get("column"):
-        raise OptionError(f"each {flag} needs a column; name one first, or under the key 'column'")
+def _parse_field(given: Mapping[str, object]) -> Field:
+    if not (given.get("column") and isinstance(given["column"], str)):
+        raise OptionError("each field needs the name of a column; give it first, or under the key 'column'")
     name = f"the field {given['column']!r}"
     if unknown := [key for key in given if key not in (*_TEXT_KEYS, "weight")]:
         raise OptionError(

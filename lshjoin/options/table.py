@@ -74,7 +74,7 @@ class ReadOptions:
         (), "--column", COLUMNS, "Reading", _READING,
         "The column to compare, or a nested field such as meta.title or messages[].content.", inherited="fixed")
     fields: tuple[Field, ...] = declare(
-        (), "--field", FIELDS, "What is similar", _COMPARING,
+        (), "--field", FIELDS, "What is similar", f"{_COMPARING} info",
         "A column with its own measure, such as name,measure=indel,weight=2; the score is the weighted mean.",
         keyword="fields", inherited="fixed",
         sketch=_NO_FIELDS, prune=_NO_FIELDS, index=_NO_FIELDS, query=_NO_FIELDS)

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from datetime import UTC, date, datetime
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -95,6 +97,7 @@ def test_a_record_with_one_bad_field_is_skipped_whole(cli):
         ("join a.csv --field name -m dice -t 0.5", "--measure does not go with --field"),
         ("join a.csv --field name,mesure=osa -t 0.5", "has no key 'mesure'"),
         ("join a.csv --field name,measure=hamming -t 0.5", "must be one of"),
+        ("join a.csv --field name,osa -t 0.5", "write `name,measure=osa`"),
         ("join a.csv --field name,weight=0 -t 0.5", "must be a number"),
         ("join a.csv --field name,weight=1,weight=2 -t 0.5", "has a key twice"),
         ("join a.csv --field name,measure=osa,tokens=words -t 0.5", "compares whole strings"),
@@ -129,3 +132,48 @@ def test_the_golden_files_of_strings_and_fields_open(cli):
     assert (report["measure"], report["recall"], report["precision"]) == ("fields", 1, 1) and report[
         "true_pairs"
     ]
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        (
+            "14155551234",
+            [pa.array([14155551234.0, None]), pa.array([Decimal("14155551234.00")]), pa.array([14155551234])],
+        ),
+        ("10.5", [pa.array([10.5], pa.float32()), pa.array([Decimal("10.500")])]),
+        ("0.00000001", [pa.array([Decimal("1.0e-8")])]),
+        ("1980-01-02", [pa.array([datetime(1980, 1, 2)], pa.timestamp("ns")), pa.array([date(1980, 1, 2)])]),
+        (
+            "1980-01-02 08:30:00",
+            [
+                pa.array([datetime(1980, 1, 2, 8, 30, tzinfo=UTC)], pa.timestamp(unit, "+02:00"))
+                for unit in ("s", "us")
+            ],
+        ),
+    ],
+)
+def test_a_number_or_a_time_has_one_spelling(text, values):
+    for options in (
+        {"fields": ["text,measure=equal"]},
+        {"fields": ["text,tokens=chars:2"]},
+        {"measure": "osa"},
+    ):
+        for column in values:
+            found = lshjoin.join(pa.table({"text": column}), 1, right=pa.table({"text": [text]}), **options)
+            assert len(found) == 1, (column.type, options)
+
+
+def test_python_takes_no_records_and_a_list_of_numbers():
+    assert len(lshjoin.join([], 0.5, fields=["name"])) == 0
+    assert lshjoin.join([1234, 1235], measure="osa", radius=1)["distance"].to_pylist() == [1]
+
+
+def test_the_best_threshold_is_printed_so_that_its_pair_passes(cli):
+    Path("known.csv").write_text("a,b\n0,1\n")
+    cli("join a.txt -m osa -t 0.1 -o pairs.parquet")
+    assert "1.0000 at 0.8888888" in cli("evaluate pairs.parquet --truth known.csv").out
+
+
+def test_info_reads_fields(cli):
+    assert "as fields (levenshtein, equal)" in cli(f"info a.csv {FIELDS}").out

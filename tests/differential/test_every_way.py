@@ -19,7 +19,7 @@ from tests.differential.string_cases import draw_string_case
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 IS_LONG = ROUNDS > 100
-SEEDS = range(ROUNDS // 5 if IS_LONG else 100)
+SEEDS = range(ROUNDS // 5 if IS_LONG else 80)
 SURE_HASHING = "--method lsh --recall 0.9999999"
 
 

@@ -68,7 +68,8 @@ def test_larger_inputs(measure, shape, sides):
     """More than one block, more tokens than rows, and more hits than a byte counts."""
     rows = shaped(shape, measure == "cosine")
     left, right = (rows, None) if sides == 1 else (rows[::7], rows)
-    scores = all_scores(measure, left, right)
+    # Going through the far pairs again for each method would take most of the time. Reporting one still fails.
+    scores = {pair: own for pair, own in all_scores(measure, left, right).items() if float(own) > 0.3}
     for threshold in ("0.35", "0.8"):
         assert max(scores.values()) >= 0.8
         check_methods(

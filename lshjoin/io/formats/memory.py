@@ -61,6 +61,8 @@ def memory_parts(data: Source, options: ReadOptions) -> Iterator[Part | Decoded]
     if not (is_matrix or is_array) and column is None:
         items = iter(data)
         first = list(itertools.islice(items, _RECORDS_PER_BATCH))
+        if not first:
+            return iter(())
         if _are_rows(first, options):
             return dict_rows(_NAME, with_none_for_missing([*first, *items]), Selection(options))
     if options.columns or options.label_names:
@@ -150,7 +152,7 @@ def _item_parts(items: Iterator[object], options: ReadOptions) -> Iterator[Part 
 def _as_column(items: list[object], types: set[type], options: ReadOptions) -> pa.Array | None:
     """The items as a column, if they are texts, bit vectors, or lists of one type of value. Sets have no order."""
     are_numbers = all(issubclass(own, int | np.integer | bytes) for own in types)
-    wants_numbers = options.stated_kind == "bits" or options.expectation == "bits"
+    wants_numbers = options.stated_kind == "bits" or options.expectation in ("bits", "strings")
     are_lists = types <= {list, tuple, np.ndarray}
     are_values = all(issubclass(own, str) for own in types) or all(map(is_bit_vector, types))
     if not (are_lists or are_values or (are_numbers and wants_numbers)):

@@ -18,7 +18,7 @@ from lshjoin.io.formats.block_keys import block_keys, legacy_caveat
 from lshjoin.io.formats.selection import Chosen
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.parts import Part
-from lshjoin.io.values.decode import as_texts, decode, storage_for
+from lshjoin.io.values.decode import as_texts, decode, spelled_by_value, storage_for
 from lshjoin.io.values.fields import decode_fields
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.io.values.tokens import COUNTED_TOKEN
@@ -153,13 +153,14 @@ class Rows(Part):
                 kind, steps = kind.value_type, steps + "[]"
             # A path that takes every element has made the outermost list itself.
             own = steps[2:] if None in path.steps else steps
+            flag = "--field" if self.chosen.options.fields else "--column"
             if pa.types.is_struct(kind) and kind.num_fields and kind != COUNTED_TOKEN:
                 field = kind.field(kind.num_fields - 1).name
                 cause = "objects, which cannot be compared whole"
-                remedy = f"name one of their fields, as in --column '{path}{own}.{field}'"
+                remedy = f"name one of their fields, as in {flag} '{path}{own}.{field}'"
             elif len(steps) > 2 and reading.kind != "text":
                 cause = "lists of lists"
-                remedy = f"give --column '{path}{own}' for all their elements as one list"
+                remedy = f"give {flag} '{path}{own}' for all their elements as one list"
             else:
                 continue
             if not self.subject.startswith("column"):
@@ -190,6 +191,8 @@ class Rows(Part):
         content = self._each_content(columns)
         if len(content) == 1:
             return content[0]
+        if self.chosen.options.reads_strings:
+            content = list(map(spelled_by_value, content))
         if self.chosen.options.stated_kind is None and any(is_list(column.type) for column in content):
             raise InputError(
                 f"{self.locations.name}: a column of lists is no text; give it alone, or give --as text"

@@ -36,7 +36,9 @@ def decode(column: pa.Array, reading: Reading, locations: SourceLocations, optio
             f"{locations.name}: a column of lists is no string; give --as text to join their elements"
         )
     if reading.kind == "text":
-        return tokenise(as_texts(column), options, locations)
+        return tokenise(
+            as_texts(spelled_by_value(column) if options.reads_strings else column), options, locations
+        )
     if options.text_flag and column.null_count < len(column):
         raise InputError(
             f"{locations.name}: a column of lists is no text; leave out {options.text_flag}, or give --as text"
@@ -57,3 +59,27 @@ def as_texts(column: pa.Array) -> pa.Array:
         column = pc.if_else(column.is_null(nan_is_null=True), None, column)
     texts = (column if is_text(column.type) else storage_of(column)).cast(pa.large_string())
     return texts.fill_null("") if texts.null_count else texts
+
+
+def spelled_by_value(column: pa.Array) -> pa.Array:
+    """A column of floats, decimals or times as texts that do not depend on its scale, unit or zone. Others stay."""
+    kind = column.type
+    if pa.types.is_floating(kind):
+        # A data frame turns whole numbers into floats as soon as one is missing, and Arrow prints long ones with an e.
+        numbers = column.cast(pa.float64())
+        is_whole = pc.and_(pc.equal(numbers, pc.floor(numbers)), pc.less(pc.abs(numbers), 2.0**63)).fill_null(
+            False
+        )
+        whole = pc.if_else(is_whole, numbers, 0.0).cast(pa.int64(), safe=False).cast(pa.large_string())
+        return pc.if_else(is_whole, whole, as_texts(column))
+    if not (pa.types.is_decimal(kind) or pa.types.is_timestamp(kind) or pa.types.is_time(kind)):
+        return column
+    if pa.types.is_decimal(kind):  # Arrow would print a small one with an exponent.
+        texts = pa.array(
+            [own if own is None else f"{own:f}" for own in column.to_pylist()], pa.large_string()
+        )
+    else:
+        texts = as_texts(column.cast(pa.timestamp(kind.unit)) if pa.types.is_timestamp(kind) else column)
+    for pattern, replacement in ((r"(\.\d*[1-9])0+$", r"\1"), (r"\.0+$", ""), (" 00:00:00$", "")):
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts

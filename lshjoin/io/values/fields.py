@@ -14,7 +14,7 @@ from lshjoin.data.digest import content_sums
 from lshjoin.data.fields import joined_fields
 from lshjoin.data.model import LENGTH, SPELLING, Labels, SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.io.values.decode import as_texts, decode, storage_for
+from lshjoin.io.values.decode import as_texts, decode, spelled_by_value, storage_for
 from lshjoin.io.values.guess import as_field_keys
 from lshjoin.io.values.reading import Reading, usual_reading
 from lshjoin.options.choices import EQUAL
@@ -68,7 +68,9 @@ def _decode_field(
         )
     if reading.kind != "text" and not field.tokens:  # The options for text are meant for the other fields.
         options = options.without_text_options()
-    batch = decode(column, reading, locations, options)
+    batch = decode(
+        spelled_by_value(column) if reading.kind == "text" else column, reading, locations, options
+    )
     if field.measure is None and (batch.carries_weights or batch.kind == "vectors"):
         raise InputError(f"{locations.name}: has numbers, which jaccard would ignore; give `measure=cosine`")
     return batch
