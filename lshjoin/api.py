@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -18,6 +18,7 @@ from lshjoin.runtime.limits import check_address_space
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from lshjoin.commands.lookup import Lookup
     from lshjoin.runtime.context import Context
     from lshjoin.stores.index.saved import SavedIndex
 
@@ -26,6 +27,10 @@ from lshjoin.keywords import IndexOptions, Options, SearchOptions
 Threshold = float | str | Fraction
 # This is a path, a list of `Path`s, a matrix, a table, a column, or an iterable of records. See docs/python.md.
 Data = Any
+
+_FEW_QUERIES = 32  # More repay the fixed cost of the engine.
+_LOOKUP_OPTIONS = frozenset({"threads", "recall", "exact"})
+_MAX_LOOKUPS = 8
 
 
 def join(
@@ -129,12 +134,12 @@ def evaluate(
 
 
 class Index:
-    """A saved index. Each call sees the file as it is then, whoever has added to it."""
+    """A saved index. Each call sees the file as it is then, whoever has changed it. Threads may share one."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         """Open the index at `path`. It is mapped, not loaded."""
         self.path = Path(path)
-        self._saved: SavedIndex | None = None
+        self._state: tuple[SavedIndex, dict[str, Lookup | None]] | None = None  # with its lookups, by options
         with _naming_keywords():
             self._current()
 
@@ -156,12 +161,29 @@ class Index:
         return cls(path)
 
     def add(self, data: Data, **options: Unpack[IndexOptions]) -> None:
-        """Append the records, all or none. They are numbered on from `len(self)`."""
+        """Append the records, all or none. They are numbered on from the last one that was ever added."""
         with _call("index", options) as (spec, context):
             with _importing():
-                from lshjoin.commands.index import add_to_index
+                from lshjoin.commands.index import change_index
 
-            add_to_index(_required(data), spec, self.path, context)
+            change_index(self.path, spec, context, _required(data))
+
+    def remove(self, ids: Iterable[object] | os.PathLike[str], **options: Unpack[IndexOptions]) -> None:
+        """Forget the records with these ids, all or none. Without an id column, a record's id is its number."""
+        with _call("index", options) as (spec, context):
+            with _importing():
+                from lshjoin.commands.index import change_index
+                from lshjoin.stores.index.removal import IdList
+
+            change_index(self.path, spec, context, ids=IdList.of(ids, context))
+
+    def compact(self, **options: Unpack[IndexOptions]) -> None:
+        """Write the index anew, with nothing of the records that have been removed."""
+        with _call("index", options, compact=True) as (spec, context):
+            with _importing():
+                from lshjoin.commands.index import change_index
+
+            change_index(self.path, spec, context)
 
     def query(
         self,
@@ -174,26 +196,30 @@ class Index:
         **options: Unpack[IndexOptions],
     ) -> "pa.Table":
         """What `join(data, right=...)` gives: `left` is the query, and `right` the indexed record."""
-        with _call("query", options, threshold=threshold, top_k=top_k, one_to_one=one_to_one, sort=sort) as (
-            spec,
-            context,
-        ):
+        arguments = {"threshold": threshold, "top_k": top_k, "one_to_one": one_to_one, "sort": sort}
+        is_few = type(data) in (list, tuple) and len(data) <= _FEW_QUERIES
+        if is_few and not one_to_one and _LOOKUP_OPTIONS.issuperset(options):
+            with _naming_keywords():
+                lookup = self._lookup(options, arguments)
+                if lookup and (table := lookup.rows(data)) is not None:
+                    return table
+        with _call("query", options, **arguments) as (spec, context):
             with _importing():
                 import pyarrow as pa
 
-                from lshjoin.commands.join import query_index
+                from lshjoin.commands.query import open_query
 
-            result = query_index(self._current(), _required(data), spec, context)
-            return pa.Table.from_batches(
-                result.rows(), result.columns.schema.with_metadata(result.header().metadata())
-            )
+            with open_query(self._current()[0], _required(data), spec, context) as result:
+                schema = result.columns.schema.with_metadata(result.header().metadata())
+                return pa.Table.from_batches(result.rows(), schema)
 
     def __len__(self) -> int:
-        return self._current().records
+        """The number of records that the index holds, without the removed ones."""
+        return self._current()[0].records
 
     def close(self) -> None:
         """Unmap the file, until it is next used."""
-        self._saved = None
+        self._state = None
 
     def __enter__(self) -> "Index":
         return self
@@ -201,13 +227,26 @@ class Index:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _current(self) -> "SavedIndex":
-        with _importing():
-            from lshjoin.stores.index.saved import SavedIndex
+    def _current(self) -> tuple["SavedIndex", dict[str, "Lookup | None"]]:
+        if (state := self._state) is None or not state[0].file.is_current():
+            with _importing():
+                from lshjoin.stores.index.saved import SavedIndex
 
-        if (saved := self._saved) is None or not saved.file.is_current():
-            saved = self._saved = SavedIndex(self.path)
-        return saved
+            state = self._state = SavedIndex.open(self.path), {}
+        return state
+
+    def _lookup(self, options: Mapping[str, object], arguments: Mapping[str, object]) -> "Lookup | None":
+        """The quick way for a few queries with these options, if there is one."""
+        (saved, lookups), key = self._current(), repr((options, arguments))
+        if key not in lookups:
+            with _call("query", options, **arguments) as (spec, _), _importing():
+                from lshjoin.commands.lookup import Lookup
+
+            if len(lookups) >= _MAX_LOOKUPS:
+                lookups.clear()
+            lookups[key] = lookup = Lookup.of(saved, spec)
+            return lookup
+        return lookups.get(key)
 
 
 def _join(

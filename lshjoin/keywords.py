@@ -32,6 +32,8 @@ class Options(TypedDict, total=False):
     show: str | Sequence[str] | None
     radius: float | str | Fraction | None
     measure: str | None
+    power: float | None
+    bandwidth: float | None
     weights: str | None
     right_column: str | Sequence[str] | None
     right_id_column: str | None
@@ -44,6 +46,8 @@ class IndexOptions(Options, total=False):
     """The further keywords of an `Index`'s methods."""
 
     recall: float | None
+    method: str | None
+    tradeoff: float | None
     exact: bool | None
     memory: str | int | None
 
@@ -52,7 +56,6 @@ class SearchOptions(IndexOptions, total=False):
     """The further keywords of `join`, `join_batches` and `dedup`."""
 
     guarantee: str | None
-    method: str | None
     bands: int | None
     rows: int | None
     repetitions: int | None

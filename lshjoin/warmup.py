@@ -26,6 +26,7 @@ from lshjoin.methods.hashing.spanning import span_buckets
 from lshjoin.methods.tokens.cosine_scan import CosineScan
 from lshjoin.methods.tokens.set_index import SetIndex
 from lshjoin.methods.vectors.multi_index import MultiIndexHashing
+from lshjoin.options.choices import PARAMETERS
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.compile_cache import cache_root
@@ -65,6 +66,7 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
         yield functools.partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
     for name, measure in MEASURES.items():
         bound: Any = {"radius": 2} if measure.is_distance else {"threshold": 0.5}
+        bound |= {PARAMETERS[name]: 0.5} if name in PARAMETERS else {}
         records = ["one", "once"] if "strings" in measure.kinds else _SETS
         yield functools.partial(
             join, records, measure=name, method="lsh" if measure.family else None, **bound
@@ -76,6 +78,9 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(join, _SETS, measure="hamming", top_k=1)
     yield functools.partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
     yield functools.partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
+    for method, name in (("folding", "jaccard"), ("filters", "cosine")):
+        yield functools.partial(join, _SETS, 0.5, measure=name, method=method)
+    yield functools.partial(join, _ROWS, measure="minkowski", power=0.5, radius=2)
     yield functools.partial(join, _SETS, top_k=2)
     yield functools.partial(join, _ROWS, top_k=2, method="cells")
     yield functools.partial(join, np.arange(64).reshape(32, 2), 0.5, method="lsh")
@@ -86,7 +91,8 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield functools.partial(dedup, _SETS, 0.5)
     yield functools.partial(dedup, ["a"], 1)
     yield functools.partial(dedup, _SETS, 0.5, linkage="components")
-    yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1])
+    yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1], memory="1G")
+    yield lambda: Index(folder / "a.index").query(_SETS[:1])
     words = random_words(0, "warmup", 1 << 18)  # so many that an index has bands, and a vocabulary grows
     bits: Any = {"measure": "hamming", "radius": 1, "packed_bits": True}
     yield lambda: Index.build(words, folder / "b.index", **bits).query(words[:1])

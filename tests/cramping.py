@@ -20,6 +20,13 @@ def cramp(monkeypatch, room, piece_bytes):
     monkeypatch.setattr(ShardStore, "whole", lambda self, bytes_per_record=0: None)
     monkeypatch.setattr(sharding, "PIECE_BYTES", piece_bytes)
     monkeypatch.setattr(lines, "CHUNK_BYTES", piece_bytes // 15)
+    in_chunks(monkeypatch, room // 20)
+
+
+def in_chunks(monkeypatch, size):
+    """Search an index for about `size` bytes of queries at a time."""
+    monkeypatch.setattr("lshjoin.stores.index.queries._FIRST_CHUNK_BYTES", size)
+    monkeypatch.setattr("lshjoin.stores.index.queries._MAX_CHUNK_BYTES", size)
 
 
 def stream(monkeypatch, usual_tokens=1 << 20):

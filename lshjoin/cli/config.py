@@ -45,6 +45,10 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
     for name, table in tables.items():
         _check_keys(path, f"option of {name}", table, set(commands[name]))
     options = _options_of(ctx.command)
+    if ctx.command.name == "index" and general.get("method") != "filters":
+        general.pop(
+            "method", None
+        )  # Files that were written for release 0.2.0 mean it for the other commands.
     given = {
         key.replace("_", "-"): value
         for key, value in (*general.items(), *tables.get(str(ctx.command.name), {}).items())

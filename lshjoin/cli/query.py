@@ -22,12 +22,12 @@ def query(index: Path, inputs: tuple[str, ...], **values: object) -> None:
       lshjoin query corpus.index today.sets -o pairs.parquet
     """
     spec = shared.spec_of(values)
-    output_format(spec.output)
+    is_parquet = output_format(spec.output) == "parquet"
     context = shared.start(spec, [index, *inputs], prints=not spec.output)
 
-    from lshjoin.commands.join import query_index
+    from lshjoin.commands.query import open_query
     from lshjoin.stores.index.saved import SavedIndex
 
-    result = query_index(SavedIndex(index), inputs, spec, context)
-    result.write(spec.output)
-    shared.finish(result.report(), describe_join(result.report(), spec.output), spec, context)
+    with open_query(SavedIndex.open(index), inputs, spec, context, streams=not is_parquet) as result:
+        result.write(spec.output)
+        shared.finish(result.report(), describe_join(result.report(), spec.output), spec, context)

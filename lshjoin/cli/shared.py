@@ -101,7 +101,7 @@ def start(
 
     A command that `prints` its result needs standard output. One that `takes_folder` checks such an output itself.
     """
-    sources = [*inputs, *spec.right, *spec.input, spec.pairs, spec.truth, spec.sketch]
+    sources = [*inputs, *spec.right, *spec.input, spec.pairs, spec.truth, spec.sketch, spec.remove]
     if sources.count("-") > 1:
         raise click.UsageError("Standard input can be read only once.")
     files = [name for name in _OUTPUTS if not (name == "output" and takes_folder and spec.writes_folder)]

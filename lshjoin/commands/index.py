@@ -1,4 +1,4 @@
-"""`index`: build an index, or add to one."""
+"""`index`: build an index, add to one, remove from it, or compact it."""
 
 import contextlib
 from collections.abc import Sequence
@@ -7,13 +7,27 @@ from pathlib import Path
 
 from lshjoin.errors import OptionError
 from lshjoin.io.files import Source
+from lshjoin.methods.hashing.filters import Filters
+from lshjoin.options.choices import INDEX_METHODS
+from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
+from lshjoin.planning.planner import allowed_methods
 from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.runtime.memory import OVERHEAD, default_budget
 from lshjoin.stored.header import UNKNOWN, Header
-from lshjoin.stores.index.file import IndexFile, appending, commit, creating, reclaim_space, sole_writer
+from lshjoin.stores.index.file import (
+    NUMBERED,
+    IndexFile,
+    appending,
+    commit,
+    creating,
+    reclaim_space,
+    sole_writer,
+)
 from lshjoin.stores.index.pages import write_pages
-from lshjoin.stores.index.saved import SavedIndex, source_format
+from lshjoin.stores.index.removal import IdList, find_records
+from lshjoin.stores.index.saved import STRATEGY, SavedIndex, source_format
 from lshjoin.stores.index.table import key_table
 from lshjoin.stores.index.writer import SegmentWriter
 from lshjoin.stores.opening import open_sources
@@ -25,15 +39,20 @@ _MAX_SEGMENT_BYTES = 4 << 30  # of memory, while one is built
 def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: Context) -> Report:
     """Build an index of `sources` at `path`, and return the run's report."""
     refuse_fields(spec, "an index")
+    if spec.method not in INDEX_METHODS:
+        raise OptionError(f"an index cannot store --method {spec.method}; use {' or '.join(INDEX_METHODS)}")
     spec.bound(required=True)
     if path.exists() and not path.is_file():
         raise OptionError(f"{path}: an index must be a regular file; choose another name")
     capacity = _take_budget(spec, context)
     warn_of_unused_weights(spec, context)
     with sole_writer(path, context), creating(path) as file, open_sources([sources], spec, context) as store:
+        allowed_methods(min(store.measure.kinds & {"tokens", "strings"}), store.measure, spec)
         writer = SegmentWriter(file, path, store.measure, spec, capacity, context)
         writer.write(batch for _, batch in store.batches())
         options = spec.to_store(measure=store.measure.name, recall=spec.recall, show=spec.show)
+        tradeoff = spec.tradeoff or 0.0 if spec.forced_method == Filters.name else None
+        options |= {"method": spec.forced_method, "tradeoff": tradeoff} if spec.forced_method else {}
         counter, idf = store.counter, None
         details = {"source": source_format(sources, spec), "weighed_records": counter and counter.records}
         details |= store.schemas[0].to_json()
@@ -47,49 +66,77 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: C
     return store.stats.report() | writer.report()
 
 
-def add_to_index(sources: Sequence[Source], given: JobSpec, path: Path, context: Context) -> Report:
-    """Append `sources` to the index at `path`, all or none, and return the run's report."""
+def change_index(
+    path: Path, given: JobSpec, context: Context, sources: Sequence[Source] = (), ids: IdList | None = None
+) -> Report:
+    """Remove `ids` from the index at `path`, and then append `sources` or compact it. It does all or nothing."""
+    if given.compact and sources:
+        raise OptionError("--compact does not go with --add; add first, and then compact")
+    if given.compact and named_descriptor(path):
+        raise OptionError(
+            f"{path}: the file behind a descriptor cannot be replaced; give the index's own name"
+        )
     capacity = _take_budget(given, context)
     with sole_writer(path, context):
-        index = SavedIndex(path)
-        index.limit_mapping(capacity / 8)
-        spec = _spec_for_adding(index, sources, given)
-        if index.header.guaranteed_recall != 1:
+        index = SavedIndex.open(path).mapping_at_most(capacity / 8)
+        spec = _spec_for_changing(index, sources, given)
+        if (sources or given.compact) and index.header.guaranteed_recall != 1:
             index.header.warn_of_old_hashes(index.name, context)
-        with appending(index.file) as file:
-            store = index.read(sources, spec, context, adds=True)
+        offsets = find_records(index, ids) if ids else []
+        report: Report = {"removed_records": sum(map(len, offsets))} if ids else {}
+        with creating(path) if given.compact else appending(index.file) as file:
             writer = SegmentWriter(file, path, index.measure, spec, capacity, context, index)
-            writer.write(batch for _, batch in store.batches())
-            # An older index keeps its version, since the added records are keyed and hashed as its own were.
-            settled = {name: value for name, value in store.schemas[0].to_json().items() if value}
-            settled |= {name: value for name, value in index.input_schema.to_json().items() if value}
-            details = index.header.details | settled | writer.details()
+            details, idf = index.header.details, index.file.idf
+            if given.compact:
+                writer.compact(offsets)
+                idf = idf and index.file.copy_pages(idf, file)
+            else:
+                writer.remove(offsets)
+            if sources:
+                store = index.read(sources, spec, context, adds=True)
+                writer.write(batch for _, batch in store.batches())
+                writer.rewrite_emptied()
+                # An older index keeps its version, since the added records are keyed and hashed as its own were.
+                for schema in (store.schemas[0], index.input_schema):
+                    details = details | {name: value for name, value in schema.to_json().items() if value}
+                report |= store.stats.report()
             header = replace(
-                index.header, fingerprint=[UNKNOWN], guaranteed_recall=writer.guarantee(), details=details
+                index.header, guaranteed_recall=writer.guarantee(), details=details | writer.details()
             )
-            if store.stats.records:
+            if is_changed := report.get("records") or report.get("removed_records"):
+                header = replace(header, fingerprint=[UNKNOWN])
+            if is_changed or given.compact or writer.entries != index.file.segments:
                 with context.phase("write"):
-                    commit(file, header, writer.entries, index.file.idf)
-        # The addition stands, even with no room for a copy.
-        with context.phase("write"), contextlib.suppress(OSError):
-            reclaim_space(IndexFile(path))
-    return store.stats.report() | writer.report()
+                    commit(file, header, writer.entries, idf)
+            report = (
+                {"measure": index.measure.name, **index.measure.reported_bound()} | report | writer.report()
+            )
+        if not given.compact:
+            # The change stands, even with no room for a copy.
+            with context.phase("write"), contextlib.suppress(OSError):
+                reclaim_space(IndexFile(path))
+        elif idf and NUMBERED in header.details:
+            context.warn(
+                f"{index.name}: its frozen tf-idf weights still count the hashed tokens of removed records; "
+                "make the index again to forget those too"
+            )
+    return report
 
 
-def _spec_for_adding(index: SavedIndex, sources: Sequence[Source], given: JobSpec) -> JobSpec:
+def _spec_for_changing(index: SavedIndex, sources: Sequence[Source], given: JobSpec) -> JobSpec:
+    """The options for new segments: those of the index, which `given` must not contradict."""
     options = index.header.options
-    spec = index.spec_for(sources, given).inherit(
-        {name: options.get(name) for name in ("threshold", "radius")}, index.name
-    )
-    if "recall" in given.given and given.recall != index.spec.recall:
-        raise OptionError(
-            f"{index.name}: was made with --recall {index.spec.recall:g}; leave the option out, or make it again"
-        )
+    spec = index.spec_for(sources, given) if sources else index.inheriting(given)
+    spec = spec.inherit({name: options.get(name) for name in ("threshold", "radius")}, index.name)
+    for name in STRATEGY:
+        if name in given.given and getattr(given, name) != (own := getattr(index.spec, name)):
+            made = f"without --{name}" if own is None else f"with --{name} {spell(own).removesuffix('.0')}"
+            raise OptionError(f"{index.name}: was made {made}; leave the option out, or make it again")
     if given.show not in ((), tuple(options["show"])):
         raise OptionError(
             f"{index.name}: keeps other columns than --show names; leave the option out, or make it again"
         )
-    spec = spec.replace(recall=index.spec.recall, show=options["show"])
+    spec = spec.replace(show=options["show"], **{name: getattr(index.spec, name) for name in STRATEGY})
     spec.bound()
     return spec
 

@@ -23,8 +23,7 @@ from lshjoin.stores.sources import read_side
 
 
 def _describe_index(path: Path) -> Report:
-    index = SavedIndex(path)
-    index.limit_mapping(0)
+    index = SavedIndex.open(path).mapping_at_most(0)
     index.check()
     facts = {name: value for name, value in index.header.to_json().items() if name != "details"}
     methods = sorted({segment.access.describe()["strategy"] for segment in index.segments})
@@ -33,7 +32,14 @@ def _describe_index(path: Path) -> Report:
         if index.vector_type
         else {}
     )
-    sizes = {"records": index.records, "segments": len(index.segments), "bytes": index.file.size}
+    facts["version"] = index.file.version
+    removed = sum(segment.numbering.removed for segment in index.segments)
+    sizes = {
+        "records": index.records,
+        "removed_but_stored": removed,
+        "segments": len(index.segments),
+        "bytes": index.file.size,
+    }
     return {
         "file": index.name,
         **facts,

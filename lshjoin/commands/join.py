@@ -1,14 +1,15 @@
-"""`join` and `query`: every pair of records that reaches the threshold, or each record's best."""
+"""`join`: every pair of records that reaches the threshold, or each record's best."""
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
+from lshjoin.data.pairs import ScoredPairs
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.exit import record_pairs
@@ -18,7 +19,6 @@ from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
 from lshjoin.engine.top_k import TopK
-from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source
@@ -27,7 +27,6 @@ from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
 from lshjoin.measures.base import Measure
 from lshjoin.measures.fields import FieldMean
-from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.forecast import Forecast, forecast_pairs
 from lshjoin.planning.planner import Plan
@@ -36,8 +35,6 @@ from lshjoin.sketches.base import HASH_VERSION
 from lshjoin.stored.header import Header
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore, RecordStore
-from lshjoin.stores.index.saved import SavedIndex
-from lshjoin.stores.index.store import IndexStore
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.opening import needs_spool, open_records, sides_of
 from lshjoin.stores.sources import warn_of_unused_weights
@@ -63,20 +60,21 @@ class JoinResult:
 
     def rows(self) -> Iterator[pa.RecordBatch]:
         """The output's rows, as they are found."""
-        measure = self.stats.measure
-        is_self_join = self.stats.right_start is None
-        context = self._executor.context
-        duplicates = self._found.duplicates if is_self_join else None
-        if duplicates and (identical := duplicates.count_pairs(measure.directed)) > _MANY_PAIRS:
-            context.warn(
-                f"identical records alone make {identical:,} pairs; `lshjoin dedup` groups them instead"
-            )
-        pairs = record_pairs(self._found, measure, is_self_join, measure.directed or bool(self._spec.top_k))
+        pairs, context = self._record_pairs(), self._executor.context
         if self._spec.one_to_one:
             pairs = one_to_one(pairs, self.stats.records, context)
         for batch in sort_pairs(pairs, context) if self._spec.sort else pairs:
             self._pairs += len(batch.left)
             yield from self.columns.batches(batch)
+
+    def _record_pairs(self) -> Iterable[ScoredPairs]:
+        measure, is_self_join = self.stats.measure, self.stats.right_start is None
+        duplicates = self._found.duplicates if is_self_join else None
+        if duplicates and (identical := duplicates.count_pairs(measure.directed)) > _MANY_PAIRS:
+            self._executor.context.warn(
+                f"identical records alone make {identical:,} pairs; `lshjoin dedup` groups them instead"
+            )
+        return record_pairs(self._found, measure, is_self_join, measure.directed or bool(self._spec.top_k))
 
     def report(self) -> Report:
         """What was read, planned and found so far."""
@@ -123,25 +121,6 @@ def open_join(
         return JoinResult(store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), spec)
 
     return within_budget("join", [left, right, given], spec, context, job, spools=needs_spool(spec))
-
-
-def query_index(index: SavedIndex, sources: Sequence[Source], given: JobSpec, context: Context) -> JoinResult:
-    """The join of `sources` with the records of the index, at its own bound or a stricter one."""
-    spec, name = index.spec_for(sources, given), "radius" if index.measure.is_distance else "threshold"
-    own = getattr(index.spec, name)
-    spec = spec.with_defaults(recall=index.spec.recall, **({} if spec.has_bound else {name: own}))
-    if (spec.bound() > 0) == index.measure.is_distance:  # Edits can be counted in both ways.
-        flag = "--radius" if index.measure.is_distance else "-t"
-        raise OptionError(
-            f"{index.name}: was made for a {name} of {spell(own)}; give {flag}, or make it again"
-        )
-    if spec.bound() < index.measure.threshold:
-        raise OptionError(
-            f"{index.name}: was made for a {name} of {spell(own)}, and cannot serve {spell(getattr(spec, name))}; "
-            "keep to that, or make it again"
-        )
-    store = IndexStore(index, sources, spec, context)
-    return JoinResult(store, search(store, Goal(spec, spec.top_k)), spec, index.header.hash_version)
 
 
 class Explanation(NamedTuple):

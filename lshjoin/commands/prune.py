@@ -34,7 +34,9 @@ def write_survivors(
         sketched = combined_header(sketch_files, context)
         name = str(sketch_files[0])
         if earlier := candidates.header:
-            earlier.check_options(candidates.name, sketched, name, ("measure", "weights", "seed"))
+            earlier.check_options(
+                candidates.name, sketched, name, ("measure", "power", "bandwidth", "weights", "seed")
+            )
             earlier.check_input(candidates.name, sketched.fingerprint, name)
         spec = candidates.hand_down(spec).inherit(sketched.options, name)
         measure = sketched.measure(spec.bound(required=True))

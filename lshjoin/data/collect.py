@@ -32,7 +32,7 @@ def collect(
     is_full: Callable[[tuple[int, int, int], int], bool] | None = None,
 ) -> Records:
     """Gather the batches of one side or two. It stops early once `is_full(counts, bytes of labels)` is true."""
-    content, blocks = _Content(context), _Column(np.uint64)
+    content, blocks = _Content(context), GrowingArray(np.uint64)
     labels, locations = [Labels(), Labels()], list[SourceLocations]()
     carries_weights, skipped, side_start, labels_held = False, 0, 0, 0
     for side, batches in enumerate(sides):
@@ -83,7 +83,11 @@ class _Content:
 
     def __init__(self, context: Context | None) -> None:
         self._common, self._vocabulary = CommonVectorType(context.warn if context else None), Vocabulary()
-        self._sizes, self._tokens, self._weights = _Column(np.int64), _Column(np.uint32), _Column(np.float64)
+        self._sizes, self._tokens, self._weights = (
+            GrowingArray(np.int64),
+            GrowingArray(np.uint32),
+            GrowingArray(np.float64),
+        )
         self._sizes.extend(np.zeros(1, np.int64))
         self._waiting = deque[Batch]()
         self.records = self._words = 0
@@ -142,14 +146,15 @@ class _Content:
         )
 
 
-class _Column:
+class GrowingArray:
     """An array that grows. Its untouched room costs no memory, where gathering parts would cost it twice."""
 
-    def __init__(self, dtype: type) -> None:
-        self._values: Array = np.empty(0, dtype)
+    def __init__(self, dtype: type, capacity: int = 0) -> None:
+        self._values: Array = np.empty(capacity, dtype)
         self.length = 0
 
     def extend(self, values: Array) -> None:
+        """Append these values."""
         end = self.length + len(values)
         if end > len(self._values):
             # A column that is not tiny gets much room at once, which spares copies and comes in huge pages.
@@ -163,4 +168,5 @@ class _Column:
         self.length = end
 
     def values(self) -> Array:
+        """A view of the values so far."""
         return self._values[: self.length]

@@ -14,6 +14,7 @@ from lshjoin.runtime.simd import load_word
 _OFFSET = 0x9E3779B97F4A7C15  # keeps the key of 0 from being 0
 # `text_key` would give an empty text the key of the number 0.
 EMPTY_KEY = np.uint64(0xBB67AE8584CAA73B)
+_END = bytes(1 + PADDING)
 
 
 @helper
@@ -102,6 +103,13 @@ def separated_keys(text: bytes, legacy: bool = False) -> Array:
     return _span_keys(padded, bounds, 1, legacy)
 
 
+def distinct_separated_keys(text: bytes, legacy: bool) -> tuple[Array, int]:
+    """The distinct ones of the `separated_keys`, and the number of pieces. It suits one record, as it is one call."""
+    pieces = text.count(0) + 1
+    keys = np.empty(pieces + (2 << pieces.bit_length()), np.uint64)
+    return keys[: _key_pieces(np.frombuffer(text + _END, np.uint8), pieces, legacy, keys)], pieces
+
+
 def _span_keys(text: Array, bounds: Array, gap: int, legacy: bool) -> Array:
     keys = np.empty(len(bounds) - 1, np.uint64)
     _key_spans(text, bounds, gap, keys)
@@ -114,3 +122,24 @@ def _span_keys(text: Array, bounds: Array, gap: int, legacy: bool) -> Array:
 def _key_spans(text: Array, bounds: Array, gap: int, keys: Array) -> None:
     for at in range(len(keys)):
         keys[at] = token_key(text, bounds[at], bounds[at + 1] - gap)
+
+
+@kernel
+def _key_pieces(text: Array, pieces: int, legacy: bool, keys: Array) -> int:
+    """Write the distinct keys of the pieces, and return their number. Past `pieces`, `keys` is a hash table of them."""
+    slots, count, start = keys[pieces:], 0, 0
+    mask = np.uint64(len(slots) - 1)
+    for slot in range(len(slots)):
+        slots[slot] = 0
+    for _ in range(pieces):
+        end = start
+        while byte_at(text, end):
+            end += 1
+        key = token_key(text, start, end) if end > start or legacy else EMPTY_KEY
+        place, start = key & mask, end + 1
+        while slots[place] and keys[slots[place] - np.uint64(1)] != key:
+            place = (place + np.uint64(1)) & mask
+        if not slots[place]:
+            keys[count], slots[place] = key, count + 1
+            count += 1
+    return count

@@ -41,7 +41,7 @@ def probe(store: IndexStore, recall: float, top_k: int | None) -> PairStream:
     parts = [
         (store, segment, segment.access_for(queries, recall, store.mapping_capacity), top_k)
         for segment in index.segments
-        if segment.distinct and store.stats.empty < queries
+        if segment.distinct and segment.records and store.queries.offsets[-1]
     ]
     if any(access.guaranteed_recall < 1 for _, _, access, _ in parts):
         index.header.warn_of_old_hashes(index.name, store.executor.context)
@@ -67,7 +67,7 @@ def _search_segment(
             else:
                 found = _probed(segment, queries, store.index.measure, measure, searcher)
             for batch in found:
-                if len(batch.left):
+                if len((batch := batch.part(segment.is_held(batch.right))).left):
                     stream = _with_duplicates(batch, groups, segment, len(store.queries))
                     yield from record_pairs(stream, measure, is_self_join=False, directed=True)
 
@@ -117,6 +117,8 @@ def _beside_parts(
     for start in range(0, segment.distinct, step):
         with context.phase("prepare"):
             records = np.arange(start, min(start + step, segment.distinct), dtype=np.uint32)
+            if not len(records := records[segment.is_held(records)]):
+                continue
             dataset = segment.searchable_beside(queries, records.astype(np.int64), measure)
         yield records, dataset
 

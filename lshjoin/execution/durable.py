@@ -1,7 +1,7 @@
 """The executor that keeps each finished task in a work directory, and runs the others here or on a cluster."""
 
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -105,6 +105,15 @@ class SavedPairs:
 
     folder: Path
 
+    @classmethod
+    def write(cls, folder: Path, batches: Iterable[ScoredPairs]) -> "SavedPairs":
+        """Save these pairs in `folder`."""
+        with (folder / "pairs").open("wb") as keys, (folder / "scores").open("wb") as scores:
+            for pairs in batches:
+                keys.write(pair_keys(pairs).data)
+                scores.write(np.ascontiguousarray(pairs.scores).data)
+        return cls(folder)
+
     def __iter__(self) -> Iterator[ScoredPairs]:
         for start in range(0, (self.folder / "pairs").stat().st_size // 8, _PAIRS_PER_READ):
             keys = arrays.read(self.folder / "pairs", np.uint64, start, start + _PAIRS_PER_READ)
@@ -114,10 +123,7 @@ class SavedPairs:
 
 def _save_stream(folder: Path, context: Context, task: PairTask, part: Part) -> Report:
     stream = task(context, *part)
-    with (folder / "pairs").open("wb") as keys, (folder / "scores").open("wb") as scores:
-        for pairs in stream.pairs:
-            keys.write(pair_keys(pairs).data)
-            scores.write(np.ascontiguousarray(pairs.scores).data)
+    SavedPairs.write(folder, stream.pairs)
     if stream.duplicates is not None:
         save_duplicates(folder, stream.duplicates)
     return {"report": stream.report()}

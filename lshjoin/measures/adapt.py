@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from lshjoin.data.batch import Batch, with_origin
-from lshjoin.data.dense import as_sparse, bit_batch, rows_of
+from lshjoin.data.dense import as_sparse, bit_batch, rows_of, sparse_parts
 from lshjoin.errors import InputError
 from lshjoin.io.priority import with_priorities
 from lshjoin.io.schema import InputSchema
@@ -17,6 +17,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 _MAX_COORDINATE = 1e100  # so that no sum of squares overflows
+_MAX_DISTANCE = 1e140  # It leaves room for any idf under `ANY_RADIUS`.
 
 
 def input_schema(spec: JobSpec, other: InputSchema | None = None) -> InputSchema:
@@ -41,7 +42,9 @@ def adapted(
                 f"{measure.name} takes each non-zero value of {batch.locations.name} for a 1; "
                 "did you mean -m manhattan, or --as bits?"
             )
-        if measure.is_distance:
+        if measure.compares_points:
+            if spec.power and spec.power < 1 and not spec.has_bound:
+                _check_reach(batch, spec.power)
             yield _for_distance(batch, measure, spec.weights)
         else:
             yield _for_similarity(batch, measure, spec.weights, schema.holds_bits)
@@ -95,3 +98,15 @@ def _check_coordinates(batch: Batch) -> None:
         raise InputError(
             f"{batch.locations.describe(record)}: has a value past {_MAX_COORDINATE:g}; scale the data down"
         )
+
+
+def _check_reach(batch: Batch, power: float) -> None:
+    """Refuse records whose distances could overflow: the root of a small power grows very fast."""
+    for part in sparse_parts(batch):
+        terms = np.ones(len(part.keys)) if part.weights is None else np.abs(part.weights) ** power
+        sums = np.bincount(np.repeat(np.arange(len(part)), np.diff(part.offsets)), terms)
+        if len(far := np.flatnonzero(2 * sums > _MAX_DISTANCE**power)):
+            raise InputError(
+                f"{part.locations.describe(int(far[0]))}: its distances at --power {power:g} may pass "
+                f"{_MAX_DISTANCE:g}; raise --power, or give --radius"
+            )

@@ -14,7 +14,7 @@ from lshjoin.data.model import Kind, Records, VectorType
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import NO_WEIGHTS, TokenSets
 from lshjoin.errors import OptionError
-from lshjoin.options.choices import MIN_THRESHOLD
+from lshjoin.options.choices import MIN_THRESHOLD, PARAMETERS
 from lshjoin.options.table import Expectation
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -36,7 +36,7 @@ Bound = Literal[
     "common characters", "fields",
 ]  # fmt: skip
 SLACK = 1e-6  # a bound in floating point is loosened by this much
-SHARE_OF_TOKENS, SHARE_OF_MASS = -1, 0  # values of `Measure.prefix_counting`
+SHARE_OF_TOKENS, SHARE_OF_MASS = -1.0, 0.0  # values of `Measure.prefix_counting`
 _NEARBY_RADII = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
 
@@ -69,6 +69,7 @@ class Measure:
 
     threshold: Fraction
     weights: str = "raw"  # as `--weights` takes it
+    parameter: float = field(default=1.0, kw_only=True)  # any `--power` or `--bandwidth`
     # The version is an older one only where the hashes must match those of a stored file.
     hash_version: int = field(default=HASH_VERSION, kw_only=True)
 
@@ -78,16 +79,18 @@ class Measure:
     family: ClassVar[type[HashFamily] | None] = None
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
     is_distance: ClassVar[bool] = False
+    compares_points: ClassVar[bool] = (
+        False  # The score follows from a distance, so a row of zeros is a record too.
+    )
     reads_weights: ClassVar[bool] = False
     best_means_equal: ClassVar[bool] = True  # A record inside a larger one does not get the best score.
-    power: ClassVar[int] = 2  # the p of the Lp norm in which `radii` are measured
     best_score: ClassVar[float] = 1.0  # the score of identical records
     loosest: ClassVar[Fraction] = MIN_THRESHOLD  # the threshold where none was given
 
     @classmethod
     def expectation(cls) -> Expectation:
         """What the measure compares. A reader goes by it where values can be read in several ways."""
-        if cls.is_distance:
+        if cls.compares_points:
             return "coordinates" if cls.reads_weights else "bits"
         return "weights" if cls.reads_weights else "sets"
 
@@ -102,9 +105,12 @@ class Measure:
         return "distance" if self.is_distance else "similarity"
 
     def reported_bound(self) -> dict[str, float | None]:
-        """The threshold or the radius, as a report states it."""
+        """The threshold or the radius, and any parameter, as a report states them."""
         bound = None if self.threshold == self.loosest else float(abs(self.threshold))
-        return {"threshold": None, "radius": bound} if self.is_distance else {"threshold": bound}
+        parameter = {PARAMETERS[self.name]: self.parameter} if self.name in PARAMETERS else {}
+        return (
+            {"threshold": None, "radius": bound} if self.is_distance else {"threshold": bound}
+        ) | parameter
 
     def nearby_thresholds(self) -> list[Fraction]:
         """This threshold and the usual ones near or above it, ascending. Far lower ones would cost far more."""
@@ -172,6 +178,11 @@ class Measure:
         """The formula that gives a score from an overlap. If `above` is 0, the score is minus the Hamming distance."""
         return Ratio(above=0)
 
+    @property
+    def power(self) -> float:
+        """The p of the Lp norm in which `radii` are measured."""
+        return 2.0
+
     def radii(self, scores: Array) -> Array:
         """How far apart two dense vectors can be, in the norm of `power`, if they reach these scores."""
         raise TypeError(f"{self.name} compares no dense vectors")
@@ -192,7 +203,7 @@ class Measure:
         raise TypeError(f"{self.name} implies no cosine")
 
     @property
-    def prefix_counting(self) -> int:
+    def prefix_counting(self) -> float:
         """How a token counts in `prefix_allowance`: `SHARE_OF_TOKENS`, `SHARE_OF_MASS` or a power of its value."""
         raise TypeError(f"{self.name} has no prefix filter")
 

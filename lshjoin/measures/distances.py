@@ -14,16 +14,23 @@ from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
 from lshjoin.measures.base import SLACK, Measure, Verifier
-from lshjoin.measures.rows import count_differing, same_block, sum_rows
+from lshjoin.measures.rows import count_differing, raised, same_block, sum_rows
 from lshjoin.options.choices import ANY_RADIUS
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.sketches.base import HashFamily
 from lshjoin.sketches.bit_sampling import BitSampling
-from lshjoin.sketches.stable import StableHash
+from lshjoin.sketches.stable import StableHash, stable_agreement, stable_family
 
 _DIGITS = 12  # the significant digits of a distance; further ones would depend on the order of the sum
 _MAX_ROUNDED = 1e5  # past this distance, so few digits would be more than 1e-6 off
+
+
+def rounded(values: Array) -> Array:
+    """Round values that are not negative to the digits that do not depend on the order of a sum."""
+    with np.errstate(divide="ignore"):
+        units = 10.0 ** np.minimum(_DIGITS - 1 - np.floor(np.log10(values)), 200)
+    return np.asarray(np.rint(values * units) / units)
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Distance(Measure):
     bits: int = 0  # the length of the bit vectors, or 0 for any other records
 
     bounds = frozenset({"differences"})
-    is_distance = True
+    is_distance = compares_points = True
     best_score = 0.0
     loosest = -ANY_RADIUS
 
@@ -67,7 +74,7 @@ class Distance(Measure):
         return -scores
 
     @property
-    def prefix_counting(self) -> int:
+    def prefix_counting(self) -> float:
         return self.power
 
     def prefix_allowance(self, before: Array) -> Array:
@@ -97,23 +104,26 @@ class Distance(Measure):
         return verify
 
     def _passing(self, pairs: Pairs, totals: Array) -> ScoredPairs:
-        distances = np.sqrt(totals) if self.power == 2 else totals
+        distances = self._roots(totals)
         kept = np.flatnonzero(distances <= self.reach)
-        return ScoredPairs(pairs.left[kept], pairs.right[kept], -self._tidy(distances[kept]))
+        return ScoredPairs(pairs.left[kept], pairs.right[kept], self._scores(distances[kept]))
 
-    def _tidy(self, distances: Array) -> Array:
-        """Round the distances for output, and cap them at the radius."""
-        with np.errstate(divide="ignore"):
-            units = 10.0 ** np.minimum(_DIGITS - 1 - np.floor(np.log10(distances)), 200)
-        rounded = np.where(distances < _MAX_ROUNDED, np.rint(distances * units) / units, distances)
-        return np.asarray(np.minimum(rounded, self.radius))
+    def _roots(self, totals: Array) -> Array:
+        with np.errstate(over="ignore"):  # NumPy has quick ways for the powers 1 and 1/2.
+            return np.asarray(totals ** (1 / self.power))
+
+    def _scores(self, distances: Array) -> Array:
+        """The scores of distances that are within reach. They are rounded for output, and capped at the radius."""
+        return np.asarray(
+            -np.minimum(np.where(distances < _MAX_ROUNDED, rounded(distances), distances), self.radius)
+        )
 
 
 class Hamming(Distance):
     """The number of bits that differ, or of tokens that only one of the two records holds."""
 
     name = "hamming"
-    power = 1
+    power = 1.0
     kinds = frozenset({"tokens", "bits"})
     bounds = frozenset({"differences", "differing bits"})
     family = BitSampling
@@ -137,8 +147,8 @@ class Hamming(Distance):
     def collision_law(self) -> float:
         return BitSampling.agreement(self.reach, self.bits, self.hash_scale)
 
-    def _tidy(self, distances: Array) -> Array:
-        return distances
+    def _scores(self, distances: Array) -> Array:
+        return -distances
 
 
 class Spatial(Distance):
@@ -152,24 +162,38 @@ class Spatial(Distance):
         return scaled_values(records, self.weights, idf)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:
-        return StableHash(hashes, seed, self.power, self.hash_scale, version=self.hash_version)
+        return stable_family(hashes, seed, self.power, self.hash_scale, self.hash_version)
 
     def collision_law(self) -> float:
-        return StableHash.agreement(self.reach, self.power, self.hash_scale)
+        return self.collision_chance(self.reach)
+
+    def collision_chance(self, distance: float) -> float:
+        """The chance that a hash agrees on two records at this distance."""
+        return stable_agreement(distance, self.power, self.hash_scale)
 
 
 class Euclidean(Spatial):
     """The square root of the sum of the squared differences."""
 
     name = "euclidean"
-    power = 2
+    power = 2.0
 
 
 class Manhattan(Spatial):
     """The sum of the absolute differences."""
 
     name = "manhattan"
-    power = 1
+    power = 1.0
+
+
+class Minkowski(Spatial):
+    """The `--power`-th root of the sum of the absolute differences to that power."""
+
+    name = "minkowski"
+
+    @property
+    def power(self) -> float:
+        return self.parameter
 
 
 @helper
@@ -179,13 +203,7 @@ def value_at(dataset: TokenSets, entry: int) -> float:
 
 
 @helper
-def raised(difference: float, power: int) -> float:
-    """The absolute difference raised to `power`, which is 1 or 2."""
-    return abs(difference) if power == 1 else difference * difference
-
-
-@helper
-def _sum_span(dataset: TokenSets, start: int, stop: int, power: int) -> float:
+def _sum_span(dataset: TokenSets, start: int, stop: int, power: float) -> float:
     total = 0.0
     for entry in range(start, stop):
         total += raised(value_at(dataset, entry), power)
@@ -193,7 +211,7 @@ def _sum_span(dataset: TokenSets, start: int, stop: int, power: int) -> float:
 
 
 @kernel
-def _sum_differences(dataset: TokenSets, power: int, most: float, pairs: Pairs, totals: Array) -> None:
+def _sum_differences(dataset: TokenSets, power: float, most: float, pairs: Pairs, totals: Array) -> None:
     """Write each pair's sum of differences to `totals`, or infinity if the merge passes `most` on the way.
 
     Records with no token in common are of different blocks, and get an infinite sum.

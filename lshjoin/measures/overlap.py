@@ -84,7 +84,7 @@ class SetMeasure(Measure):
         return sizes * (1 / self.collision_law() - 1) + SLACK
 
     @property
-    def prefix_counting(self) -> int:
+    def prefix_counting(self) -> float:
         return SHARE_OF_TOKENS
 
     def prefix_allowance(self, before: Array) -> Array:
@@ -189,7 +189,7 @@ def _verify(
         size, partner_size = dataset.sizes[record], dataset.sizes[partner]
         sizes = ratio.smaller * min(size, partner_size) + ratio.larger * max(size, partner_size)
         sizes += ratio.left * (size if record < partner else partner_size)
-        overlap = _overlap(
+        overlap = marked_overlap(
             dataset.tokens, dataset.starts[partner], dataset.ends[partner], marks, above * sizes, scale
         )
         kept.left[count], kept.right[count] = record, partner
@@ -201,7 +201,7 @@ def _verify(
 
 
 @helper
-def _overlap(tokens: Array, start: int, end: int, marks: Array, requirement: int, scale: int) -> int:
+def marked_overlap(tokens: Array, start: int, end: int, marks: Array, requirement: int, scale: int) -> int:
     """The number of marked tokens from `start` to `end`. It may return 0 if that is under `requirement / scale`."""
     overlap = 0
     while start + 16 <= end:

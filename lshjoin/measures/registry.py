@@ -2,7 +2,8 @@
 
 from lshjoin.measures.base import Measure
 from lshjoin.measures.cosine import Cosine
-from lshjoin.measures.distances import Euclidean, Hamming, Manhattan
+from lshjoin.measures.distances import Euclidean, Hamming, Manhattan, Minkowski
+from lshjoin.measures.kernels import Gaussian, Laplacian
 from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard, Overlap
 from lshjoin.measures.strings import Indel, JaroWinkler, Levenshtein, Osa
 from lshjoin.measures.weighted_jaccard import WeightedJaccard
@@ -24,6 +25,9 @@ MEASURES: dict[str, type[Measure]] = {
         Hamming,
         Euclidean,
         Manhattan,
+        Minkowski,
+        Gaussian,
+        Laplacian,
     )
 }
 

@@ -1,5 +1,7 @@
 """The sums over two dense rows from which the measures get their scores."""
 
+import math
+
 import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
@@ -7,8 +9,8 @@ from lshjoin.data.pairs import Pairs
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import Vector, absolute, convert, lane_sum, load, popcount, prefetch, splat
 
-# The `terms` of a sum are products (0), absolute differences (1) or squared differences (2).
-PRODUCTS, DIFFERENCES = 0, 1
+# The `terms` of a sum are products, or else the absolute differences to this power.
+PRODUCTS, DIFFERENCES = 0.0, 1.0
 _LANES = 8
 _AHEAD = 6
 
@@ -21,7 +23,7 @@ def same_block(vectors: DenseVectors, pairs: Pairs) -> Pairs:
     return Pairs(pairs.left[same], pairs.right[same])
 
 
-def sum_rows(vectors: DenseVectors, pairs: Pairs, terms: int) -> Array:
+def sum_rows(vectors: DenseVectors, pairs: Pairs, terms: float) -> Array:
     """For each pair of float rows, the float64 sum of their products, or of their differences to the power `terms`."""
     totals, words = np.empty(len(pairs.left)), vectors.words
     is_single = vectors.vector_type.element == "float32"
@@ -37,6 +39,16 @@ def count_differing(vectors: DenseVectors, pairs: Pairs) -> Array:
 
 
 @helper
+def raised(difference: float, power: float) -> float:
+    """The absolute difference raised to `power`."""
+    if power == 2:
+        return difference * difference
+    if power == 1:
+        return abs(difference)
+    return math.sqrt(abs(difference)) if power == 0.5 else float(abs(difference) ** power)
+
+
+@helper
 def _prefetch_rows(matrix: Array, rows: Array, pairs: Pairs, pair: int) -> None:
     ahead = min(pair + _AHEAD, len(pairs.left) - 1)
     for line in range(0, min(matrix.shape[1], 32), 8):
@@ -45,31 +57,31 @@ def _prefetch_rows(matrix: Array, rows: Array, pairs: Pairs, pair: int) -> None:
 
 
 @helper
-def _terms(one: Vector, other: Vector, terms: int) -> Vector:
+def _terms(one: Vector, other: Vector, terms: float) -> Vector:
     if terms == PRODUCTS:
         return one * other
     return absolute(one - other) if terms == DIFFERENCES else (one - other) * (one - other)
 
 
 @helper
-def _sum_pair(matrix: Array, row: int, other: int, terms: int) -> float:
+def _sum_pair(matrix: Array, row: int, other: int, terms: float) -> float:
     """The sum over two rows. Subtracting first, in float64, keeps a distance accurate far from the origin."""
     width = matrix.shape[1]
-    sums, whole = splat(0.0, _LANES), width - width % _LANES
+    is_fractional = terms != int(terms)  # No vector instruction raises to such a power.
+    sums, whole = splat(0.0, _LANES), 0 if is_fractional else width - width % _LANES
     for at in range(0, whole, _LANES):
         own, theirs = load(matrix, row * width + at, _LANES), load(matrix, other * width + at, _LANES)
         sums += _terms(convert(own, np.float64), convert(theirs, np.float64), terms)
     total = lane_sum(sums)
     for at in range(whole, width):
-        total += lane_sum(
-            _terms(splat(np.float64(matrix[row, at]), 1), splat(np.float64(matrix[other, at]), 1), terms)
-        )
+        one, two = np.float64(matrix[row, at]), np.float64(matrix[other, at])
+        total += one * two if terms == PRODUCTS else raised(one - two, terms)
     return float(total)
 
 
 @kernel
 def _sum_rows(
-    singles: Array, doubles: Array, is_single: bool, rows: Array, terms: int, pairs: Pairs, totals: Array
+    singles: Array, doubles: Array, is_single: bool, rows: Array, terms: float, pairs: Pairs, totals: Array
 ) -> None:
     """Write each pair's sum to `totals`. `singles` and `doubles` are float32 and float64 views of the same rows."""
     for pair in range(len(pairs.left)):

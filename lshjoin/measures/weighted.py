@@ -33,7 +33,7 @@ class WeightedMeasure(Measure):
         """The least dot product of the `dataset.units` of a pair that may pass."""
 
     @property
-    def prefix_counting(self) -> int:
+    def prefix_counting(self) -> float:
         return SHARE_OF_MASS
 
     def prefix_allowance(self, before: Array) -> Array:

@@ -7,6 +7,8 @@ from lshjoin.methods.fields.field_index import FieldIndex
 from lshjoin.methods.hashing.base import FilteredMethod, HashingMethod
 from lshjoin.methods.hashing.chosen_path import ChosenPath
 from lshjoin.methods.hashing.cpsjoin import CpsJoin
+from lshjoin.methods.hashing.filters import Filters
+from lshjoin.methods.hashing.folding import Folding
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.learned import LearnedMethod
 from lshjoin.methods.single import SINGLE_VALUE_METHODS
@@ -27,4 +29,4 @@ TOP_K_METHODS: tuple[type[BestFirstMethod[Any, Any]], ...] = (
 )
 LEARNED_METHODS: tuple[type[LearnedMethod[Any, Any]], ...] = (Cells,)
 SKETCH_METHODS: tuple[type[HashingMethod], ...] = (Lsh, CpsJoin)  # these can start from a sketch file
-APPROXIMATE_METHODS: tuple[type[FilteredMethod[Any]], ...] = (*SKETCH_METHODS, ChosenPath)
+APPROXIMATE_METHODS: tuple[type[FilteredMethod[Any]], ...] = (*SKETCH_METHODS, ChosenPath, Filters, Folding)

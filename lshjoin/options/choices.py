@@ -2,7 +2,9 @@
 
 from fractions import Fraction
 
-DISTANCES = ("hamming", "euclidean", "manhattan")
+DISTANCES = ("hamming", "euclidean", "manhattan", "minkowski")
+KERNELS = ("gaussian", "laplacian")
+PARAMETERS = {"minkowski": "power"} | dict.fromkeys(KERNELS, "bandwidth")  # These measures need this option.
 EDIT_MEASURES = (
     "levenshtein",
     "osa",
@@ -13,10 +15,11 @@ WEIGHTED_MEASURES = ("cosine", "weighted-jaccard")
 SIMILARITIES = (
     "jaccard", "dice", "braun-blanquet", "containment", "overlap", *WEIGHTED_MEASURES, *STRING_MEASURES,
 )  # fmt: skip
-MEASURES = (*SIMILARITIES, *DISTANCES)
+MEASURES = (*SIMILARITIES, *KERNELS, *DISTANCES)
 EQUAL = "equal"  # Only a field can have this measure.
 WEIGHTINGS = ("raw", "binary", "tfidf")
-METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path", "cells")
+METHODS = ("auto", "allpairs", "lsh", "cpsjoin", "chosen-path", "cells", "filters", "folding")
+INDEX_METHODS = ("auto", "allpairs", "lsh", "filters")
 TESTS = ("calibrated", "bayes", "sprt", "ci", "hybrid", "none")
 FORMATS = (
     "sets", "svmlight", "mtx", "npz", "npy", "cluto", "docword", "edges", "csv", "jsonl", "json", "parquet", "arrow",

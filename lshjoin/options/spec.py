@@ -7,7 +7,14 @@ from fractions import Fraction
 from typing import Any, Self
 
 from lshjoin.errors import OptionError
-from lshjoin.options.choices import ANY_RADIUS, DISTANCES, EDIT_MEASURES, MAX_HASHES, MIN_THRESHOLD
+from lshjoin.options.choices import (
+    ANY_RADIUS,
+    DISTANCES,
+    EDIT_MEASURES,
+    MAX_HASHES,
+    MIN_THRESHOLD,
+    PARAMETERS,
+)
 from lshjoin.options.messages import spell
 from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
 from lshjoin.options.values import names_folder
@@ -70,6 +77,7 @@ class JobSpec(JobOptions):
 
     def bound(self, required: bool = False) -> Fraction:
         """The least score of a pair: the threshold, minus the radius, or else a bound that any pair reaches."""
+        self._check_parameter()
         if self.measure in EDIT_MEASURES and self.threshold is not None and self.radius is not None:
             raise OptionError(
                 f"{self.measure} takes a similarity with -t, or edits with --radius; give one of the two"
@@ -89,6 +97,24 @@ class JobSpec(JobOptions):
         if is_missing:
             raise OptionError("give the greatest distance with --radius")
         return -(ANY_RADIUS if self.radius is None else self.radius)
+
+    @property
+    def parameter(self) -> float | None:
+        """The value of the option that the measure needs, if it needs one."""
+        name = PARAMETERS.get(self.measure or "")
+        return getattr(self, name) if name else None
+
+    def _check_parameter(self) -> None:
+        """Refuse a parameter that is missing or out of place. It may be inherited, so `of` cannot tell."""
+        needed = PARAMETERS.get(self.measure or "")
+        if needed and self.parameter is None:
+            raise OptionError(f"{self.measure} needs a {needed}; give {OPTIONS[needed].flag}")
+        for name in sorted(set(PARAMETERS.values()) - {needed}):
+            if getattr(self, name) is not None:
+                measures = " or -m ".join(own for own in PARAMETERS if PARAMETERS[own] == name)
+                raise OptionError(
+                    f"{OPTIONS[name].flag} applies to -m {measures}; give that, or leave it out"
+                )
 
     def inherit(self, stored: Mapping[str, object], file: str) -> Self:
         """This spec, completed by the options `stored` in a file, which it must not contradict."""
@@ -172,6 +198,10 @@ def _check_strategy(strategy: Strategy) -> None:
         flag = "--guarantee pair" if strategy.guarantee == "pair" else "--test"
         raise OptionError(
             f"--method cells learns from the data, and keeps only an average recall; leave out {flag}"
+        )
+    if strategy.tradeoff is not None and strategy.method not in ("auto", "filters"):
+        raise OptionError(
+            f"--tradeoff applies to --method filters, not {strategy.method}; give one of the two"
         )
     if strategy.repetitions and strategy.method not in ("cpsjoin", "chosen-path"):
         raise OptionError("--repetitions applies to --method cpsjoin and chosen-path; name one of them")

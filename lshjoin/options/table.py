@@ -38,6 +38,7 @@ from lshjoin.options.values import (
     SIZE,
     THRESHOLD,
     TOKEN_RULE,
+    between,
     choice,
     matching,
     share,
@@ -192,7 +193,12 @@ class Strategy:
     guarantee: str | None = declare(
         None, "--guarantee", choice("pair", "average"), "How to search", "join dedup",
         "Whether --recall is each pair's chance, or the share of all pairs, with 99% confidence. Default: pair.")
-    method: str = declare("auto", "--method", choice(*METHODS), "How to search", _SEARCHES, "Default: auto.")
+    method: str = declare(
+        "auto", "--method", choice(*METHODS), "How to search", _SEARCHES, "Default: auto.",
+        index="An index takes auto (the default), allpairs, lsh or filters.")
+    tradeoff: float | None = declare(
+        None, "--tradeoff", between(-1, 1, "X"), "How to search", "index",
+        "Use filters, from -1 (the smallest index) to 1 (the fastest query). Default: 0.")
     bands: int | None = declare(
         None, "--bands", whole(1, MAX_HASHES, "B"), "How to search", _SEARCHES,
         "Fix the bands of lsh; their recall is printed.")
@@ -231,6 +237,8 @@ class Strategy:
         """The method that these options insist on, if any."""
         if self.bands:
             return "lsh"
+        if self.tradeoff is not None:
+            return "filters"
         return None if self.method == "auto" else self.method
 
 
@@ -247,6 +255,12 @@ class JobOptions(ReadOptions, Strategy):
     measure: str | None = declare(
         None, "-m --measure", choice(*MEASURES), "What is similar", _COMPARING,
         "Default: cosine for weighted input or tfidf, else jaccard.", inherited="fixed")
+    power: float | None = declare(
+        None, "--power", between(0.001, 2, "P"), "What is similar", _COMPARING,
+        "For minkowski: the power of each difference, up to 2.", inherited="fixed")
+    bandwidth: float | None = declare(
+        None, "--bandwidth", between(1e-90, 1e90, "S"), "What is similar", _COMPARING,
+        "For gaussian and laplacian: the distance over which the similarity falls.", inherited="fixed")
     weights: str = declare(
         "raw", "--weights", choice(*WEIGHTINGS), "What is similar", _COMPARING,
         "Default: raw, the file's values or token counts.", inherited="fixed")
@@ -289,6 +303,12 @@ class JobOptions(ReadOptions, Strategy):
         "Options", "dedup", "Which records get the first chance to be kept: first, longest, max:COLUMN or min:COLUMN.")
     add: bool = declare(
         False, "--add", FLAG, "Options", "index", "Append to the index, which has the other options.", keyword=False)
+    remove: object = declare(
+        None, "--remove", INPUT, "Options", "index", "Forget the records whose ids FILE lists, one a line.",
+        keyword=False)
+    compact: bool = declare(
+        False, "--compact", FLAG, "Options", "index", "Write the index anew, with nothing of the removed records.",
+        keyword=False)
     hashes: int | None = declare(
         None, "--hashes", whole(1, MAX_HASHES), "Options", "sketch",
         "For each record, rounded up to 64s. Default: 512, or 2048 for cosine and Hamming.")

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import numbers
 import os
 import re
 from collections.abc import Callable, Iterable
@@ -59,6 +60,17 @@ def share(metavar: str, below: float | None = None) -> ValueType:
             limit = f"below {below:g}" if below else "at most 1"
             raise OptionError(f"{flag} must be above 0 and {limit}, not {value:g}{_percent_hint(value)}")
         return value
+
+    return ValueType("number", metavar, "float", parse)
+
+
+def between(least: float, most: float, metavar: str) -> ValueType:
+    """The type of an option that takes a number from `least` to `most`."""
+
+    def parse(flag: str, value: object) -> float:
+        if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
+            raise OptionError(f"{flag} must be a number from {least:g} to {most:g}, not {value!r}")
+        return float(value)
 
     return ValueType("number", metavar, "float", parse)
 

@@ -73,7 +73,8 @@ def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: 
             return _with_test(untried, dataset, measure, strategy, ())
     exact_problem = ExactProblem(dataset, measure, strategy.seed)
     selector.admit(method.estimate(exact_problem, selector) for method in exact)
-    if approximate := [own for own in APPROXIMATE_METHODS if own.name in names]:
+    rivals = (own for own in APPROXIMATE_METHODS if own.can_win or strategy.forced_method)
+    if approximate := [own for own in rivals if own.name in names]:
         problem = HashingProblem.of_dataset(dataset, measure, strategy)
         selector.admit(own.estimate(problem, selector) for own in approximate)
     if (best := selector.winner()) is None:

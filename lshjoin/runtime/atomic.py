@@ -147,7 +147,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 def open_durable(file: Path | int) -> BinaryIO:
     """Open a new file, or a descriptor, for writing. It goes to the disk as it grows, so its last sync is short."""
-    return io.BufferedWriter(_EagerFile(file, "xb"))
+    return io.BufferedWriter(_EagerFile(file, "x+b"))
 
 
 class _EagerFile(io.FileIO):

@@ -286,6 +286,28 @@ def absolute(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def floor(typing: Any, vector: Any) -> Any:
+    """Each float lane, rounded down to a whole number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.floor.{_suffix(vector)}", arguments[0].type, [arguments[0]])
+
+    return vector(vector), emit
+
+
+@intrinsic
+def reinterpret(typing: Any, vector: Any, dtype: Any) -> Any:
+    """The same bits as lanes of another `dtype`. Of two narrow lanes, the earlier is the low half of a wide one."""
+    kind = dtype.instance_type
+    result = SimdType(kind, vector.lanes * vector.dtype.bitwidth // kind.bitwidth)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(result))
+
+    return result(vector, dtype), emit
+
+
+@intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
     """The sum of the float lanes, in order, so that it is the same on every machine."""
 

@@ -34,8 +34,8 @@ class Directions(NamedTuple):
         return cls(np.ascontiguousarray(by_column.T), tiles.ravel(), doubts.astype(np.int32))
 
 
-def sign_bits(rows: Array, directions: Directions, coarse_bits: int, fine_bits: int) -> Array:
-    """For rows of length 1, a bit for each hash that is set where the projection is negative.
+def sign_bits(rows: Array, directions: Directions, coarse_bits: int, fine_bits: int, cut: int) -> Array:
+    """For rows of length 1, a bit for each hash that is set where the projection is under `cut`, a multiple of 8.
 
     A weight is rounded to a whole number of 2^-(`coarse_bits` + `fine_bits`), and then to one of 2^-`coarse_bits`.
     """
@@ -46,21 +46,22 @@ def sign_bits(rows: Array, directions: Directions, coarse_bits: int, fine_bits: 
     )
     weights = np.zeros((_ROWS_PER_CALL, columns), np.int32)
     shorts = np.zeros((_ROWS_PER_CALL, columns + columns % 2), np.int16)
-    _sign_bits(rows, directions, coarse_bits, fine_bits, weights, shorts, shorts.view(np.int32), bits)
+    _sign_bits(rows, directions, coarse_bits, fine_bits, cut, weights, shorts, shorts.view(np.int32), bits)
     return bits[: len(rows)].view(np.uint64)
 
 
 @helper
-def _signs(sums: Vector, directions: Directions, first: int, weights: Array) -> np.uint64:
+def _signs(sums: Vector, directions: Directions, first: int, weights: Array, cut: int) -> np.uint64:
     """The bits of one row for the hashes from `first` on, from their short projections."""
     zeros = splat(np.int32(0), _LANES)
+    sums -= splat(np.int32(cut >> _DROPPED_BITS), _LANES)
     bits = less_mask(sums, zeros)
     doubtful = less_mask(maximum(sums, zeros - sums), load(directions.doubts, first, _LANES))
     while doubtful:
         lane, total = lowest_bit(doubtful), 0
         for column in range(np.uint64(len(weights))):
             total += weights[column] * directions.by_hash[first + lane, column]
-        bits = bits & ~(np.uint64(1) << np.uint64(lane)) | np.uint64(total < 0) << np.uint64(lane)
+        bits = bits & ~(np.uint64(1) << np.uint64(lane)) | np.uint64(total < cut) << np.uint64(lane)
         doubtful &= doubtful - np.uint64(1)
     return bits
 
@@ -71,6 +72,7 @@ def _sign_bits(
     directions: Directions,
     coarse_bits: int,
     fine_bits: int,
+    cut: int,
     weights: Array,
     shorts: Array,
     couples: Array,
@@ -97,7 +99,7 @@ def _sign_bits(
                     second += multiply_shorts(splat(couples[at + 1, pair], _LANES), theirs)
                     third += multiply_shorts(splat(couples[at + 2, pair], _LANES), theirs)
                     fourth += multiply_shorts(splat(couples[at + 3, pair], _LANES), theirs)
-                bits[start + at, run] = _signs(first, directions, run * _LANES, weights[at])
-                bits[start + at + 1, run] = _signs(second, directions, run * _LANES, weights[at + 1])
-                bits[start + at + 2, run] = _signs(third, directions, run * _LANES, weights[at + 2])
-                bits[start + at + 3, run] = _signs(fourth, directions, run * _LANES, weights[at + 3])
+                bits[start + at, run] = _signs(first, directions, run * _LANES, weights[at], cut)
+                bits[start + at + 1, run] = _signs(second, directions, run * _LANES, weights[at + 1], cut)
+                bits[start + at + 2, run] = _signs(third, directions, run * _LANES, weights[at + 2], cut)
+                bits[start + at + 3, run] = _signs(fourth, directions, run * _LANES, weights[at + 3], cut)

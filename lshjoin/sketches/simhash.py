@@ -10,14 +10,8 @@ Projections are summed in integers, so a sketch depends neither on the order of 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
-from numba.extending import intrinsic
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.dense import rows_of
@@ -25,7 +19,7 @@ from lshjoin.data.keys import number_keys
 from lshjoin.data.model import VectorType
 from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
-from lshjoin.runtime.simd import SimdType, Vector, less_mask, load, splat, store
+from lshjoin.runtime.simd import Vector, less_mask, load, reinterpret, splat, store
 from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 from lshjoin.sketches.dense_simhash import Directions, sign_bits
@@ -43,7 +37,7 @@ _COARSE_BITS, _FINE_BITS = 17, 6
 # That takes more than 4,096 tokens, and usually more than 12,000.
 _NEGLIGIBLE_SQUARES = 1 << 2 * (_COARSE_BITS + _FINE_BITS - 12)
 # Rows that are too short for fine parts have a quicker way, if they are enough to repay listing the directions.
-_MAX_DENSE_WIDTH, _MIN_DENSE_ROWS, _MAX_DIRECTIONS, _DENSE_SHARE = 4096, 16, 1 << 22, 0.16
+_MAX_DENSE_WIDTH, _MIN_DENSE_ROWS, _MAX_DIRECTIONS, DENSE_SHARE = 4096, 16, 1 << 22, 0.16
 
 
 class SimHash(HashFamily):
@@ -57,8 +51,10 @@ class SimHash(HashFamily):
         "and on very long records with one dominant weight at a threshold near 1"
     )
 
-    def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION) -> None:
+    def __init__(self, hashes: int, seed: int, *, version: int = HASH_VERSION, level: float = 0.0) -> None:
+        """A bit is set where a projection is under minus `level` standard deviations. Above 0, it is a filter."""
         super().__init__(hashes, seed, version=version)
+        self._cut = -round(level * GAUSSIAN_SCALE) << _COARSE_BITS
         self._salt = random_words(seed, "simhash salt", 1)[0]
         self._multipliers = random_words(seed, "simhash runs", hashes // _RUN) | np.uint64(1)
 
@@ -69,12 +65,12 @@ class SimHash(HashFamily):
         longest = int((records.ends - records.starts).max(initial=0))
         keys, coarse, fine = (np.empty(longest, kind) for kind in (np.uint64, np.int32, np.int32))
         scratch = keys, coarse, fine, np.empty(HASH_STEP, np.int32)
-        _simhash(records, self._salt, self._multipliers, _tables(self.seed), scratch, bits)
+        _simhash(records, self._salt, self._multipliers, _tables(self.seed), self._cut, scratch, bits)
         return bits
 
     @classmethod
     def token_share(cls, vector_type: VectorType) -> float:
-        return _DENSE_SHARE if not vector_type.is_bits and vector_type.width <= _MAX_DENSE_WIDTH else 1.0
+        return DENSE_SHARE if not vector_type.is_bits and vector_type.width <= _MAX_DENSE_WIDTH else 1.0
 
     def sketch_batch(self, batch: Batch) -> Array:
         vector_type = batch.vector_type
@@ -83,14 +79,19 @@ class SimHash(HashFamily):
             return super().sketch_batch(batch)
         if self.hashes * vector_type.width > _MAX_DIRECTIONS:
             return super().sketch_batch(batch)
-        directions = _column_directions(vector_type.width, self.hashes, self.seed)
         bits = np.zeros((len(batch), self.hashes // HASH_STEP), np.uint64)
-        rows = rows_of(batch.keys, vector_type)
-        bits[np.diff(batch.offsets) > 0] = sign_bits(rows, directions, _COARSE_BITS, _FINE_BITS)
+        bits[np.diff(batch.offsets) > 0] = self.sketch_rows(
+            rows_of(batch.keys, vector_type), vector_type.width
+        )
         return bits
 
+    def sketch_rows(self, rows: Array, width: int) -> Array:
+        """Sketch the first `width` columns of a matrix, whose rows have length 1."""
+        directions = _column_directions(width, self.hashes, self.seed)
+        return sign_bits(rows, directions, _COARSE_BITS, _FINE_BITS, self._cut)
 
-@functools.lru_cache(maxsize=1)
+
+@functools.lru_cache(maxsize=2)
 def _column_directions(width: int, hashes: int, seed: int) -> Directions:
     family, directions = SimHash(hashes, seed), np.empty((width, hashes), np.int32)
     keys, scratch = number_keys(np.arange(width)), np.ones(1 + HASH_STEP, np.int32)
@@ -98,7 +99,7 @@ def _column_directions(width: int, hashes: int, seed: int) -> Directions:
     return Directions.of(directions)
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=4)
 def _tables(seed: int) -> Array:
     """The three tables, end to end. A sum of three odd values is odd, so no direction is zero."""
     deviation = GAUSSIAN_SCALE / math.sqrt(3)
@@ -109,27 +110,16 @@ def _tables(seed: int) -> Array:
     return np.concatenate(tables)
 
 
-@intrinsic
-def _as_couples(typing: object, vector: SimdType) -> tuple[Signature, Callable[..., ir.Value]]:
-    """The same bits as int32 lanes, each of which holds two int16 lanes with the earlier one low."""
-    result = SimdType(types.int32, vector.lanes // 2)
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
-    ) -> ir.Value:
-        return builder.bitcast(arguments[0], context.get_value_type(result))
-
-    return result(vector), emit
-
-
 @helper
 def _directions(tables: Array, places: np.uint64) -> Vector:
-    """A run of directions, each raised by `_BIAS`, as couples. The high bits of `places` pick them."""
+    """A run of directions, each raised by `_BIAS`, two to an int32 lane. The high bits of `places` pick them."""
     mask = np.uint64((1 << _PLACE_BITS) - 1)
     first = places >> np.uint64(64 - _PLACE_BITS)
     second = (places >> np.uint64(64 - 2 * _PLACE_BITS) & mask) + np.uint64(_TABLE_LENGTH)
     third = (places >> np.uint64(64 - 3 * _PLACE_BITS) & mask) + np.uint64(2 * _TABLE_LENGTH)
-    return _as_couples(load(tables, first, _RUN) + load(tables, second, _RUN) + load(tables, third, _RUN))
+    return reinterpret(
+        load(tables, first, _RUN) + load(tables, second, _RUN) + load(tables, third, _RUN), np.int32
+    )
 
 
 @helper
@@ -180,12 +170,14 @@ def _simhash(
     salt: np.uint64,
     multipliers: Array,
     tables: Array,
+    cut: int,
     scratch: tuple[Array, Array, Array, Array],
     bits: Array,
 ) -> None:
     """Write Charikar's sign bits of each record to `bits`. Records must have length 1, or the int32 sums overflow.
 
-    `scratch` holds one record's keys, its coarse and fine weights, and one word's projections.
+    A bit is set where the sum is under `cut`. `scratch` holds one record's keys, its coarse and fine weights,
+    and one word's projections.
     """
     all_keys, coarse, fine, projections = scratch
     for record in range(len(records.starts)):
@@ -207,4 +199,4 @@ def _simhash(
             if fine_squares > _NEGLIGIBLE_SQUARES:
                 rests = _project(keys, fine, fine_total, multipliers[2 * word :], tables, projections)
                 sums += rests >> splat(np.int32(_FINE_BITS), HASH_STEP)
-            bits[record, word] = less_mask(sums, splat(np.int32(0), HASH_STEP))
+            bits[record, word] = less_mask(sums, splat(np.int32(cut), HASH_STEP))

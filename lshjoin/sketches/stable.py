@@ -9,10 +9,11 @@ from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, splat, store
 from lshjoin.sketches.base import HASH_VERSION, HashFamily, SketchInput
+from lshjoin.sketches.fractional import FractionalHash
 from lshjoin.sketches.gaussians import GAUSSIAN_SCALE, TABLE_BITS, gaussian_table
 
 _LANES = 32
-_BUCKET_RADII = {1: 6.0, 2: 4.0}  # a bucket's width in radii, by power; 70% or 80% agree on the radius
+_BUCKET_RADII = {1.0: 6.0, 2.0: 4.0}  # a bucket's width in radii, by power; 70% or 80% agree on the radius
 # Every direction is a multiple of 1 / GAUSSIAN_SCALE and a hash keeps its bucket modulo 2^16, so a coordinate
 # counts only modulo this many buckets. Reducing it keeps the projections exact far from the origin.
 _PERIOD = float(GAUSSIAN_SCALE << 16)
@@ -32,7 +33,7 @@ class StableHash(HashFamily):
     weight_type = np.float64
 
     def __init__(
-        self, hashes: int, seed: int, power: int, scale: float, *, version: int = HASH_VERSION
+        self, hashes: int, seed: int, power: float, scale: float, *, version: int = HASH_VERSION
     ) -> None:
         super().__init__(hashes, seed, version=version)
         self._bucket, self._directions = _BUCKET_RADII[power] * scale, _directions(seed, power)
@@ -40,14 +41,6 @@ class StableHash(HashFamily):
         self._multipliers = random_words(seed, "stable", hashes // _LANES) | np.uint64(1)
         self._offsets = (random_words(seed, "stable offsets", hashes) >> np.uint64(11)) / 2.0**53
         self._stirs = random_words(seed, "stable buckets", hashes)
-
-    @staticmethod
-    def agreement(distance: float, power: int, scale: float) -> float:
-        """The chance that two points at this distance share a bucket."""
-        ratio = _BUCKET_RADII[power] * scale / max(distance, 1e-9 * scale)
-        if power == 1:
-            return (2 * math.atan(ratio) - math.log1p(ratio**2) / ratio) / math.pi
-        return math.erf(ratio / math.sqrt(2)) + math.sqrt(2 / math.pi) * math.expm1(-(ratio**2) / 2) / ratio
 
     def sketch(self, records: SketchInput) -> Array:
         values = np.empty((len(records.starts), self.hashes), np.uint16)
@@ -63,8 +56,27 @@ class StableHash(HashFamily):
         return values
 
 
+def stable_family(
+    hashes: int, seed: int, power: float, scale: float, version: int = HASH_VERSION
+) -> HashFamily:
+    """The hashes for the distance of this `power`, with buckets that suit the radius `scale`."""
+    if power in _BUCKET_RADII:
+        return StableHash(hashes, seed, power, scale, version=version)
+    return FractionalHash(hashes, seed, power, scale)
+
+
+def stable_agreement(distance: float, power: float, scale: float) -> float:
+    """The chance that two points at this distance share a bucket of `stable_family`."""
+    if power not in _BUCKET_RADII:
+        return FractionalHash.agreement(distance, power, scale)
+    ratio = _BUCKET_RADII[power] * scale / max(distance, 1e-9 * scale)
+    if power == 1:
+        return (2 * math.atan(ratio) - math.log1p(ratio**2) / ratio) / math.pi
+    return math.erf(ratio / math.sqrt(2)) + math.sqrt(2 / math.pi) * math.expm1(-(ratio**2) / 2) / ratio
+
+
 @functools.lru_cache(maxsize=2)
-def _directions(seed: int, power: int) -> Array:
+def _directions(seed: int, power: float) -> Array:
     """The quantiles of the stable law, shuffled."""
     if power == 2:
         return (gaussian_table(seed) / GAUSSIAN_SCALE).astype(np.float32)

@@ -12,6 +12,7 @@ from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile, Source, stamp
 from lshjoin.measures.base import Measure
 from lshjoin.measures.registry import MEASURES
+from lshjoin.options.choices import PARAMETERS
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
@@ -59,8 +60,10 @@ class Header:
         """The file's measure at this threshold, with the hashes that the file was made with."""
         # Any idf is applied beforehand.
         weights = "binary" if self.options.get("weights") == "binary" else "raw"
-        measure = MEASURES[self.options["measure"]].form_for(threshold)(
-            threshold, weights, hash_version=self.hash_version
+        name = self.options["measure"]
+        parameter = self.options[PARAMETERS[name]] if name in PARAMETERS else 1.0
+        measure = MEASURES[name].form_for(threshold)(
+            threshold, weights, parameter=parameter, hash_version=self.hash_version
         )
         return measure.with_hashing(self.details)
 

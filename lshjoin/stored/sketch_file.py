@@ -138,7 +138,10 @@ def combined_header(sources: Sequence[Source], context: Context) -> Header:
     if len(sources) == 1:
         return first
     second.check_options(
-        name_of(sources[1]), first, name_of(sources[0]), ("measure", "weights", "seed", "tokens")
+        name_of(sources[1]),
+        first,
+        name_of(sources[0]),
+        ("measure", "power", "bandwidth", "weights", "seed", "tokens"),
     )
     if len(first.fingerprint + second.fingerprint) > 2 or first.options["weights"] == "tfidf":
         raise InputError(

@@ -25,6 +25,7 @@ class InputStats:
     digests: list[str]  # of each side's content; empty unless they were asked for
     empty: int = 0  # the skipped records are among these
     skipped: int = 0
+    removed: int = 0  # So many numbers of the right side belong to records that an index has forgotten.
     distinct: int | None = None  # None until something has looked for copies
     compared: Sequence[str | None] = ()  # This says what was compared of each side, and how.
 
@@ -44,8 +45,10 @@ class InputStats:
     def report(self) -> Report:
         """The input's part of a report."""
         return {
-            "records": self.records,
-            "right_records": None if self.right_start is None else self.records - self.right_start,
+            "records": self.records - self.removed,
+            "right_records": None
+            if self.right_start is None
+            else self.records - self.removed - self.right_start,
             "empty_records": self.empty - self.skipped,
             "skipped_records": self.skipped,
             "distinct_records": self.distinct,

@@ -114,7 +114,7 @@ def _in_quicker_form(records: Records, measure: Measure, context: Context) -> Re
         return records
     if vector_type.kind not in measure.kinds:
         return sparse_records(records)
-    if measure.is_distance:
+    if measure.compares_points:
         return records
     rows = rows_of(records.keys, vector_type)
     sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
@@ -138,7 +138,7 @@ def _arrange_sparse(records: Records, measure: Measure, context: Context) -> tup
     idf = inverse_frequencies(frequencies.sum(axis=0), len(records)) if measure.weights == "tfidf" else None
     weights = measure.weigh(records, idf, context)
     is_full = 0 < _MIN_DENSITY * len(records) * len(records.keys) <= len(weights)
-    if is_full and measure.is_distance and "vectors" in measure.kinds:
+    if is_full and measure.compares_points and "vectors" in measure.kinds:
         return arrange_vectors(dense_records(records, weights))
     if records.blocks is not None:
         records = separate_blocks(records)

@@ -53,7 +53,9 @@ def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
     if spec.fields:
         return FieldMean.of(spec.bound(), spec.fields)
     measure = measure_type(spec.measure, spec.weights, carries_weights).form_for(spec.bound())
-    return measure(spec.bound(), spec.weights if measure.reads_weights else "raw")
+    return measure(
+        spec.bound(), spec.weights if measure.reads_weights else "raw", parameter=spec.parameter or 1.0
+    )
 
 
 def warn_of_unused_weights(spec: JobSpec, context: Context) -> None:

@@ -24,6 +24,7 @@ def _size(a):
 
 
 # A new measure needs its formula here. A distance scores minus itself.
+PARAMETERS = {"minkowski": {"power": 0.7}, "gaussian": {"bandwidth": 3}, "laplacian": {"bandwidth": 20}}
 FORMULAS = {
     "jaccard": lambda a, b: _common(a, b) / (_size(a) + _size(b) - _common(a, b)),
     "dice": lambda a, b: 2 * _common(a, b) / (_size(a) + _size(b)),
@@ -35,6 +36,9 @@ FORMULAS = {
     "hamming": lambda a, b: -_size((a != 0) != (b != 0)),
     "euclidean": lambda a, b: -np.sqrt(((a - b) ** 2).sum(-1)),
     "manhattan": lambda a, b: -np.abs(a - b).sum(-1),
+    "minkowski": lambda a, b: -((np.abs(a - b) ** 0.7).sum(-1) ** (1 / 0.7)),
+    "gaussian": lambda a, b: np.exp(-((a - b) ** 2).sum(-1) / 18),
+    "laplacian": lambda a, b: np.exp(-np.abs(a - b).sum(-1) / 20),
 } | {
     name: lambda a, b, name=name: [similarity(name, *sorted((a, own))) for own in b]
     for name in STRING_MEASURES
@@ -92,7 +96,7 @@ def problem(name, kind, two_sided):
         "bits": lambda x: np.packbits(x != 0, axis=1),
     }
     sides = np.split(rows, [LEFT_RECORDS]) if two_sided else [rows]
-    options = {"radius" if MEASURES[name].is_distance else "threshold": bound}
+    options = {"radius" if MEASURES[name].is_distance else "threshold": bound} | PARAMETERS.get(name, {})
     job = read_join(*map(given[kind], sides), measure=name, packed_bits=kind == "bits", **options)
     dataset, measure = job.prepared.dataset, job.prepared.measure
     assert dataset.kind == kind

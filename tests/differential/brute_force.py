@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 
-from tests.differential.cases import WEIGHTED_MEASURES, Case
+from tests.differential.cases import KERNELS, WEIGHTED_MEASURES, Case
 from tests.naive import score
 
 ROUNDING = 1e-9  # of the scores here; the product may be further off, but none of these lies so near a bound
@@ -22,15 +22,19 @@ def true_pairs(case):
         if case.is_distance:
             passes = case.bound is None or value <= case.bound + ROUNDING
         else:
-            passes = value >= (case.bound or 1e-6) - ROUNDING
+            passes = value >= (
+                case.bound - ROUNDING if case.bound else 1e-9 if case.measure in KERNELS else 1e-6
+            )
         if passes:
             pairs[a, b] = value
     return pairs
 
 
 def _scorer(case):
-    (left, right), compare = _weighted(case), _distance if case.is_distance else score
-    return lambda a, b: compare(case.measure, left[a], right[b])
+    left, right = _weighted(case)
+    if case.is_distance or case.measure in KERNELS:
+        return lambda a, b: _of_distance(case, left[a], right[b])
+    return lambda a, b: score(case.measure, left[a], right[b])
 
 
 def join_rows(case):
@@ -54,7 +58,7 @@ def ranked_partners(case):
     """For each left record, all its partners with their scores: the best first, and the earlier of equals."""
     sign, partners = 1 if case.is_distance else -1, {}
     for (a, b), value in sorted(
-        true_pairs(case).items(), key=lambda item: (sign * round(item[1], 9), item[0])
+        true_pairs(case).items(), key=lambda item: (sign * float(f"{item[1]:.9e}"), item[0])
     ):
         partners.setdefault(a, []).append((b, value))
     return partners
@@ -100,6 +104,9 @@ def _weighted(case):
     ]
 
 
-def _distance(measure, one, other):
-    differences = [abs(one.get(token, 0) - other.get(token, 0)) for token in one.keys() | other.keys()]
-    return math.hypot(*differences) if measure == "euclidean" else math.fsum(differences)
+def _of_distance(case, one, other):
+    power = {"euclidean": 2, "gaussian": 2, "minkowski": case.parameter}.get(case.measure, 1)
+    total = math.fsum(
+        abs(one.get(token, 0) - other.get(token, 0)) ** power for token in one.keys() | other.keys()
+    )
+    return total ** (1 / power) if case.is_distance else math.exp(-total / case.parameter**power / power)

@@ -14,8 +14,9 @@ from tests.storing import TABLES, TYPED_TABLES, store
 
 SET_MEASURES = ["jaccard", "dice", "braun-blanquet", "containment", "overlap"]
 UNHASHED = ["containment", "overlap"]
-WEIGHTED_MEASURES = ["cosine", "weighted-jaccard", "euclidean", "manhattan"]
-DISTANCES = ["hamming", "euclidean", "manhattan"]
+KERNELS = ["gaussian", "laplacian"]
+WEIGHTED_MEASURES = ["cosine", "weighted-jaccard", "euclidean", "manhattan", "minkowski", *KERNELS]
+DISTANCES = ["hamming", "euclidean", "manhattan", "minkowski"]
 MEASURES = [*SET_MEASURES, *WEIGHTED_MEASURES, "hamming"]
 JOBS = ["join", "top-k", "dedup", "query", "stages"]
 # Each kind of record, with the formats that can hold it.
@@ -55,6 +56,7 @@ class Case:
     lists_dropped: bool = False
     files: int = 1  # A side of several files is a folder.
     one_to_one: bool = False
+    parameter: float | None = None  # the power or the bandwidth
 
     @property
     def is_distance(self):
@@ -63,7 +65,8 @@ class Case:
     @property
     def comparing(self):
         """The options that name the measure."""
-        return ["-m", self.measure, "--weights", self.weights]
+        parameter = [f"--{'bandwidth' if self.measure in KERNELS else 'power'} {self.parameter}"]
+        return ["-m", self.measure, "--weights", self.weights, *(parameter if self.parameter else [])]
 
     def __str__(self):
         sides = f"{len(self.left)} records" + (f" against {len(self.right)}" if self.right else "")
@@ -189,7 +192,7 @@ class Case:
 def draw_case(seed, records=45):
     """Consecutive seeds go through every job, kind and measure; all else is drawn."""
     rng = random.Random(seed)
-    job, measure = JOBS[seed % len(JOBS)], MEASURES[(seed + seed // len(MEASURES)) % len(MEASURES)]
+    job, measure = JOBS[seed % len(JOBS)], MEASURES[seed % len(MEASURES)]
     kind = rng.choice(["text", *KINDS])
     file_format = rng.choice(KINDS[kind])
     if job == "stages" and measure in UNHASHED:
@@ -217,6 +220,9 @@ def draw_case(seed, records=45):
         files=rng.choice([1, 1, 12]),
         keep=rng.choice(["first", "max:room", "min:room"]) if is_table and not is_two_sided else "first",
         lists_dropped=rng.random() < 0.5,
+        parameter=rng.choice([0.5, 0.8, 1.5] if measure == "minkowski" else [2, 4])
+        if measure in ("minkowski", *KERNELS)
+        else None,
     )
 
 

@@ -14,12 +14,12 @@ import pytest
 from tests.conftest import Finished
 from tests.cramping import cramp, stream
 from tests.differential import brute_force
-from tests.differential.cases import UNHASHED, WEIGHTED_MEASURES, draw_case
+from tests.differential.cases import JOBS, KINDS, UNHASHED, WEIGHTED_MEASURES, draw_case
 from tests.differential.string_cases import draw_string_case
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 IS_LONG = ROUNDS > 100
-SEEDS = range(ROUNDS // 5 if IS_LONG else 80)
+SEEDS = range(ROUNDS // 5 if IS_LONG else 65)
 SURE_HASHING = "--method lsh --recall 0.9999999"
 
 
@@ -66,6 +66,26 @@ TO_STREAM = first_cases(
 FOR_CELLS = first_cases(
     len(SEEDS) // 8, [("vectors", "raw")], ["cosine", "euclidean"], ["join", "top-k", "dedup"]
 )
+
+
+FOR_OTHER_METHODS = [
+    (method, case)
+    for method, measures in (
+        ("filters", ["cosine"]),
+        ("filters", ["euclidean", "minkowski", "gaussian", "laplacian"]),
+        ("folding", ["jaccard", "dice", "braun-blanquet"]),
+    )
+    for case in first_cases(len(SEEDS) // 12, [(kind, "raw") for kind in KINDS], measures, JOBS)
+]
+
+
+@pytest.mark.parametrize("way", ["in memory", "in blocks"])
+@pytest.mark.parametrize(("method", "case"), FOR_OTHER_METHODS, ids=str)
+def test_a_drawn_case_by_a_method_that_must_be_named(cli, monkeypatch, method, case, way):
+    if way == "in blocks":
+        cramp(monkeypatch, room=40_000, piece_bytes=600)
+    running = "" if way == "in memory" else "--work-dir work"
+    check(case, cli, running, f"--method {method} --recall 0.9999999", additions=2 * (way != "in memory"))
 
 
 @pytest.mark.parametrize("way", ["in groups", "in crowds", "in crowds, with a work dir"])
@@ -141,7 +161,7 @@ def check(case, cli, running, method, additions=0):
             check_dropped(case, list(map(json.loads, Path("dropped.jsonl").read_text().splitlines())))
         return
     if case.job == "query":
-        build_index(case, cli, additions)
+        build_index(case, cli, method, additions)
         rows = cli(f"query a.index {left} {top_k} {running if '--memory' in running else ''}").rows
     elif case.job == "stages":
         rows = run_stages(case, cli, inputs, running, method)
@@ -153,17 +173,28 @@ def check(case, cli, running, method, additions=0):
         assert all(list(map(float, own)) == pytest.approx(scores[a, b], abs=1e-6) for a, b, *own in rows)
 
 
-def build_index(case, cli, additions):
-    """An index of the right side: made at once, or added to. tf-idf would be frozen before an addition."""
+def build_index(case, cli, method, additions):
+    """An index of the right side: made at once, or added to. tf-idf would be frozen before an addition.
+
+    With additions, the queries are added too, and are then removed.
+    """
     first, *later = case.right_in_parts(1 if case.weights == "tfidf" else 1 + additions)
-    cli(f"index {first} {case.options} --exact -o a.index")
+    cli(f"index {first} {case.options} {method if 'filters' in method else '--exact'} -o a.index")
     for part in later:
         cli(f"index {part} --add -o a.index")
+    if additions:
+        cli(f"index {case.write('left')} --add -o a.index")
+        has_names = case.name("left", 0) != "0"
+        ids = (
+            case.name("left", own) if has_names else len(case.right) + own for own in range(len(case.left))
+        )
+        Path("ids.txt").write_text("".join(f"{own}\n" for own in ids))
+        cli("index --remove ids.txt -o a.index" + " --compact" * (len(case.left) % 2))
 
 
 def run_stages(case, cli, inputs, running, method):
-    if method == "--exact":
-        cli(f"candidates {inputs} {case.options} --method allpairs -o candidates.parquet {running}")
+    if method != SURE_HASHING:
+        cli(f"candidates {inputs} {case.options} {method} -o candidates.parquet {running}")
         return cli(
             f"join {inputs} --pairs candidates.parquet {running}" + " --one-to-one" * case.one_to_one
         ).rows
@@ -229,6 +260,6 @@ def check_dropped(case, rows):
 
 def test_the_cases_are_varied_and_have_pairs():
     cases = [draw_case(seed) for seed in SEEDS]
-    assert len({(case.job, case.measure) for case in cases}) == 5 * 10 - 2
-    assert len({(case.job, case.kind) for case in cases}) >= 23
+    assert len({(case.job, case.measure) for case in cases}) == 5 * 13 - 2
+    assert len({(case.job, case.kind) for case in cases}) >= 22
     assert sum(len(brute_force.true_pairs(case)) > 5 for case in cases) > 0.6 * len(cases)

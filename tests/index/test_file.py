@@ -150,7 +150,7 @@ def test_a_second_writer_waits(cli, index):
 
 def test_queries_during_additions_see_whole_states(index, monkeypatch):
     monkeypatch.setattr(index_file, "_FREE_WASTE", 0)
-    old = SavedIndex(index)
+    old = SavedIndex.open(index)
     writers = [
         threading.Thread(target=lambda: [lshjoin.Index(index).add([{"a", "b"}] * 5) for _ in range(15)])
         for _ in range(2)

@@ -64,7 +64,7 @@ def test_the_rows_of_the_join(case, way, tmp_path, monkeypatch):
     )
     for start in (550, 620, 690):
         index.add(corpus[start : start + 70])
-    kinds = [segment.access.kind for segment in SavedIndex(tmp_path / "a").segments]
+    kinds = [segment.access.kind for segment in SavedIndex.open(tmp_path / "a").segments]
     assert len(kinds) > 1 and len(index) == 700
     assert ("bands" in kinds) == (way == "bands" and measure != "containment")
     for value, top_k in ((None, None), (stricter, None), (None, 2)):
@@ -99,7 +99,7 @@ def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatc
     index, most = lshjoin.Index.build(table[:100], tmp_path / "a", 0.5, id_column="id"), 0
     for start in range(100, 900, 8):
         index.add(table[start : start + 8])
-        most = max(most, len(SavedIndex(tmp_path / "a").segments))
+        most = max(most, len(SavedIndex.open(tmp_path / "a").segments))
     assert 2 < most <= 5 and (tmp_path / "a").stat().st_size < 1_000_000
     assert as_rows(index.query(table, sort=True)) == as_rows(
         lshjoin.join(table, 0.5, right=table, id_column="id", sort=True)
@@ -243,7 +243,6 @@ def test_a_file_that_cannot_stay_mapped_gives_the_same_rows(case, way, tmp_path,
     index = lshjoin.Index.build(data, tmp_path / "a", **bound_for(measure, lowest))
     expected = as_rows(index.query(data[:300], sort=True))
     monkeypatch.setattr("lshjoin.stores.index.pages._MAPPED_PER_TOUCH", 256)
-    monkeypatch.setattr(SavedIndex, "limit_mapping", lambda *_: None)
     monkeypatch.setattr(Pages, "staying_mapped", lambda *_: contextlib.nullcontext())
-    index._current().segments[0].pages.capacity = 3000
+    index._current()[0].segments[0].pages.capacity = 3000
     assert as_rows(index.query(data[:300], sort=True)) == expected != []

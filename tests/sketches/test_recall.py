@@ -12,12 +12,15 @@ import pytest
 from scipy import sparse, stats
 
 import lshjoin
+from lshjoin.methods.hashing.filters import shared_filter_chance
 from lshjoin.runtime.hashing import random_words
+from lshjoin.sketches import fourier, fractional
 from lshjoin.sketches.base import SketchInput
 from lshjoin.sketches.bit_sampling import BitSampling
+from lshjoin.sketches.folded import FoldedBits, differing_chance
 from lshjoin.sketches.minhash import MinHash
 from lshjoin.sketches.simhash import SimHash
-from lshjoin.sketches.stable import StableHash
+from lshjoin.sketches.stable import stable_agreement, stable_family
 from lshjoin.sketches.weighted_minhash import WeightedMinHash
 
 ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
@@ -143,14 +146,86 @@ def test_simhash_follows_its_law(shape, size):
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("power", [1, 2, 0.3, 1.5])
 def test_stable_hashes_follow_their_law(power, shape, size):
-    left, difference = np.ones(size), shaped(size, shape)
-    right = left + difference / np.linalg.norm(difference, power)
-    family = functools.partial(StableHash, power=power, scale=1.0)
-    found = departures(count_matches(family, left, right, seeds_for(size)), StableHash.agreement(1, power, 1))
+    if power not in (1, 2) and size > 1000 and ROUNDS < 1000:
+        size = 10_000  # These hashes take longer.
+    left, right = np.ones(size), 1 + shaped(size, shape)
+    radius = np.linalg.norm(right - left, power)
+    family, law = (
+        functools.partial(stable_family, power=power, scale=radius),
+        stable_agreement(radius, power, radius),
+    )
+    found = departures(count_matches(family, left, right, seeds_for(size)[: 12 if power % 1 else None]), law)
     # The Cauchy table has an end, so very many small differences look shorter than they are. That loses no pair.
-    assert found <= ({"too many matches"} if power == 1 and size > 1000 else set())
+    assert found <= ({"too many matches"} if power < 2 and size > 1000 else set())
+
+
+@pytest.mark.parametrize("power", [0.05, 0.5, 1.5])
+def test_fractional_hashes_follow_their_law_far_from_the_origin(power):
+    left = np.array([1e15, -3e14, 1e90])
+    family = functools.partial(stable_family, power=power, scale=2 ** (1 / power))
+    matches = count_matches(family, left, left + np.array([1, -1, 0]), range(12))
+    # Under a tiny power, many directions are whole multiples of the period, and so hide a difference of 1.
+    assert departures(matches, stable_agreement(1, power, 1)) <= (
+        {"too many matches"} if power < 0.1 else set()
+    )
+
+
+@pytest.mark.parametrize("power", [0.1, 0.7, 1, 1.3, 2])
+def test_the_stable_quantiles_have_their_characteristic_function(power):
+    values = np.exp2(np.minimum(fractional._log_magnitudes(power), 900))
+    for exponent in (0.05, 0.5, 2):
+        assert np.cos(values * exponent ** (1 / power)).mean() == pytest.approx(
+            math.exp(-exponent), abs=0.006
+        )
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 2])
+def test_fourier_features_keep_their_least_cosine(power):
+    keys, trials, loss = random_words(0, "tokens", 4000), 2000, 0.05
+    ends = 2 * np.arange(1, trials + 1)
+    sides = [np.tile([3.0, -1.0], trials) + shift for shift in (0, 0.5 ** (1 / power))]
+    family = fourier.FourierFilters(64, 0, 0.0, power, 1.0)
+    left, right = (
+        family.features(SketchInput(ends - 2, ends, np.arange(4000, dtype="u4"), own, keys)) for own in sides
+    )
+    cosines = (left * right).sum(axis=1)
+    assert np.linalg.norm(left, axis=1) == pytest.approx(1, abs=1e-4)
+    assert (
+        abs(cosines.mean() - fourier.mean_cosine(1, power)) < 4.5 * cosines.std() / math.sqrt(trials) + 1e-3
+    )
+    assert (cosines < fourier.least_cosine(1, power, loss)).sum() <= most_misses(trials, loss)
+
+
+@pytest.mark.parametrize("size", SIZES[:3])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_pair_shares_a_filter_as_often_as_the_normal_law_says(shape, size):
+    left, across = unit(shaped(size, shape)), np.random.default_rng(size).normal(size=size)
+    right = 0.8 * left + 0.6 * unit(across - (across @ left) * left)
+    keys, tokens, ends = random_words(0, "tokens", size), np.arange(size, dtype="u4"), np.array([0, size])
+    shared, filters, seeds = 0, 8192, range(12)
+    for seed in seeds:
+        one, other = (
+            SimHash(filters, seed, level=level).sketch(
+                SketchInput(ends[:1], ends[1:], tokens, own.astype("f4"), keys)
+            )
+            for own, level in ((left, 2.0), (right, 1.5))
+        )
+        shared += int(np.bitwise_count(one & other).sum())
+    chance = stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]]).cdf([-2, -1.5])
+    assert shared_filter_chance(0.8, 2, 1.5) == pytest.approx(chance, rel=2e-3)
+    assert stats.binomtest(shared, filters * len(seeds), chance).pvalue > FLUKE
+
+
+@pytest.mark.parametrize("size", [4, 40, 100_000])
+def test_folded_bits_follow_their_law(size):
+    left, right = np.ones(size), np.ones(size)
+    left[: size // 4] = right[-size // 4 :] = 0
+    family = functools.partial(FoldedBits, rate=0.7 / (0.75 * size))
+    assert not departures(
+        count_matches(family, left, right, seeds_for(size)), 1 - differing_chance(0.7, 1, 0.5)
+    )
 
 
 @pytest.mark.parametrize("size", SIZES)

@@ -51,13 +51,13 @@ class Agreement:
             )
         self.pairs, self.tokens = counts * pair_scale
 
-    def pass_chances(self, hashes: int, most_differing: int) -> Array:
+    def pass_chances(self, hashes: int, most_differing: int, differing: Array | None = None) -> Array:
         """For each of `shares`, the chance that at most `most_differing` of `hashes` bits differ.
 
-        It uses a normal approximation.
+        It uses a normal approximation. `differing` is one bit's chance, if the bits are not those of these hashes.
         """
         stretch = 1.0 if self.hash_bits == 1 else 0.5  # a bit of an unequal MinHash agrees half the time
-        differing = (1 - self.shares) * stretch
+        differing = (1 - self.shares) * stretch if differing is None else differing
         # The sample's own noise has spread the pairs already, and must not count twice.
         sampled = stretch**2 * self.shares * (1 - self.shares) / self.hashes
         deviations = np.sqrt(2 * np.maximum(differing * (1 - differing) / hashes - sampled, 1e-5))

@@ -6,7 +6,7 @@ That rule needs no memory of what was proposed, so bands are independent work it
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from lshjoin.methods.base import (
     STEPS_PER_CALL,
     CandidateBatch,
     MeasureType,
-    Method,
     Search,
     resume,
 )
+from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.sketch_filter import (
     LANES,
     SketchFilter,
@@ -29,7 +29,7 @@ from lshjoin.methods.hashing.sketch_filter import (
     head_space,
     passes_whole,
 )
-from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import lowest_bit
@@ -60,21 +60,38 @@ class Buckets(NamedTuple):
     ends: Array  # uint32, by member: where its bucket ends
 
 
-class BandedMethod(Method[Dataset, MeasureType]):
-    """A method whose candidates share a band. An index can store the bands, and be probed by them."""
+class BandedMethod(KeyedMethod[MeasureType]):
+    """A method whose candidates share a band. A record has one key for each band."""
 
     @abstractmethod
     def banded(self, dataset: Dataset, measure: MeasureType, context: Context) -> tuple[Bands, SketchFilter]:
         """The bands of each record, and the filter that the pairs of a bucket must pass."""
 
-    @abstractmethod
-    def to_json(self) -> Report:
-        """The parameters as an index stores them. The keys are part of its format."""
+    def keyed(
+        self, dataset: Dataset, measure: MeasureType, context: Context, for_queries: bool
+    ) -> RecordKeys:
+        bands, sketch_filter = self.banded(dataset, measure, context)
 
-    @classmethod
-    @abstractmethod
-    def from_json(cls, stored: Report) -> Self:
-        """Read a method that `to_json` wrote."""
+        def entries(part: slice) -> Array:
+            keys = index_keys(bands._replace(words=bands.words[part])).astype(np.uint64) << np.uint64(32)
+            return np.asarray((keys | np.arange(part.start, part.stop, dtype=np.uint64)).T.reshape(-1))
+
+        return RecordKeys(entries, sketch_filter)
+
+
+def index_keys(bands: Bands) -> Array:
+    """The keys as uint32[bands, records]. They are salted by band, since one table of an index holds all bands."""
+    return np.asarray(band_keys(bands, range(len(bands.masks)), 0) ^ _band_salts(len(bands.masks)))
+
+
+@functools.lru_cache(maxsize=16)
+def _band_salts(count: int) -> Array:
+    return random_words(0, "index bands", count)[:, None].astype(np.uint32)
+
+
+@functools.lru_cache(maxsize=16)
+def _spreads(seed: int, count: int) -> Array:
+    return random_words(seed, "band keys", count) | np.uint64(1)
 
 
 def band_masks(sketches: PackedSketches, members: Array) -> Bands:
@@ -122,7 +139,7 @@ def band_keys(bands: Bands, which: range, seed: int, bits: int = 32, space: Arra
     """Hash the bands `which` of each record to keys of `bits` bits, as uint32[bands, records], in `space` if given."""
     records, step = len(bands.words), _KEYS_PER_CALL // len(which)
     keys = np.empty((len(which), records), np.uint32) if space is None else space
-    spreads = random_words(seed, "band keys", bands.masks.shape[1]) | np.uint64(1)
+    spreads = _spreads(seed, bands.masks.shape[1])
     for start in range(0, records, step):
         _band_keys(bands, which.start, spreads, bits, start, min(start + step, records), keys)
     return keys

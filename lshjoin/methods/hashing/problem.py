@@ -38,7 +38,7 @@ class HashingProblem:
     most_hashes: int | None = None  # the length of the sketches, if they are stored ones
     max_filter_hashes: int = MAX_HASHES  # the most hashes that the test can read
     most_bands: int | None = None
-    _passing: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    _passing: dict[tuple[int, float], tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
     def of_dataset(cls, dataset: Dataset, measure: Measure, strategy: Strategy) -> "HashingProblem":
@@ -109,20 +109,24 @@ class HashingProblem:
             "stored_hashes": self.records * hashes * self.hash_bits / 8,
         }
 
-    def meeting_counts(self, hashes: int, meetings: Array, met: Array) -> Counts:
+    def meeting_counts(
+        self, hashes: int, meetings: Array, met: Array, own_bits: tuple[float, Array] | None = None
+    ) -> Counts:
         """The work of filtering and verifying the pairs that meet in a bucket or a node.
 
         For each level of `agreement`, `meetings` is how often a pair is expected to meet, and `met` is its chance
-        of meeting at all.
+        of meeting at all. A method that tests `own_bits` gives their least chance of agreeing on the threshold, and
+        their chance of differing at each level.
         """
         agreement, hashes = self.agreement, min(hashes, self.max_filter_hashes)
-        if hashes not in self._passing:
-            limits = calibrate(self.measure.match_probability(bits=1), self.alpha, hashes)
-            self._passing[hashes] = (
-                agreement.pass_chances(min(hashes, 64 * HEAD_WORDS), limits.head),
-                agreement.pass_chances(hashes, limits.whole),
+        probability, differing = own_bits or (self.measure.match_probability(bits=1), None)
+        if (key := (hashes, probability)) not in self._passing:
+            limits = calibrate(probability, self.alpha, hashes)
+            self._passing[key] = (
+                agreement.pass_chances(min(hashes, 64 * HEAD_WORDS), limits.head, differing),
+                agreement.pass_chances(hashes, limits.whole, differing),
             )
-        passing_head, passing = self._passing[hashes]
+        passing_head, passing = self._passing[key]
         second_looks = float((agreement.pairs * meetings * passing_head).sum())
         return {
             "steps": float((agreement.pairs * meetings).sum()),

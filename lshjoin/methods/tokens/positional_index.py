@@ -15,7 +15,8 @@ from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import SHARE_OF_MASS, SHARE_OF_TOKENS, SLACK, Measure
-from lshjoin.measures.distances import raised, value_at
+from lshjoin.measures.distances import value_at
+from lshjoin.measures.rows import raised
 from lshjoin.methods.base import (
     PAIRS_PER_CALL,
     STEPS_PER_CALL,
@@ -113,6 +114,12 @@ def build_lists(dataset: TokenSets, measure: Measure) -> InvertedIndex:
     return lists
 
 
+def probe_levels(measure: Measure, indexed_before: float, before: Array) -> Array:
+    """The last level to read of a token's list, if so much of the probe comes `before` it. It is negative for none."""
+    shares = np.clip(measure.prefix_allowance(before) / indexed_before, -1, 1)
+    return np.asarray(np.floor(shares * _LEVELS + SLACK), np.int64)
+
+
 def make_probes(
     dataset: TokenSets, measure: Measure, indexed_before: float, prefixes: Prefixes, spans: Array
 ) -> Probes:
@@ -121,15 +128,13 @@ def make_probes(
     `spans` has the start and the stop of each prefix token's list. `indexed_before` is the `most_before` of the
     measure that the index was built for.
     """
-    levels = np.floor(
-        np.clip(measure.prefix_allowance(prefixes.before) / indexed_before, -1, 1) * _LEVELS + SLACK
-    )
+    levels = probe_levels(measure, indexed_before, prefixes.before)
     starts, stops = np.ascontiguousarray(spans.T)
     return Probes(
         prefixes.offsets,
         starts,
         np.asarray(np.where(levels < 0, starts, stops)),
-        levels.astype(np.int64),
+        levels,
         prefixes.bitmaps,
         _bitmap_limits(dataset, measure),
     )
@@ -188,7 +193,7 @@ class PositionalPrefixIndex(PrefixIndex[Measure]):
 
 
 @helper
-def _amount(dataset: TokenSets, entry: int, size: int, counting: int) -> float:
+def _amount(dataset: TokenSets, entry: int, size: int, counting: float) -> float:
     if counting == SHARE_OF_TOKENS:
         return 1 / size
     if counting == SHARE_OF_MASS:
@@ -198,7 +203,7 @@ def _amount(dataset: TokenSets, entry: int, size: int, counting: int) -> float:
 
 @kernel
 def _list_prefixes(
-    dataset: TokenSets, counting: int, most: float, start: int, stop: int, prefixes: Prefixes
+    dataset: TokenSets, counting: float, most: float, start: int, stop: int, prefixes: Prefixes
 ) -> None:
     """Write the offsets of `prefixes`, and also its other arrays if `prefixes.tokens` has been allocated."""
     for record in range(start, stop):

@@ -188,12 +188,14 @@ class VectorScan(TileScan[DenseVectors]):
 
     def _counts(self, dataset: DenseVectors, measure: Measure, pairs: float) -> Counts:
         values = dataset.records * dataset.vector_type.width
+        terms = "products" if uses_products(measure, self.head) else "differences"
+        terms = terms if measure.power in (1, 2) else "powers"
         return {
             "records": dataset.records,
             "values": values,
             "rotations": values * self.head * self._is_rotated,
             "pairs": pairs,
-            "products" if uses_products(measure, self.head) else "differences": pairs * self.head,
+            terms: pairs * self.head,
         }
 
     @classmethod

@@ -1,7 +1,8 @@
 """Tiles of float vectors, compared by matrix products or by differences.
 
 A vector is centred, and cut down to a head of a few coordinates and the length of the rest. Two such short
-vectors are no farther apart than the whole ones. Cosine is the Euclidean distance at length 1.
+vectors are no farther apart than the whole ones. Cosine is the Euclidean distance at length 1. Under a fractional
+power, the head alone is compared.
 """
 
 import contextlib
@@ -15,21 +16,29 @@ from lshjoin.methods.vectors.tiles import LANES, TILE, Space
 from lshjoin.runtime.blas import one_blas_thread
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
-from lshjoin.runtime.simd import absolute, load, splat, store
+from lshjoin.runtime.simd import absolute, convert, load, maximum, reinterpret, splat, store
 from lshjoin.runtime.threads import split_by_work
 
 _BOX_COORDINATES = 6
 _MAX_DIFFERENCED = 8  # a longer Euclidean head is quicker as a product
 _SAMPLED_ROWS = 1024
+_RAISED_LANES = 32
 MAX_SAMPLED_VALUES = 1 << 21  # a sample is copied several times, as float64
 _STEP = 1.2e-7  # bounds the relative error of one float32 operation
 _VALUES_PER_CALL = 1 << 18
+_ONE_BITS, _OCTAVE_BITS = 127 << 23, 1 << 23  # of a float32: the bits of 1, and what doubling adds to them
+_LOG_ERROR = 0.0862  # Read as an integer, a float's bits are its binary logarithm less at most this.
+_TINY = 2.0**-120  # `_subtract_and_raise` may take a smaller difference for this one.
 _FAR = 1e15  # past any distance between the scaled vectors, yet its square is a float32
 
 
 def uses_products(measure: Measure, head: int) -> bool:
     """Whether a head of this length is compared by a matrix product, rather than by differences."""
     return measure.power == 2 and head > _MAX_DIFFERENCED
+
+
+def _is_fractional(power: float) -> bool:
+    return power not in (1, 2)
 
 
 def principal_axes(vectors: DenseVectors) -> Array:
@@ -52,7 +61,10 @@ class VectorSpace(Space):
         tile: int = TILE,
     ) -> None:
         self._measure, self._power, self._products = measure, measure.power, uses_products(measure, head)
-        self._context = context
+        self._context, self._norm = (
+            context,
+            max(measure.power, 1),
+        )  # A lower power is no norm, but is never under it.
         short, self._lengths, self._scale = _shorten(
             vectors, self._power, head, axes, self._products, context
         )
@@ -68,16 +80,22 @@ class VectorSpace(Space):
 
     def _gaps(self, tile: int, others: slice) -> Array:
         apart = np.maximum(self._lows[others] - self._highs[tile], self._lows[tile] - self._highs[others])
-        return np.asarray(np.linalg.norm(np.maximum(apart, 0).astype(np.float64), self._power, axis=1))
+        return np.asarray(np.linalg.norm(np.maximum(apart, 0).astype(np.float64), self._norm, axis=1))
 
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
-        radii = self._measure.radii(scores)
-        radii, lengths = np.minimum(radii, _FAR * self._scale) / self._scale, self._lengths[rows]
+        wanted = np.maximum(self._measure.radii(scores), 0)
+        radii, lengths = np.minimum(wanted, _FAR * self._scale) / self._scale, self._lengths[rows]
         # Rounding moves a vector in proportion to its length; the constant covers what underflows.
         radii = radii * (1 + 4 * ROUNDING + self._error) + 4 * _STEP * lengths + 1e-17
-        floors = (
-            (lengths**2 * (1 - 2 * self._error) - radii**2) / 2 if self._products else -(radii**self._power)
-        )
+        if self._products:
+            floors = (lengths**2 * (1 - 2 * self._error) - radii**2) / 2
+        elif _is_fractional(self._power):  # Under a small power, a distance can be past `_FAR`.
+            sums = np.minimum(wanted**self._power, _FAR * self._scale**self._power) / self._scale**self._power
+            floors = -sums * (1 + 4 * ROUNDING + self._error) - self._short.shape[1] * _TINY ** min(
+                self._power, 1
+            )
+        else:
+            floors = -(radii**self._power)
         return floors, float(radii.max())
 
     def _probes(self, rows: slice) -> Array:
@@ -89,12 +107,14 @@ class VectorSpace(Space):
     def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
         if self._products:
             np.matmul(self._short[rows], probes, out=bounds)
+        elif _is_fractional(self._power):
+            _subtract_and_raise(probes, self._short[rows], self._power, bounds)
         else:
             _subtract(probes, self._short[rows], self._power, bounds)
 
 
 def _shorten(
-    vectors: DenseVectors, power: int, head: int, axes: Array | None, spare_column: bool, context: Context
+    vectors: DenseVectors, power: float, head: int, axes: Array | None, spare_column: bool, context: Context
 ) -> tuple[Array, Array, float]:
     """The short vectors as float32, their lengths, and the scale by which both were divided."""
     matrix, width = vectors.matrix[:, : vectors.vector_type.width], vectors.vector_type.width
@@ -116,9 +136,9 @@ def _shorten(
             np.einsum("ij,ij->i", own, own) if power == 2 else np.abs(own).sum(axis=1)
             for own in (rows, heads)
         )
-        lengths[part] = whole ** (1 / power)
+        lengths[part] = np.sqrt(whole) if power == 2 else whole  # For a fractional power, this is a bound.
         if head < width:
-            short[part, head] = np.maximum(whole - kept, 0) ** (1 / power)
+            short[part, head] = 0 if _is_fractional(power) else np.maximum(whole - kept, 0) ** (1 / power)
 
     with one_blas_thread(context):
         context.each(shorten, spans, "indexing")
@@ -126,7 +146,7 @@ def _shorten(
 
 
 @kernel
-def _subtract(probes: Array, rows: Array, power: int, bounds: Array) -> None:
+def _subtract(probes: Array, rows: Array, power: float, bounds: Array) -> None:
     """Write to `bounds[row, probe]` minus the sum of their differences to the `power`."""
     width = probes.shape[1]
     for row in range(len(rows)):
@@ -135,4 +155,31 @@ def _subtract(probes: Array, rows: Array, power: int, bounds: Array) -> None:
             for column in range(rows.shape[1]):
                 difference = load(probes, column * width + lane, LANES) - splat(rows[row, column], LANES)
                 total -= absolute(difference) if power == 1 else difference * difference
+            store(bounds, row * width + lane, total)
+
+
+@kernel
+def _subtract_and_raise(probes: Array, rows: Array, power: float, bounds: Array) -> None:
+    """Do what `_subtract` does for a fractional `power`, with terms that are up to a sixth too small.
+
+    A float's bits are nearly its logarithm, so multiplying them raises it to a power. Each difference is first lowered
+    by what rounding to float32 may have added, since a small power would magnify that.
+    """
+    width, zeros, factor = (
+        probes.shape[1],
+        splat(np.float32(0), _RAISED_LANES),
+        splat(np.float32(power), _RAISED_LANES),
+    )
+    shift = splat(np.float32((1 - power) * _ONE_BITS - _LOG_ERROR * _OCTAVE_BITS), _RAISED_LANES)
+    for row in range(len(rows)):
+        for lane in range(0, width, _RAISED_LANES):
+            total = zeros
+            for column in range(rows.shape[1]):
+                value = rows[row, column]
+                apart = absolute(
+                    load(probes, column * width + lane, _RAISED_LANES) - splat(value, _RAISED_LANES)
+                )
+                apart = maximum(apart - splat(abs(value) * np.float32(2 * _STEP), _RAISED_LANES), zeros)
+                bits = maximum(convert(reinterpret(apart, np.int32), np.float32) * factor + shift, zeros)
+                total -= reinterpret(convert(bits, np.int32), np.float32)
             store(bounds, row * width + lane, total)

@@ -5,21 +5,24 @@ The choice is made when the segment is built, from an estimate of the time for e
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
+from lshjoin.data.collect import GrowingArray
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs, distinct_keys, pair_keys, pairs_of
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.errors import OptionError
 from lshjoin.measures.base import Measure
 from lshjoin.measures.distances import Distance
 from lshjoin.methods.base import CandidateBatch
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.exact import ExactProblem
-from lshjoin.methods.hashing.buckets import BandedMethod, Bands, band_keys
+from lshjoin.methods.hashing.filters import Filters
+from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.sample import sample_positions
@@ -35,7 +38,6 @@ from lshjoin.methods.tokens.positional_index import (
 from lshjoin.methods.vectors.multi_index import MultiIndexHashing
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import popcount, prefetch
 from lshjoin.runtime.threads import split_by_work
@@ -49,6 +51,15 @@ _SAMPLE_PER_ROOT = 0.5
 # The fields of an `InvertedIndex` are stored under these names.
 _LIST_NAMES = ["lists.starts", "lists.levels", "lists.records", "lists.bitmaps"]
 _POSTING_BYTES = 13
+# A stored method is known by the parameter that only it has.
+_KEYED_METHODS: dict[str, type[KeyedMethod[Any]]] = {
+    "banding": Lsh,
+    "blocks": MultiIndexHashing,
+    "tensors": Filters,
+}
+_KEYED_PER_STEP = 1 << 12  # records
+
+Rival = tuple[float, KeyedMethod[Measure]]  # It has the seconds for one query, and the method.
 
 
 class AccessPath(NamedTuple):
@@ -57,7 +68,7 @@ class AccessPath(NamedTuple):
     kind: Literal["lists", "bands", "none"]
     seconds: float = 0.0  # This is the estimated time for one query.
     guaranteed_recall: float = 1.0
-    method: BandedMethod[Any] | None = None  # This made any bands, for the index's own measure.
+    method: KeyedMethod[Any] | None = None  # This made the keys of any bands, for the index's own measure.
 
     def to_json(self) -> Report:
         """The access path as a manifest stores it."""
@@ -67,9 +78,10 @@ class AccessPath(NamedTuple):
     @classmethod
     def from_json(cls, stored: Report) -> "AccessPath":
         """Read an access path from a manifest."""
-        method: BandedMethod[Any] | None = None
+        method: KeyedMethod[Any] | None = None
         if parameters := stored["parameters"]:
-            method = (Lsh if "banding" in parameters else MultiIndexHashing).from_json(parameters)
+            [kind] = (kind for key, kind in _KEYED_METHODS.items() if key in parameters)
+            method = kind.from_json(parameters)
         return cls(stored["kind"], stored["seconds"], stored["guaranteed_recall"], method)
 
     def describe(self) -> Report:
@@ -124,82 +136,106 @@ def list_access(dataset: TokenSets, measure: Measure, seed: int, context: Contex
     return StoredAccess(AccessPath("lists", seconds), dict(zip(_LIST_NAMES, lists, strict=True)), seconds)
 
 
+def most_keys(strategy: Strategy) -> float:
+    """The keys that an index may file a record under. A higher `--tradeoff` allows more."""
+    return float(_MAX_BANDS * 4 ** (strategy.tradeoff or 0))
+
+
 def best_access(
-    exact: StoredAccess, dataset: Dataset, measure: Measure, strategy: Strategy, context: Context
+    exact: Callable[[], StoredAccess],
+    dataset: Dataset,
+    measure: Measure,
+    strategy: Strategy,
+    context: Context,
 ) -> StoredAccess:
-    """Build bands if they should be much quicker than `exact`, whose arrays are then freed. Else return `exact`."""
-    if exact.seconds <= _QUICK_ENOUGH:
-        return exact
+    """Build bands if `strategy` names their method, or if they should be much quicker than the `exact` access."""
+    forced = strategy.forced_method
+    access = None if forced in (Lsh.name, Filters.name) else exact()
+    if access and access.seconds <= _QUICK_ENOUGH:
+        return access
     with context.phase("plan"):
-        rivals = [
-            (_band_seconds(dataset, estimate), estimate) for estimate in _bandings(dataset, measure, strategy)
-        ]
-        seconds, best = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
-    if best is None or _BANDS_ADVANTAGE * seconds >= exact.seconds:
-        return exact
-    exact.arrays.clear()
-    method = cast(BandedMethod[Measure], best.method)
+        rivals = (
+            _filterings(dataset, measure, strategy)
+            if forced == Filters.name
+            else _bandings(dataset, measure, strategy)
+        )
+        seconds, method = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
+    if access and (method is None or _BANDS_ADVANTAGE * seconds >= access.seconds):
+        return access
+    if method is None:
+        raise OptionError(
+            f"an index of {forced} cannot reach a recall of {strategy.recall:.12g} at this threshold; "
+            "use --method auto, or lower --recall"
+        )
+    del access
     with context.phase("join"):
-        bands, sketch_filter = method.banded(dataset, measure, context)
-        entries = np.empty((len(bands.masks), dataset.records), np.uint64)
-        for band in range(len(entries)):
-            entries[band] = _band_keys(bands, range(band, band + 1))[0].astype(np.uint64) << np.uint64(32)
-        entries |= np.arange(dataset.records, dtype=np.uint64)
-        arrays = {"bands.bits": sketch_filter.bits, **table_arrays("bands", entries.reshape(-1))}
+        entries, sketch_filter = method.keyed(dataset, measure, context, for_queries=False)
+        usual = len(entries(first := slice(0, min(_KEYED_PER_STEP, dataset.records)))) / first.stop
+        table = GrowingArray(np.uint64, int(1.25 * usual * dataset.records))
+        for start in range(0, dataset.records, _KEYED_PER_STEP):
+            table.extend(entries(slice(start, min(start + _KEYED_PER_STEP, dataset.records))))
+        arrays = {"bands.bits": sketch_filter.bits, **table_arrays("bands", table.values())}
+    seconds = 0.0 if forced else seconds  # No query prefers a join to a method that was asked for by name.
     return StoredAccess(
         AccessPath("bands", seconds, method.guaranteed_recall(measure), method), arrays, seconds
     )
 
 
-def _bandings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Estimate]:
-    """The variants of the banded methods that have few enough bands, with the counts of a self-join."""
+def _bandings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Rival]:
+    """The variants of the banded methods that `strategy` permits, and that have few enough bands."""
     selector = PlanSelector(thorough=True)
-    if MultiIndexHashing.supports(dataset.kind, measure):
+    if strategy.forced_method != Lsh.name and MultiIndexHashing.supports(dataset.kind, measure):
         exact = ExactProblem(dataset, cast(Distance, measure), strategy.seed, _MAX_BANDS)
         selector.admit([MultiIndexHashing.estimate(exact, selector)])
-    if strategy.recall < 1 and Lsh.supports(dataset.kind, measure):
+    if (
+        strategy.recall < 1
+        and strategy.forced_method in (None, Lsh.name)
+        and Lsh.supports(dataset.kind, measure)
+    ):
         problem = dataclasses.replace(
             HashingProblem.of_dataset(dataset, measure, strategy), most_bands=_MAX_BANDS
         )
         selector.admit([Lsh.estimate(problem, selector)])
-    return selector.estimates
+    tokens = float(dataset.sizes.sum())
+    return [
+        _rival(dataset, own, own.counts["keys"], own.method.shared_hashes * tokens)
+        for own in selector.estimates
+    ]
 
 
-def _band_seconds(dataset: Dataset, estimate: Estimate) -> float:
-    """The time for one query. A record meets twice as many others as it has pairs in a self-join."""
+def _filterings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Rival]:
+    """The variants of Gaussian filters that file a record under few enough keys, or else the one with the fewest."""
+    problem = HashingProblem.of_dataset(dataset, measure, strategy)
+    variants = [
+        (cast(Filters, own.method), own) for own in Filters.variants(problem, strategy.tradeoff or 0.0)
+    ]
+    most = max(most_keys(strategy), min((method.keys_per_record() for method, _ in variants), default=0))
+    return [
+        _rival(dataset, own, own.counts["filter_keys"], own.counts["simhash_hashes"])
+        for method, own in variants
+        if method.keys_per_record() <= most
+    ]
+
+
+def _rival(dataset: Dataset, estimate: Estimate, keys: float, hashes: float) -> Rival:
+    """A method with its time for one query. A record meets twice as many others as it has pairs in a self-join."""
     counts = {name: 2 * estimate.counts.get(name, 0) for name in ("steps", "candidates", "candidate_tokens")}
-    counts |= {
-        "keys": estimate.counts["keys"],
-        "hashes": estimate.method.shared_hashes * float(dataset.sizes.sum()),
-    }
-    return seconds_for("index bands", counts) / dataset.records
+    seconds = seconds_for("index bands", counts | {"keys": keys, "hashes": hashes}) / dataset.records
+    return seconds, cast(KeyedMethod[Measure], estimate.method)
 
 
-def _band_keys(bands: Bands, which: range) -> Array:
-    """The records' keys in these bands. They are salted by band, since one table holds all bands."""
-    return np.asarray(
-        band_keys(bands, which, 0)
-        ^ random_words(0, "index bands", which.stop)[which.start :, None].astype(np.uint32)
-    )
-
-
-def probe_bands(pages: Pages, bands: Bands, bits: Array, limit: int, part: slice) -> Iterator[CandidateBatch]:
-    """Yield the candidates of the queries in `part`, through the segment's bands.
-
-    A candidate shares a band with its query, and its sketch differs from the query's `bits` in at most `limit`
-    places.
-    """
-    keys = np.ascontiguousarray(
-        _band_keys(bands._replace(words=bands.words[part]), range(len(bands.masks))).T
-    )
+def probe_bands(pages: Pages, queries: RecordKeys, part: slice) -> Iterator[CandidateBatch]:
+    """Yield the candidates of the queries in `part`: the records that share a key with one, and pass its filter."""
+    keys, owners = pairs_of(queries.entries(part))
+    bits, _, limit = queries.sketch_filter
     waiting = np.empty(0, np.uint64)
-    for places, records in look_up(pages, "bands", keys.reshape(-1)):
-        queries = places // np.uint32(keys.shape[1]) + np.uint32(part.start)
-        close = _close_pairs(pages, bits, limit, Pairs(queries, records))
-        waiting = distinct_keys(np.concatenate((waiting, pair_keys(Pairs(queries[close], records[close])))))
+    for places, records in look_up(pages, "bands", keys):
+        askers = owners[places]
+        close = _close_pairs(pages, bits, limit, Pairs(askers, records))
+        waiting = distinct_keys(np.concatenate((waiting, pair_keys(Pairs(askers[close], records[close])))))
         # The last query's other bands may still be to come.
         ready, waiting = np.split(
-            waiting, np.searchsorted(waiting, queries[-1:].astype(np.uint64) << np.uint64(32)).tolist() or [0]
+            waiting, np.searchsorted(waiting, askers[-1:].astype(np.uint64) << np.uint64(32)).tolist() or [0]
         )
         yield CandidateBatch(pairs_of(ready), len(records), 0)
     yield CandidateBatch(pairs_of(waiting), 0, 0)

@@ -33,6 +33,11 @@ _ROOT_BYTES = _ROOT.size + 4
 _READS_OF_A_TORN_ROOT = 4
 _FREE_WASTE = 1 << 20  # So many unused bytes are never worth compacting the file for.
 _COPY_BYTES = 1 << 22
+# Once a record has been removed, the header's details have the next record's number under this key.
+NUMBERED = "numbered"
+_REMOVING_VERSION = (
+    2  # A reader of an earlier version would return removed records, and so must refuse the file.
+)
 
 
 class IndexFile:
@@ -43,7 +48,7 @@ class IndexFile:
         try:
             with path.open("rb") as file:
                 self._root = self._read_root(file)
-                start, length, checksum = _ROOT.unpack_from(self._root)[2:]
+                self.version, start, length, checksum = _ROOT.unpack_from(self._root)[1:]
                 self.size, self._status = start + length, os.fstat(file.fileno())
                 if self._status.st_size < self.size:
                     raise InputError(f"{self.name}: is truncated; copy or make it again")
@@ -76,16 +81,38 @@ class IndexFile:
         """The arrays at a `place` that the manifest names."""
         return Pages(self.name, self._mapping, place)
 
+    def places(self) -> list[Report]:
+        """The places of all pages that this state uses."""
+        segments = [place for entry in self.segments for place in (entry["place"], *entry.get("removed", ()))]
+        return [*segments, *filter(None, [self.idf])]
+
     def is_current(self) -> bool:
         """Whether the file at `path` is unchanged since this snapshot was taken."""
-        with contextlib.suppress(OSError), self.path.open("rb", buffering=0) as file:
-            status = os.fstat(file.fileno())
-            return (
-                os.path.samestat(status, self._status)
-                and status.st_mtime_ns == self._status.st_mtime_ns
-                and file.read(_ROOT_BYTES) == self._root
-            )
-        return False
+        try:  # Each query asks, and a file object would take longer to make than the answer.
+            descriptor = os.open(self.name, os.O_RDONLY)
+            try:
+                status, root = os.fstat(descriptor), os.read(descriptor, _ROOT_BYTES)
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return False
+        is_same = os.path.samestat(status, self._status) and status.st_mtime_ns == self._status.st_mtime_ns
+        return is_same and root == self._root
+
+    def copy_pages(self, place: Report, file: IO[bytes]) -> Report:
+        """Append the pages at `place` to another `file`, and return their place there."""
+        file.write(bytes(-file.tell() % PAGE_BYTES))
+        moved, stop = place | {"start": file.tell()}, place["start"] + stored_bytes(place)
+        for start in range(place["start"], stop, _COPY_BYTES):
+            file.write(self._mapping[start : min(start + _COPY_BYTES, stop)])
+            self._mapping.madvise(mmap.MADV_DONTNEED)  # Mapped pages count as the process's memory.
+        return moved
+
+    def copy_segment(self, entry: Report, file: IO[bytes]) -> Report:
+        """Append a segment to another `file`, and return its entry there."""
+        moved = entry | {"place": self.copy_pages(entry["place"], file)}
+        removals = [self.copy_pages(place, file) for place in entry.get("removed", ())]
+        return moved | ({"removed": removals} if removals else {})
 
     def _read_root(self, file: IO[bytes]) -> bytes:
         for _ in range(_READS_OF_A_TORN_ROOT):  # A writer may be replacing the root at this moment.
@@ -126,7 +153,8 @@ def commit(file: IO[bytes], header: Header, segments: list[Report], idf: Report 
     file.write(text)
     file.flush()
     os.fsync(file.fileno())
-    root = _sealed(_ROOT.pack(INDEX_MAGIC, header.version, start, len(text), zlib.crc32(text)))
+    version = max(header.version, _REMOVING_VERSION * (NUMBERED in header.details))
+    root = _sealed(_ROOT.pack(INDEX_MAGIC, version, start, len(text), zlib.crc32(text)))
     if isinstance(file, _GrowingFile):
 
         def change() -> None:
@@ -230,14 +258,8 @@ def reclaim_space(index: IndexFile) -> None:
 
 
 def _compact(index: IndexFile) -> None:
-    places = [*(segment["place"] for segment in index.segments), *filter(None, [index.idf])]
-    if index.size <= 2 * sum(map(stored_bytes, places)) + _FREE_WASTE:
+    if index.size <= 2 * sum(map(stored_bytes, index.places())) + _FREE_WASTE:
         return
-    with creating(index.path) as file, index.path.open("rb") as source:
-        for place in places:
-            file.write(bytes(-file.tell() % PAGE_BYTES))
-            source.seek(place["start"])
-            place["start"], size = file.tell(), stored_bytes(place)
-            for done in range(0, size, _COPY_BYTES):
-                file.write(source.read(min(_COPY_BYTES, size - done)))
-        commit(file, index.header, index.segments, index.idf)
+    with creating(index.path) as file:
+        segments = [index.copy_segment(entry, file) for entry in index.segments]
+        commit(file, index.header, segments, index.idf and index.copy_pages(index.idf, file))

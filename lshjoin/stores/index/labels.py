@@ -12,6 +12,7 @@ from lshjoin.data.model import Labels
 from lshjoin.errors import InputError
 from lshjoin.runtime.arrow import is_binary, to_arrow
 from lshjoin.runtime.jit import Array
+from lshjoin.stores.index.numbering import Numbering
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.table import look_up, table_arrays
 
@@ -136,23 +137,23 @@ def _take_bytes(pages: Pages, name: str, rows: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.large_binary(), len(rows), list(map(pa.py_buffer, buffers)))
 
 
-def find_id(pages: Pages, ids: pa.Array) -> int | None:
-    """The index in `ids` of the first one that the segment has, or None if it has none of them."""
+def find_ids(pages: Pages, ids: pa.Array) -> tuple[Array, Array]:
+    """The places in `ids` of those that a segment stores, and their rows there."""
     import pyarrow.compute as pc
 
-    values = _to_bytes(ids)
+    values, found = _to_bytes(ids), [np.empty((2, 0), np.int64)]
     for places, rows in look_up(pages, "ids", _id_keys(values)):
-        first = pc.index(pc.equal(values.take(to_arrow(places)), _take_bytes(pages, ID, rows)), True).as_py()
-        if first >= 0:
-            return int(places[first])
-    return None
+        is_equal = pc.equal(values.take(to_arrow(places)), _take_bytes(pages, ID, rows)).fill_null(False)
+        found.append(np.stack((places, rows))[:, is_equal.to_numpy(zero_copy_only=False)])
+    places, rows = np.concatenate(found, axis=1)
+    return places, rows
 
 
 class StoredLabel:
     """One label column across segments, with the part of an Arrow array's interface that writers use."""
 
-    def __init__(self, segments: Sequence[tuple[int, Pages]], name: str, kind: pa.DataType) -> None:
-        """`segments` holds each segment's first record number and its pages."""
+    def __init__(self, segments: Sequence[tuple[Numbering, Pages]], name: str, kind: pa.DataType) -> None:
+        """`segments` holds each segment's numbering and its pages."""
         self._segments, self._name, self.type = segments, name, kind
 
     @property
@@ -165,10 +166,10 @@ class StoredLabel:
     def take(self, rows: pa.Array) -> pa.Array:
         """Read the values of the records with these numbers, in the given order."""
         records, places = np.unique(rows.to_numpy(), return_inverse=True)
-        cuts = np.searchsorted(records, [first for first, _ in self._segments[1:]])
+        cuts = np.searchsorted(records, [numbering.first for numbering, _ in self._segments[1:]])
         parts = [
-            _take_bytes(pages, self._name, own - first)
-            for (first, pages), own in zip(self._segments, np.split(records, cuts), strict=False)
+            _take_bytes(pages, self._name, numbering.rows_of(own - numbering.first))
+            for (numbering, pages), own in zip(self._segments, np.split(records, cuts), strict=False)
             if len(own)
         ]
         return _from_bytes(pa.concat_arrays([pa.nulls(0, pa.large_binary()), *parts]), self.type).take(

@@ -6,7 +6,7 @@ So a query reads only what it needs, and still never uses a byte that has change
 import contextlib
 import mmap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,10 @@ _LANES = 8
 _PAGES_PER_CALL = 1 << 12
 _MAPPED_PER_TOUCH = 1 << 21  # The system may map a whole huge page for one byte.
 _TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
+
+Extent = tuple[
+    int, int, int
+]  # It holds an array's first byte, the bytes in each row, and the number of rows.
 
 
 def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:
@@ -50,6 +54,15 @@ def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:
 def stored_bytes(place: Report) -> int:
     """The bytes that the pages at `place` take in the file, with their checksums."""
     return int(place["pages"] * (PAGE_BYTES + 8))
+
+
+class Checks(NamedTuple):
+    """What a kernel needs to check pages with `is_whole`. Each thread must have its own."""
+
+    words: Array
+    sums: Array
+    checked: Array  # This says by page whether it has been checked. Threads share it.
+    scratch: Array
 
 
 class Pages:
@@ -79,8 +92,16 @@ class Pages:
             self._release()
 
     def _check(self, key: str, starts: Array, stops: Array) -> None:
+        self._check_rows(self.extent(key), starts, stops)
+
+    def extent(self, key: str) -> Extent:
+        """Where an array lies among the pages."""
         array = self.unchecked[key]
-        self._check_rows((self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)), starts, stops)
+        return self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)
+
+    def checks(self) -> Checks:
+        """Let a kernel check these pages."""
+        return Checks(self._words, self._sums, self._checked, np.empty(2 * _LANES, np.uint64))
 
     def view(self, key: str, starts: Array, stops: Array) -> tuple[Array, Array]:
         """Check these spans of rows, and return an array that holds them, and their starts in it.
@@ -148,10 +169,8 @@ class Pages:
         if self.capacity < self.size:
             self._mapping.madvise(mmap.MADV_DONTNEED)
 
-    def _check_rows(self, rows: tuple[int, int, int], starts: Array, stops: Array) -> None:
-        if not _check_spans(
-            self._words, self._sums, rows, starts, stops, np.empty(2 * _LANES, np.uint64), self._checked
-        ):
+    def _check_rows(self, rows: Extent, starts: Array, stops: Array) -> None:
+        if not _check_spans(self.checks(), rows, starts, stops):
             raise altered(self.name)
 
 
@@ -181,31 +200,28 @@ def _sum_pages(words: Array, scratch: Array, sums: Array) -> None:
         sums[page] = _page_sum(words, page, scratch)
 
 
-@kernel
-def _check_spans(
-    words: Array,
-    sums: Array,
-    rows: tuple[int, int, int],
-    starts: Array,
-    stops: Array,
-    scratch: Array,
-    checked: Array,
-) -> bool:
-    """Whether all spans are in bounds and their pages match `sums`. Writes `checked` and `scratch`.
-
-    `rows` holds the array's first byte, the bytes in each row, and the number of rows.
-    """
+@helper
+def is_whole(checks: Checks, rows: Extent, start: int, stop: int) -> bool:
+    """Whether this span of an array's `rows` is in bounds, and its pages match their checksums."""
     first, width, count = rows
-    for span in range(len(starts)):
-        if not 0 <= starts[span] <= stops[span] <= count:
-            return False
-        start, stop = first + starts[span] * width, first + stops[span] * width
-        for page in range(start >> _PAGE_BITS, (stop - 1 >> _PAGE_BITS) + 1 if stop > start else 0):
-            if not checked[page]:
-                if _page_sum(words, page, scratch) != sums[page]:
-                    return False
-                checked[page] = True
+    if not 0 <= start <= stop <= count:
+        return False
+    start, stop = first + start * width, first + stop * width
+    for page in range(start >> _PAGE_BITS, (stop - 1 >> _PAGE_BITS) + 1 if stop > start else 0):
+        if not checks.checked[page]:
+            if _page_sum(checks.words, page, checks.scratch) != checks.sums[page]:
+                return False
+            checks.checked[page] = True
     return True
+
+
+@kernel
+def _check_spans(checks: Checks, rows: Extent, starts: Array, stops: Array) -> bool:
+    """Whether all these spans are whole."""
+    span = 0
+    while span < len(starts) and is_whole(checks, rows, starts[span], stops[span]):
+        span += 1
+    return span == len(starts)
 
 
 @kernel

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -22,9 +23,9 @@ from lshjoin.measures.base import Measure
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import READ_OPTIONS, TEXT_OPTIONS, ReadOptions
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
-from lshjoin.stores.index.file import IndexFile
+from lshjoin.stores.index.file import NUMBERED, IndexFile
 from lshjoin.stores.index.labels import StoredLabel, decode_schema, labels_of
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.segment import AnySegment, open_segment
@@ -32,7 +33,9 @@ from lshjoin.stores.index.table import find_keys
 from lshjoin.stores.sources import SourceStore, refuse_fields
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
-_FIXED = ("measure", "weights", "seed", *TEXT_OPTIONS)  # A source may have its own values of the others.
+STRATEGY = ("recall", "method", "tradeoff")  # These hold for every segment that is ever written.
+# A source may have its own values of the other options.
+_FIXED = ("measure", "power", "bandwidth", "weights", "seed", *TEXT_OPTIONS)
 _OF_ANY_SOURCE, _OF_THE_KIND = ("on_error", "reads_as_first_release"), ("kind", "packed_bits")
 # Every other reading option, such as the delimiter, is handed down to files of the index's own format.
 _OF_A_FILE = [
@@ -70,22 +73,34 @@ class RecordType:
 class SavedIndex:
     """One state of an index file, mapped into memory."""
 
-    def __init__(self, path: Path) -> None:
-        self.file = file = IndexFile(path)
+    def __init__(self, file: IndexFile) -> None:
+        self.file = file
         self.name, self.header, details = file.name, file.header, file.header.details
         with file.decoding():
-            self.segments = [open_segment(entry, file.pages(entry["place"])) for entry in file.segments]
+            self._pages: list[Pages] = []
+            self.segments = [open_segment(entry, self._pages_at) for entry in file.segments]
             self.vector_type = VectorType.from_json(details["form"])
             self.schema = None if details["labels"] is None else decode_schema(details["labels"])
-            self.spec = JobSpec.of(recall=self.header.options["recall"]).inherit(
+            self.spec = JobSpec.of(**{name: self.header.options.get(name) for name in STRATEGY}).inherit(
                 self.header.options, self.name
             )
             self.input_schema = InputSchema.from_json(details, self.spec, "the index")
             self.measure = self.header.measure(self.spec.bound(required=True))
-            self._idf = file.pages(file.idf) if file.idf else None
+            self._idf = self._pages_at(file.idf) if file.idf else None
             self.records = sum(segment.records for segment in self.segments)
-        if file.size <= _CHECKED_AT_ONCE:
-            self.check()
+            self.next_number = int(details.get(NUMBERED, self.records))
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        """Map the index at `path`. A small one is checked whole."""
+        index = cls(IndexFile(path))
+        if index.file.size <= _CHECKED_AT_ONCE:
+            index.check()
+        return index
+
+    def _pages_at(self, place: Report) -> Pages:
+        self._pages.append(self.file.pages(place))
+        return self._pages[-1]
 
     def record_type(self) -> RecordType:
         """The type that further records must be brought to."""
@@ -94,23 +109,28 @@ class SavedIndex:
 
     def check(self) -> None:
         """Check every page against its checksum."""
-        for pages in self._all_pages():
+        for pages in self._pages:
             pages.check_all()
 
-    def limit_mapping(self, capacity: float, threads: int = 1) -> None:
-        """Keep no more than so many bytes of the file mapped."""
-        for pages in self._all_pages():
-            pages.capacity = np.inf if self.file.size <= capacity else min(capacity / threads, pages.size - 1)
-
-    def _all_pages(self) -> list[Pages]:
-        return [*(segment.pages for segment in self.segments), *filter(None, [self._idf])]
+    def mapping_at_most(self, capacity: float, threads: int = 1) -> "SavedIndex":
+        """This state, with no more than so many bytes of the file mapped. Other threads' use of it is unaffected."""
+        if self.file.size <= capacity:
+            return self
+        limited = SavedIndex(self.file)
+        for pages in limited._pages:
+            pages.capacity = min(capacity / threads, pages.size - 1)
+        return limited
 
     def labels(self, segments: Sequence[AnySegment] | None = None) -> Labels:
         """The labels of these segments, or of all. They stay in the file until they are taken."""
-        places = [(segment.first, segment.pages) for segment in segments or self.segments]
+        places = [(segment.numbering, segment.pages) for segment in segments or self.segments]
         return labels_of(
             {field.name: StoredLabel(places, field.name, field.type) for field in self.schema or ()}
         )
+
+    def inheriting(self, given: JobSpec) -> JobSpec:
+        """`given`, with the options that hold for all records of the index. It must not contradict those."""
+        return given.inherit({name: self.header.options.get(name) for name in _FIXED}, self.name)
 
     def spec_for(self, sources: Sequence[Source], given: JobSpec) -> JobSpec:
         """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
@@ -122,7 +142,7 @@ class SavedIndex:
             is_text = self.spec.text_flag or self.spec.stated_kind in ("text", "vector")
             file_format = "sets" if is_text and own_format != "csv" else own_format
             given = given.replace(format="csv") if file_format == "csv" else given
-        given = given.inherit({name: options.get(name) for name in _FIXED}, self.name)
+        given = self.inheriting(given)
         suited = FORMATS[file_format].options if file_format in FORMATS else TEXT_OPTIONS
         names = [
             *(name for name in suited if name != "show"),

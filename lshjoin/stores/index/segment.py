@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any, ClassVar, Generic
 
 import numpy as np
+import pyarrow as pa
 
-from lshjoin.data.batch import Batch
+from lshjoin.data.batch import Batch, keep_entries
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.dense import row_batch, rows_of
 from lshjoin.data.dense_vectors import DenseVectors, arrange_vectors
@@ -24,6 +25,7 @@ from lshjoin.options.choices import MAX_CHARACTERS
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.threads import split_by_work
 from lshjoin.stored.header import altered
 from lshjoin.stores.index.access import (
     AccessPath,
@@ -35,21 +37,22 @@ from lshjoin.stores.index.access import (
     probe_tokens,
     scan_access,
 )
-from lshjoin.stores.index.labels import columns_of, label_arrays
+from lshjoin.stores.index.labels import columns_of, find_ids, label_arrays
+from lshjoin.stores.index.numbering import Numbering, offset_arrays
 from lshjoin.stores.index.pages import Pages, write_pages
 from lshjoin.stores.index.table import find_keys, key_table
 
-_RECORDS_PER_BATCH = 1 << 13
+_BATCH_ENTRIES = 1 << 18
 _REMAPPING_FACTOR = 3  # Probing is so many times slower when the pages cannot stay mapped.
 
 Prober = Callable[[slice], Iterator[CandidateBatch]]  # It yields the candidates of a span of the queries.
 
 
 def write_segment(
-    file: IO[bytes], records: Records, first: int, measure: Measure, strategy: Strategy, context: Context
+    file: IO[bytes], records: Records, numbers: Array, measure: Measure, strategy: Strategy, context: Context
 ) -> Report:
-    """Write weighted records as a segment, numbered from `first`, and return its entry in the manifest."""
-    vector_type = records.vector_type
+    """Write weighted records as a segment, with these ascending numbers, and return its entry in the manifest."""
+    vector_type, first = records.vector_type, int(numbers[0])
     entry = {"first": first, "records": len(records), "form": vector_type and vector_type.to_json()}
     dataset: Dataset
     with context.phase("prepare"):
@@ -70,9 +73,11 @@ def write_segment(
     del records
     access = StoredAccess(AccessPath("none"), {}, 0.0)
     if dataset.records:
-        access = best_access(exact(), dataset, measure, strategy, context)
+        access = best_access(exact, dataset, measure, strategy, context)
     with context.phase("write"):
-        arrays |= {"groups": groups.offsets, "members": groups.members, **labels, **access.arrays}
+        offsets = (numbers - first).astype(np.uint32)
+        arrays |= {"groups": groups.offsets, "members": offsets[groups.members], **offset_arrays(offsets)}
+        arrays |= labels | access.arrays
         return entry | {"access": access.path.to_json(), "place": write_pages(file, arrays)}
 
 
@@ -81,7 +86,7 @@ def _weights_of(records: Records, measure: Measure) -> Array:
     if not measure.reads_weights:
         return NO_WEIGHTS
     weights = np.ones(len(records.tokens)) if records.weights is None else records.weights
-    return weights if measure.is_distance else weights.astype(np.float32)
+    return weights if measure.compares_points else weights.astype(np.float32)
 
 
 class Segment(ABC, Generic[DatasetType]):
@@ -90,12 +95,18 @@ class Segment(ABC, Generic[DatasetType]):
     is_dense: ClassVar[bool] = False
     content: ClassVar[str]  # This names the array that has the records' tokens, words or characters.
 
-    def __init__(self, entry: Report, pages: Pages) -> None:
-        self.first, self.records, self.pages = int(entry["first"]), int(entry["records"]), pages
+    def __init__(self, entry: Report, pages: Pages, removals: Sequence[Pages]) -> None:
+        self.entry, self.pages, self.first = entry, pages, int(entry["first"])
+        self.numbering = Numbering(self.first, int(entry["records"]), pages, removals)
         self.access = AccessPath.from_json(entry["access"])
         self.distinct = len(pages.unchecked["groups"]) - 1
         self.entries = pages.unchecked[self.content].size
         self.vocabulary_size = len(pages.unchecked.get("keys", ()))
+
+    @property
+    def records(self) -> int:
+        """The number of records that the segment holds, with the empty ones and without the removed ones."""
+        return self.numbering.rows - self.numbering.removed
 
     @abstractmethod
     def arrange(
@@ -133,27 +144,48 @@ class Segment(ABC, Generic[DatasetType]):
         The path was built for the measure `indexed`. The queries' `measure` may have a stricter threshold.
         """
         assert self.access.method is not None
-        bands, sketch_filter = self.access.method.banded(queries, indexed, context)
-        return functools.partial(
-            probe_bands, self.pages, bands, sketch_filter.bits, sketch_filter.whole_limit
-        )
+        keys = self.access.method.keyed(queries, indexed, context, for_queries=True)
+        return functools.partial(probe_bands, self.pages, keys)
 
     def members(self, records: Array) -> DuplicateGroups:
-        """The index's records that each of these distinct ones stands for."""
+        """The index's records that each of these distinct ones stands for. A removed one is not among them."""
         starts, stops = self.pages.spans("groups", records)
-        members = self.pages.take("members", starts, stops) + np.uint32(self.first)
-        return DuplicateGroups(np.concatenate(([0], np.cumsum(stops - starts))), members)
+        ends, members = (
+            np.concatenate(([0], np.cumsum(stops - starts))),
+            self.pages.take("members", starts, stops),
+        )
+        if self.numbering.removed:
+            kept = self.numbering.is_kept(members)
+            ends, members = keep_entries(ends, kept), members[kept]
+        return DuplicateGroups(ends, members + np.uint32(self.first))
+
+    def is_held(self, records: Array) -> Array:
+        """Whether each of these distinct records stands for one that has not been removed."""
+        return self.members(records).sizes > 0 if self.numbering.removed else np.ones(len(records), np.bool_)
+
+    def find(self, ids: pa.Array) -> tuple[Array, Array]:
+        """The places in `ids` of those that the segment holds, and the offsets of their records."""
+        places, rows = find_ids(self.pages, ids)
+        kept = self.numbering.is_kept(offsets := self.numbering.offsets_of(rows))
+        return places[kept], offsets[kept]
+
+    def numbers(self) -> Array:
+        """The ascending numbers of the records that the segment holds."""
+        return self.numbering.offsets_of(self.numbering.kept_rows()) + np.int64(self.first)
 
     def batches(self) -> Iterator[Batch]:
-        """Yield the segment's records in their input order, without their labels."""
-        pages, positions = self.pages, np.full(self.records, -1)
-        positions[pages.between("members")] = np.repeat(
-            np.arange(self.distinct), np.diff(pages.between("groups"))
-        )
-        for start in range(0, self.records, _RECORDS_PER_BATCH):
-            own = positions[start : start + _RECORDS_PER_BATCH]
-            numbers = range(self.first + start, self.first + start + len(own))
-            yield self._batch(own[own >= 0], own >= 0, SourceLocations(pages.name, "row", numbers))
+        """Yield the records that the segment holds, in their input order, without their labels."""
+        pages, positions = self.pages, np.full(self.numbering.rows, -1)
+        rows = self.numbering.rows_of(pages.between("members"))
+        positions[rows] = np.repeat(np.arange(self.distinct), np.diff(pages.between("groups")))
+        positions, numbers = positions[self.numbering.kept_rows()], self.numbers()
+        for start, stop in split_by_work(
+            np.full(len(numbers), 1 + self.entries / max(self.distinct, 1)), _BATCH_ENTRIES
+        ):
+            own = positions[start:stop]
+            yield self._batch(
+                own[own >= 0], own >= 0, SourceLocations(pages.name, "row", numbers[start:stop])
+            )
 
 
 class TokenSegment(Segment[TokenSets]):
@@ -235,8 +267,10 @@ class DenseSegment(Segment[DenseVectors]):
 
     is_dense, content = True, "words"
 
-    def __init__(self, entry: Report, pages: Pages, vector_type: VectorType) -> None:
-        super().__init__(entry, pages)
+    def __init__(
+        self, entry: Report, pages: Pages, removals: Sequence[Pages], vector_type: VectorType
+    ) -> None:
+        super().__init__(entry, pages, removals)
         self._vector_type, self._has_blocks = vector_type, len(pages.unchecked["blocks"]) > 0
 
     def arrange(
@@ -312,12 +346,12 @@ def _with_blocks(batch: Batch, pages: Pages, positions: Array, present: Array) -
 AnySegment = Segment[Any]
 
 
-def open_segment(entry: Report, pages: Pages) -> AnySegment:
-    """The segment that an entry of the manifest describes."""
-    vector_type = VectorType.from_json(entry["form"])
-    if vector_type:
-        return DenseSegment(entry, pages, vector_type)
-    return (StringSegment if StringSegment.content in pages.unchecked else TokenSegment)(entry, pages)
+def open_segment(entry: Report, pages_at: Callable[[Report], Pages]) -> AnySegment:
+    """The segment that an entry of the manifest describes. `pages_at` maps the arrays at a place in the file."""
+    arguments = entry, pages_at(entry["place"]), [pages_at(place) for place in entry.get("removed", ())]
+    if vector_type := VectorType.from_json(entry["form"]):
+        return DenseSegment(*arguments, vector_type)
+    return (StringSegment if StringSegment.content in entry["place"]["arrays"] else TokenSegment)(*arguments)
 
 
 def _widened(words: Array, own: VectorType, wider: VectorType) -> Array:

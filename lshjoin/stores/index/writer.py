@@ -1,36 +1,39 @@
-"""Turning batches of records into the segments of an index."""
+"""Writing the segments of an index: new ones from batches of records, and old ones without their removed records."""
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
 import numpy as np
-import pyarrow as pa
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import collect
-from lshjoin.data.model import MAX_RECORDS, Records, describe_record
+from lshjoin.data.model import MAX_RECORDS, Labels, Records, SourceLocations, describe_record
 from lshjoin.data.spelling import reported_values
 from lshjoin.errors import InputError
 from lshjoin.measures.base import Measure
+from lshjoin.methods.hashing.filters import Filters
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import dense_bytes, join_bytes
-from lshjoin.stores.index.file import draft_pages
-from lshjoin.stores.index.labels import ID, columns_of, encode_schema, find_id, labels_of, widened
+from lshjoin.stores.index.access import most_keys
+from lshjoin.stores.index.file import NUMBERED, draft_pages
+from lshjoin.stores.index.labels import ID, StoredLabel, columns_of, encode_schema, labels_of, widened
+from lshjoin.stores.index.numbering import records_held
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.saved import RecordType, SavedIndex
-from lshjoin.stores.index.segment import AnySegment, write_segment
+from lshjoin.stores.index.segment import AnySegment, open_segment, write_segment
 
-_ACCESS_BYTES_PER_RECORD = 1500  # Building bands takes this much memory.
+_ACCESS_BYTES_PER_KEY = 12  # Building bands takes this much memory.
+_FILTER_BYTES_PER_RECORD = 1500  # Filters take this much more.
 _ACCESS_BYTES_PER_TOKEN = 24  # Building inverted lists takes this much.
 _MERGE_RATIO = 3  # A segment is merged with the later ones unless it is over so many times their size.
-_SMALL_SEGMENT = (
-    1 << 21
-)  # A query is no quicker on a segment of fewer bytes, so the ratio does not apply to one.
+# A query is no quicker on a segment of fewer bytes, so the ratio does not apply to one.
+_SMALL_SEGMENT = 1 << 21
 
 
 class SegmentWriter:
@@ -49,98 +52,173 @@ class SegmentWriter:
         self._file, self._path, self._measure, self._strategy = file, path, measure, strategy
         self._capacity, self._context, self._index = capacity, context, index
         self.entries = list(index.file.segments) if index else []
-        self._kept = list(index.segments) if index else []
         self._type, self._schema = (index.record_type(), index.schema) if index else (RecordType(), None)
+        self._next_number = index.next_number if index else 0
+        self._has_removed = bool(index and NUMBERED in index.header.details)
+        self._mergeable = len(
+            self.entries
+        )  # A segment of new records is full, and so is not merged with the next.
+
+    def remove(self, offsets: Sequence[Array]) -> None:
+        """Mark the records at these offsets of each segment as removed."""
+        for number, own in enumerate(offsets):
+            if len(own):
+                entry, self._has_removed = self.entries[number], True
+                runs = self._open(entry).numbering.write_removal(self._file, entry.get("removed", ()), own)
+                self.entries[number] = entry | {"removed": runs}
 
     def write(self, batches: Iterable[Batch]) -> None:
         """Write the records, to which any idf has been applied, in as many segments as the memory demands."""
         rest = filter(len, (self._type.conform(batch, self._measure, "the index") for batch in batches))
         for batch in rest:
-            self._write_segment(self._with_small_segments(self._gather(itertools.chain([batch], rest))))
+            records = self._gather(itertools.chain([batch], rest))
+            numbers = np.arange(self._next_number, self._next_number + len(records))
+            self._next_number += len(records)
+            self.entries.append(self._write_segment(*self._with_small_segments(records, numbers)))
+
+    def rewrite_emptied(self) -> None:
+        """Write anew each segment that has lost half of its records, together with any small ones beside it."""
+
+        def is_emptied(segment: AnySegment) -> bool:
+            return segment.numbering.removed >= segment.records
+
+        segments, self.entries = list(map(self._open, self.entries)), []
+        for _, group in itertools.groupby(
+            segments, lambda own: is_emptied(own) or self._size_of(own) <= _SMALL_SEGMENT
+        ):
+            run = list(group)
+            self.entries += self._rewritten(run) if any(map(is_emptied, run)) else [own.entry for own in run]
+
+    def compact(self, offsets: Sequence[Array]) -> None:
+        """Write the index to a new file in as few segments as fit, less the records at any `offsets` of each."""
+        assert self._index is not None
+        segments, self.entries = list(map(self._open, self.entries)), []
+        for segment, own in zip(segments, offsets, strict=False):
+            segment.numbering.forget(own)
+            self._has_removed |= len(own) > 0
+
+        def is_final(segment: AnySegment) -> bool:
+            is_large = len(segments) == 1 or 2 * self._size_of(segment) > self._capacity
+            return is_large and not segment.numbering.removed
+
+        for are_final, run in itertools.groupby(segments, is_final):
+            if are_final:
+                self.entries += [self._index.file.copy_segment(own.entry, self._file) for own in run]
+            else:
+                self.entries += self._rewritten(list(run))
+
+    def _open(self, entry: Report) -> AnySegment:
+        """The segment of an entry, from the index or from the file that is being written."""
+
+        def pages_at(place: Report) -> Pages:
+            is_old = self._index and any(place is own for own in self._index.file.places())
+            pages = (
+                self._index.file.pages(place)
+                if self._index and is_old
+                else draft_pages(self._file, str(self._path), place)
+            )
+            pages.capacity = self._capacity / 8
+            return pages
+
+        return open_segment(entry, pages_at)
 
     def _bytes_for(self, records: int, entries: int, distinct: int) -> float:
+        is_filtered = self._strategy.forced_method == Filters.name
+        bands = records * (
+            _ACCESS_BYTES_PER_KEY * most_keys(self._strategy) + _FILTER_BYTES_PER_RECORD * is_filtered
+        )
         if self._type.vector_type:
-            return dense_bytes(records, entries) + _ACCESS_BYTES_PER_RECORD * records
-        access = max(_ACCESS_BYTES_PER_RECORD * records, _ACCESS_BYTES_PER_TOKEN * entries)
+            return dense_bytes(records, entries) + bands
+        access = max(bands, _ACCESS_BYTES_PER_TOKEN * entries)
         return join_bytes(records, entries, distinct, self._measure.reads_weights) + access
 
-    def _gather(self, batches: Iterator[Batch]) -> Records:
-        """Collect as many records as one segment has room for, and refuse ids that the index has already."""
-        records = collect(
+    def _size_of(self, segment: AnySegment) -> float:
+        """The memory that writing the segment's records again would take."""
+        entries = segment.entries * segment.records / max(segment.distinct, 1)
+        return self._bytes_for(segment.records, int(entries), segment.vocabulary_size)
+
+    def _collect(self, batches: Iterator[Batch]) -> Records:
+        """Collect as many records as one segment has room for."""
+        return collect(
             [batches],
             is_full=lambda counts, labels: self._bytes_for(*counts) + labels >= 0.9 * self._capacity,
         )
+
+    def _gather(self, batches: Iterator[Batch]) -> Records:
+        """Collect new records for one segment, and refuse ids that the index has already."""
+        records = self._collect(batches)
         columns, name = columns_of(records.left_labels), records.locations[0].name
         self._schema = widened(self._schema, columns, name)
-        if self._next_number() + len(records) > MAX_RECORDS:
+        if self._next_number + len(records) > MAX_RECORDS:
             raise InputError(
                 f"{name}: takes the index past {MAX_RECORDS:,} records, which is the limit; split it"
             )
-        for pages in self._earlier_pages() if ID in columns else ():
-            if (place := find_id(pages, columns[ID])) is not None:
+        for entry in self.entries if ID in columns else ():
+            if len(places := self._open(entry).find(columns[ID])[0]):
+                place = int(places.min())
                 raise InputError(
                     f"{describe_record(records.locations, place)}: "
                     f"the id {reported_values(columns[ID][place : place + 1])[0]!r} is in the index already; "
-                    "leave the record out, or give it another id"
+                    "leave the record out, give it another id, or remove the old one"
                 )
         return records
 
-    def _earlier_pages(self) -> Iterator[Pages]:
-        yield from (segment.pages for segment in self._kept)
-        for entry in self.entries[len(self._kept) :]:
-            yield draft_pages(self._file, str(self._path), entry["place"])
-
-    def _next_number(self) -> int:
-        return sum(entry["records"] for entry in self.entries)
-
-    def _with_small_segments(self, records: Records) -> Records:
+    def _with_small_segments(self, records: Records, numbers: Array) -> tuple[Records, Array]:
         """Merge the last segments into `records` unless they are much larger, so that segments stay few."""
-        size = self._bytes_for(
-            len(records),
-            len(records.tokens if records.vector_type is None else records.keys),
-            len(records.keys),
-        )
-        merged: list[AnySegment] = []
-        while self._index and self._kept and len(self._kept) == len(self.entries):
-            last = self._kept[-1]
-            copies = last.records / max(last.distinct, 1)
-            more = self._bytes_for(last.records, int(last.entries * copies), last.vocabulary_size)
+        entries = len(records.tokens if records.vector_type is None else records.keys)
+        size, merged = self._bytes_for(len(records), entries, len(records.keys)), list[AnySegment]()
+        while 0 < self._mergeable == len(self.entries):
+            more = self._size_of(last := self._open(self.entries[-1]))
             if more > max(_MERGE_RATIO * size, _SMALL_SEGMENT) or 2 * size + more > self._capacity:
                 break
             size += more
-            merged.insert(0, self._kept.pop())
+            merged.insert(0, last)
             self.entries.pop()
-        if not (merged and self._index):
-            return records
-        earlier = (batch for segment in merged for batch in segment.batches())
-        numbers = to_arrow(np.arange(merged[0].first, merged[-1].first + merged[-1].records))
-        stored, new = columns_of(self._index.labels(merged)), columns_of(records.left_labels)
-        labels = {
-            field.name: pa.concat_arrays(
-                [stored[field.name].take(numbers).cast(field.type), new[field.name].cast(field.type)]
-            )
-            for field in self._schema or ()
-        }
+            self._mergeable -= 1
+        if not merged:
+            return records, numbers
+        new = columns_of(records.left_labels)
+        labels = labels_of({field.name: new[field.name].cast(field.type) for field in self._schema or ()})
         with self._context.phase("prepare"):
-            return dataclasses.replace(
-                collect([itertools.chain(earlier, [_as_batch(records)])]), left_labels=labels_of(labels)
-            )
+            both = collect([itertools.chain(self._batches_of(merged), [_as_batch(records, labels)])])
+            return both, np.concatenate([*(segment.numbers() for segment in merged), numbers])
 
-    def _write_segment(self, records: Records) -> None:
-        self._measure = self._measure.fitted(self._type.vector_type)
-        self.entries.append(
-            write_segment(
-                self._file, records, self._next_number(), self._measure, self._strategy, self._context
-            )
+    def _rewritten(self, segments: Sequence[AnySegment]) -> Iterator[Report]:
+        """Write the records that these consecutive segments hold, and yield the entries of the new segments."""
+        numbers, rest = (
+            np.concatenate([segment.numbers() for segment in segments]),
+            self._batches_of(segments),
         )
+        for batch in rest:
+            with self._context.phase("prepare"):
+                records = self._collect(itertools.chain([batch], rest))
+            own, numbers = np.split(numbers, [len(records)])
+            yield self._write_segment(records, own)
+
+    def _batches_of(self, segments: Sequence[AnySegment]) -> Iterator[Batch]:
+        """The records that these segments hold, with their labels in the index's present types."""
+        for segment in segments:
+            places = [(segment.numbering, segment.pages)]
+            columns = {
+                field.name: StoredLabel(places, field.name, field.type) for field in self._schema or ()
+            }
+            for batch in segment.batches():
+                numbers = to_arrow(np.asarray(batch.locations.numbers))
+                labels = labels_of({name: column.take(numbers) for name, column in columns.items()})
+                yield dataclasses.replace(batch, labels=labels)
+
+    def _write_segment(self, records: Records, numbers: Array) -> Report:
+        self._measure = self._measure.fitted(self._type.vector_type)
+        return write_segment(self._file, records, numbers, self._measure, self._strategy, self._context)
 
     def details(self) -> Report:
-        """The header's details of the written records: their hashing, vector type and label types."""
+        """The header's details of the written records: their hashing, vector type, label types and numbering."""
         vector_type = self._type.vector_type
         return {
             **self._measure.hashing(),
             "form": vector_type and vector_type.to_json(),
             "labels": None if self._schema is None else encode_schema(self._schema),
+            **({NUMBERED: self._next_number} if self._has_removed else {}),
         }
 
     def guarantee(self) -> float:
@@ -149,17 +227,21 @@ class SegmentWriter:
 
     def report(self) -> Report:
         """The report's entries for the whole index: its guaranteed recall, records and segments."""
-        sizes = {"indexed_records": self._next_number(), "segments": len(self.entries)}
+        sizes = {
+            "indexed_records": sum(map(records_held, self.entries)),
+            "segments": len(self.entries),
+        }
         return {"guaranteed_recall": self.guarantee(), **sizes}
 
 
-def _as_batch(records: Records) -> Batch:
+def _as_batch(records: Records, labels: Labels) -> Batch:
     keys = records.keys if records.vector_type else records.keys[records.tokens]
     return Batch(
         records.offsets,
         keys,
         records.weights,
-        records.locations[0],
+        SourceLocations.joined([own._replace(unit="row", last_lines=None) for own in records.locations]),
+        labels=labels,
         blocks=records.blocks,
         vector_type=records.vector_type,
     )

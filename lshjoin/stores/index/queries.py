@@ -1,0 +1,134 @@
+"""The queries of an index, which are read a chunk at a time, and so need not fit in memory."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+
+from lshjoin.data.batch import Batch
+from lshjoin.data.collect import collect, label_bytes
+from lshjoin.data.model import Labels
+from lshjoin.errors import InputError, OptionError
+from lshjoin.execution.durable import DurableExecutor, TaskResult
+from lshjoin.execution.executor import Executor
+from lshjoin.execution.workdir import locked_folder, reporting_failure
+from lshjoin.io.files import Source
+from lshjoin.options.spec import JobSpec
+from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
+from lshjoin.stores.base import InputStats
+from lshjoin.stores.index.labels import columns_of
+from lshjoin.stores.index.saved import SavedIndex
+from lshjoin.stores.index.store import IndexStore, mapping_capacity
+from lshjoin.stores.sharding import numbered_shards, write_outline
+from lshjoin.stores.shuffles import check_ids
+
+# The first chunk is small, so that its rows come soon. A larger one shares the cost of joining with a segment.
+_FIRST_CHUNK_BYTES, _MAX_CHUNK_BYTES, _GROWTH = 1 << 23, 1 << 28, 8
+_CHUNKS_PER_BUDGET = 8  # A search holds several arrangements of its queries, beside a part of the index.
+
+
+class Queries:
+    """One pass over the queries. If there are several chunks, their labels go to temporary files in `stack`."""
+
+    def __init__(
+        self,
+        index: SavedIndex,
+        sources: Sequence[Source],
+        spec: JobSpec,
+        context: Context,
+        stack: contextlib.ExitStack,
+    ) -> None:
+        self._memory, self._context, self._stack = spec.memory or default_budget(), context, stack
+        context.keep_within(self._memory)
+        self._index = index = index.mapping_at_most(mapping_capacity(self._memory), context.threads)
+        self._measure, self._shown = index.header.measure(spec.bound()), _shown_labels(index, spec)
+        with context.phase("read"):
+            self._source, record_type = index.read(sources, spec, context), index.record_type()
+        self._batches = (
+            record_type.conform(batch, self._measure, index.name) for _, batch in self._source.batches()
+        )
+        self._outlines: list[Report] = []
+        self._labels, self._is_read = Labels(), False
+        chunk = self._read(_FIRST_CHUNK_BYTES)
+        self.is_one_chunk = self._is_read
+        self.has_labels = any(columns_of(batch.labels) for batch in chunk)
+        self._first = self._store_of(chunk)
+
+    def chunks(self) -> Iterator[IndexStore]:
+        """Yield each chunk with the index. Afterwards, `stats` is complete."""
+        size = _FIRST_CHUNK_BYTES
+        yield self._first
+        del self._first
+        while not self._is_read:
+            size = min(_GROWTH * size, _MAX_CHUNK_BYTES)
+            if chunk := self._read(size):
+                yield self._store_of(chunk)
+        if self._outlines:
+            shards = numbered_shards([(0, TaskResult(self.folder, {"shards": self._outlines}))], 1)
+            check_ids(shards, DurableExecutor(self.folder, self._memory, None, {}, self._context))
+            self._labels = shards.labels()[0]
+
+    @functools.cached_property
+    def folder(self) -> Path:
+        """A temporary folder, which is made on first use."""
+        return self._stack.enter_context(locked_folder(None))
+
+    @property
+    def stats(self) -> InputStats:
+        """The stats of the queries that have been read, with the index as the right side."""
+        read, index = self._source.stats, self._index
+        return replace(
+            read,
+            measure=self._measure,
+            records=read.records + index.next_number,
+            removed=index.next_number - index.records,
+            right_start=read.records,
+            labels=(self._labels, self._shown),
+            digests=[*read.digests, *index.header.fingerprint],
+            compared=[*read.compared, index.input_schema.description],
+        )
+
+    def _read(self, size: float) -> list[Batch]:
+        """The next batches, up to about `size` bytes of memory for their search."""
+        chunk, room = [], min(size, (self._memory - OVERHEAD) / _CHUNKS_PER_BUDGET)
+        with self._context.phase("read"):
+            for batch in self._batches:
+                chunk.append(batch)
+                records, entries = len(batch), len(batch.keys)
+                room -= label_bytes(batch.labels) + (
+                    dense_bytes(records, entries)
+                    if batch.vector_type
+                    else join_bytes(records, entries, entries / 4, self._measure.reads_weights)
+                )
+                if room < 0:
+                    return chunk
+        self._is_read = True
+        return chunk
+
+    def _store_of(self, chunk: list[Batch]) -> IndexStore:
+        """Collect the chunk, which is emptied, and keep its labels."""
+        with self._context.phase("read"):
+            records = collect([chunk], self._context)
+            if self.is_one_chunk:
+                self._labels = records.left_labels
+            elif columns_of(records.left_labels) and not self.has_labels:
+                raise InputError(
+                    f"{chunk[-1].locations.name}: only some of the inputs name their records; give them one format"
+                )
+            elif self.has_labels and len(records):
+                with reporting_failure(self.folder.parent):
+                    (folder := self.folder / str(len(self._outlines))).mkdir()
+                    self._outlines.append(write_outline(folder, list(filter(len, chunk))))
+        chunk.clear()
+        return IndexStore(self._index, records, self.stats, Executor(self._context))
+
+
+def _shown_labels(index: SavedIndex, spec: JobSpec) -> Labels:
+    labels = index.labels()
+    if missing := [name for name in spec.show if name not in index.header.options["show"]]:
+        raise OptionError(f"{index.name}: does not keep the column {missing[0]!r}; make it again with --show")
+    return Labels(labels.ids, {name: labels.shown.get(name, pa.nulls(0)) for name in spec.show})

@@ -1,0 +1,146 @@
+"""Finding the records of an index that a list of ids names."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.data.column_types import is_text, is_uuid
+from lshjoin.data.model import MAX_RECORDS, SourceLocations
+from lshjoin.data.spelling import as_text
+from lshjoin.errors import InputError
+from lshjoin.io.files import InputFile, Source
+from lshjoin.io.lines import read_text
+from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.arrow import is_binary, to_arrow
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
+from lshjoin.stores.index.saved import SavedIndex
+
+# For each segment, this has the places of the ids that it holds, and the offsets of their records.
+Found = Iterator[tuple[Array, Array]]
+
+
+class IdList(NamedTuple):
+    """Ids as the output spells them, and where each was given."""
+
+    texts: list[str]
+    locations: SourceLocations
+
+    @classmethod
+    def of_file(cls, source: Source, options: ReadOptions, context: Context) -> "IdList":
+        """Read a file that has an id on each line. Blank lines are passed over."""
+        with InputFile(source) as file:
+            chunks = read_text(file, options, context.warn).chunks()
+            lines = [
+                line for chunk in chunks for line in chunk.text.decode(errors="replace").split("\n")[:-1]
+            ]
+        numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
+        return cls([lines[number - 1] for number in numbers], SourceLocations(file.name, "line", numbers))
+
+    @classmethod
+    def of(cls, ids: object, context: Context) -> "IdList":
+        """Take ids from a caller in Python: any sequence or column of them, or the `Path` of a file."""
+        if isinstance(ids, os.PathLike):
+            return cls.of_file(ids, ReadOptions(), context)
+        if isinstance(ids, str | bytes | Mapping) or not isinstance(ids, Iterable) or hasattr(ids, "columns"):
+            raise InputError(
+                f"the ids are one {type(ids).__name__}; pass a list of ids, or the Path of a file of them"
+            )
+        if isinstance(ids, pa.Array | pa.ChunkedArray):
+            texts = as_text(ids.combine_chunks() if isinstance(ids, pa.ChunkedArray) else ids).to_pylist()
+        else:
+            texts = list(map(_spelled, ids))
+        locations = SourceLocations("the ids", "row", range(len(texts)))
+        if None in texts:
+            raise InputError(
+                f"{locations.describe(texts.index(None))}: is null, which names no record; leave it out"
+            )
+        return cls(texts, locations)
+
+
+def _spelled(value: object) -> str | None:
+    if not isinstance(value, str | int):
+        with contextlib.suppress(pa.ArrowException):
+            return as_text(pa.array([value.as_py() if isinstance(value, pa.Scalar) else value]))[0].as_py()
+    return str(value).encode(errors="replace").decode()
+
+
+def find_records(index: SavedIndex, ids: IdList) -> list[Array]:
+    """For each segment, the offsets of the records that the ids name. An id that the index lacks is refused."""
+    column, is_found = index.labels().ids, np.zeros(len(ids.texts), np.bool_)
+    offsets = [[np.empty(0, np.uint32)] for _ in index.segments]
+    for search in _searches(None if column is None else column.type):
+        if is_found.all():
+            break
+        for own, (places, found) in zip(offsets, search(index, ids.texts), strict=True):
+            is_found[places] = True
+            own.append(found.astype(np.uint32))
+    if not is_found.all():
+        first, more = int(is_found.argmin()), int((~is_found).sum()) - 1
+        remedy = (
+            "leave it out" if column is not None else "its records go by their numbers, as `query` gives them"
+        )
+        raise InputError(
+            f"{ids.locations.describe(first)}: the id {ids.texts[first][:200]!r} is not in {index.name}"
+            f"{f', nor are {more:,} more' * bool(more)}, so nothing is removed; {remedy}"
+        )
+    return [np.unique(np.concatenate(own)) for own in offsets]
+
+
+def _searches(kind: pa.DataType | None) -> list[Callable[[SavedIndex, list[str]], Found]]:
+    """The ways in which to look for ids of this type, the quickest first."""
+    if kind is None:
+        return [_by_number]
+    if is_uuid(kind) or is_binary(kind):
+        return [_by_text, _by_hex]
+    return [_by_text] if is_text(kind) or pa.types.is_integer(kind) else [_by_text, _by_scanning]
+
+
+def _by_number(index: SavedIndex, texts: list[str]) -> Found:
+    words = map(str.strip, texts)
+    numbers = np.array([int(word) if word.isdecimal() and len(word) < 19 else -1 for word in words], np.int64)
+    for segment in index.segments:
+        places = np.flatnonzero((numbers >= segment.first) & (numbers <= MAX_RECORDS))
+        offsets = numbers[places] - segment.first
+        is_held = (segment.numbering.rows_of(offsets) >= 0) & segment.numbering.is_kept(offsets)
+        yield places[is_held], offsets[is_held]
+
+
+def _by_text(index: SavedIndex, texts: list[str]) -> Found:
+    values = pa.array(texts, pa.large_string())
+    return (segment.find(values) for segment in index.segments)
+
+
+def _by_hex(index: SavedIndex, texts: list[str]) -> Found:
+    """Look for the bytes that the output spells as these hexadecimal digits, or as these UUIDs."""
+
+    is_uuids = is_uuid(index.labels().ids.type)  # type: ignore[union-attr]
+
+    def decoded(text: str) -> bytes | None:
+        with contextlib.suppress(ValueError):
+            value = bytes.fromhex(text.replace("-", ""))
+            return value if is_uuids or as_text(pa.array([value]))[0].as_py() == text else None
+        return None
+
+    values = pa.array(map(decoded, texts), pa.large_binary())
+    return (segment.find(values) for segment in index.segments)
+
+
+def _by_scanning(index: SavedIndex, texts: list[str]) -> Found:
+    """Spell every id. A time or a decimal is stored in the unit of its own input, which a later one may widen."""
+    import pyarrow.compute as pc
+
+    for segment in index.segments:
+        numbers = segment.numbers()
+        spelled = as_text(index.labels([segment]).ids.take(to_arrow(numbers)))  # type: ignore[union-attr]
+        # A whole float is written with ".0" in text files.
+        rows = (
+            pc.index_in(pa.array([text.removesuffix(".0") for text in texts], pa.large_string()), spelled)
+            .fill_null(-1)
+            .to_numpy()
+        )
+        yield np.flatnonzero(rows >= 0), numbers[rows[rows >= 0]] - segment.first
