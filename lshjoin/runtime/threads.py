@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -27,7 +28,13 @@ _RESULTS_AHEAD_PER_ITEM = 8
 def available_cores() -> int:
     """The cores that this process may use: its affinity, capped by any cgroup quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min([cores, *map(math.ceil, cpu_quotas())]))
+    return max(1, min([cores, *_quota_cores()]))
+
+
+@functools.cache
+def _quota_cores() -> list[int]:
+    """The cores that each cgroup allows. Reading them takes as long as a small job does."""
+    return list(map(math.ceil, cpu_quotas()))
 
 
 def stream_in_order(

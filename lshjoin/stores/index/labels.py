@@ -155,6 +155,7 @@ class StoredLabel:
     def __init__(self, segments: Sequence[tuple[Numbering, Pages]], name: str, kind: pa.DataType) -> None:
         """`segments` holds each segment's numbering and its pages."""
         self._segments, self._name, self.type = segments, name, kind
+        self._later_firsts = np.array([numbering.first for numbering, _ in segments[1:]], np.int64)
 
     @property
     def mean_bytes(self) -> float:
@@ -165,13 +166,15 @@ class StoredLabel:
 
     def take(self, rows: pa.Array) -> pa.Array:
         """Read the values of the records with these numbers, in the given order."""
-        records, places = np.unique(rows.to_numpy(), return_inverse=True)
-        cuts = np.searchsorted(records, [numbering.first for numbering, _ in self._segments[1:]])
-        parts = [
-            _take_bytes(pages, self._name, numbering.rows_of(own - numbering.first))
-            for (numbering, pages), own in zip(self._segments, np.split(records, cuts), strict=False)
-            if len(own)
-        ]
-        return _from_bytes(pa.concat_arrays([pa.nulls(0, pa.large_binary()), *parts]), self.type).take(
-            to_arrow(places)
-        )
+        numbers = rows.to_numpy()
+        owners = self._later_firsts.searchsorted(numbers, "right")
+        if len(numbers) and (owners == owners[0]).all():  # This is the usual case for a single query.
+            return _from_bytes(self._stored(owners[0], numbers), self.type)
+        records, places = np.unique(numbers, return_inverse=True)
+        by_segment = enumerate(np.split(records, np.searchsorted(records, self._later_firsts)))
+        parts = [pa.nulls(0, pa.large_binary()), *(self._stored(*own) for own in by_segment if len(own[1]))]
+        return _from_bytes(pa.concat_arrays(parts), self.type).take(to_arrow(places))
+
+    def _stored(self, segment: int, numbers: Array) -> pa.Array:
+        numbering, pages = self._segments[segment]
+        return _take_bytes(pages, self._name, numbering.rows_of(numbers - numbering.first))

@@ -115,15 +115,14 @@ class Pages:
 
     def take(self, key: str, starts: Array, stops: Array) -> Array:
         """Copy these spans of rows into one array. `starts` and `stops` must be int64."""
-        array, lengths = self.unchecked[key], stops - starts
-        if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(array):
+        array, extent, places = self.unchecked[key], self.extent(key), np.empty(len(starts), np.int64)
+        if (rows := _place_spans(starts, stops, len(array), places)) < 0:
             raise altered(self.name)
-        taken, width = np.empty((lengths.sum(), *array.shape[1:]), array.dtype), array[:1].nbytes
-        source, target = (own.reshape(-1).view(np.uint8) for own in (array, taken))
-        places = np.cumsum(lengths) - lengths
-        for part in self._steps(starts, lengths, width):
-            self._check(key, starts[part], stops[part])
-            _copy_spans(source, starts[part], stops[part], width, target, places[part])
+        taken = np.empty((rows, *array.shape[1:]), array.dtype)
+        source, target = array.reshape(-1).view(np.uint8), taken.reshape(-1).view(np.uint8)
+        for part in self._steps(starts, stops, extent[1]):
+            self._check_rows(extent, starts[part], stops[part])
+            _copy_spans(source, starts[part], stops[part], extent[1], target, places[part])
             self._release()
         return taken
 
@@ -145,13 +144,13 @@ class Pages:
         ends = self.take(key, numbers, numbers + 2).astype(np.int64, copy=False)
         return ends[::2].copy(), ends[1::2].copy()
 
-    def _steps(self, starts: Array, lengths: Array, width: int) -> Sequence[slice | Array]:
+    def _steps(self, starts: Array, stops: Array, width: int) -> Sequence[slice | Array]:
         """Group the spans into steps that each map about `capacity` bytes, in file order to avoid remapping."""
         if self.capacity >= self.size:
             return [slice(None)]
         order = np.argsort(starts)
         is_apart = np.diff(starts[order] * width // _MAPPED_PER_TOUCH, prepend=-1) > 0
-        mapped = lengths[order] * width + 2 * _MAPPED_PER_TOUCH * is_apart
+        mapped = (stops - starts)[order] * width + 2 * _MAPPED_PER_TOUCH * is_apart
         return [order[start:stop] for start, stop in split_by_work(mapped, self.capacity)]
 
     @contextlib.contextmanager
@@ -222,6 +221,17 @@ def _check_spans(checks: Checks, rows: Extent, starts: Array, stops: Array) -> b
     while span < len(starts) and is_whole(checks, rows, starts[span], stops[span]):
         span += 1
     return span == len(starts)
+
+
+@kernel
+def _place_spans(starts: Array, stops: Array, most: int, places: Array) -> int:
+    """Write where each span goes if they are laid end to end. Returns their rows, or -1 if a length is impossible."""
+    rows = 0
+    for span in range(len(starts)):
+        if not 0 <= stops[span] - starts[span] <= most:
+            return -1
+        places[span], rows = rows, rows + stops[span] - starts[span]
+    return rows
 
 
 @kernel
