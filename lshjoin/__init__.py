@@ -1,6 +1,6 @@
 """Find every pair of similar records, exactly or at a stated recall."""
 
-from lshjoin.api import Index, dedup, evaluate, join, join_batches
+from lshjoin.api import Index, dedup, evaluate, join, join_batches, review
 from lshjoin.errors import InputError, LshjoinError, OptionError, ResourceError
 from lshjoin.version import VERSION as __version__
 
@@ -15,4 +15,5 @@ __all__ = [
     "evaluate",
     "join",
     "join_batches",
+    "review",
 ]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from lshjoin.runtime.context import Context
     from lshjoin.stores.index.saved import SavedIndex
 
-from lshjoin.keywords import IndexOptions, Options, SearchOptions
+from lshjoin.keywords import IndexOptions, Options, ReviewOptions, SearchOptions
 
 Threshold = float | str | Fraction
 # This is a path, a list of `Path`s, a matrix, a table, a column, or an iterable of records. See docs/python.md.
@@ -94,7 +94,7 @@ def dedup(
             from lshjoin.commands.dedup import deduplicate
             from lshjoin.io.output.formats import output_format
 
-        sides, outputs = (_required(data), _sources(right)), [spec.output, spec.dropped]
+        sides, outputs = _sides(data, right, bool(spec.review)), [spec.output, spec.dropped, spec.review]
         output_format(spec.dropped)
         check_outputs(outputs[spec.writes_folder :], [*sides[0], *sides[1], spec.pairs])
         context.outputs = list(filter(None, outputs))
@@ -131,6 +131,24 @@ def evaluate(
             from lshjoin.commands.evaluate import evaluate_pairs
 
         return evaluate_pairs(pairs, _sources(data), _sources(right), spec, context)
+
+
+def review(
+    result: Data,
+    data: Data,
+    *,
+    output: str | os.PathLike[str],
+    right: Data = None,
+    **options: Unpack[ReviewOptions],
+) -> None:
+    """Write the review page of a file or a table of pairs or clusters, which was made from `data`."""
+    with _call("review", options, output=output) as (spec, context):
+        with _importing():
+            from lshjoin.commands.review import review_result
+
+        sides = _sides(data, right, reads_twice=True)
+        check_outputs([spec.output], [result, *sides[0], *sides[1]])
+        review_result(result, *sides, spec, Path(output), context)
 
 
 class Index:
@@ -258,9 +276,9 @@ def _join(
             from lshjoin.commands.join import open_join
             from lshjoin.runtime.blas import pause_blas_limit, resume_blas_limit
 
-        result = stack.enter_context(
-            open_join(_required(data), _sources(right), spec, context, with_digests=True)
-        )
+        sides = _sides(data, right, bool(spec.review))
+        check_outputs([spec.review], [*sides[0], *sides[1], spec.pairs])
+        result = stack.enter_context(open_join(*sides, spec, context, with_digests=True))
 
     def batches() -> Iterator["pa.RecordBatch"]:
         with stack, _naming_keywords():  # the files of any tasks last until the rows are drawn
@@ -302,6 +320,13 @@ def _naming_keywords() -> Iterator[None]:
     except LshjoinError as error:
         error.args = (for_python(str(error)),)
         raise
+
+
+def _sides(data: Data, right: Data, reads_twice: bool) -> tuple[list[Data], list[Data]]:
+    """The sources of both sides. An iterator can be read only once, so for a review it becomes a list."""
+    if reads_twice:
+        data, right = (list(own) if isinstance(own, Iterator) else own for own in (data, right))
+    return _required(data), _sources(right)
 
 
 def _required(data: Data) -> list[Data]:

@@ -42,14 +42,20 @@ class Options(TypedDict, total=False):
     progress: bool | None
 
 
-class IndexOptions(Options, total=False):
+class ReviewOptions(Options, total=False):
+    """The further keywords of `review`."""
+
+    right_show: str | Sequence[str] | None
+    memory: str | int | None
+
+
+class IndexOptions(ReviewOptions, total=False):
     """The further keywords of an `Index`'s methods."""
 
     recall: float | None
     method: str | None
     tradeoff: float | None
     exact: bool | None
-    memory: str | int | None
 
 
 class SearchOptions(IndexOptions, total=False):
@@ -60,7 +66,7 @@ class SearchOptions(IndexOptions, total=False):
     rows: int | None
     repetitions: int | None
     test: str | None
-    right_show: str | Sequence[str] | None
     pairs: object | None
+    review: str | os.PathLike[str] | None
     work_dir: str | os.PathLike[str] | None
     scheduler: str | None

@@ -17,6 +17,8 @@ from bench import (
     corpus,
     indexes,
     libraries,
+    methods,
+    molecules,
     native,
     neighbours,
     own,
@@ -38,7 +40,10 @@ _SUITES = (
     "strings",
     "people",
     "vectors",
+    "molecules",
     "index",
+    "tradeoff",
+    "methods",
     "planner",
     "threads",
     "io",
@@ -111,7 +116,10 @@ def _small_jobs(bench: Bench) -> list[Job]:
 )
 @click.option("--peer-timeout", default=60.0, show_default=True, help="Past it, a ratio is a lower bound.")
 @click.option("--texts", multiple=True, metavar="FILE[,RIGHT]", help="For neighbours: lines of text.")
-@click.option("--embeddings", type=_FILE, help="For neighbours: a .npy of float32 rows, for their top 10.")
+@click.option(
+    "--embeddings", type=_FILE, help="For neighbours, tradeoff and methods: a .npy of float32 rows."
+)
+@click.option("--smiles", type=_FILE, help="For molecules: a CSV file with a column of that name.")
 @click.option(
     "--within", multiple=True, metavar="FILE:T", help="For neighbours: such a .npy, and a least cosine."
 )
@@ -184,6 +192,12 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             corpus.compare_crowds(bench)
         case "vectors" if libraries.installed("faiss"):
             vectors.compare(bench, options["vector_file"] or vectors.generated(bench), timeout)
+        case "molecules" if options["smiles"] and libraries.installed("FPSim2"):
+            molecules.compare(bench, options["smiles"])
+        case "tradeoff" if options["embeddings"]:
+            methods.tradeoff(bench, options["embeddings"])
+        case "methods":
+            methods.beside_lsh(bench, jobs, options["embeddings"])
         case "index":
             indexes.build_and_query(bench, 5 * options["records"])
             indexes.in_process(
@@ -211,7 +225,8 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
         case _:
             raise click.UsageError(
                 "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, dedup needs --corpus, "
-                "strings needs --names and --titles, and people needs splink"
+                "strings needs --names and --titles, people needs splink, molecules needs --smiles and FPSim2, and "
+                "tradeoff needs --embeddings"
             )
 
 

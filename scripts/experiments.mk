@@ -3,7 +3,7 @@
 
 DATA ?= build/zipf.sets
 READING ?=
-METHODS ?= allpairs lsh cpsjoin
+METHODS ?= allpairs lsh cpsjoin $(if $(READING)$(filter-out build/zipf.sets,$(DATA)),,folding)
 TESTS ?= none calibrated bayes sprt ci hybrid
 THRESHOLDS ?= 0.5 0.8
 # The papers' settings.
@@ -41,7 +41,7 @@ $(OUT)/sketch.parquet: $(DATA) $(OUT)/sketch.options
 
 $(OUT)/%/candidates.parquet: $(OUT)/sketch.parquet $(OUT)/candidates.options
 	@mkdir -p $(@D)
-	$(LSHJOIN) candidates $(if $(filter allpairs chosen-path,$(call part,1)),$(DATA) $(READING),$<) \
+	$(LSHJOIN) candidates $(if $(filter allpairs chosen-path filters folding,$(call part,1)),$(DATA) $(READING),$<) \
 		--method $(call part,1) -t $(call part,2) --recall $(RECALL) $(COMMON)
 
 $(OUT)/%/survivors.parquet: $$(dir $$(@D))candidates.parquet $(OUT)/sketch.parquet $(OUT)/prune.options

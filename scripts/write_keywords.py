@@ -24,7 +24,8 @@ _CLASSES = [
         "evaluate",
         "The keywords of `evaluate`. An `Index` takes all but those of a right side.",
     ),
-    ("IndexOptions(Options", "index", "The further keywords of an `Index`'s methods."),
+    ("ReviewOptions(Options", "review", "The further keywords of `review`."),
+    ("IndexOptions(ReviewOptions", "index", "The further keywords of an `Index`'s methods."),
     ("SearchOptions(IndexOptions", "join", "The further keywords of `join`, `join_batches` and `dedup`."),
 ]
 _HEAD = '''"""The Python keywords, for type checkers. scripts/write_keywords.py writes this from the options table."""

@@ -26,6 +26,7 @@ def test_the_public_surface():
         "evaluate",
         "join",
         "join_batches",
+        "review",
     ]
 
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import click
 
 from lshjoin.cli import shared
-from lshjoin.cli.summary import describe_output, describe_records, describe_search
+from lshjoin.cli.summary import describe_output, describe_records, describe_review, describe_search
+from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
 from lshjoin.runtime.messages import counted
 
@@ -26,6 +27,11 @@ def dedup(inputs: tuple[str, ...], **values: object) -> None:
       lshjoin dedup corpus.jsonl --tokens words:5 -t 0.8 -o kept.jsonl --clusters clusters.parquet
     """
     spec = shared.spec_of(values)
+    is_typed = (
+        click.get_current_context().get_parameter_source("show") == click.core.ParameterSource.COMMANDLINE
+    )
+    if is_typed and not spec.review:
+        raise OptionError("--show chooses columns for the page of --review; give that too, or leave it out")
     tables = [path for path in (spec.clusters, spec.dropped) if path]
     for path in tables:
         output_format(path)
@@ -37,10 +43,10 @@ def dedup(inputs: tuple[str, ...], **values: object) -> None:
         if spec.clusters:
             write_table(result.clusters.batches, spec.clusters, result.header, context)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(result.report, _summary(result.report, spec.output, tables), spec, context)
+        shared.finish(result.report, _summary(result.report, spec.output, tables, spec.review), spec, context)
 
 
-def _summary(report: "Report", output: Path | None, tables: list[Path]) -> list[str]:
+def _summary(report: "Report", output: Path | None, tables: list[Path], review: Path | None) -> list[str]:
     largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
         f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""
@@ -50,4 +56,4 @@ def _summary(report: "Report", output: Path | None, tables: list[Path]) -> list[
         if output or not tables
         else f"wrote {' and '.join(map(str, tables))}"
     )
-    return [describe_records(report), describe_search(report), outcome, wrote]
+    return [describe_records(report), describe_search(report), outcome, wrote + describe_review(review)]

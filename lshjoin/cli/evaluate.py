@@ -3,9 +3,9 @@
 import click
 
 from lshjoin.cli import shared
-from lshjoin.evaluation.page import check_plotting, render_page
+from lshjoin.evaluation.page import check_plotting
 from lshjoin.evaluation.tables import headline, sections
-from lshjoin.runtime.atomic import atomic_write, publish
+from lshjoin.runtime.atomic import publish
 from lshjoin.runtime.messages import percent_down, printable, say
 
 _RECALL_NOT_MET = 3
@@ -32,9 +32,6 @@ def evaluate(result: str, **values: object) -> int:
     report = evaluate_pairs(result, spec.input, spec.right, spec, context)
     if spec.output:
         shared.write_json(spec.output, report)
-    if spec.html:
-        with atomic_write(spec.html) as file:
-            file.write(render_page(report).encode(errors="replace"))
     publish()
     if not spec.quiet:
         _print_columns([list(line) for line in headline(report)])

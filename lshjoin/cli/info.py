@@ -40,6 +40,6 @@ def _spell_fact(value: object) -> str:
         value = ", ".join(
             f"{key.replace('_', ' ')} {spell(item)}"
             for key, item in value.items()
-            if item or key in ("seed", "least")
+            if (item or key in ("seed", "least")) and key != "reads_as_first_release"
         )
     return spell(value)

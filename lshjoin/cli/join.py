@@ -32,6 +32,8 @@ def join(inputs: tuple[str, ...], **values: object) -> None:
     is_parquet = output_format(spec.output) == "parquet"
     if spec.explain and spec.pairs:
         raise OptionError("--explain plans a search, and --pairs needs none; leave out one of the two")
+    if spec.explain and spec.review:
+        raise OptionError("--explain finds no pairs for --review to show; leave out one of the two")
     context = shared.start(spec, inputs, prints=spec.explain or not spec.output)
 
     from lshjoin.commands.join import explain_join, open_join
@@ -43,13 +45,15 @@ def join(inputs: tuple[str, ...], **values: object) -> None:
     with open_join(inputs, spec.right, spec, context, is_parquet) as result:
         result.write(spec.output)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(result.report(), describe_join(result.report(), spec.output), spec, context)
+        shared.finish(
+            result.report(), describe_join(result.report(), spec.output, spec.review), spec, context
+        )
 
 
 def _print_explanation(explanation: "Explanation") -> None:
     report, measure, plan, forecasts = explanation
     click.echo(describe_records(report))
-    click.echo(describe_search(report))
+    click.echo(describe_search(report, with_parameters=True))
     if plan.estimates:
         click.echo("\nestimated seconds on one thread:")
     for estimate in sorted(plan.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)):

@@ -20,6 +20,7 @@ from lshjoin.cli.info import info
 from lshjoin.cli.join import join
 from lshjoin.cli.prune import prune
 from lshjoin.cli.query import query
+from lshjoin.cli.review import review
 from lshjoin.cli.sketch import sketch
 from lshjoin.cli.warmup import warmup
 from lshjoin.errors import LshjoinError, OptionError
@@ -28,6 +29,14 @@ from lshjoin.runtime.limits import describe_exhaustion, spare_address_space
 from lshjoin.runtime.memory import reuse_freed_memory
 from lshjoin.runtime.messages import say
 from lshjoin.version import VERSION
+
+_COMMANDS = {
+    "Find similar records": [join, dedup],
+    "Check a result": [review, evaluate],
+    "Save records, and search them later": [index, query],
+    "Run a join in stages": [sketch, candidates, prune],
+    "Other commands": [info, warmup],
+}
 
 
 class _Stopped(BaseException):
@@ -39,6 +48,15 @@ class _Stopped(BaseException):
 
 class _Group(click.Group):
     """The group of commands. It hides a closed pipe from click, which would end the run with status 1."""
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for title, commands in _COMMANDS.items():
+            with formatter.section(title):
+                # The first line of a command's help is shown whole, and wrapped if need be.
+                formatter.write_dl(
+                    [(f"{own.name:{width}}", (own.help or "").partition("\n")[0]) for own in commands]
+                )
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with _stopping_on_closed_pipe():  # --help and --version print while they are parsed.
@@ -59,7 +77,7 @@ def _stopping_on_closed_pipe() -> Iterator[None]:
 
 @click.group(
     cls=_Group,
-    commands=[join, dedup, index, query, sketch, candidates, prune, evaluate, info, warmup],
+    commands=[command for commands in _COMMANDS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(VERSION, message="lshjoin %(version)s")
@@ -67,8 +85,11 @@ def cli() -> None:
     """Find every pair of similar records, exactly or at a stated recall.
 
     \b
-    Example:
-      lshjoin join data.sets -t 0.8 -o pairs.parquet
+    Examples:
+      lshjoin join data.csv --column title -t 0.8 -o pairs.csv --review review.html
+      lshjoin dedup corpus.jsonl --tokens words:5 -t 0.8 -o kept.jsonl
+
+    `lshjoin COMMAND --help` lists a command's options.
     """
 
 

@@ -30,13 +30,8 @@ _CLICK_TYPES: dict[str, click.ParamType] = {
     "table": click.UNPROCESSED,  # A config file may give a table in place of a text.
 }
 _PHASES = ("read", "prepare", "plan", "join", "write")
-_OUTPUTS = (
-    "output",
-    "clusters",
-    "dropped",
-    "report",
-    "html",
-)  # These options name the files that a command writes.
+# These options name the files that a command writes.
+_OUTPUTS = ("output", "clusters", "dropped", "report", "html", "review")
 
 is_own_process = False  # It is True once `main` has shown that no host program shares the libraries.
 inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=SOURCE)

@@ -29,9 +29,10 @@ def describe_compared(report: "Report") -> str:
     return printable(", against ".join(dict.fromkeys(filter(None, report["compared"]))))
 
 
-def describe_method(report: "Report") -> str:
-    """Name the method, with its strategy and parameters in brackets."""
-    details = (f"{key.replace('_', ' ')} {value}" for key, value in report["parameters"].items())
+def describe_method(report: "Report", with_parameters: bool = True) -> str:
+    """Name the method, with its strategy in brackets, and perhaps the values that it is tuned with."""
+    parameters = report["parameters"] if with_parameters else {}
+    details = (f"{key.replace('_', ' ')} {value}" for key, value in parameters.items())
     return f"{report['method']} ({', '.join((report['strategy'], *details))})"
 
 
@@ -52,21 +53,30 @@ def describe_goal(report: "Report") -> str:
     return ", ".join([goal, *limits]) + "," * bool(limits)
 
 
-def describe_search(report: "Report") -> str:
+def describe_search(report: "Report", with_parameters: bool = False) -> str:
     """Say which pairs were sought, by which method, and with what guarantee."""
     certified = report.get("certified_recall")
     if certified is None or certified == 1:
         promise = describe_guarantee(certified or report["guaranteed_recall"])
     else:
         promise = f"average recall of at least {percent_down(certified)}, with {1 - DOUBT:.0%} confidence"
-    return f"{describe_goal(report)} by {describe_method(report)}: {promise}"
+    return f"{describe_goal(report)} by {describe_method(report, with_parameters)}: {promise}"
 
 
-def describe_join(report: "Report", path: Path | None) -> list[str]:
+def describe_join(report: "Report", path: Path | None, review: Path | None = None) -> list[str]:
     """The summary lines of a join or a query: what it read, how it searched, and what it wrote."""
-    return [describe_records(report), describe_search(report), describe_output(report["pairs"], "pair", path)]
+    return [
+        describe_records(report),
+        describe_search(report),
+        describe_output(report["pairs"], "pair", path) + describe_review(review),
+    ]
 
 
 def describe_output(count: int, noun: str, path: Path | None) -> str:
     """Say how many rows were written, and where. A `path` of None means standard output."""
     return f"wrote {counted(count, noun)} to {path or 'standard output'}"
+
+
+def describe_review(path: Path | None) -> str:
+    """The words that follow a run's other outputs, if it has written a review page."""
+    return f", and a review to {path}," if path else ""

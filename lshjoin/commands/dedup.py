@@ -26,6 +26,7 @@ from lshjoin.io.output.writers import open_output, write_rows
 from lshjoin.io.priority import reading_priorities
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
+from lshjoin.reviewing.page import Review
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import counted
@@ -33,6 +34,7 @@ from lshjoin.stored.header import Header
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.opening import needs_spool, open_records, sides_of
+from lshjoin.stores.sources import Sides
 
 
 class DedupResult(NamedTuple):
@@ -62,11 +64,12 @@ def deduplicate(
     measure = measure_type(spec.measure, spec.weights, False)
     if spec.bound(required=not given) == 1 and measure.best_means_equal:
         spec = dataclasses.replace(spec, marks_spelling=True)
-    spec = reading_priorities(spec)
+    # The review reads the shown columns itself.
+    shown, spec = spec, reading_priorities(spec.replace(show=None, right_show=None))
 
     with contextlib.ExitStack() as stack:
         sources = list_files(left, spec, context) if writes_records else left
-        others = [*right, *given, spec.clusters, spec.dropped, spec.report, spec.work_dir]
+        others = [*right, *given, spec.clusters, spec.dropped, spec.review, spec.report, spec.work_dir]
         layout = plan_folder(left, sources, others, spec) if spec.writes_folder else None
         sources = stack.enter_context(rereadable(sources)) if writes_records else sources
         stamps = list(map(stamp, sources))
@@ -74,7 +77,7 @@ def deduplicate(
             common_format(sources, spec, str(spec.output or "")) if writes_records and not layout else ""
         )
         job = functools.partial(_cluster, spec)
-        store, clusters, report = stack.enter_context(
+        store, sides, clusters, report = stack.enter_context(
             within_budget("dedup", [sources, right, given], spec, context, job, spools=needs_spool(spec))
         )
         stack.enter_context(clusters)
@@ -85,6 +88,12 @@ def deduplicate(
             )
         if spec.marks_spelling:
             _warn_of_other_spellings(clusters, store, spec)
+        if spec.review:
+            with context.phase("write"):
+                review = Review(store, sides, shown)
+                for links in clusters.links():
+                    review.add_links(links)
+                review.write(spec.review)
         if layout:
             write_folder(sources, layout, store.locations(), clusters, spec, store.executor)
         elif writes_records:
@@ -120,7 +129,7 @@ def _cluster(
     left: Sequence[Source],
     right: Sequence[Source],
     given: Sequence[Source],
-) -> tuple[InputStore, Clusters, Report]:
+) -> tuple[InputStore, Sides, Clusters, Report]:
     sides, context = sides_of(left, right), executor.context
     try:
         store = open_records(sides, spec, executor, with_digests=True, may_stream=True)
@@ -129,7 +138,9 @@ def _cluster(
     stats = store.stats
     priorities = Labels(shown={name: own for name, own in stats.labels[0].shown.items() if name == PRIORITY})
     # With two sides, a record is dropped only for one that it resembles.
-    linking = Linking("greedy" if right else spec.linkage, priorities, needs_scores=spec.dropped is not None)
+    linking = Linking(
+        "greedy" if right else spec.linkage, priorities, needs_scores=bool(spec.dropped or spec.review)
+    )
     if given:
         links = links_of_pairs(store, verify_file(PairFile(given[0], context), store, sides, spec), linking)
     else:
@@ -139,7 +150,7 @@ def _cluster(
         report: Report = stats.report() | links.report() | {"linkage": spec.linkage} | clusters.report()
     if "copies" in report:
         report["distinct_records"] = stats.records - stats.empty - report.pop("copies")
-    return store, clusters, report | {"pairs": report["dropped"]}
+    return store, sides, clusters, report | {"pairs": report["dropped"]}
 
 
 def _warn_of_other_spellings(clusters: Clusters, store: InputStore, spec: JobSpec) -> None:

@@ -1,26 +1,70 @@
 """`evaluate`: judge a file of pairs, by exact search or by known pairs."""
 
+import contextlib
 from collections.abc import Sequence
 
+import numpy as np
+import pyarrow as pa
+
 from lshjoin.commands.finding import certificate_of
-from lshjoin.errors import OptionError
+from lshjoin.data.pairs import ScoredPairs
+from lshjoin.errors import InputError, OptionError
+from lshjoin.evaluation.page import write_evaluation
 from lshjoin.evaluation.recall import judge_by_search
 from lshjoin.evaluation.truth import judge_by_truth
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import Source
+from lshjoin.io.files import Source, rereadable
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
+from lshjoin.reviewing.comparisons import Comparison, compare
 from lshjoin.runtime.context import Context, Report
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.opening import check_source, sides_of
-from lshjoin.stores.sources import warn_of_unused_weights
+from lshjoin.stores.sources import Sides, warn_of_unused_weights
 
 
 def evaluate_pairs(
     source: Source, left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
 ) -> Report:
-    """The findings on the pairs in `source`: against `spec.truth`, or else against an exact join of the sides."""
+    """The findings on the pairs in `source`: against `spec.truth`, or else against an exact join of the sides.
+
+    They are also written to any `spec.html`.
+    """
+    if not spec.html:
+        return _judge(source, left, right, spec, context)[0]
+    with rereadable(left) as left, rereadable(right) as right:
+        report, spec, store = _judge(source, left, right, spec, context)
+        missed: list[Comparison] = []
+        try:
+            if left and report["missed"]:
+                store = store or MemoryStore.read(sides_of(left, right), spec, Executor(context))
+                missed = _compare_missed(report, store, sides_of(left, right), spec)
+        except (
+            InputError,
+            OptionError,
+        ) as error:  # Known pairs are judged without the records, which may not suit.
+            context.warn(f"the page cannot show the records of the missed pairs: {error}")
+        write_evaluation(spec.html, report, missed)
+    return report
+
+
+def _compare_missed(report: Report, store: MemoryStore, sides: Sides, spec: JobSpec) -> list[Comparison]:
+    ids = pa.table({side: [pair[side] for pair in report["missed"]] for side in ("left", "right")})
+    stats = store.stats
+    [(pairs, _)] = PairFile(ids, store.executor.context).numbered(
+        stats.labels, stats.records, stats.right_start
+    )
+    scores = np.array([pair.get(report["score"], np.nan) for pair in report["missed"]], float)
+    return compare(
+        ScoredPairs(*pairs, -scores if report["score"] == "distance" else scores), store, sides, spec
+    )
+
+
+def _judge(
+    source: Source, left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
+) -> tuple[Report, JobSpec, MemoryStore | None]:
+    """The findings, the options that the records are read with, and the records if they have been read."""
     if spec.truth is None and not left:
         raise OptionError(
             "give --input, to compare with exact search, or --truth, to compare with known pairs"
@@ -36,9 +80,12 @@ def evaluate_pairs(
     if spec.truth is not None:
         is_self_join = len(header.fingerprint) == 1 if header else bool(left) and not right
         is_directed = measure_type(spec.measure or options.get("measure"), spec.weights, False).directed
-        return report | judge_by_truth(
+        report |= judge_by_truth(
             pairs, PairFile(spec.truth, context), is_self_join and not is_directed, context
         )
+        with contextlib.suppress(OptionError):
+            spec = pairs.hand_down(spec)
+        return report, spec, None
     spec, sides = (
         pairs.hand_down(spec.with_defaults(top_k=options.get("top_k"), one_to_one=options.get("one_to_one"))),
         sides_of(left, right),
@@ -48,4 +95,4 @@ def evaluate_pairs(
     warn_of_unused_weights(spec, context)
     check_source(pairs, store.stats, sides, spec, context)
     report |= {"measure": store.stats.measure.name, **store.stats.measure.reported_bound()}
-    return report | judge_by_search(pairs, store, spec)
+    return report | judge_by_search(pairs, store, spec), spec, store

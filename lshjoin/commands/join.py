@@ -30,6 +30,7 @@ from lshjoin.measures.fields import FieldMean
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.forecast import Forecast, forecast_pairs
 from lshjoin.planning.planner import Plan
+from lshjoin.reviewing.page import Review
 from lshjoin.runtime.context import Context, Report
 from lshjoin.sketches.base import HASH_VERSION
 from lshjoin.stored.header import Header
@@ -47,8 +48,15 @@ class JoinResult:
     """A join that knows its guarantee, and is ready to give its pairs once."""
 
     def __init__(
-        self, store: RecordStore, found: PairStream, spec: JobSpec, hash_version: int = HASH_VERSION
+        self,
+        store: RecordStore,
+        found: PairStream,
+        spec: JobSpec,
+        hash_version: int = HASH_VERSION,
+        review: Review | None = None,
     ) -> None:
+        """Any `review` sees the pairs as they are drawn, and is written to `spec.review` after the last."""
+        self._review = review
         self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
         self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
         measure, further = self.stats.measure, None
@@ -65,7 +73,11 @@ class JoinResult:
             pairs = one_to_one(pairs, self.stats.records, context)
         for batch in sort_pairs(pairs, context) if self._spec.sort else pairs:
             self._pairs += len(batch.left)
+            if self._review:
+                self._review.add(batch)
             yield from self.columns.batches(batch)
+        if self._review and self._spec.review:
+            self._review.write(self._spec.review)
 
     def _record_pairs(self) -> Iterable[ScoredPairs]:
         measure, is_self_join = self.stats.measure, self.stats.right_start is None
@@ -114,11 +126,14 @@ def open_join(
     ) -> JoinResult:
         sides = sides_of(left, right)
         store = open_records(sides, spec, executor, with_digests or bool(given), may_stream=True)
+        review = Review(store, sides, spec) if spec.review else None
         if given:
             file = PairFile(given[0], context)
             version = file.header.hash_version if file.header else HASH_VERSION
-            return JoinResult(store, verify_file(file, store, sides, spec), spec, version)
-        return JoinResult(store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), spec)
+            return JoinResult(store, verify_file(file, store, sides, spec), spec, version, review)
+        return JoinResult(
+            store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), spec, review=review
+        )
 
     return within_budget("join", [left, right, given], spec, context, job, spools=needs_spool(spec))
 

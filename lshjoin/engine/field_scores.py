@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys
+from lshjoin.data.pairs import NO_RECORD, Pairs, ScoredPairs, pair_keys
 from lshjoin.measures.fields import FieldMean
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -13,14 +13,15 @@ def field_scores(
     fetcher: Fetcher, measure: FieldMean, context: Context, pairs: ScoredPairs
 ) -> dict[str, Array]:
     """A column of the output for each field. The records are read again, so that no search carries these along."""
-    scores, keys = np.empty((len(measure.fields), len(pairs.left))), pair_keys(pairs)
+    scores, keys = np.zeros((len(measure.fields), len(pairs.left))), pair_keys(pairs)
     order = np.argsort(keys)
     with context.phase("join"):
         for prepared, own in fetcher.holding(Pairs(pairs.left, pairs.right), context) if len(keys) else ():
             places = order[
                 np.searchsorted(keys, pair_keys(Pairs(*map(prepared.in_input, own))), sorter=order)
             ]
-            positions = Pairs(*map(prepared.group_of_records().take, own))
+            left, right = map(prepared.group_of_records().take, own)
+            filled = (left != NO_RECORD) & (right != NO_RECORD)  # Another tool may pair an empty record.
             for row, score in zip(scores, measure.scorers(prepared.dataset), strict=True):
-                row[places] = score(positions)
+                row[places[filled]] = score(Pairs(left[filled], right[filled]))
     return {field.name: row for field, row in zip(measure.fields, scores, strict=True)}

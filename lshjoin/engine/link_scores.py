@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.model import Labels
-from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.execution.executor import PairStream
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
@@ -42,7 +42,11 @@ def scored_links(
             for prepared, own in fetcher.holding(pairs, context) if len(pairs.left) else ():
                 if linking.may_chain:
                     report["chained"] += _count_chained(prepared, own)
-                scores = _scores(prepared, own) if linking.needs_scores else np.zeros(len(own.left))
+                scores = (
+                    np.nan_to_num(pair_scores(prepared, own))
+                    if linking.needs_scores
+                    else np.zeros(len(own.left))
+                )
                 yield ScoredPairs(prepared.in_input(own.left), prepared.in_input(own.right), scores)
 
     return PairStream(context.timed("join", scored()), report.copy)
@@ -56,12 +60,13 @@ def _count_chained(prepared: PreparedRecords, links: Pairs) -> int:
     return int(is_chained.sum())
 
 
-def _scores(prepared: PreparedRecords, links: Pairs) -> Array:
-    """The score of each link, as a join gives it. A chained link under the threshold has its own too, or else 0."""
-    scores, measure = np.full(prepared.records, np.nan), prepared.measure
+def pair_scores(prepared: PreparedRecords, pairs: Pairs) -> Array:
+    """The score of each pair, as a join gives it. One under the threshold has its own too, or else NaN."""
+    keys, places = np.unique(pair_keys(pairs), return_inverse=True)
+    scores, measure = np.full(len(keys), np.nan), prepared.measure
     for threshold in (measure.threshold, measure.loosest):
-        if (is_open := np.isnan(scores[links.left])).any():
+        if (is_open := np.isnan(scores)).any():
             verify = RecordVerifier(prepared, dataclasses.replace(measure, threshold=threshold), across=True)
-            found = verify(Pairs(links.left[is_open], links.right[is_open]))
-            scores[found.left] = found.scores
-    return np.nan_to_num(scores[links.left])
+            found = verify(pairs_of(keys[is_open]))
+            scores[np.searchsorted(keys, pair_keys(found))] = found.scores
+    return np.asarray(scores[places])

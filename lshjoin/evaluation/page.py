@@ -2,7 +2,8 @@
 
 import importlib.util
 import io
-from html import escape
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lshjoin.errors import ResourceError
@@ -11,15 +12,10 @@ from lshjoin.evaluation.tables import headline, sections
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from lshjoin.reviewing.comparisons import Comparison
     from lshjoin.runtime.context import Report
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#666666"
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin-top: 1.8rem }
-svg { width: 100%; height: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px solid #ddd; overflow-wrap: anywhere }
-"""
 
 
 def check_plotting() -> None:
@@ -28,22 +24,20 @@ def check_plotting() -> None:
         raise ResourceError("--html needs matplotlib; run: pip install 'lshjoin[plot]'")
 
 
-def render_page(report: "Report") -> str:
-    """Render an evaluation's report as HTML, with its plots as inline SVG."""
-    title = escape(f"lshjoin: {report['file']}")
-    facts = "".join(f"<tr><th>{escape(name)}<td>{escape(value)}" for name, value in headline(report))
-    tables = "".join(
-        f"<h2>{heading}</h2><table>{_row('th', head)}{''.join(_row('td', row) for row in rows)}</table>"
-        for heading, head, rows in sections(report)
-    )
-    return (
-        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><table>{facts}</table>{_plots(report)}{tables}</html>\n"
-    )
+def write_evaluation(path: Path, report: "Report", missed: Sequence["Comparison"]) -> None:
+    """Write an evaluation's report as a page. If the `missed` pairs are at hand, they replace the table of them."""
+    from lshjoin.reviewing.rendering import write_page
 
-
-def _row(tag: str, cells: list[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(cell)}" for cell in cells)
+    write_page(
+        path,
+        "evaluation.html",
+        title=report["file"],
+        headline=headline(report),
+        plots=_plots(report),
+        sections=sections(report | {"missed": []} if missed else report),
+        missed=missed,
+        sign=-1 if report["score"] == "distance" else 1,
+    )
 
 
 def _plots(report: "Report") -> str:
@@ -65,7 +59,7 @@ def _plots(report: "Report") -> str:
     drawing = io.StringIO()
     with matplotlib.rc_context({"svg.hashsalt": "lshjoin"}):  # The same report then gives the same bytes.
         figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return "<h2>Plots</h2>" + drawing.getvalue()[drawing.getvalue().index("<svg") :]
+    return drawing.getvalue()[drawing.getvalue().index("<svg") :]
 
 
 def _plot_recall(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.model import SourceLocations
@@ -10,6 +10,7 @@ from lshjoin.io.column_paths import MAX_LISTED
 from lshjoin.io.values.reading import Reading, Storage
 
 _MERGED_BYTES, _MERGED_RECORDS = 1 << 18, 1 << 14
+_SHOWN_NUMBERS = 8
 
 
 class DefaultColumn(NamedTuple):
@@ -29,6 +30,29 @@ class DefaultColumn(NamedTuple):
             f"{self.file}: its column {self.name!r} would be compared, but {other.name!r} in {other.file}; "
             "choose what to compare with --column"
         )
+
+
+class Value(NamedTuple):
+    """One value of a record as its source has it, for a person to look at."""
+
+    name: str  # This is the column, or empty for a format that has none.
+    text: str
+    # A "text" has an order, "tokens" have none, and "numbers" are too many to compare by eye.
+    form: Literal["text", "tokens", "numbers"]
+
+    @classmethod
+    def of_numbers(cls, name: str, numbers: Sequence[object]) -> "Value":
+        """The first few numbers of a vector, and its length."""
+        first = ", ".join(
+            f"{own:.4g}" if isinstance(own, float) else str(own) for own in numbers[:_SHOWN_NUMBERS]
+        )
+        more = f", … ({len(numbers):,} numbers)" if len(numbers) > _SHOWN_NUMBERS else ""
+        return cls(name, first + more, "numbers")
+
+
+def form_of(reading: Reading) -> Literal["text", "tokens", "numbers"]:
+    """The form of a value that is stored as text, and read in this way. The digits of bits have an order."""
+    return "numbers" if reading.kind == "vector" else "tokens" if reading.kind == "tokens" else "text"
 
 
 class Part(ABC):
@@ -66,6 +90,10 @@ class Part(ABC):
     @abstractmethod
     def batch(self, reading: Reading) -> Batch:
         """The part's records, with their labels."""
+
+    @abstractmethod
+    def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
+        """For each of these records, the values that are compared and any that are to be shown."""
 
 
 class Decoded(NamedTuple):

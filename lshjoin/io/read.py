@@ -48,6 +48,11 @@ def settle_schema(files: Sequence[Source], schema: InputSchema, context: Context
                 return
 
 
+def settled_parts(files: Sequence[Source], schema: InputSchema, context: Context) -> Iterator[Part | Decoded]:
+    """The parts of sources that have been listed, before their values are read as records."""
+    return schema.settled(_parts(files, schema.options, context, lambda size: None, None), context)
+
+
 def read_files(
     files: Sequence[Source],
     schema: InputSchema,

@@ -47,12 +47,13 @@ from lshjoin.options.values import (
 
 _SEARCHES = "join dedup candidates"
 _TASKS = f"{_SEARCHES} sketch prune"
-_BUDGETED = f"{_TASKS} index query"
+_BUDGETED = f"{_TASKS} index query review"
 _COMPARING = f"{_BUDGETED} evaluate"
-_READING = f"{_SEARCHES} sketch index query evaluate info"
+_READING = f"{_SEARCHES} sketch index query review evaluate info"
 _ALL = f"{_COMPARING} info warmup"
-_TWO_SIDED = f"{_SEARCHES} sketch evaluate"
+_TWO_SIDED = f"{_SEARCHES} sketch review evaluate"
 _NO_FIELDS = "This command refuses fields; use `join`."
+_ON_THE_PAGE = "Show this column too on the review page."
 _RECALL = "The least chance that each similar pair is found. Default: {}."
 
 # A measure compares sets, weights of tokens or columns, the coordinates of points, bits, or whole strings.
@@ -123,7 +124,7 @@ class ReadOptions:
         inherited="fixed")
     show: tuple[str, ...] = declare(
         (), "--show", COLUMNS, "Output", "join query", "Copy this column of both records to the output.",
-        index="Keep this column for `query --show`.")
+        index="Keep this column for `query --show`.", review=_ON_THE_PAGE, dedup=_ON_THE_PAGE)
     # No caller gives this. A file of release 0.2.0 hands it down, so that its input is read in the same order of
     # files and as the same kind.
     reads_as_first_release: bool = declare(
@@ -215,7 +216,8 @@ class Strategy:
         "The sequential test. Default: calibrated.")
     seed: int = declare(
         0, "--seed", whole(0, 2**64 - 1), "How to search", _COMPARING,
-        "The same seed gives the same rows. Default: 0.", inherited="open")
+        "The same seed gives the same rows. Default: 0.", review="Another seed gives another sample. Default: 0.",
+        inherited="open")
 
     @property
     def is_average(self) -> bool:
@@ -278,7 +280,7 @@ class JobOptions(ReadOptions, Strategy):
         (), "--right-block-by", COLUMNS, "Reading", _TWO_SIDED, "The right side's --block-by, if it differs.",
         inherited="fixed")
     right_show: tuple[str, ...] = declare(
-        (), "--right-show", COLUMNS, "Output", "join", "The right side's --show, if it differs.")
+        (), "--right-show", COLUMNS, "Output", "join dedup review", "The right side's --show, if it differs.")
     top_k: int | None = declare(
         None, "--top-k", whole(1, 100_000, "K"), "What is similar", "join query evaluate",
         "Each left record's K best partners; -t is then optional.")
@@ -316,7 +318,8 @@ class JobOptions(ReadOptions, Strategy):
         None, "--sketch", INPUT, "Options", "prune", "The sketch of the records.", required_by="prune",
         decides_tasks=False)
     input: tuple[str, ...] = declare(
-        (), "--input", INPUTS, "Options", "evaluate", "The records, to compare with exact search.", keyword=False)
+        (), "--input", INPUTS, "Options", "evaluate", "The records, to compare with exact search.",
+        review="The records that RESULT was made from.", required_by="review", keyword=False)
     truth: object = declare(
         None, "--truth", INPUT, "Options", "evaluate", "Known pairs to compare with instead: two columns of ids.")
     sample: int | None = declare(
@@ -332,12 +335,15 @@ class JobOptions(ReadOptions, Strategy):
         dedup="The kept records, in the input's format; DIR/ gets a file for each input. "
         "Default: standard output, unless --clusters or --dropped is given.",
         index="The index.", sketch="The sketch, a .parquet file.", evaluate="Write the findings as JSON.",
-        required_by="index sketch", keyword=False, decides_tasks=False)
+        review="The page, an .html file.", required_by="index sketch review", keyword=False, decides_tasks=False)
     clusters: Path | None = declare(
         None, "--clusters", OUTPUT, "Output", "dedup", "Each record's id, and that of the record kept for it.",
         keyword=False, decides_tasks=False)
     dropped: Path | None = declare(
         None, "--dropped", OUTPUT, "Output", "dedup", "Each dropped record's id, the one kept for it, and their score.")
+    review: Path | None = declare(
+        None, "--review", OUTPUT, "Output", "join dedup", "Also write a page on which to look at the result.",
+        decides_tasks=False)
     html: Path | None = declare(
         None, "--html", OUTPUT, "Output", "evaluate", "Write the findings as one page with plots.", keyword=False)
     sort: bool = declare(
@@ -399,6 +405,5 @@ def keywords_of(command: str) -> dict[str, str]:
     return {
         option.keyword: name
         for name, option in OPTIONS.items()
-        if option.keyword
-        and (command in option.about or name == "show" or (name == "right_show" and command == "dedup"))
+        if option.keyword and (command in option.about or name == "show")
     }

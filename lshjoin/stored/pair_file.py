@@ -1,6 +1,7 @@
 """Files of pairs: writing a stage's, and reading ours or another tool's."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -8,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.keys import id_keys, value_keys
+from lshjoin.data.keys import id_keys, string_buffers, value_keys
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.pairs import BATCH_PAIRS, Pairs, ScoredPairs
-from lshjoin.data.spelling import reported_values
+from lshjoin.data.spelling import as_text, reported_values
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, ShapeOf, list_columns, matching_columns
@@ -27,11 +28,18 @@ from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
 
 STAGE_KINDS = ("candidates", "survivors")
+_LINK_KINDS = ("clusters", "dropped")
+_KEPT_COLUMNS = (
+    "right",
+    "cluster",
+    "kept",
+)  # In those, the first of these has the record that is kept for `id`.
 _SCORES = ("similarity", "distance", "estimate", "score")
 
 
@@ -59,9 +67,11 @@ def write_stage(
 class _PairSelection(Selection):
     """Selects the columns `left` and `right`, or else the first two, and any column of scores."""
 
-    def __init__(self, no_header: bool = False) -> None:
+    def __init__(self, takes_links: bool, no_header: bool = False) -> None:
         super().__init__(ReadOptions(columns=("left", "right"), no_header=no_header))
+        self._takes_links = takes_links
         self.score: str | None = None
+        self.kept_column: str | None = None
 
     def choose(
         self,
@@ -71,6 +81,9 @@ class _PairSelection(Selection):
         shape_of: ShapeOf | None = None,
     ) -> Chosen:
         sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
+        if self._takes_links and "id" in names and not {"cluster", "kept"}.isdisjoint(names):
+            self.kept_column = next(name for name in _KEPT_COLUMNS if name in names)
+            sides = ["id", self.kept_column]
         if len(set(names)) < 2:
             raise InputError(
                 f"{table}: needs two columns of ids, such as left and right; {list_columns(names)}"
@@ -93,10 +106,13 @@ class PairFile:
     """A file or table of pairs of ids.
 
     `header` is None if another tool wrote it. Once rows have been read, `score` names any column of scores.
+    If it `takes_links`, the clusters or the dropped records of `dedup` are read as pairs of a record and the one that
+    is kept for it, and `kept_column` then names the column of those.
     """
 
-    def __init__(self, source: Source, context: Context) -> None:
-        self.source, self._context = source, context
+    def __init__(self, source: Source, context: Context, takes_links: bool = False) -> None:
+        self.source, self._context, self._takes_links = source, context, takes_links
+        self.kept_column: str | None = None
         self.name = name_of(source) if is_path(source) else "the table of pairs"
         self.header = (
             read_header(self.name, source.schema.metadata)
@@ -104,7 +120,7 @@ class PairFile:
             else stored_header(source)
         )
         self.score: str | None = None
-        if self.header and self.header.kind not in ("pairs", *STAGE_KINDS):
+        if self.header and self.header.kind not in ("pairs", *STAGE_KINDS, *_LINK_KINDS * takes_links):
             raise InputError(f"{self.name}: is a {self.header.kind} file; give a file of pairs or candidates")
 
     @property
@@ -126,6 +142,10 @@ class PairFile:
         for rows in self.rows(
             lambda first: left.knows(first[0]) and right.knows(first[1]), checksum if self.is_stage else None
         ):
+            if self.kept_column == "right":
+                if right_start is None:
+                    raise InputError(f"{self.name}: was made against a right side; give --right too")
+                rows = _with_partners(rows)
             pairs = Pairs(
                 left.numbers(rows.columns[0], rows.locations), right.numbers(rows.columns[1], rows.locations)
             )
@@ -138,7 +158,7 @@ class PairFile:
         `is_pair` says whether the cells of a text file's first line are data rather than a header. The caller
         fills `checksum`, which is compared with a Parquet file's own after the last batch.
         """
-        selection = _PairSelection()
+        selection = _PairSelection(self._takes_links)
         if not is_path(self.source):
             yield from self._scored(table_rows(self.name, self.source, selection), selection)
             return
@@ -150,7 +170,7 @@ class PairFile:
             if name:
                 table = ParquetTable(file)
                 chosen = selection.choose(self.name, table.schema.names, Candidates())
-                self.score = selection.score
+                self.score, self.kept_column = selection.score, selection.kept_column
                 with self._context.progress(
                     "reading pairs", table.file.metadata.num_rows, " pairs"
                 ) as advance:
@@ -168,7 +188,7 @@ class PairFile:
                 "jsonl" if format_by_name(self.name) == "jsonl" or first.lstrip().startswith("{") else "csv"
             )
             if kind == "csv":
-                selection = _text_selection(first, is_pair)
+                selection = _text_selection(first, is_pair, self._takes_links)
             else:
                 # Without this, the JSON Lines reader would wait for the keys `left` and `right` to appear.
                 selection.options = ReadOptions()
@@ -177,20 +197,31 @@ class PairFile:
     def _scored(self, parts: Iterable[Rows], selection: _PairSelection) -> Iterator[Rows]:
         """Yield the parts, and note any column of scores once the reader has chosen it."""
         for rows in parts:
-            self.score = selection.score
+            self.score, self.kept_column = selection.score, selection.kept_column
             yield rows
 
 
-def _text_selection(first_line: str, is_pair: Callable[[list[str]], bool]) -> _PairSelection:
+def _text_selection(
+    first_line: str, is_pair: Callable[[list[str]], bool], takes_links: bool
+) -> _PairSelection:
     """Choose how to read delimited text. Other tools often write no header, and a space between the ids."""
     delimiter = next((mark for mark in "\t,;|" if mark in first_line), " ")
     cells = [cell.strip().strip('"') for cell in first_line.split(delimiter)]
-    selection = _PairSelection(no_header=len(cells) > 1 and is_pair(cells))
+    selection = _PairSelection(takes_links, no_header=len(cells) > 1 and is_pair(cells))
     if delimiter == " " and (selection.options.no_header or cells[:2] == ["left", "right"]):
         selection.options = ReadOptions(
             columns=("left", "right"), no_header=selection.options.no_header, delimiter=" "
         )
     return selection
+
+
+def _with_partners(rows: Rows) -> Rows:
+    """Only the rows that have a value in their second column."""
+    filled = np.flatnonzero(np.diff(string_buffers(as_text(rows.columns[1]))[1]))
+    locations = SourceLocations(*rows.locations[:2], np.asarray(rows.locations.numbers)[filled])
+    return dataclasses.replace(
+        rows, locations=locations, columns=[own.take(to_arrow(filled)) for own in rows.columns]
+    )
 
 
 def scores_of(rows: Rows) -> Array | None:

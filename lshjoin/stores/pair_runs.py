@@ -58,15 +58,20 @@ class _FilePairs:
         )
 
 
-def _file_runs(folder: Path, context: Context, source: NamedPath, stats: InputStats) -> Report:
+def with_ids_in_memory(stats: InputStats, context: Context) -> InputStats:
+    """These stats with their ids as plain arrays, in which a file's ids can be looked up."""
     sides = list(zip(stats.labels, (stats.left_records, stats.records - stats.left_records), strict=True))
     context.check_memory(sum(_BYTES_PER_ID * count for labels, count in sides if labels.ids), "the ids")
     left, right = (
         Labels(labels.ids and labels.ids.take(to_arrow(np.arange(count)))) for labels, count in sides
     )
+    return replace(stats, labels=(left, right))
+
+
+def _file_runs(folder: Path, context: Context, source: NamedPath, stats: InputStats) -> Report:
     save_runs(
         folder,
-        _FilePairs(PairFile(source, context), replace(stats, labels=(left, right)), context),
+        _FilePairs(PairFile(source, context), with_ids_in_memory(stats, context), context),
         left_ranges(stats),
     )
     return {}

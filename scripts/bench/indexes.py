@@ -87,7 +87,7 @@ def in_process(bench: Bench, jobs: list[Job], with_datasketch: bool) -> None:
     """Random records are held out as the queries. Both libraries are given them as lists of strings."""
     print_head(
         "File", "Job", "Rows", "Method", "ms", "Recall", f"ms after {_ADDITIONS} additions", "ms, one by one",
-        "datasketch ms", "Times ours", "Its recall, precision",
+        "datasketch ms", "Times ours: one call, one by one", "Its recall, precision",
     )  # fmt: skip
     for job in jobs:
         sets = [line.split() for line in native.peer_input(bench, job).read_text().splitlines()]
@@ -100,7 +100,10 @@ def _compare(bench: Bench, job: Job, queries: list[Any], corpus: list[Any], with
     true = keys_of(lshjoin.join(queries, job.threshold, right=corpus, exact=True))
     index = lshjoin.Index.build(corpus, path, job.threshold)
     ours, found = _best(bench, lambda: index.query(queries, threads=bench.threads))
-    singly = _best(bench, lambda: [index.query([query], threads=1) for query in queries])[0]
+    singly, tables = _best(bench, lambda: [index.query([query]) for query in queries])
+    _checked_recall(
+        bench, np.concatenate([number << 32 | keys_of(own) for number, own in enumerate(tables)]), true
+    )
     cuts = np.linspace(len(corpus) // 2, len(corpus), _ADDITIONS + 1).astype(int)
     lshjoin.Index.build(corpus[: cuts[0]], path, job.threshold)
     for start, stop in itertools.pairwise(cuts):
@@ -117,12 +120,16 @@ def _compare(bench: Bench, job: Job, queries: list[Any], corpus: list[Any], with
         singly,
     ]
     if with_datasketch:
-        peer, sketch = libraries.MINHASH_LIBRARIES["datasketch"](float(job.threshold))
+        peer, sketch = libraries.datasketch_index(float(job.threshold))
         for number, tokens in enumerate(corpus):
             peer.insert(number, sketch(tokens))
         theirs, partners = _best(bench, lambda: [peer.query(sketch(query)) for query in queries])
         keys = np.array([left << 32 | right for left, own in enumerate(partners) for right in own], np.int64)
-        cells += [theirs, theirs / ours, "{:.3f}, {:.3f}".format(*recall_and_precision(keys, true))]
+        cells += [
+            theirs,
+            f"{theirs / ours:.1f}, {theirs / singly:.1f}",
+            "{:.3f}, {:.3f}".format(*recall_and_precision(keys, true)),
+        ]
     print_row([*job.label, *cells])
 
 

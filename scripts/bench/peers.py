@@ -1,5 +1,6 @@
 """The suites that set lshjoin beside other tools, and check every result."""
 
+import os
 import statistics
 import sys
 from collections.abc import Sequence
@@ -163,7 +164,10 @@ def _run_library(
         str((bench.scratch / output).resolve()),
     ]
     timing = run_process(
-        [sys.executable, "-m", "bench.libraries", *arguments], timeout, cwd=Path(__file__).parents[1]
+        [sys.executable, "-m", "bench.libraries", *arguments],
+        timeout,
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"RAYON_NUM_THREADS": str(bench.threads)},
     )
     timing.seconds = float(timing.output.split()[-1]) if timing.output else timing.seconds
     return timing

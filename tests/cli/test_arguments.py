@@ -59,3 +59,16 @@ def test_the_later_value_wins_and_an_ignored_file_is_named(cli):
     finished = cli("join a b -t 0.5 --pairs none.csv --pairs one.csv -o x.tsv --output y.tsv")
     assert "none.csv is ignored for one.csv" in finished.err and "x.tsv is ignored for y.tsv" in finished.err
     assert Path("y.tsv").read_text().endswith("0\t2\t1.0\n") and not Path("x.tsv").exists()
+
+
+def test_the_help_groups_the_commands_and_cuts_no_description_off(cli):
+    from lshjoin.cli.main import cli as group
+
+    text = " ".join(cli("--help").out.split())
+    assert "Find similar records: join " in text and "..." not in text.partition("Options:")[2]
+    assert all(f"{name} {command.help.splitlines()[0]}" in text for name, command in group.commands.items())
+
+
+def test_tuning_values_are_left_to_explain(cli, samples):
+    line = "join sample.sets -t 0.8 --method lsh"
+    assert "by lsh (banded hashes): guaranteed" in cli(line).err and ", rows " in cli(f"{line} --explain").out

@@ -277,3 +277,14 @@ def test_the_golden_indexes_of_version_2(cli, name, source, job, removed):
     rows = cli(f"join {source} --right {source} {job} --id-column id --exact --sort").rows
     assert ["a", "b"] in [row[:2] for row in rows]
     assert cli(f"query {name}.index {source} --sort").rows == [row for row in rows if row[1] not in removed]
+
+
+def test_an_id_that_the_output_quotes_is_removed_as_it_is_printed(cli):
+    ids = ['12" pizza', "two\nlines", "a\ttab", "plain"]
+    lshjoin.Index.build(pa.table({"id": ids, "text": ["a"] * 4}), "a.index", 1, id_column="id")
+    Path("a.txt").write_text("a\n")
+    rows = cli("query a.index a.txt --as text").out.partition("\n")[2]
+    Path("ids.txt").write_text(rows.replace("0\t", "").replace("\t1.0", "") + "absent\n")
+    assert "line 6: the id 'absent'" in cli("index --remove ids.txt -o a.index", status=1).err
+    Path("ids.txt").write_text(Path("ids.txt").read_text().removesuffix("absent\n"))
+    assert "holds 0 records" in cli("index --remove ids.txt -o a.index").err

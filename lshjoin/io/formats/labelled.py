@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import Batch
 from lshjoin.io.formats.rows import with_labels
-from lshjoin.io.parts import Decoded, Part
+from lshjoin.io.parts import Decoded, Part, Value
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
 
@@ -57,3 +57,10 @@ class _Labelled(Part):
 
     def batch(self, reading: Reading) -> Batch:
         return with_labels(self._part.batch(reading), self._labels, self._options)
+
+    def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
+        shown = list(zip(self._options.show[::-1], self._labels[::-1], strict=False))[::-1]
+        return [
+            [*own, *(Value(name, str(column[row].as_py()), "text") for name, column in shown)]
+            for row, own in zip(rows, self._part.originals(rows, reading), strict=True)
+        ]

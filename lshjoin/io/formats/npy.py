@@ -17,7 +17,7 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile
 from lshjoin.io.lines import MAX_LINE_BYTES
-from lshjoin.io.parts import Part
+from lshjoin.io.parts import Part, Value
 from lshjoin.io.values.arrays import flag_rows, float_rows, packed_rows
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
@@ -141,6 +141,13 @@ class _Matrix(Part):
         return cls(
             locations, np.concatenate([part._rows for part in parts]), parts[0]._kind, parts[0]._options
         )
+
+    def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
+        chosen = self._rows[list(rows)]
+        if chosen.dtype.kind == "b" or self._kind == "tokens":
+            sets = map(np.flatnonzero, chosen) if chosen.dtype.kind == "b" else chosen
+            return [[Value("", " ".join(map(str, own.tolist())), "tokens")] for own in sets]
+        return [[Value.of_numbers("", own.tolist())] for own in chosen]
 
     def batch(self, reading: Reading) -> Batch:
         rows, present, options = self._rows, np.ones(len(self._rows), np.bool_), self._options

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +12,13 @@ import pyarrow.compute as pc
 from lshjoin.data.batch import Batch
 from lshjoin.data.column_types import is_list, is_text
 from lshjoin.data.model import Labels, SourceLocations
+from lshjoin.data.spelling import as_text
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, follow_column
 from lshjoin.io.formats.block_keys import block_keys, legacy_caveat
 from lshjoin.io.formats.selection import Chosen
 from lshjoin.io.lines import refuse_unless_skipping
-from lshjoin.io.parts import Part
+from lshjoin.io.parts import Part, Value, form_of
 from lshjoin.io.values.decode import as_texts, decode, spelled_by_value, storage_for
 from lshjoin.io.values.fields import decode_fields
 from lshjoin.io.values.reading import Reading, Storage
@@ -145,6 +146,24 @@ class Rows(Part):
             raise self._unreadable(error) from None
         return replace(batch, caveat=batch.caveat or self.chosen.caveat, skipped=len(skipped) + batch.skipped)
 
+    def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
+        options, records = self.chosen.options, [list[Value]() for _ in rows]
+        shown = range(len(self.columns) - len(options.show), len(self.columns))
+        paths = self.chosen.paths
+        for place in [
+            *range(self._first_label),
+            *(own for own in shown if paths[own] not in paths[: self._first_label]),
+        ]:
+            own = reading.fields[place] if place < len(reading.fields) else reading
+            is_content = (
+                own is not None and place < self._first_label and (self._first_label == 1 or options.fields)
+            )
+            column = self._joined(self.columns, place).take(pa.array(rows, pa.int64()))
+            values = _originals(str(paths[place]), column, form_of(own) if own and is_content else "text")
+            for record, value in zip(records, values, strict=True):
+                record.append(value)
+        return records
+
     def _refuse_nested(self, reading: Reading) -> None:
         """Refuse content that holds objects or lists of lists, and name a path that leads into them."""
         for path, column in zip(self.chosen.paths[: self._first_label], self.columns, strict=False):
@@ -252,6 +271,14 @@ def _sampled_values(content: pa.Array, storage: Storage, options: ReadOptions) -
     if storage.endswith("lists"):
         return [[True] * bool(length) for length in content.value_lengths().to_pylist()]
     return list(content.to_pylist())
+
+
+def _originals(name: str, column: pa.Array, form: Literal["text", "tokens", "numbers"]) -> list[Value]:
+    if is_list(column.type) and not pa.types.is_nested(column.type.value_type):
+        if form == "numbers" or pa.types.is_floating(column.type.value_type):
+            return [Value.of_numbers(name, own or ()) for own in column.to_pylist()]
+        column = as_texts(column)
+    return [Value(name, text or "", form) for text in as_text(column).to_pylist()]
 
 
 def _missing(ids: pa.Array) -> list[int]:

@@ -14,7 +14,7 @@ from lshjoin.data.keys import is_plain_number, number_key, text_key
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import NEWLINE, PADDING, byte_at, is_space, scan_digits, white_space
 from lshjoin.io.lines import Chunk, Text
-from lshjoin.io.parts import Part
+from lshjoin.io.parts import Part, Value, form_of
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
@@ -70,6 +70,10 @@ class Lines(Part):
         buffers = [None, pa.py_buffer(bounds), pa.py_buffer(self.text)]
         lines = pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers)
         return decode(lines, reading, self.locations, self.options)
+
+    def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
+        lines = self.text.split(b"\n")
+        return [[Value("", lines[row].decode(errors="replace"), form_of(reading))] for row in rows]
 
     def _tokens(self) -> Batch:
         offsets = np.zeros(len(self.locations.numbers) + 1, np.int64)

@@ -79,7 +79,12 @@ def _widened_type(stored: pa.Field, column: pa.Array) -> pa.DataType:
         sample = pa.array([2**64 - 1], stored.type)
     elif pa.types.is_timestamp(stored.type):
         sample = pa.array([1], stored.type)
-    return common_type([sample, column])
+    try:
+        return common_type([sample, column])
+    except pa.ArrowException:
+        raise pa.ArrowTypeError(
+            f"it has its {stored.name} as {stored.type}, and not as {column.type}"
+        ) from None
 
 
 def _in_nanoseconds(kind: pa.DataType) -> pa.DataType | None:

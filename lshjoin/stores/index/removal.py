@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.index.saved import SavedIndex
 
+_ID = re.compile(r'"((?:[^"]|"")++)"\n|(.*)\n')
 # For each segment, this has the places of the ids that it holds, and the offsets of their records.
 Found = Iterator[tuple[Array, Array]]
 
@@ -32,14 +34,16 @@ class IdList(NamedTuple):
 
     @classmethod
     def of_file(cls, source: Source, options: ReadOptions, context: Context) -> "IdList":
-        """Read a file that has an id on each line. Blank lines are passed over."""
+        """Read a file that has an id on each line, which may be quoted as in CSV. Blank lines are passed over."""
         with InputFile(source) as file:
-            chunks = read_text(file, options, context.warn).chunks()
-            lines = [
-                line for chunk in chunks for line in chunk.text.decode(errors="replace").split("\n")[:-1]
-            ]
-        numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
-        return cls([lines[number - 1] for number in numbers], SourceLocations(file.name, "line", numbers))
+            text = b"".join(chunk.text for chunk in read_text(file, options, context.warn).chunks())
+        texts, numbers, line = [], [], 1
+        for quoted, plain in _ID.findall(text.decode(errors="replace")):
+            if quoted or plain.strip():
+                texts.append(quoted.replace('""', '"') or plain)
+                numbers.append(line)
+            line += 1 + quoted.count("\n")
+        return cls(texts, SourceLocations(file.name, "line", numbers))
 
     @classmethod
     def of(cls, ids: object, context: Context) -> "IdList":
@@ -82,7 +86,9 @@ def find_records(index: SavedIndex, ids: IdList) -> list[Array]:
     if not is_found.all():
         first, more = int(is_found.argmin()), int((~is_found).sum()) - 1
         remedy = (
-            "leave it out" if column is not None else "its records go by their numbers, as `query` gives them"
+            "check how it is spelled"
+            if column is not None
+            else "its records go by their numbers, as `query` gives them"
         )
         raise InputError(
             f"{ids.locations.describe(first)}: the id {ids.texts[first][:200]!r} is not in {index.name}"
@@ -134,13 +140,15 @@ def _by_scanning(index: SavedIndex, texts: list[str]) -> Found:
     """Spell every id. A time or a decimal is stored in the unit of its own input, which a later one may widen."""
     import pyarrow.compute as pc
 
+    def respelled(text: str) -> str:
+        """The text with the digits that the ids' type has, such as 3.00 for 3."""
+        with contextlib.suppress(pa.ArrowException):
+            return str(as_text(pa.array([text]).cast(index.labels().ids.type))[0].as_py())  # type: ignore[union-attr]
+        return text
+
+    wanted = pa.array(map(respelled, texts), pa.large_string())
     for segment in index.segments:
         numbers = segment.numbers()
         spelled = as_text(index.labels([segment]).ids.take(to_arrow(numbers)))  # type: ignore[union-attr]
-        # A whole float is written with ".0" in text files.
-        rows = (
-            pc.index_in(pa.array([text.removesuffix(".0") for text in texts], pa.large_string()), spelled)
-            .fill_null(-1)
-            .to_numpy()
-        )
+        rows = pc.index_in(wanted, spelled).fill_null(-1).to_numpy()
         yield np.flatnonzero(rows >= 0), numbers[rows[rows >= 0]] - segment.first

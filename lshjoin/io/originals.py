@@ -1,0 +1,69 @@
+"""Reading some records again, as their source has them, so that a person can look at them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from lshjoin.data.batch import Batch
+from lshjoin.data.dense import as_sparse
+from lshjoin.data.keys import numbers_of
+from lshjoin.errors import InputError
+from lshjoin.io.files import Source, is_path, name_of
+from lshjoin.io.listing import list_files
+from lshjoin.io.parts import Decoded, Value
+from lshjoin.io.read import settled_parts
+from lshjoin.io.schema import InputSchema
+from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import Array
+
+_MAX_NUMBER = 1 << 44  # A key that stands for a larger number is far likelier to be that of a word.
+
+
+def read_originals(
+    sources: Sequence[Source], schema: InputSchema, wanted: Array, context: Context
+) -> list[list[Value]]:
+    """The values of the records of one side that have these ascending numbers."""
+    silent, found, first = Context(context.threads, "silent"), list[list[Value]](), 0
+
+    def rows_among(count: int) -> list[int]:
+        nonlocal first
+        first += count
+        return list((wanted[len(found) : np.searchsorted(wanted, first)] - (first - count)).tolist())
+
+    items = sources[0] if len(sources) == 1 and isinstance(sources[0], list | tuple) else None
+    for part in (
+        settled_parts(list_files(sources, schema.options, silent), schema, silent) if len(wanted) else ()
+    ):
+        if not isinstance(part, Decoded) and (rows := rows_among(len(part.locations.numbers))):
+            found += part.originals(rows, schema.reading_of(part))
+        for batch in part.batches() if isinstance(part, Decoded) else ():
+            rows = rows_among(len(batch))
+            given = (items[first - len(batch) + row] for row in rows) if items else _tokens_of(batch, rows)
+            found += [[Value("", _spelled(own), "tokens")] for own in given]
+        if len(found) == len(wanted):
+            break
+    if len(found) < len(wanted):
+        name = name_of(sources[0]) if is_path(sources[0]) else "the data"
+        raise InputError(
+            f"{name}: has fewer records when it is read again for the page; give a file that stays as it is"
+        )
+    return found
+
+
+def _tokens_of(batch: Batch, rows: Sequence[int]) -> Iterator[object]:
+    """These records of a format that keeps only keys. A token is its number, or else a few digits of its key."""
+    for row in rows:
+        record = as_sparse(batch.part(row, row + 1))
+        order = np.argsort(numbers := numbers_of(record.keys))
+        names = [own if own < _MAX_NUMBER else f"#{own >> 40:06x}" for own in numbers[order].tolist()]
+        yield (
+            names if record.weights is None else dict(zip(names, record.weights[order].tolist(), strict=True))
+        )
+
+
+def _spelled(tokens: object) -> str:
+    if isinstance(tokens, Mapping):
+        return " ".join(f"{token}:{float(weight):.6g}" for token, weight in tokens.items())
+    if isinstance(tokens, set | frozenset):
+        return " ".join(sorted(map(str, tokens), key=lambda token: (len(token) * token.isdecimal(), token)))
+    return " ".join(map(str, tokens)) if isinstance(tokens, Sequence | np.ndarray) else ""

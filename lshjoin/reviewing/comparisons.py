@@ -1,0 +1,102 @@
+"""Some pairs with their records side by side, as a page shows them."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from lshjoin.data.pairs import ScoredPairs, pair_keys, pairs_of
+from lshjoin.data.spelling import as_text
+from lshjoin.engine.field_scores import field_scores
+from lshjoin.io.originals import read_originals
+from lshjoin.io.parts import Value
+from lshjoin.measures.fields import FieldMean
+from lshjoin.options.spec import JobSpec
+from lshjoin.reviewing.differences import Piece, marked
+from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.jit import Array
+from lshjoin.stores.base import InputStore
+from lshjoin.stores.sources import Sides, side_schemas
+
+# These bound the size of a page, whatever its records hold.
+_CHARACTERS_PER_RECORD, _MIN_CHARACTERS, _MAX_VALUES, _MAX_NAME = 1000, 50, 40, 120
+_NOTHING = Value("", "", "text")
+
+
+class Row(NamedTuple):
+    """One column of both records."""
+
+    name: str
+    left: list[Piece]
+    right: list[Piece]
+    score: float | None  # Only a field has a score of its own.
+
+
+class Comparison(NamedTuple):
+    """A pair, with the ids and the values of its records."""
+
+    left: str
+    right: str
+    score: float  # A distance scores minus itself.
+    rows: list[Row]
+
+
+def compare(pairs: ScoredPairs, store: InputStore, sides: Sides, spec: JobSpec) -> list[Comparison]:
+    """Read the records of these pairs again from the `sides` that `store` has read, and mark their differences."""
+    context, measure = store.executor.context, store.stats.measure
+    records = _records(np.unique(np.concatenate(pairs[:2])), store, sides, spec)
+    by_field: list[list[float]] = [[]] * len(pairs.left)
+    if isinstance(measure, FieldMean):
+        keys, places = np.unique(pair_keys(pairs), return_inverse=True)
+        columns = field_scores(store.fetcher(), measure, context, ScoredPairs.unscored(*pairs_of(keys)))
+        by_field = np.transpose(list(columns.values()))[places].tolist()
+    return [
+        Comparison(
+            records[left][0],
+            records[right][0],
+            score,
+            _rows(records[left][1], records[right][1], scores, spec.keep_case),
+        )
+        for left, right, score, scores in zip(*(column.tolist() for column in pairs), by_field, strict=True)
+    ]
+
+
+def _records(
+    numbers: Array, store: InputStore, sides: Sides, spec: JobSpec
+) -> dict[int, tuple[str, list[Value]]]:
+    """The id and the values of each of these ascending records."""
+    stats, context, records = store.stats, store.executor.context, {}
+    by_side = np.split(numbers.astype(np.int64), [np.searchsorted(numbers, stats.left_records)])
+    for side, schema in enumerate(side_schemas(spec, len(sides))):
+        rows, ids = by_side[side] - side * stats.left_records, stats.labels[side].ids
+        names = (
+            as_text(to_arrow(rows) if ids is None else ids.take(to_arrow(rows))).to_pylist()
+            if len(rows)
+            else []
+        )
+        with context.phase("read"):
+            values = read_originals(sides[side], schema, rows, context)
+        records |= zip(by_side[side].tolist(), zip(map(_short, names), values, strict=True), strict=True)
+    return records
+
+
+def _rows(left: list[Value], right: list[Value], scores: list[float], keep_case: bool) -> list[Row]:
+    both = list(itertools.zip_longest(left, right, fillvalue=_NOTHING))[:_MAX_VALUES]
+    room, rows = max(_CHARACTERS_PER_RECORD // len(both), _MIN_CHARACTERS), []
+    for place, (one, other) in enumerate(both):
+        name = " / ".join(dict.fromkeys(filter(None, (one.name, other.name))))
+        rows.append(
+            Row(
+                _short(name),
+                *marked(one, other, room, keep_case),
+                scores[place] if place < len(scores) else None,
+            )
+        )
+    # A vector says little to a person, so any other column comes first.
+    return [
+        row for _, row in sorted(zip(both, rows, strict=True), key=lambda own: own[0][0].form == "numbers")
+    ]
+
+
+def _short(name: str | None) -> str:
+    return f"{name[:_MAX_NAME]}…" if name and len(name) > _MAX_NAME else name or ""

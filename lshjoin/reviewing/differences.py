@@ -1,0 +1,173 @@
+"""Marking where two values differ, and cutting a long one down to those places."""
+
+import difflib
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from lshjoin.io.parts import Value
+
+# A unit is a word, a run of white space, or one other character. Chinese and Japanese have a unit for each character.
+_UNSPACED = "\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff"
+_PUNCTUATION = r"!-/:-@\[-^`{-~\u060c\u061b\u061f\u3001\u3002\uff0c"
+_UNITS = re.compile(rf"[^\s{_PUNCTUATION}{_UNSPACED}]+|\s+|.", re.DOTALL)
+_TOKENS = re.compile(r"\S+|\s+")
+_MAX_BY_CHARACTERS = 40  # A value this short, or a single word, is compared character by character.
+_MIN_LIKENESS = 0.75  # Characters that less similar values share are a coincidence.
+_FIRST_COMBINING = "\u0300"  # From here on, a character may be drawn together with its neighbours.
+_MAX_ALIGNED = 500  # Aligning more units could take quadratic time.
+_RUN = 8  # In a longer text, a unit is common if it is part of a run of so many that the other text has too.
+_WINDOW = 40_000  # So many characters are compared, from the first difference on.
+_CONTEXT = 60
+_CHARACTERS_PER_PIECE = 12  # Each piece has markup of its own, so their number is limited too.
+_PICTURES = {code: 0x2400 + code for code in range(32) if chr(code) not in "\t\n"} | {0x7F: 0x2421}
+
+
+class Piece(NamedTuple):
+    """A stretch of a value: one that the other value has too, one that it lacks, or a note of one that is left out."""
+
+    role: Literal["same", "differs", "left out"]
+    text: str
+
+
+def marked(one: Value, other: Value, room: int, keep_case: bool = False) -> tuple[list[Piece], list[Piece]]:
+    """Both values with their differences marked, each cut to about `room` characters.
+
+    As in a search, the case of a text is no difference, unless it is to `keep_case`.
+    """
+    if one.form == "numbers" or one.text == other.text:
+        return _cut([Piece("same", one.text)], room), _cut([Piece("same", other.text)], room)
+    texts, fold = (one.text, other.text), str if keep_case else str.casefold
+    own, theirs = _as_sets(*texts) if one.form == "tokens" else _as_texts(*texts, fold)
+    return _cut(own, room), _cut(theirs, room)
+
+
+def _as_sets(one: str, other: str) -> Iterator[list[Piece]]:
+    for own, theirs in ((one, set(other.split())), (other, set(one.split()))):
+        units = _TOKENS.findall(own[:_WINDOW])
+        yield [
+            *_pieces(units, [unit in theirs or unit.isspace() for unit in units]),
+            *_note(len(own) - _WINDOW),
+        ]
+
+
+def _as_texts(one: str, other: str, fold: Callable[[str], str]) -> Iterator[list[Piece]]:
+    def keys(units: Sequence[str]) -> list[str]:
+        return [" " if unit.isspace() else fold(unit) for unit in units]
+
+    start, end = _common_ends(one, other) if max(len(one), len(other)) > _MAX_ALIGNED else (0, 0)
+    middles = [text[start : len(text) - end] for text in (one, other)]
+    split = list if _are_misspellings(*map(fold, middles)) else _UNITS.findall
+    sides = [split(text[:_WINDOW]) for text in middles]
+    if max(map(len, sides)) <= _MAX_ALIGNED and max(map(len, middles)) <= _WINDOW:
+        commons = _aligned(*map(keys, sides))
+    else:
+        others = (keys(split(text[: 3 * _WINDOW])) for text in middles[::-1])
+        commons = list(map(_in_runs, map(keys, sides), others))
+    for text, middle, units, common in zip((one, other), middles, sides, commons, strict=True):
+        rest = (
+            _note(len(text) - start - _WINDOW)
+            if len(middle) > _WINDOW
+            else [Piece("same", text[len(text) - end :])]
+        )
+        yield _merged([Piece("same", text[:start]), *_pieces(units, common), *rest])
+
+
+def _are_misspellings(one: str, other: str) -> bool:
+    """Whether two texts are so short and so alike that their characters are best compared one by one."""
+    is_short = all(
+        len(text) <= (_MAX_ALIGNED if text.isalnum() else _MAX_BY_CHARACTERS) for text in (one, other)
+    )
+    if not is_short or max(one + other) >= _FIRST_COMBINING:
+        return False
+    return difflib.SequenceMatcher(None, one, other, autojunk=False).ratio() >= _MIN_LIKENESS
+
+
+def _common_ends(one: str, other: str) -> tuple[int, int]:
+    """How many characters the texts share at their start, and then at their end, each less some context."""
+    own, theirs = (
+        np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32) for text in (one, other)
+    )
+    size = min(len(own), len(theirs))
+    start = int(np.append(own[:size] != theirs[:size], True).argmax())
+    end = int(np.append(own[::-1][: size - start] != theirs[::-1][: size - start], True).argmax())
+    return max(start - _CONTEXT, 0), max(end - _CONTEXT, 0)
+
+
+def _aligned(one: Sequence[str], other: Sequence[str]) -> list[list[bool]]:
+    """Whether each unit of each text is in a block that the two have in the same order."""
+    commons = [[False] * len(one), [False] * len(other)]
+    for *starts, size in difflib.SequenceMatcher(
+        str.isspace, one, other, autojunk=False
+    ).get_matching_blocks():
+        for common, start in zip(commons, starts, strict=True):
+            common[start : start + size] = [True] * size
+    return commons
+
+
+def _in_runs(own: Sequence[str], other: Sequence[str]) -> list[bool]:
+    def runs(units: Sequence[str]) -> Iterator[tuple[str, ...]]:
+        return zip(*(units[shift:] for shift in range(_RUN)), strict=False)
+
+    known, common = set(runs(other)), [False] * len(own)
+    for start, run in enumerate(runs(own)):
+        if run in known:
+            common[start : start + _RUN] = [True] * _RUN
+    return common
+
+
+def _pieces(units: Sequence[str], common: Sequence[bool]) -> list[Piece]:
+    """The units as pieces. White space between two that differ is marked with them."""
+    padded = [True, *common, True]
+    return _merged(
+        Piece(
+            "same"
+            if padded[place] and (padded[place - 1] or padded[place + 1] or not unit.isspace())
+            else "differs",
+            unit,
+        )
+        for place, unit in enumerate(units, 1)
+    )
+
+
+def _merged(pieces: Iterable[Piece]) -> list[Piece]:
+    runs = itertools.groupby((piece for piece in pieces if piece.text), lambda piece: piece.role)
+    return [Piece(role, "".join(piece.text for piece in run)) for role, run in runs]
+
+
+def _note(characters: int) -> list[Piece]:
+    return [Piece("left out", f"{characters:,} more characters")] if characters > 0 else []
+
+
+def _cut(pieces: Sequence[Piece], room: int) -> list[Piece]:
+    """Leave out the middle of each long stretch if the whole has no room, and then whatever still does not fit."""
+    is_long, shown = sum(len(piece.text) for piece in pieces) > room, list[Piece]()
+    for place, (role, text) in enumerate(pieces):
+        if room <= 0:
+            rest = sum(len(own.text) for own in pieces[place:] if own.role != "left out")
+            return [
+                *shown,
+                Piece(
+                    "left out",
+                    "the rest is not shown" if pieces[-1].role == "left out" else f"{rest:,} more characters",
+                ),
+            ]
+        kept = (
+            min(room // 2, _CONTEXT if role == "same" and len(pieces) > 1 else 4 * _CONTEXT)
+            if is_long
+            else len(text)
+        )
+        if role == "left out" or len(text) <= 2 * kept + _CONTEXT:
+            own = [Piece(role, text)]
+        else:
+            own = [
+                Piece(role, text[:kept]),
+                *_note(len(text) - 2 * kept),
+                Piece(role, text[len(text) - kept :]),
+            ]
+        shown += [piece._replace(text=piece.text.translate(_PICTURES)) for piece in own]
+        room -= sum(max(len(piece.text), _CHARACTERS_PER_PIECE * is_long) for piece in own)
+    return shown

@@ -1,0 +1,94 @@
+"""The review page: a result's scores, its groups, and a sample of its pairs."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from lshjoin.data.pairs import ScoredPairs
+from lshjoin.io.files import Source, is_path, name_of
+from lshjoin.options.spec import JobSpec
+from lshjoin.reviewing.comparisons import compare
+from lshjoin.reviewing.groups import Groups
+from lshjoin.reviewing.rendering import write_page
+from lshjoin.reviewing.sample import ScoreSample, Span
+from lshjoin.stores.base import InputStore
+from lshjoin.stores.sources import Sides
+
+_MAX_LINEAR_RATIO = 50  # If the tallest bar is more times as tall as the median, the scale is logarithmic.
+
+
+class _Bar(NamedTuple):
+    span: Span
+    left: int  # A threshold at the span's low end leaves so many pairs.
+    height: float  # in percent
+
+
+class Review:
+    """Looks at a result's pairs as they pass, and then writes its page."""
+
+    def __init__(self, store: InputStore, sides: Sides, spec: JobSpec) -> None:
+        """`store` has read the `sides`, which must be readable again."""
+        self._store, self._sides, self._spec = store, sides, spec
+        self._sample = ScoreSample(spec.seed)
+        self._groups: Groups | None = None
+
+    @property
+    def pairs(self) -> int:
+        """The number of pairs or links so far."""
+        return self._sample.pairs + self._sample.unscored
+
+    def add(self, pairs: ScoredPairs) -> None:
+        """Take in pairs of the store's records."""
+        self._sample.add(pairs)
+
+    def add_links(self, links: ScoredPairs) -> None:
+        """Take in what `dedup` has found: dropped records, each with the one that is kept for it."""
+        self._groups = self._groups or Groups(self._store.stats.records)
+        self._groups.add(links)
+        self._sample.add(links)
+
+    def write(self, path: Path, score_column: str | None = None) -> None:
+        """Write the page. The scores are the store's measure's, unless they are from a file's `score_column`."""
+        stats, bands, groups = self._store.stats, self._sample.bands(), self._groups
+        largest, sizes = groups.largest() if groups else (ScoredPairs.with_capacity(0), [])
+        samples = [band.sample.part(band.sample.scores.argsort(kind="stable")) for band in bands]
+        shown = iter(
+            compare(ScoredPairs.concatenate([*samples, largest]), self._store, self._sides, self._spec)
+        )
+        score = score_column or stats.measure.score_column
+        write_page(
+            path,
+            "review.html",
+            title=" against ".join(map(_name, self._sides)),
+            compared=", against ".join(dict.fromkeys(filter(None, stats.compared))),
+            stats=stats,
+            measure=None if score_column else {"name": stats.measure.name, **stats.measure.reported_bound()},
+            score=score,
+            sign=-1 if score == "distance" else 1,
+            pairs=self.pairs,
+            unscored=self._sample.unscored,
+            **self._histogram(),
+            bands=[(band, list(itertools.islice(shown, len(band.sample.left)))) for band in bands],
+            is_dedup=groups is not None,
+            size_classes=groups.size_classes() if groups else [],
+            largest=list(zip(map(int, sizes), shown, strict=True)),
+        )
+
+    def _histogram(self) -> dict[str, object]:
+        spans = self._sample.bars()
+        counts = sorted(span.pairs for span in spans if span.pairs) or [1]
+        is_logarithmic = counts[-1] > _MAX_LINEAR_RATIO * counts[len(counts) // 2]
+        scale = math.log1p if is_logarithmic else float
+        lefts = list(itertools.accumulate(span.pairs for span in spans[::-1]))[::-1]
+        bars = [
+            _Bar(span, left, 100 * scale(span.pairs) / scale(counts[-1]))
+            for span, left in zip(spans, lefts, strict=True)
+        ]
+        return {"bars": bars, "is_logarithmic": is_logarithmic, "tallest": counts[-1]}
+
+
+def _name(sources: Sequence[Source]) -> str:
+    first = Path(name_of(sources[0])).name if is_path(sources[0]) else "the data"
+    return first + f" and {len(sources) - 1:,} more" * (len(sources) > 1)

@@ -1,0 +1,192 @@
+"""`review` and `--review` give one page, however the result was made, stored or read."""
+
+import html
+import io
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import lshjoin
+from tests.differential.cases import draw_case
+from tests.differential.string_cases import draw_string_case
+
+
+def shown_pairs(name):
+    """The score, the two ids and the cells of each pair on a page."""
+    tables = re.findall(r'(?s)<table class="pair" data-score="([^"]*)">(.*?)</table>', Path(name).read_text())
+
+    def texts(pattern, table):
+        return [html.unescape(re.sub("<[^>]*>", "", own)) for own in re.findall(pattern, table)]
+
+    return [
+        (
+            abs(float(score)),
+            *texts("<bdi>(.*?)</bdi>", table)[:2],
+            texts('(?s)<td dir="auto">(.*?)</td>', table),
+        )
+        for score, table in tables
+    ]
+
+
+CASES = [case for seed in range(70) for case in (draw_case(seed), draw_string_case(seed))]
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.job in ("join", "dedup")][:36], ids=str)
+def test_a_drawn_case_shows_its_own_rows_in_the_same_run_and_later(cli, case, request):
+    running = "--work-dir work" if len(case.left) % 2 else ""
+    if running:
+        request.getfixturevalue("cramped")
+    left, right = case.write("left"), f"--right {case.write('right')}" if case.right else ""
+    outputs = "-o out.parquet" if case.job == "join" else "--clusters out.parquet --dropped dropped.parquet"
+    cli(f"{case.job} {left} {right} {case.options} --exact {outputs} --review now.html {running}")
+    cli(f"review out.parquet --input {left} {right} -o later.html")
+    assert shown_pairs("now.html") == shown_pairs("later.html")
+    table = pq.read_table("out.parquet" if case.job == "join" else "dropped.parquet")
+    rows = {
+        (score, str(one), str(other))
+        for one, other, score, *_ in zip(*table.to_pydict().values(), strict=True)
+    }
+    shown = {pair[:3] for pair in shown_pairs("now.html")}
+    assert shown <= rows and len(shown) >= min(len(rows), 8)
+
+
+TEXTS = ["red shoe size nine", "a blue hat", "", "Red shoe, size ten", "a blue hat"]
+
+
+@pytest.fixture
+def shop(cli):
+    Path("a.csv").write_text(
+        "id,text,price\n" + "".join(f'r{n},"{text}",{n}0\n' for n, text in enumerate(TEXTS))
+    )
+    return "a.csv --id-column id -t 0.5"
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv", "tsv", "jsonl"])
+@pytest.mark.parametrize("output", ["--clusters", "--dropped"])
+@pytest.mark.parametrize("right", ["", "--right b.csv"])
+def test_clusters_in_any_format(cli, shop, suffix, output, right):
+    Path("b.csv").write_text("id,text,price\nx,a blue cap,7\n")
+    cli(f"dedup {shop} {right} {output} out.{suffix} --show price --review now.html")
+    cli(f"review out.{suffix} --input {shop} {right} --show price -o later.html")
+    assert shown_pairs("now.html") == shown_pairs("later.html")
+    expected = (
+        ("r1", "x", ["a blue hat", "a blue cap", "10", "7"])
+        if right
+        else ("r3", "r0", [*TEXTS[3::-3], "30", "00"])
+    )
+    assert expected in [pair[1:] for pair in shown_pairs("later.html")]
+
+
+def test_another_tools_pairs_with_scores_or_without(cli, shop):
+    Path("bare.txt").write_text("r0 r3\nr0 r1\nr2 r1\n")
+    cli("review bare.txt --input a.csv --id-column id -o page.html")
+    assert sorted(pair[:3] for pair in shown_pairs("page.html")) == [
+        (0, "r0", "r1"),
+        (0, "r2", "r1"),
+        (0.6, "r0", "r3"),
+    ]
+    Path("scored.csv").write_text("a,b,score\nr0,r3,87\nr1,r4,\n")
+    cli("review scored.csv --input a.csv --id-column id -o page.html")
+    assert (
+        shown_pairs("page.html")[0][:3] == (87, "r0", "r3")
+        and "1 of the pairs have no score" in Path("page.html").read_text()
+    )
+
+
+def test_fields_show_their_scores_and_vectors_their_shown_columns(cli):
+    rows = {"name": ["Anna Berg", "Ana Berg"], "zip": [1, 2], "vector": [[1.0] * 20, [1.0] * 19 + [0.5]]}
+    pq.write_table(pa.table(rows), "a.parquet")
+    cli("join a.parquet --field name,measure=osa --field zip,measure=equal -t 0.4 -o pairs.parquet")
+    cli("review pairs.parquet --input a.parquet -o page.html")
+    assert re.findall(r"<bdi>(\w+)</bdi> <b>(.*?)</b>", Path("page.html").read_text()) == [
+        ("name", "0.889"),
+        ("zip", "0"),
+    ]
+    cli("join a.parquet --column vector --show name -t 0.9 --review page.html")
+    assert shown_pairs("page.html")[0][3][:3] == ["Anna Berg", "Ana Berg", "1, " * 8 + "… (20 numbers)"]
+
+
+def test_a_pipe_and_a_streamed_corpus(cli, samples, monkeypatch):
+    from tests.cramping import stream
+
+    cli("dedup sample.jsonl --tokens words:2 -t 0.6 -o kept.jsonl --review file.html")
+    stream(monkeypatch)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("sample.jsonl").read_bytes())))
+    cli("dedup - --tokens words:2 -t 0.6 --recall 0.999999 --clusters clusters.parquet --review pipe.html")
+    cli("review clusters.parquet --input sample.jsonl -o later.html")
+    assert shown_pairs("file.html") == shown_pairs("pipe.html") == shown_pairs("later.html") != []
+
+
+def test_the_seed_draws_the_sample(cli):
+    np.save("a.npy", np.random.default_rng(0).normal(size=(300, 3)))
+    cli("join a.npy -t 0.9 --seed 5 -o pairs.parquet --review now.html")
+    for name, option in (("same", ""), ("other", "--seed 6")):
+        cli(f"review pairs.parquet --input a.npy {option} -o {name}.html")
+    assert shown_pairs("now.html") == shown_pairs("same.html") != shown_pairs("other.html")
+
+
+def test_python(tmp_path):
+    records, page = [{"a", "b", "<c>"}, {"a", "b"}, {"x"}], tmp_path / "page.html"
+    pairs = lshjoin.join(iter(records), 0.5, review=page)
+    assert shown_pairs(page) == (expected := [(2 / 3, "0", "1", ["<c> a b", "a b"])])
+    lshjoin.review(pairs, records, output=page)
+    assert shown_pairs(page) == expected
+    lshjoin.review(lshjoin.dedup(records, 0.5), records, output=page)
+    assert shown_pairs(page)[0][1:3] == ("1", "0")
+    lshjoin.join(records, 0.9, review=page)
+    assert "nothing to show" in page.read_text()
+
+
+def test_the_worst_records_make_a_page_under_5_mb(tmp_path):
+    rng, names = np.random.default_rng(0), [f"c{number}" for number in range(45)]
+    table = pa.table({name: ["".join(rng.choice(list("'\"&a"), 60)) for _ in range(300)] for name in names})
+    clusters = pa.table(
+        {"id": np.arange(20, 300), "kept": np.arange(280) % 20, "similarity": np.linspace(0, 1, 280)}
+    )
+    lshjoin.review(clusters, table, column="c0", show=names[1:], output=tmp_path / "page.html")
+    assert (
+        len(shown_pairs(tmp_path / "page.html")) > 90 and (tmp_path / "page.html").stat().st_size < 5_000_000
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("review pairs.parquet --input b.csv -o page.html", 1, "was made from other input"),
+        ("review pairs.parquet --input a.csv --right b.csv -o page.html", 1, "leave out --right"),
+        ("review against.csv --input a.csv --id-column id -o page.html", 1, "give --right too"),
+        ("review pairs.csv --input b.csv --id-column id -o page.html", 1, "is not in the input"),
+        ("review pairs.parquet --input a.csv --show colour -o page.html", 1, "colour"),
+        ("review pairs.parquet --input a.csv -o a.csv", 2, "also an input"),
+        ("review pairs.parquet -o page.html", 2, "--input"),
+        ("join a.csv -t 0.5 --explain --review page.html", 2, "--explain finds no pairs"),
+        ("dedup a.csv -t 0.5 --show price -o page.html", 2, "--show chooses columns"),
+        ("dedup a.csv -t 0.5 --show colour -o kept.csv --review page.html", 1, "colour"),
+        ("join a.csv -t 0.5 -o kept.csv --review /dev/full", 1, "/dev/full"),
+    ],
+)
+def test_refusals_write_nothing(cli, shop, line, status, message):
+    Path("b.csv").write_text("id,text\nx,a blue hat\n")
+    for own in ("-o pairs.parquet", "-o pairs.csv"):
+        cli(f"join {shop} {own}")
+    cli(f"dedup {shop} --right b.csv --clusters against.csv")
+    assert message in cli(line, status).err
+    assert not Path("page.html").exists() and not Path("kept.csv").exists()
+
+
+def test_an_evaluation_shows_the_texts_of_its_missed_pairs(cli, shop):
+    Path("found.csv").write_text("left,right\nr1,r4\n")
+    Path("known.csv").write_text("left,right\nr0,r3\n")
+    for against in ("", "--truth known.csv"):
+        cli(f"evaluate found.csv --input {shop} {against} --html page.html")
+        assert [pair[1:] for pair in shown_pairs("page.html")] == [("r0", "r3", TEXTS[:4:3])]
+    assert (
+        "cannot show the records"
+        in cli("evaluate found.csv --input a.csv --truth known.csv --html page.html").err
+    )
+    assert "r3" in Path("page.html").read_text()
