@@ -31,7 +31,7 @@ def evaluate_pairs(
 
     They are also written to any `spec.html`.
     """
-    if not spec.html:
+    if not (page := spec.html):
         return _judge(source, left, right, spec, context)[0]
     with rereadable(left) as left, rereadable(right) as right:
         report, spec, store = _judge(source, left, right, spec, context)
@@ -40,12 +40,10 @@ def evaluate_pairs(
             if left and report["missed"]:
                 store = store or MemoryStore.read(sides_of(left, right), spec, Executor(context))
                 missed = _compare_missed(report, store, sides_of(left, right), spec)
-        except (
-            InputError,
-            OptionError,
-        ) as error:  # Known pairs are judged without the records, which may not suit.
+        except (InputError, OptionError) as error:
+            # Known pairs are judged without the records, which may not suit.
             context.warn(f"the page cannot show the records of the missed pairs: {error}")
-        write_evaluation(spec.html, report, missed)
+        write_evaluation(page, report, missed)
     return report
 
 

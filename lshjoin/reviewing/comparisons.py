@@ -65,7 +65,8 @@ def _records(
     numbers: Array, store: InputStore, sides: Sides, spec: JobSpec
 ) -> dict[int, tuple[str, list[Value]]]:
     """The id and the values of each of these ascending records."""
-    stats, context, records = store.stats, store.executor.context, {}
+    stats, context = store.stats, store.executor.context
+    records: dict[int, tuple[str, list[Value]]] = {}
     by_side = np.split(numbers.astype(np.int64), [np.searchsorted(numbers, stats.left_records)])
     for side, schema in enumerate(side_schemas(spec, len(sides))):
         rows, ids = by_side[side] - side * stats.left_records, stats.labels[side].ids

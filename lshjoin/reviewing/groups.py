@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.pairs import ScoredPairs
-from lshjoin.runtime.jit import Array
 
 _LARGEST = 10
 
@@ -47,10 +46,9 @@ class Groups:
             if groups
         ]
 
-    def largest(self) -> tuple[ScoredPairs, Array]:
+    def largest(self) -> tuple[ScoredPairs, list[int]]:
         """The farthest link of each of the largest groups, and the number of records that each has lost."""
         kept = np.flatnonzero(self._dropped)
         kept = kept[np.argsort(-self._dropped[kept].astype(np.int64), kind="stable")[:_LARGEST]]
-        return ScoredPairs(self._farthest[kept], kept.astype(np.uint32), self._scores[kept]), self._dropped[
-            kept
-        ]
+        links = ScoredPairs(self._farthest[kept], kept.astype(np.uint32), self._scores[kept])
+        return links, self._dropped[kept].tolist()

@@ -73,7 +73,7 @@ class Review:
             bands=[(band, list(itertools.islice(shown, len(band.sample.left)))) for band in bands],
             is_dedup=groups is not None,
             size_classes=groups.size_classes() if groups else [],
-            largest=list(zip(map(int, sizes), shown, strict=True)),
+            largest=list(zip(sizes, shown, strict=True)),
         )
 
     def _histogram(self) -> dict[str, object]:
