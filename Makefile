@@ -5,9 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint fuzz bench experiments
 
 demo: $(VENV)/.installed
-	mkdir -p build
-	$(BIN)/lshjoin join datasets/sample.sets -t 0.8 --sort -o build/pairs.tsv
-	head -n 6 build/pairs.tsv
+	$(BIN)/lshjoin join datasets/products.csv -t 0.8 --show name --sort
 
 # Many tests start a process, which is far quicker with cached bytecode. For example: make test PYTEST=--cov
 test: $(VENV)/.installed-dev

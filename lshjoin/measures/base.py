@@ -79,9 +79,8 @@ class Measure:
     family: ClassVar[type[HashFamily] | None] = None
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
     is_distance: ClassVar[bool] = False
-    compares_points: ClassVar[bool] = (
-        False  # The score follows from a distance, so a row of zeros is a record too.
-    )
+    # The score follows from a distance, so a row of zeros is a record too.
+    compares_points: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
     best_means_equal: ClassVar[bool] = True  # A record inside a larger one does not get the best score.
     best_score: ClassVar[float] = 1.0  # the score of identical records

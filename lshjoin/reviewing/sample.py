@@ -32,9 +32,8 @@ class ScoreSample:
     def __init__(self, seed: int) -> None:
         self._salt, self._exponent = random_words(seed, "review", 1)[0], -300
         self._counts, self._kept = np.zeros(2 * _HALF + 1, np.int64), ScoredPairs.with_capacity(0)
-        self._cutoffs = np.full(
-            len(self._counts), 2**64 - 1, np.uint64
-        )  # A pair must draw no more, to be kept.
+        # A pair is kept only if its draw is at most that of its bin here.
+        self._cutoffs = np.full(len(self._counts), 2**64 - 1, np.uint64)
         self._are_whole, self._highest = True, -math.inf
         self.unscored = 0
 

@@ -41,9 +41,8 @@ _USUAL_FILL = _FULLEST / 2 ** (0.5 / _LEVELS_PER_OCTAVE)
 def bit_agreement(jaccard: float) -> float:
     """The least chance that a bit agrees on sets with this Jaccard similarity, over all sizes that a level serves."""
     fills, ratios = np.linspace(0, _FULLEST, 129)[:, None], np.linspace(jaccard, 1, 129)
-    return 1 - 1.001 * max(
-        float(differing_chance(fills, ratios, jaccard).max()), 0.0
-    )  # It allows for the grid.
+    # The factor allows for a peak that lies between the points of the grid.
+    return 1 - 1.001 * max(float(differing_chance(fills, ratios, jaccard).max()), 0.0)
 
 
 @dataclass(frozen=True)
@@ -88,9 +87,8 @@ class Folding(FilteredMethod[Dataset]):
             self.banding.rows,
             problem.records * self._levels_per_record,
         )
-        differing = differing_chance(
-            _USUAL_FILL, 1.0, problem.agreement.shares
-        )  # The sizes are taken to be equal.
+        # The two sizes are taken to be equal.
+        differing = differing_chance(_USUAL_FILL, 1.0, problem.agreement.shares)
         in_band, own_bits = (1 - differing) ** rows, (bit_agreement(self.least_jaccard), differing)
         counts = problem.meeting_counts(self.hashes, bands * in_band, 1 - (1 - in_band) ** bands, own_bits)
         words = min(rows, self.hashes // 64)
