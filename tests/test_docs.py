@@ -44,8 +44,12 @@ def test_the_examples_run(page, checkout):
 
 
 def test_the_readme_shows_real_output(cli, checkout):
-    shown = [line for block in blocks(PAGES[0], "text") for line in block.splitlines() if "\t" in line]
-    assert shown == cli("join datasets/sample.sets -t 0.8 --sort").out.splitlines()[: len(shown)] != []
+    shown_input, shown_pairs = blocks(PAGES[0], "text")
+    assert shown_input == Path("datasets/products.csv").read_text()
+    join = blocks(PAGES[0], "sh")[0].splitlines()[0].removeprefix("lshjoin ")
+    assert join in (ROOT / "Makefile").read_text()
+    rows = [re.split(r"  +", line) for line in shown_pairs.splitlines()]
+    assert rows == [line.split("\t") for line in cli(join).out.splitlines()]
 
 
 def code_in_prose():

@@ -46,9 +46,8 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
         _check_keys(path, f"option of {name}", table, set(commands[name]))
     options = _options_of(ctx.command)
     if ctx.command.name == "index" and general.get("method") != "filters":
-        general.pop(
-            "method", None
-        )  # Files that were written for release 0.2.0 mean it for the other commands.
+        # Files that were written for release 0.2.0 mean it for the other commands.
+        general.pop("method", None)
     given = {
         key.replace("_", "-"): value
         for key, value in (*general.items(), *tables.get(str(ctx.command.name), {}).items())

@@ -5,12 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from lshjoin.cli import shared
-from lshjoin.cli.summary import (
-    describe_join,
-    describe_method,
-    describe_records,
-    describe_search,
-)
+from lshjoin.cli.summary import describe_join, describe_method, describe_records, describe_search
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
 

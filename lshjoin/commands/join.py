@@ -60,9 +60,8 @@ class JoinResult:
         self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
         self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
         measure, further = self.stats.measure, None
-        if isinstance(measure, FieldMean) and isinstance(
-            store, InputStore
-        ):  # Only fields have scores of their own.
+        # Only fields have scores of their own.
+        if isinstance(measure, FieldMean) and isinstance(store, InputStore):
             further = functools.partial(field_scores, store.fetcher(), measure, store.executor.context)
         self.columns = PairColumns(*self.stats.labels, self.stats.right_start, measure.score_column, further)
 

@@ -25,10 +25,8 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 
 _BYTES_PER_TASK, _BYTES_PER_FILE = 1 << 24, 1 << 16
-_SAVED_STATE = (
-    "state.json",
-    "dataset_info.json",
-)  # Hugging Face keeps these beside the shards of a data set.
+# Hugging Face keeps these beside the shards of a data set.
+_SAVED_STATE = ("state.json", "dataset_info.json")
 
 
 class Layout(NamedTuple):
@@ -157,9 +155,8 @@ def _write_files(
             keep = np.unpackbits(bits, count=len(locations.numbers)).view(np.bool_)
             kept = Kept([source], spec, [locations], Labels(), keep, own_context)
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            (draft / name).unlink(
-                missing_ok=True
-            )  # A worker that was taken for dead may still be writing it.
+            # A worker that was taken for dead may still be writing it.
+            (draft / name).unlink(missing_ok=True)
             with open_durable(draft / name) as file:
                 write_kept(kept, format_of(source, spec)[0], file, compression_of(source))
                 file.flush()

@@ -139,11 +139,7 @@ def _estimator(
 
     delta, gamma, spare = spec.delta, spec.gamma, max(sketches.hashes - used, 0)
     build = functools.partial(
-        build_estimator,
-        spec.test == "bayes",
-        measure.similarity_at,
-        sketches.hash_bits == 1,
-        gamma=gamma,
+        build_estimator, spec.test == "bayes", measure.similarity_at, sketches.hash_bits == 1, gamma=gamma
     )
     estimator = build(delta)
     advice = f"sketch with --hashes {round_up_hashes(used + estimator.table.hashes)}"

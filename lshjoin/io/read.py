@@ -119,9 +119,8 @@ def _checked(batches: Iterator[Batch], options: ReadOptions, context: Context) -
             has_rows |= batch.vector_type is not None
             if has_rows and common.is_sparse:
                 raise mixed_column(batch.locations)
-        if (
-            options.marks_spelling and SPELLING not in batch.labels.shown
-        ):  # All batches must have the same labels.
+        # All batches must have the same labels.
+        if options.marks_spelling and SPELLING not in batch.labels.shown:
             shown = batch.labels.shown | {SPELLING: pa.nulls(len(batch), pa.uint64())}
             batch = replace(batch, labels=Labels(batch.labels.ids, shown))
         yield batch

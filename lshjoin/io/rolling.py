@@ -14,9 +14,8 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import less_mask, load, load_word, lowest_bit, popcount, splat
 
 _BASE = 0x9E3779B97F4A7C15
-_MASKS = (255 * np.tri(17, 16, -1, np.uint8)).view(
-    np.uint64
-)  # These keep the first 0 to 16 bytes of two words.
+# These keep the first 0 to 16 bytes of two words.
+_MASKS = (255 * np.tri(17, 16, -1, np.uint8)).view(np.uint64)
 _LOWER_CASE = 0x2020202020202020  # These bits make ASCII letters small, and digits have them already.
 
 

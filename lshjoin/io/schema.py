@@ -56,9 +56,8 @@ class InputSchema:
         """The parts. Those that the sample is drawn from are held back until it has settled the reading."""
         sampler = _Sampler()
         for part in parts:
-            raw = (
-                part if isinstance(part, Part) else None
-            )  # Decoded records have no columns or values to look at.
+            # Decoded records have no columns or values to look at.
+            raw = part if isinstance(part, Part) else None
             if raw:
                 self.check_column(raw.default_column, context)
             if self.reading is None:

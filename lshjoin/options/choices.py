@@ -5,11 +5,8 @@ from fractions import Fraction
 DISTANCES = ("hamming", "euclidean", "manhattan", "minkowski")
 KERNELS = ("gaussian", "laplacian")
 PARAMETERS = {"minkowski": "power"} | dict.fromkeys(KERNELS, "bandwidth")  # These measures need this option.
-EDIT_MEASURES = (
-    "levenshtein",
-    "osa",
-    "indel",
-)  # Each is a distance with --radius, and otherwise a similarity.
+# Each is a distance with --radius, and otherwise a similarity.
+EDIT_MEASURES = ("levenshtein", "osa", "indel")
 STRING_MEASURES = (*EDIT_MEASURES, "jaro-winkler")
 WEIGHTED_MEASURES = ("cosine", "weighted-jaccard")
 SIMILARITIES = (

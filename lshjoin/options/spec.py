@@ -21,12 +21,8 @@ from lshjoin.options.values import names_folder
 
 _INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
 _INTERNALS = [field.name for field in dataclasses.fields(JobOptions) if not field.metadata]
-_RIGHT_NAMES = (
-    "columns",
-    "id_column",
-    "block_by",
-    "show",
-)  # Each has a counterpart that starts with `right_`.
+# Each has a counterpart that starts with `right_`.
+_RIGHT_NAMES = ("columns", "id_column", "block_by", "show")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -133,9 +133,8 @@ def _parse_names(flag: str, value: object) -> tuple[str, ...]:
 
 def names_folder(path: str) -> bool:
     """Whether a path ends in a slash, or is that of a folder."""
-    with contextlib.suppress(
-        OSError, ValueError
-    ):  # Whoever writes there reports what is wrong with the path.
+    # Whoever writes there reports what is wrong with the path.
+    with contextlib.suppress(OSError, ValueError):
         return path.endswith("/") or Path(path).is_dir()
     return False
 

@@ -58,9 +58,8 @@ class Context:
         self.memory = memory  # This is the budget of the whole process, in bytes.
         self.scratch = scratch  # Temporary files go here, or to the usual place if it is None.
         self.warnings: list[str] = []
-        self.outputs: list[
-            Path
-        ] = []  # The run writes these files, and so must not find them among its inputs.
+        # The run writes these files, and so must not find them among its inputs.
+        self.outputs: list[Path] = []
         self.threads = threads_that_fit(threads or available_cores())
         self.verbosity = verbosity
         self._started = time.perf_counter()

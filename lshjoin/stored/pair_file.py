@@ -35,20 +35,13 @@ from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_hea
 
 STAGE_KINDS = ("candidates", "survivors")
 _LINK_KINDS = ("clusters", "dropped")
-_KEPT_COLUMNS = (
-    "right",
-    "cluster",
-    "kept",
-)  # In those, the first of these has the record that is kept for `id`.
+# In those, the first of these has the record that is kept for `id`.
+_KEPT_COLUMNS = ("right", "cluster", "kept")
 _SCORES = ("similarity", "distance", "estimate", "score")
 
 
 def write_stage(
-    batches: Iterable[ScoredPairs],
-    columns: PairColumns,
-    path: Path | None,
-    header: Header,
-    context: Context,
+    batches: Iterable[ScoredPairs], columns: PairColumns, path: Path | None, header: Header, context: Context
 ) -> int:
     """Write candidates or survivors, with a checksum of their record numbers. Returns how many."""
     checksum, metadata = Checksum(), header.metadata()
@@ -74,11 +67,7 @@ class _PairSelection(Selection):
         self.kept_column: str | None = None
 
     def choose(
-        self,
-        table: str,
-        names: Sequence[str],
-        candidates: Candidates,
-        shape_of: ShapeOf | None = None,
+        self, table: str, names: Sequence[str], candidates: Candidates, shape_of: ShapeOf | None = None
     ) -> Chosen:
         sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
         if self._takes_links and "id" in names and not {"cluster", "kept"}.isdisjoint(names):

@@ -47,10 +47,7 @@ def group_cells(
     """For each side, groups of cells that are as large as `fits(records, tokens)` allows."""
     most_bytes = executor.capacity / _CELLS_PER_CAPACITY
     done = executor.each(
-        "prepare",
-        "grouping",
-        _regroup,
-        [(sharded, shard, by_size, most_bytes) for shard in sharded.shards],
+        "prepare", "grouping", _regroup, [(sharded, shard, by_size, most_bytes) for shard in sharded.shards]
     )
     sides: list[list[Cells]] = []
     for side in range(1 + (sharded.right_start is not None)):

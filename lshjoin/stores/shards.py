@@ -206,8 +206,7 @@ class StoredColumn:
 
     def __init__(self, shards: Sequence[Shard], name: str, kind: pa.DataType) -> None:
         self._sharded = ShardedDataset(
-            tuple(dataclasses.replace(shard, first=shard.first - shards[0].first) for shard in shards),
-            None,
+            tuple(dataclasses.replace(shard, first=shard.first - shards[0].first) for shard in shards), None
         )
         self._name = name
         self.type = kind

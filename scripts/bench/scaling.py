@@ -104,9 +104,6 @@ def cluster(bench: Bench, jobs: list[Job], records: int, budget: str) -> None:
                 seconds.append(once.ours([*arguments, *options]).process_seconds)
             same &= recall_and_precision(
                 read_keys(bench.scratch / "pairs.parquet"), read_keys(bench.scratch / "local.parquet")
-            ) == (
-                1,
-                1,
-            )
+            ) == (1, 1)
         bench.check(same, f"{job.label}: a cluster gives other rows")
         print_row([*job.label, *seconds, seconds[1] / seconds[2], "yes" if same else "no"])

@@ -95,9 +95,8 @@ def test_planted_pairs_survive_as_often_as_the_header_says(cli, candidates, test
 def test_estimates_come_from_fresh_hashes_and_lie_within_delta(cli, test):
     Path("a.sets").write_text("".join(" ".join(map(str, row)) + "\n" for row in planted_rows(PAIRS, 6, 3)))
     cli("sketch a.sets -o sketch.parquet")
-    cli(
-        "candidates sketch.parquet -t 0.6 -o candidates.parquet"
-    )  # so the survivors are those that were lucky
+    # The survivors are then those that were lucky.
+    cli("candidates sketch.parquet -t 0.6 -o candidates.parquet")
     prune = f"prune candidates.parquet --sketch sketch.parquet --test {test} --estimate -o survivors.parquet"
     assert "sketch with --hashes" in cli(f"{prune} --delta 0.02", status=1).err
     cli(f"{prune} --delta 0.08 --gamma 0.05")

@@ -145,9 +145,8 @@ class Case:
         rows = [{prefix + name: value for name, value in row.items()} for row in rows]
         if self.format == "npy":
             np.save(path, np.array(values, np.uint8 if self.kind == "bits" else np.float32))
-        elif (
-            self.format == "jsonl" and self.files == 1
-        ):  # A missing key is a null, if its file has it anywhere.
+        # A missing key is a null, if its file has it anywhere.
+        elif self.format == "jsonl" and self.files == 1:
             store(path, [{name: own for name, own in row.items() if own is not None} for row in rows])
         elif self.format in TABLES:
             store(path, rows, self._schema(rows, prefix))

@@ -52,9 +52,8 @@ def test_a_text_that_comes_late_is_not_passed_over(cli, how):
 
 
 def test_a_column_is_vectors_or_tokens_in_every_piece(cli, cramped):
-    write_objects(
-        [*[{"e": [1, 2]}] * 2143, *[{"e": [0.5, 2.5]}] * 2500]
-    )  # the first piece ends with the tokens
+    # The first piece ends with the tokens.
+    write_objects([*[{"e": [1, 2]}] * 2143, *[{"e": [0.5, 2.5]}] * 2500])
     assert "mixes vectors with tokens" in cli("join a.jsonl -t 0.999 --top-k 1 --work-dir work", status=1).err
 
 

@@ -75,9 +75,8 @@ def test_trees_find_pairs_on_the_threshold_as_often_as_guaranteed(measure, commo
     shares = [len(rows_of(job, method(seed))) / 130 for seed in range(runs)]
     guaranteed = method(0).guaranteed_recall(job.prepared.measure)
     assert 0.3 < guaranteed < 0.9
-    assert (
-        abs(np.mean(shares) - guaranteed) < 4.5 * np.std(shares) / math.sqrt(runs) + 0.006
-    )  # Poisson is the limit
+    # Poisson is the limit
+    assert abs(np.mean(shares) - guaranteed) < 4.5 * np.std(shares) / math.sqrt(runs) + 0.006
 
 
 @pytest.mark.parametrize("sides", [1, 2])

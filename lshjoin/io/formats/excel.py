@@ -43,9 +43,8 @@ def reporting_damage(name: str) -> Iterator[None]:
     """Turn any failure in the `with` block into an error about the workbook `name`. openpyxl raises all kinds."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", module="openpyxl"
-            )  # It warns of the styles that it passes over.
+            # It warns of the styles that it passes over.
+            warnings.filterwarnings("ignore", module="openpyxl")
             yield
     except LshjoinError:
         raise

@@ -68,9 +68,8 @@ def _streamed_rows(name: str, data: Table, selection: Selection) -> Iterator[Row
 
 def _arrow_stream(data: Table) -> tuple[pa.Schema | None, Iterable[pa.RecordBatch]]:
     """The schema and the batches of anything that Arrow can read. A Hugging Face data set with no row has no schema."""
-    if hasattr(
-        type(data), "with_format"
-    ):  # Its own table would not show the rows that were selected or shuffled.
+    # Its own table would not show the rows that were selected or shuffled.
+    if hasattr(type(data), "with_format"):
         tables = iter(data.with_format("arrow").iter(batch_size=_ROWS_PER_BATCH))
         if (first := next(tables, None)) is None:
             return None, ()

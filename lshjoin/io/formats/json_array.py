@@ -59,11 +59,8 @@ def _as_objects(chunk: Chunk) -> Chunk:
 def array_items(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Items]:
     """Cut the array into its items. Only brackets, quotes and commas are checked here."""
     decoder, state = Decoder(file, options.encoding, warn), np.zeros(8, np.int64)
-    state[_LINE], saved, flat = (
-        1,
-        b"",
-        b"",
-    )  # The last two hold the start of an item that the next block goes on with.
+    state[_LINE] = 1
+    saved = flat = b""  # These hold the start of an item that the next block goes on with.
     following = file.read(lines.CHUNK_BYTES)
     while raw := following:
         following = file.read(max(lines.CHUNK_BYTES, len(saved) // 4))

@@ -37,9 +37,8 @@ class JsonColumns(NamedTuple):
 
     chosen: Chosen
     types: dict[ColumnPath, pa.DataType]  # A type is null until its column has had a value.
-    absent: dict[
-        ColumnPath, str
-    ]  # An option names each of these, but no object has had it yet, as the text says.
+    # An option names each of these, but no object has had it yet, as the text says.
+    absent: dict[ColumnPath, str]
     are_bare: bool = False  # The records are an array's texts or lists, which only the reader calls `text`.
 
     @property

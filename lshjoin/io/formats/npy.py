@@ -124,9 +124,8 @@ class _Matrix(Part):
 
     @property
     def size(self) -> int:
-        return min(
-            self._rows.nbytes, _BYTES_PER_BATCH
-        )  # A larger part is one row, which is not split into tokens.
+        # A larger part is one row, which is not split into tokens.
+        return min(self._rows.nbytes, _BYTES_PER_BATCH)
 
     @property
     def merge_key(self) -> Hashable:

@@ -45,9 +45,8 @@ class Chosen(NamedTuple):
 
     options: ReadOptions
     paths: tuple[ColumnPath, ...]
-    constants: Mapping[
-        str, pa.Scalar
-    ]  # These are the columns that the file's folders name, and that it lacks.
+    # These are the columns that the file's folders name, and that it lacks.
+    constants: Mapping[str, pa.Scalar]
     default_column: DefaultColumn | None = None
     caveat: str | None = None
 
@@ -78,11 +77,7 @@ class Selection:
         return not (self.options.columns or matching_columns(names, "text"))
 
     def choose(
-        self,
-        table: str,
-        names: Sequence[str],
-        candidates: Candidates,
-        shape_of: ShapeOf | None = None,
+        self, table: str, names: Sequence[str], candidates: Candidates, shape_of: ShapeOf | None = None
     ) -> Chosen:
         """Choose among the columns `names` of a `table`. One whose names come from a header has no `shape_of`."""
         constants = own_partitions(self.partitions, names)

@@ -63,9 +63,8 @@ def gathered_rows(name: str, rows: int, parts: Iterable[Triples], context: Conte
         cuts = np.searchsorted(part.rows, edges)
         for place in np.flatnonzero(np.diff(cuts)).tolist():
             by_range[place].append(part.take(slice(cuts[place], cuts[place + 1])))
-    for start, stop in itertools.pairwise(
-        edges
-    ):  # A part is freed with the last range that it has entries of.
+    # A part is freed with the last range that it has entries of.
+    for start, stop in itertools.pairwise(edges):
         yield from row_batches(name, range(start, stop), _concatenated(by_range.pop(0)))
 
 

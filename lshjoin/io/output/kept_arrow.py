@@ -15,9 +15,8 @@ def copy_arrow(kept: Kept, output: IO[bytes]) -> None:
     are_streams: list[bool] = []
     inputs = KeptTables(kept, IpcTable, lambda table: are_streams.append(table.is_stream))
     schema = inputs.schema
-    if (
-        not are_streams[0] and len(are_streams) > 1
-    ):  # A file has one dictionary for a column, and each input its own.
+    # A file has one dictionary for a column, and each input its own.
+    if not are_streams[0] and len(are_streams) > 1:
         schema = pa.schema(
             [field.with_type(_without_dictionaries(field.type)) for field in schema], schema.metadata
         )

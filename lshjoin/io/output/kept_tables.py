@@ -55,9 +55,8 @@ class KeptTables(Generic[Table]):
         self, kept: Kept, opener: Callable[[InputFile], Table], inspect: Callable[[Table], None]
     ) -> None:
         self._kept, self._opener, schemas = kept, opener, []
-        self._held: dict[
-            int, list[pa.RecordBatch]
-        ] = {}  # Opening a small file again would take longer than reading it.
+        # Opening a small file again would take longer than reading it.
+        self._held: dict[int, list[pa.RecordBatch]] = {}
         held_bytes = 0
         for place, source in enumerate(kept.sources):
             with InputFile(source) as file:
@@ -140,9 +139,8 @@ class KeptTables(Generic[Table]):
         """One column of the output, from its field in each source."""
         field = fields[0].with_nullable(any(own.nullable for own in fields))
         if any(own.metadata != field.metadata for own in fields):
-            field = (
-                field.remove_metadata()
-            )  # polars lists the values of an Enum there, and these lists differ.
+            # polars lists the values of an Enum there, and these lists differ.
+            field = field.remove_metadata()
         if all(own.type == field.type for own in fields):
             return field
         inputs = list(zip(self._kept.sources, fields, strict=True))

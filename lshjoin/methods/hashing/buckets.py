@@ -12,14 +12,7 @@ import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs
-from lshjoin.methods.base import (
-    PAIRS_PER_CALL,
-    STEPS_PER_CALL,
-    CandidateBatch,
-    MeasureType,
-    Search,
-    resume,
-)
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, MeasureType, Search, resume
 from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.sketch_filter import (
     LANES,

@@ -18,23 +18,13 @@ import numpy as np
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.model import Kind
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import (
-    CandidateBatch,
-    Memory,
-    Parameters,
-    Search,
-    resume,
-)
+from lshjoin.methods.base import CandidateBatch, Memory, Parameters, Search, resume
 from lshjoin.methods.costs import Counts, Estimate
 from lshjoin.methods.hashing.banding import Banding, fewest_bands
 from lshjoin.methods.hashing.base import FilteredMethod
 from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.problem import HashingProblem
-from lshjoin.methods.hashing.sketch_filter import (
-    SketchFilter,
-    head_space,
-    make_filter,
-)
+from lshjoin.methods.hashing.sketch_filter import SketchFilter, head_space, make_filter
 from lshjoin.methods.hashing.spheres import SPHERES, Sphere
 from lshjoin.methods.hashing.tensors import Tensors, compare_buckets, list_entries
 from lshjoin.methods.selection import PlanCandidate, PlanSelector

@@ -17,14 +17,7 @@ from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import SHARE_OF_MASS, SHARE_OF_TOKENS, SLACK, Measure
 from lshjoin.measures.distances import value_at
 from lshjoin.measures.rows import raised
-from lshjoin.methods.base import (
-    PAIRS_PER_CALL,
-    STEPS_PER_CALL,
-    CandidateBatch,
-    Memory,
-    Search,
-    resume,
-)
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
 from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.postings import ProbeSpan, probe_spans
 from lshjoin.methods.tokens.prefix_index import PrefixIndex

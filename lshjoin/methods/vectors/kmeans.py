@@ -86,9 +86,8 @@ class KMeans:
         return [slice(start, start + step) for start in range(0, records, step)]
 
     def _set_centres(self, centres: Array) -> None:
-        if (
-            self._is_shell
-        ):  # The mean of a loose cluster lies deep inside, where it would draw records from all over.
+        # The mean of a loose cluster lies deep inside, where it would draw records from all over.
+        if self._is_shell:
             lengths = np.sqrt(np.einsum("ij,ij->i", centres, centres), dtype=np.float64)
             centres = np.rint(centres * (_USUAL_LENGTH / np.maximum(lengths, 1))[:, None]).astype(np.float32)
         self._centres, self._squares = centres, np.einsum("ij,ij->i", centres, centres)

@@ -61,10 +61,8 @@ class VectorSpace(Space):
         tile: int = TILE,
     ) -> None:
         self._measure, self._power, self._products = measure, measure.power, uses_products(measure, head)
-        self._context, self._norm = (
-            context,
-            max(measure.power, 1),
-        )  # A lower power is no norm, but is never under it.
+        # A lower power is no norm, but is never under it.
+        self._context, self._norm = (context, max(measure.power, 1))
         short, self._lengths, self._scale = _shorten(
             vectors, self._power, head, axes, self._products, context
         )

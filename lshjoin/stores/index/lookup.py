@@ -21,10 +21,8 @@ from lshjoin.stored.header import altered
 from lshjoin.stores.index.pages import Checks, Extent, is_whole
 from lshjoin.stores.index.segment import AnySegment
 
-MAX_TOKENS, MAX_DENOMINATOR = (
-    1 << 20,
-    1 << 29,
-)  # of a query and of its threshold, so that no product overflows
+# These limit a query and its threshold, so that no product overflows.
+MAX_TOKENS, MAX_DENOMINATOR = 1 << 20, 1 << 29
 _STEPS = 1024  # The share of a query that comes before a token is rounded down to a multiple of 1 / _STEPS.
 # These are the stored arrays in the order of `_Stored`, each with its type.
 _ARRAYS = {

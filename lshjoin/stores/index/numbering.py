@@ -55,9 +55,8 @@ class Numbering:
         if self._listed is None:
             return np.where(offsets < self.rows, offsets.astype(np.int64), -1)
         rows = np.minimum(np.searchsorted(self._listed, offsets.astype(np.uint32)), self.rows - 1)
-        self._pages.rows(
-            _OFFSETS, np.maximum(rows - 1, 0)
-        )  # The search is right if both its neighbours are whole.
+        # The search is right if both its neighbours are whole.
+        self._pages.rows(_OFFSETS, np.maximum(rows - 1, 0))
         return np.where(self._pages.rows(_OFFSETS, rows) == offsets, rows, -1)
 
     def is_kept(self, offsets: Array) -> Array:

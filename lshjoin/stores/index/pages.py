@@ -25,9 +25,8 @@ _PAGES_PER_CALL = 1 << 12
 _MAPPED_PER_TOUCH = 1 << 21  # The system may map a whole huge page for one byte.
 _TYPES = ("|u1", "<u4", "<u8", "<i8", "<f4", "<f8")
 
-Extent = tuple[
-    int, int, int
-]  # It holds an array's first byte, the bytes in each row, and the number of rows.
+# It holds an array's first byte, the bytes in each row, and the number of rows.
+Extent = tuple[int, int, int]
 
 
 def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:

@@ -55,9 +55,8 @@ class SegmentWriter:
         self._type, self._schema = (index.record_type(), index.schema) if index else (RecordType(), None)
         self._next_number = index.next_number if index else 0
         self._has_removed = bool(index and NUMBERED in index.header.details)
-        self._mergeable = len(
-            self.entries
-        )  # A segment of new records is full, and so is not merged with the next.
+        # A segment of new records is full, and so is not merged with the next.
+        self._mergeable = len(self.entries)
 
     def remove(self, offsets: Sequence[Array]) -> None:
         """Mark the records at these offsets of each segment as removed."""
@@ -227,10 +226,7 @@ class SegmentWriter:
 
     def report(self) -> Report:
         """The report's entries for the whole index: its guaranteed recall, records and segments."""
-        sizes = {
-            "indexed_records": sum(map(records_held, self.entries)),
-            "segments": len(self.entries),
-        }
+        sizes = {"indexed_records": sum(map(records_held, self.entries)), "segments": len(self.entries)}
         return {"guaranteed_recall": self.guarantee(), **sizes}
 
 
