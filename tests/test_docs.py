@@ -97,6 +97,12 @@ def test_help_has_an_example_and_sections_of_options(cli, command):
     assert re.search(rf"Examples?:\n +.*lshjoin {command}", text) and "\nRunning:\n  -" in text
 
 
+def test_help_names_every_choice_of_join(cli):
+    words = set(re.findall(r"bits:\w+|[\w-]+", re.sub(r"-\n +", "-", cli("join --help").out)))
+    params = commands.commands["join"].params
+    assert {choice for param in params for choice in getattr(param.type, "choices", ())} <= words
+
+
 def test_links_lead_somewhere():
     links = [
         (page, *link.partition("#")[::2])

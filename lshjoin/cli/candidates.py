@@ -12,7 +12,7 @@ from lshjoin.io.output.formats import output_format
 def candidates(inputs: tuple[str, ...], **values: object) -> None:
     """List the pairs that may be similar, from a sketch or from the input itself.
 
-    The default method is lsh. allpairs and chosen-path need the input.
+    Only lsh and cpsjoin can start from a sketch.
 
     \b
     Example:

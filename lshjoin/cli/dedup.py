@@ -9,7 +9,7 @@ from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_output, describe_records, describe_review, describe_search
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
-from lshjoin.runtime.messages import counted
+from lshjoin.runtime.messages import counted, printable
 
 if TYPE_CHECKING:
     from lshjoin.runtime.context import Report
@@ -47,13 +47,13 @@ def dedup(inputs: tuple[str, ...], **values: object) -> None:
 
 
 def _summary(report: "Report", output: Path | None, tables: list[Path], review: Path | None) -> list[str]:
-    largest = ", ".join(f"{group['records']:,} ({group['id']})" for group in report["largest_groups"])
-    outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}" + (
-        f" from {counted(report['groups'], 'group')}; the largest: {largest}" if largest else ""
-    )
-    wrote = (
-        describe_output(report["kept"], "record", output)
-        if output or not tables
-        else f"wrote {' and '.join(map(str, tables))}"
-    )
+    outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}"
+    if groups := report["largest_groups"]:
+        largest = ", ".join(f"{group['records']:,} records (id {group['id']})" for group in groups)
+        outcome += f" from {counted(report['groups'], 'group')}; the largest: {printable(largest)}"
+    others = " and ".join(map(str, tables))
+    if output or not tables:
+        wrote = describe_output(report["kept"], "record", output) + f", with {others}" * bool(tables)
+    else:
+        wrote = f"wrote {others}"
     return [describe_records(report), describe_search(report), outcome, wrote + describe_review(review)]

@@ -14,7 +14,7 @@ _RECALL_NOT_MET = 3
 @click.command(cls=shared.Command)
 @click.argument("result", metavar="PAIRS", type=shared.SOURCE)
 def evaluate(result: str, **values: object) -> int:
-    """Measure the recall and precision of pairs, candidates or survivors, from any tool.
+    """Measure the recall and precision of a file of pairs, from any tool or stage.
 
     \b
     Examples:

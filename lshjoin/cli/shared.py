@@ -73,7 +73,7 @@ def _click_option(name: str, option: Option, command: str) -> click.Option:
     if value.syntax == "flag":
         return click.Option([*option.flags, name], is_flag=True, help=about)
     if value.choices:
-        about = f"{', '.join(value.choices)}. {about}"
+        about = about.format(choices=", ".join(value.choices))
     return click.Option(
         [*option.flags, name],
         type=click.Choice(value.choices) if value.choices else _CLICK_TYPES.get(value.syntax),
@@ -81,6 +81,7 @@ def _click_option(name: str, option: Option, command: str) -> click.Option:
         required=command in option.required_by,
         metavar=value.metavar,
         help=f"{about} Repeatable." if value.is_repeatable else about,
+        hidden=not about,
     )
 
 

@@ -11,14 +11,16 @@ if TYPE_CHECKING:
 
 
 def describe_records(report: "Report") -> str:
-    """Say how many records were read, and how many of them were empty, skipped or repeated."""
+    """Say how many records were read, and how many of them were empty, skipped or alike."""
     right = report["right_records"]
     text = counted(report["records"] - (right or 0), "record") + (
         "" if right is None else f" against {right:,}"
     )
     counts = {"empty": report["empty_records"], "skipped": report["skipped_records"]}
     if report["distinct_records"] is not None:
-        counts["repeated"] = report["records"] - report["distinct_records"] - sum(counts.values())
+        counts["equal to another as compared"] = (
+            report["records"] - report["distinct_records"] - sum(counts.values())
+        )
     details = ", ".join(f"{number:,} {reason}" for reason, number in counts.items() if number)
     read, compared = f"read {text}" + (f" ({details})" if details else ""), describe_compared(report)
     return f"{read}: {compared}" if compared else read

@@ -7,7 +7,7 @@ from lshjoin.cli import shared
 
 @click.command(cls=shared.Command)
 def warmup(**values: object) -> None:
-    """Compile every kernel now, so that no later run has to.
+    """Compile all the inner loops now, so that no later run has to.
 
     The code goes to $LSHJOIN_CACHE_DIR, or else to lshjoin in the user's cache folder.
 

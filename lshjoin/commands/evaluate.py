@@ -31,9 +31,12 @@ def evaluate_pairs(
 
     They are also written to any `spec.html`.
     """
-    if not (page := spec.html):
-        return _judge(source, left, right, spec, context)[0]
-    with rereadable(left) as left, rereadable(right) as right:
+    with contextlib.ExitStack() as stack:
+        # The header of a Parquet file is read before its rows.
+        [source] = stack.enter_context(rereadable([source]))
+        if not (page := spec.html):
+            return _judge(source, left, right, spec, context)[0]
+        left, right = (stack.enter_context(rereadable(side)) for side in (left, right))
         report, spec, store = _judge(source, left, right, spec, context)
         missed: list[Comparison] = []
         try:

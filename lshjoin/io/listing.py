@@ -104,8 +104,9 @@ class _Lister:
         if self._left_out:
             more = f" and {len(self._left_out) - 1:,} more" if len(self._left_out) > 1 else ""
             self._context.warn(
-                f"{self._source}: left out {os.path.relpath(min(self._left_out), root or '.')}{more}, as of another "
-                "format, hidden, a backup, or a second link; name any such input to read it"
+                f"{self._source}: left out {os.path.relpath(min(self._left_out), root or '.')}{more}, since "
+                "hidden files, backups, READMEs, other formats and second links to a file are not read; "
+                "name such a file to read it"
             )
         return listed
 

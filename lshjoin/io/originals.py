@@ -1,6 +1,6 @@
 """Reading some records again, as their source has them, so that a person can look at them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def read_originals(
         for batch in part.batches() if isinstance(part, Decoded) else ():
             rows = rows_among(len(batch))
             given = (items[first - len(batch) + row] for row in rows) if items else _tokens_of(batch, rows)
-            found += [[Value("", _spelled(own), "tokens")] for own in given]
+            found += [[Value.of_tokens("", _spelled(own))] for own in given]
         if len(found) == len(wanted):
             break
     if len(found) < len(wanted):
@@ -61,9 +61,9 @@ def _tokens_of(batch: Batch, rows: Sequence[int]) -> Iterator[object]:
         )
 
 
-def _spelled(tokens: object) -> str:
+def _spelled(tokens: object) -> Iterable[object]:
     if isinstance(tokens, Mapping):
-        return " ".join(f"{token}:{float(weight):.6g}" for token, weight in tokens.items())
+        return (f"{token}:{float(weight):.6g}" for token, weight in tokens.items())
     if isinstance(tokens, set | frozenset):
-        return " ".join(sorted(map(str, tokens), key=lambda token: (len(token) * token.isdecimal(), token)))
-    return " ".join(map(str, tokens)) if isinstance(tokens, Sequence | np.ndarray) else ""
+        return sorted(map(str, tokens), key=lambda token: (len(token) * token.isdecimal(), token))
+    return tokens if isinstance(tokens, Sequence | np.ndarray) else ()

@@ -1,5 +1,6 @@
 """The parts in which readers hand an input over, before its values are read as records."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple, Self
@@ -39,6 +40,11 @@ class Value(NamedTuple):
     text: str
     # A "text" has an order, "tokens" have none, and "numbers" are too many to compare by eye.
     form: Literal["text", "tokens", "numbers"]
+
+    @classmethod
+    def of_tokens(cls, name: str, tokens: Iterable[object]) -> "Value":
+        """The tokens, with spaces between them. White space inside a token gets a sign of its own."""
+        return cls(name, " ".join(re.sub(r"\s", "␣", str(token)) for token in tokens), "tokens")
 
     @classmethod
     def of_numbers(cls, name: str, numbers: Sequence[object]) -> "Value":

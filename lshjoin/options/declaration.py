@@ -16,7 +16,8 @@ class Option(NamedTuple):
     flags: tuple[str, ...]  # the long one last; none for an option of Python alone
     value: ValueType
     section: Section
-    about: Mapping[str, str]  # its help for each command that has it
+    # Its help for each command that has it, where `{choices}` stands for its values. An empty help hides it.
+    about: Mapping[str, str]
     keyword: str | None = None  # in Python
     required_by: tuple[str, ...] = ()
     # A file stores the option, and the next stage must not contradict it. An "open" one may still be given there

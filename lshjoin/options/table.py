@@ -12,7 +12,9 @@ from lshjoin.options.choices import (
     DEFAULT_DELTA,
     DEFAULT_GAMMA,
     DEFAULT_RECALL,
+    DISTANCES,
     DOUBT,
+    EDIT_MEASURES,
     FORMATS,
     KINDS,
     MAX_HASHES,
@@ -52,7 +54,7 @@ _COMPARING = f"{_BUDGETED} evaluate"
 _READING = f"{_SEARCHES} sketch index query review evaluate info"
 _ALL = f"{_COMPARING} info warmup"
 _TWO_SIDED = f"{_SEARCHES} sketch review evaluate"
-_NO_FIELDS = "This command refuses fields; use `join`."
+_REFUSED = ""  # The command has the option only to refuse it with a reason, so its help does not list it.
 _ON_THE_PAGE = "Show this column too on the review page."
 _RECALL = "The least chance that each similar pair is found. Default: {}."
 
@@ -68,10 +70,12 @@ class ReadOptions:
     """The choices that decide which records an input holds. None leaves one to the reader."""
 
     format: str | None = declare(
-        None, "--format", choice(*FORMATS), "Reading", _READING, "Default: by name and content.", inherited="open")
+        None, "--format", choice(*FORMATS), "Reading", _READING,
+        "The input's format: {choices}. Default: by its name and content.", inherited="open")
     kind: str | None = declare(
         None, "--as", choice(*KINDS)._replace(metavar="KIND"), "Reading", _READING,
-        "What a record's value is. Default: by the first records and the measure.", keyword="kind", inherited="open")
+        "What a record's value is: {choices}. Default: by the first records and the measure.",
+        keyword="kind", inherited="open")
     columns: tuple[str, ...] = declare(
         (), "--column", COLUMNS, "Reading", _READING,
         "The column to compare, or a nested field such as meta.title or messages[].content.", inherited="fixed")
@@ -79,7 +83,7 @@ class ReadOptions:
         (), "--field", FIELDS, "What is similar", f"{_COMPARING} info",
         "A column with its own measure, such as name,measure=indel,weight=2; the score is the weighted mean.",
         keyword="fields", inherited="fixed",
-        sketch=_NO_FIELDS, prune=_NO_FIELDS, index=_NO_FIELDS, query=_NO_FIELDS)
+        sketch=_REFUSED, prune=_REFUSED, index=_REFUSED, query=_REFUSED)
     id_column: str | None = declare(
         None, "--id-column", COLUMN, "Reading", _READING, "The column that names the records.", inherited="fixed")
     block_by: tuple[str, ...] = declare(
@@ -103,10 +107,10 @@ class ReadOptions:
         False, "--packed-bits", FLAG, "Reading", _READING, "Another spelling of --as bits.", inherited="open")
     sheet: str | None = declare(
         None, "--sheet", matching("NAME", r"(?s).+", "the name of a sheet"), "Reading", _READING,
-        "The sheet of a workbook, by name or number. Default: the first.", inherited="open")
+        "The sheet of a workbook, by name or number. Default: the first visible one with data.", inherited="open")
     encoding: str | None = declare(
-        None, "--encoding", ENCODING, "Reading", _READING, "Default: the byte-order mark's, or UTF-8.",
-        inherited="open")
+        None, "--encoding", ENCODING, "Reading", _READING,
+        "The encoding of the text. Default: by the byte-order mark, or else UTF-8.", inherited="open")
     delimiter: str | None = declare(
         None, "--delimiter", matching("CHAR", r'[^"\r\n]|\\t|tab', "one character"), "Reading", _READING,
         "The field separator. Default: by the header.", inherited="open")
@@ -120,8 +124,8 @@ class ReadOptions:
         False, "--no-header", FLAG, "Reading", _READING, "The first row is data; the columns are named 1, 2, ...",
         inherited="fixed")
     on_error: str = declare(
-        "stop", "--on-error", choice("stop", "skip"), "Reading", _READING, "What a bad record does. Default: stop.",
-        inherited="fixed")
+        "stop", "--on-error", choice("stop", "skip"), "Reading", _READING,
+        "Whether to stop at a bad record, or to skip it. Default: stop.", inherited="fixed")
     show: tuple[str, ...] = declare(
         (), "--show", COLUMNS, "Output", "join query", "Copy this column of both records to the output.",
         index="Keep this column for `query --show`.", review=_ON_THE_PAGE, dedup=_ON_THE_PAGE)
@@ -193,13 +197,16 @@ class Strategy:
         candidates=_RECALL.format(CANDIDATES_RECALL), query=_RECALL.format("the index's"))
     guarantee: str | None = declare(
         None, "--guarantee", choice("pair", "average"), "How to search", "join dedup",
-        "Whether --recall is each pair's chance, or the share of all pairs, with 99% confidence. Default: pair.")
+        "With pair, --recall is the chance of finding each pair. With average, it is the share of all pairs "
+        "that are found, with 99% confidence. Default: pair.")
     method: str = declare(
-        "auto", "--method", choice(*METHODS), "How to search", _SEARCHES, "Default: auto.",
-        index="An index takes auto (the default), allpairs, lsh or filters.")
+        "auto", "--method", choice(*METHODS), "How to search", "join dedup",
+        "The search method: {choices}. Default: auto, which takes the quickest.",
+        candidates="The search method: lsh (the default), allpairs, cpsjoin, chosen-path, filters or folding.",
+        index="The search method: auto (the default), allpairs, lsh or filters.")
     tradeoff: float | None = declare(
         None, "--tradeoff", between(-1, 1, "X"), "How to search", "index",
-        "Use filters, from -1 (the smallest index) to 1 (the fastest query). Default: 0.")
+        "Use --method filters, tuned from -1 (the smallest index) to 1 (the fastest query).")
     bands: int | None = declare(
         None, "--bands", whole(1, MAX_HASHES, "B"), "How to search", _SEARCHES,
         "Fix the bands of lsh; their recall is printed.")
@@ -210,10 +217,10 @@ class Strategy:
         "Fix the trees of cpsjoin or chosen-path.")
     hashing: str | None = declare(
         None, "--hashing", choice("pooled", "independent"), "How to search", "candidates",
-        "Whether bands share hashes. Default: the cheaper; independent for --bands.")
+        "Whether the bands' hashes are pooled or independent. Default: the cheaper, or independent for --bands.")
     test: str | None = declare(
         None, "--test", choice(*TESTS), "How to search", "join dedup prune",
-        "The sequential test. Default: calibrated.")
+        "The sequential test: {choices}. Default: calibrated.")
     seed: int = declare(
         0, "--seed", whole(0, 2**64 - 1), "How to search", _COMPARING,
         "The same seed gives the same rows. Default: 0.", review="Another seed gives another sample. Default: 0.",
@@ -250,13 +257,17 @@ class JobOptions(ReadOptions, Strategy):
 
     threshold: Fraction | None = declare(
         None, "-t --threshold", THRESHOLD, "What is similar", _COMPARING,
-        "The least similarity, above 0 and at most 1.", inherited="open")
+        "The least similarity, above 0 and at most 1.", review="Leave out the pairs that are less similar.",
+        inherited="open")
     radius: Fraction | None = declare(
         None, "--radius", RADIUS, "What is similar", _COMPARING,
-        "The greatest distance, such as a number of edits or of bits.", inherited="open")
+        "The greatest distance, such as a number of edits or of bits.",
+        review="Leave out the pairs that are farther apart.", inherited="open")
     measure: str | None = declare(
         None, "-m --measure", choice(*MEASURES), "What is similar", _COMPARING,
-        "Default: cosine for weighted input or tfidf, else jaccard.", inherited="fixed")
+        f"A similarity for -t: {', '.join(name for name in MEASURES if name not in DISTANCES)}. "
+        f"Or a distance for --radius: {', '.join((*DISTANCES, *EDIT_MEASURES))}. "
+        "Default: cosine for weighted input or tfidf, and otherwise jaccard.", inherited="fixed")
     power: float | None = declare(
         None, "--power", between(0.001, 2, "P"), "What is similar", _COMPARING,
         "For minkowski: the power of each difference, up to 2.", inherited="fixed")
@@ -265,7 +276,7 @@ class JobOptions(ReadOptions, Strategy):
         "For gaussian and laplacian: the distance over which the similarity falls.", inherited="fixed")
     weights: str = declare(
         "raw", "--weights", choice(*WEIGHTINGS), "What is similar", _COMPARING,
-        "Default: raw, the file's values or token counts.", inherited="fixed")
+        "The tokens' weights: {choices}. Default: raw, the file's values or the tokens' counts.", inherited="fixed")
     right: tuple[str, ...] = declare(
         (), "--right", INPUTS, "What is similar", _TWO_SIDED,
         "The other side, in place of INPUT itself.", prune="The right side's sketch, if it is a file of its own.",
@@ -283,10 +294,12 @@ class JobOptions(ReadOptions, Strategy):
         (), "--right-show", COLUMNS, "Output", "join dedup review", "The right side's --show, if it differs.")
     top_k: int | None = declare(
         None, "--top-k", whole(1, 100_000, "K"), "What is similar", "join query evaluate",
-        "Each left record's K best partners; -t is then optional.")
+        "Report each left record's K best partners; -t is then optional.",
+        evaluate="The pairs are meant to be each left record's K best.")
     one_to_one: bool = declare(
         False, "--one-to-one", FLAG, "What is similar", "join query evaluate",
-        "Keep each record in at most one pair, the best pairs first.", decides_tasks=False)
+        "Keep each record in at most one pair, the best pairs first.",
+        evaluate="The pairs are meant to be those of `join --one-to-one`.", decides_tasks=False)
     exact: bool = declare(
         False, "--exact", FLAG, "How to search", f"{_SEARCHES} index query", "Miss no pair; the same as --recall 1.")
     pairs: object = declare(
@@ -298,13 +311,16 @@ class JobOptions(ReadOptions, Strategy):
 
     linkage: str = declare(
         "greedy", "--linkage", choice("greedy", "components"), "Options", "dedup",
-        "Default: greedy, which drops a record only for a similar, earlier, kept one.")
+        "With greedy, a record is dropped only if an earlier kept one is similar. With components, one record "
+        "is kept of each connected group. Default: greedy.")
     keep: str = declare(
         "first", "--keep",
         matching("RULE", r"(?s)first|longest|(max|min):.+", "first, longest, max:COLUMN or min:COLUMN"),
-        "Options", "dedup", "Which records get the first chance to be kept: first, longest, max:COLUMN or min:COLUMN.")
+        "Options", "dedup",
+        "Which records get the first chance to be kept: first (the default), longest, max:COLUMN or min:COLUMN.")
     add: bool = declare(
-        False, "--add", FLAG, "Options", "index", "Append to the index, which has the other options.", keyword=False)
+        False, "--add", FLAG, "Options", "index", "Append INPUT, with the options that the index has stored.",
+        keyword=False)
     remove: object = declare(
         None, "--remove", INPUT, "Options", "index", "Forget the records whose ids FILE lists, one a line.",
         keyword=False)
@@ -313,7 +329,7 @@ class JobOptions(ReadOptions, Strategy):
         keyword=False)
     hashes: int | None = declare(
         None, "--hashes", whole(1, MAX_HASHES), "Options", "sketch",
-        "For each record, rounded up to 64s. Default: 512, or 2048 for cosine and Hamming.")
+        "The hashes for each record, rounded up to a multiple of 64. Default: 512, or 2048 for cosine and Hamming.")
     sketch: str | None = declare(
         None, "--sketch", INPUT, "Options", "prune", "The sketch of the records.", required_by="prune",
         decides_tasks=False)
@@ -375,8 +391,8 @@ class JobOptions(ReadOptions, Strategy):
         None, "--scheduler", matching("ADDRESS", ".*", "an address"), "Running", _TASKS,
         "Run the tasks on this Dask cluster.", decides_tasks=False)
     threads: int | None = declare(
-        None, "--threads", whole(1, 1024), "Running", _ALL, "Default: the cores this process may use.",
-        decides_tasks=False)
+        None, "--threads", whole(1, 1024), "Running", _ALL,
+        "The number of threads. Default: the cores that this process may use.", decides_tasks=False)
     quiet: bool = declare(
         False, "-q --quiet", FLAG, "Running", _ALL, "Print only errors and warnings.", keyword=False,
         decides_tasks=False)

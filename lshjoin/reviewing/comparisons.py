@@ -66,19 +66,34 @@ def _records(
 ) -> dict[int, tuple[str, list[Value]]]:
     """The id and the values of each of these ascending records."""
     stats, context = store.stats, store.executor.context
-    records: dict[int, tuple[str, list[Value]]] = {}
-    by_side = np.split(numbers.astype(np.int64), [np.searchsorted(numbers, stats.left_records)])
-    for side, schema in enumerate(side_schemas(spec, len(sides))):
-        rows, ids = by_side[side] - side * stats.left_records, stats.labels[side].ids
-        names = (
-            as_text(to_arrow(rows) if ids is None else ids.take(to_arrow(rows))).to_pylist()
-            if len(rows)
-            else []
-        )
+    by_side = np.split(numbers.astype(np.int64), [np.searchsorted(numbers, stats.left_records)])[: len(sides)]
+    rows = [own - side * stats.left_records for side, own in enumerate(by_side)]
+    names = [
+        name
+        for own, labels in zip(rows, stats.labels, strict=False)
+        if len(own)
+        for name in as_text(
+            to_arrow(own) if labels.ids is None else labels.ids.take(to_arrow(own))
+        ).to_pylist()
+    ]
+
+    def read(options: JobSpec) -> list[list[Value]]:
+        schemas = side_schemas(options, len(sides))
         with context.phase("read"):
-            values = read_originals(sides[side], schema, rows, context)
-        records |= zip(by_side[side].tolist(), zip(map(_short, names), values, strict=True), strict=True)
-    return records
+            by_side = map(read_originals, sides, schemas, rows, itertools.repeat(context))
+            return list(itertools.chain.from_iterable(by_side))
+
+    values = read(spec.replace(show=None, right_show=None))
+    if spec.show or spec.right_show:
+        # A bad value in a shown column makes its whole record empty, and must not hide what was compared.
+        values = list(map(_with_shown, values, read(spec.replace(on_error="skip"))))
+    return dict(zip(numbers.tolist(), zip(map(_short, names), values, strict=True), strict=True))
+
+
+def _with_shown(compared: list[Value], whole: list[Value]) -> list[Value]:
+    shown = whole[len(compared) :]
+    is_lost = whole[: len(compared)] != compared
+    return [*compared, *(own._replace(text="(cannot be read)") if is_lost else own for own in shown)]
 
 
 def _rows(left: list[Value], right: list[Value], scores: list[float], keep_case: bool) -> list[Row]:

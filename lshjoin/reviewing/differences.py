@@ -3,6 +3,7 @@
 import difflib
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
@@ -18,12 +19,15 @@ _TOKENS = re.compile(r"\S+|\s+")
 _MAX_BY_CHARACTERS = 40  # A value this short, or a single word, is compared character by character.
 _MIN_LIKENESS = 0.75  # Characters that less similar values share are a coincidence.
 _FIRST_COMBINING = "\u0300"  # From here on, a character may be drawn together with its neighbours.
-_MAX_ALIGNED = 500  # Aligning more units could take quadratic time.
-_RUN = 8  # In a longer text, a unit is common if it is part of a run of so many that the other text has too.
+_MAX_ALIGNED = 500  # Aligning more words could take quadratic time.
+_RUN = 5  # In a longer text, a word is common if it is part of a run of so many that the other text has too.
 _WINDOW = 40_000  # So many characters are compared, from the first difference on.
 _CONTEXT = 60
 _CHARACTERS_PER_PIECE = 12  # Each piece has markup of its own, so their number is limited too.
-_PICTURES = {code: 0x2400 + code for code in range(32) if chr(code) not in "\t\n"} | {0x7F: 0x2421}
+_LONGEST_WORD = 20  # A cut moves by up to so many characters, so as not to split a word.
+# Control characters are shown as their pictures. So are the two that would reverse the letters of a word.
+_PICTURES = {code: chr(0x2400 + code) for code in range(32) if chr(code) not in "\t\n"} | {0x7F: "␡"}
+_PICTURES |= {0x202D: "<U+202D>", 0x202E: "<U+202E>"}
 
 
 class Piece(NamedTuple):
@@ -40,7 +44,11 @@ def marked(one: Value, other: Value, room: int, keep_case: bool = False) -> tupl
     """
     if one.form == "numbers" or one.text == other.text:
         return _cut([Piece("same", one.text)], room), _cut([Piece("same", other.text)], room)
-    texts, fold = (one.text, other.text), str if keep_case else str.casefold
+
+    def fold(unit: str) -> str:
+        return unicodedata.normalize("NFKC", unit if keep_case else unit.casefold())
+
+    texts = one.text, other.text
     own, theirs = _as_sets(*texts) if one.form == "tokens" else _as_texts(*texts, fold)
     return _cut(own, room), _cut(theirs, room)
 
@@ -55,18 +63,14 @@ def _as_sets(one: str, other: str) -> Iterator[list[Piece]]:
 
 
 def _as_texts(one: str, other: str, fold: Callable[[str], str]) -> Iterator[list[Piece]]:
-    def keys(units: Sequence[str]) -> list[str]:
-        return [" " if unit.isspace() else fold(unit) for unit in units]
-
     start, end = _common_ends(one, other) if max(len(one), len(other)) > _MAX_ALIGNED else (0, 0)
     middles = [text[start : len(text) - end] for text in (one, other)]
-    split = list if _are_misspellings(*map(fold, middles)) else _UNITS.findall
-    sides = [split(text[:_WINDOW]) for text in middles]
-    if max(map(len, sides)) <= _MAX_ALIGNED and max(map(len, middles)) <= _WINDOW:
-        commons = _aligned(*map(keys, sides))
+    if _are_misspellings(*middles, fold):
+        sides = [list(text) for text in middles]
+        commons = _aligned(*([fold(unit) for unit in units] for units in sides))
     else:
-        others = (keys(split(text[: 3 * _WINDOW])) for text in middles[::-1])
-        commons = list(map(_in_runs, map(keys, sides), others))
+        sides = [_UNITS.findall(text[:_WINDOW]) for text in middles]
+        commons = list(map(_with_spaces, sides, _common_words(middles, fold)))
     for text, middle, units, common in zip((one, other), middles, sides, commons, strict=True):
         rest = (
             _note(len(text) - start - _WINDOW)
@@ -76,14 +80,40 @@ def _as_texts(one: str, other: str, fold: Callable[[str], str]) -> Iterator[list
         yield _merged([Piece("same", text[:start]), *_pieces(units, common), *rest])
 
 
-def _are_misspellings(one: str, other: str) -> bool:
+def _common_words(texts: Sequence[str], fold: Callable[[str], str]) -> list[list[bool]]:
+    """Whether each word or symbol in the window of each text is in the other text too."""
+
+    def words(text: str) -> list[str]:
+        return [fold(unit) for unit in _UNITS.findall(text) if not unit.isspace()]
+
+    sides = [words(text[:_WINDOW]) for text in texts]
+    if max(map(len, sides)) <= _MAX_ALIGNED and max(map(len, texts)) <= _WINDOW:
+        return _aligned(*sides)
+    commons = list(map(_in_runs, sides, (words(text[: 3 * _WINDOW]) for text in texts[::-1])))
+    # Edits that lie close together leave no long run. The first of the words that remain are aligned, since only
+    # those are shown. Between unrelated passages, a single equal word is a coincidence.
+    places = [[place for place, known in enumerate(own) if not known][:_MAX_ALIGNED] for own in commons]
+    rests = ([side[place] for place in own] for side, own in zip(sides, places, strict=True))
+    for common, own, aligned in zip(commons, places, _aligned(*rests, least=2), strict=True):
+        for place in itertools.compress(own, aligned):
+            common[place] = True
+    return commons
+
+
+def _with_spaces(units: Sequence[str], common_words: Iterable[bool]) -> list[bool]:
+    """Whether each unit is common, given that for the words. White space never differs by itself."""
+    verdicts = iter(common_words)
+    return [unit.isspace() or next(verdicts) for unit in units]
+
+
+def _are_misspellings(one: str, other: str, fold: Callable[[str], str]) -> bool:
     """Whether two texts are so short and so alike that their characters are best compared one by one."""
     is_short = all(
         len(text) <= (_MAX_ALIGNED if text.isalnum() else _MAX_BY_CHARACTERS) for text in (one, other)
     )
     if not is_short or max(one + other) >= _FIRST_COMBINING:
         return False
-    return difflib.SequenceMatcher(None, one, other, autojunk=False).ratio() >= _MIN_LIKENESS
+    return difflib.SequenceMatcher(None, fold(one), fold(other), autojunk=False).ratio() >= _MIN_LIKENESS
 
 
 def _common_ends(one: str, other: str) -> tuple[int, int]:
@@ -97,14 +127,12 @@ def _common_ends(one: str, other: str) -> tuple[int, int]:
     return max(start - _CONTEXT, 0), max(end - _CONTEXT, 0)
 
 
-def _aligned(one: Sequence[str], other: Sequence[str]) -> list[list[bool]]:
-    """Whether each unit of each text is in a block that the two have in the same order."""
+def _aligned(one: Sequence[str], other: Sequence[str], *, least: int = 1) -> list[list[bool]]:
+    """Whether each unit of each text is in a block of at `least` so many that the two have in the same order."""
     commons = [[False] * len(one), [False] * len(other)]
-    for *starts, size in difflib.SequenceMatcher(
-        str.isspace, one, other, autojunk=False
-    ).get_matching_blocks():
+    for *starts, size in difflib.SequenceMatcher(None, one, other, autojunk=False).get_matching_blocks():
         for common, start in zip(commons, starts, strict=True):
-            common[start : start + size] = [True] * size
+            common[start : start + size] = [size >= least] * size
     return commons
 
 
@@ -163,11 +191,13 @@ def _cut(pieces: Sequence[Piece], room: int) -> list[Piece]:
         if role == "left out" or len(text) <= 2 * kept + _CONTEXT:
             own = [Piece(role, text)]
         else:
-            own = [
-                Piece(role, text[:kept]),
-                *_note(len(text) - 2 * kept),
-                Piece(role, text[len(text) - kept :]),
-            ]
+            head, tail = _whole_words(text[:kept]), _whole_words(text[len(text) - kept :][::-1])[::-1]
+            own = [Piece(role, head), *_note(len(text) - len(head) - len(tail)), Piece(role, tail)]
         shown += [piece._replace(text=piece.text.translate(_PICTURES)) for piece in own]
         room -= sum(max(len(piece.text), _CHARACTERS_PER_PIECE * is_long) for piece in own)
     return shown
+
+
+def _whole_words(text: str) -> str:
+    """The text without a word that may have been cut short at its end."""
+    return re.sub(rf"(?<=\s)\S{{1,{_LONGEST_WORD}}}\Z", "", text)

@@ -24,7 +24,7 @@ class Groups:
     def __init__(self, records: int) -> None:
         # The system backs only the pages of these that are written.
         self._dropped, self._farthest = np.zeros((2, records), np.uint32)
-        self._scores = np.zeros(records)
+        self._scores, self._is_dropped = np.zeros(records), np.zeros(records, np.bool_)
 
     def add(self, links: ScoredPairs) -> None:
         """Take in further links, each from a dropped record to its kept one."""
@@ -34,6 +34,12 @@ class Groups:
         self._farthest[kept[is_farther]] = links.left[firsts[is_farther]]
         self._scores[kept[is_farther]] = links.scores[firsts[is_farther]]
         self._dropped[kept] += counts.astype(np.uint32)
+        self._is_dropped[links.left] = True
+
+    @property
+    def contradictions(self) -> int:
+        """The number of records that are both dropped, and kept for another. `dedup` leaves none."""
+        return int(np.count_nonzero(self._dropped[self._is_dropped]))
 
     def size_classes(self) -> list[SizeClass]:
         """The groups by their dropped records: 1, 2 to 3, 4 to 7, and so on."""
@@ -47,8 +53,8 @@ class Groups:
         ]
 
     def largest(self) -> tuple[ScoredPairs, list[int]]:
-        """The farthest link of each of the largest groups, and the number of records that each has lost."""
-        kept = np.flatnonzero(self._dropped)
+        """The farthest link of each of the largest groups that have lost several records, and the number of those."""
+        kept = np.flatnonzero(self._dropped > 1)
         kept = kept[np.argsort(-self._dropped[kept].astype(np.int64), kind="stable")[:_LARGEST]]
         links = ScoredPairs(self._farthest[kept], kept.astype(np.uint32), self._scores[kept])
         return links, self._dropped[kept].tolist()

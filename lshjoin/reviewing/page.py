@@ -13,9 +13,12 @@ from lshjoin.reviewing.comparisons import compare
 from lshjoin.reviewing.groups import Groups
 from lshjoin.reviewing.rendering import write_page
 from lshjoin.reviewing.sample import ScoreSample, Span
+from lshjoin.runtime.context import Report
+from lshjoin.runtime.messages import counted
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.sources import Sides
 
+_SLACK = 1e-6  # A score may be this far under its threshold, through rounding.
 _MAX_LINEAR_RATIO = 50  # If the tallest bar is more times as tall as the median, the scale is logarithmic.
 
 
@@ -32,7 +35,7 @@ class Review:
         """`store` has read the `sides`, which must be readable again."""
         self._store, self._sides, self._spec = store, sides, spec
         self._sample = ScoreSample(spec.seed)
-        self._groups: Groups | None = None
+        self.groups: Groups | None = None
 
     @property
     def pairs(self) -> int:
@@ -45,13 +48,19 @@ class Review:
 
     def add_links(self, links: ScoredPairs) -> None:
         """Take in what `dedup` has found: dropped records, each with the one that is kept for it."""
-        self._groups = self._groups or Groups(self._store.stats.records)
-        self._groups.add(links)
+        self.groups = self.groups or Groups(self._store.stats.records)
+        self.groups.add(links)
         self._sample.add(links)
 
-    def write(self, path: Path, score_column: str | None = None) -> None:
+    def sampled(self) -> ScoredPairs:
+        """The pairs that the page shows for the ranges of scores."""
+        return ScoredPairs.concatenate(
+            [ScoredPairs.with_capacity(0), *(own.sample for own in self._sample.bands())]
+        )
+
+    def write(self, path: Path, score_column: str | None = None, warning: str | None = None) -> None:
         """Write the page. The scores are the store's measure's, unless they are from a file's `score_column`."""
-        stats, bands, groups = self._store.stats, self._sample.bands(), self._groups
+        stats, bands, groups = self._store.stats, self._sample.bands(), self.groups
         largest, sizes = groups.largest() if groups else (ScoredPairs.with_capacity(0), [])
         samples = [band.sample.part(band.sample.scores.argsort(kind="stable")) for band in bands]
         shown = iter(
@@ -64,7 +73,8 @@ class Review:
             title=" against ".join(map(_name, self._sides)),
             compared=", against ".join(dict.fromkeys(filter(None, stats.compared))),
             stats=stats,
-            measure=None if score_column else {"name": stats.measure.name, **stats.measure.reported_bound()},
+            measure=None if score_column else {"name": stats.measure.name, **self._kept_bound()},
+            warning=warning,
             score=score,
             sign=-1 if score == "distance" else 1,
             pairs=self.pairs,
@@ -75,6 +85,12 @@ class Review:
             size_classes=groups.size_classes() if groups else [],
             largest=list(zip(sizes, shown, strict=True)),
         )
+
+    def _kept_bound(self) -> Report:
+        """The job's threshold or radius, if every score keeps to it. The links of a chain may not."""
+        bound = self._store.stats.measure.reported_bound()
+        least = (bound["threshold"] or 0) if bound.get("radius") is None else -bound["radius"]
+        return bound if self._sample.lowest >= least - _SLACK else {}
 
     def _histogram(self) -> dict[str, object]:
         spans = self._sample.bars()
@@ -91,4 +107,4 @@ class Review:
 
 def _name(sources: Sequence[Source]) -> str:
     first = Path(name_of(sources[0])).name if is_path(sources[0]) else "the data"
-    return first + f" and {len(sources) - 1:,} more" * (len(sources) > 1)
+    return first + f" and {counted(len(sources) - 1, 'other file')}" * (len(sources) > 1)

@@ -35,7 +35,7 @@ class ScoreSample:
         # A pair is kept only if its draw is at most that of its bin here.
         self._cutoffs = np.full(len(self._counts), 2**64 - 1, np.uint64)
         self._are_whole, self._highest = True, -math.inf
-        self.unscored = 0
+        self.unscored, self.lowest = 0, math.inf
 
     @property
     def pairs(self) -> int:
@@ -49,6 +49,7 @@ class ScoreSample:
         self._widen(float(np.abs(pairs.scores).max(initial=0)))
         self._are_whole = self._are_whole and bool((pairs.scores == np.rint(pairs.scores)).all())
         self._highest = float(pairs.scores.max(initial=self._highest))
+        self.lowest = float(pairs.scores.min(initial=self.lowest))
         bins = self._bins(pairs.scores)
         self._counts += np.bincount(bins, minlength=len(self._counts))
         new = pairs.part(np.flatnonzero(self._draws(pairs) <= self._cutoffs[bins]))
@@ -77,7 +78,7 @@ class ScoreSample:
         spans = []
         for place, count in enumerate(counts.tolist(), int(filled[0] // width)):
             low, high = self._score(place * width), self._score((place + 1) * width)
-            is_one_score = low == self._highest or (self._are_whole and high - low <= 1)
+            is_one_score = low >= self._highest or (self._are_whole and high - low <= 1)
             spans.append(Span(low, high, int(count), sample.part(places == place), is_one_score))
         return spans
 

@@ -158,6 +158,11 @@ class PairFile:
                 return
             if name:
                 table = ParquetTable(file)
+                if self.header is None and KEY in (table.file.metadata.metadata or {}):
+                    self._context.warn(
+                        f"{self.name}: the options that are stored in the file are not used, since it comes through "
+                        "a pipe; give its name instead"
+                    )
                 chosen = selection.choose(self.name, table.schema.names, Candidates())
                 self.score, self.kept_column = selection.score, selection.kept_column
                 with self._context.progress(
@@ -265,7 +270,8 @@ class _Numbering:
             remedy = (
                 "check the input"
                 if self._ids is not None
-                else f"records go from 0 to {self._count - 1:,} without --id-column"
+                else f"records go from 0 to {self._count - 1:,} without --id-column, so check that, and that this is a "
+                "file of pairs"
             )
             [value] = reported_values(column[row : row + 1])
             raise InputError(f"{locations.describe(row)}: the id {value!r} is not in the input; {remedy}")

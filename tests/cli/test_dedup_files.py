@@ -46,7 +46,7 @@ def test_several_files_become_one_with_one_header(cli):
     finished = cli("dedup a.csv b.csv.gz --id-column id -t 0.9 -o kept.csv.gz --clusters clusters.tsv")
     assert gzip.decompress(Path("kept.csv.gz").read_bytes()) == b"id,text\n1,a b\n2,c\n4,d\n"
     assert Path("clusters.tsv").read_text() == "id\tcluster\n1\t1\n2\t2\n3\t1\n4\t4\n"
-    assert "kept 3, dropped 1 from 1 group; the largest: 2 (1)" in finished.err
+    assert "kept 3, dropped 1 from 1 group; the largest: 2 records (id 1)" in finished.err
     assert cli("dedup a.csv a.csv -t 0.9").out == "id,text\n1,a b\n2,c"
     assert "name it so" in cli("dedup a.csv -t 0.9 -o kept.jsonl", status=2).err
 

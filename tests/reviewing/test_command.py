@@ -98,6 +98,60 @@ def test_another_tools_pairs_with_scores_or_without(cli, shop):
     )
 
 
+def test_a_bound_leaves_out_the_pairs_that_fail_it(cli, shop):
+    Path("bare.txt").write_text("r0 r3\nr0 r1\nr1 r4\n")
+    Path("far.csv").write_text("left,right,distance\nr0,r3,1e-7\nr0,r1,0.1\nr1,r4,1e9\n")
+    line = "--input a.csv --id-column id -o page.html"
+    cli(f"review bare.txt {line} -t 0.6")
+    assert [pair[0] for pair in shown_pairs("page.html")] == [0.6, 1]
+    cli(f"review far.csv {line} -m hamming --radius 0.1")
+    assert [pair[0] for pair in shown_pairs("page.html")] == [0.1, 1e-7]
+    assert "does not apply" in cli(f"review far.csv {line} -t 0.5", 2).err
+    cli(f"review far.csv {line}")
+    assert not re.search("<h2>[^<]*-", Path("page.html").read_text())
+
+
+def test_ids_that_are_taken_for_record_numbers_are_noticed(cli, monkeypatch):
+    Path("a.csv").write_text("id,text\n1,red apple pie\n2,red apple pie now\n0,blue sky\n")
+    for suffix in ("csv", "parquet"):
+        cli(f"join a.csv --id-column id -t 0.5 -o pairs.{suffix}")
+    assert "warning" not in cli("review pairs.csv --input a.csv --id-column id -o page.html").err
+    assert "score otherwise" in cli("review pairs.csv --input a.csv -o page.html").err
+    assert "score otherwise" in Path("page.html").read_text()
+
+    def piped(line):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("pairs.parquet").read_bytes())))
+        return cli(line)
+
+    piped("review - --input a.csv -o page.html")
+    assert shown_pairs("page.html") == [(0.75, "1", "2", ["red apple pie", "red apple pie now"])]
+    piped("evaluate - --input a.csv --min-recall 1")
+    assert "are not used" in piped("join a.csv -t 0.5 --pairs -").err
+
+
+def test_labels_of_clusters_that_are_no_kept_records_are_refused(cli):
+    Path("a.sets").write_text("a\na\nb\nb\n")
+    Path("labels.csv").write_text("id,cluster\n0,0\n1,0\n2,1\n3,1\n")
+    assert "both dropped and kept" in cli("review labels.csv --input a.sets -o page.html", 1).err
+
+
+@pytest.mark.parametrize("on_error", ["stop", "skip"])
+def test_a_bad_value_in_a_shown_column_hides_nothing_else(cli, on_error):
+    Path("a.jsonl").write_text('{"text": "a b c", "c": 1}\n{"text": "a b c d", "c": {"z": 1}}\n')
+    cli(f"dedup a.jsonl -t 0.5 --on-error {on_error} --show c --dropped why.parquet --review now.html")
+    cli("review why.parquet --input a.jsonl --show c -o later.html")
+    expected = [(0.75, "1", "0", ["a b c d", "a b c", "(cannot be read)", "1"])]
+    assert shown_pairs("now.html") == shown_pairs("later.html") == expected
+
+
+@pytest.mark.parametrize("form", [set, list, lambda tokens: {"tokens": tokens, "note": "x"}])
+def test_a_space_inside_a_token_is_shown(tmp_path, form):
+    records = [form(["la", "new york"]), form(["la", "new", "york"])]
+    options = {"column": "tokens"} if isinstance(records[0], dict) else {}
+    lshjoin.review(lshjoin.join(records, 0.2, **options), records, output=tmp_path / "page.html")
+    assert shown_pairs(tmp_path / "page.html")[0][3] == ["la new␣york", "la new york"]
+
+
 def test_fields_show_their_scores_and_vectors_their_shown_columns(cli):
     rows = {"name": ["Anna Berg", "Ana Berg"], "zip": [1, 2], "vector": [[1.0] * 20, [1.0] * 19 + [0.5]]}
     pq.write_table(pa.table(rows), "a.parquet")

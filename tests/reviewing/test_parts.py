@@ -70,9 +70,12 @@ def test_groups_match_a_counter():
         own = [size for size in sizes.values() if least <= size <= most]
         assert (count, dropped) == (len(own), sum(own))
     largest, counts = groups.largest()
-    assert counts.tolist() == [size for _, size in sizes.most_common(10)]
+    assert counts == [size for _, size in sizes.most_common(10)]
     assert largest.scores.tolist() == [links.scores[kept == own].min() for own in largest.right]
     assert (links.scores[largest.left - 1000] == largest.scores).all()
+
+
+FOX = "quick brown fox jumps over the lazy dog near the river"
 
 
 def differences(one, other, form="text", room=1000):
@@ -90,6 +93,9 @@ def differences(one, other, form="text", room=1000):
         ("今日は晴れです", "今日は雨です", "text", [["晴れ"], ["雨"]]),
         ("0.1, 0.2", "0.1, 0.3", "numbers", [[], []]),
         ("", "a", "text", [[], ["a"]]),
+        (f"the {FOX}", FOX, "text", [["the"], []]),
+        (f"Sony {FOX}", f"{FOX} Sony", "text", [["Sony"], ["Sony"]]),
+        ("caf\u00e9 noir", "cafe\u0301 noir", "text", [[], []]),
     ],
 )
 def test_what_is_marked(one, other, form, expected):
@@ -108,6 +114,12 @@ def test_a_long_text_shows_where_it_differs(words):
         *one[words // 2 + 100 :],
     ]
     assert [text.strip() for text in differences(" ".join(one), " ".join(other))[1]] == ["FIRST", "SECOND"]
+
+
+def test_edits_that_lie_close_together_in_a_long_text_are_marked_alone():
+    one = [f"w{place}" for place in range(900)]
+    other = ["new" if place % 4 == 3 else word for place, word in enumerate(one)]
+    assert set(differences(" ".join(one), " ".join(other))[1]) == {"new"}
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -63,7 +63,8 @@ def _streamed_rows(name: str, data: Table, selection: Selection) -> Iterator[Row
     except LshjoinError:
         raise
     except (*CONVERSION_FAULTS, OSError) as error:
-        raise InputError(f"{name}: cannot be read ({_cause(error)}); pass it as a pyarrow.Table") from None
+        cause = "it is a list, whose columns have no names" if isinstance(data, list) else _cause(error)
+        raise InputError(f"{name}: cannot be read ({cause}); pass it as a pyarrow.Table") from None
 
 
 def _arrow_stream(data: Table) -> tuple[pa.Schema | None, Iterable[pa.RecordBatch]]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.column_types import is_list, is_text
+from lshjoin.data.column_types import is_list, is_text, plain
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.spelling import as_text
 from lshjoin.errors import InputError
@@ -277,6 +277,11 @@ def _originals(name: str, column: pa.Array, form: Literal["text", "tokens", "num
     if is_list(column.type) and not pa.types.is_nested(column.type.value_type):
         if form == "numbers" or pa.types.is_floating(column.type.value_type):
             return [Value.of_numbers(name, own or ()) for own in column.to_pylist()]
+        if form == "tokens":
+            lists = (
+                as_text(plain(own.values).drop_null()).to_pylist() if own.is_valid else () for own in column
+            )
+            return [Value.of_tokens(name, own) for own in lists]
         column = as_texts(column)
     return [Value(name, text or "", form) for text in as_text(column).to_pylist()]
 
