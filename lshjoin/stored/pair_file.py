@@ -70,9 +70,10 @@ class _PairSelection(Selection):
         self, table: str, names: Sequence[str], candidates: Candidates, shape_of: ShapeOf | None = None
     ) -> Chosen:
         sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
-        if self._takes_links and "id" in names and not {"cluster", "kept"}.isdisjoint(names):
-            self.kept_column = next(name for name in _KEPT_COLUMNS if name in names)
-            sides = ["id", self.kept_column]
+        links = {name: own[0] for name in ("id", *_KEPT_COLUMNS) if (own := matching_columns(names, name))}
+        if self._takes_links and "id" in links and not {"cluster", "kept"}.isdisjoint(links):
+            self.kept_column = next(name for name in _KEPT_COLUMNS if name in links)
+            sides = [links["id"], links[self.kept_column]]
         if len(set(names)) < 2:
             raise InputError(
                 f"{table}: needs two columns of ids, such as left and right; {list_columns(names)}"

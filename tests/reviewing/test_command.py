@@ -131,7 +131,7 @@ def test_ids_that_are_taken_for_record_numbers_are_noticed(cli, monkeypatch):
 
 def test_labels_of_clusters_that_are_no_kept_records_are_refused(cli):
     Path("a.sets").write_text("a\na\nb\nb\n")
-    Path("labels.csv").write_text("id,cluster\n0,0\n1,0\n2,1\n3,1\n")
+    Path("labels.csv").write_text("ID, Cluster\n0,0\n1,0\n2,1\n3,1\n")
     assert "both dropped and kept" in cli("review labels.csv --input a.sets -o page.html", 1).err
 
 
