@@ -11,6 +11,7 @@ import lshjoin
 from lshjoin.data import sorting
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.measures.registry import MEASURES
+from lshjoin.options.choices import PARAMETERS
 from lshjoin.runtime.context import Context
 from tests.differential.brute_force import matched
 from tests.naive_strings import random_strings
@@ -28,6 +29,7 @@ def test_the_rows_are_the_greedy_matching_of_the_join(measure, right, top_k):
     is_distance = MEASURES[measure].is_distance
     options = {"measure": measure, "right": right, "top_k": top_k, "kind": "text"}
     options |= {"radius": 2} if is_distance else {"threshold": 0.6}
+    options |= {PARAMETERS[measure]: 1.5} if measure in PARAMETERS else {}
     every = rows_of(lshjoin.join(TEXTS, **options))
     kept = rows_of(lshjoin.join(TEXTS, one_to_one=True, **options))
     assert list(kept.items()) == list(matched(every, is_distance, right is None).items())
