@@ -7,9 +7,14 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/lshjoin join datasets/products.csv -t 0.8 --show name --sort
 
-# Many tests start a process, which is far quicker with cached bytecode. For example: make test PYTEST=--cov
-test: $(VENV)/.installed-dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n auto $(PYTEST)
+# Many tests start a process, which is far quicker with cached bytecode.
+export PYTHONDONTWRITEBYTECODE =
+
+# The kernels compile, with the tests' bounds checks, while pip leaves a core idle. For example: make test PYTEST=--cov
+test: $(VENV)/.installed
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m lshjoin warmup -q & \
+		$(MAKE) -s $(VENV)/.installed-dev && $(BIN)/pytest -q -n auto --dist worksteal $(PYTEST); \
+		status=$$?; wait; exit $$status
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -36,9 +41,9 @@ bench: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 import shutil
@@ -12,6 +13,11 @@ os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """A job under a budget collects its garbage, and would each time go through the objects of all the tests."""
+    gc.freeze()
 
 
 class Finished(NamedTuple):

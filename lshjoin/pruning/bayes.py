@@ -1,7 +1,7 @@
 """BayesLSH-Lite (Satuluri and Parthasarathy): drop a pair once it is unlikely, a posteriori, to be similar."""
 
 import numpy as np
-from scipy.special import betaincc
+from scipy.special import betainc
 
 from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
@@ -17,9 +17,10 @@ def posterior_above(
     For single bits the prior is uniform on [1/2, 1], as a Beta prior on that range is not conjugate.
     """
     prior, least = ((1.0, 1.0), 0.5) if test_spec.single_bits else (test_spec.prior, 0.0)
-    shape = matches + prior[0], np.maximum(compared - matches, 0) + prior[1]
+    # This is the law of the chance of a mismatch, whose lower tail SciPy computes far sooner than an upper one.
+    shape = np.maximum(compared - matches, 0) + prior[1], matches + prior[0]
     return np.asarray(
-        betaincc(*shape, np.clip(floor, least, 1)) / np.maximum(betaincc(*shape, least), 1e-300)
+        betainc(*shape, 1 - np.clip(floor, least, 1)) / np.maximum(betainc(*shape, 1 - least), 1e-300)
     )
 
 

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
+from scipy.special import gammaln
 
 from lshjoin.runtime.jit import Array, kernel
 
+_LEAST_LOG = -600.0  # Smaller chances would be subnormal numbers, which are slow.
 _BISECTIONS = 10
 
 
@@ -20,12 +21,12 @@ class StoppingPoints(NamedTuple):
 
     def chances(self, probabilities: Array) -> Array:
         """The chance of stopping at each point (columns) for each match probability (rows)."""
-        column = probabilities[:, None]
-        return np.asarray(
-            np.exp(
-                self.log_paths + xlogy(self.matches, column) + xlog1py(self.compared - self.matches, -column)
-            )
+        # The floor stands in for a chance of 0, whose logarithm cannot be multiplied by a count of 0.
+        match, mismatch = (
+            np.log(np.maximum(own, 1e-300))[:, None] for own in (probabilities, 1 - probabilities)
         )
+        logs = self.log_paths + match * self.matches + mismatch * (self.compared - self.matches)
+        return np.asarray(np.exp(np.maximum(logs, _LEAST_LOG)))
 
 
 def stopping_points(stops: Array, batch: int) -> StoppingPoints:

@@ -46,7 +46,7 @@ def groups_on_the_threshold(start, size):
 
 def dropped(way, one, other, seed):
     """Whether each record is dropped: of `one` against the reference `other`, or else of the two interleaved."""
-    options = {"method": "lsh", "recall": RECALL, "seed": seed, "threads": 1}
+    options = {"method": "lsh", "recall": RECALL, "seed": seed, "threads": 1, "kind": "tokens"}
     if way == "right":
         return lshjoin.dedup(one, THRESHOLD, right=other, **options)["cluster"].is_null().to_numpy()
     records = [record for pair in zip(one, other, strict=True) for record in pair]
