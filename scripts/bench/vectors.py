@@ -1,7 +1,7 @@
-"""Dense vectors and fingerprints, beside the exact `range_search` of faiss's flat indexes."""
+"""Dense vectors and fingerprints, beside the exact `range_search` of faiss: a flat index, or multi-index hashing."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def generated(bench: Bench) -> list[str]:
 
 
 def compare(bench: Bench, jobs: Sequence[str], timeout: float) -> None:
-    """Each job is FILE:MEASURE:BOUND. Every query costs a flat index the same, so past `timeout` its time is scaled."""
+    """Each job is FILE:MEASURE:BOUND. The queries cost about the same, so past `timeout` its time is scaled."""
     print_head(
         "File", "Job", "Pairs", "faiss s", "Rows it queried", "Exact s", "Ratio", "Default s", "Ratio", "Method",
         "Recall", "Process s", "Peak MB",
@@ -40,10 +40,12 @@ def compare(bench: Bench, jobs: Sequence[str], timeout: float) -> None:
         true, rows = read_keys(bench.scratch / "exact.parquet"), np.load(path)
         recall, precision = recall_and_precision(read_keys(bench.scratch / "pairs.parquet"), true)
         bench.check(recall >= 0.99 and precision == 1, f"{job}: recall {recall}, precision {precision}")
-        theirs, queried, seconds = _range_search(rows, measure, float(bound), bench.threads, timeout)
+        searches = (
+            _range_search(*own, bench.threads, timeout) for own in _indexes(rows, measure, float(bound))
+        )
+        theirs, queried, seconds = min(searches, key=lambda search: search[2])
         agreement = recall_and_precision(true[true >> 32 < queried], theirs)
         bench.check(min(agreement) >= 1 - _ROUNDING * (measure != "hamming"), f"{job}: faiss has {agreement}")
-        seconds *= len(rows) / queried
         print_row(
             [
                 *(
@@ -59,33 +61,40 @@ def compare(bench: Bench, jobs: Sequence[str], timeout: float) -> None:
         )
 
 
+def _indexes(rows: np.ndarray, measure: str, bound: float) -> Iterator[tuple[Any, np.ndarray, float]]:
+    """The empty indexes of faiss that are exact for this job, each with the rows and the radius as it takes them."""
+    import faiss
+
+    if measure == "hamming":
+        rows, radius = rows.reshape(len(rows), -1).view(np.uint8), int(bound)
+        # Some block has no more than its share of the differing bits.
+        for blocks in (radius + 1, radius // 2 + 1):
+            bits = 8 * rows.shape[1]
+            index = faiss.IndexBinaryMultiHash(bits, blocks, min(bits // blocks, 32))
+            index.nflip = radius // blocks
+            yield index, rows, radius + 1  # Its bound is strict.
+        return
+    rows = rows.astype(np.float32)
+    if measure == "cosine":
+        faiss.normalize_L2(rows)
+    metrics = {
+        "cosine": faiss.METRIC_INNER_PRODUCT,
+        "euclidean": faiss.METRIC_L2,
+        "manhattan": faiss.METRIC_L1,
+    }
+    yield faiss.IndexFlat(rows.shape[1], metrics[measure]), rows, bound ** (1 + (measure == "euclidean"))
+
+
 def _range_search(
-    rows: np.ndarray, measure: str, bound: float, threads: int, timeout: float
+    index: Any, rows: np.ndarray, radius: float, threads: int, timeout: float
 ) -> tuple[np.ndarray, int, float]:
-    """The pairs of the first rows, how many of those were queried, and the seconds of searching."""
+    """The pairs of the first rows, how many of those were queried, and the seconds that all of them would take."""
     import faiss
 
     faiss.omp_set_num_threads(threads)
-    index: Any
-    radius: float
-    if measure == "hamming":
-        rows = rows.reshape(len(rows), -1).view(np.uint8)
-        index, radius = faiss.IndexBinaryFlat(8 * rows.shape[1]), int(bound) + 1  # its bound is strict
-    else:
-        rows = rows.astype(np.float32)
-        if measure == "cosine":
-            faiss.normalize_L2(rows)
-        metric = {
-            "cosine": faiss.METRIC_INNER_PRODUCT,
-            "euclidean": faiss.METRIC_L2,
-            "manhattan": faiss.METRIC_L1,
-        }
-        index, radius = (
-            faiss.IndexFlat(rows.shape[1], metric[measure]),
-            bound ** (1 + (measure == "euclidean")),
-        )
+    started = time.perf_counter()
     index.add(rows)
-    keys, queried, seconds = [], 0, 0.0
+    adding, keys, queried, seconds = time.perf_counter() - started, [], 0, 0.0
     while queried < len(rows) and seconds < timeout:
         started = time.perf_counter()
         limits, _, right = index.range_search(rows[queried : queried + _QUERIES_PER_CALL], radius)
@@ -93,4 +102,4 @@ def _range_search(
         left = queried + np.repeat(np.arange(len(limits) - 1), np.diff(limits.astype(np.int64)))
         keys.append((left << 32 | right)[left < right])
         queried += len(limits) - 1
-    return np.concatenate(keys), queried, seconds
+    return np.concatenate(keys), queried, adding + seconds * len(rows) / queried

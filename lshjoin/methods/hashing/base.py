@@ -25,7 +25,7 @@ class FilteredMethod(Method[DatasetType, Measure]):
 
     is_exact = False
     scratch_per_record: ClassVar[int]  # the bytes that each thread needs
-    # Where LSH was quicker on every input that was tried, the planner spends no trial on the method unless it is named.
+    # Where LSH was quicker in every join that was tried, the planner spends no trial on the method unless it is named.
     can_win: ClassVar[bool] = True
 
     @classmethod
