@@ -43,15 +43,18 @@ def _tradeoff() -> Figure:
     }
     curve = [point for name, point in points.items() if "tradeoff" in name]
     axes = (figure := Figure((7, 4), layout="constrained")).subplots()
-    axes.plot(*zip(*curve, strict=True), "o-", color="#0072b2")
+    axes.plot(*zip(*curve, strict=True), "o-", color="#0072b2", label="filters, with their --tradeoff")
     for name, point in points.items():
         if point not in curve:
             axes.plot(*point, "s", color="#d55e00")
-        axes.annotate(name, point, (6, 4), textcoords="offset points", fontsize=9)
-    axes.set(xscale="log", yscale="log", xlabel="MB of index beside the vectors", ylabel="µs for a query")
-    axes.margins(0.2, 0.15)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter("{x:g}")
+        axes.annotate(
+            name.removeprefix("--tradeoff "), point, (0, 7), textcoords="offset points", ha="center"
+        )
+    axes.set(xscale="log", xlabel="MB of index beside the vectors", ylabel="µs for a query")
+    axes.margins(0.15)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(loc="lower left")
     axes.grid(color="#e5e5e5")
     return figure
 
