@@ -22,7 +22,7 @@ _PARTS = (
 def _misspelled(name: str, draw: random.Random) -> str:
     for _ in range(draw.randint(1, 4)):
         place = draw.randrange(len(name) - 1)
-        first, second = name[place : place + 2]
+        first, second = name[place], name[place + 1]
         name = name[:place] + draw.choice((first, second + first, first * 2 + second)) + name[place + 2 :]
     return name
 

@@ -65,7 +65,7 @@ def _as_sets(one: str, other: str) -> Iterator[list[Piece]]:
 def _as_texts(one: str, other: str, fold: Callable[[str], str]) -> Iterator[list[Piece]]:
     start, end = _common_ends(one, other) if max(len(one), len(other)) > _MAX_ALIGNED else (0, 0)
     middles = [text[start : len(text) - end] for text in (one, other)]
-    if _are_misspellings(*middles, fold):
+    if _are_misspellings(middles[0], middles[1], fold):
         sides = [list(text) for text in middles]
         commons = _aligned(*([fold(unit) for unit in units] for units in sides))
     else:

@@ -89,7 +89,7 @@ class Review:
     def _kept_bound(self) -> Report:
         """The job's threshold or radius, if every score keeps to it. The links of a chain may not."""
         bound = self._store.stats.measure.reported_bound()
-        least = (bound["threshold"] or 0) if bound.get("radius") is None else -bound["radius"]
+        least = (bound["threshold"] or 0) if (radius := bound.get("radius")) is None else -radius
         return bound if self._sample.lowest >= least - _SLACK else {}
 
     def _histogram(self) -> dict[str, object]:
