@@ -26,13 +26,13 @@ fuzz: $(VENV)/.installed-dev
 	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py tests/differential tests/sketches \
 		tests/engine/test_dedup_recall.py tests/engine/test_certify.py tests/execution/test_peak_memory.py
 
-# By default, it runs one grid for Jaccard and one for cosine.
+# By default, it runs one grid for Jaccard and one for cosine, whose bands would propose most of all pairs at 0.5.
 # For example: make experiments DATA=reuters.svm READING="--weights tfidf" METHODS="allpairs lsh"
 experiments: $(VENV)/.installed-dev
 	$(MAKE) -f scripts/experiments.mk BIN=$(BIN)
 ifeq ($(DATA)$(READING)$(METHODS),)
 	$(MAKE) -f scripts/experiments.mk BIN=$(BIN) READING="-m cosine" METHODS="lsh filters" \
-		OUT=$(or $(OUT),build/experiments/zipf.sets)-cosine
+		THRESHOLDS="$(or $(THRESHOLDS),0.8 0.9)" OUT=$(or $(OUT),build/experiments/zipf.sets)-cosine
 endif
 
 # For example: make bench BENCH="--data ~/data --set-sim-join ~/bin/set_sim_join"
