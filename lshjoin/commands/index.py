@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from lshjoin.errors import OptionError
+from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import Source
 from lshjoin.methods.hashing.filters import Filters
 from lshjoin.options.choices import INDEX_METHODS
@@ -34,6 +34,7 @@ from lshjoin.stores.opening import open_sources
 from lshjoin.stores.sources import refuse_fields, warn_of_unused_weights
 
 _MAX_SEGMENT_BYTES = 4 << 30  # of memory, while one is built
+_GUESSED = "measure_is_guessed"  # The header has this key if neither -m nor any content chose the measure.
 
 
 def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: Context) -> Report:
@@ -56,6 +57,12 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: C
         counter, idf = store.counter, None
         details = {"source": source_format(sources, spec), "weighed_records": counter and counter.records}
         details |= store.schemas[0].to_json()
+        if (
+            spec.measure is None
+            and store.measure.name == "jaccard"
+            and store.stats.empty == store.stats.records
+        ):
+            details[_GUESSED] = True
         with context.phase("write"):
             if counter:
                 idf = write_pages(file, key_table("keys", counter.keys) | {"counts": counter.counts})
@@ -94,6 +101,11 @@ def change_index(
                 writer.remove(offsets)
             if sources:
                 store = index.read(sources, spec, context, adds=True)
+                if details.get(_GUESSED) and store.carries_weights and not index.has_content:
+                    raise InputError(
+                        f"{index.name}: was made from no content and without -m, so it compares sets, but these "
+                        "records have weights; make it again with -m cosine, or with -m jaccard to ignore them"
+                    )
                 writer.write(batch for _, batch in store.batches())
                 writer.rewrite_emptied()
                 # An older index keeps its version, since the added records are keyed and hashed as its own were.

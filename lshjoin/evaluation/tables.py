@@ -21,6 +21,11 @@ def _share(value: float | None) -> str:
     return "-" if value is None else percent_down(value)
 
 
+def _precision(counts: "Report") -> str:
+    """A dash if no pair was reported. The report then has a precision of 1, which would read as praise."""
+    return _share(counts["precision"] if counts["reported_pairs"] else None)
+
+
 def headline(report: "Report") -> list[tuple[str, str]]:
     """The report's main figures, such as recall and precision, as (label, text) lines."""
     low, high = report["recall_interval"]
@@ -35,7 +40,7 @@ def headline(report: "Report") -> list[tuple[str, str]]:
         lines.append(("promised", _share(report["guaranteed_recall"])))
     if "certified_recall" in report and "f1" not in report:
         lines.append(("promised", f"{_share(report['certified_recall'])} on average"))
-    lines.append(("precision", _share(report["precision"])))
+    lines.append(("precision", _precision(report)))
     if "f1" in report:
         lines.append(("F1", f"{report['f1']:.4f}"))
     if best := report.get("best"):
@@ -70,7 +75,7 @@ def sections(report: "Report") -> list[Section]:
         [
             f"{step['threshold']:.2f}" if score == "similarity" else f"{step['threshold']:.4g}",
             f"{step['reported_pairs']:,}",
-            _share(step["precision"]),
+            _precision(step),
             _share(step["recall"]),
             f"{step['f1']:.4f}",
         ]

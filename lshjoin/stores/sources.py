@@ -126,8 +126,8 @@ class SourceStore:
         for batch in (head[-1] for head in self._heads if head and len(head[-1].keys)):
             self._common.add(batch.vector_type, batch.locations)
         self.vector_type = self._common.vector_type
-        carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
-        self.measure = choose_measure(spec, carries_weights).after_idf().fitted(self.vector_type)
+        self.carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
+        self.measure = choose_measure(spec, self.carries_weights).after_idf().fitted(self.vector_type)
         self.id_types = [
             head[0].labels.ids.type if head and head[0].labels.ids is not None else None
             for head in self._heads

@@ -84,6 +84,12 @@ def test_the_interval_covers_when_a_records_pairs_are_missed_together(miss):
     assert np.diff(intervals).mean() < 0.15
 
 
+def test_no_pairs_have_no_precision(cli):
+    Path("none.tsv").write_text("left\tright\n")
+    Path("truth.tsv").write_text("left\tright\na\tb\n")
+    assert cli("evaluate none.tsv --truth truth.tsv").out.splitlines()[1].split() == ["precision", "-"]
+
+
 def test_a_header_that_both_files_have_is_no_pair(cli):
     Path("pairs.tsv").write_text("left\tright\na\tb\n")
     cli("evaluate pairs.tsv --truth pairs.tsv -o report.json")

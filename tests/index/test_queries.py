@@ -180,6 +180,21 @@ def test_queries_need_not_share_the_corpus_format(cli):
     assert as_rows(lshjoin.Index("a.index").query(["red shoe"])) == [(0, "007", 1.0)]
 
 
+@pytest.mark.parametrize("name", ["a.npy", "a.svm"])
+def test_an_empty_start_does_not_turn_vectors_into_sets(cli, name):
+    """These two vectors have a Jaccard similarity of 1, and a cosine of 0.2."""
+    np.save("a.npy", np.array([[1.0, 0.1], [0.1, 1.0]]))
+    np.save("empty-a.npy", np.empty((0, 2)))
+    Path("a.svm").write_text("0 1:1 2:0.1\n0 1:0.1 2:1\n")
+    Path("empty-a.svm").write_text("")
+    cli(f"index empty-{name} -t 0.9 -o a.index")
+    assert "make it again with -m cosine" in cli(f"index {name} --add -o a.index", status=1).err
+    for measure, pairs in (("cosine", 2), ("jaccard", 4)):
+        cli(f"index empty-{name} -m {measure} -t 0.9 -o a.index")
+        cli(f"index {name} --add -o a.index")
+        assert len(cli(f"query a.index {name}").rows) == pairs
+
+
 def test_empty_inputs(cli):
     Path("none.sets").touch()
     Path("blank.sets").write_text("\n")

@@ -102,10 +102,14 @@ class SavedIndex:
         self._pages.append(self.file.pages(place))
         return self._pages[-1]
 
+    @property
+    def has_content(self) -> bool:
+        """Whether any stored record is not empty."""
+        return any(segment.entries for segment in self.segments)
+
     def record_type(self) -> RecordType:
         """The type that further records must be brought to."""
-        has_content = any(segment.entries for segment in self.segments)
-        return RecordType(self.vector_type, is_sparse=has_content and self.vector_type is None)
+        return RecordType(self.vector_type, is_sparse=self.has_content and self.vector_type is None)
 
     def check(self) -> None:
         """Check every page against its checksum."""
