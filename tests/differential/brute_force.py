@@ -13,8 +13,13 @@ ROUNDING = 1e-9  # of the scores here; the product may be further off, but none 
 def true_pairs(case):
     """The score or distance of each pair that reaches the bound. A self-join has each pair in both orders."""
     pairs, scorer = {}, _scorer(case) if type(case) is Case else case.scorer()
-    for (a, one), (b, other) in itertools.product(enumerate(case.left), enumerate(case.right or case.left)):
-        if one.content is None or other.content is None or (case.right is None and a == b):
+    # Missing records go first, since a case may have hundreds of thousands.
+    sides = (
+        [(number, own) for number, own in enumerate(side) if own.content is not None]
+        for side in (case.left, case.right or case.left)
+    )
+    for (a, one), (b, other) in itertools.product(*sides):
+        if case.right is None and a == b:
             continue
         if any(getattr(one, name) != getattr(other, name) for name in case.block_by):
             continue
