@@ -58,6 +58,17 @@ def test_compressed_output(cli, suffix):
     assert content(Path(f"kept.sets.{suffix}")) == content(["a", "", "", "b"])
 
 
+def test_damage_in_a_part_of_parquet_that_only_the_copy_reads(cli):
+    pq.write_table(pa.table({"text": ["a", "a"]}), "a.parquet", store_schema=False)
+    before, _, after = Path("a.parquet").read_bytes().rpartition(b"text")  # the column chunk's own path
+    Path("a.parquet").write_bytes(before + b"te\xf8t" + after)
+    assert (
+        "not a whole, sound Parquet file"
+        in cli("dedup a.parquet --as text -t 1 -o kept.parquet", status=1).err
+    )
+    assert not Path("kept.parquet").exists()
+
+
 def test_parquet_and_npz(cli):
     table = pa.table({"text": ["a b", None, "b a"], "when": pa.array([1, 2, 3], pa.timestamp("ms", "UTC"))})
     pq.write_table(table, "a.parquet", row_group_size=2)

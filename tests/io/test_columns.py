@@ -168,3 +168,9 @@ def test_large_whole_numbers_among_floats_are_not_rounded(cli):
 def test_objects_without_keys_cannot_be_shown_in_parquet(cli):
     name = store("a.jsonl", [{"text": "a", "m": {}}] * 2)
     assert "write .jsonl" in cli(f"join {name} -t 1 --show m -o p.parquet", status=1).err
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_backslash_in_a_printed_list_that_starts_no_escape(cli):
+    Path("a.csv").write_text("\n".join(["v", r"['\d\x41']", r"['\\dA']"]))
+    assert cli("join a.csv --as tokens -t 1").rows == [["0", "1", "1.0"]]

@@ -22,13 +22,13 @@ _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
 def open_parquet(name: str, stream: IO[bytes] | Path) -> Iterator[pq.ParquetFile]:
     """Open a Parquet file that messages call `name`."""
     with _open(name, stream) as file:
-        with _reporting(name):
+        with reporting_damage(name):
             str(file.schema_arrow.names)  # A damaged schema fails only when it is used.
         yield file
 
 
 def _open(name: str, stream: IO[bytes] | Path, int96_unit: str = "ns") -> pq.ParquetFile:
-    with _reporting(name):
+    with reporting_damage(name):
         file = pq.ParquetFile(
             stream,
             page_checksum_verification=True,
@@ -43,7 +43,7 @@ def parquet_batches(
     name: str, file: pq.ParquetFile, columns: list[str] | None = None, most_rows: int = _MAX_ROWS_PER_READ
 ) -> Iterator[pa.RecordBatch]:
     """Yield all columns, or these, in checked batches of a modest size."""
-    with _reporting(name):
+    with reporting_damage(name):
         for group in range(file.num_row_groups):
             sizes = file.metadata.row_group(group)
             rows = min(max(_BYTES_PER_READ * sizes.num_rows // max(sizes.total_byte_size, 1), 1), most_rows)
@@ -58,7 +58,7 @@ class ParquetTable:
     def __init__(self, source: InputFile) -> None:
         self.name, stream = source.name, random_access(source.seekable())
         self.file, self._coarse = _open(self.name, stream), None
-        with _reporting(self.name):
+        with reporting_damage(self.name):
             self.schema = self.file.schema_arrow
             str(self.schema.names)  # A damaged schema fails only when it is used.
             if has_int96(self.file):
@@ -109,7 +109,8 @@ def parquet_rows(source: InputFile, selection: Selection, context: Context) -> I
 
 
 @contextlib.contextmanager
-def _reporting(name: str) -> Iterator[None]:
+def reporting_damage(name: str) -> Iterator[None]:
+    """Turn whatever Arrow raises for a damaged file into an error that names the file."""
     try:
         yield
     except LshjoinError:

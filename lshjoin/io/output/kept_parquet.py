@@ -6,7 +6,7 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lshjoin.io.formats.parquet import ParquetTable
+from lshjoin.io.formats.parquet import ParquetTable, reporting_damage
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_tables import KeptTables
 
@@ -23,7 +23,8 @@ def copy_parquet(kept: Kept, output: IO[bytes]) -> None:
         metadata = table.file.metadata
         if metadata.num_rows and not codecs:
             chunks = map(metadata.row_group(0).column, range(metadata.num_columns))
-            codecs.update((chunk.path_in_schema, chunk.compression) for chunk in chunks)
+            with reporting_damage(table.name):
+                codecs.update((chunk.path_in_schema, chunk.compression) for chunk in chunks)
         if seen and metadata.schema.equals(seen[-1]):
             return
         seen.append(metadata.schema)

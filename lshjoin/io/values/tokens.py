@@ -60,6 +60,8 @@ def _split(text: str | None) -> list[str]:
     if "'" in text or '"' in text:
         with contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             if "," in text or not re.search(r"""['"]\s+['"]""", text):  # NumPy writes no commas.
-                return [str(token).encode(errors="replace").decode() for token in ast.literal_eval(text)]
+                # Python would print a warning for a backslash that starts no escape.
+                literal = re.sub(r"""(\\[\n\\'"abfnrtv0-7xNuU])|\\""", lambda found: found[1] or r"\\", text)
+                return [str(token).encode(errors="replace").decode() for token in ast.literal_eval(literal)]
         return [double or single for double, single in re.findall(r'"([^"]*)"|' + r"'([^']*)'", text)]
     return text[1:-1].replace(",", " ").split()
