@@ -49,6 +49,8 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: C
     warn_of_unused_weights(spec, context)
     with sole_writer(path, context), creating(path) as file, open_sources([sources], spec, context) as store:
         allowed_methods(min(store.measure.kinds & {"tokens", "strings"}), store.measure, spec)
+        if store.counter:  # It stays in memory, though it needs a quarter of its size only while it grows.
+            capacity = max(capacity - store.counter.size, capacity / 4)
         writer = SegmentWriter(file, path, store.measure, spec, capacity, context)
         writer.write(batch for _, batch in store.batches())
         options = spec.to_store(measure=store.measure.name, recall=spec.recall, show=spec.show)

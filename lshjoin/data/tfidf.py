@@ -3,6 +3,8 @@
 The formula and its use are here. Each store only counts how many records hold each token.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,6 +18,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 _BYTES_PER_TOKEN = 80
+_KEYS_PER_SAMPLED = 256
 _MAX_VALUE = 1e306  # no idf takes this past what float64 holds
 
 
@@ -42,14 +45,23 @@ class TokenCounter:
 
     def __init__(self, batches: Iterable[Batch], context: Context) -> None:
         self._vocabulary, counts, self.records = Vocabulary(), np.zeros(0, np.uint32), 0
-        for batch in batches:
+        for batch in (rest := iter(batches)):
             tokens = self._vocabulary.number(batch.keys)
-            context.check_memory(_BYTES_PER_TOKEN * len(self._vocabulary), "the tokens' frequencies")
+            if not context.has_capacity(self.size):
+                # The error should name a budget that will do, and not one that fails a little later.
+                keys = itertools.chain([self._vocabulary.keys()], (later.keys for later in rest))
+                size = max(self.size, _BYTES_PER_TOKEN * _most_distinct(keys))
+                context.check_memory(size, "the tf-idf weights of all the distinct tokens")
             if len(self._vocabulary) > len(counts):
                 counts = np.pad(counts, (0, len(self._vocabulary)))
             np.add.at(counts, tokens, np.uint32(1))
             self.records += len(batch)
         self.keys, self.counts = self._vocabulary.keys(), counts[: len(self._vocabulary)]
+
+    @property
+    def size(self) -> int:
+        """The most memory that the counts have taken, in bytes."""
+        return _BYTES_PER_TOKEN * len(self._vocabulary)
 
     def of_keys(self, keys: Array) -> Array:
         """The count for each of these keys, all of which the pass must have met."""
@@ -57,3 +69,11 @@ class TokenCounter:
         if len(self._vocabulary) > len(self.counts):
             raise InputError("the input changed while it was being read; run again once it is complete")
         return np.asarray(self.counts[tokens])
+
+
+def _most_distinct(parts: Iterable[Array]) -> float:
+    """A likely upper bound on the number of distinct keys, from the few whose hashes fall in a sample."""
+    sample = Vocabulary()
+    for keys in parts:
+        sample.number(keys[(keys >> np.uint64(32)) % np.uint64(_KEYS_PER_SAMPLED) == 0])
+    return _KEYS_PER_SAMPLED * (len(sample) + 5 * math.sqrt(len(sample)))

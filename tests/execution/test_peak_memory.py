@@ -57,6 +57,7 @@ REFUSED = {
     ("fields", "tested"),
     ("fields", "stages"),
     ("fields", "index"),
+    ("weights", "index"),  # It has a test of its own.
 }
 QUICK = [("sets", "index"), ("weights", "join"), ("text", "dedup"), ("vectors", "top-k"), ("bits", "stages")]
 
@@ -130,6 +131,16 @@ def test_huge_records_are_refused_with_a_budget_that_does(cli, command):
     enough = int(re.search(r"--memory (\d+)M", messages)[1])
     status, peak, _ = measure(f"{line} --memory {enough}M")
     assert status == 0 and peak <= enough
+
+
+def test_an_index_refuses_too_many_tokens_for_tfidf_with_a_budget_that_does(cli):
+    write_records("weights", Path("a.svm"), 1 if IS_LONG else 0.2)
+    line = "index a.svm -t 0.95 --weights tfidf -o a.index"
+    status, peak, messages = measure(f"{line} --memory {BUDGET}M")
+    assert status == 1 and peak <= BUDGET
+    enough = int(re.search(r"takes at least (\d+)M", messages)[1])
+    status, peak, messages = measure(f"{line} --memory {enough}M")
+    assert status == 0 and peak <= enough, messages
 
 
 @pytest.mark.parametrize("budget", [BUDGET, 1024] if IS_LONG else [1024])
