@@ -23,8 +23,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache
 
 fuzz: $(VENV)/.installed-dev
-	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto tests/test_fuzz.py tests/differential tests/sketches \
-		tests/engine/test_dedup_recall.py tests/engine/test_certify.py tests/execution/test_peak_memory.py
+	LSHJOIN_FUZZ_ROUNDS=5000 $(BIN)/pytest -q -n auto --dist worksteal tests/test_fuzz.py tests/differential tests/sketches \
+		tests/engine/test_dedup_recall.py tests/engine/test_certify.py tests/execution/test_peak_memory.py \
+		tests/execution/test_resume.py
 
 # By default, it runs one grid for Jaccard and one for cosine, whose bands would propose most of all pairs at 0.5.
 # For example: make experiments DATA=reuters.svm READING="--weights tfidf" METHODS="allpairs lsh"

@@ -2,7 +2,6 @@
 
 import gzip
 import lzma
-import os
 import random
 import shutil
 import zipfile
@@ -14,9 +13,9 @@ import scipy.sparse
 
 from lshjoin.cli.main import run_command
 from tests.reading import SAMPLES
+from tests.rounds import ROUNDS
 from tests.storing import store
 
-ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 GOLDEN = Path(__file__).parent / "golden"
 _PIECES = [
     *(bytes([byte]) for byte in b' \n\r\t"{}[],:;#%-+.e0129\xe9\0\\'),

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import json
-import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -16,9 +15,8 @@ from tests.cramping import cramp, stream
 from tests.differential import brute_force
 from tests.differential.cases import JOBS, KINDS, UNHASHED, WEIGHTED_MEASURES, draw_case
 from tests.differential.string_cases import draw_string_case
+from tests.rounds import IS_LONG, ROUNDS, long_only
 
-ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
-IS_LONG = ROUNDS > 100
 SEEDS = range(ROUNDS // 5 if IS_LONG else 65)
 SURE_HASHING = "--method lsh --recall 0.9999999"
 
@@ -114,7 +112,7 @@ def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
     check(case, cli, "" if way == "in memory" else "--work-dir work", method)
 
 
-@pytest.mark.skipif(not IS_LONG, reason="part of `make fuzz`")
+@long_only
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 10])
 @pytest.mark.parametrize("draw", [draw_case, draw_string_case])
 def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed, draw):
@@ -127,7 +125,7 @@ def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed, draw):
     check(case, cli, f"--scheduler {dask.scheduler.address} --work-dir work", method)
 
 
-@pytest.mark.skipif(not IS_LONG, reason="part of `make fuzz`")
+@long_only
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 40])
 def test_a_drawn_case_past_a_real_budget(cli, seed):
     """So many records that are in no pair come with the case's own that it does not fit in the least budget."""

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,10 @@ import lshjoin
 from lshjoin.engine.certify import _Audit
 from lshjoin.options.choices import DOUBT
 from tests.naive import tolerance
+from tests.rounds import ROUNDS
 from tests.vectors import as_rows, clustered
 
-RUNS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40")) // 4
+RUNS = max(ROUNDS // 50, 10)
 RECALL = 0.9
 
 

@@ -1,6 +1,5 @@
 """`dedup` gives up a join that yields too many pairs, and searches again. The recall must survive that."""
 
-import os
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -10,8 +9,8 @@ from scipy import stats
 
 import lshjoin
 from lshjoin.engine import linkage
+from tests.rounds import ROUNDS, long_only
 
-ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 RECALL = 0.8  # low, so that a few hundred trials show a shortfall
 THRESHOLD = Fraction(41, 81)
 
@@ -93,7 +92,7 @@ def test_pairs_beside_a_large_group_are_found_though_searches_are_given_up(way, 
     [
         ("greedy", 40, max(ROUNDS // 2, 60)),
         ("components", 40, max(ROUNDS // 10, 60)),
-        ("right", 700, max(ROUNDS // 25, 80)),
+        pytest.param("right", 700, max(ROUNDS // 25, 80), marks=long_only),
     ],
 )
 def test_finding_a_pair_does_not_give_it_another_chance_to_be_missed(

@@ -5,7 +5,6 @@ has a turn here, and `make fuzz` runs every command on every kind.
 """
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -17,8 +16,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import generate
+from tests.rounds import IS_LONG, long_only
 
-IS_LONG = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40")) > 100
 BUDGET = 448
 # A child inherits the peak of its parent, so a small process has to start the command.
 MEASURE = (
@@ -143,7 +142,8 @@ def test_an_index_refuses_too_many_tokens_for_tfidf_with_a_budget_that_does(cli)
     assert status == 0 and peak <= enough, messages
 
 
-@pytest.mark.parametrize("budget", [BUDGET, 1024] if IS_LONG else [1024])
+@long_only
+@pytest.mark.parametrize("budget", [BUDGET, 1024])
 def test_a_few_very_long_vectors(cli, budget):
     np.save("a.npy", np.random.default_rng(0).standard_normal((500, 76_800), np.float32))
     status, peak, messages = measure(f"join a.npy -t 0.8 --exact --memory {budget}M")

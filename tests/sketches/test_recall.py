@@ -5,7 +5,6 @@ Every guarantee is computed from that law. `make fuzz` raises LSHJOIN_FUZZ_ROUND
 
 import functools
 import math
-import os
 
 import numpy as np
 import pytest
@@ -22,14 +21,12 @@ from lshjoin.sketches.minhash import MinHash
 from lshjoin.sketches.simhash import SimHash
 from lshjoin.sketches.stable import stable_agreement, stable_family
 from lshjoin.sketches.weighted_minhash import WeightedMinHash
+from tests.rounds import IS_LONG, ROUNDS, long_only
 
-ROUNDS = int(os.environ.get("LSHJOIN_FUZZ_ROUNDS", "40"))
 HASHES = 256
 FLUKE = 1e-6  # the chance that one check fails though the law holds
 SIZES = [2, 30, 1000, 100_000]
 SHAPES = ["flat", "skewed", "dominant"]
-
-long_only = pytest.mark.skipif(ROUNDS < 1000, reason="takes half a minute; `make fuzz` runs it")
 
 
 def seeds_for(size):
@@ -148,7 +145,7 @@ def test_simhash_follows_its_law(shape, size):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("power", [1, 2, 0.3, 1.5])
 def test_stable_hashes_follow_their_law(power, shape, size):
-    if power not in (1, 2) and size > 1000 and ROUNDS < 1000:
+    if power not in (1, 2) and size > 1000 and not IS_LONG:
         size = 10_000  # These hashes take longer.
     left, right = np.ones(size), 1 + shaped(size, shape)
     radius = np.linalg.norm(right - left, power)
