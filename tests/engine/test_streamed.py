@@ -181,6 +181,15 @@ def test_spanning_pairs_connect_what_all_pairs_do(right_start):
     assert roots == expected and few < many and len(set(roots)) > 1000
 
 
+def test_unlike_crowds_in_one_bucket_take_few_steps_for_each_member():
+    """The members of a crowd differ in at most four bits, and those of different crowds in at least sixty."""
+    numbers = np.arange(4000, dtype=np.uint64)
+    heads = np.where(numbers % 2, ~np.uint64(0), np.uint64(0)) ^ numbers // np.uint64(2) % np.uint64(16)
+    sketch_filter = make_filter(heads[:, None].copy(), FilterLimits(8, 8, 0))
+    found = list(spanning.span_buckets(*buckets_of(numbers, np.empty_like(numbers)), sketch_filter, -1))
+    assert sum(len(own.pairs.left) for own in found) == 3998 and sum(own.steps for own in found) <= 2 * 4000
+
+
 def test_the_copy_of_a_compressed_pipe_counts_as_compressed(tmp_path):
     (tmp_path / "plain").write_bytes(b"a b")
     (tmp_path / "packed").write_bytes(gzip.compress(b"a b"))

@@ -6,7 +6,9 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import lshjoin
@@ -151,6 +153,16 @@ def test_chunks_of_queries_give_the_rows_and_the_report_of_a_join(cli, chunked, 
         stored = json.loads(cli("info out.parquet --json").out)["fingerprint"] if "-o " in options else None
         results.append((printed, stored, [report[key] for key in ("records", "right_records", "pairs")]))
     assert results[0] == results[1]
+
+
+def test_a_part_of_a_file_with_more_tokens_than_the_least_budget_holds(cli):
+    letters = np.random.default_rng(0).integers(ord("a"), ord("z"), (2000, 1000), np.uint8)
+    table = pa.table({"id": range(5000, 7000), "text": [row.tobytes().decode() for row in letters]})
+    pq.write_table(table, "queries.parquet")
+    pq.write_table(table.take([7, 1990]), "a.parquet")
+    cli("index a.parquet --tokens chars:5 --id-column id -t 0.8 -o a.index")
+    rows = cli("query a.index queries.parquet --sort --memory 448M").rows
+    assert rows == [["5007", "5007", "1.0"], ["6990", "6990", "1.0"]]
 
 
 def test_an_id_that_repeats_in_a_later_chunk_is_refused(cli, chunked):

@@ -19,7 +19,7 @@ def span_buckets(
 
     `largest` is the size of the largest bucket.
     """
-    heads, lists, state = head_space(largest), np.empty((3, largest), np.int32), np.zeros(3, np.int64)
+    heads, lists, state = head_space(largest), np.empty((4, largest), np.int32), np.zeros(3, np.int64)
     while state[0] < len(buckets.members):
         pairs = Pairs(*np.empty((2, PAIRS_PER_CALL + largest), np.uint32))
         count, steps = _span(buckets, sketch_filter, right_start, heads, lists, state, pairs)
@@ -27,16 +27,30 @@ def span_buckets(
 
 
 @helper
-def _first_close(heads: Array, limit: int, own: int, other: int, following: Array) -> tuple[int, int]:
-    """The first member of a list, from `other` on, whose head is close to `own`'s, or -1; and the steps taken."""
-    steps = 0
-    while other >= 0:
-        distance, steps = 0, steps + 1
-        for word in range(HEAD_WORDS):
-            distance += popcount(heads[word, np.uint64(own)] ^ heads[word, np.uint64(other)])
-        if distance <= limit:
-            break
+def _distance(heads: Array, one: int, other: int) -> int:
+    """The number of bits in which two members' heads differ."""
+    distance = 0
+    for word in range(HEAD_WORDS):
+        distance += popcount(heads[word, np.uint64(one)] ^ heads[word, np.uint64(other)])
+    return distance
+
+
+@helper
+def _first_close(
+    heads: Array, limit: int, own: int, other: int, radius: int, following: Array
+) -> tuple[int, int]:
+    """The first member of a list, from `other` on, whose head is close to `own`'s, or -1; and the steps taken.
+
+    No head of the list is further than `radius` from the first, so one test can rule out an unlike crowd.
+    """
+    distance, steps = _distance(heads, own, other), 1
+    if distance > limit + radius:
+        return -1, steps
+    while distance > limit:
         other = signed(following[np.uint64(other)])
+        if other < 0:
+            break
+        distance, steps = _distance(heads, own, other), steps + 1
     return other, steps
 
 
@@ -55,7 +69,7 @@ def _span(
     The members that are connected so far form a linked list, and a new member joins each list that has a close one.
     `state` says where to go on: at which bucket, at which of its members, and with how many lists.
     """
-    members, firsts, lasts, following = buckets.members, lists[0], lists[1], lists[2]
+    members, firsts, lasts, following, radii = buckets.members, lists[0], lists[1], lists[2], lists[3]
     start, own, sets = state[0], state[1], state[2]
     count = steps = 0
     while start < len(members) and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
@@ -65,24 +79,27 @@ def _span(
         is_right, joined, place = 0 <= right_start <= members[start + own], -1, 0
         while place < sets and (is_right or right_start < 0):
             other, taken = _first_close(
-                heads, sketch_filter.head_limit, own, signed(firsts[place]), following
+                heads, sketch_filter.head_limit, own, signed(firsts[place]), signed(radii[place]), following
             )
             steps += taken
             if other >= 0:
                 pairs.left[count], pairs.right[count] = members[start + other], members[start + own]
                 count += 1
                 if joined >= 0:
+                    reach = _distance(heads, signed(firsts[joined]), signed(firsts[place])) + radii[place]
+                    radii[joined] = min(max(radii[joined], reach), 64 * HEAD_WORDS)
                     following[lasts[joined]], lasts[joined], sets = firsts[place], lasts[place], sets - 1
-                    firsts[place], lasts[place] = firsts[sets], lasts[sets]
+                    firsts[place], lasts[place], radii[place] = firsts[sets], lasts[sets], radii[sets]
                     continue
                 joined = place
             place += 1
         if not is_right:  # A right record is compared with left ones alone, so no list needs it.
             following[own] = -1
             if joined < 0:
-                firsts[sets], lasts[sets], sets = own, own, sets + 1
+                firsts[sets], lasts[sets], radii[sets], sets = own, own, 0, sets + 1
             else:
                 following[lasts[joined]], lasts[joined] = own, own
+                radii[joined] = max(radii[joined], _distance(heads, signed(firsts[joined]), own))
         own += 1
         if own == size:
             start, own, sets = start + size, 0, 0

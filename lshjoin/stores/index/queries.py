@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.batch import Batch
@@ -19,6 +20,7 @@ from lshjoin.io.files import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
+from lshjoin.runtime.threads import split_by_work
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.index.labels import columns_of
 from lshjoin.stores.index.saved import SavedIndex
@@ -49,7 +51,9 @@ class Queries:
         with context.phase("read"):
             self._source, record_type = index.read(sources, spec, context), index.record_type()
         self._batches = (
-            record_type.conform(batch, self._measure, index.name) for _, batch in self._source.batches()
+            part
+            for _, batch in self._source.batches()
+            for part in self._parts(record_type.conform(batch, self._measure, index.name))
         )
         self._outlines: list[Report] = []
         self._labels, self._is_read = Labels(), False
@@ -91,6 +95,20 @@ class Queries:
             digests=[*read.digests, *index.header.fingerprint],
             compared=[*read.compared, index.input_schema.description],
         )
+
+    def _parts(self, batch: Batch) -> Iterator[Batch]:
+        """The batch, in parts if it could take too much of a small budget even alone."""
+        capacity = (self._memory - OVERHEAD) / 2
+        if batch.vector_type or join_bytes(len(batch), len(batch.keys), len(batch.keys), True) <= capacity:
+            yield batch
+            return
+        sizes, ids, shown = np.diff(batch.offsets), batch.labels.ids, batch.labels.shown
+        for start, stop in split_by_work(join_bytes(1, sizes, sizes, True), capacity):
+            rows = slice(start, stop)
+            labels = Labels(
+                None if ids is None else ids[rows], {name: own[rows] for name, own in shown.items()}
+            )
+            yield replace(batch.part(start, stop), labels=labels)
 
     def _read(self, size: float) -> list[Batch]:
         """The next batches, up to about `size` bytes of memory for their search."""
