@@ -15,6 +15,7 @@ import pytest
 
 import lshjoin
 from lshjoin.data.pairs import Pairs
+from lshjoin.methods.hashing.sketch_filter import SketchFilter
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix_array, random_words
 from lshjoin.stores.index import file as index_file
@@ -193,7 +194,7 @@ def test_stored_bits_are_compared_as_numpy_compares_them():
     pairs = Pairs(
         *(np.random.default_rng(0).integers(size, size=900, dtype=np.uint32) for size in (10, 1000))
     )
-    expected = np.flatnonzero(np.bitwise_count(own[pairs.left] ^ theirs[pairs.right]).sum(axis=1) <= 160)
-    assert (
-        _close_pairs(stored({"bands.bits": theirs})[0], own, 160, pairs).tolist() == expected.tolist() != []
-    )
+    counts = np.bitwise_count(own[pairs.left] ^ theirs[pairs.right])
+    expected = np.flatnonzero((counts[:, :4].sum(axis=1) <= 128) & (counts.sum(axis=1) <= 160))
+    close = _close_pairs(stored({"bands.bits": theirs})[0], SketchFilter(own, 128, 160), pairs)
+    assert close.tolist() == expected.tolist() != []

@@ -25,6 +25,7 @@ from lshjoin.methods.hashing.filters import Filters
 from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.problem import HashingProblem
+from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, SketchFilter
 from lshjoin.methods.sample import sample_positions
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.methods.tokens.positional_index import (
@@ -227,11 +228,10 @@ def _rival(dataset: Dataset, estimate: Estimate, keys: float, hashes: float) -> 
 def probe_bands(pages: Pages, queries: RecordKeys, part: slice) -> Iterator[CandidateBatch]:
     """Yield the candidates of the queries in `part`: the records that share a key with one, and pass its filter."""
     keys, owners = pairs_of(queries.entries(part))
-    bits, _, limit = queries.sketch_filter
     waiting = np.empty(0, np.uint64)
     for places, records in look_up(pages, "bands", keys):
         askers = owners[places]
-        close = _close_pairs(pages, bits, limit, Pairs(askers, records))
+        close = _close_pairs(pages, queries.sketch_filter, Pairs(askers, records))
         waiting = distinct_keys(np.concatenate((waiting, pair_keys(Pairs(askers[close], records[close])))))
         # The last query's other bands may still be to come.
         ready, waiting = np.split(
@@ -241,28 +241,40 @@ def probe_bands(pages: Pages, queries: RecordKeys, part: slice) -> Iterator[Cand
     yield CandidateBatch(pairs_of(waiting), 0, 0)
 
 
-def _close_pairs(pages: Pages, bits: Array, limit: int, pairs: Pairs) -> Array:
-    """The indices of the pairs whose sketches differ in at most `limit` bits.
+def _close_pairs(pages: Pages, queries: SketchFilter, pairs: Pairs) -> Array:
+    """The indices of the pairs whose sketches pass both looks of the filter.
 
     Stored sketches are compared in place where memory allows, since a copy costs more than the comparison.
     """
-    rows, distances = pairs.right.astype(np.int64), np.empty(len(pairs.right), np.int64)
-    _count_differences(*pages.view("bands.bits", rows, rows + 1), bits, pairs.left, distances)
-    return np.flatnonzero(distances <= limit)
+    rows, close = pairs.right.astype(np.int64), np.empty(len(pairs.right), np.int64)
+    return close[: _filter_pairs(*pages.view("bands.bits", rows, rows + 1), queries, pairs.left, close)]
 
 
 @kernel
-def _count_differences(stored: Array, rows: Array, bits: Array, queries: Array, distances: Array) -> None:
-    """Write into `distances` the Hamming distance of each pair of `stored[rows]` and `bits[queries]`."""
-    width = bits.shape[1]
+def _filter_pairs(
+    stored: Array, rows: Array, sketch_filter: SketchFilter, queries: Array, close: Array
+) -> int:
+    """List in `close` the pairs of `stored[rows]` and `queries` that pass, and return their number.
+
+    Most pairs fail the first look, so the rest of their sketches is never fetched from memory.
+    """
+    bits, width, count, kept = sketch_filter.bits, sketch_filter.bits.shape[1], 0, 0
     for pair in range(len(rows)):
         ahead = rows[np.uint64(min(pair + 24, len(rows) - 1))] * width
         prefetch(stored, ahead)
-        prefetch(stored, ahead + width - 1)
-        distance = 0
-        for word in range(np.uint64(width)):
+        prefetch(stored, ahead + HEAD_WORDS - 1)
+        close[np.uint64(count)], distance = pair, 0
+        for word in range(HEAD_WORDS):
             distance += popcount(stored[np.uint64(rows[pair]), word] ^ bits[queries[pair], word])
-        distances[pair] = distance
+        count += distance <= sketch_filter.head_limit
+    for place in range(count):
+        prefetch(stored, (rows[close[min(place + 8, count - 1)]] + 1) * width - 1)
+        passed, distance = close[place], 0
+        for word in range(width):
+            distance += popcount(stored[rows[passed], word] ^ bits[queries[passed], word])
+        close[kept] = passed
+        kept += distance <= sketch_filter.whole_limit
+    return kept
 
 
 def probe_tokens(

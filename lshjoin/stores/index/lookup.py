@@ -11,6 +11,7 @@ from lshjoin.measures.base import Ratio
 from lshjoin.measures.overlap import SetMeasure, marked_overlap
 from lshjoin.methods.hashing.buckets import band_masks, index_keys
 from lshjoin.methods.hashing.lsh import Lsh
+from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits
 from lshjoin.methods.tokens.positional_index import most_before, probe_levels
 from lshjoin.runtime.jit import Array, helper, kernel, read_only, signed
 from lshjoin.runtime.simd import popcount, prefetch
@@ -68,7 +69,8 @@ class _Rule(NamedTuple):
     below: int
     levels: Array  # int64: the `probe_levels` at each step
     differing: float  # Only so many tokens, for each of the query's, can be in one record alone.
-    differing_bits: int  # The sketches may differ in so many.
+    head_limit: int  # The sketches may differ in so many of their first bits,
+    whole_limit: int  # and in so many of all.
 
 
 class _Scratch(NamedTuple):
@@ -97,19 +99,20 @@ class SetLookup:
         extents = np.array([pages.extent(name) if name in pages.unchecked else (0, 0, 0) for name in _ARRAYS])
         removed = np.sort(np.concatenate([np.empty(0, np.uint32), *segment.numbering.removed_runs]))
         self._stored = _Stored._make([*arrays, extents, removed, segment.first])
-        self._method, differing_bits = method if isinstance(method, Lsh) else None, 0
+        self._method, limits = method if isinstance(method, Lsh) else None, FilterLimits(0, 0, 0.0)
         if self._method:
             self._family = indexed.hash_family(self._method.hashes, self._method.seed)
             sketches = pack(np.zeros((0, self._method.hashes), np.uint16), self._method.hash_bits)
             self._bands = band_masks(sketches, self._method.banding.members(self._method.seed))
-            differing_bits = self._method.limits(indexed).whole
+            limits = self._method.limits(indexed)
         self._rule = _Rule(
             measure.ratio,
             measure.threshold.numerator,
             measure.threshold.denominator,
             probe_levels(measure, most_before(indexed), np.arange(_STEPS) / _STEPS),
             float(measure.max_differing_tokens(np.ones(1))[0]),
-            differing_bits,
+            limits.head,
+            limits.whole,
         )
         tokens, distinct, rows = segment.vocabulary_size, segment.distinct, segment.numbering.rows
         self._space = PerThread(
@@ -267,13 +270,14 @@ def _keep_close(stored: _Stored, checks: Checks, rule: _Rule, bits: Array, candi
     width, count = stored.extents[_BITS, 1] // 8, 0
     for place in range(len(candidates)):
         prefetch(stored.bits, candidates[min(place + 16, len(candidates) - 1)] * width)
-        record, distance = signed(candidates[place]), 0
+        record, distance, head = signed(candidates[place]), 0, 0
         if width < len(bits) or not _can_read(stored, checks, _BITS, record, record + 1):
             return -1
         for word in range(len(bits)):
             distance += popcount(stored.bits[np.uint64(record * width + word)] ^ bits[word])
+            head = distance if word < HEAD_WORDS else head
         candidates[count] = record
-        count += distance <= rule.differing_bits
+        count += (head <= rule.head_limit) & (distance <= rule.whole_limit)
     return count
 
 
