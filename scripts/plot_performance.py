@@ -48,7 +48,11 @@ def _tradeoff() -> Figure:
         if point not in curve:
             axes.plot(*point, "s", color="#d55e00")
         axes.annotate(
-            name.removeprefix("--tradeoff "), point, (0, 7), textcoords="offset points", ha="center"
+            name.removeprefix("--tradeoff "),
+            point,
+            (0, 7 if point in curve else -15),
+            textcoords="offset points",
+            ha="center",
         )
     axes.set(xscale="log", xlabel="MB of index beside the vectors", ylabel="µs for a query")
     axes.margins(0.15)

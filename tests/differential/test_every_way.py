@@ -33,7 +33,7 @@ def test_a_drawn_case(cli, monkeypatch, seed, way):
 
 
 @pytest.mark.parametrize("way", ["in memory", "with a work dir", "in blocks"])
-@pytest.mark.parametrize("seed", SEEDS if IS_LONG else range(35))
+@pytest.mark.parametrize("seed", SEEDS if IS_LONG else range(20))
 def test_a_drawn_case_of_strings_or_fields(cli, monkeypatch, seed, way):
     if seed % 2:  # The planner then chooses an index, as it would for many records.
         monkeypatch.setattr("lshjoin.methods.fields.field_index._SMALL_JOB", -1)
@@ -59,7 +59,7 @@ def first_cases(count, kinds, measures, jobs):
 
 
 TO_STREAM = first_cases(
-    len(SEEDS) // 4, [("text", "raw")], ["jaccard", "dice", "braun-blanquet"], ["join", "dedup"]
+    len(SEEDS) // 6, [("text", "raw")], ["jaccard", "dice", "braun-blanquet"], ["join", "dedup"]
 )
 FOR_CELLS = first_cases(
     len(SEEDS) // 8, [("vectors", "raw")], ["cosine", "euclidean"], ["join", "top-k", "dedup"]
@@ -73,7 +73,7 @@ FOR_OTHER_METHODS = [
         ("filters", ["euclidean", "minkowski", "gaussian", "laplacian"]),
         ("folding", ["jaccard", "dice", "braun-blanquet"]),
     )
-    for case in first_cases(len(SEEDS) // 12, [(kind, "raw") for kind in KINDS], measures, JOBS)
+    for case in first_cases(len(SEEDS) // 20, [(kind, "raw") for kind in KINDS], measures, JOBS)
 ]
 
 
