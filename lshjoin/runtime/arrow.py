@@ -27,6 +27,16 @@ def as_numpy(column: pa.Array, dtype: npt.DTypeLike) -> Array:
     ].view(dtype)
 
 
+def with_nulls(column: pa.Array, where: pa.Array) -> pa.Array:
+    """The column with a null wherever `where` is true.
+
+    Given a single null instead, `if_else` garbles a slice of strings in pyarrow 22 and earlier.
+    """
+    import pyarrow.compute as pc
+
+    return pc.if_else(where, pa.nulls(len(column), column.type), column)
+
+
 def keep_pandas_out() -> None:
     """Have Arrow find, for good, that there is no pandas. It would otherwise import it, which outlasts a small job."""
     sys.meta_path.insert(0, finder := _NoPandas())

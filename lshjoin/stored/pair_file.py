@@ -28,7 +28,7 @@ from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow import to_arrow, with_nulls
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
@@ -230,7 +230,7 @@ def scores_of(rows: Rows) -> Array | None:
         if scores.type in (pa.string(), pa.large_string()):
             # A score is rarely in the thousands, so a comma is taken for a decimal point.
             scores = pc.replace_substring(pc.utf8_trim_whitespace(scores), ",", ".")
-            scores = pc.if_else(pc.equal(scores, ""), None, scores)
+            scores = with_nulls(scores, pc.equal(scores, ""))
         return np.asarray(scores.cast(pa.float64()).fill_null(np.nan).to_numpy())
     except pa.ArrowException as error:
         raise InputError(

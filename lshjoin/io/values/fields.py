@@ -20,7 +20,7 @@ from lshjoin.io.values.reading import Reading, usual_reading
 from lshjoin.options.choices import EQUAL
 from lshjoin.options.fields import Field
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import as_numpy, to_arrow
+from lshjoin.runtime.arrow import as_numpy, to_arrow, with_nulls
 from lshjoin.runtime.jit import Array
 
 
@@ -32,7 +32,7 @@ def decode_fields(
     marks = {name: np.zeros(len(is_bad), np.int64) for name in (LENGTH, SPELLING)}
     for number, (field, stored) in enumerate(zip(options.fields, columns, strict=True)):
         # White space alone is how many tables write a missing value, and two of those must not count as agreeing.
-        column = pc.if_else(pc.utf8_is_space(stored), None, stored) if is_text(stored.type) else stored
+        column = with_nulls(stored, pc.utf8_is_space(stored)) if is_text(stored.type) else stored
         try:
             batch = _decode_field(
                 field, column, reading.fields[number] if reading.fields else None, locations, options

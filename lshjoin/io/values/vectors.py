@@ -15,6 +15,7 @@ from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.values.arrays import float_rows
 from lshjoin.io.values.printed import NUMBER, unwrapped_column
 from lshjoin.options.table import ReadOptions
+from lshjoin.runtime.arrow import with_nulls
 from lshjoin.runtime.jit import Array
 
 # One list has one kind of separator, so that numbers with decimal commas are not taken for twice as many.
@@ -74,7 +75,7 @@ def without_bad_texts(
     bad = pc.indices_nonzero(pc.and_not(is_filled, is_sound)).to_pylist()
     if bad:
         refuse_unless_skipping(locations.describe(bad[0]), f"{texts[bad[0]].as_py()[:40]!r} {cause}", options)
-    return pc.if_else(pc.and_(is_filled, is_sound), texts, None), len(bad)
+    return with_nulls(texts, pc.invert(pc.and_(is_filled, is_sound))), len(bad)
 
 
 def _parse_lists(texts: pa.Array, locations: SourceLocations, options: ReadOptions) -> tuple[pa.Array, int]:
@@ -83,7 +84,7 @@ def _parse_lists(texts: pa.Array, locations: SourceLocations, options: ReadOptio
     for separator in ",;":
         texts = pc.replace_substring(texts, separator, " ")
     texts = pc.ascii_trim(texts, "[](){} \t\n\r\f")
-    lists = pc.ascii_split_whitespace(pc.if_else(pc.equal(texts, ""), None, texts))
+    lists = pc.ascii_split_whitespace(with_nulls(texts, pc.equal(texts, "")))
     return pa.ListArray.from_arrays(lists.offsets, lists.values.cast(pa.float64())), skipped
 
 
