@@ -49,14 +49,15 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: C
     warn_of_unused_weights(spec, context)
     with sole_writer(path, context), creating(path) as file, open_sources([sources], spec, context) as store:
         allowed_methods(min(store.measure.kinds & {"tokens", "strings"}), store.measure, spec)
-        if store.counter:  # It stays in memory, though it needs a quarter of its size only while it grows.
-            capacity = max(capacity - store.counter.size, capacity / 4)
+        counter, idf = store.counter, None
+        if counter:
+            # The counts stay in memory. A quarter of their size served only for growing, and so is free again.
+            capacity = max(capacity - counter.size, capacity / 4)
         writer = SegmentWriter(file, path, store.measure, spec, capacity, context)
         writer.write(batch for _, batch in store.batches())
         options = spec.to_store(measure=store.measure.name, recall=spec.recall, show=spec.show)
         tradeoff = spec.tradeoff or 0.0 if spec.forced_method == Filters.name else None
         options |= {"method": spec.forced_method, "tradeoff": tradeoff} if spec.forced_method else {}
-        counter, idf = store.counter, None
         details = {"source": source_format(sources, spec), "weighed_records": counter and counter.records}
         details |= store.schemas[0].to_json()
         if (

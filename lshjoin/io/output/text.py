@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lshjoin.data.spelling import as_text
-from lshjoin.runtime.arrow import with_nulls
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.messages import printable
 
@@ -81,7 +80,7 @@ class _Json:
         for name, column in zip(batch.schema.names, batch.columns, strict=True):
             cells = _as_text(column)
             if pa.types.is_floating(column.type):
-                cells = with_nulls(cells, pc.invert(pc.is_finite(column)))
+                cells = pc.if_else(pc.is_finite(column), cells, None)
             elif not (
                 _is_number(column.type) or pa.types.is_boolean(column.type) or pa.types.is_nested(column.type)
             ):
