@@ -23,6 +23,7 @@ class Options(TypedDict, total=False):
     undirected: bool | None
     packed_bits: bool | None
     sheet: str | None
+    missing: str | Sequence[str] | None
     encoding: str | None
     delimiter: str | None
     no_quotes: bool | None
@@ -38,6 +39,7 @@ class Options(TypedDict, total=False):
     right_column: str | Sequence[str] | None
     right_id_column: str | None
     right_block_by: str | Sequence[str] | None
+    right_sheet: str | None
     threads: int | None
     progress: bool | None
 

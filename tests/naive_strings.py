@@ -1,6 +1,7 @@
 """Plain, slow twins of the measures of strings and of fields, and seeded strings to try them on."""
 
 import functools
+import math
 from fractions import Fraction
 
 from tests.naive import score
@@ -11,6 +12,8 @@ STRING_MEASURES = [*EDIT_MEASURES, "jaro-winkler"]
 
 @functools.cache
 def edits(measure, one, other):
+    if measure == "hamming":
+        return sum(map(str.__ne__, one, other)) if len(one) == len(other) else math.inf
     before, above = None, list(range(len(other) + 1))
     for i, own in enumerate(one, 1):
         row = [i]

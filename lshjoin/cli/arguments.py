@@ -27,7 +27,7 @@ class _Given(NamedTuple):
 
 
 def check_arguments(ctx: click.Context, words: Sequence[str]) -> None:
-    """Refuse a file that could belong to an option or to INPUT, and warn of one that may be misread or ignored."""
+    """Refuse a file that could belong to an option or to INPUT, and warn of a value that may be misread or ignored."""
     given, positional = _split(ctx.command, words)
     files = [use for use in given if isinstance(use.option.type, click.Path)]
     takes_many = any(param.nargs == -1 for param in ctx.command.params)
@@ -42,10 +42,13 @@ def check_arguments(ctx: click.Context, words: Sequence[str]) -> None:
                 f"{use.flag} takes only {use.value}, so {use.following[0]} is read as INPUT; "
                 f"if that is right, put all of INPUT before {use.flag}"
             )
-    last = {use.flag: use.value for use in files if not use.option.multiple}
-    for use in files:
-        if last.get(use.flag, use.value) != use.value:
-            _warn(f"{use.flag} is given more than once, so {use.value} is ignored for {last[use.flag]}")
+    last = {use.flag: use.value for use in given if not use.option.multiple}
+    flags = {flag for param in ctx.command.params for flag in param.opts}
+    for flag, value in dict.fromkeys((use.flag, use.value) for use in given):
+        if last.get(flag, value) != value:
+            for_right = flag.replace("--", "--right-")
+            remedy = f"; for the right side, give {for_right}" if for_right in flags else ""
+            _warn(f"{flag} is given more than once, so {value} is ignored for {last[flag]}{remedy}")
 
 
 def _both_spellings(use: _Given, takes_many: bool) -> str:

@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING
 import click
 
 from lshjoin.cli import shared
-from lshjoin.cli.summary import describe_join, describe_method, describe_records, describe_search
+from lshjoin.cli.summary import (
+    describe_join,
+    describe_method,
+    describe_records,
+    describe_search,
+    describe_surprises,
+)
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
 
@@ -40,8 +46,9 @@ def join(inputs: tuple[str, ...], **values: object) -> None:
     with open_join(inputs, spec.right, spec, context, is_parquet) as result:
         result.write(spec.output)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
+        remarks = describe_surprises(len(inputs), spec, result.shown_columns)
         shared.finish(
-            result.report(), describe_join(result.report(), spec.output, spec.review), spec, context
+            result.report(), describe_join(result.report(), spec.output, spec.review, remarks), spec, context
         )
 
 

@@ -1,5 +1,6 @@
 """The few lines that tell a person what a run did, from its report."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -7,6 +8,7 @@ from lshjoin.options.choices import DOUBT
 from lshjoin.runtime.messages import counted, percent_down, printable
 
 if TYPE_CHECKING:
+    from lshjoin.options.spec import JobSpec, ShownColumn
     from lshjoin.runtime.context import Report
 
 
@@ -65,10 +67,29 @@ def describe_search(report: "Report", with_parameters: bool = False) -> str:
     return f"{describe_goal(report)} by {describe_method(report, with_parameters)}: {promise}"
 
 
-def describe_join(report: "Report", path: Path | None, review: Path | None = None) -> list[str]:
+def describe_surprises(inputs: int, spec: "JobSpec", shown: Sequence["ShownColumn"]) -> list[str]:
+    """Say what a join of so many `inputs` did as documented, but as few would expect."""
+    lines = []
+    if inputs > 1 and not spec.right:
+        lines.append(
+            f"the {inputs:,} inputs are one collection, so both records of a pair may be from one of them; "
+            "to set one against another, give it with --right"
+        )
+    for heading, side, name, _ in shown if spec.right_show else ():
+        if side == 1 and heading != f"right_{name}":
+            lines.append(
+                f"{heading} holds the right side's `{name}`; --show right:{name} shows that as right_{name}"
+            )
+    return lines
+
+
+def describe_join(
+    report: "Report", path: Path | None, review: Path | None = None, remarks: Sequence[str] = ()
+) -> list[str]:
     """The summary lines of a join or a query: what it read, how it searched, and what it wrote."""
     return [
         describe_records(report),
+        *remarks,
         describe_search(report),
         describe_output(report["pairs"], "pair", path) + describe_review(review),
     ]

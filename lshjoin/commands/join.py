@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
+from lshjoin.commands.shown import with_sided_names
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.all_pairs import plan_all_pairs
@@ -56,14 +57,16 @@ class JoinResult:
         review: Review | None = None,
     ) -> None:
         """Any `review` sees the pairs as they are drawn, and is written to `spec.review` after the last."""
-        self._review = review
+        self._review, self.shown_columns = review, spec.shown_columns()
         self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
         self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
         measure, further = self.stats.measure, None
         # Only fields have scores of their own.
         if isinstance(measure, FieldMean) and isinstance(store, InputStore):
             further = functools.partial(field_scores, store.fetcher(), measure, store.executor.context)
-        self.columns = PairColumns(*self.stats.labels, self.stats.right_start, measure.score_column, further)
+        self.columns = PairColumns(
+            *self.stats.labels, self.stats.right_start, measure.score_column, further, self.shown_columns
+        )
 
     def rows(self) -> Iterator[pa.RecordBatch]:
         """The output's rows, as they are found."""
@@ -123,15 +126,15 @@ def open_join(
     def job(
         executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
     ) -> JoinResult:
-        sides = sides_of(left, right)
-        store = open_records(sides, spec, executor, with_digests or bool(given), may_stream=True)
-        review = Review(store, sides, spec) if spec.review else None
+        sides, shown = sides_of(left, right), with_sided_names(spec, left, context)
+        store = open_records(sides, shown, executor, with_digests or bool(given), may_stream=True)
+        review = Review(store, sides, shown) if spec.review else None
         if given:
             file = PairFile(given[0], context)
             version = file.header.hash_version if file.header else HASH_VERSION
-            return JoinResult(store, verify_file(file, store, sides, spec), spec, version, review)
+            return JoinResult(store, verify_file(file, store, sides, shown), shown, version, review)
         return JoinResult(
-            store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), spec, review=review
+            store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), shown, review=review
         )
 
     return within_budget("join", [left, right, given], spec, context, job, spools=needs_spool(spec))
@@ -152,6 +155,7 @@ def explain_join(
     """Plan the join in memory, and forecast its pairs, without running it."""
     context.memory = spec.memory
     spec.bound(required=True)
+    spec = with_sided_names(spec, left, context)
     files = [list_files(side, spec, context) for side in sides_of(left, right)]
     if is_large_corpus(files, spec, context):
         context.notice(

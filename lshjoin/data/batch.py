@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.model import Kind, Labels, SourceLocations, VectorType
+from lshjoin.data.survey import Survey
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
@@ -38,6 +39,7 @@ class Batch:
     stated: Array | bool = False  # which records without a token are rows of zeros, rather than missing
     caveat: str | None = None  # a warning about these records, which is given once for their source
     texts: RawTexts | None = None  # Records with rolling keys, which may repeat, have these.
+    survey: Survey | None = None  # A reader hands this to the side's schema.
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -68,6 +68,8 @@ class Part(ABC):
     subject: str  # This names the values in a message, such as "column `title`".
     default_column: DefaultColumn | None = None
     reading: Reading | None = None  # A format that says how its values are read has this.
+    fingerprint_type: tuple[str, str] | None = None  # An `.fps` file's name, and the `#type` that it states.
+    column_names: Sequence[str] = ()  # A table has these, whether or not they are read.
 
     @property
     @abstractmethod

@@ -6,6 +6,7 @@ a large whole number, and a half more for a time. A record with no value comes l
 
 import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
@@ -36,12 +37,17 @@ def reading_priorities(spec: JobSpec) -> JobSpec:
     return spec if spec.keep == "first" else spec.replace(show=[spec.keep.partition(":")[2]])
 
 
-def with_priorities(batch: Batch, rule: str) -> Batch:
-    """The batch with the label `PRIORITY`, in place of the one that the `rule` goes by."""
+def with_priorities(batch: Batch, rule: str, missing: Sequence[str]) -> Batch:
+    """The batch with the label `PRIORITY`, in place of the one that the `rule` goes by. `missing` values come last."""
     kind, _, column = rule.partition(":")
     shown = dict(batch.labels.shown)
     if kind != "longest":
-        values = _as_numbers(plain(shown.pop(column)), batch, column)
+        from lshjoin.io.values.missing import (
+            without_missing,  # It takes long to import, and only a table needs it.
+        )
+
+        stored = plain(shown.pop(column))
+        values = _as_numbers(without_missing(stored, missing) if missing else stored, batch, column)
     elif LENGTH in shown:
         values = as_numpy(shown.pop(LENGTH), np.int64).astype(np.complex128)
     elif batch.vector_type:

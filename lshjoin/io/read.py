@@ -48,6 +48,17 @@ def settle_schema(files: Sequence[Source], schema: InputSchema, context: Context
                 return
 
 
+def column_names(sources: Sequence[Source], options: ReadOptions, context: Context) -> Sequence[str]:
+    """The columns of the first records of `sources`. There are none for a source that can be read only once."""
+    silent = Context(1, "silent", context.memory)
+    files = list_files(sources, options, silent)
+    if not all(stamp(file) if is_path(file) else not isinstance(file, Iterator) for file in files):
+        return ()
+    with contextlib.closing(_parts(files, options, silent, lambda size: None, None)) as parts:
+        first = next(parts, None)
+    return first.column_names if isinstance(first, Part) else ()
+
+
 def settled_parts(files: Sequence[Source], schema: InputSchema, context: Context) -> Iterator[Part | Decoded]:
     """The parts of sources that have been listed, before their values are read as records."""
     return schema.settled(_parts(files, schema.options, context, lambda size: None, None), context)
@@ -100,8 +111,7 @@ def _decoded(parts: Iterable[Part | Decoded], schema: InputSchema, context: Cont
             items = ((part, schema.reading_of(part)) for part in raw)
             results = context.map_parts(decode, items, lambda item: item[0].size)
         for batch, subject, reading in results:
-            schema.describe(batch, subject, reading)
-            yield batch
+            yield schema.noted(batch, subject, reading)
 
 
 def _checked(batches: Iterator[Batch], options: ReadOptions, context: Context) -> Iterator[Batch]:

@@ -1,9 +1,10 @@
 """How one side of a job is read. It is settled by the side's first records, and then holds for all of them."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 from lshjoin.data.batch import Batch
+from lshjoin.data.survey import Survey
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import MAX_LISTED
 from lshjoin.io.parts import Decoded, DefaultColumn, Part
@@ -25,6 +26,10 @@ class InputSchema:
     reading: Reading | None = None
     default_column: DefaultColumn | None = None
     description: str | None = None  # This says what is compared and how, such as "column `title` as words".
+    first_source: str = ""  # This names the file whose values settled the reading.
+    survey: Survey = field(default_factory=Survey)  # It covers the records that have been read so far.
+    number_shapes: Sequence[Sequence[str]] = ()  # These say how the numbers of each block column are spelled.
+    fingerprint_type: tuple[str, str] | None = None  # This is the first one that a `Part` has had.
 
     @property
     def holds_bits(self) -> bool:
@@ -39,6 +44,8 @@ class InputSchema:
             and {key: own for key, own in self.reading._asdict().items() if key != "fields"},
             "default_column": column and {"name": column.name, "names": column.names[:MAX_LISTED]},
             "compared": self.description,
+            **({"number_shapes": self.number_shapes} if any(self.number_shapes) else {}),
+            **({"fingerprint_type": self.fingerprint_type[1]} if self.fingerprint_type else {}),
         }
 
     @classmethod
@@ -50,6 +57,8 @@ class InputSchema:
             reading=reading and Reading(**reading),
             default_column=column and DefaultColumn(name, column["name"], column["names"]),
             description=stored.get("compared"),
+            number_shapes=stored.get("number_shapes", ()),
+            fingerprint_type=(name, stored["fingerprint_type"]) if "fingerprint_type" in stored else None,
         )
 
     def settled(self, parts: Iterable[Part | Decoded], context: Context) -> Iterator[Part | Decoded]:
@@ -60,6 +69,7 @@ class InputSchema:
             raw = part if isinstance(part, Part) else None
             if raw:
                 self.check_column(raw.default_column, context)
+                self._check_fingerprint_type(raw.fingerprint_type, context)
             if self.reading is None:
                 if raw and raw.reading is None and sampler.takes(raw):
                     yield from self._release(sampler, context) if sampler.is_full else ()
@@ -76,12 +86,16 @@ class InputSchema:
             return usual_reading(part.storage, self.options)
         return part.reading or self.reading.for_storage(part.storage, self.options)
 
-    def describe(self, batch: Batch, subject: str, reading: Reading) -> None:
-        """Set `description`, if this is the first batch with any content."""
+    def noted(self, batch: Batch, subject: str, reading: Reading) -> Batch:
+        """Take over the batch's survey, and describe the side by the first batch that has any content."""
         if self.description is None and len(batch.keys):
             self.description = (
                 f"{subject} as {reading.describe(batch.vector_type, batch.carries_weights, self.options)}"
             )
+        if batch.survey is None:
+            return batch
+        self.survey += batch.survey
+        return replace(batch, survey=None)
 
     def check_column(self, column: DefaultColumn | None, context: Context) -> None:
         """Refuse a file that would be compared on another column than the side's first, although one has both."""
@@ -94,9 +108,22 @@ class InputSchema:
         if conflict := column.conflict_with(self.default_column):
             raise InputError(conflict)
 
+    def _check_fingerprint_type(self, stated: tuple[str, str] | None, context: Context) -> None:
+        """Warn of fingerprints that were made in another way than those that they are compared with."""
+        if stated is None:
+            return
+        first = self.fingerprint_type or (self.other and self.other.fingerprint_type) or stated
+        self.fingerprint_type = self.fingerprint_type or stated
+        if first[1] != stated[1]:
+            context.warn(
+                f"{stated[0]}: has fingerprints of #type={stated[1]}, but {first[0]} has {first[1]}, so their "
+                "bits may mean different things; make them all in one way"
+            )
+
     def _release(self, sampler: "_Sampler", context: Context) -> Iterator[Part]:
         if sampler.parts:
             first, theirs = sampler.parts[0], self.other.reading if self.other else None
+            self.first_source = first.locations.name
             is_plural = not first.subject.startswith("column ")
             sample = Sample(
                 first.storage, sampler.values, f"{first.locations.name}: {first.subject}", is_plural

@@ -1,12 +1,14 @@
 """Bringing each batch, as it is read, into the kind of record that the measure takes."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from lshjoin.data.batch import Batch, with_origin
 from lshjoin.data.dense import as_sparse, bit_batch, rows_of, sparse_parts
+from lshjoin.data.survey import FILLED, ONE_TOKEN, Survey
 from lshjoin.errors import InputError
 from lshjoin.io.priority import with_priorities
 from lshjoin.io.schema import InputSchema
@@ -22,10 +24,13 @@ _MAX_DISTANCE = 1e140  # It leaves room for any idf under `ANY_RADIUS`.
 
 def input_schema(spec: JobSpec, other: InputSchema | None = None) -> InputSchema:
     """A schema that has yet to be settled, for one side of a job. `other` is that of the left side or the index."""
-    expectation = measure_type(spec.measure, spec.weights, False).expectation() if spec.measure else None
+    expectation = (
+        measure_type(spec.measure, spec.weights, False, spec.kind).expectation() if spec.measure else None
+    )
     if spec.weights == "tfidf" and expectation in (None, "weights"):
         expectation = "sets"  # Only terms have document frequencies.
-    return InputSchema(dataclasses.replace(spec, expectation=expectation), other)
+    least_mean = float(spec.threshold or 0)
+    return InputSchema(dataclasses.replace(spec, expectation=expectation, least_mean=least_mean), other)
 
 
 def adapted(
@@ -34,13 +39,18 @@ def adapted(
     """Convert each batch to a kind that the job's measure takes, or that the batch's default measure does."""
     has_warned = False
     for read in batches:
-        batch = read if spec.keep == "first" else with_priorities(read, spec.keep)
-        measure = measure_type(spec.measure, spec.weights, batch.carries_weights)
+        batch = read if spec.keep == "first" else with_priorities(read, spec.keep, spec.missing)
+        measure = measure_type(spec.measure, spec.weights, batch.carries_weights, spec.kind)
         if measure.expectation() == "bits" and not has_warned and _has_non_binary_values(batch):
             has_warned = True
             context.warn(
                 f"{measure.name} takes each non-zero value of {batch.locations.name} for a 1; "
                 "did you mean -m manhattan, or --as bits?"
+            )
+        if measure.expectation() == "bits" and _may_hold_strings(batch, schema, spec):
+            sizes = np.diff(batch.offsets)
+            schema.survey += Survey(
+                Counter({(FILLED,): int((sizes > 0).sum()), (ONE_TOKEN,): int((sizes == 1).sum())})
             )
         if measure.compares_points:
             if spec.power and spec.power < 1 and not spec.has_bound:
@@ -48,6 +58,13 @@ def adapted(
             yield _for_distance(batch, measure, spec.weights)
         else:
             yield _for_similarity(batch, measure, spec.weights, schema.holds_bits)
+
+
+def _may_hold_strings(batch: Batch, schema: InputSchema, spec: JobSpec) -> bool:
+    """Whether texts were split into tokens by default, where comparing them whole would give other pairs."""
+    is_default = not (spec.kind or spec.tokens or spec.reads_as_first_release)
+    is_text = schema.reading is not None and schema.reading.storage in ("lines", "text")
+    return is_default and is_text and batch.vector_type is None and spec.radius != 0
 
 
 def _for_similarity(batch: Batch, measure: type[Measure], weights: str, holds_bits: bool) -> Batch:

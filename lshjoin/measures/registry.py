@@ -5,7 +5,7 @@ from lshjoin.measures.cosine import Cosine
 from lshjoin.measures.distances import Euclidean, Hamming, Manhattan, Minkowski
 from lshjoin.measures.kernels import Gaussian, Laplacian
 from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard, Overlap
-from lshjoin.measures.strings import Indel, JaroWinkler, Levenshtein, Osa
+from lshjoin.measures.strings import Indel, JaroWinkler, Levenshtein, Osa, StringHamming
 from lshjoin.measures.weighted_jaccard import WeightedJaccard
 
 MEASURES: dict[str, type[Measure]] = {
@@ -32,8 +32,12 @@ MEASURES: dict[str, type[Measure]] = {
 }
 
 
-def measure_type(name: str | None, weights: str, carries_weights: bool) -> type[Measure]:
-    """The measure of this name, or else the default: cosine where there are weights, and Jaccard otherwise."""
+def measure_type(
+    name: str | None, weights: str, carries_weights: bool, kind: str | None = None
+) -> type[Measure]:
+    """The measure of this name for any `--as` kind. The default is cosine where there are weights, or else Jaccard."""
+    if name == StringHamming.name and kind == "string":
+        return StringHamming
     if name:
         return MEASURES[name]
     return Cosine if carries_weights or weights == "tfidf" else Jaccard

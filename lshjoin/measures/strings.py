@@ -24,7 +24,7 @@ from lshjoin.options.table import Expectation
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import prefetch
 
-LEVENSHTEIN, OSA, INDEL, JARO_WINKLER = range(4)
+LEVENSHTEIN, OSA, INDEL, JARO_WINKLER, HAMMING = range(5)
 MAX_PREFIX = (
     4  # Winkler's bonus is a tenth of what Jaro's score lacks, for each of so many equal first characters.
 )
@@ -47,7 +47,9 @@ def _scale(formula: Formula, length: int, other: int) -> int:
 
 @helper
 def most_edits(formula: Formula, length: int, other: int, floor: float) -> int:
-    """The most edits with which strings of these lengths may reach the score `floor`."""
+    """The most edits with which strings of these lengths may reach the score `floor`, or -1 if they cannot."""
+    if formula.kind == HAMMING and length != other:
+        return -1
     scale = _scale(formula, length, other)
     return int(min(-floor if formula.is_distance else (1 - floor) * scale, scale) + _SLACK)
 
@@ -62,6 +64,8 @@ def score_bound(formula: Formula, length: int, other: int, common: int, prefix: 
             + 0.1 * min(prefix, common) * (1 - jaro) * (jaro > _BONUS_FROM - _SLACK)
             + _SLACK * (common > 0)
         )
+    if formula.kind == HAMMING and length != other:
+        return -math.inf
     scale = _scale(formula, length, other)
     edits = scale - common * (2 if formula.kind == INDEL else 1)
     return -edits if formula.is_distance else (scale - edits) / scale
@@ -77,11 +81,22 @@ def common_prefix(text: Array, other: Array) -> int:
 
 
 @helper
+def _count_differences(text: Array, other: Array) -> int:
+    differences = 0
+    for place in range(np.uint64(len(text))):
+        differences += text[place] != other[place]
+    return differences
+
+
+@helper
 def score_ratio(
     formula: Formula, pattern: Pattern, text: Array, other: Array, floor: float
 ) -> tuple[int, int]:
     """The score of `other` with the pattern `text`, as a numerator and a denominator, or else one under `floor`."""
     length, theirs = len(text), len(other)
+    if formula.kind == HAMMING:
+        # Strings of unequal length score minus infinity, so that no radius makes them a pair.
+        return (-_count_differences(text, other), 1) if length == theirs else (-1, 0)
     if formula.kind == JARO_WINKLER:
         matches, swaps = jaro_matches(pattern, text, other)
         if matches == 0:
@@ -207,8 +222,19 @@ class IndelDistance(EditDistance, Indel):
     """The insertions and deletions."""
 
 
+class StringHamming(EditDistance):
+    """The positions at which two strings of one length differ. Strings of unequal length are in no pair."""
+
+    name = "hamming"
+    computes = HAMMING
+
+    @property
+    def min_size_ratio(self) -> float:
+        return 1.0
+
+
 _DISTANCES: dict[str, type[Measure]] = {
-    own.name: own for own in (LevenshteinDistance, OsaDistance, IndelDistance)
+    measure.name: measure for measure in (LevenshteinDistance, OsaDistance, IndelDistance, StringHamming)
 }
 
 

@@ -22,7 +22,7 @@ FORMATS = (
     "sets", "svmlight", "mtx", "npz", "npy", "cluto", "docword", "edges", "csv", "jsonl", "json", "parquet", "arrow",
     "xlsx", "fps", "files",
 )  # fmt: skip
-KINDS = ("text", "tokens", "vector", "bits", "bits:hex", "bits:binary", "bits:decimal")
+KINDS = ("text", "string", "tokens", "vector", "bits", "bits:hex", "bits:binary", "bits:decimal")
 DEFAULT_RECALL = 0.99
 DOUBT = 0.01  # An average recall is certified with this chance of being wrong.
 CANDIDATES_RECALL, DEFAULT_ALPHA = 0.995, 0.005  # together they keep the default recall

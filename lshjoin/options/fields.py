@@ -111,9 +111,11 @@ def _parse_field(given: Mapping[str, object]) -> Field:
         kind=kind,
         weight=_parse_weight(name, given.get("weight", 1)),
     )
-    if field.is_string and (field.tokens or kind not in (None, "text")):
+    if field.is_string and (field.tokens or kind not in (None, "text", "string")):
         key = "tokens" if field.tokens else "as"
         raise OptionError(f"{name}: {field.measure} compares whole strings; leave out `{key}`")
+    if kind == "string" and not field.is_string:
+        raise OptionError(f"{name}: `as=string` needs a measure of strings; give one, such as `measure=osa`")
     if field.tokens and kind not in (None, "text"):
         raise OptionError(
             f"{name}: `tokens` applies to text, and so contradicts `as={kind}`; give one of the two"

@@ -1,10 +1,10 @@
 """The options of one job, checked, from the command line, a config file or a Python call."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from lshjoin.errors import OptionError
 from lshjoin.options.choices import (
@@ -14,6 +14,7 @@ from lshjoin.options.choices import (
     MAX_HASHES,
     MIN_THRESHOLD,
     PARAMETERS,
+    STRING_MEASURES,
 )
 from lshjoin.options.messages import spell
 from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
@@ -22,7 +23,16 @@ from lshjoin.options.values import names_folder
 _INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
 _INTERNALS = [field.name for field in dataclasses.fields(JobOptions) if not field.metadata]
 # Each has a counterpart that starts with `right_`.
-_RIGHT_NAMES = ("columns", "id_column", "block_by", "show")
+_RIGHT_NAMES = ("columns", "id_column", "block_by", "sheet", "show")
+
+
+class ShownColumn(NamedTuple):
+    """A column of the output that is copied from one side's records."""
+
+    heading: str  # This is its name in the output, such as `right_city`.
+    side: int  # 0 is the left, and 1 the right.
+    name: str  # This is what that side calls it.
+    is_sided: bool = False  # The output has no counterpart from the other side.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,6 +84,9 @@ class JobSpec(JobOptions):
     def bound(self, required: bool = False) -> Fraction:
         """The least score of a pair: the threshold, minus the radius, or else a bound that any pair reaches."""
         self._check_parameter()
+        if self.kind == "string" and self.measure not in (*STRING_MEASURES, "hamming"):
+            names = ", ".join(STRING_MEASURES)
+            raise OptionError(f"--as string needs a measure of strings; give -m with {names} or hamming")
         if self.measure in EDIT_MEASURES and self.threshold is not None and self.radius is not None:
             raise OptionError(
                 f"{self.measure} takes a similarity with -t, or edits with --radius; give one of the two"
@@ -131,33 +144,64 @@ class JobSpec(JobOptions):
         given = [name for name in _RIGHT_NAMES if getattr(self, f"right_{name}")]
         if given and sides == 1:
             raise OptionError(f"{OPTIONS[f'right_{given[0]}'].flag} needs a second side; give --right too")
-        for name in {"block_by", "show"}.intersection(given):
-            if len(set(getattr(self, name))) != len(set(getattr(self, f"right_{name}"))):
-                left, right = OPTIONS[name].flag, OPTIONS[f"right_{name}"].flag
-                raise OptionError(
-                    f"{right} names other columns for those of {left}; give the two equally often"
-                )
+        if self.right_block_by:
+            _check_counterparts("block_by", self.block_by, self.right_block_by)
         for field in self.fields if sides == 1 else ():
             if field.right != field.column or field.measure == "containment":
                 key = "`right`" if field.right != field.column else "containment, which has a direction,"
                 raise OptionError(f"the field {field.column!r}: {key} needs a second side; give --right too")
-        if side == 0 or not (given or self.fields):
-            return self
+        # The columns of both sides come first, since the review page pairs the sides' values by their places.
+        shown = sorted(self.shown_columns(), key=lambda column: column.is_sided)
+        show = tuple(dict.fromkeys(column.name for column in shown if sides == 1 or column.side == side))
+        if side == 0:
+            return self.replace(show=show) if self.sided_names else self
         fields = [dataclasses.replace(field, column=field.right) for field in self.fields]
         renamed = {name: getattr(self, f"right_{name}") for name in given}
-        return self.replace(**{"show": self._renamed_show(), "fields": fields} | renamed)
+        spec = self.replace(**renamed | {"show": show, "fields": fields})
+        return dataclasses.replace(spec, has_left_sheet=not self.right_sheet)
 
-    def _renamed_show(self) -> tuple[str, ...]:
-        """The shown columns, each by the name that the right side has for it as content, id or block."""
+    @property
+    def prefixed_names(self) -> list[str]:
+        """The shown names that start with `left:` or `right:`."""
+        return [name for name in self.show if name.startswith(("left:", "right:"))]
+
+    def shown_columns(self) -> list[ShownColumn]:
+        """The columns that `--show` adds to the output, in order."""
+        of_both = [name for name in dict.fromkeys(self.show) if name not in self.sided_names]
+        on_right = dict(zip(of_both, self._right_names(of_both), strict=True))
+        columns: dict[str, ShownColumn] = {}
+        for shown in self.show:
+            side, _, name = shown.partition(":")
+            wanted = (
+                [ShownColumn(f"{side}_{name}", int(side == "right"), name, is_sided=True)]
+                if shown in self.sided_names
+                else [
+                    ShownColumn(f"left_{shown}", 0, shown),
+                    ShownColumn(f"right_{shown}", 1, on_right[shown]),
+                ]
+            )
+            for column in wanted:
+                if (earlier := columns.setdefault(column.heading, column)).name != column.name:
+                    raise OptionError(
+                        f"the output's column {column.heading!r} would hold both {earlier.name!r} and "
+                        f"{column.name!r}; name each side's columns as left:NAME and right:NAME"
+                    )
+        return list(columns.values())
+
+    def _right_names(self, shown: Sequence[str]) -> list[str]:
+        """What the right side calls these columns: as `--right-show` says, or else as its content, id or block."""
+        if self.right_show:
+            _check_counterparts("show", shown, self.right_show)
+            return list(dict.fromkeys(self.right_show))
         renamed: dict[str | None, str | None] = {field.column: field.right for field in self.fields}
         renamed[self.id_column] = self.right_id_column or renamed.get(self.id_column)
         for left, right in ((self.block_by, self.right_block_by), (self.columns, self.right_columns)):
             if len(left) == len(right):
                 renamed |= zip(left, right, strict=True)
-        show = tuple(renamed.get(name) or name for name in self.show)
-        if len(set(show)) != len(set(self.show)) and not self.right_show:
+        names = [renamed.get(name) or name for name in shown]
+        if len(set(names)) != len(names):
             raise OptionError("two shown columns are one on the right side; name its own with --right-show")
-        return show
+        return names
 
     def to_store(self, **decided: object) -> dict[str, Any]:
         """What the next stage inherits, as JSON values, with what the job has `decided`."""
@@ -179,6 +223,16 @@ class JobSpec(JobOptions):
 
     def _given_values(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.given}
+
+
+def _check_counterparts(name: str, left: Sequence[str], right: Sequence[str]) -> None:
+    """Refuse another number of columns for the right side than the option `name` gives the left."""
+    if len(set(left)) != len(set(right)):
+        flag, right_flag = OPTIONS[name].flag, OPTIONS[f"right_{name}"].flag
+        remedy = f", or give --show right:{right[-1]} for a column of that side alone" * (name == "show")
+        raise OptionError(
+            f"{right_flag} names other columns for those of {flag}; give the two equally often{remedy}"
+        )
 
 
 def _check_strategy(strategy: Strategy) -> None:
@@ -240,11 +294,12 @@ def _check_strings(spec: JobSpec) -> None:
     given = {
         "--tokens": spec.tokens,
         "--weights": spec.weights != "raw",
-        "--as": spec.kind not in (None, "text"),
+        "--as": spec.kind not in (None, "text", "string"),
         "--packed-bits": spec.packed_bits,
     }
     if flag := next((flag for flag, is_given in given.items() if is_given), None):
-        raise OptionError(f"{spec.measure} compares whole strings; leave out {flag}")
+        subject = spec.measure if spec.measure in STRING_MEASURES else "--as string"
+        raise OptionError(f"{subject} compares whole strings; leave out {flag}")
 
 
 def _is_absent(value: object) -> bool:

@@ -37,7 +37,9 @@ from lshjoin.options.values import (
     INPUTS,
     OUTPUT,
     RADIUS,
+    SHEET,
     SIZE,
+    TEXTS,
     THRESHOLD,
     TOKEN_RULE,
     between,
@@ -106,8 +108,10 @@ class ReadOptions:
     packed_bits: bool = declare(
         False, "--packed-bits", FLAG, "Reading", _READING, "Another spelling of --as bits.", inherited="open")
     sheet: str | None = declare(
-        None, "--sheet", matching("NAME", r"(?s).+", "the name of a sheet"), "Reading", _READING,
+        None, "--sheet", SHEET, "Reading", _READING,
         "The sheet of a workbook, by name or number. Default: the first visible one with data.", inherited="open")
+    missing: tuple[str, ...] = declare(
+        (), "--missing", TEXTS, "Reading", _READING, "A value that counts as empty, such as NA.", inherited="fixed")
     encoding: str | None = declare(
         None, "--encoding", ENCODING, "Reading", _READING,
         "The encoding of the text. Default: by the byte-order mark, or else UTF-8.", inherited="open")
@@ -127,7 +131,8 @@ class ReadOptions:
         "stop", "--on-error", choice("stop", "skip"), "Reading", _READING,
         "Whether to stop at a bad record, or to skip it. Default: stop.", inherited="fixed")
     show: tuple[str, ...] = declare(
-        (), "--show", COLUMNS, "Output", "join query", "Copy this column of both records to the output.",
+        (), "--show", COLUMNS, "Output", "join query",
+        "Copy this column of both records to the output; left:NAME or right:NAME copies one side's.",
         index="Keep this column for `query --show`.", review=_ON_THE_PAGE, dedup=_ON_THE_PAGE)
     # No caller gives this. A file of release 0.2.0 hands it down, so that its input is read in the same order of
     # files and as the same kind.
@@ -137,6 +142,8 @@ class ReadOptions:
     # These are no options: a job sets them for its readers.
     legacy_keys: bool = False  # Tokens and blocks get the keys of release 0.2.0, to match an index that it stored.
     expectation: Expectation | None = None  # This is what the measure compares, if the job names one.
+    has_left_sheet: bool = False  # `sheet` was given for the left side, so this side need not be a workbook.
+    least_mean: float = 0.0  # Records that lack too many fields to reach this score are counted.
     marks_spelling: bool = False  # Each text gets a label that tells whether two are spelled alike.
     marks_lengths: bool = False  # Each text gets a label with its number of characters.
     rolls_keys: bool = False  # Texts get rolling keys, which serve only for a sketch, and are handed on with them.
@@ -151,7 +158,7 @@ class ReadOptions:
     @property
     def reads_strings(self) -> bool:
         """Whether each text is kept as one string of characters, and not split into tokens."""
-        return self.expectation == "strings"
+        return self.expectation == "strings" or self.kind == "string"
 
     def for_field(self, field: Field) -> Self:
         """The options with which the values of one field are read."""
@@ -290,8 +297,12 @@ class JobOptions(ReadOptions, Strategy):
     right_block_by: tuple[str, ...] = declare(
         (), "--right-block-by", COLUMNS, "Reading", _TWO_SIDED, "The right side's --block-by, if it differs.",
         inherited="fixed")
+    right_sheet: str | None = declare(
+        None, "--right-sheet", SHEET, "Reading", _TWO_SIDED, "The right side's --sheet, if it differs.",
+        inherited="open")
     right_show: tuple[str, ...] = declare(
-        (), "--right-show", COLUMNS, "Output", "join dedup review", "The right side's --show, if it differs.")
+        (), "--right-show", COLUMNS, "Output", "join dedup review",
+        "The right side's name for each column of --show. The output uses the left side's name for both.")
     top_k: int | None = declare(
         None, "--top-k", whole(1, 100_000, "K"), "What is similar", "join query evaluate",
         "Report each left record's K best partners; -t is then optional.",
@@ -401,6 +412,7 @@ class JobOptions(ReadOptions, Strategy):
         decides_tasks=False)
 
     writes_folder: bool = False  # This is no option: `output` ends in a slash, or names a folder.
+    sided_names: frozenset[str] = frozenset()  # These names of `show` start with the one side that they are of.
 
     @property
     def reads_strings(self) -> bool:

@@ -5,7 +5,7 @@ import contextlib
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from pathlib import Path
@@ -131,6 +131,20 @@ def _parse_names(flag: str, value: object) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+def _parse_texts(flag: str, value: object) -> tuple[str, ...]:
+    """A config file or a Python call may give a number, such as -999, in place of its text."""
+    texts = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else (value,)
+    if not all(isinstance(text, str | numbers.Real) for text in texts):
+        raise OptionError(f"{flag} must be a text, or a list of texts, not {value!r}")
+    return tuple(sorted({str(text).strip() for text in texts}))
+
+
+def spellings_of(texts: Sequence[str]) -> list[str]:
+    """These texts, each whole number both with and without the `.0` that a data frame gives it."""
+    numbers = (match[1] for text in texts if (match := re.fullmatch(r"(-?[0-9]+)(\.0)?", text)))
+    return sorted({*texts, *(number + ending for number in numbers for ending in ("", ".0"))})
+
+
 def names_folder(path: str) -> bool:
     """Whether a path ends in a slash, or is that of a folder."""
     # Whoever writes there reports what is wrong with the path.
@@ -155,6 +169,8 @@ TOKEN_RULE = matching(
 )
 COLUMN = matching("NAME", r"(?s).*", "the name of a column")
 COLUMNS = ValueType("text", "NAME", "str | Sequence[str]", _parse_names, is_repeatable=True)
+SHEET = matching("NAME", r"(?s).+", "the name of a sheet")
+TEXTS = ValueType("text", "TEXT", "str | Sequence[str]", _parse_texts, is_repeatable=True)
 OUTPUT = ValueType("output", "FILE", "str | os.PathLike[str]", _parse_path)
 INPUT = ValueType("input", "FILE", "object")  # from Python, it may also be a table
 INPUTS = INPUT._replace(is_repeatable=True)

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile, Source, stamp
 from lshjoin.measures.base import Measure
-from lshjoin.measures.registry import MEASURES
+from lshjoin.measures.registry import MEASURES, measure_type
 from lshjoin.options.choices import PARAMETERS
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
@@ -62,7 +62,7 @@ class Header:
         weights = "binary" if self.options.get("weights") == "binary" else "raw"
         name = self.options["measure"]
         parameter = self.options[PARAMETERS[name]] if name in PARAMETERS else 1.0
-        measure = MEASURES[name].form_for(threshold)(
+        measure = measure_type(name, weights, False, self.options.get("kind")).form_for(threshold)(
             threshold, weights, parameter=parameter, hash_version=self.hash_version
         )
         return measure.with_hashing(self.details)

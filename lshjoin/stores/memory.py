@@ -8,6 +8,7 @@ from lshjoin.data.collect import collect
 from lshjoin.data.digest import content_digests
 from lshjoin.data.model import Records, SourceLocations
 from lshjoin.execution.executor import Executor
+from lshjoin.io.doubts import judge_surveys
 from lshjoin.measures.base import Measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.stores.base import InputStats, InputStore
@@ -28,6 +29,7 @@ class MemoryStore(InputStore):
             ]
             records = collect(batches, context, choose_measure(spec, False).reads_weights)
         warn_of_skipped(records.skipped, context)
+        judge_surveys(schemas, context)
         with context.phase("prepare"):
             digests = content_digests(records) if with_digests else []
         store = cls(records, choose_measure(spec, records.carries_weights), executor, digests)

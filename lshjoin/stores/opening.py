@@ -52,8 +52,8 @@ def open_records(
 
 
 def needs_spool(spec: JobSpec) -> bool:
-    """Whether a pipe should be copied to a file: for a review, or since it may bring a corpus to be streamed."""
-    return spec.review is not None or (spec.tokens is not None and streamed_hashes(spec) > 0)
+    """Whether a pipe should be copied to a file: to read it twice, or since it may bring a corpus to be streamed."""
+    return bool(spec.review or spec.prefixed_names) or (spec.tokens is not None and streamed_hashes(spec) > 0)
 
 
 @contextlib.contextmanager

@@ -13,8 +13,10 @@ from lshjoin.data.batch import Batch
 from lshjoin.data.collect import label_bytes
 from lshjoin.data.digest import ContentDigest, content_sums
 from lshjoin.data.model import MAX_RECORDS, SourceLocations, VectorType
+from lshjoin.data.survey import Survey
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, TaskResult
+from lshjoin.io.doubts import judge_surveys
 from lshjoin.io.files import InputFile, NamedPath, Piece, stamp
 from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.registry import identify
@@ -38,6 +40,7 @@ _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a 
 _SHARDS_PER_CAPACITY = 12  # so that two shards fit a task even if no token repeats
 _MAX_SHARD_BYTES = 1 << 27
 _LOWEST_KEYS = 128
+_SURVEY = "survey.json"
 
 
 @dataclass(frozen=True)
@@ -96,8 +99,9 @@ def gather_shards(
     portions: Sequence[Portion], done: Sequence[TaskResult], schemas: Sequence[InputSchema], context: Context
 ) -> tuple[ShardedDataset, ShardFacts]:
     """The shards that the tasks of these portions have written, once they are known to agree with each other."""
-    for portion, (_, result) in zip(portions, done, strict=True):
+    for portion, (folder, result) in zip(portions, done, strict=True):
         schema = schemas[portion.side]
+        schema.survey += Survey.load(folder / _SURVEY)
         schema.description = schema.description or result["compared"]
         schema.check_column(result["default_column"] and DefaultColumn(*result["default_column"]), context)
     sharded = numbered_shards(
@@ -117,6 +121,7 @@ def gather_shards(
         compared=[schema.description for schema in schemas],
     )
     warn_of_skipped(facts.skipped, context)
+    judge_surveys(schemas, context)
     return sharded, facts
 
 
@@ -244,6 +249,12 @@ def _read_portion(
     for own in _by_shard(filter(len, batches), min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES)):
         shards.append(_write_shard(folder / str(len(shards)), own))
         own.clear()
+    return portion_result(folder, shards, schema)
+
+
+def portion_result(folder: Path, shards: list[Report], schema: InputSchema) -> Report:
+    """Save what reading a portion has noted in `schema`, and return the task's result for `gather_shards`."""
+    schema.survey.save(folder / _SURVEY)
     return {"shards": shards, "compared": schema.description, "default_column": schema.default_column}
 
 

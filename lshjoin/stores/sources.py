@@ -1,5 +1,6 @@
 """Records in their source files, which are read as they are needed and never held."""
 
+import copy
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,10 +13,13 @@ from lshjoin.data.batch import Batch
 from lshjoin.data.dense import CommonVectorType
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.model import Labels, VectorType
+from lshjoin.data.survey import Survey
 from lshjoin.data.tfidf import TokenCounter, TokenCounts
-from lshjoin.errors import OptionError
-from lshjoin.io.files import Source, is_path
-from lshjoin.io.read import stream_batches
+from lshjoin.errors import InputError, OptionError
+from lshjoin.io.doubts import judge_surveys
+from lshjoin.io.files import Source, is_path, name_of, plain_suffix, stamp
+from lshjoin.io.listing import list_files
+from lshjoin.io.read import read_files, stream_batches
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted, input_schema
 from lshjoin.measures.base import Measure
@@ -52,7 +56,7 @@ def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
     """The job's measure, given whether its input states weights."""
     if spec.fields:
         return FieldMean.of(spec.bound(), spec.fields)
-    measure = measure_type(spec.measure, spec.weights, carries_weights).form_for(spec.bound())
+    measure = measure_type(spec.measure, spec.weights, carries_weights, spec.kind).form_for(spec.bound())
     return measure(
         spec.bound(), spec.weights if measure.reads_weights else "raw", parameter=spec.parameter or 1.0
     )
@@ -116,6 +120,8 @@ class SourceStore:
         if counts is None and choose_measure(spec, False).weights == "tfidf":
             if all(is_path(source) for side in sides for source in side):
                 self.counter = TokenCounter(itertools.chain(*read()), context)
+                for schema in self.schemas:  # The scan will count every record again.
+                    schema.survey = Survey()
             else:  # data in memory may be an iterator
                 streams = list(map(list, streams))
                 self.counter = TokenCounter(itertools.chain(*streams), context)
@@ -127,6 +133,10 @@ class SourceStore:
             self._common.add(batch.vector_type, batch.locations)
         self.vector_type = self._common.vector_type
         self.carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
+        # The default measure goes by the whole input, as it does in the stores that hold all of it.
+        self._may_change_measure = choose_measure(spec, self.carries_weights) != choose_measure(spec, True)
+        if self._may_change_measure and any(map(self._later_files_carry_weights, sides, self.schemas)):
+            self.carries_weights, self._may_change_measure = True, False
         self.measure = choose_measure(spec, self.carries_weights).after_idf().fitted(self.vector_type)
         self.id_types = [
             head[0].labels.ids.type if head and head[0].labels.ids is not None else None
@@ -134,6 +144,21 @@ class SourceStore:
         ]
         self._digests, self._records = [ContentDigest() for _ in sides], [0] * len(sides)
         self._empty = self._skipped = 0
+
+    def _later_files_carry_weights(self, sources: Sequence[Source], schema: InputSchema) -> bool:
+        """Look at the first records of one file for each further extension. A pipe cannot be looked at twice."""
+        if len(sources) == 1 and (not is_path(sources[0]) or stamp(sources[0])):
+            return False
+        silent = Context(1, "silent", self._context.memory)
+        files = list_files(sources, schema.options, silent)
+        by_suffix = {
+            plain_suffix(name_of(file)): file for file in reversed(files) if is_path(file) and stamp(file)
+        }
+        for file in (file for file in by_suffix.values() if file is not files[0]):
+            first = _up_to_first_filled(read_files([file], copy.copy(schema), silent))
+            if any(batch.carries_weights for batch in first):
+                return True
+        return False
 
     @property
     def stats(self) -> InputStats:
@@ -164,6 +189,11 @@ class SourceStore:
         """Yield every batch of records, with its side. It can be called only once."""
         for side, (head, rest) in enumerate(zip(self._heads, self._streams, strict=True)):
             for batch in itertools.chain((head.popleft() for _ in range(len(head))), rest):
+                if self._may_change_measure and batch.carries_weights:
+                    raise InputError(
+                        f"{batch.locations.describe(0)} on: has weights, unlike the first records, which settled the "
+                        "measure; give -m cosine, or -m jaccard to ignore the weights"
+                    )
                 self._digests[side].add(batch)
                 if len(batch.keys):
                     self._common.add(batch.vector_type, batch.locations)
@@ -173,6 +203,7 @@ class SourceStore:
                 yield side, self._weighed(batch)
         self.vector_type = self._common.vector_type
         warn_of_skipped(self._skipped, self._context)
+        judge_surveys(self.schemas, self._context)
 
     def _weighed(self, batch: Batch) -> Batch:
         return self._counts.weigh(batch) if self._counts else batch

@@ -37,7 +37,7 @@ def test_evaluate_shows_how_to_give_several_files(cli, line, spelling):
         ("--right b a", "r s\n"),
         ("--right=b a", "r s\n"),
         ("a --right b --right c", "r s\n"),
-        ("-t 1 --right b --seed 1 a", "r s\n"),
+        ("-t 0.5 --right b --seed 1 a", "r s\n"),
         ("a c --right b", "r s\nt u\n"),
         ("a --right b -- c", "r s\nt u\n"),
         ("a --right b -q c", "r s\nt u\n"),

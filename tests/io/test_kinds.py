@@ -160,7 +160,7 @@ def test_lists_with_two_readings_stay_tokens_with_a_warning(cli, way):
     ("values", "options", "advice"),
     [
         (list(map(SPELLINGS["hex"], HASHES)), "-t 0.9", "--as bits"),
-        (["cat", "dog"], "-m hamming --radius 1", "--tokens chars:3"),
+        (["cat", "dog", "red fox"], "-m hamming --radius 1", "--as string"),
         ([[200, 7], [9, 255]], "-m hamming --radius 1", "--as bits"),
         (np.abs(EMBEDDINGS // 2).tolist(), "-t 0.9", "--as vector"),
         (EMBEDDINGS.tolist(), "-m jaccard -t 0.9", "--as vector"),

@@ -5,7 +5,7 @@ import random
 from fractions import Fraction
 
 import pytest
-from rapidfuzz.distance import OSA, Indel, JaroWinkler, Levenshtein
+from rapidfuzz.distance import OSA, Hamming, Indel, JaroWinkler, Levenshtein
 
 import lshjoin
 from tests.naive_strings import EDIT_MEASURES, STRING_MEASURES, edits, random_strings, similarity
@@ -57,6 +57,19 @@ def test_strings_of_any_length_get_the_scores_of_rapidfuzz(measure, lengths, mos
             expected, abs=1e-12
         )
         assert expected
+
+
+@pytest.mark.parametrize("lengths", [(1, 6), (64, 65), (300, 301)])
+@pytest.mark.parametrize("radius", [0, 2, 2.5, 1000])
+def test_hamming_counts_the_positions_that_rapidfuzz_does_and_needs_equal_lengths(lengths, radius):
+    strings = random_strings(random.Random(2), 80, "abя😀", lengths)
+    exact = all_pairs(strings, lambda one, other: len(one) == len(other) and (Hamming.distance(one, other),))
+    found = lshjoin.join(strings, measure="hamming", kind="string", radius=radius)
+    assert (
+        scores_of(found)
+        == {pair: value[0] for pair, value in exact.items() if value and value[0] <= radius}
+        != {}
+    )
 
 
 def test_strings_are_normalised_but_keep_their_symbols_and_spaces():

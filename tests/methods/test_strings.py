@@ -13,7 +13,7 @@ from lshjoin.methods.strings.count_scan import CountScan
 from lshjoin.methods.strings.segments import SegmentIndex
 from tests.joining import read_join, rows_of
 from tests.measures.test_strings import PEERS
-from tests.naive_strings import EDIT_MEASURES, STRING_MEASURES, random_strings
+from tests.naive_strings import EDIT_MEASURES, STRING_MEASURES, edits, random_strings
 
 BOUNDS = [{"radius": 1}, {"radius": 2}, {"radius": 4}, {"threshold": 0.7501}]
 
@@ -38,6 +38,23 @@ def test_every_variant_finds_the_pairs_of_rapidfuzz(monkeypatch, measure, bound,
     table = pa.table({"text": strings, "shelf": shelves})
     sides = (table[:left_records], table[left_records:]) if left_records else (table,)
     job = read_join(*sides, measure=measure, block_by="shelf" if shelves.any() else None, **bound)
+    assert len(expected) > 20
+    for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan()):
+        assert [list(row[:2]) for row in rows_of(job, method, sort=True)] == expected, method
+
+
+@pytest.mark.parametrize("radius", [1, 2, 4])
+@pytest.mark.parametrize("left_records", [None, 100])
+def test_every_variant_finds_the_strings_that_differ_in_few_positions(monkeypatch, radius, left_records):
+    monkeypatch.setattr(segments, "_STRINGS_PER_LOOKUP", 0)
+    strings = random_strings(rng := random.Random(radius), 300, "abcd", (4, 12))
+    rng.shuffle(strings)
+    is_pair = np.array([[edits("hamming", one, other) <= radius for other in strings] for one in strings])
+    expected = np.argwhere(
+        is_pair[:left_records, left_records:] if left_records else np.triu(is_pair, 1)
+    ).tolist()
+    sides = (strings[:left_records], strings[left_records:]) if left_records else (strings,)
+    job = read_join(*sides, measure="hamming", kind="string", radius=radius)
     assert len(expected) > 20
     for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan()):
         assert [list(row[:2]) for row in rows_of(job, method, sort=True)] == expected, method

@@ -8,6 +8,8 @@ import pyarrow.compute as pc
 
 from lshjoin.data.column_types import is_text
 from lshjoin.data.keys import EMPTY_KEY, number_keys, value_keys
+from lshjoin.data.spelling import as_text
+from lshjoin.data.survey import DistinctValues, Survey
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array
 
@@ -24,6 +26,17 @@ def block_keys(columns: Sequence[pa.Array], legacy: bool) -> Array:
     for column in columns[1:]:
         keys = mix_array(mix_array(keys) + value_keys(_comparable(column)))
     return keys
+
+
+def block_survey(columns: Sequence[pa.Array]) -> Survey:
+    """The distinct values of each of these columns, and of all together, as the texts that their keys stand for."""
+    texts = [as_text(_comparable(column)).fill_null("") for column in columns]
+    values = {f"block {number}": DistinctValues.of(column) for number, column in enumerate(texts)}
+    if len(texts) > 1:
+        values["blocks"] = DistinctValues.of(
+            pc.binary_join_element_wise(*texts, pa.scalar(", ", pa.large_string()))
+        )
+    return Survey(values=values)
 
 
 def legacy_caveat(column: pa.Array) -> str | None:

@@ -13,14 +13,16 @@ from lshjoin.data.batch import Batch
 from lshjoin.data.column_types import is_list, is_text, plain
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.spelling import as_text
+from lshjoin.data.survey import Survey
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, follow_column
-from lshjoin.io.formats.block_keys import block_keys, legacy_caveat
+from lshjoin.io.formats.block_keys import block_keys, block_survey, legacy_caveat
 from lshjoin.io.formats.selection import Chosen
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.io.parts import Part, Value, form_of
 from lshjoin.io.values.decode import as_texts, decode, spelled_by_value, storage_for
 from lshjoin.io.values.fields import decode_fields
+from lshjoin.io.values.missing import count_placeholders, without_missing
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.io.values.tokens import COUNTED_TOKEN
 from lshjoin.options.table import ReadOptions
@@ -43,11 +45,20 @@ class Rows(Part):
     literals: Array | None = None  # These are the first column's, as `RawTexts` has them.
 
     def __post_init__(self) -> None:
-        self.default_column = self.chosen.default_column
+        self.default_column, self.column_names = self.chosen.default_column, self.chosen.names
         self._first_label = len(self.columns) - len(self.chosen.options.label_names)
+        if self.chosen.options.missing:
+            self._empty_missing()
         if not self.subject:
             content = self.chosen.paths[: self._first_label]
             self.subject = f"column{'s' * (len(content) > 1)} {', '.join(f'`{path}`' for path in content)}"
+
+    def _empty_missing(self) -> None:
+        """Put nulls for the values of `--missing` in the content and the blocks. Ids and shown values stay as typed."""
+        options = self.chosen.options
+        first_block = self._first_label + (options.id_column is not None)
+        for place in (*range(self._first_label), *range(first_block, first_block + len(options.block_by))):
+            self.columns[place] = without_missing(self.columns[place], options.missing)
 
     @classmethod
     def of(
@@ -138,6 +149,10 @@ class Rows(Part):
                 batch = decode_fields(self._each_content(columns), reading, self.locations, options)
             else:
                 batch = decode(self._content(columns), reading, self.locations, options)
+            if not options.missing:
+                content = dict(zip(map(str, self.chosen.paths), columns[: self._first_label], strict=False))
+                counted = map(count_placeholders, content, content.values())
+                batch = replace(batch, survey=sum(counted, batch.survey or Survey()))
             if batch.texts and self._first_label == 1 and not skipped:
                 batch = replace(batch, texts=batch.texts._replace(literals=self.literals))
             labels = [self._joined(columns, place) for place in range(self._first_label, len(columns))]
@@ -239,6 +254,7 @@ def with_labels(batch: Batch, labels: Sequence[pa.Array], options: ReadOptions) 
             batch.labels.shown | dict(zip(options.show, shown, strict=True)),
         ),
         blocks=block_keys(blocks, options.legacy_keys) if blocks else None,
+        survey=(batch.survey or Survey()) + block_survey(blocks) if blocks else batch.survey,
         caveat=(legacy_caveat(blocks[0]) if blocks and options.legacy_keys else None) or batch.caveat,
     )
 

@@ -49,6 +49,7 @@ class Chosen(NamedTuple):
     constants: Mapping[str, pa.Scalar]
     default_column: DefaultColumn | None = None
     caveat: str | None = None
+    names: Sequence[str] = ()  # These are all the columns that there were to choose from.
 
     @property
     def stored(self) -> list[ColumnPath]:
@@ -92,7 +93,7 @@ class Selection:
 
         labels = list(map(find, self.options.label_names))
         if self.options.columns:
-            return Chosen(self.options, (*map(find, self.options.columns), *labels), constants)
+            return Chosen(self.options, (*map(find, self.options.columns), *labels), constants, names=every)
         caveat = None
         if self.must_guess(every):
             spoken_for = list(map(str, labels[: len(labels) - len(self.options.show)]))
@@ -101,7 +102,7 @@ class Selection:
         else:
             content = find("text").column
         default = DefaultColumn(table, content, names)
-        return Chosen(self.options, (ColumnPath(content), *labels), constants, default, caveat)
+        return Chosen(self.options, (ColumnPath(content), *labels), constants, default, caveat, every)
 
     def choose_in_schema(self, table: str, schema: pa.Schema) -> Chosen:
         """Choose among the columns of an Arrow schema."""

@@ -1,7 +1,7 @@
 """Pairs as the user sees them: Arrow columns with ids in place of record numbers."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import Pairs, ScoredPairs
+from lshjoin.options.spec import ShownColumn
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.threads import split_by_work
@@ -48,8 +49,9 @@ class PairColumns:
         right_start: int | None,
         score: str | None = "similarity",
         further_scores: FurtherScores | None = None,
+        shown: Sequence[ShownColumn] = (),
     ) -> None:
-        self._further_scores = further_scores
+        self._further_scores, self._shown = further_scores, shown
         self._labels = (left, left if right_start is None else right)
         self._right_start = right_start or 0
         self._score = score
@@ -85,8 +87,8 @@ class PairColumns:
             columns[self._score] = to_arrow(0.0 - pairs.scores if self._score == "distance" else pairs.scores)
             if self._further_scores:
                 columns |= {name: to_arrow(own) for name, own in self._further_scores(pairs).items()}
-        # The sides may spell a column differently; the left one names it.
-        for place, name in enumerate(self._labels[0].shown):
-            for side, labels, rows in sides:
-                columns[f"{side}_{name}"] = list(labels.shown.values())[place].take(rows)
+        for heading, side, name, _ in self._shown:
+            _, labels, rows = sides[side]
+            # A side without any record has no labels.
+            columns[heading] = labels.shown.get(name, pa.nulls(0)).take(rows)
         return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))

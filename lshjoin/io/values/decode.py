@@ -31,10 +31,9 @@ def storage_for(kind: pa.DataType) -> Storage:
 
 def decode(column: pa.Array, reading: Reading, locations: SourceLocations, options: ReadOptions) -> Batch:
     """Make a record of each value of the column."""
-    if options.reads_strings and is_list(column.type) and not options.kind:
-        raise InputError(
-            f"{locations.name}: a column of lists is no string; give --as text to join their elements"
-        )
+    if options.reads_strings and is_list(column.type) and options.kind != "text":
+        remedy = "save each as one text" if options.kind else "give --as text to join their elements"
+        raise InputError(f"{locations.name}: a column of lists is no string; {remedy}")
     if reading.kind == "text":
         return tokenise(
             as_texts(spelled_by_value(column) if options.reads_strings else column), options, locations

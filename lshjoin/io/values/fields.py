@@ -1,6 +1,7 @@
 """From several columns to a batch of records that have a field for each."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from lshjoin.data.dense import as_sparse
 from lshjoin.data.digest import content_sums
 from lshjoin.data.fields import joined_fields
 from lshjoin.data.model import LENGTH, SPELLING, Labels, SourceLocations
+from lshjoin.data.survey import LACKING, OUT_OF_REACH, DistinctValues, Survey, Topic
 from lshjoin.errors import InputError
 from lshjoin.io.values.decode import as_texts, decode, spelled_by_value, storage_for
 from lshjoin.io.values.guess import as_field_keys
@@ -23,6 +25,8 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import as_numpy, to_arrow, with_nulls
 from lshjoin.runtime.jit import Array
 
+_ROUNDING = 1e-9
+
 
 def decode_fields(
     columns: Sequence[pa.Array], reading: Reading, locations: SourceLocations, options: ReadOptions
@@ -30,6 +34,7 @@ def decode_fields(
     """Make a record of each row. One that has a bad value in any field is skipped whole."""
     fields, is_bad = [], np.zeros(len(locations.numbers), np.bool_)
     marks = {name: np.zeros(len(is_bad), np.int64) for name in (LENGTH, SPELLING)}
+    equal_values = {}
     for number, (field, stored) in enumerate(zip(options.fields, columns, strict=True)):
         # White space alone is how many tables write a missing value, and two of those must not count as agreeing.
         column = with_nulls(stored, pc.utf8_is_space(stored)) if is_text(stored.type) else stored
@@ -45,14 +50,33 @@ def decode_fields(
             )
         for name, values in batch.labels.shown.items():
             marks[name] += as_numpy(values, np.int64)
+        if field.measure == EQUAL and not pa.types.is_nested(column.type):
+            equal_values[f"field {number}"] = DistinctValues.of(as_texts(spelled_by_value(column)))
         fields.append(_as_one_token(batch) if field.measure == EQUAL else as_sparse(batch))
     wanted = {LENGTH: options.marks_lengths, SPELLING: options.marks_spelling}
+    fields = [_emptied(field, is_bad) for field in fields] if is_bad.any() else fields
     return dataclasses.replace(
-        joined_fields([_emptied(field, is_bad) for field in fields] if is_bad.any() else fields),
+        joined_fields(fields),
+        survey=Survey(_count_out_of_reach(fields, options), equal_values),
         labels=Labels(shown={name: to_arrow(marks[name]) for name in marks if wanted[name]}),
         skipped=int(is_bad.sum()),
         caveat=next((field.caveat for field in fields if field.caveat), None),
     )
+
+
+def _count_out_of_reach(fields: Sequence[Batch], options: ReadOptions) -> Counter[Topic]:
+    """Count the records that cannot reach the threshold, by their best score and by the fields that they lack."""
+    is_filled = np.array([np.diff(field.offsets) > 0 for field in fields])
+    weights = np.array([field.weight for field in options.fields])
+    best = (is_filled * (weights / weights.sum())[:, None]).sum(axis=0)
+    is_short = (best > 0) & (best < options.least_mean - _ROUNDING)
+    scores, counts = np.unique(best[is_short].round(4), return_counts=True)
+    found = Counter[Topic]()
+    for score, count in zip(scores.tolist(), counts.tolist(), strict=True):
+        found[OUT_OF_REACH, str(score)] = count
+    for field, filled in zip(options.fields, is_filled, strict=True):
+        found[LACKING, field.column] = int(np.count_nonzero(is_short & ~filled))
+    return +found
 
 
 def _decode_field(

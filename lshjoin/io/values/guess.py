@@ -19,6 +19,10 @@ _NUMBER = re.compile(NUMBER, re.ASCII)
 _FLOAT = re.compile(r"-?\d+(?:\.\d+(?:[eE]\+?\d+)?|[eE]\+\d+)", re.ASCII)  # No hex looks like this.
 _MATRIX = re.compile(rf"\[\s*\[\s*{NUMBER}[-+.,\deE\s\[\]]*\]", re.ASCII)
 _PLURALS = {"holds": "hold", "looks": "look", "is": "are"}
+_AS_VECTORS = (
+    "holds {} of one length, which are compared as vectors, place by place; "
+    "give --as tokens if they are {} in any order, or else --as vector"
+)
 _IGNORED_LABEL = -100  # PyTorch and Hugging Face pad lists of labels with this.
 _BRACKETS = ("[]", "()", "{}")
 _MIN_HASH_DIGITS = 8  # Under Hamming distance, a column of single words this long is a column of hashes.
@@ -178,8 +182,14 @@ def _guess_lists(lists: Sequence[Sequence[int]], options: ReadOptions, other_kin
             doubt=f"holds lists whose only negative number is {padding}, which are taken for padded tokens, in any "
             "order; give --as vector if their places matter, or else --as tokens"
         )
-    if may_be_vector and (is_quantised or (other_kind == "vector" and length > 1)):
+    if may_be_vector and other_kind == "vector" and length > 1:
         return Guess("vector")
+    if may_be_vector and is_quantised:
+        # Numbers of one byte that repeat within a list are no hashes of tokens. Any others may be.
+        are_bytes = least >= -128 and most < 128 and _most([len(set(numbers)) < length for numbers in lists])
+        return Guess(
+            "vector", None if are_bytes else _AS_VECTORS.format("lists of signed whole numbers", "hashes")
+        )
     doubts = {
         "weights": length > 1,
         "bits": length > 1,
@@ -251,10 +261,23 @@ def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None)
             )
         # Bare whole numbers are how sets are written, so only a clear sign of vectors, bits or padding counts.
         is_clear = is_bracketed or (guess.kind is None and _padding(wholes))
-        return guess if is_clear else Guess(guess.kind if length > 2 else None)
-    if is_bracketed or (is_even and length > 1 and options.expectation in (None, "weights")):
+        return guess if is_clear or (guess.kind and length > 2) else Guess()
+    if is_bracketed:
         return Guess("vector")
+    if is_even and length > 1 and options.expectation in (None, "weights"):
+        is_doubtful = other_kind != "vector" and _may_be_codes(lists)
+        return Guess(
+            "vector", _AS_VECTORS.format("runs of decimal numbers", "codes") if is_doubtful else None
+        )
     return Guess()
+
+
+def _may_be_codes(lists: Sequence[Sequence[str]]) -> bool:
+    """Whether decimal numbers look like sets of codes, such as 250.01: unsigned, and the same ones in other places."""
+    placed = {(number, place) for numbers in lists for place, number in enumerate(numbers)}
+    distinct = {number for number, _ in placed}
+    is_set = all(len(set(numbers)) == len(numbers) for numbers in lists)
+    return is_set and 1.1 * len(distinct) < len(placed) and not any(number[0] == "-" for number in distinct)
 
 
 def _guess_words(sample: Sample, options: ReadOptions, wants_bits: bool) -> Guess:
@@ -275,11 +298,6 @@ def _guess_words(sample: Sample, options: ReadOptions, wants_bits: bool) -> Gues
         return Guess(
             doubt=f"may hold hashes, but each is compared as one word, which only an equal one resembles; "
             f"give --as bits to compare their bits, or else --as {usual}"
-        )
-    if options.expectation == "bits" and is_single and sample.storage == "text":
-        return Guess(
-            doubt="holds single words, so any two are at a distance of 0 or 2; give --as bits, --tokens chars:3, "
-            "or else --as text"
         )
     return Guess()
 

@@ -19,7 +19,7 @@ from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.strings import Strings, span_of
 from lshjoin.measures.base import Measure
-from lshjoin.measures.strings import INDEL, OSA, Formula, StringMeasure, most_edits
+from lshjoin.measures.strings import HAMMING, INDEL, OSA, Formula, StringMeasure, most_edits
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
 from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search
@@ -131,7 +131,7 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
         kept, tables = np.zeros_like(edits), np.ones_like(edits)
         for count in range(1, self.segments + 1):
             choices = np.array([math.comb(own + count, count) for own in edits.tolist()], np.int64)
-            lookups = choices * (edits + 2) / 2
+            lookups = choices if measure.computes == HAMMING else choices * (edits + 2) / 2
             pays = (indexed[lengths] > _STRINGS_PER_LOOKUP * lookups) & (lengths >= edits + count)
             pays &= (count == 1) | (choices <= _MAX_TABLES)
             kept[pays], tables[pays] = count, choices[pays]
@@ -277,6 +277,7 @@ def _list_lookups(
 ) -> int:
     """Count the look-ups for a string of this `length`, and write as many as `lookups` has room for."""
     count, step = 0, 2 if formula.kind == INDEL else 1
+    moves = int(formula.kind != HAMMING)  # Substitutions alone leave every segment in its place.
     for place in range(len(cuts.lengths)):
         growth, kept = length - cuts.lengths[place], cuts.kept[place]
         most = most_edits(formula, length, cuts.lengths[place], floor)
@@ -286,9 +287,9 @@ def _list_lookups(
             for second in range(1 + (most - first) * (kept > 1)):
                 for third in range(1 + (most - first - second) * (kept > 2)):
                     spare = most - first - second - third
-                    for one in range(-first, first + 1, step):
-                        for two in range(-second, second + 1, step):
-                            for three in range(-third, third + 1, step):
+                    for one in range(-first * moves, first * moves + 1, step):
+                        for two in range(-second * moves, second * moves + 1, step):
+                            for three in range(-third * moves, third * moves + 1, step):
                                 if abs(growth - one - two - three) > spare:
                                     continue
                                 if count < len(lookups):
