@@ -8,7 +8,6 @@ Each attempt at a pair is therefore a further chance to lose it, and the attempt
 """
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -107,23 +106,48 @@ class Linker:
         flatten(self._firsts, self.representatives)
 
     def match_reference(self) -> Array:
-        """For each record, a similar record of the right side, or `NO_RECORD`."""
+        """For each record, the earliest similar record of the right side, or `NO_RECORD`."""
         matches = np.full(len(self.representatives), NO_RECORD, np.uint32)
-        waiting, reference = np.split(np.arange(self._dataset.records), [self._dataset.right_start])
-        for attempt in itertools.count():
-            try:
-                for pairs in self._pairs(attempt, waiting, reference):
-                    np.minimum.at(matches, pairs.left, pairs.right)
-                break
-            except _TooManyPairsError:
-                waiting = waiting[matches[self._firsts[waiting]] == NO_RECORD]
+        left, reference = np.split(np.arange(self._dataset.records), [self._dataset.right_start])
+        waiting, attempt = left, 0
+        while not self._match(waiting, reference, matches, attempt):
+            waiting, attempt = waiting[matches[self._firsts[waiting]] == NO_RECORD], attempt + 1
+        if attempt:  # A join that was given up may have stopped short of a record's earliest match.
+            self._match_earlier(left[~np.isin(left, waiting)], reference, matches, attempt + 1)
         return matches
+
+    def _match(self, left: Array, reference: Array, matches: Array, attempt: int) -> bool:
+        """Lower `matches` by the pairs of one join, and say whether it ran to its end."""
+        try:
+            for pairs in self._pairs(attempt, left, reference, limited=len(reference) > 1):
+                np.minimum.at(matches, pairs.left, pairs.right)
+        except _TooManyPairsError:
+            return False
+        return True
+
+    def _match_earlier(self, left: Array, reference: Array, matches: Array, attempt: int) -> None:
+        """Give each of these left records, which all have a match, any earlier one that is in `reference`.
+
+        Only the records before a match need be searched, which leaves out most of the crowd that it belongs to.
+        """
+        known = matches[self._firsts[left]]
+        reference = reference[self._firsts[reference] < known.max(initial=0)]
+        left = left[known > self._firsts[reference].min(initial=NO_RECORD)]
+        if len(left) and not self._match(left, reference, matches, attempt):
+            early, late = self._halves(reference)
+            is_late = matches[self._firsts[left]] >= self._firsts[late].min()
+            for part in (left[~is_late], early), (left[is_late], early), (left[is_late], late):
+                self._match_earlier(*part, matches, attempt + 1)
+
+    def _halves(self, positions: Array) -> tuple[Array, Array]:
+        """Split two or more positions into those of the earlier records and those of the later ones."""
+        firsts = self._firsts[positions]
+        is_early = firsts < np.partition(firsts, len(firsts) // 2)[len(firsts) // 2]
+        return positions[is_early], positions[~is_early]
 
     def _link_halves(self, positions: Array, attempt: int) -> None:
         """The kept records of the earlier half are unlike each other, so a later record resembles few of them."""
-        firsts = self._firsts[positions]
-        is_early = firsts < np.partition(firsts, len(firsts) // 2)[len(firsts) // 2]
-        early, late = positions[is_early], positions[~is_early]
+        early, late = self._halves(positions)
         self.link_greedily(early, attempt)
         for pairs in self._pairs(attempt, late, self._kept(early), limited=False):
             np.minimum.at(self.representatives, pairs.left, pairs.right)

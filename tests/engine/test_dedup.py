@@ -65,16 +65,16 @@ def test_linkage_matches_brute_force(measure, linkage, budget):
     assert dedup(rows, linkage, measure, pairs=listed)[0]["cluster"].to_pylist() == expected
 
 
-def test_records_that_resemble_the_reference_are_dropped(budget):
+def test_records_that_resemble_the_reference_are_dropped_for_their_earliest_match(budget):
     rows = random_rows(7, 160)
     left, right = rows[::2], rows[1::2]
     similar = {pair for pair, value in all_scores("jaccard", left, right).items() if value >= THRESHOLD}
     table = dedup(left, "greedy", right=right)[0].to_pylist()
     assert {row["id"] for row in table if row["cluster"] is None} == {a for a, _ in similar}
-    assert all(
-        (row["id"], row["right"]) in similar or (row["right"], row["cluster"]) == (None, row["id"])
-        for row in table
-    )
+    earliest = dict(sorted(similar, reverse=True))
+    assert [(row["right"], row["cluster"]) for row in table] == [
+        (earliest[number], None) if number in earliest else (None, number) for number in range(len(left))
+    ]
 
 
 def test_a_chain_is_kept_apart_by_greedy_and_reported_by_components():
