@@ -19,11 +19,12 @@ from lshjoin.engine.link_scores import Linking
 from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import Source, check_unchanged, is_path, rereadable, stamp
+from lshjoin.io.files import Source, is_path, rereadable
 from lshjoin.io.listing import list_files
 from lshjoin.io.output.kept import Kept, common_format, write_kept
 from lshjoin.io.output.writers import open_output, write_rows
 from lshjoin.io.priority import reading_priorities
+from lshjoin.io.stamps import Stamps
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.page import Review
@@ -72,7 +73,7 @@ def deduplicate(
         others = [*right, *given, spec.clusters, spec.dropped, spec.review, spec.report, spec.work_dir]
         layout = plan_folder(left, sources, others, spec) if spec.writes_folder else None
         sources = stack.enter_context(rereadable(sources)) if writes_records else sources
-        stamps = list(map(stamp, sources))
+        stamps = Stamps(sources if writes_records else ())
         file_format = (
             common_format(sources, spec, str(spec.output or "")) if writes_records and not layout else ""
         )
@@ -94,14 +95,16 @@ def deduplicate(
                 for links in clusters.links():
                     review.add_links(links)
                 review.write(spec.review)
-        if layout:
-            write_folder(sources, layout, store.locations(), clusters, spec, store.executor)
-        elif writes_records:
-            with context.phase("write"), open_output(spec.output) as file:
-                kept = Kept(sources, spec, store.locations(), clusters.labels[0], clusters.keep(), context)
-                write_kept(kept, file_format, file, spec.output.suffix if spec.output else "")
-        for source, before in zip(sources, stamps, strict=True) if writes_records else ():
-            check_unchanged(source, before)
+        stamps.check()  # Records that have gone to a pipe could not be taken back.
+        with stamps.rereading():
+            if layout:
+                write_folder(sources, layout, store.locations(), clusters, spec, store.executor)
+            elif writes_records:
+                with context.phase("write"), open_output(spec.output) as file:
+                    kept = Kept(
+                        sources, spec, store.locations(), clusters.labels[0], clusters.keep(), context
+                    )
+                    write_kept(kept, file_format, file, spec.output.suffix if spec.output else "")
         options = spec.to_store(
             measure=report["measure"], linkage=spec.linkage, seed=report["seed"], keep=spec.keep
         )

@@ -16,6 +16,7 @@ from lshjoin.execution.workdir import DRAFT_PREFIX, claim, locked_folder, report
 from lshjoin.io.files import FilePath, NamedPath, Source, is_path, is_stream, name_of, rereadable, stamp
 from lshjoin.io.folders import FolderFile
 from lshjoin.io.listing import list_files
+from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import TooLargeError, default_budget, release_memory
@@ -42,14 +43,15 @@ def within_budget(
 
     The job runs inline unless `--work-dir` or `--scheduler` is given. If it outgrows the budget, it starts
     again with a durable executor. Unless it `streams` its input, it is not even tried inline on files that are
-    larger than `--memory`. If it `spools`, a pipe is first copied to a file, as it is under `--memory`.
+    larger than `--memory`. A job that `spools` reads its input twice, so a pipe is first copied to a file, as it
+    is under `--memory`, and even an inline executor has the `stamps` of the files.
     """
     with contextlib.ExitStack() as stack:
         inputs, results = [list_files(group, spec, context) for group in inputs], []
         if not (spec.work_dir or spec.scheduler):
             if spec.memory or spools:
                 inputs = [stack.enter_context(rereadable(group)) for group in inputs]
-            results = _try_inline(inputs, spec, context, job, streams)
+            results = _try_inline(inputs, spec, context, job, streams, spools)
         if not results:
             release_memory(spec.memory or default_budget())
             executor, files = stack.enter_context(_durable_executor(command, inputs, spec, context))
@@ -58,7 +60,7 @@ def within_budget(
 
 
 def _try_inline(
-    inputs: Inputs, spec: JobSpec, context: Context, job: Callable[..., Result], streams: bool
+    inputs: Inputs, spec: JobSpec, context: Context, job: Callable[..., Result], streams: bool, spools: bool
 ) -> list[Result]:
     """Run the job inline, and return a list of its one result, or an empty list if it does not fit.
 
@@ -70,7 +72,7 @@ def _try_inline(
     try:
         if spec.memory and not streams:
             context.check_memory(sum(status[1] for status in map(stamp, sources) if status), "the input")
-        return [job(Executor(context), *inputs)]
+        return [job(Executor(context, Stamps(sources if spools else ())), *inputs)]
     except TasksPreferredError:
         return []
     except TooLargeError:
@@ -97,11 +99,11 @@ def _durable_executor(
         groups = [stack.enter_context(rereadable(group, spool)) for group in inputs]
         identities = [list(map(_identity, group)) for group in groups] if spec.work_dir else []
         files = [list(map(_resolved, group)) for group in groups]
-        stamps = {file: stamp(file) for group in files for file in group}
+        stamps = Stamps(file for group in files for file in group)
         cluster, memory = None, spec.memory or default_budget()
         if spec.scheduler:
             cluster = stack.enter_context(Cluster(spec.scheduler, context))
-            cluster.check_workers(folder, [Path(file) for file, status in stamps.items() if status])
+            cluster.check_workers(folder, [Path(file) for group in files for file in group if stamp(file)])
             memory = spec.memory or min(memory, cluster.budget())
         with reporting_failure(folder.parent):
             memory = claim(folder, identities, {"command": command, **spec.resume_key()}, memory, context)

@@ -15,12 +15,11 @@ from lshjoin.execution import arrays
 from lshjoin.execution.cluster import Cluster
 from lshjoin.execution.executor import Executor, PairStream, PairTask, Part
 from lshjoin.execution.task import Task
-from lshjoin.io.files import NamedPath, check_unchanged
+from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, release_memory
 
 _PAIRS_PER_READ = 1 << 18
-Stamps = dict[NamedPath, tuple[int, ...] | None]
 
 
 class TaskResult(NamedTuple):
@@ -41,10 +40,9 @@ class DurableExecutor(Executor):
     def __init__(
         self, folder: Path, memory: int, cluster: Cluster | None, stamps: Stamps, context: Context
     ) -> None:
-        super().__init__(context)
+        super().__init__(context, stamps)
         self.capacity = memory - OVERHEAD  # One task may hold this many bytes.
         self._folder, self._memory, self._cluster = folder, memory, cluster
-        self._stamps = stamps  # These show whether an input has changed since the run began.
         self._tasks = self._resumed = 0
 
     def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
@@ -80,12 +78,14 @@ class DurableExecutor(Executor):
                 shutil.rmtree(task.folder)
         waiting = [task for task in tasks if task.result() is None]
         self._tasks, self._resumed = self._tasks + len(tasks), self._resumed + len(tasks) - len(waiting)
-        with self.context.phase(phase), self.context.progress(label, len(waiting)) as advance:
+        with (
+            self.stamps.rereading(),
+            self.context.phase(phase),
+            self.context.progress(label, len(waiting)) as advance,
+        ):
             for _ in self._cluster.complete(waiting) if self._cluster else map(self._execute_here, waiting):
                 advance(1)
             release_memory(self._memory)
-        for file, before in self._stamps.items():
-            check_unchanged(file, before)
         return list(map(self._result_of, tasks))
 
     def _execute_here(self, task: Task) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import ScoredPairs
+from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context, Report
 
 # A task is `task(context, *part)`. For a durable executor, both the function and the part must be picklable.
@@ -26,8 +27,9 @@ class Executor:
 
     slices = 1  # A search of one partition is worth cutting into this many tasks.
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
+    def __init__(self, context: Context, stamps: Stamps | None = None) -> None:
+        """The `stamps` are those of the job's input, if that will be read more than once."""
+        self.context, self.stamps = context, stamps or Stamps()
 
     def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
         """Run `task(context, *part)` for each part. `label` names these tasks, and must be unique in the job."""

@@ -79,7 +79,7 @@ def _records(
 
     def read(options: JobSpec) -> list[list[Value]]:
         schemas = side_schemas(options, len(sides))
-        with context.phase("read"):
+        with context.phase("read"), store.executor.stamps.rereading():
             by_side = map(read_originals, sides, schemas, rows, itertools.repeat(context))
             return list(itertools.chain.from_iterable(by_side))
 

@@ -17,6 +17,7 @@ from lshjoin.execution.durable import DurableExecutor, TaskResult
 from lshjoin.execution.executor import Executor
 from lshjoin.execution.workdir import locked_folder, reporting_failure
 from lshjoin.io.files import Source
+from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
@@ -73,7 +74,7 @@ class Queries:
                 yield self._store_of(chunk)
         if self._outlines:
             shards = numbered_shards([(0, TaskResult(self.folder, {"shards": self._outlines}))], 1)
-            check_ids(shards, DurableExecutor(self.folder, self._memory, None, {}, self._context))
+            check_ids(shards, DurableExecutor(self.folder, self._memory, None, Stamps(), self._context))
             self._labels = shards.labels()[0]
 
     @functools.cached_property
