@@ -1,5 +1,7 @@
 """Precision, recall and F1 against known pairs, at every threshold that the scores allow."""
 
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from lshjoin.data.spelling import as_text
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.evaluation.recall import places_in
+from lshjoin.io.output.text import unguarded
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.stored.pair_file import PairFile, scores_of
@@ -25,6 +28,7 @@ class _Listed(NamedTuple):
     keys: Array  # These are the `pair_keys` of the ids' numbers in a vocabulary.
     scores: Array | None
     ids: list[list[pa.Array]]
+    bare_keys: Array  # These are the `keys` without the `'` that CSV output puts before a formula.
 
 
 def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: Context) -> Report:
@@ -34,7 +38,9 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
     """
     vocabulary = Vocabulary()
     reported = _read(pairs, vocabulary, np.empty(0, np.uint64), keep_ids=False)
-    known = _read(truth, vocabulary, reported.keys, keep_ids=True)
+    known = _read(truth, vocabulary, reported.bare_keys, keep_ids=True)
+    if pairs.may_be_guarded or truth.may_be_guarded:
+        reported, known = (listed._replace(keys=listed.bare_keys) for listed in (reported, known))
     if len(known.keys) == 0:
         raise InputError(f"{truth.name}: holds no pairs; give a file with two columns of ids")
     orient = _unordered if symmetric else np.copy
@@ -96,24 +102,29 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
 def _read(file: PairFile, vocabulary: Vocabulary, earlier: Array, keep_ids: bool) -> _Listed:
     def is_pair(cells: list[str]) -> bool:
         """Whether a first line is data: both cells are numbers, or one is an id in the `earlier` pairs."""
-        numbers = vocabulary.number(value_keys(pa.array(cells[:2])))
+        numbers = vocabulary.number(value_keys(unguarded(pa.array(cells[:2]))))
         return all(cell.isdecimal() for cell in cells[:2]) or any(
             (side == number).any() for side in pairs_of(earlier) for number in numbers
         )
 
-    keys, scores, ids = [np.empty(0, np.uint64)], [], []
+    def keys_of(columns: Iterable[pa.Array]) -> Array:
+        return pair_keys(Pairs(*(vocabulary.number(id_keys(column)) for column in columns)))
+
+    keys, bare_keys, scores, ids = [np.empty(0, np.uint64)], [np.empty(0, np.uint64)], [], []
     for rows in file.rows(is_pair):
         try:
-            keys.append(
-                pair_keys(Pairs(*(vocabulary.number(id_keys(column)) for column in rows.columns[:2])))
-            )
+            keys.append(keys_of(rows.columns[:2]))
+            bare = list(map(unguarded, rows.columns[:2]))
+            bare_keys.append(keys[-1] if all(map(operator.is_, bare, rows.columns)) else keys_of(bare))
         except pa.ArrowException:
             raise InputError(
                 f"{file.name}: its ids are of type {rows.columns[0].type}; give text or numbers"
             ) from None
         scores += [] if (part := scores_of(rows)) is None else [part]
         ids += [rows.columns] if keep_ids else []
-    return _Listed(np.concatenate(keys), np.concatenate(scores) if scores else None, ids)
+    return _Listed(
+        np.concatenate(keys), np.concatenate(scores) if scores else None, ids, np.concatenate(bare_keys)
+    )
 
 
 def _reversed(keys: Array) -> Array:

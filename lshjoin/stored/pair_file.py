@@ -25,6 +25,7 @@ from lshjoin.io.formats.rows import Rows, arrow_rows
 from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import read_text
 from lshjoin.io.output.columns import PairColumns
+from lshjoin.io.output.text import unguarded
 from lshjoin.io.output.writers import write_rows
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
@@ -98,6 +99,9 @@ class PairFile:
     `header` is None if another tool wrote it. Once rows have been read, `score` names any column of scores.
     If it `takes_links`, the clusters or the dropped records of `dedup` are read as pairs of a record and the one that
     is kept for it, and `kept_column` then names the column of those.
+
+    CSV output guards an id such as `-abc` against being run as a formula, by writing `'-abc`. That spelling stands
+    for the id in any format, since such a file may have been converted.
     """
 
     def __init__(self, source: Source, context: Context, takes_links: bool = False) -> None:
@@ -110,6 +114,7 @@ class PairFile:
             else stored_header(source)
         )
         self.score: str | None = None
+        self.may_be_guarded = False  # Once rows have been read, this says if they came from CSV.
         if self.header and self.header.kind not in ("pairs", *STAGE_KINDS, *_LINK_KINDS * takes_links):
             raise InputError(f"{self.name}: is a {self.header.kind} file; give a file of pairs or candidates")
 
@@ -137,7 +142,8 @@ class PairFile:
                     raise InputError(f"{self.name}: was made against a right side; give --right too")
                 rows = _with_partners(rows)
             pairs = Pairs(
-                left.numbers(rows.columns[0], rows.locations), right.numbers(rows.columns[1], rows.locations)
+                left.numbers(rows.columns[0], rows.locations, self.may_be_guarded),
+                right.numbers(rows.columns[1], rows.locations, self.may_be_guarded),
             )
             checksum.add(*pairs)
             yield NumberedPairs(pairs, rows)
@@ -183,6 +189,7 @@ class PairFile:
                 "jsonl" if format_by_name(self.name) == "jsonl" or first.lstrip().startswith("{") else "csv"
             )
             if kind == "csv":
+                self.may_be_guarded = "\t" not in first
                 selection = _text_selection(first, is_pair, self._takes_links)
             else:
                 # Without this, the JSON Lines reader would wait for the keys `left` and `right` to appear.
@@ -252,15 +259,18 @@ class _Numbering:
     def knows(self, text: str) -> bool:
         if self._ids is None:
             return text.lstrip("+-").isdecimal()
-        return bool(self._vocabulary.number(value_keys(pa.array([text])))[0] < self._known)
+        spellings = pa.array([text]), unguarded(pa.array([text]))
+        return any(self._vocabulary.number(value_keys(spelling))[0] < self._known for spelling in spellings)
 
-    def numbers(self, column: pa.Array, locations: SourceLocations) -> Array:
+    def numbers(self, column: pa.Array, locations: SourceLocations, may_be_guarded: bool) -> Array:
         try:
             if self._ids is None:
                 numbers = _whole_numbers(column)
                 unknown = (numbers < 0) | (numbers >= self._count)
             else:
                 numbers = self._vocabulary.number(id_keys(_in_unit_of(self._ids, column)))
+                if (bare := unguarded(column)) is not column:
+                    numbers = self._either(column, numbers, bare, locations, may_be_guarded)
                 unknown = numbers >= self._known
         except pa.ArrowException:
             raise InputError(
@@ -277,6 +287,25 @@ class _Numbering:
             [value] = reported_values(column[row : row + 1])
             raise InputError(f"{locations.describe(row)}: the id {value!r} is not in the input; {remedy}")
         return np.asarray((numbers if self._ids is None else self._records[numbers]) + self._first, np.uint32)
+
+    def _either(
+        self,
+        column: pa.Array,
+        numbers: Array,
+        bare: pa.Array,
+        locations: SourceLocations,
+        may_be_guarded: bool,
+    ) -> Array:
+        """The `numbers` of a column's ids as they are written, or for unknown ones those of the `bare` ids."""
+        bare_numbers = self._vocabulary.number(id_keys(bare))
+        is_ambiguous = (numbers != bare_numbers) & (np.maximum(numbers, bare_numbers) < self._known)
+        if may_be_guarded and is_ambiguous.any():
+            row = int(is_ambiguous.argmax())
+            raise InputError(
+                f"{locations.describe(row)}: the input has both the ids {column[row].as_py()!r} and "
+                f"{bare[row].as_py()!r}, which CSV output spells alike; write the pairs as .tsv or .parquet"
+            )
+        return np.where(numbers < self._known, numbers, bare_numbers)
 
 
 def _in_unit_of(ids: pa.Array, column: pa.Array) -> pa.Array:

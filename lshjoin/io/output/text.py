@@ -47,6 +47,19 @@ def write_text(
     return rows
 
 
+def unguarded(cells: pa.Array) -> pa.Array:
+    """The cells without the `'` that a CSV output puts before a formula. A column with none is returned itself."""
+    if cells.type not in (pa.string(), _TEXT) or not (marked := pc.starts_with(cells, "'")).true_count:
+        return cells
+    rest = pc.utf8_slice_codeunits(cells, 1)
+    guarded = pc.and_(marked, _are_formulas(rest))
+    return pc.if_else(guarded, rest, cells) if guarded.true_count else cells
+
+
+def _are_formulas(cells: pa.Array) -> pa.Array:
+    return pc.and_not(pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER))
+
+
 class _Delimited:
     def __init__(self, name: str, is_terminal: bool) -> None:
         self._separator = "," if name == "csv" else "\t"
@@ -60,9 +73,7 @@ class _Delimited:
             cells = _as_text(column)
             if not _is_number(column.type):
                 if self._for_spreadsheets:
-                    risky = pc.and_not(
-                        pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
-                    )
+                    risky = _are_formulas(cells)
                     cells, escaped = pc.if_else(risky, _join("'", cells), cells), escaped + risky.true_count
                 if self._is_terminal:
                     cells = _in_python(cells, _CONTROL, printable)
