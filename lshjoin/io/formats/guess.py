@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, plain_name, plain_suffix
+from lshjoin.io.formats.multiline import refuse_multiline, refuse_web_archive
 from lshjoin.io.lines import Text, marked_encoding
 from lshjoin.io.values.printed import unwrapped
 from lshjoin.options.table import ReadOptions
@@ -55,6 +56,8 @@ def whole_file_format(file: InputFile, options: ReadOptions) -> str | None:
         raise InputError(
             f"{file.name}: is an index; search it with `lshjoin query`, or give the input it was made from"
         )
+    if not options.format:
+        refuse_web_archive(file.name, file.start)
     by_start = format_by_start(file.start, file.name)
     named = options.format or by_start or format_by_name(file.name)
     if (
@@ -80,6 +83,8 @@ def whole_file_format(file: InputFile, options: ReadOptions) -> str | None:
 def text_format(text: Text, options: ReadOptions, warn: Callable[[str], None]) -> str:
     """The format of a file of lines. Any text can be read as `sets`, so for that format the content gets a say."""
     named = options.format or format_by_name(text.name)
+    if not options.format and named in (None, "sets", "csv"):
+        refuse_multiline(text)
     if named not in (None, "sets"):
         return "jsonl" if named == "json" else named
     if not named and (
