@@ -20,6 +20,7 @@ import pyarrow as pa
 
 from lshjoin.errors import InputError, ResourceError
 from lshjoin.io.members import Members
+from lshjoin.runtime.memory import OVERHEAD, spell_size
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -36,14 +37,10 @@ _MAGIC = {
     ".gz": (b"\x1f\x8b",),
     ".bz2": tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE")),
     ".xz": (b"\xfd7zXZ\0",),
-    ".zst": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"),
+    # A skippable frame may come first, and has one of sixteen marks.
+    ".zst": (b"\x28\xb5\x2f\xfd", *(b"%c\x2a\x4d\x18" % mark for mark in range(0x50, 0x60))),
 }
-_DECOMPRESSORS: dict[str, Callable[[IO[bytes]], contextlib.AbstractContextManager[object]]] = {
-    ".gz": gzip.open,
-    ".bz2": lambda file: io.BufferedReader(Members(file, bz2.BZ2Decompressor)),
-    ".xz": lambda file: io.BufferedReader(Members(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))),
-    ".zst": lambda file: pa.CompressedInputStream(file, "zstd"),
-}
+_USUAL_WINDOW = 128 << 20  # zstd needs no more without `--long=28` or above, and any budget allows it.
 
 
 class Piece(NamedTuple):
@@ -158,6 +155,7 @@ class InputFile(contextlib.ExitStack):
         self.source, self.name = source, name_of(source)
         self._advance = advance
         self._expanded, self.piece = 0, piece
+        self.memory: int | None = None  # This is the run's budget, which limits the window of a zstd file.
         self.compression = ""  # This is the usual suffix of the file's compression, if it has any.
         self.content: bytes | None = (
             None  # A small, plain file has this, and can be read even once it is closed.
@@ -177,13 +175,30 @@ class InputFile(contextlib.ExitStack):
             self._stream: Any = io.BufferedReader(self._raw)
             for suffix, magic in _MAGIC.items():
                 if self._raw.start.startswith(magic) and not self.piece:
-                    self._stream, self.compression = (
-                        stack.enter_context(_DECOMPRESSORS[suffix](self._stream)),
-                        suffix,
-                    )
+                    self.compression = suffix
+                    self._stream = stack.enter_context(self._decompressed(self._stream))
             self.start = self._unread = bytes(self._stream.read(_START_BYTES))
             self.push(stack.pop_all())
         return self
+
+    def _decompressed(self, file: IO[bytes]) -> io.BufferedIOBase:
+        if self.compression == ".gz":
+            return gzip.GzipFile(fileobj=file)
+        if self.compression == ".bz2":
+            return io.BufferedReader(Members(file, bz2.BZ2Decompressor))
+        if self.compression == ".xz":
+            return io.BufferedReader(Members(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)))
+        from lshjoin.io.zstd import ZstdFrame
+
+        return io.BufferedReader(Members(file, lambda: ZstdFrame(self._check_window)))
+
+    def _check_window(self, size: int) -> None:
+        """Refuse a zstd window that takes over half of what the budget leaves for records."""
+        if size > _USUAL_WINDOW and self.memory and OVERHEAD + 2 * size > self.memory:
+            raise ResourceError(
+                f"{self.name}: its zstd window does not fit in --memory {spell_size(self.memory)}; "
+                "raise that, or decompress it first with `zstd -d --long=31`"
+            )
 
     def _read_at_once(self, size: int) -> bool:
         """Try to read the file as `content`. If anything is out of the ordinary, the usual way says what."""
@@ -278,13 +293,9 @@ def _reporting(name: str) -> Iterator[None]:
         yield
     except (InputError, ResourceError):
         raise
-    except (OSError, EOFError, lzma.LZMAError, zlib.error, pa.ArrowException) as error:
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         if cause := getattr(error, "strerror", None):
             raise InputError(f"{name}: cannot be read: {cause}; check the path and its permissions") from None
-        if "too much memory" in str(error):
-            raise InputError(
-                f"{name}: its zstd window is over 128 MiB; pipe it through `zstd -dc --long=31`"
-            ) from None
         raise InputError(f"{name}: is truncated or damaged ({error}); fetch or compress it again") from None
 
 

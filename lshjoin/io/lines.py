@@ -17,7 +17,7 @@ from lshjoin.runtime.jit import Array
 CHUNK_BYTES = 1 << 20
 _PIECE_BYTES = 1 << 18
 MAX_LINE_BYTES = 64 << 20
-_WESTERN = "cp1252"
+WESTERN = "cp1252"
 # UTF-32's first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -136,6 +136,17 @@ def marked_encoding(start: bytes) -> tuple[bytes, str | None]:
     )
 
 
+def declared_encoding(start: bytes, stated: str | None) -> tuple[bytes, str | None]:
+    """A file's byte-order mark, and the encoding that this or else the user states, with its byte order."""
+    mark, marked = marked_encoding(start)
+    if not (declared := marked or stated):
+        return mark, None
+    name = codecs.lookup(declared).name.removesuffix("-sig")
+    if name in ("utf-16", "utf-32"):  # with no mark: the first character is ASCII as a rule
+        name += "-le" if start[:1] != b"\0" else "-be"
+    return mark, name
+
+
 def read_text(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Text:
     """Start to read a file as lines of text. `warn` is told if the encoding has to be guessed."""
     chunks = _chunks(file, options, warn)
@@ -203,15 +214,12 @@ class Decoder:
 
     def __init__(self, file: InputFile, encoding: str | None, warn: Callable[[str], None]) -> None:
         self._name, self._warn = file.name, warn
-        self._mark, marked = marked_encoding(file.start)
+        self._mark, declared = declared_encoding(file.start, encoding)
         settled = file.piece.encoding if file.piece else None
         if settled:  # what the lines before this piece showed
-            self._mark, marked = self._mark if marked == settled else b"", settled
-        self._may_guess = not (marked or encoding)
-        self._encoding = codecs.lookup(marked or encoding or "utf-8").name
-        if self._encoding in ("utf-16", "utf-32"):  # with no mark: the first character is ASCII as a rule
-            self._encoding += "-le" if file.start[:1] != b"\0" else "-be"
-        errors = _LATIN_1_FALLBACK if settled == _WESTERN else "strict"
+            self._mark, declared = self._mark if declared == settled else b"", settled
+        self._may_guess, self._encoding = not declared, declared or "utf-8"
+        errors = LATIN_1_FALLBACK if settled == WESTERN else "strict"
         self._decoder = codecs.getincrementaldecoder(self._encoding)(errors)
         self._held, self._starts_line = b"", False
         self.is_verbatim = not self._mark  # The output so far is the file's own bytes.
@@ -246,8 +254,8 @@ class Decoder:
                 self._warn(
                     f"{self._name}: not UTF-8, so read as Windows-1252; give --encoding if it is another"
                 )
-                self._may_guess, self._encoding = False, _WESTERN
-                self._decoder = codecs.getincrementaldecoder(_WESTERN)(_LATIN_1_FALLBACK)
+                self._may_guess, self._encoding = False, WESTERN
+                self._decoder = codecs.getincrementaldecoder(WESTERN)(LATIN_1_FALLBACK)
                 return self._decoder.decode(held + block, is_last)
             line += count_line_ends(self._held + block[: getattr(error, "start", 0)])
             raise InputError(
@@ -262,7 +270,7 @@ def apparent_encoding(block: bytes) -> str | None:
     try:
         return None if codecs.getincrementaldecoder("utf-8")().decode(block).isascii() else "utf-8"
     except UnicodeError:
-        return _WESTERN if _is_western(block) else "utf-8"
+        return WESTERN if _is_western(block) else "utf-8"
 
 
 def _is_western(block: bytes) -> bool:
@@ -272,11 +280,13 @@ def _is_western(block: bytes) -> bool:
     return block.decode(errors="ignore").isascii() and bool(5 * in_runs <= np.count_nonzero(high))
 
 
-def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+def _as_latin_1(error: UnicodeError) -> tuple[str | bytes, int]:
     """The five bytes that Windows-1252 leaves out are control characters in Latin-1."""
+    if isinstance(error, UnicodeEncodeError):
+        return error.object[error.start : error.end].encode("latin-1"), error.end
     assert isinstance(error, UnicodeDecodeError)
     return bytes(error.object[error.start : error.end]).decode("latin-1"), error.end
 
 
-_LATIN_1_FALLBACK = "lshjoin-latin-1"
-codecs.register_error(_LATIN_1_FALLBACK, _as_latin_1)
+LATIN_1_FALLBACK = "lshjoin-latin-1"
+codecs.register_error(LATIN_1_FALLBACK, _as_latin_1)

@@ -1,4 +1,4 @@
-"""Reading bz2 and xz files of several streams.
+"""Reading bz2, xz and zstd files of several streams.
 
 The standard library's readers stop in silence at whatever follows a stream and does not start another: xz's
 padding, or a damaged header. Every record after it would be lost.
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from _typeshed import WriteableBuffer
 
+    from lshjoin.io.zstd import ZstdFrame
+
 _BYTES_PER_READ = 1 << 16
 
 
@@ -21,7 +23,7 @@ class Members(io.RawIOBase):
     """The content of every stream, through a new `decompressor()` each. Zero bytes between them are padding."""
 
     def __init__(
-        self, file: IO[bytes], decompressor: Callable[[], "BZ2Decompressor | LZMADecompressor"]
+        self, file: IO[bytes], decompressor: Callable[[], "BZ2Decompressor | LZMADecompressor | ZstdFrame"]
     ) -> None:
         self._file, self._new, self._decompressor = file, decompressor, decompressor()
 

@@ -110,10 +110,50 @@ def test_every_member_of_an_archive_is_read_or_it_is_refused(tmp_path, suffix):
             read(path, damaged)
 
 
-def test_a_zstd_window_that_is_too_large_names_the_remedy(tmp_path):
-    frame = b"\x28\xb5\x2f\xfd\x00" + bytes([21 << 3]) + b"\x10\x00\x00a\n" * 9  # a window of 2^31 bytes
-    with pytest.raises(InputError, match="zstd -dc --long=31"):
-        read(tmp_path / "a.sets.zst", frame)
+def zstd_frame(window_log, content):
+    """A frame of stored blocks that states a window of so many bits, as `zstd --long` does in a pipe."""
+    blocks = [content[start : start + 1000] for start in range(0, len(content), 1000)]
+    stored = b"".join((len(block) << 3).to_bytes(3, "little") + block for block in blocks)
+    return b"\x28\xb5\x2f\xfd\x00" + bytes([window_log - 10 << 3]) + stored + b"\x01\0\0"
+
+
+@pytest.mark.parametrize("mark", [0x50, 0x51, 0x5F])
+def test_zstd_with_a_long_window_and_skippable_frames(tmp_path, mark):
+    skippable = bytes([mark]) + b"\x2a\x4d\x18\x03\0\0\0abc"
+    data = skippable + zstd_frame(31, b"0 2\n1\n") + skippable + zstd_frame(28, b"0 1 2\n") + skippable
+    assert content(tmp_path / "unnamed", data) == content(RECORDS)
+
+
+@pytest.mark.parametrize("route", ["", "--work-dir work"])
+def test_the_filled_part_of_a_zstd_window_counts_against_the_budget(cli, tmp_path, monkeypatch, route):
+    # This leaves room for a window of 32 KiB.
+    monkeypatch.setattr(files, "OVERHEAD", (1 << 30) - (64 << 10))
+    monkeypatch.setattr(files, "_USUAL_WINDOW", 0)
+    for name, window_log, size, status in [("a", 31, 30_000, 0), ("b", 15, 90_000, 0), ("c", 16, 40_000, 1)]:
+        (tmp_path / name).write_bytes(zstd_frame(window_log, b"a".ljust(size - 2) + b"\na"))
+        finished = cli(f"join {name} -t 1 --memory 1G {route and route + name}", status)
+        assert finished.rows == [["0", "1", "1.0"]] * (not status)
+    assert "c: its zstd window does not fit in --memory 1024M; raise that" in finished.err
+
+
+@pytest.mark.parametrize(
+    ("name", "table"),
+    [
+        ("a.csv", 'id,text,note\n1,"a,b",x\n2,c\n3\n'),
+        ("a.tsv", "id\ttext\tnote\n1\ta,b\tx\n2\tc\n3\n"),
+        ("a.tsv", 'id\ttext\tnote\n1\t"a,b"\tx\t\n2\t"c"\n3\n'),
+    ],
+)
+def test_rows_may_lack_their_last_cells(tmp_path, name, table):
+    with pytest.warns(UserWarning, match="line 3: has only 2 of the header's 3 fields") as warned:
+        shown = read(tmp_path / name, table, show=("text", "note")).left_labels.shown
+    assert len(warned) == 1
+    assert [column.to_pylist() for column in shown.values()] == [["a,b", "c", ""], ["x", "", ""]]
+
+
+def test_quotes_are_characters_if_that_leaves_no_row_short(tmp_path):
+    shown = read(tmp_path / "a.tsv", 'id\ttext\tnote\n1\t"a\tb"\n', show=("text",)).left_labels.shown
+    assert shown["text"].to_pylist() == ['"a']
 
 
 def test_pieces_hold_a_chunks_lines(monkeypatch):

@@ -8,7 +8,7 @@ import importlib.util
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from lshjoin.io.files import plain_suffix
 from lshjoin.io.formats.rows import Rows
 from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
+from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
 _MAX_TITLE_LINES = 20
@@ -60,17 +61,42 @@ def csv_rows(text: Text, selection: Selection, context: Context) -> Iterator[Row
     # Many a TSV is not written by CSV's rules. Its first chunk with a quote shows whether this one is.
     quoted: bool | None = None if dialect.delimiter == "\t" else True
     chunks = Text(text.first.after(dialect.lines_above), text.rest).chunks()
-    has_quoted_header = (
-        b'"' in text.first.text[: len(text.first.text) - len(text.first.after(dialect.lines_above).text)]
-    )
+    has_warned = False
+
+    def warn_of_short_row(line: int, cells: int) -> None:
+        nonlocal has_warned
+        if not has_warned:
+            has_warned = True
+            context.warn(
+                f"{text.name}, line {line}: has only {cells} of the header's {len(dialect.names)} fields; "
+                "in every such row, the last cells are read as empty"
+            )
+
     for chunk in chunks:
         has_quotes = b'"' in chunk.text and not options.no_quotes
         if has_quotes and quoted is None:
-            quoted = _quotes_enclose(chunk, len(dialect.names), has_quoted_header, context)
+            quoted = _quotes_enclose(
+                chunk, len(dialect.names), _has_quoted_header(text, dialect), context.warn
+            )
         if not (has_quotes and quoted) and (rows := _plain_rows(chunk, dialect, chosen)):
             yield rows
         else:
-            yield from _careful_rows(chunk, chunks, dialect, bool(quoted) and not options.no_quotes, chosen)
+            is_quoted = bool(quoted) and not options.no_quotes
+            yield from _careful_rows(chunk, chunks, dialect, is_quoted, chosen, warn_of_short_row)
+
+
+def uses_quotes(text: Text, dialect: Dialect, options: ReadOptions) -> bool | None:
+    """Whether `csv_rows` takes the file's quotes to enclose fields. None for a TSV whose rows have no quote."""
+    if options.no_quotes or dialect.delimiter != "\t":
+        return not options.no_quotes
+    for chunk in Text(text.first.after(dialect.lines_above), text.rest).chunks():
+        if b'"' in chunk.text:
+            return _quotes_enclose(chunk, len(dialect.names), True, lambda warning: None)
+    return None
+
+
+def _has_quoted_header(text: Text, dialect: Dialect) -> bool:
+    return b'"' in text.first.text[: text.first.size() - text.first.after(dialect.lines_above).size()]
 
 
 class _Header(NamedTuple):
@@ -138,29 +164,38 @@ def _possible_headers(
         above = reader.line_num
 
 
-def _quotes_enclose(chunk: Chunk, width: int, has_quoted_header: bool, context: Context) -> bool:
+def _quotes_enclose(chunk: Chunk, width: int, has_quoted_header: bool, warn: Callable[[str], None]) -> bool:
     """Whether the quotes of a TSV with rows of `width` fields enclose fields, rather than belong to them."""
     sample = chunk.text.decode()
     reader, widths = csv.reader(io.StringIO(sample), delimiter="\t", strict=True), set[int]()
     try:
-        widths.update(len(cells) for cells in reader if cells)
+        widths.update(_width_of(cells, width) for cells in reader if "".join(cells).strip())
     except csv.Error as error:
         if chunk.is_last or "end of data" not in str(error):
             return False
     fields = [field[0] for field in _QUOTED_FIELD.finditer(sample)]
-    if not fields or widths - {width}:
+    if not fields or max(widths, default=0) > width:
         return False
-    if not all(line.count("\t") + 1 == width for line in sample.split("\n") if line):
-        return True
+    # A reading under which every row is complete wins over one under which some are short.
+    are_lines_complete = all(
+        _width_of(line.split("\t"), width) == width for line in sample.split("\n") if line
+    )
+    if are_lines_complete != (widths <= {width}):
+        return not are_lines_complete
     # Each line could also be a row. But a CSV writer would have enclosed every field that holds a quote.
     if '"' in _QUOTED_FIELD.sub("", sample):
         return False
     if not has_quoted_header and all("\n" in field and '""' not in field for field in fields):
-        context.warn(
+        warn(
             f"{chunk.name}: some lines are read as one quoted field, although each could be a row; "
             "give --no-quotes if its quotes are just characters"
         )
     return True
+
+
+def _width_of(cells: list[str], header_width: int) -> int:
+    """The number of a row's cells, without any empty ones past the header's."""
+    return len(cells) if any(cells[header_width:]) else min(len(cells), header_width)
 
 
 def _plain_rows(chunk: Chunk, dialect: Dialect, chosen: Chosen) -> Rows | None:
@@ -195,7 +230,12 @@ def _lines_as_saved(chunk: Chunk) -> Iterator[str]:
 
 
 def _careful_rows(
-    chunk: Chunk, later: Iterator[Chunk], dialect: Dialect, quoted: bool, chosen: Chosen
+    chunk: Chunk,
+    later: Iterator[Chunk],
+    dialect: Dialect,
+    quoted: bool,
+    chosen: Chosen,
+    warn_of_short_row: Callable[[int, int], None],
 ) -> Iterator[Rows]:
     """The rows from `chunk` on, drawing on `later` chunks until one ends where a row does."""
     lines_drawn, width, options = chunk.lines, len(dialect.names), chosen.options
@@ -225,7 +265,10 @@ def _careful_rows(
                 cells = None
             if cells is not None and not "".join(cells).strip() and (width > 1 or cells != [""]):
                 continue
-            if cells is not None and len(cells) != width and (len(cells) < width or any(cells[width:])):
+            if cells is not None and len(cells) < width:
+                warn_of_short_row(line, len(cells))
+                cells += [""] * (width - len(cells))
+            elif cells is not None and len(cells) > width and any(cells[width:]):
                 cause = (
                     f"has {len(cells)} fields, but the header has {width}; check --delimiter and --skip-rows"
                 )

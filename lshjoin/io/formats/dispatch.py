@@ -107,6 +107,8 @@ def _refused_flag(name: str, options: ReadOptions, also_taken: tuple[str, ...]) 
         return f"--as {options.kind}" if options.kind else "--packed-bits"
     if options.fields and "columns" not in own.options:
         return "--field"
+    if options.has_left_sheet:
+        also_taken += ("sheet",)
     for option in PARTICULAR_OPTIONS:
         if getattr(options, option) and option not in own.options and option not in also_taken:
             return OPTIONS[option].flag

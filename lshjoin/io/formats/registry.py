@@ -12,7 +12,7 @@ from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
 
 LABEL_OPTIONS = ("id_column", "show", "block_by")
-_TABLE_OPTIONS = ("columns", *LABEL_OPTIONS, *TEXT_OPTIONS)
+_TABLE_OPTIONS = ("columns", "missing", *LABEL_OPTIONS, *TEXT_OPTIONS)
 _ANY_KIND = ("text", "tokens", "vector", "bits")
 
 
@@ -34,7 +34,7 @@ def _matrix(reader: str, writer: str) -> Format:
 
 
 FORMATS = {
-    "sets": Format("sets:read_sets", "kept_lines:copy_lines", "parts", TEXT_OPTIONS),
+    "sets": Format("sets:read_sets", "kept_lines:copy_sets", "parts", ("missing", *TEXT_OPTIONS)),
     "svmlight": Format(
         "svmlight:read_svmlight", "kept_lines:copy_lines", "batches", (), ("tokens", "vector"), "lines"
     ),
@@ -51,7 +51,7 @@ FORMATS = {
         ("tokens",),
         "the nodes' neighbours",
     ),
-    "csv": Format("delimited:csv_rows", "kept_lines:copy_csv", "rows", _TABLE_OPTIONS),
+    "csv": Format("delimited:csv_rows", "kept_csv:copy_csv", "rows", _TABLE_OPTIONS),
     "jsonl": Format("jsonl:jsonl_rows", "kept_lines:copy_jsonl", "rows", _TABLE_OPTIONS),
     "json": Format("json_array:json_rows", "kept_json:copy_json", "rows", _TABLE_OPTIONS),
     "parquet": Format("parquet:parquet_rows", "kept_parquet:copy_parquet", "rows", _TABLE_OPTIONS),
@@ -68,6 +68,7 @@ PARTICULAR_OPTIONS = tuple(
 
 def identify(file: InputFile, options: ReadOptions, context: Context) -> tuple[str, InputFile | Text]:
     """The file's format, and what that format's reader takes: its lines, or else the file itself."""
+    file.memory = context.memory
     if file.piece:
         return file.piece.format, read_text(file, options, context.warn)
     if name := whole_file_format(file, options):

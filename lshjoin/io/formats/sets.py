@@ -17,6 +17,7 @@ from lshjoin.io.lines import Chunk, Text
 from lshjoin.io.parts import Part, Value, form_of
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
+from lshjoin.options.values import spellings_of
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.simd import lowest_bit, popcount
@@ -91,7 +92,15 @@ def read_sets(text: Text, options: ReadOptions, context: Context) -> Iterator[Li
         chunks = _without_header(text.pieces())
     else:
         chunks = text.pieces()
-    return (Lines(chunk.locations(), chunk.text, options) for chunk in chunks)
+    return (Lines(chunk.locations(), _without_missing(chunk.text, options), options) for chunk in chunks)
+
+
+def _without_missing(lines: bytes, options: ReadOptions) -> bytes:
+    """The lines, with an empty one for each that is a text of `--missing`."""
+    if not options.missing:
+        return lines
+    missing = set(spellings_of(options.missing))
+    return "\n".join("" if line.strip() in missing else line for line in lines.decode().split("\n")).encode()
 
 
 def _without_header(chunks: Iterator[Chunk]) -> Iterator[Chunk]:

@@ -14,12 +14,13 @@ from typing import IO, Any, NamedTuple
 import pyarrow as pa
 
 from lshjoin.data.model import Labels, SourceLocations
-from lshjoin.errors import OptionError
+from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import FilePath, InputFile, name_of, plain_suffix
 from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.guess import format_by_name, whole_file_format
 from lshjoin.io.formats.registry import FORMATS, identify
 from lshjoin.io.lines import Text, read_text
+from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -46,7 +47,7 @@ class Kept:
     """What the writer of any format needs: the input files, how they were read, and which records stay."""
 
     sources: Sequence[FilePath]
-    options: ReadOptions
+    options: JobSpec
     locations: Sequence[SourceLocations]
     labels: Labels
     keep: Array
@@ -66,6 +67,14 @@ class Kept:
         """Open an input file as lines. The first pass has given its warnings."""
         with InputFile(source) as file:
             yield read_text(file, self.options, lambda warning: None)
+
+
+def unlike_error(source: FilePath, cause: str, other_remedy: str = "") -> InputError:
+    """The error for a file whose records cannot be written to one file with those of the others."""
+    return InputError(
+        f"{name_of(source)}: {cause}, so they cannot be merged; {other_remedy}give -o a folder, "
+        "or use --clusters alone"
+    )
 
 
 def locations_by_file(
