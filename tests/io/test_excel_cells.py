@@ -1,11 +1,16 @@
 """What a workbook has saved in its cells is what is compared, and what `dedup` writes back."""
 
+import datetime
+import re
 import sys
 import zipfile
 from pathlib import Path
 
 import openpyxl
 import pytest
+from openpyxl.comments import Comment
+from openpyxl.styles import Font
+from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from lshjoin.io.formats.excel_cells import escaped, unescaped
 from tests.storing import save_workbook
@@ -97,3 +102,96 @@ def test_dedup_names_the_extra_that_it_lacks(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     monkeypatch.delitem(sys.modules, "lshjoin.io.output.kept_excel", raising=False)
     assert "lshjoin[excel]" in cli("dedup a.xlsx -t 1 -o kept.xlsx", status=1).err
+
+
+def part_of(workbook, name):
+    with zipfile.ZipFile(workbook) as archive:
+        return archive.read(name).decode()
+
+
+def change_part(workbook, name, change):
+    """Replace a file in the workbook's archive by what `change` makes of it, or remove it for None."""
+    with zipfile.ZipFile(workbook) as archive:
+        parts = {part: archive.read(part).decode() for part in archive.namelist()}
+    parts[name] = change(parts[name])
+    with zipfile.ZipFile(workbook, "w") as archive:
+        for part, content in parts.items():
+            if content is not None:
+                archive.writestr(part, content)
+
+
+def save_dates(name, values, number_format="yyyy-mm-dd", epoch=None):
+    workbook = openpyxl.Workbook()
+    workbook.epoch = epoch or workbook.epoch
+    workbook.active.append(["text"])
+    for row, value in enumerate(values, 2):
+        workbook.active.cell(row, 1, value).number_format = number_format
+    workbook.save(name)
+
+
+def test_a_number_in_the_format_of_a_date_that_is_none_stays_a_number(cli):
+    save_dates("a.xlsx", [20240131, 19991231, 59, 60, 61, -1e9, 45322.1234567891, 20240131])
+    assert cli("join a.xlsx -t 1").rows == [["0", "7", "1.0"]]
+    cli("dedup a.xlsx -t 1 -o kept.xlsx")
+    digits = [re.findall("<v>(.*?)</v>", part_of(name, SHEET)) for name in ("a.xlsx", "kept.xlsx")]
+    assert digits[1] == digits[0][:-1]
+    cli("dedup kept.xlsx -t 1 --id-column text --clusters clusters.tsv")
+    ids = [line.split("\t")[0] for line in Path("clusters.tsv").read_text().splitlines()]
+    assert ids[1:7] == ["20240131", "19991231", "1900-02-28", "60", "1900-03-01", "-1000000000"]
+
+
+def test_dates_keep_their_day_when_workbooks_count_from_different_years(cli):
+    days = [datetime.datetime(2024, 1, 31), datetime.datetime(1999, 12, 25, 6)]
+    save_dates("a.xlsx", days[:1])
+    save_dates("b.xlsx", days[1:], epoch=CALENDAR_MAC_1904)
+    for inputs, order in [("a.xlsx b.xlsx", 1), ("b.xlsx a.xlsx", -1)]:
+        cli(f"dedup {inputs} -t 1 -o kept.xlsx")
+        assert [row[0] for row in openpyxl.load_workbook("kept.xlsx").active.values][1:] == days[::order]
+
+
+def test_a_built_in_format_of_another_country_is_kept(cli):
+    save_dates("a.xlsx", [45322], "mm-dd-yy")
+    change_part("a.xlsx", "xl/styles.xml", lambda styles: styles.replace('numFmtId="14"', 'numFmtId="57"'))
+    cli("dedup a.xlsx -t 1 -o kept.xlsx")
+    assert 'numFmtId="57"' in part_of("kept.xlsx", "xl/styles.xml")
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "written"),
+    [("a.xlsm", "b.xlsm", "b.xlsm"), ("a.xlsm", "b.xlsx", "b.xlsx"), ("a.xlsm", "out/", "out/a.xlsm")],
+)
+def test_the_content_type_fits_the_name(cli, source, output, written):
+    save_workbook(source, {"Sheet": [["text"], ["a"]]})
+    cli(f"dedup {source} -t 1 -o {output}")
+    types = part_of(written, "[Content_Types].xml")
+    assert (
+        ("sheet.macroEnabled.main+xml" in types)
+        == written.endswith(".xlsm")
+        != ("ml.sheet.main+xml" in types)
+    )
+
+
+def test_a_missing_sheet_is_not_replaced_by_the_next(cli):
+    save_workbook("a.xlsx", {"First": [["text"], ["a"]], "Second": [["text"], ["b"]]})
+    change_part("a.xlsx", SHEET, lambda sheet: None)
+    assert "its sheet 'First' is missing" in cli("join a.xlsx --sheet 1 -t 1", status=1).err
+
+
+def test_what_a_workbook_holds_beside_its_cells_is_copied_or_named(cli):
+    save_workbook("a.xlsx", {"Sheet": [["text"], ["a"], ["a"], ["b"]]})
+    assert "warning" not in cli("dedup a.xlsx -t 1 -o kept.xlsx").err
+    workbook = openpyxl.load_workbook("a.xlsx")
+    sheet = workbook.active
+    workbook.properties.title, sheet.freeze_panes, sheet.row_dimensions[4].height = "Stock", "A2", 40
+    workbook._fonts[0] = Font(name="Meiryo", size=9)
+    workbook.loaded_theme = workbook.loaded_theme.replace(b"4F81BD", b"123456")
+    sheet["A2"].comment, sheet["A4"].hyperlink = Comment("check", "Bo"), "#A1"
+    sheet.merge_cells("B1:C1")
+    sheet.auto_filter.ref = "A1:A4"
+    workbook.save("a.xlsx")
+    warning = "lacks the input's comments, filters, links, merged cells; to keep them"
+    assert warning in cli("dedup a.xlsx -t 1 -o kept.xlsx").err
+    kept = openpyxl.load_workbook("kept.xlsx")
+    assert (kept.properties.title, kept.loaded_theme) == ("Stock", workbook.loaded_theme)
+    assert (kept.active.freeze_panes, kept.active.row_dimensions[3].height) == ("A2", 40)
+    assert kept.active["A2"].font.name == "Meiryo"

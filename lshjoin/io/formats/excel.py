@@ -43,13 +43,15 @@ def reporting_damage(name: str) -> Iterator[None]:
     """Turn any failure in the `with` block into an error about the workbook `name`. openpyxl raises all kinds."""
     try:
         with warnings.catch_warnings():
-            # It warns of the styles that it passes over.
+            # What is left to warn of changes no value: styles, extensions and the like that it passes over. `dedup`
+            # says itself what it does not copy.
             warnings.filterwarnings("ignore", module="openpyxl")
             yield
     except LshjoinError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        # openpyxl wraps some errors in one that says only which step failed.
+        cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
         raise InputError(
             f"{name}: not a whole, sound Excel workbook ({cause}); save it again as .xlsx, without a password"
         ) from None

@@ -1,9 +1,11 @@
 """The cells of a workbook as they were saved.
 
 openpyxl's own rows hide whether a value is a formula's, and whether a row is hidden. It also damages the escapes in
-shared texts. So its parsers are extended here, and this module is imported only once a workbook is opened.
+shared texts, and turns a number that only has the format of a date into an error. So its parsers are extended here,
+and this module is imported only once a workbook is opened.
 """
 
+import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from typing import IO, NamedTuple
@@ -12,6 +14,7 @@ from xml.etree.ElementTree import Element
 from openpyxl import Workbook
 from openpyxl.cell.text import Text
 from openpyxl.reader.excel import ExcelReader
+from openpyxl.utils.datetime import WINDOWS_EPOCH, from_excel
 from openpyxl.workbook.properties import CalcProperties
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
@@ -23,6 +26,7 @@ _NOT_IN_XML = r"\x00-\x08\x0b-\x1f\ufffe\uffff"  # XML would turn a carriage ret
 _NEEDS_ESCAPE = re.compile(rf"[{_NOT_IN_XML}]|_(?=x[0-9A-Fa-f]{{4}}[_{_NOT_IN_XML}])")
 # openpyxl reports this attribute as set where a workbook lacks it, so the XML itself is searched.
 _ASKS_FOR_CALCULATION = re.compile(rb"""calcPr\s[^>]*fullCalcOnLoad\s*=\s*["'](?:1|true)""")
+_FALSE_LEAP_DAY = 60  # Excel counts a 29 February 1900, which openpyxl takes for the day before.
 
 
 class Cell(NamedTuple):
@@ -33,6 +37,7 @@ class Cell(NamedTuple):
     style: int = 0
     is_formula: bool = False
     is_uncomputed: bool = False  # It is a formula whose saved value is absent, or only a placeholder.
+    digits: str | None = None  # A number, or a date that is saved as one, is spelled so in the file.
 
 
 class Row(NamedTuple):
@@ -40,8 +45,9 @@ class Row(NamedTuple):
 
     number: int
     cells: list[Cell]
-    is_hidden: bool = False
-    columns: Mapping[str, Mapping[str, str]] = {}  # These are the attributes of the sheet's runs of columns.
+    attributes: Mapping[str, str]  # These say whether it is hidden, and how high it is.
+    # This holds what the sheet states outside its rows, such as the columns' widths, as far as it has been read.
+    parser: WorkSheetParser
 
 
 def unescaped(text: str) -> str:
@@ -77,8 +83,7 @@ def saved_rows(sheet: ReadOnlyWorksheet) -> Iterator[Row]:
             cells, reached = [empty] * max((column for column, _ in found), default=0), number
             for column, cell in found:
                 cells[column - 1] = cell
-            is_hidden = parser.row_dimensions.pop(str(number), {}).get("hidden") in ("1", "true")
-            yield Row(number, cells, is_hidden, parser.column_dimensions)
+            yield Row(number, cells, parser.row_dimensions.pop(str(number), {}), parser)
 
 
 class _Reader(ExcelReader):
@@ -92,31 +97,45 @@ class _Reader(ExcelReader):
                     self.shared_strings.append(Text.from_tree(node).content)
                     node.clear()
 
+    def read_worksheets(self) -> None:
+        """Refuse a workbook that lacks a sheet. openpyxl passes over it, so that another would be read instead."""
+        for sheet, relation in self.parser.find_sheets():
+            if relation.target not in self.valid_files:
+                raise ValueError(f"its sheet {sheet.name!r} is missing")
+        super().read_worksheets()
+
 
 class _Parser(WorkSheetParser):
     def __init__(self, source: IO[bytes], sheet: ReadOnlyWorksheet) -> None:
         workbook = sheet.parent
-        super().__init__(
-            source,
-            sheet._shared_strings,
-            data_only=True,
-            epoch=workbook.epoch,
-            date_formats=workbook._date_formats,
-            timedelta_formats=workbook._timedelta_formats,
-        )
+        super().__init__(source, sheet._shared_strings, data_only=True, epoch=workbook.epoch)
+        self._date_styles, self._duration_styles = workbook._date_formats, workbook._timedelta_formats
         self._has_placeholders = workbook.calculation.fullCalcOnLoad
 
     def parse_cell(self, element: Element) -> tuple[int, Cell]:
         """The number of a cell's column, and the cell."""
         parsed = super().parse_cell(element)
         value, is_formula = parsed["value"], element.find(FORMULA_TAG) is not None
+        style, digits = parsed["style_id"] or 0, None
+        if parsed["data_type"] == "n" and value is not None:
+            digits = element.findtext(VALUE_TAG)
+            value = self._as_date(value, style) if style in self._date_styles else value
         return parsed["column"], Cell(
             unescaped(value) if isinstance(value, str) else value,
             parsed["data_type"] == "e",
-            parsed["style_id"] or 0,
+            style,
             is_formula,
             is_formula and self._is_uncomputed(element),
+            digits,
         )
+
+    def _as_date(self, serial: float, style: int) -> object:
+        """The date, time or duration that a number in such a style stands for; the number itself if there is none."""
+        is_duration = style in self._duration_styles
+        if is_duration or self.epoch != WINDOWS_EPOCH or serial // 1 != _FALSE_LEAP_DAY:
+            with contextlib.suppress(OverflowError, ValueError):
+                return from_excel(serial, self.epoch, is_duration)
+        return serial
 
     def _is_uncomputed(self, formula: Element) -> bool:
         """A library that cannot calculate saves 0 or nothing, and asks the next program to calculate everything."""
