@@ -1,6 +1,5 @@
 """`index`: build an index, add to one, remove from it, or compact it."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,15 +15,7 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.runtime.memory import OVERHEAD, default_budget
 from lshjoin.stored.header import UNKNOWN, Header
-from lshjoin.stores.index.file import (
-    NUMBERED,
-    IndexFile,
-    appending,
-    commit,
-    creating,
-    reclaim_space,
-    sole_writer,
-)
+from lshjoin.stores.index.file import NUMBERED, appending, commit, creating, reclaim_space, sole_writer
 from lshjoin.stores.index.pages import write_pages
 from lshjoin.stores.index.removal import IdList, find_records
 from lshjoin.stores.index.saved import STRATEGY, SavedIndex, source_format
@@ -127,9 +118,8 @@ def change_index(
                 {"measure": index.measure.name, **index.measure.reported_bound()} | report | writer.report()
             )
         if not given.compact:
-            # The change stands, even with no room for a copy.
-            with context.phase("write"), contextlib.suppress(OSError):
-                reclaim_space(IndexFile(path))
+            with context.phase("write"):
+                reclaim_space(path)
         elif idf and NUMBERED in header.details:
             context.warn(
                 f"{index.name}: its frozen tf-idf weights still count the hashed tokens of removed records; "

@@ -2,11 +2,12 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -106,7 +107,10 @@ def write_folder(
         # The columns that a file's folders name stay in its path, so its source is one without any.
         tasks[-1].append(_Output(NamedPath(os.path.realpath(file), name_of(file)), name, own, keep))
         start, size = start + len(own.numbers), size + Path(file).stat().st_size + _BYTES_PER_FILE
-    with atomic_folder(spec.output, spec.work_dir) as draft, context.phase("write"):
+    with (
+        atomic_folder(spec.output, [*layout.names, *layout.copied], spec.work_dir) as draft,
+        context.phase("write"),
+    ):
         keeper = as_durable(executor) if spec.work_dir else None
         if keeper:
             parts = [(draft, task, spec) for task in tasks]
@@ -117,11 +121,19 @@ def write_folder(
             context.each(lambda task: _write_files(None, context, draft, task, spec), tasks, "writing")
         with reporting_write_failure(spec.output):
             for name, path in layout.copied.items():
-                (draft / name).write_bytes(_description(path, (own for task in tasks for own in task)))
-            for stale in {own for own in draft.rglob("*") if own.is_file()}.difference(
-                draft / name for name in (*layout.names, *layout.copied)
-            ):
-                stale.unlink()
+                with _new_file(draft / name) as description:
+                    description.write(_description(path, itertools.chain(*tasks)))
+
+
+@contextlib.contextmanager
+def _new_file(path: Path) -> Iterator[BinaryIO]:
+    """Open a file of the draft afresh, and sync it when the block ends."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)  # A worker that was taken for dead may still be writing it.
+    with open_durable(path) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _description(path: Path, outputs: Iterator[_Output]) -> bytes:
@@ -154,14 +166,9 @@ def _write_files(
                 )
             keep = np.unpackbits(bits, count=len(locations.numbers)).view(np.bool_)
             kept = Kept([source], spec, [locations], Labels(), keep, own_context)
-            (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            # A worker that was taken for dead may still be writing it.
-            (draft / name).unlink(missing_ok=True)
-            with open_durable(draft / name) as file:
+            with _new_file(draft / name) as file:
                 write_kept(kept, format_of(source, spec)[0], file, compression_of(source))
-                file.flush()
-                os.fsync(file.fileno())
-                sizes[name] = os.fstat(file.fileno()).st_size
+            sizes[name] = (draft / name).stat().st_size
     for warning in own_context.warnings:
         context.warn(warning)
     return {"written": sizes}

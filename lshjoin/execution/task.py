@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
 from lshjoin.errors import ResourceError
-from lshjoin.execution.workdir import DRAFT_PREFIX, reporting_failure
+from lshjoin.execution.workdir import DRAFT_PREFIX, RESULT, reporting_failure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.version import VERSION
 
-_RESULT = "result.json"
 _SIZES = "sizes"
 Kept = TypeVar("Kept")
 _kept: dict[str, Any] = {}  # This holds at most one value, of the type that its `build` returned.
@@ -48,7 +47,7 @@ class Task(NamedTuple):
                     for path in draft.rglob("*")
                     if path.is_file()
                 }
-                (draft / _RESULT).write_text(
+                (draft / RESULT).write_text(
                     json.dumps(result | {"warnings": context.warnings, _SIZES: sizes})
                 )
                 # A worker that was taken for dead may have finished this task after all.
@@ -63,7 +62,7 @@ class Task(NamedTuple):
         A folder whose files are missing or of the wrong size, as after a power cut, is deleted.
         """
         with contextlib.suppress(OSError, ValueError, KeyError):
-            result = dict(json.loads((self.folder / _RESULT).read_text()))
+            result = dict(json.loads((self.folder / RESULT).read_text()))
             if all((self.folder / name).stat().st_size == size for name, size in result.pop(_SIZES).items()):
                 return result
         shutil.rmtree(self.folder, ignore_errors=True)

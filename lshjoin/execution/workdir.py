@@ -15,6 +15,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.version import VERSION
 
 DRAFT_PREFIX = "draft-"
+RESULT = "result.json"  # The folder of each finished task has this file.
 _OUR_FOLDER, _IDENTITY, _LOCK = "lshjoin-run", "run.json", "lock"
 _REMOVING_THREADS = 4  # Freeing gigabytes takes seconds, and on shared storage each file is a round trip.
 
@@ -29,7 +30,8 @@ def reporting_failure(folder: Path | str) -> contextlib.AbstractContextManager[N
 def locked_folder(work_dir: Path | None) -> Iterator[Path]:
     """Lock and yield our subfolder of `work_dir`, or of a temporary folder if that is None.
 
-    It is removed after a success. After a failure it stays for resuming, unless it is temporary.
+    It is removed after a success, but for what others have put there. After a failure it stays for resuming, unless
+    it is temporary.
     """
     with contextlib.ExitStack() as stack:
         with reporting_failure(work_dir or tempfile.gettempdir()):
@@ -50,11 +52,14 @@ def locked_folder(work_dir: Path | None) -> Iterator[Path]:
                 raise ResourceError(
                     f"{parent}: another run is using it; wait for that, or choose another --work-dir"
                 ) from None
-            for draft in folder.glob(f"{DRAFT_PREFIX}*"):
-                shutil.rmtree(draft, ignore_errors=True)
+            _remove_drafts(folder)
         yield folder
-        _clear(folder)
-        shutil.rmtree(folder, ignore_errors=True)
+        with contextlib.suppress(OSError):  # The run has succeeded, and its outputs may be visible already.
+            _clear(folder)
+            _remove_drafts(folder)
+            if [path.name for path in folder.iterdir()] == [_LOCK]:
+                (folder / _LOCK).unlink()
+                folder.rmdir()
 
 
 def claim(
@@ -79,9 +84,7 @@ def claim(
             return int(earlier["memory"])
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         earlier, same_input = None, False
-    if same_input and any(
-        path.is_dir() and not path.name.startswith(DRAFT_PREFIX) for path in folder.iterdir()
-    ):
+    if same_input and _finished_tasks(folder):
         raise OptionError(
             f"{folder.parent}: holds an unfinished run with another {changed[0]}; "
             f"repeat that run's options to resume it, or delete {folder}"
@@ -96,8 +99,19 @@ def claim(
     return memory
 
 
+def _finished_tasks(folder: Path) -> list[Path]:
+    folders = (result.parent for result in folder.glob(f"*-[0-9]*/{RESULT}"))
+    return [task for task in folders if not task.name.startswith(DRAFT_PREFIX)]
+
+
 def _clear(folder: Path) -> None:
     """Delete the run's tasks. Its identity goes first, so that a half-cleared folder is never resumed."""
     (folder / _IDENTITY).unlink(missing_ok=True)
-    tasks = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(DRAFT_PREFIX)]
-    Context(_REMOVING_THREADS).each(shutil.rmtree, tasks)
+    # Under a draft's name, a task that is only half deleted is still known to be ours.
+    drafts = [task.rename(folder / f"{DRAFT_PREFIX}{task.name}") for task in _finished_tasks(folder)]
+    Context(_REMOVING_THREADS).each(shutil.rmtree, drafts)
+
+
+def _remove_drafts(folder: Path) -> None:
+    for draft in folder.glob(f"{DRAFT_PREFIX}*"):
+        shutil.rmtree(draft, ignore_errors=True)

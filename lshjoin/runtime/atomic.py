@@ -2,6 +2,7 @@
 
 A file is written as a draft, which is renamed when it is whole. Inside `publishing_together`, the renames
 wait until all of a command's outputs are whole, so a failure in the last leaves the first as it was.
+Once the renames have begun, a signal waits for all of them.
 """
 
 import contextlib
@@ -15,10 +16,11 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from lshjoin.errors import LshjoinError, OptionError, ResourceError
 from lshjoin.runtime.descriptors import Descriptor, is_writable, named_descriptor, open_descriptor
+from lshjoin.runtime.signals import signals_deferred
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -28,6 +30,14 @@ _BYTES_PER_SEND, _START_WRITING = 1 << 23, 2
 Step = Callable[[], object]
 
 
+class Change(NamedTuple):
+    """The step that makes one output visible."""
+
+    path: Path
+    make: Step  # This is quick and needs no more space. If it fails, the output is as it was.
+    settle: Step  # This puts a change that was made on the disk. It runs even if another output has failed.
+
+
 class Publication:
     """The steps that make finished outputs visible, and the drafts and locks that must last until then."""
 
@@ -35,15 +45,35 @@ class Publication:
         self.paths = set(paths)
         self.resources = contextlib.ExitStack()
         self.preparations: list[Step] = []  # These may fail without changing any output.
-        self.changes: list[Step] = []  # These are quick and need no more space.
-        self.follow_ups: list[Step] = []  # These run once every output is visible.
+        self.changes: list[Change] = []
+        self.follow_ups: list[Step] = []  # These run once every output is visible, and may be interrupted.
 
     def publish(self) -> None:
         """Run every step, in order. Files that are written after this are no longer held back."""
         self.paths.clear()
-        for steps in (self.preparations, self.changes, self.follow_ups):
-            while steps:
-                steps.pop(0)()
+        while self.preparations:
+            self.preparations.pop(0)()
+        if self.changes:
+            with signals_deferred():
+                self._make_changes()
+        while self.follow_ups:
+            self.follow_ups.pop(0)()
+
+    def _make_changes(self) -> None:
+        """Make and settle the changes. An error names the outputs that are new in spite of it."""
+        changed: list[Path] = []
+        try:
+            with contextlib.ExitStack() as settling:
+                while self.changes:
+                    path, make, settle = self.changes.pop(0)
+                    with reporting_write_failure(path):
+                        make()
+                    changed.append(path)
+                    settling.callback(settle)
+        except ResourceError as error:
+            if others := [str(path) for path in changed if not str(error).startswith(f"{path}: ")]:
+                error.args = (f"{error} (the run has already changed {' and '.join(others)})",)
+            raise
 
 
 _current: ContextVar[Publication | None] = ContextVar("publication", default=None)
@@ -141,8 +171,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
                 draft.file.flush()
                 os.fsync(draft.file.fileno())
                 publication.preparations.append(draft.prepare)
-                publication.changes.append(draft.rename)
-                publication.follow_ups.insert(0, draft.sync_folder)
+                publication.changes.append(Change(path, draft.rename, draft.settle))
 
 
 def open_durable(file: Path | int) -> BinaryIO:
@@ -184,32 +213,47 @@ class _Draft:
                 # Naming a descriptor as the folder makes Python use linkat, which can follow this link.
                 os.link(f"{_OWN_FILES}/{self.file.fileno()}", self._name, src_dir_fd=self.file.fileno())
             self.file.close()
-            with contextlib.suppress(PermissionError):  # A folder may allow writing but not reading.
-                self._folder = os.open(self._target.parent, os.O_RDONLY)
-                self._resources.callback(os.close, self._folder)
+            self._folder = open_folder(self._target.parent, self._resources)
 
     def rename(self) -> None:
-        with reporting_write_failure(self._path):
-            self._name.replace(self._target)
+        self._name.replace(self._target)
 
-    def sync_folder(self) -> None:
-        """Put the new name on the disk, so that it survives a power cut."""
-        if self._folder is None:
-            return
-        with reporting_write_failure(
-            self._path, "is written, but its folder cannot be synced", "check the disk"
-        ):
-            try:
-                os.fsync(self._folder)
-            except OSError as error:
-                # Some file systems cannot sync a folder.
-                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                    raise
+    def settle(self) -> None:
+        with reporting_sync_failure(self._path):
+            sync_folder(self._folder)
 
     def _discard(self) -> None:
+        """Remove the draft. No failure here may hide the one that has ended the run."""
         with contextlib.suppress(OSError):  # Closing tries again to write what a full disk has refused.
             self.file.close()
-        self._name.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self._name.unlink()
+
+
+def open_folder(folder: Path, resources: contextlib.ExitStack) -> int | None:
+    """A descriptor for `sync_folder`, which `resources` closes. It is None if the folder may only be written."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        return None
+    resources.callback(os.close, descriptor)
+    return descriptor
+
+
+def sync_folder(descriptor: int | None) -> None:
+    """Put a folder's new names on the disk, so that they survive a power cut."""
+    if descriptor is None:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot sync a folder.
+            raise
+
+
+def reporting_sync_failure(path: Path) -> contextlib.AbstractContextManager[None]:
+    """Turn an OSError in the block into a ResourceError that says that `path` is written all the same."""
+    return reporting_write_failure(path, "is written, but its folder cannot be synced", "check the disk")
 
 
 def _real(path: Path) -> Path:

@@ -1,4 +1,8 @@
-"""A folder of outputs that appears complete or not at all. It is filled under a hidden name, and then renamed."""
+"""A folder of outputs that appears complete or not at all. It is filled under a hidden name, and then renamed.
+
+Of the folder that it replaces, only the files that have a successor are deleted. Whatever else another program
+has put there in the meantime is moved to the new folder.
+"""
 
 import contextlib
 import ctypes
@@ -7,17 +11,24 @@ import os
 import secrets
 import shutil
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from lshjoin.errors import OptionError, ResourceError
-from lshjoin.runtime.atomic import publication_of, reporting_write_failure
+from lshjoin.runtime.atomic import (
+    Change,
+    open_folder,
+    publication_of,
+    reporting_sync_failure,
+    reporting_write_failure,
+    sync_folder,
+)
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # These are AT_FDCWD and RENAME_EXCHANGE of Linux.
 
 
 def check_folder(path: Path, names: Iterable[str], others: Iterable[Path]) -> None:
-    """Refuse a folder that cannot be written, or whose replacement would lose anything but files of these `names`.
+    """Refuse a folder that cannot be written, or that holds any files but those of these `names`.
 
     `others` are the run's inputs and its other outputs.
     """
@@ -35,8 +46,8 @@ def check_folder(path: Path, names: Iterable[str], others: Iterable[Path]) -> No
             raise ResourceError(
                 f"{path}: is a mount point, which cannot be replaced; name a folder inside it"
             )
-        found = (own for own in target.rglob("*") if own.is_symlink() or not own.is_dir())
-        if foreign := {str(own.relative_to(target)) for own in found}.difference(names):
+        found = (entry for entry in target.rglob("*") if not _is_folder(entry))
+        if foreign := {str(entry.relative_to(target)) for entry in found}.difference(names):
             raise ResourceError(
                 f"{path}: holds {min(foreign)}, which this run would not write; remove that, or choose another folder"
             )
@@ -45,25 +56,38 @@ def check_folder(path: Path, names: Iterable[str], others: Iterable[Path]) -> No
 
 
 @contextlib.contextmanager
-def atomic_folder(path: Path, work_dir: Path | None) -> Iterator[Path]:
-    """Yield a draft that replaces the folder `path` when it is published. Its files must be synced by their writers.
+def atomic_folder(path: Path, names: Collection[str], work_dir: Path | None) -> Iterator[Path]:
+    """Yield a draft that replaces the folder `path` when it is published.
 
-    With a `work_dir`, a failed run leaves its draft for the same command to go on with.
+    The block must write and sync the files of these `names`. With a `work_dir`, a failed run leaves its draft for
+    the same command to go on with.
     """
     target = Path(os.path.realpath(path))
     name = hashlib.sha256(bytes(work_dir.resolve())).hexdigest()[:8] if work_dir else secrets.token_hex(4)
-    draft = _hidden(target, name)
+    # Drafts get deleted, so the earlier folder must never have a draft's name, not even after a crash.
+    draft, earlier = _hidden(target, name), _hidden(target, secrets.token_hex(4), "old")
+    files = {Path(name) for name in names}
 
     def prepare() -> None:
         with reporting_write_failure(path):
+            # A draft that was resumed may hold the files of other inputs.
+            for entry in list(draft.rglob("*")):
+                if entry.is_file() and entry.relative_to(draft) not in files:
+                    entry.unlink()
             for folder, _, _ in os.walk(draft):
                 _sync(Path(folder))
             with contextlib.suppress(OSError):  # The folder is new, or the file system has no modes.
                 draft.chmod(stat.S_IMODE(target.stat().st_mode))
 
-    def swap() -> None:
-        with reporting_write_failure(path):
-            _replace(target, draft)
+    def settle() -> None:
+        try:
+            with reporting_sync_failure(path):
+                _sync(target.parent)
+        finally:
+            failure = "is written, but not all that it held before can be moved back or removed"
+            with reporting_write_failure(path, failure, f"take what you need from {earlier}"):
+                if earlier.exists():
+                    _dissolve(earlier, target, {earlier / file for file in files})
 
     with publication_of(path) as publication:
         with reporting_write_failure(path):
@@ -72,37 +96,53 @@ def atomic_folder(path: Path, work_dir: Path | None) -> Iterator[Path]:
             publication.resources.callback(shutil.rmtree, draft, ignore_errors=True)
         yield draft
         publication.preparations.append(prepare)
-        publication.changes.append(swap)
-        publication.follow_ups += (
-            lambda: _sync(target.parent),
-            lambda: shutil.rmtree(draft, ignore_errors=True),
-        )
+        publication.changes.append(Change(path, lambda: _replace(target, draft, earlier), settle))
 
 
-def _hidden(target: Path, name: str) -> Path:
-    return target.with_name(f".{target.name[:50]}.{name}.part")
+def _hidden(target: Path, name: str, suffix: str = "part") -> Path:
+    return target.with_name(f".{target.name[:50]}.{name}.{suffix}")
 
 
-def _replace(target: Path, draft: Path) -> None:
-    """Give the draft the target's name, and any earlier target the draft's."""
-    if not target.exists():
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not path.is_symlink()
+
+
+def _replace(target: Path, draft: Path, earlier: Path) -> None:
+    """Give the draft the target's name, and any folder that had that name the name `earlier`."""
+    if not _is_folder(target):
         draft.rename(target)
         return
-    exchange = getattr(ctypes.CDLL(None), "renameat2", None)
-    if exchange is None or exchange(_CURRENT_FOLDER, bytes(draft), _CURRENT_FOLDER, bytes(target), _EXCHANGE):
-        earlier = target.rename(_hidden(target, secrets.token_hex(4)))
-        try:
-            draft.rename(target)
-        except OSError:
-            earlier.rename(target)
-            raise
+    if exchange := getattr(ctypes.CDLL(None), "renameat2", None):
+        draft.rename(earlier)
+        if exchange(_CURRENT_FOLDER, bytes(earlier), _CURRENT_FOLDER, bytes(target), _EXCHANGE) == 0:
+            return
         earlier.rename(draft)
+    target.rename(earlier)
+    try:
+        draft.rename(target)
+    except OSError:
+        with reporting_write_failure(target, "cannot be replaced", f"its files are in {earlier}"):
+            earlier.rename(target)
+        raise
+
+
+def _dissolve(earlier: Path, target: Path, replaced: Collection[Path]) -> None:
+    """Delete the `replaced` files of the `earlier` folder, move the rest to `target`, and remove the folder.
+
+    An entry whose name is taken in `target` stays, and an OSError is raised once the others have been dealt with.
+    """
+    with contextlib.ExitStack() as steps:  # Each step is tried, even if another has failed.
+        steps.callback(earlier.rmdir)
+        for entry in list(earlier.iterdir()):
+            successor = target / entry.name
+            if entry in replaced and not _is_folder(entry):
+                steps.callback(entry.unlink, missing_ok=True)
+            elif not os.path.lexists(successor):
+                steps.callback(entry.rename, successor)
+            elif _is_folder(entry) and _is_folder(successor):
+                steps.callback(_dissolve, entry, successor, replaced)
 
 
 def _sync(folder: Path) -> None:
-    with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    with contextlib.ExitStack() as resources:
+        sync_folder(open_folder(folder, resources))

@@ -6,6 +6,7 @@ root points to, which the next writer cuts off.
 
 import contextlib
 import fcntl
+import functools
 import io
 import json
 import mmap
@@ -21,7 +22,7 @@ from typing import IO
 
 from lshjoin.errors import InputError
 from lshjoin.io.formats.guess import INDEX_MAGIC
-from lshjoin.runtime.atomic import Publication, atomic_write, publication_of, reporting_write_failure
+from lshjoin.runtime.atomic import Change, Publication, atomic_write, publication_of, reporting_write_failure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
@@ -155,20 +156,17 @@ def commit(file: IO[bytes], header: Header, segments: list[Report], idf: Report 
     os.fsync(file.fileno())
     version = max(header.version, _REMOVING_VERSION * (NUMBERED in header.details))
     root = _sealed(_ROOT.pack(INDEX_MAGIC, version, start, len(text), zlib.crc32(text)))
-    if isinstance(file, _GrowingFile):
+    write_root = functools.partial(os.pwrite, file.fileno(), root, 0)
+    if not isinstance(file, _GrowingFile):
+        write_root()  # A new file is synced before it is given its name.
+        return
 
-        def change() -> None:
-            with reporting_write_failure(file.name):
-                _write_root(file, root)
+    def sync_root() -> None:
+        failure = "is changed, but cannot be synced, so a power cut may undo that"
+        with reporting_write_failure(file.name, failure, "check the disk, and do not repeat the change"):
+            os.fsync(file.fileno())
 
-        file.publication.changes.append(change)
-    else:
-        _write_root(file, root)
-
-
-def _write_root(file: IO[bytes], root: bytes) -> None:
-    os.pwrite(file.fileno(), root, 0)
-    os.fsync(file.fileno())
+    file.publication.changes.append(Change(Path(file.name), write_root, sync_root))
 
 
 @contextlib.contextmanager
@@ -242,7 +240,7 @@ def draft_pages(file: IO[bytes], name: str, place: Report) -> Pages:
     return Pages(name, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), place)
 
 
-def reclaim_space(index: IndexFile) -> None:
+def reclaim_space(path: Path) -> None:
     """Rewrite the index without its replaced segments and old manifests, if they are most of the file.
 
     The copy is made after any addition has been published, so that it holds the addition too.
@@ -250,10 +248,10 @@ def reclaim_space(index: IndexFile) -> None:
 
     def compact() -> None:
         with contextlib.suppress(OSError, InputError):  # The addition stands, even with no room for a copy.
-            _compact(IndexFile(index.path))
+            _compact(IndexFile(path))
 
-    if not named_descriptor(index.path):  # The file behind a descriptor cannot be replaced.
-        with publication_of(index.path) as publication:
+    if not named_descriptor(path):  # The file behind a descriptor cannot be replaced.
+        with publication_of(path) as publication:
             publication.follow_ups.append(compact)
 
 
