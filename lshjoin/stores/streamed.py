@@ -37,7 +37,14 @@ from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
 from lshjoin.stores.base import Partition
 from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.sharding import Portion, divide_reading, gather_shards, settle_sides, write_outline
+from lshjoin.stores.sharding import (
+    Portion,
+    divide_reading,
+    gather_shards,
+    portion_result,
+    settle_sides,
+    write_outline,
+)
 from lshjoin.stores.shards import Shard, ShardedDataset
 from lshjoin.stores.sources import Sides, choose_measure, side_schemas
 
@@ -217,7 +224,7 @@ def _sketch_portion(
         held += label_bytes(batch.labels) + _BYTES_PER_SHARD // _RECORDS_PER_SHARD * len(batch)
     if waiting:
         shards.append(write_outline(folder / str(len(shards)), waiting) | {"is_in_place": own_traits[2]})
-    return {"shards": shards, "compared": schema.description, "default_column": schema.default_column}
+    return portion_result(folder, shards, schema)
 
 
 def _copy_texts(path: Path, batch: Batch) -> Array:
