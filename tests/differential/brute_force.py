@@ -25,7 +25,7 @@ def true_pairs(case):
             continue
         value = float(scorer(a, b))
         if case.is_distance:
-            passes = case.bound is None or value <= case.bound + ROUNDING
+            passes = value < math.inf if case.bound is None else value <= case.bound + ROUNDING
         else:
             passes = value >= (
                 case.bound - ROUNDING if case.bound else 1e-9 if case.measure in KERNELS else 1e-6

@@ -57,6 +57,9 @@ class Case:
     files: int = 1  # A side of several files is a folder.
     one_to_one: bool = False
     parameter: float | None = None  # the power or the bandwidth
+    names_measure: bool = True  # Otherwise there is no -m, and `measure` is the default for these records.
+    formats: tuple = ()  # If there are any, each side is several files, which take turns in these formats.
+    placeholder: str | None = None  # It is written for each missing text, and is named by --missing.
 
     @property
     def is_distance(self):
@@ -66,12 +69,13 @@ class Case:
     def comparing(self):
         """The options that name the measure."""
         parameter = [f"--{'bandwidth' if self.measure in KERNELS else 'power'} {self.parameter}"]
-        return ["-m", self.measure, "--weights", self.weights, *(parameter if self.parameter else [])]
+        measure = ["-m", self.measure] * self.names_measure
+        return [*measure, "--weights", self.weights, *(parameter if self.parameter else [])]
 
     def __str__(self):
         sides = f"{len(self.left)} records" + (f" against {len(self.right)}" if self.right else "")
         job = f"{self.job} ({self.linkage}, top {self.top_k})"
-        return f"{job} of {sides} of {self.kind} in {self.format}: {self.options}"
+        return f"{job} of {sides} of {self.kind} in {'+'.join(self.formats) or self.format}: {self.options}"
 
     @property
     def options(self):
@@ -90,6 +94,8 @@ class Case:
         words += [f"--{option} {name}" for option, own in names.items() for name in own]
         if self.renames_right:
             words += [f"--right-{option} other_{name}" for option, own in names.items() for name in own]
+        if self.placeholder:
+            words.append(f"--missing {self.placeholder}")
         if self.kind == "bits":
             words.append("--as bits:hex" if self.format == "csv" else "--packed-bits")
         return " ".join(words + ["--as vector"] * (self.kind == "vectors" and self.format == "csv"))
@@ -108,12 +114,28 @@ class Case:
 
     def right_in_parts(self, parts):
         """Write the right side as consecutive files, and return their names."""
-        cuts = [len(self.right) * part // parts for part in range(parts + 1)]
+        cuts = sorted({len(self.right) * part // parts for part in range(parts + 1)})
         return [self.write("right", *span) for span in itertools.pairwise(cuts)]
 
+    def format_of(self, side, number):
+        """The format of the file that holds a record. Each side is cut in three, and they start in different ones."""
+        turn = 3 * number // len(getattr(self, side)) + (side == "right")
+        return self.formats[turn % len(self.formats)]
+
     def write(self, side, start=0, stop=None):
-        """Write the side "left" or "right", or a span of it, to a file or a folder. Returns its name."""
+        """Write the side "left" or "right", or a span of it, to a folder or to files. Returns the names."""
         stop, name = stop or len(getattr(self, side)), f"{side}-{start}"
+        if self.formats:
+            names = []
+            for suffix, run in itertools.groupby(
+                range(start, stop), lambda number: self.format_of(side, number)
+            ):
+                first, *others = run
+                path = Path(f"{side}-{first}.{suffix}")
+                names.append(
+                    replace(self, format=suffix)._write_file(side, first, first + 1 + len(others), path)
+                )
+            return " ".join(names)
         if self.files == 1:
             return self._write_file(side, start, stop, Path(f"{name}.{self.format}"))
         shutil.rmtree(name, ignore_errors=True)
@@ -157,7 +179,7 @@ class Case:
         return str(path)
 
     def _columns(self, value):
-        return {"text": value}
+        return {"text": self.placeholder if value is None else value}
 
     def _schema(self, rows, prefix):
         schema = pa.Table.from_pylist(rows).schema
@@ -170,6 +192,8 @@ class Case:
     def _line(self, value, side, number):
         if self.format == "fps":
             return f"{value}\t{side[0]}{number}"
+        if self.format == "sets" and self.kind == "weights":  # Every weight is 1.
+            return " ".join(entry.partition(":")[0] for entry in (value or "").split()[1:])
         return " ".join(value or ()) if self.format == "sets" else value
 
     def _value(self, content):

@@ -24,13 +24,17 @@ class StringCase(Case):
     def is_distance(self):
         return self.counts_edits
 
+    @property
+    def comparing(self):
+        return super().comparing + ["--as string"] * (self.measure == "hamming")
+
     def scorer(self):
         """A function that scores two records, given their numbers on their sides."""
         score = edits if self.counts_edits else similarity
         return lambda a, b: score(self.measure, self.left[a].content, (self.right or self.left)[b].content)
 
     def _line(self, value, side, number):
-        return value or ""
+        return value or self.placeholder or ""
 
     def _value(self, content):
         return content and content.upper()
@@ -59,7 +63,7 @@ class FieldCase(Case):
         return people_rows(self.fields, [content])[0]
 
     def _columns(self, value):
-        return value
+        return {name: self.placeholder if text is None else text for name, text in value.items()}
 
     def _schema(self, rows, prefix):
         return pa.Table.from_pylist(rows).schema
@@ -139,7 +143,7 @@ def field_scores(fields, people):
 def draw_string_case(seed):
     """Consecutive seeds go through every job with every measure of strings, and then with fields."""
     rng, job = random.Random(seed), JOBS[seed % len(JOBS)]
-    measure = [*STRING_MEASURES, "fields", "fields", "fields"][seed // len(JOBS) % 7]
+    measure = [*STRING_MEASURES, "fields", "fields", "fields", "hamming"][seed // len(JOBS) % 8]
     job = "join" if (job, measure) == ("query", "fields") else job
     file_format = rng.choice([*KINDS["text"], *["sets"] * (measure != "fields")])
     is_two_sided, is_table = job == "query" or rng.random() < 0.4, file_format in TABLES
@@ -147,7 +151,7 @@ def draw_string_case(seed):
     contents = draw_people(rng, drawn, 45) if measure == "fields" else random_strings(rng, 45, LETTERS)
     contents[20:20] = [None] * rng.choice([0, 12])
     rows = [Record(content, rng.choice(["", "north"]), rng.randrange(2)) for content in contents]
-    counts_edits = measure in EDIT_MEASURES and rng.random() < 0.5
+    counts_edits = measure == "hamming" or (measure in EDIT_MEASURES and rng.random() < 0.5)
     case = Case(
         kind="fields" if measure == "fields" else "strings",
         format=file_format,
@@ -166,7 +170,7 @@ def draw_string_case(seed):
         keep=rng.choice(["first", "max:room"]) if is_table and not is_two_sided else "first",
         lists_dropped=rng.random() < 0.5,
     )
-    if job == "top-k" and not counts_edits and rng.random() < 0.5:
+    if job == "top-k" and (measure == "hamming" or not counts_edits) and rng.random() < 0.5:
         case = replace(case, bound=None)
     # Weighted scores that are equal may differ in their last digit, which would decide a matching.
     has_exact_ties = measure != "fields" or not any(own["measure"] in TOKEN_MEASURES[-2:] for own in drawn)
