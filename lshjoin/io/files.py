@@ -190,7 +190,7 @@ class InputFile(contextlib.ExitStack):
             return io.BufferedReader(Members(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ)))
         from lshjoin.io.zstd import ZstdFrame
 
-        return io.BufferedReader(Members(file, lambda: ZstdFrame(self._check_window)))
+        return io.BufferedReader(Members(file, lambda: ZstdFrame(self.name, self._check_window)))
 
     def _check_window(self, size: int) -> None:
         """Refuse a zstd window that takes over half of what the budget leaves for records."""

@@ -30,6 +30,12 @@ class Members(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
+    def close(self) -> None:
+        """Free the decompressor's window, which may be large, without waiting for the garbage collector."""
+        if not self.closed:
+            del self._decompressor
+        super().close()
+
     def readinto(self, buffer: "WriteableBuffer") -> int:
         target = memoryview(buffer)
         while True:

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Callable
 
+from lshjoin.errors import ResourceError
+
 if sys.version_info >= (3, 14):
     from compression import zstd
 else:
@@ -18,9 +20,10 @@ class ZstdFrame:
     Only those take memory, so a short frame is cheap whatever window it states.
     """
 
-    def __init__(self, check_memory: Callable[[int], None]) -> None:
+    def __init__(self, name: str, check_memory: Callable[[int], None]) -> None:
         largest = zstd.DecompressionParameter.window_log_max
         self._decompressor = zstd.ZstdDecompressor(options={largest: largest.bounds()[1]})
+        self._name = name
         self._check_memory, self._header, self._content_bytes = check_memory, b"", 0
 
     @property
@@ -45,7 +48,10 @@ class ZstdFrame:
             content = self._decompressor.decompress(data, max_length)
         except zstd.ZstdError as error:
             if "not enough memory" in str(error):  # `ulimit -v` counts the whole window.
-                raise MemoryError from None
+                raise ResourceError(
+                    f"{self._name}: its zstd window does not fit in the memory that the system allows; raise any "
+                    "`ulimit -v`, or decompress it first with `zstd -d --long=31`"
+                ) from None
             raise OSError(str(error)) from None
         self._content_bytes += len(content)
         if content:

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import csv
+import gc
 import gzip
 import io
 import lzma
@@ -15,6 +16,7 @@ from lshjoin.errors import InputError
 from lshjoin.io import files, lines
 from lshjoin.io.read import stream_batches
 from lshjoin.io.schema import InputSchema
+from lshjoin.io.zstd import ZstdFrame
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from tests.reading import RECORDS, SAMPLES, content, read
@@ -122,6 +124,13 @@ def test_zstd_with_a_long_window_and_skippable_frames(tmp_path, mark):
     skippable = bytes([mark]) + b"\x2a\x4d\x18\x03\0\0\0abc"
     data = skippable + zstd_frame(31, b"0 2\n1\n") + skippable + zstd_frame(28, b"0 1 2\n") + skippable
     assert content(tmp_path / "unnamed", data) == content(RECORDS)
+
+
+def test_a_zstd_window_is_freed_when_its_file_is_closed(tmp_path):
+    (tmp_path / "a").write_bytes(zstd_frame(31, b"a\n"))
+    with files.InputFile(tmp_path / "a") as file:
+        assert any(isinstance(held, ZstdFrame) for held in gc.get_objects())
+    assert file.start == b"a\n" and not any(isinstance(held, ZstdFrame) for held in gc.get_objects())
 
 
 @pytest.mark.parametrize("route", ["", "--work-dir work"])
