@@ -49,3 +49,14 @@ def test_two_ids_that_csv_spells_alike(cli):
         cli(f"join a.csv {OPTIONS} -o {name}")
     assert "which CSV output spells alike" in cli(f"dedup a.csv {OPTIONS} --pairs pairs.csv", status=1).err
     assert cli(f"dedup a.csv {OPTIONS} --pairs pairs.tsv").out == "id,text\nx,a\n'-y,b\n"
+
+
+def test_removing_from_an_index(cli):
+    Path("a.csv").write_text("id,text\n-abc,a\n'=x,a\n-y,a\n'-y,a\n")
+    cli(f"index a.csv {OPTIONS} -o a.index")
+    for name in ("ids.csv", "ids.txt"):
+        Path(name).write_text("'-abc\n'=x\n'-y\n")
+    refusal = cli("index --remove ids.csv -o a.index", status=1).err
+    assert "ids.csv, line 3: the index has both the ids" in refusal
+    cli("index --remove ids.txt -o a.index")
+    assert {row[1] for row in cli("query a.index a.csv").rows} == {"-y"}

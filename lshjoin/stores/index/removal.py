@@ -13,7 +13,7 @@ from lshjoin.data.column_types import is_text, is_uuid
 from lshjoin.data.model import MAX_RECORDS, SourceLocations
 from lshjoin.data.spelling import as_text
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, Source
+from lshjoin.io.files import InputFile, Source, plain_suffix
 from lshjoin.io.lines import read_text
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import is_binary, to_arrow
@@ -75,19 +75,12 @@ def _spelled(value: object) -> str | None:
 
 def find_records(index: SavedIndex, ids: IdList) -> list[Array]:
     """For each segment, the offsets of the records that the ids name. An id that the index lacks is refused."""
-    column, is_found = index.labels().ids, np.zeros(len(ids.texts), np.bool_)
-    offsets = [[np.empty(0, np.uint32)] for _ in index.segments]
-    for search in _searches(None if column is None else column.type):
-        if is_found.all():
-            break
-        for own, (places, found) in zip(offsets, search(index, ids.texts), strict=True):
-            is_found[places] = True
-            own.append(found.astype(np.uint32))
+    is_found, offsets = _look_up(index, _as_in_index(index, ids))
     if not is_found.all():
         first, more = int(is_found.argmin()), int((~is_found).sum()) - 1
         remedy = (
             "check how it is spelled"
-            if column is not None
+            if index.labels().ids is not None
             else "its records go by their numbers, as `query` gives them"
         )
         raise InputError(
@@ -95,6 +88,37 @@ def find_records(index: SavedIndex, ids: IdList) -> list[Array]:
             f"{f', nor are {more:,} more' * bool(more)}, so nothing is removed; {remedy}"
         )
     return [np.unique(np.concatenate(own)) for own in offsets]
+
+
+def _look_up(index: SavedIndex, texts: list[str]) -> tuple[Array, list[list[Array]]]:
+    """Whether the index has each of these ids, and for each segment the offsets of their records."""
+    column, is_found = index.labels().ids, np.zeros(len(texts), np.bool_)
+    offsets = [[np.empty(0, np.uint32)] for _ in index.segments]
+    for search in _searches(None if column is None else column.type):
+        if is_found.all():
+            break
+        for own, (places, found) in zip(offsets, search(index, texts), strict=True):
+            is_found[places] = True
+            own.append(found.astype(np.uint32))
+    return is_found, offsets
+
+
+def _as_in_index(index: SavedIndex, ids: IdList) -> list[str]:
+    """The ids without the `'` that CSV output puts before a formula, unless the index has them as written."""
+    if not any(text.startswith("'") for text in ids.texts):
+        return ids.texts
+    from lshjoin.io.output.text import unguarded  # It needs pyarrow.compute, which is slow to import.
+
+    texts = unguarded(pa.array(ids.texts, pa.large_string())).to_pylist()
+    has_written, has_bare = _look_up(index, ids.texts)[0], _look_up(index, texts)[0]
+    for row in np.flatnonzero(has_written).tolist():
+        if has_bare[row] and texts[row] != ids.texts[row] and plain_suffix(ids.locations.name) == ".csv":
+            raise InputError(
+                f"{ids.locations.describe(row)}: the index has both the ids {ids.texts[row]!r} and "
+                f"{texts[row]!r}, which CSV output spells alike; list the one to remove in a .txt file"
+            )
+        texts[row] = ids.texts[row]
+    return list(texts)
 
 
 def _searches(kind: pa.DataType | None) -> list[Callable[[SavedIndex, list[str]], Found]]:
