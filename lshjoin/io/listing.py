@@ -1,12 +1,11 @@
 """Replacing each folder and pattern among the sources by the files that hold its records."""
 
 import contextlib
-import json
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import NamedPath, Source, is_path, name_of, plain_name, plain_suffix, stamp
@@ -22,6 +21,7 @@ from lshjoin.io.folders import (
     walk,
 )
 from lshjoin.io.formats.guess import BINARY_FORMATS, format_by_name, format_by_start
+from lshjoin.io.hugging_face import DESCRIPTIONS, listed_shards, listed_splits, without_caches
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 
@@ -54,12 +54,23 @@ def list_files(sources: Sequence[Source], options: ReadOptions, context: Context
             raise InputError(
                 f"{error.filename or source}: cannot be read: {error.strerror}; check the path and its permissions"
             ) from None
+    if options.format != "files":
+        _warn_of_caches([os.fspath(source) for source in expanded if isinstance(source, str | Path)], context)
     # The type of a folder's column depends on all listed files, so those are finished only now.
     partitions = typed_partitions([own.partitions for own in expanded if isinstance(own, _Listed)])
     return [
         FolderFile(own.path, own.path, next(partitions)) if isinstance(own, _Listed) else own
         for own in expanded
     ]
+
+
+def _warn_of_caches(paths: Sequence[str], context: Context) -> None:
+    """A file that is named is read, but a shell may have named a cache without its user's knowledge."""
+    if caches := set(paths).difference(without_caches(paths)):
+        context.warn(
+            f"{min(caches)}: is no shard of the Hugging Face data set beside it, and may repeat its records; "
+            "give the folder to read just the data set"
+        )
 
 
 def notice_documents(files: Sequence[Source], options: ReadOptions, context: Context) -> None:
@@ -92,7 +103,9 @@ class _Lister:
         else:
             found, folders = match_pattern(self._source, self._hiding_marks)
             root, self._left_out = found.root, list(filter(self._hides_data, found.hidden))
-            listed = [_Listed(path, partition_values(path, root)) for path in found.files]
+            matched = found.files if self._are_documents else without_caches(found.files)
+            self._left_out += set(found.files).difference(matched)
+            listed = [_Listed(path, partition_values(path, root)) for path in matched]
             listed += [own for folder in folders for own in self._in_folder(folder.rstrip("/"), root)]
             listed = sorted({own.path: own for own in listed}.values(), key=lambda own: natural_key(own.path))
         if self._are_documents:
@@ -105,7 +118,7 @@ class _Lister:
             more = f" and {len(self._left_out) - 1:,} more" if len(self._left_out) > 1 else ""
             self._context.warn(
                 f"{self._source}: left out {os.path.relpath(min(self._left_out), root or '.')}{more}, since "
-                "hidden files, backups, READMEs, other formats and second links to a file are not read; "
+                "hidden files, backups, caches, READMEs, other formats and second links to a file are not read; "
                 "name such a file to read it"
             )
         return listed
@@ -117,6 +130,8 @@ class _Lister:
             ]
         found = walk(folder, self._hiding_marks)
         self._left_out += filter(self._hides_data, found.hidden)
+        if self._options.format in (None, "arrow"):
+            found = found._replace(files=self._files_of_data_sets(found.files))
         paths = found.files if self._are_documents else self._data_files(found)
         paths = (
             sorted(paths, key=Path)
@@ -127,22 +142,40 @@ class _Lister:
 
     def _saved_dataset(self, folder: str) -> list[_Listed]:
         """The shards of a folder that Hugging Face's `save_to_disk` wrote. Its other Arrow files are caches."""
-        if splits := _listed_in(Path(folder, "dataset_dict.json"), lambda content: content["splits"]):
+        if splits := listed_splits(folder):
             if len(splits) > 1:
                 self._context.warn(
                     f"{folder}: its splits {', '.join(splits)} are read as one table, with a column `split`; "
                     f"give {Path(folder, splits[0])} for one alone"
                 )
-            listed = []
-            for split in splits:
-                if not Path(folder, split, "state.json").exists():
-                    raise InputError(f"{folder}: its split {split!r} is missing; save the data set again")
-                listed += [
-                    _Listed(own.path, {"split": split}) for own in self._saved_dataset(f"{folder}/{split}")
-                ]
-            return listed
-        names = _listed_in(Path(folder, "state.json"), _data_files_of_state)
-        return [_Listed(os.path.join(folder, name), {}) for name in names]
+            return [
+                _Listed(path, {"split": split})
+                for split in splits
+                for path in listed_shards(f"{folder}/{split}")
+            ]
+        return [_Listed(path, {}) for path in listed_shards(folder)]
+
+    def _files_of_data_sets(self, paths: list[str]) -> list[str]:
+        """The files at any depth, with just the shards of each Hugging Face data set among them."""
+        folders = {os.path.dirname(path) for path in paths if path.endswith(".arrow")}
+        folders = {folder for folder in folders if any(Path(folder, name).is_file() for name in DESCRIPTIONS)}
+        if not folders:
+            return paths
+        shards = {path for folder in folders for path in listed_shards(folder)}
+        left_behind = set()
+        for parent in (parents := set(map(os.path.dirname, folders))):
+            # Saving over a data set leaves the folders of the splits that it no longer has.
+            if splits := listed_splits(parent):
+                left_behind |= {
+                    folder
+                    for folder in folders
+                    if os.path.dirname(folder) == parent and os.path.basename(folder) not in splits
+                }
+        descriptions = {os.path.join(folder, name) for folder in folders | parents for name in DESCRIPTIONS}
+        self._left_out += left_behind
+        # A shard that is listed but missing is added, so that reading it fails.
+        every = sorted(shards.union(paths) - descriptions)
+        return without_caches([path for path in every if os.path.dirname(path) not in left_behind])
 
     def _data_files(self, found: Found) -> list[str]:
         """The files of the folder's one format. Parquet wins over any other, since it is rarely there by chance."""
@@ -212,23 +245,3 @@ def _apparent_format(path: str) -> str | None:
     if start.startswith(_ENCRYPTED_PARQUET + b"\x15") or (named and not start.startswith(b"PAR1")):
         raise InputError(f"{path}: not a whole, unencrypted Parquet file; write or fetch it again")
     return "parquet" if start.startswith(b"PAR1") else format_by_start(start, path)
-
-
-def _listed_in(path: Path, names_of: Callable[[Any], Sequence[str]]) -> list[str]:
-    """The names that one of Hugging Face's JSON files lists. A file of another program lists none."""
-    try:
-        names = list(names_of(json.loads(path.read_bytes())))
-    except (FileNotFoundError, KeyError, TypeError):
-        return []
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: cannot be read ({error}); save the data set again") from None
-    if not all(isinstance(name, str) and re.fullmatch(r"[^/\0]*[^/\0.][^/\0]*", name) for name in names):
-        raise InputError(f"{path}: lists something other than the files beside it; save the data set again")
-    return names
-
-
-def _data_files_of_state(state: dict[str, Any]) -> list[str]:
-    names = [entry["filename"] for entry in state["_data_files"]]
-    if state.get("_indices_data_files"):
-        raise ValueError("it selects rows by a file of indices")
-    return names
