@@ -9,20 +9,28 @@ from lshjoin.runtime.jit import Array
 
 WIDE_INTEGER = pa.decimal128(38, 0)  # holds every int64 and every uint64
 _TEXT_TYPES = (pa.large_string(), pa.string(), pa.string_view())
+_LIST_TYPES = (
+    pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType,
+    pa.FixedShapeTensorType,
+)  # fmt: skip
 _WITHOUT_VIEW = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+
+
+def decoded_type(kind: pa.DataType) -> pa.DataType:
+    """The type of the values that a dictionary or a run-end encoding stands for. Any other type stays as it is."""
+    while pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind):
+        kind = kind.value_type
+    return kind
 
 
 def is_text(kind: pa.DataType) -> bool:
     """Whether an Arrow type holds strings, in any encoding."""
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return kind in _TEXT_TYPES
+    return decoded_type(kind) in _TEXT_TYPES
 
 
 def is_list(kind: pa.DataType) -> bool:
     """Whether an Arrow type holds lists of any kind, or tensors."""
-    return (pa.types.is_nested(kind) or isinstance(kind, pa.FixedShapeTensorType)) and hasattr(
-        kind, "value_type"
-    )
+    return isinstance(kind, _LIST_TYPES)
 
 
 def list_offsets(column: pa.Array) -> Array:
@@ -79,15 +87,49 @@ def _leaf_without_view(kind: pa.DataType) -> pa.DataType:
 
 def plain(column: pa.Array) -> pa.Array:
     """The column without the encodings that only change how it lies in memory, such as dictionaries and views."""
+    column = _without_runs(column)
     column = without_views(column.storage if isinstance(column.type, pa.FixedShapeTensorType) else column)
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def _without_runs(column: pa.Array) -> pa.Array:
+    """The column with every run-end encoding decoded, also inside structs and lists. No cast of Arrow's does that."""
+    kind = column.type
+    if not kind.num_fields or "run_end_encoded<" not in str(kind):
+        return column
+    if pa.types.is_run_end_encoded(kind):  # Arrow's own decoder takes neither views nor dictionaries.
+        runs = np.searchsorted(column.run_ends.to_numpy(), column.offset + np.arange(len(column)), "right")
+        return plain(column.values).take(runs)
+    if pa.types.is_struct(kind):
+        children = [_without_runs(column.field(place)) for place in range(kind.num_fields)]
+        return pa.StructArray.from_arrays(children, kind.names, mask=column.is_null())
+    if is_list(kind):
+        return pa.LargeListArray.from_arrays(
+            list_offsets(column), plain(column.flatten()), mask=column.is_null()
+        )
+    if pa.types.is_map(kind):
+        keys, items = plain(column.keys), plain(column.items)
+        return pa.MapArray.from_arrays(column.offsets.to_numpy(), keys, items, mask=column.is_null())
+    return column
 
 
 def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
     """The column as `kind`. Raises an `ArrowException` if a value does not fit."""
     if column.type == kind:
         return column
-    return pa.nulls(len(column), kind) if pa.types.is_null(column.type) else column.cast(kind)
+    if pa.types.is_null(column.type):
+        return pa.nulls(len(column), kind)
+    return (plain(column) if pa.types.is_run_end_encoded(column.type) else column).cast(kind)
+
+
+def filtered(column: pa.Array, keep: pa.BooleanArray) -> pa.Array:
+    """The rows of a column where `keep` is true. Views become ordinary strings and bytes."""
+    try:
+        return without_views(column).filter(keep)
+    except pa.ArrowNotImplementedError:  # Arrow cannot filter a run-end encoding, but it can slice one.
+        edges = np.flatnonzero(np.diff(keep.to_numpy(zero_copy_only=False), prepend=False, append=False))
+        spans = [column[start:stop] for start, stop in edges.reshape(-1, 2).tolist()]
+        return pa.concat_arrays(spans) if spans else column[:0]
 
 
 def extremes(column: pa.Array) -> pa.Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.column_types import is_list, list_offsets, plain
+from lshjoin.data.column_types import decoded_type, is_list, list_offsets, plain
 from lshjoin.errors import InputError
 
 MAX_LISTED = 40
@@ -127,6 +127,7 @@ def _steps(rest: str, shape: object) -> tuple[Step, ...] | None:
 
 def shape_of_type(kind: pa.DataType) -> object:
     """An example of the values of an Arrow type, for `find_path`."""
+    kind = decoded_type(kind)
     if pa.types.is_struct(kind):
         return {field.name: shape_of_type(field.type) for field in kind}
     if pa.types.is_map(kind):

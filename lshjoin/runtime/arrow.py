@@ -1,4 +1,4 @@
-"""Converting columns between NumPy and Arrow, without copies."""
+"""Small aids for working with Arrow, such as converting columns to and from NumPy without copies."""
 
 import sys
 
@@ -30,11 +30,22 @@ def as_numpy(column: pa.Array, dtype: npt.DTypeLike) -> Array:
 def with_nulls(column: pa.Array, where: pa.Array) -> pa.Array:
     """The column with a null wherever `where` is true.
 
-    Given a single null instead, `if_else` garbles a slice of strings in pyarrow 22 and earlier.
+    Given a single null instead, `if_else` garbles a slice of strings in pyarrow 23 and earlier.
     """
     import pyarrow.compute as pc
 
     return pc.if_else(where, pa.nulls(len(column), column.type), column)
+
+
+def why_unreadable(what: str, error: Exception) -> str:
+    """The cause and the remedy, if Arrow raises `error` while it reads `what`, such as a "Parquet file"."""
+    cause = " ".join(str(error).split())[:200]
+    if isinstance(error, pa.ArrowNotImplementedError):
+        return (
+            f"has a type or an encoding that pyarrow cannot read, even in a column that is not used ({cause}); "
+            "write it again without that column, or with its values as text"
+        )
+    return f"not a whole, sound {what} ({cause}); write or fetch it again"
 
 
 def keep_pandas_out() -> None:

@@ -8,8 +8,10 @@ import pyarrow as pa
 
 from lshjoin.errors import InputError, LshjoinError
 from lshjoin.io.files import InputFile, random_access
-from lshjoin.io.formats.rows import Rows, arrow_rows
+from lshjoin.io.formats.pandas_index import rows_with_index
+from lshjoin.io.formats.rows import Rows
 from lshjoin.io.formats.selection import Selection
+from lshjoin.runtime.arrow import why_unreadable
 from lshjoin.runtime.context import Context
 
 FILE_MAGIC, END_OF_STREAM = b"ARROW1", b"\xff\xff\xff\xff\0\0\0\0"
@@ -25,10 +27,16 @@ class IpcTable:
             self._whole = self._open(None)
             self.schema = self._whole.schema
             str(self.schema.names)  # A damaged name fails only when it is used.
+            # A file has metadata in its footer, beside that of its schema.
+            self.footer_metadata: dict[bytes, bytes] = {} if self.is_stream else self._whole.metadata or {}
 
     def exact_schema(self) -> pa.Schema:
         """The schema of `batches`."""
         return self.schema
+
+    def count_rows(self) -> int:
+        """The number of rows, which takes a pass over one column."""
+        return sum(map(len, self.batches(self.schema.names[:1])))
 
     def batches(self, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Yield all columns, or at least these, in checked batches."""
@@ -69,14 +77,10 @@ class IpcTable:
         except LshjoinError:
             raise
         except (pa.ArrowException, OSError, ValueError, OverflowError, MemoryError) as error:
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(
-                f"{self.name}: not a whole, sound Arrow file or stream ({cause}); write or fetch it again"
-            ) from None
+            raise InputError(f"{self.name}: {why_unreadable('Arrow file or stream', error)}") from None
 
 
 def ipc_rows(source: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
     """The chosen columns of every row."""
     table = IpcTable(source)
-    chosen = selection.choose_in_schema(table.name, table.schema)
-    return arrow_rows(table.name, table.batches(chosen.stored_columns), chosen)
+    return rows_with_index(table.name, table.schema, table.count_rows, table.batches, selection)

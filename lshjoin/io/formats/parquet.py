@@ -11,8 +11,10 @@ import pyarrow.parquet as pq
 from lshjoin.errors import InputError, LshjoinError
 from lshjoin.io.files import InputFile, random_access
 from lshjoin.io.formats.int96 import has_int96, needs_microseconds
-from lshjoin.io.formats.rows import Rows, arrow_rows
+from lshjoin.io.formats.pandas_index import rows_with_index
+from lshjoin.io.formats.rows import Rows
 from lshjoin.io.formats.selection import Selection
+from lshjoin.runtime.arrow import why_unreadable
 from lshjoin.runtime.context import Context
 
 _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
@@ -65,8 +67,11 @@ class ParquetTable:
                 self._coarse = _open(self.name, stream, "us")
 
     def exact_schema(self) -> pa.Schema:
-        """The schema of `batches`. Unlike `schema`, it takes a pass over any INT96 columns."""
-        schema = self.schema
+        """The schema of `batches`, with all metadata. Unlike `schema`, it takes a pass over any INT96 columns."""
+        # Where a file holds a schema of Arrow's, Arrow shows only the metadata inside that.
+        metadata = (self.schema.metadata or {}) | (self.file.metadata.metadata or {})
+        metadata.pop(b"ARROW:schema", None)
+        schema = self.schema.with_metadata(metadata)
         for field in self._far_fields(None):
             schema = schema.set(schema.names.index(field.name), field)
         return schema
@@ -104,8 +109,9 @@ class ParquetTable:
 def parquet_rows(source: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
     """The chosen columns of every row."""
     table = ParquetTable(source)
-    chosen = selection.choose_in_schema(table.name, table.schema)
-    return arrow_rows(table.name, table.batches(chosen.stored_columns), chosen)
+    return rows_with_index(
+        table.name, table.schema, lambda: table.file.metadata.num_rows, table.batches, selection
+    )
 
 
 @contextlib.contextmanager
@@ -116,7 +122,4 @@ def reporting_damage(name: str) -> Iterator[None]:
     except LshjoinError:
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(
-            f"{name}: not a whole, sound Parquet file ({cause}); write or fetch it again"
-        ) from None
+        raise InputError(f"{name}: {why_unreadable('Parquet file', error)}") from None

@@ -1,24 +1,24 @@
 """The kept rows of several Parquet or Arrow files, under one schema that holds all their values."""
 
 import contextlib
-import json
+import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, Protocol, TypeVar
 
 import pyarrow as pa
 
-from lshjoin.data.column_types import common_type, converted, extremes, plain, without_views
+from lshjoin.data.column_types import common_type, converted, extremes, filtered, plain, without_views
 from lshjoin.errors import InputError
 from lshjoin.io.files import FilePath, InputFile, name_of
 from lshjoin.io.folders import partitions_of
+from lshjoin.io.formats.pandas_index import UNNAMED_INDEX, RangeIndex, range_index
 from lshjoin.io.formats.selection import own_partitions
 from lshjoin.io.output.kept import Kept
+from lshjoin.io.output.kept_metadata import kept_metadata, with_shared_metadata
+from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.jit import Array
 
-# Other programs trust these copies of the schema over the file's own, so they must go when the schema changes.
-_FOREIGN_SCHEMAS = (
-    b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"avro.schema", b"huggingface",
-)  # fmt: skip
 _BYTES_PER_WRITE, _MAX_HELD_BYTES = 1 << 23, 1 << 24
 _BYTES_PER_BATCH = 1 << 11  # Even an empty batch takes about this much.
 
@@ -36,16 +36,6 @@ class StoredTable(Protocol):
 
 
 Table = TypeVar("Table", bound=StoredTable)
-
-
-def _with_features(metadata: dict[bytes, bytes], added: Sequence[pa.Field]) -> dict[bytes, bytes]:
-    """Hugging Face's entry of the metadata, which has the names of class labels, extended by the `added` columns."""
-    try:
-        entry = json.loads(metadata[b"huggingface"])
-        entry["info"]["features"] |= {own.name: {"dtype": str(own.type), "_type": "Value"} for own in added}
-    except (KeyError, TypeError, ValueError, RecursionError):
-        return {}
-    return {b"huggingface": json.dumps(entry).encode()}
 
 
 class KeptTables(Generic[Table]):
@@ -67,24 +57,54 @@ class KeptTables(Generic[Table]):
                     held_bytes += sum(
                         batch.get_total_buffer_size() + _BYTES_PER_BATCH for batch in self._held[place]
                     )
-        own_fields = list(schemas[0])
-        for place, partitions in enumerate(map(partitions_of, kept.sources)):
-            for name, value in own_partitions(partitions, schemas[place].names if partitions else ()).items():
-                schemas[place] = schemas[place].append(pa.field(name, value.type))
-        fields, metadata = self._common_fields(schemas), schemas[0].metadata or {}
-        if fields != own_fields:
-            is_extended = fields[: len(own_fields)] == own_fields
-            features = _with_features(metadata, fields[len(own_fields) :]) if is_extended else {}
-            metadata = {
-                key: value for key, value in metadata.items() if key not in _FOREIGN_SCHEMAS
-            } | features
+        self._indexes = self._indexes_to_store(schemas)
+        extended = list(map(self._with_added_columns, schemas, kept.sources, self._indexes))
+        fields, index = self._common_fields(extended), next(filter(None, self._indexes), None)
+        metadata = kept_metadata(schemas, fields, index, int(kept.keep.sum()), kept.context.warn)
         self.schema = pa.schema(fields, metadata or None)  # It has the first file's order of columns.
+
+    def _indexes_to_store(self, schemas: Sequence[pa.Schema]) -> list[RangeIndex | None]:
+        """Each file's pandas range index, if it must become a column. The kept rows leave gaps in a range."""
+        files = list(self._kept.by_file())
+        counts = [len(file.keep) for file in files]
+        indexes = [
+            range_index(schema, functools.partial(len, file.keep))
+            for schema, file in zip(schemas, files, strict=True)
+        ]
+        unnamed = [index if index and index.column == UNNAMED_INDEX else None for index in indexes]
+        has_column = [UNNAMED_INDEX in schema.names for schema in schemas]
+        # A range without a name says nothing if it just counts the rows, of its own file or of all files.
+        has_labels = any(
+            index and index.numbers not in (range(count), range(end - count, end))
+            for index, count, end in zip(unnamed, counts, itertools.accumulate(counts), strict=True)
+        )
+        # The files of a folder are written one by one, but must all have the same columns.
+        is_in_folder = isinstance(self._kept.options, JobSpec) and self._kept.options.writes_folder
+        can_store = not is_in_folder and all(map(any, zip(unnamed, has_column, strict=True)))
+        if can_store and (has_labels or any(has_column)):
+            return indexes
+        if has_labels:
+            self._kept.context.warn(
+                "the pandas index is a range without a name of its own, so the kept rows are numbered from 0; "
+                "name the index to keep it"
+            )
+        return [None if is_unnamed else index for index, is_unnamed in zip(indexes, unnamed, strict=True)]
+
+    @staticmethod
+    def _with_added_columns(schema: pa.Schema, source: FilePath, index: RangeIndex | None) -> pa.Schema:
+        """A file's schema with its index, and then the columns that its folders name."""
+        schema = schema.append(index.field) if index else schema
+        if partitions := partitions_of(source):
+            for name, value in own_partitions(partitions, schema.names).items():
+                schema = schema.append(pa.field(name, value.type))
+        return schema
 
     def tables(self) -> Iterator[pa.Table]:
         """The kept rows. Those of small files come together, so that the output has no tiny parts."""
         waiting, size, start = list[pa.RecordBatch](), 0, 0
         for place, source in enumerate(self._kept.sources):
-            for batch in self._batches(place, source):
+            batches, index = self._batches(place, source), self._indexes[place]
+            for batch in index.appended_to(batches) if index else batches:
                 if partitions := partitions_of(source):
                     for name, value in own_partitions(partitions, batch.schema.names).items():
                         batch = batch.append_column(name, pa.repeat(value, len(batch)))
@@ -109,9 +129,10 @@ class KeptTables(Generic[Table]):
                 yield from table.batches()
 
     def _combined(self, batches: Sequence[pa.RecordBatch]) -> pa.Table:
-        """The batches as a table, in one part unless that would change a dictionary."""
+        """The batches as a table, in one part unless that could change a dictionary or overflow the ends of runs."""
         table = pa.Table.from_batches(batches, self.schema)
-        return table if "dictionary<" in str(self.schema) else table.combine_chunks()
+        is_encoded = any(encoding in str(self.schema) for encoding in ("dictionary<", "run_end_encoded<"))
+        return table if is_encoded else table.combine_chunks()
 
     @contextlib.contextmanager
     def _opened(self, source: FilePath) -> Iterator[Table]:
@@ -137,27 +158,33 @@ class KeptTables(Generic[Table]):
 
     def _common_field(self, fields: Sequence[pa.Field]) -> pa.Field:
         """One column of the output, from its field in each source."""
-        field = fields[0].with_nullable(any(own.nullable for own in fields))
-        if any(own.metadata != field.metadata for own in fields):
-            # polars lists the values of an Enum there, and these lists differ.
-            field = field.remove_metadata()
-        if all(own.type == field.type for own in fields):
+        field = fields[0].with_nullable(any(stored.nullable for stored in fields))
+        field = with_shared_metadata(field, fields, self._kept.context.warn)
+        if all(stored.type == field.type for stored in fields):
             return field
-        inputs = list(zip(self._kept.sources, fields, strict=True))
         try:
-            return field.with_type(common_type([sample for own in inputs for sample in self._samples(*own)]))
+            kind = common_type(
+                [sample for place, stored in enumerate(fields) for sample in self._samples(place, stored)]
+            )
         except pa.ArrowException:
-            source, other = next((source, own) for source, own in inputs if own.type != field.type)
+            inputs = zip(self._kept.sources, fields, strict=True)
+            source, other = next((source, stored) for source, stored in inputs if stored.type != field.type)
             raise InputError(
                 f"{name_of(source)}: its column {field.name!r} is {other.type}, but the first file's is {field.type}; "
                 "give it one type, or use --clusters alone"
             ) from None
+        # pandas sizes the indices of a categorical column by the number of its categories.
+        if all(pa.types.is_dictionary(stored.type) for stored in fields):
+            kind = pa.dictionary(pa.int32(), kind, all(stored.type.ordered for stored in fields))
+        return field.with_type(kind)
 
-    def _samples(self, source: FilePath, field: pa.Field) -> list[pa.Array]:
+    def _samples(self, place: int, field: pa.Field) -> list[pa.Array]:
         """The values that decide which types can hold a column. Only those of numbers and times need reading."""
-        samples = [plain(pa.nulls(0, field.type))]
-        if pa.types.is_integer(samples[0].type) or pa.types.is_timestamp(samples[0].type):
-            with self._opened(source) as table:
+        samples, index = [plain(pa.nulls(0, field.type))], self._indexes[place]
+        if index and field.name == index.column:
+            samples.append(pa.array([*index.numbers[:1], *index.numbers[-1:]], pa.int64()))
+        elif pa.types.is_integer(samples[0].type) or pa.types.is_timestamp(samples[0].type):
+            with self._opened(source := self._kept.sources[place]) as table:
                 if field.name in table.exact_schema().names:
                     samples += [extremes(plain(batch[field.name])) for batch in table.batches([field.name])]
                 else:
@@ -172,9 +199,11 @@ class KeptTables(Generic[Table]):
         mask, columns = None if keep.all() else pa.array(keep), []
         for column, field in zip(batch.columns, self.schema, strict=True):
             try:
-                columns.append(
-                    converted(column if mask is None else without_views(column).filter(mask), field.type)
-                )
+                if mask is not None:
+                    column = filtered(column, mask)
+                if column.type != field.type:  # Arrow cannot decode a dictionary of views.
+                    column = converted(without_views(column), field.type)
+                columns.append(column)
             except pa.ArrowException as error:
                 raise InputError(
                     f"{name}: its column {field.name!r} cannot be written as {field.type} ({error}); "

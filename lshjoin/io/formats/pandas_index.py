@@ -1,0 +1,88 @@
+"""The index of a pandas data frame, where Parquet or Arrow stores it as a range in the metadata and not as a column.
+
+pandas does that for any evenly spaced whole numbers, such as the ids 101, 102, 103.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lshjoin.io.column_paths import matching_columns
+from lshjoin.io.formats.rows import Rows, arrow_rows
+from lshjoin.io.formats.selection import Selection
+from lshjoin.runtime.arrow import to_arrow
+
+PANDAS_KEY = b"pandas"
+UNNAMED_INDEX = "__index_level_0__"  # pandas gives this name to the column of an index that has none.
+
+
+class RangeIndex(NamedTuple):
+    """An index of evenly spaced numbers. `column` is the name that pandas would store it under."""
+
+    name: object
+    column: str
+    numbers: range
+
+    @property
+    def field(self) -> pa.Field:
+        """The field of the index as a column."""
+        return pa.field(self.column, pa.int64())
+
+    def appended_to(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """All batches of the file, each with its part of the index as a last column."""
+        remaining = self.numbers
+        for batch in batches:
+            numbers = remaining.start + remaining.step * np.arange(len(batch), dtype=np.int64)
+            remaining = remaining[len(batch) :]
+            yield batch.append_column(self.field, to_arrow(numbers))
+
+
+def pandas_metadata(schema: pa.Schema) -> dict[str, Any] | None:
+    """What pandas says of a table's index and columns. None if it says nothing, or nothing in its usual form."""
+    try:
+        described = json.loads((schema.metadata or {})[PANDAS_KEY])
+        is_sound = isinstance(described["index_columns"], list) and isinstance(described["columns"], list)
+    except (KeyError, TypeError, ValueError, RecursionError):
+        return None
+    return described if is_sound and all(isinstance(entry, dict) for entry in described["columns"]) else None
+
+
+def range_index(schema: pa.Schema, count_rows: Callable[[], int]) -> RangeIndex | None:
+    """The range that indexes a table, if there is one.
+
+    A program that drops rows leaves the old range behind, so one of the wrong length is ignored, as pandas does.
+    """
+    try:
+        (stored,) = (pandas_metadata(schema) or {})["index_columns"]
+        name, numbers = stored["name"], range(stored["start"], stored["stop"], stored["step"])
+        length = len(numbers)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    column = UNNAMED_INDEX if name is None or str(name) in schema.names else str(name)
+    fits_int64 = max(abs(numbers.start), abs(numbers.stop), abs(numbers.step)) < 2**63
+    if column in schema.names or not fits_int64 or length != count_rows():
+        return None
+    return RangeIndex(name, column, numbers)
+
+
+def rows_with_index(
+    name: str,
+    schema: pa.Schema,
+    count_rows: Callable[[], int],
+    read_columns: Callable[[list[str]], Iterable[pa.RecordBatch]],
+    selection: Selection,
+) -> Iterator[Rows]:
+    """The chosen columns of a table. A range index counts as one only if an option names it, so it is never guessed."""
+    present = [*schema.names, *selection.partitions]
+    wanted = [*selection.options.columns, *selection.options.label_names]
+    absent = [column for column in wanted if not matching_columns(present, column)]
+    index = range_index(schema, count_rows) if absent else None
+    if index is None or not matching_columns(absent, index.column):
+        chosen = selection.choose_in_schema(name, schema)
+        return arrow_rows(name, read_columns(chosen.stored_columns), chosen)
+    chosen = selection.choose_in_schema(name, schema.append(index.field))
+    stored = [column for column in chosen.stored_columns if column != index.column]
+    return arrow_rows(name, index.appended_to(read_columns(stored)), chosen)
