@@ -72,3 +72,23 @@ def test_unsigned_matrix_market(tmp_path):
     banner = "%%MatrixMarket matrix coordinate unsigned-integer general\n"
     (tmp_path / "a.mtx").write_text(f"{banner}3 2 3\n1 1 3\n2 2 1\n3 1 {2**64 - 1}\n")
     assert pairs(tmp_path / "a.mtx") == [(0, 2)]
+
+
+CODES = ["1234A", 12345, None, 12346.0, float("nan"), 2.5, "2.6"]
+
+
+@pytest.mark.parametrize(
+    "data", [pd.DataFrame({"text": CODES}), pd.Series(CODES), CODES, [{"text": code} for code in CODES]]
+)
+def test_numbers_among_texts_are_compared_by_their_characters(data):
+    found = lshjoin.join(data, measure="osa", radius=1).to_pylist()
+    assert sorted((row["left"], row["right"]) for row in found) == [(0, 1), (0, 3), (1, 3), (5, 6)]
+
+
+def test_numbers_among_texts_are_read_in_a_field_of_strings_and_else_refused():
+    frame = pd.DataFrame({"name": ["Bo Ek", "Bo Ek", "Al Li"], "zip": ["12345", 12345, "1234A"]})
+    assert pairs(frame, fields=[{"column": "name"}, {"column": "zip", "measure": "osa"}]) == [(0, 1)]
+    with pytest.raises(
+        lshjoin.InputError, match=r"'zip' cannot be read \(it has values of type int and str\)"
+    ):
+        pairs(frame, column="zip")

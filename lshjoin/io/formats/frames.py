@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError, LshjoinError
-from lshjoin.io.column_paths import shape_of_type
+from lshjoin.io.column_paths import ColumnPath, shape_of_type
 from lshjoin.io.formats.json_columns import (
     CONVERSION_FAULTS,
     JsonObject,
@@ -21,8 +21,10 @@ from lshjoin.io.formats.json_columns import (
     choose_in_objects,
     value_at,
 )
+from lshjoin.io.formats.pandas_index import rows_with_index
 from lshjoin.io.formats.rows import Rows, arrow_rows
-from lshjoin.io.formats.selection import Candidates, Selection
+from lshjoin.io.formats.selection import Candidates, Chosen, Selection
+from lshjoin.io.values.decode import spelled_by_value
 from lshjoin.io.values.tokens import COUNTED_TOKEN
 
 # Each of these is of a library that need not be installed, and so is known only by its attributes.
@@ -59,7 +61,10 @@ def table_rows(name: str, data: Table, selection: Selection) -> Iterator[Rows]:
 def _streamed_rows(name: str, data: Table, selection: Selection) -> Iterator[Rows]:
     try:
         schema, batches = _arrow_stream(data)
-        yield from arrow_rows(name, batches, selection.choose_in_schema(name, schema)) if schema else ()
+        if isinstance(data, pa.Table) and schema:  # Only here is the number of rows known beforehand.
+            yield from rows_with_index(name, schema, data.__len__, lambda columns: batches, selection)
+        elif schema:
+            yield from arrow_rows(name, batches, selection.choose_in_schema(name, schema))
     except LshjoinError:
         raise
     except (*CONVERSION_FAULTS, OSError) as error:
@@ -91,17 +96,28 @@ def _frame_rows(name: str, columns: Sequence[tuple[str, Column]], selection: Sel
     names = [column for column, _ in columns]
 
     @functools.cache
-    def converted(column: str) -> pa.Array | pa.ChunkedArray:
+    def converted(column: str, is_string: bool = False) -> pa.Array | pa.ChunkedArray:
+        values = columns[names.index(column)][1]
         try:
-            return to_arrow_column(columns[names.index(column)][1])
+            if is_string and holds_objects(values) and (texts := mixed_as_texts(values.to_list())):
+                return python_column(texts)
+            return to_arrow_column(values)
         except CONVERSION_FAULTS as error:
-            raise _of_mixed_types(name, column, error) from None
+            if holds_objects(values):
+                raise _of_mixed_types(name, column, values.to_list(), error) from None
+            raise InputError(
+                f"{name}: the column {column!r} cannot be read, since pyarrow does not take its type {values.dtype}; "
+                "convert it to text"
+            ) from None
 
     types = [(column, _rough_type(own)) for column, own in columns] if selection.must_guess(names) else []
     chosen = selection.choose(
         name, names, Candidates.of_types(types), lambda own: shape_of_type(converted(own).type)
     )
-    table = pa.table({column: converted(column) for column in chosen.stored_columns})
+    strings = _compared_as_strings(chosen)
+    table = pa.table(
+        {column: converted(column, ColumnPath(column) in strings) for column in chosen.stored_columns}
+    )
     return arrow_rows(name, table.to_batches(), chosen)
 
 
@@ -117,14 +133,46 @@ def dict_rows(name: str, objects: Sequence[JsonObject | None], selection: Select
         chosen, absent = choose_in_objects(name, filled, selection)
     if absent:
         raise InputError(f"{name}: {next(iter(absent.values()))}")
+    strings = _compared_as_strings(chosen)
     for start in range(0, len(filled), _ROWS_PER_BATCH):
         part, columns = filled[start : start + _ROWS_PER_BATCH], {}
         for path in chosen.stored:
+            values: Sequence[object] = ()
             try:
-                columns[path] = python_column([value_at(row, path) for row in part])
+                values = [value_at(row, path) for row in part]
+                columns[path] = python_column((path in strings and mixed_as_texts(values)) or values)
             except CONVERSION_FAULTS as error:
-                raise _of_mixed_types(name, str(path), error) from None
+                raise _of_mixed_types(name, str(path), values, error) from None
         yield Rows.of(SourceLocations(name, "row", range(start, start + len(part))), columns, chosen)
+
+
+def _compared_as_strings(chosen: Chosen) -> set[ColumnPath]:
+    """The columns whose values are compared character by character."""
+    options = chosen.options
+    if options.fields:
+        by_field = zip(chosen.paths, options.fields, strict=False)
+        return {path for path, field in by_field if options.for_field(field).reads_strings}
+    return set(chosen.paths[: len(chosen.paths) - len(options.label_names)] if options.reads_strings else ())
+
+
+def mixed_as_texts(values: Sequence[object]) -> list[object] | None:
+    """Values that mix texts and numbers, with each number spelled as in a column of numbers. None for any others.
+
+    pandas makes such a column of a sheet in which some codes have only digits.
+    """
+    if set(map(type, values)) <= {str, type(None)}:
+        return None
+    texts: list[object] = list(with_none_for_missing(values))
+    types = set(map(type, texts)) - {type(None)}
+    numbers = {kind for kind in types if issubclass(kind, int | float | np.integer | np.floating)} - {bool}
+    others = types - numbers
+    if not (numbers and others and all(issubclass(kind, str) for kind in others)):
+        return None
+    floats = [row for row, value in enumerate(texts) if isinstance(value, float | np.floating)]
+    spelled = spelled_by_value(pa.array([texts[row] for row in floats], pa.float64()))
+    for row, text in zip(floats, spelled.to_pylist(), strict=True):
+        texts[row] = text
+    return [str(value) if type(value) in numbers else value for value in texts]
 
 
 def python_column(values: Sequence[object]) -> pa.Array:
@@ -252,10 +300,10 @@ def _rough_type(column: Column) -> pa.DataType:
         return pa.null()
 
 
-def _of_mixed_types(table: str, column: str, error: Exception) -> InputError:
-    return InputError(
-        f"{table}: the column {column!r} cannot be read ({_cause(error)}); give its values one type"
-    )
+def _of_mixed_types(table: str, column: str, values: Sequence[object], error: Exception) -> InputError:
+    types = sorted({type(value).__name__ for value in with_none_for_missing(values) if value is not None})
+    cause = f"it has values of type {' and '.join(types)}" if len(types) > 1 else _cause(error)
+    return InputError(f"{table}: the column {column!r} cannot be read ({cause}); give its values one type")
 
 
 def _cause(error: Exception) -> str:

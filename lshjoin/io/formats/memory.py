@@ -22,6 +22,7 @@ from lshjoin.io.formats.frames import (
     holds_objects,
     is_bit_vector,
     is_table,
+    mixed_as_texts,
     python_column,
     table_rows,
     to_arrow_column,
@@ -128,7 +129,7 @@ def _item_parts(items: Iterator[object], options: ReadOptions) -> Iterator[Part 
     while part := list(itertools.islice(items, _RECORDS_PER_BATCH)):
         locations = SourceLocations(_NAME, "row", range(start, start + len(part)))
         start += len(part)
-        part, batch = with_none_for_missing(part), None
+        part, batch = (options.reads_strings and mixed_as_texts(part)) or with_none_for_missing(part), None
         types = set(map(type, part)) - {type(None)}
         if types and types <= {list, tuple, set} and options.stated_kind in (None, "tokens"):
             batch = _string_lists(part, locations, options.legacy_keys)
