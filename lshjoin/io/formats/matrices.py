@@ -42,13 +42,18 @@ class MatrixText:
         self.field = "real"  # This is the type of the values, as Matrix Market names it.
         self.mirror = 0  # An entry off the diagonal also stands for its mirror image, times this.
         self.is_dense = False  # The file has every value, in order, and so no indices.
+        self.comments: list[
+            bytes
+        ] = []  # These are the lines of comment up to the header's end, with any banner.
 
     def read_header(self, length: int) -> list[int]:
         """The `length` whole numbers of the header, which may be on several lines."""
         fields: list[bytes] = []
         for chunk in self._chunks:
             for index, line in enumerate(io.BytesIO(chunk.text)):
-                if line.strip() and not line.lstrip().startswith((b"%", b"#")):
+                if line.lstrip().startswith((b"%", b"#")):
+                    self.comments.append(line)
+                elif line.strip():
                     self._line = self._line if fields else chunk.first_line + index
                     fields += line.split(None, length)
                 if len(fields) >= length:

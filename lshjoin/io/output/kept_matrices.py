@@ -1,5 +1,6 @@
 """Copying the kept rows of matrices. They get a new header, and each value stays as it was written."""
 
+import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO
 
@@ -20,6 +21,20 @@ from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.text import joined_bytes
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+
+# `scipy.sparse.save_npz` writes some of these, according to the matrix's layout.
+_SPARSE_ARRAYS = {
+    "format",
+    "shape",
+    "data",
+    "indices",
+    "indptr",
+    "offsets",
+    "row",
+    "col",
+    "coords",
+    "_is_array",
+}
 
 
 def copy_npy(kept: Kept, output: IO[bytes]) -> None:
@@ -46,29 +61,47 @@ def copy_npy(kept: Kept, output: IO[bytes]) -> None:
 
 
 def copy_npz(kept: Kept, output: IO[bytes]) -> None:
-    """Write the kept rows of a SciPy matrix, in its own layout."""
+    """Write the kept rows of a SciPy matrix, in its own layout, and compressed if it was."""
     import scipy.sparse
 
     with InputFile(kept.sources[0]) as file:
         matrix = load_npz(file)
-    scipy.sparse.save_npz(output, matrix.tocsr()[np.flatnonzero(kept.keep)].asformat(matrix.format))
+        with zipfile.ZipFile(file.seekable()) as archive:
+            members = archive.infolist()
+    if others := sorted({member.filename.removesuffix(".npy") for member in members} - _SPARSE_ARRAYS):
+        kept.context.warn(
+            f"{file.name}: only its matrix is written, and not {', '.join(map(repr, others))}; "
+            "use --clusters to pick the kept rows of those arrays"
+        )
+    is_compressed = any(member.compress_type != zipfile.ZIP_STORED for member in members)
+    rows = matrix.tocsr()[np.flatnonzero(kept.keep)]
+    scipy.sparse.save_npz(output, rows.asformat(matrix.format), is_compressed)
 
 
 def copy_mtx(kept: Kept, output: IO[bytes]) -> None:
     """Write the kept rows as general coordinates, since they are no longer symmetric."""
-    header = "%%MatrixMarket matrix coordinate {field} general\n{rows} {columns} {count}\n"
+
+    def header(matrix: MatrixText, rows: int, count: int) -> bytes:
+        banner = f"%%MatrixMarket matrix coordinate {matrix.field} general\n".encode()
+        return b"".join([banner, *matrix.comments[1:], b"%d %d %d\n" % (rows, matrix.columns, count)])
+
     _copy_entries(kept, open_mtx, header, output)
 
 
 def copy_docword(kept: Kept, output: IO[bytes]) -> None:
     """Write the kept documents, numbered anew."""
-    _copy_entries(kept, open_docword, "{rows}\n{columns}\n{count}\n", output)
+
+    def header(matrix: MatrixText, rows: int, count: int) -> bytes:
+        return b"".join([*matrix.comments, b"%d\n%d\n%d\n" % (rows, matrix.columns, count)])
+
+    _copy_entries(kept, open_docword, header, output)
 
 
 def copy_cluto(kept: Kept, output: IO[bytes]) -> None:
     """Copy the lines of the kept rows."""
     for matrix in _opened(kept, open_cluto):
         count = sum(int(kept.keep[entries.triples.rows].sum()) for entries, _ in matrix.row_entries())
+        output.writelines(matrix.comments)
         output.write(
             b"%d %d%s\n" % (kept.keep.sum(), matrix.columns, b"" if matrix.is_dense else b" %d" % count)
         )
@@ -87,12 +120,14 @@ def _opened(kept: Kept, opener: Callable[[Text, Context], MatrixText]) -> Iterat
 
 
 def _copy_entries(
-    kept: Kept, opener: Callable[[Text, Context], MatrixText], header: str, output: IO[bytes]
+    kept: Kept,
+    opener: Callable[[Text, Context], MatrixText],
+    header: Callable[[MatrixText, int, int], bytes],
+    output: IO[bytes],
 ) -> None:
     for matrix in _opened(kept, opener):
         count = sum(int(kept.keep[entries.triples.rows].sum()) for entries in matrix.entries())
-        sizes = {"rows": kept.keep.sum(), "columns": matrix.columns, "count": count}
-        output.write(header.format(field=matrix.field, **sizes).encode())
+        output.write(header(matrix, int(kept.keep.sum()), count))
     new_rows = np.cumsum(kept.keep)
     for matrix in _opened(kept, opener):
         for entries in matrix.entries():
