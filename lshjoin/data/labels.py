@@ -48,8 +48,18 @@ def check_distinct(ids: pa.Array, locations: Sequence[SourceLocations]) -> None:
         if value is not None and seen.setdefault(value, record) != record:
             raise InputError(
                 f"{describe_record(locations, record)}: the id {value!r} repeats that of "
-                f"{describe_record(locations, seen[value])}; make the ids distinct, or leave out --id-column"
+                f"{describe_record(locations, seen[value])}; {_remedy_for_repeats(locations)}"
             )
+
+
+def _remedy_for_repeats(locations: Sequence[SourceLocations]) -> str:
+    """What to do about an id that repeats. Some formats name their records without any `--id-column`."""
+    if locations[0].unit == "file":
+        return "give each file once"
+    names = {run.name for part in locations for run in part.by_file()}
+    if locations[0].unit == "node" or (len(names) > 1 and all(".fps" in name.lower() for name in names)):
+        return "make the ids distinct, or join the files into one with `cat`"
+    return "make the ids distinct, or leave out --id-column"
 
 
 def _concatenate(parts: list[pa.Array], locations: Sequence[SourceLocations]) -> pa.Array:
