@@ -119,7 +119,6 @@ def test_each_column_keeps_its_codec(cli):
     assert [group.column(place).compression for place in (0, 1)] == ["GZIP", "UNCOMPRESSED"]
 
 
-@pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="older releases cannot write views")
 def test_views_are_shown_and_copied(cli):
     text = pa.string_view()
     table = pa.table(

@@ -16,7 +16,7 @@ ways = pytest.mark.parametrize("way", ["", "--work-dir work"])
 
 
 def chat(number, lang, *texts):
-    messages = [{"role": "user", "content": text} for text in texts]
+    messages = [{"author": "user", "content": text} for text in texts]
     return {"meta": {"id": number, "lang": lang, "tags": [{"name": "a b"}]}, "messages": messages}
 
 

@@ -119,14 +119,14 @@ def test_rows_without_names_are_not_called_a_column(cli):
     ("path", "ending"),
     [
         ("meta.titel", "the fields of 'meta' are 'title'"),
-        ("chat.content", "'chat' is a list, and the fields of 'chat[]' are 'role', 'content'"),
-        ("chat[].body", "the fields of 'chat[]' are 'role', 'content'"),
+        ("chat.content", "'chat' is a list, and the fields of 'chat[]' are 'author', 'content'"),
+        ("chat[].body", "the fields of 'chat[]' are 'author', 'content'"),
         ("meta.title.x", "'meta.title' has no such field"),
         ("other", "its columns are 'meta', 'chat'"),
     ],
 )
 def test_a_wrong_path_lists_what_there_is(cli, suffix, path, ending):
-    name = store(f"a.{suffix}", [{"meta": {"title": "a"}, "chat": [{"role": "user", "content": "b"}]}])
+    name = store(f"a.{suffix}", [{"meta": {"title": "a"}, "chat": [{"author": "user", "content": "b"}]}])
     assert cli(f"join {name} --column {path} -t 1", status=1).err.rstrip().endswith(ending)
 
 
