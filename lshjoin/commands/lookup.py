@@ -11,6 +11,7 @@ from lshjoin.commands.query import query_spec
 from lshjoin.data.keys import distinct_separated_keys
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import PADDING
+from lshjoin.errors import LshjoinError
 from lshjoin.io.tokenise import tokenise_spans
 from lshjoin.io.values.reading import Reading
 from lshjoin.measures.overlap import SetMeasure
@@ -32,8 +33,14 @@ class Lookup:
     @classmethod
     def of(cls, index: SavedIndex, given: JobSpec) -> Self | None:
         """The lookup for these options, unless they or the index need the whole engine."""
-        spec, segments = query_spec(index, [[]], given), [own for own in index.segments if own.distinct]
+        try:
+            spec = query_spec(index, [[]], given)
+        except (
+            LshjoinError
+        ):  # That holds only for a list without columns. The engine judges the real queries.
+            return None
         measure = index.header.measure(spec.bound())
+        segments = [segment for segment in index.segments if segment.distinct]
         is_plain = isinstance(measure, SetMeasure) and measure.threshold.denominator <= MAX_DENOMINATOR
         is_plain &= index.vector_type is None and spec.stated_kind in (None, "text", "tokens")
         can_probe = all(own.access.guaranteed_recall >= spec.recall - 1e-12 for own in segments)

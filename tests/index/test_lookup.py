@@ -1,5 +1,6 @@
 """A few queries from Python get the rows that the engine gives, from any thread. Many are read in chunks."""
 
+import itertools
 import json
 import os
 import threading
@@ -75,6 +76,46 @@ def test_the_rows_of_the_engine(tmp_path, monkeypatch, looked_up, form, measure,
 def test_other_queries_go_to_the_readers(tmp_path, looked_up, items):
     index = lshjoin.Index.build([["c"], ["a", "b"], ["-1"]], tmp_path / "a", 0.3)
     assert as_rows(index.query(items)) == as_rows(index.query(iter(items))) != [] and looked_up == [False]
+
+
+SHOPS = [{"text": "red shoe", "shop": shop} for shop in "aba"]
+INDEXES = {
+    "plain": {},
+    "blocks": {"block_by": "shop"},
+    "hashed blocks": {"block_by": "shop", "method": "lsh"},
+    "shown columns": {"show": "shop"},
+    "weights": {"measure": "cosine"},
+    "strings": {"measure": "levenshtein"},
+}
+QUERIES = [[], ["red shoe", ""], [["red", "shoe"]], [{1}], [None], SHOPS[:1], (Path("a.jsonl"),)]
+
+
+@pytest.fixture
+def shops(cli):
+    Path("a.jsonl").write_text("".join(json.dumps(row) + "\n" for row in SHOPS))
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_few_queries_of_any_form_get_the_rows_or_the_error_of_the_engine(shops, monkeypatch, kind):
+    index = lshjoin.Index.build("a.jsonl", "a.index", 0.5, column="text", **INDEXES[kind])
+
+    def outcomes():
+        for items, options in itertools.product(QUERIES, [{"sort": True}, {"top_k": 1}, {"threshold": 0.1}]):
+            try:
+                yield as_rows(index.query(items, **options))
+            except lshjoin.LshjoinError as error:
+                yield str(error)
+
+    quick = list(outcomes())
+    monkeypatch.setattr("lshjoin.api._FEW_QUERIES", -1)
+    assert quick == list(outcomes())
+
+
+def test_few_paths_or_dicts_are_looked_up_in_their_blocks(shops):
+    index = lshjoin.Index.build("a.jsonl", "a.index", 0.5, column="text", block_by="shop")
+    for queries in (SHOPS, [Path("a.jsonl")]):
+        pairs = [row[:2] for row in as_rows(index.query(queries, sort=True))]
+        assert pairs == [(0, 0), (0, 2), (1, 1), (2, 0), (2, 2)]
 
 
 def test_ids_errors_and_evaluation(tmp_path, looked_up):
