@@ -36,13 +36,13 @@ class PackedSketches(NamedTuple):
     def first(self, hashes: int, hash_bits: int) -> "PackedSketches":
         """The first `hashes` hashes of each sketch, cut to `hash_bits`. These sketches must not be cut already."""
         values = self.words if self.hash_bits == 1 else self.words.view(np.uint16)
-        return pack(
-            np.ascontiguousarray(values[:, : hashes // 64 if self.hash_bits == 1 else hashes]), hash_bits
-        )
+        return pack(values[:, : hashes // 64 if self.hash_bits == 1 else hashes], hash_bits)
 
 
 def pack(sketches: Array, hash_bits: int) -> PackedSketches:
     """Keep the low `hash_bits` (8 or 16) of each uint16 hash. Sketches of single bits are packed already."""
+    # NumPy may lay out a concatenation of empty parts and single rows by columns, which no kernel takes.
+    sketches = np.ascontiguousarray(sketches)
     if sketches.dtype == np.uint64:
         return PackedSketches(sketches, 1, sketches)
     bits = np.empty((len(sketches), sketches.shape[1] // 64), np.uint64)
