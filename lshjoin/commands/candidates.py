@@ -43,9 +43,9 @@ def write_candidates(
             f"--method {spec.method} certifies the pairs that it has verified; use `lshjoin join`"
         )
     is_sketch = any(map(stored_header, [*left, *right]))
-    method = method_for_sketches(
-        FieldMean if spec.fields else measure_type(spec.measure, spec.weights, False), spec
-    )
+    named_measure = FieldMean if spec.fields else measure_type(spec.measure, spec.weights, False)
+    if method := method_for_sketches(named_measure, spec):
+        named_measure.refuse_without_hashes()
     if is_sketch:
         if method is None or len(left) > 1 or len(right) > 1:
             raise OptionError(

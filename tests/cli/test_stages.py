@@ -245,3 +245,10 @@ def test_info(cli, chain):
     )
     assert facts["fingerprint"] == header_of("survivors.parquet")["fingerprint"]
     assert "threshold 0.6" in cli("info survivors.parquet").out
+
+
+@pytest.mark.parametrize("options", ["--column name -m levenshtein", "--field name --field town"])
+def test_candidates_by_hashing_are_refused_for_a_measure_without_hashes(cli, options):
+    Path("a.csv").write_text("name,town\nBo Ek,Lund\nBo Eck,Lund\n")
+    refused = cli(f"candidates a.csv {options} -t 0.8 --method lsh -o candidates.parquet", status=2)
+    assert "`candidates --method allpairs`" in refused.err
