@@ -14,7 +14,7 @@ from lshjoin.data.keys import value_keys
 from lshjoin.runtime.jit import Array
 
 _MAX_VALUES = 1 << 16
-_MAX_WAITING = 4 * _MAX_VALUES
+_MAX_WAITING, _MAX_PARTS = 4 * _MAX_VALUES, 64
 _MAX_LENGTH = 200  # A longer value is cut, so that a column of documents takes little memory.
 
 # A count has a topic, and then any column and value that it is about.
@@ -46,7 +46,8 @@ class DistinctValues(NamedTuple):
     def joined(self, other: "DistinctValues") -> "DistinctValues":
         """The values of both."""
         both = DistinctValues(self.parts + other.parts, self.is_sample or other.is_sample)
-        return both.compacted() if sum(map(len, both.parts)) > _MAX_WAITING else both
+        is_due = len(both.parts) > _MAX_PARTS or sum(map(len, both.parts)) > _MAX_WAITING
+        return both.compacted() if is_due else both
 
     def compacted(self) -> "DistinctValues":
         """The same values in one part. Which ones it holds does not depend on how the column was cut into parts."""
