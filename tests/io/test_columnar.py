@@ -52,6 +52,15 @@ def test_a_range_index_can_be_the_content_but_is_not_guessed_to_be(cli, suffix):
     assert len(cli(f"join a.{suffix} -m osa --radius 1 --column id").rows) == 3
 
 
+@pytest.mark.parametrize("suffix", ["feather"])
+def test_a_file_of_pairs_may_have_a_side_as_its_index(cli, suffix):
+    save("a.parquet", texts=["a b", "a c", "a b", "a c"])
+    pairs = pd.DataFrame({"right": [2, 3], "similarity": 1.0}, index=pd.RangeIndex(2, name="left"))
+    (pairs.to_parquet if suffix == "parquet" else pairs.to_feather)(f"pairs.{suffix}")
+    found = cli(f"join a.parquet --pairs pairs.{suffix} -t 0.1").rows
+    assert sorted(found) == [["0", "2", "1.0"], ["1", "3", "1.0"]]
+
+
 def test_an_arrow_table_has_the_range_index_of_its_frame():
     table = pa.Table.from_pandas(pd.DataFrame({"text": TEXTS}, index=pd.RangeIndex(101, 104, name="id")))
     assert lshjoin.join(table, 1, id_column="id")["right"].to_pylist() == [102]

@@ -31,6 +31,11 @@ class RangeIndex(NamedTuple):
         """The field of the index as a column."""
         return pa.field(self.column, pa.int64())
 
+    def fits(self, rows: int) -> bool:
+        """Whether it has a number for each row. A program that drops rows leaves the old range behind."""
+        start, step = self.numbers.start, self.numbers.step
+        return self.numbers == range(start, start + rows * step, step)
+
     def appended_to(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """All batches of the file, each with its part of the index as a last column."""
         remaining = self.numbers
@@ -50,22 +55,16 @@ def pandas_metadata(schema: pa.Schema) -> dict[str, Any] | None:
     return described if is_sound and all(isinstance(entry, dict) for entry in described["columns"]) else None
 
 
-def range_index(schema: pa.Schema, count_rows: Callable[[], int]) -> RangeIndex | None:
-    """The range that indexes a table, if there is one.
-
-    A program that drops rows leaves the old range behind, so one of the wrong length is ignored, as pandas does.
-    """
+def range_index(schema: pa.Schema) -> RangeIndex | None:
+    """The range that the metadata gives as a table's index. The caller must check that it `fits`."""
     try:
         (stored,) = (pandas_metadata(schema) or {})["index_columns"]
         name, numbers = stored["name"], range(stored["start"], stored["stop"], stored["step"])
-        length = len(numbers)
-    except (KeyError, TypeError, ValueError, OverflowError):
+    except (KeyError, TypeError, ValueError):
         return None
     column = UNNAMED_INDEX if name is None or str(name) in schema.names else str(name)
     fits_int64 = max(abs(numbers.start), abs(numbers.stop), abs(numbers.step)) < 2**63
-    if column in schema.names or not fits_int64 or length != count_rows():
-        return None
-    return RangeIndex(name, column, numbers)
+    return RangeIndex(name, column, numbers) if fits_int64 and column not in schema.names else None
 
 
 def rows_with_index(
@@ -75,14 +74,23 @@ def rows_with_index(
     read_columns: Callable[[list[str]], Iterable[pa.RecordBatch]],
     selection: Selection,
 ) -> Iterator[Rows]:
-    """The chosen columns of a table. A range index counts as one only if an option names it, so it is never guessed."""
-    present = [*schema.names, *selection.partitions]
-    wanted = [*selection.options.columns, *selection.options.label_names]
-    absent = [column for column in wanted if not matching_columns(present, column)]
-    index = range_index(schema, count_rows) if absent else None
-    if index is None or not matching_columns(absent, index.column):
-        chosen = selection.choose_in_schema(name, schema)
-        return arrow_rows(name, read_columns(chosen.stored_columns), chosen)
-    chosen = selection.choose_in_schema(name, schema.append(index.field))
-    stored = [column for column in chosen.stored_columns if column != index.column]
-    return arrow_rows(name, index.appended_to(read_columns(stored)), chosen)
+    """The chosen columns of a table, among which its range index counts."""
+    index = range_index(schema)
+    if index and _is_offered(index, schema, selection):
+        # Without a type, the index can be named but is never guessed to be the content.
+        chosen = selection.choose_in_schema(name, schema.append(pa.field(index.column, pa.null())))
+        # The rows are counted only if the index is used, since that may take a pass over the file.
+        if index.column in chosen.stored_columns and index.fits(count_rows()):
+            stored = [column for column in chosen.stored_columns if column != index.column]
+            return arrow_rows(name, index.appended_to(read_columns(stored)), chosen)
+    chosen = selection.choose_in_schema(name, schema)
+    return arrow_rows(name, read_columns(chosen.stored_columns), chosen)
+
+
+def _is_offered(index: RangeIndex, schema: pa.Schema, selection: Selection) -> bool:
+    """Whether an index is among the columns to choose from. Nearly every file from pandas has one without a name."""
+    if index.column == UNNAMED_INDEX:
+        return UNNAMED_INDEX in selection.expected
+    # A column named `text` is the content by default, which an index never is.
+    taken = [*schema.names, *selection.partitions, *([] if selection.options.columns else ["text"])]
+    return not matching_columns(taken, index.column)

@@ -1,7 +1,6 @@
 """The kept rows of several Parquet or Arrow files, under one schema that holds all their values."""
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, Protocol, TypeVar
@@ -65,12 +64,9 @@ class KeptTables(Generic[Table]):
 
     def _indexes_to_store(self, schemas: Sequence[pa.Schema]) -> list[RangeIndex | None]:
         """Each file's pandas range index, if it must become a column. The kept rows leave gaps in a range."""
-        files = list(self._kept.by_file())
-        counts = [len(file.keep) for file in files]
-        indexes = [
-            range_index(schema, functools.partial(len, file.keep))
-            for schema, file in zip(schemas, files, strict=True)
-        ]
+        counts = [len(file.keep) for file in self._kept.by_file()]
+        ranges = zip(map(range_index, schemas), counts, strict=True)
+        indexes = [index if index and index.fits(count) else None for index, count in ranges]
         unnamed = [index if index and index.column == UNNAMED_INDEX else None for index in indexes]
         has_column = [UNNAMED_INDEX in schema.names for schema in schemas]
         # A range without a name says nothing if it just counts the rows, of its own file or of all files.
