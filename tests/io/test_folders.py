@@ -187,3 +187,8 @@ def test_prose_files_are_compared_by_line_with_a_notice(cli, way):
         write(f"{name}.txt", f"It was a dark night\nand {name} slept\n")
     finished = cli(f"join a.txt b.txt -t 1 {way}")
     assert finished.rows == [["0", "2", "1.0"]] and "give --format files" in finished.err
+
+
+def test_a_document_that_is_given_twice_is_not_blamed_on_an_option(cli):
+    Path("a.txt").write_text("a b")
+    assert "give each file once" in cli("join a.txt a.txt --format files -t 1", status=1).err
