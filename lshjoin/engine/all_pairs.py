@@ -7,7 +7,7 @@ import numpy as np
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import ScoredPairs
-from lshjoin.engine.certify import certified_plan
+from lshjoin.engine.certify import Sought, certified_plan
 from lshjoin.engine.searcher import Searcher
 from lshjoin.measures.base import Measure
 from lshjoin.options.table import Strategy
@@ -23,13 +23,14 @@ def plan_all_pairs(
     strategy: Strategy,
     searcher: Searcher,
     planner: Planner = plan_join,
+    sought: Sought = "pairs",
 ) -> tuple[Dataset, Plan]:
     """The records that can pair at all, and the plan for them, which `searcher` adopts."""
     with searcher.context.phase("plan"):
         dataset = dataset.take(np.flatnonzero(measure.can_pair(dataset)))
         plan = planner(dataset, measure, strategy)
     if strategy.is_average:
-        plan = certified_plan(dataset, measure, groups, 0, strategy, plan, searcher.context)
+        plan = certified_plan(dataset, measure, groups, sought, strategy, plan, searcher.context)
     searcher.adopt(dataset, plan)
     return dataset, plan
 
@@ -37,6 +38,6 @@ def plan_all_pairs(
 def all_pairs(
     dataset: Dataset, measure: Measure, groups: DuplicateGroups, strategy: Strategy, searcher: Searcher
 ) -> Iterator[ScoredPairs]:
-    """Plan a search now, and yield its pairs as numbers of groups."""
-    dataset, plan = plan_all_pairs(dataset, measure, groups, strategy, searcher)
+    """Plan a search now, and yield its pairs as numbers of groups. An average recall is that which `dedup` needs."""
+    dataset, plan = plan_all_pairs(dataset, measure, groups, strategy, searcher, sought="links")
     return searcher.planned_pairs(dataset, measure, plan)

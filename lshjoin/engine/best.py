@@ -69,10 +69,11 @@ class BestPartners:
         """The number of partners that each group has room for."""
         return int(self._heaps.partners.shape[1])
 
-    def partners_of(self, groups: Array) -> tuple[Array, Array]:
-        """The partners of these groups so far, as input records: the index of the group for each, and the partner."""
+    def partners_of(self, groups: Array) -> tuple[Array, Array, Array]:
+        """The partners of these groups so far: for each, the index of its group, its input record and its score."""
         is_filled = np.arange(self.capacity) < self._heaps.counts[groups, None]
-        return np.nonzero(is_filled)[0], self._heaps.partners[groups][is_filled]
+        partners, scores = self._heaps.partners[groups], self._heaps.scores[groups]
+        return np.nonzero(is_filled)[0], partners[is_filled], scores[is_filled]
 
     def is_full(self) -> Array:
         """Whether each group has all the partners that it has room for."""
