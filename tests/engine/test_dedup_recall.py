@@ -9,7 +9,7 @@ from scipy import stats
 
 import lshjoin
 from lshjoin.engine import linkage
-from tests.rounds import ROUNDS, long_only
+from tests.rounds import ROUNDS, thorough_only
 
 RECALL = 0.8  # low, so that a few hundred trials show a shortfall
 THRESHOLD = Fraction(41, 81)
@@ -92,7 +92,7 @@ def test_pairs_beside_a_large_group_are_found_though_searches_are_given_up(way, 
     [
         ("greedy", 40, max(ROUNDS // 2, 60)),
         ("components", 40, max(ROUNDS // 10, 60)),
-        pytest.param("right", 700, max(ROUNDS // 25, 80), marks=long_only),
+        pytest.param("right", 700, max(ROUNDS // 25, 80), marks=thorough_only),
     ],
 )
 def test_finding_a_pair_does_not_give_it_another_chance_to_be_missed(

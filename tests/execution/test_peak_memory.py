@@ -1,9 +1,10 @@
 """Peak memory under a budget, as the system measures it from outside the process.
 
 Without a budget, a join of any of these inputs takes more than the budget. Each command and each kind of record
-has a turn here, and `make fuzz` runs every command on every kind.
+has a turn in CI, and `make fuzz` runs every command on every kind.
 """
 
+import itertools
 import json
 import re
 import subprocess
@@ -16,7 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import generate
-from tests.rounds import IS_LONG, long_only
+from tests.rounds import IS_LONG, IS_THOROUGH, long_only, thorough_only
 
 BUDGET = 448
 # A child inherits the peak of its parent, so a small process has to start the command.
@@ -59,6 +60,7 @@ REFUSED = {
     ("weights", "index"),  # It has a test of its own.
 }
 QUICK = [("sets", "index"), ("weights", "join"), ("text", "dedup"), ("vectors", "top-k"), ("bits", "stages")]
+THOROUGH = [("strings", "dedup"), ("fields", "join")]
 
 
 def measure(line):
@@ -87,9 +89,13 @@ def write_records(kind, path, share, first_id=0):
             {"id": first_id + number, "text": random_text(rng, 2000)} for number in range(int(share * 16_000))
         )
         path.write_text("".join(json.dumps(row) + "\n" for row in rows))
-    elif kind in ("strings", "fields"):
-        text, mark = random_text(rng, int(share * 400_000) * 40), "," if kind == "fields" else ""
-        lines = (f"{text[at : at + 15]}{mark}{text[at + 15 : at + 40]}\n" for at in range(0, len(text), 40))
+    elif kind == "strings":
+        text = random_text(rng, int(share * 400_000) * 40)
+        path.write_text("".join(f"{text[at : at + 40]}\n" for at in range(0, len(text), 40)))
+    elif kind == "fields":
+        # Few long records fill the memory as well as many short ones, and have fewer pairs.
+        text = random_text(rng, int(share * 40_000) * 600)
+        lines = (f"{text[at : at + 15]},{text[at + 15 : at + 600]}\n" for at in range(0, len(text), 600))
         path.write_text("name,words\n" + "".join(lines))
     elif kind == "vectors":
         np.save(path, rng.standard_normal((int(share * 80_000), 384), np.float32))
@@ -101,9 +107,11 @@ def write_records(kind, path, share, first_id=0):
 
 @pytest.mark.parametrize(
     ("kind", "command"),
-    [(kind, command) for kind in KINDS for command in COMMANDS if (kind, command) not in REFUSED]
-    if IS_LONG
-    else QUICK,
+    [
+        pytest.param(*case, marks=() if case in QUICK else thorough_only if case in THOROUGH else long_only)
+        for case in itertools.product(KINDS, COMMANDS)
+        if case not in REFUSED
+    ],
 )
 def test_a_command_keeps_to_the_budget(cli, kind, command):
     name, options = KINDS[kind]
@@ -115,9 +123,14 @@ def test_a_command_keeps_to_the_budget(cli, kind, command):
         assert peak <= BUDGET, line
 
 
-def test_the_measurement_can_show_a_peak_over_the_budget(cli):
-    write_records("sets", Path("a.sets"), 1)
-    assert measure("join a.sets -t 0.9 -o pairs.parquet")[1] > BUDGET
+@pytest.mark.parametrize(
+    "kind", ["sets", pytest.param("fields", marks=thorough_only), pytest.param("strings", marks=long_only)]
+)
+def test_the_measurement_can_show_a_peak_over_the_budget(cli, kind):
+    name, options = KINDS[kind]
+    write_records(kind, Path(name), 1)
+    status, peak, messages = measure(f"join {name} {options} -o pairs.parquet")
+    assert status == 0 and peak > BUDGET, messages
 
 
 @pytest.mark.parametrize("command", ["join", "dedup", "index"] if IS_LONG else ["join"])
@@ -140,10 +153,14 @@ def test_an_index_refuses_too_many_tokens_for_tfidf_with_a_budget_that_does(cli)
     enough = int(re.search(r"takes at least (\d+)M", messages)[1])
     status, peak, messages = measure(f"{line} --memory {enough}M")
     assert status == 0 and peak <= enough, messages
+    write_records("weights", Path("few-a.svm"), 0.002, first_id=10**6)
+    for later in COMMANDS["index"][1:] if IS_THOROUGH else ():
+        status, peak, messages = measure(f"{later.format(file='a.svm')} --memory {enough}M")
+        assert status == 0 and peak <= enough, messages
 
 
-@long_only
-@pytest.mark.parametrize("budget", [BUDGET, 1024])
+@thorough_only
+@pytest.mark.parametrize("budget", [pytest.param(BUDGET, marks=long_only), 1024])
 def test_a_few_very_long_vectors(cli, budget):
     np.save("a.npy", np.random.default_rng(0).standard_normal((500, 76_800), np.float32))
     status, peak, messages = measure(f"join a.npy -t 0.8 --exact --memory {budget}M")

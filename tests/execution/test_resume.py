@@ -13,7 +13,7 @@ import pytest
 
 import generate
 from lshjoin.commands import join
-from tests.rounds import long_only
+from tests.rounds import thorough_only
 
 COMMAND = [sys.executable, "-m", "lshjoin"]
 LINE = "join a.sets -t 0.6 --sort --work-dir work -o out.tsv --report report.json"
@@ -99,7 +99,9 @@ def test_a_budget_that_is_too_small_is_refused(cli, data):
     assert "the smallest that would do is 448M" in cli("join a.sets -t 0.6 --memory 100M", status=2).err
 
 
-@pytest.mark.parametrize("command", ["join --sort", pytest.param("join --exact", marks=long_only), "dedup"])
+@pytest.mark.parametrize(
+    "command", ["join --sort", pytest.param("join --exact", marks=thorough_only), "dedup"]
+)
 def test_the_smallest_budget_holds_on_a_pipe_that_does_not_fit(cli, command):
     generate.write_parts(
         generate.zipf_parts(generate.Shape(150_000, 30, vocabulary=10**6, skew=0.5)), Path("a.sets")
