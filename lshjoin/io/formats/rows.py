@@ -29,6 +29,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array
 
 _BYTES_PER_BATCH = 1 << 21
+_TINY_ROWS = 1000
 _SAMPLED_AT_ONCE = 25
 
 
@@ -262,16 +263,42 @@ def with_labels(batch: Batch, labels: Sequence[pa.Array], options: ReadOptions) 
 def arrow_rows(table: str, parts: Iterable[pa.RecordBatch], chosen: Chosen) -> Iterator[Rows]:
     """The chosen columns of Arrow batches, cut to a modest size."""
     start = 0
-    for part in parts:
-        stored = {path: follow_column(part.column(path.column), path.steps) for path in chosen.stored}
-        step = max(
-            _BYTES_PER_BATCH * len(part) // max(sum(column.nbytes for column in stored.values()), 1), 1
-        )
-        for first in range(0, len(part), step):
-            numbers = range(start + first, start + min(first + step, len(part)))
+    for rows, stored in _stored_columns(parts, chosen):
+        step = max(_BYTES_PER_BATCH * rows // max(sum(column.nbytes for column in stored.values()), 1), 1)
+        for first in range(0, rows, step):
+            numbers = range(start + first, start + min(first + step, rows))
             columns = {path: column.slice(first, step) for path, column in stored.items()}
             yield Rows.of(SourceLocations(table, "row", numbers), columns, chosen)
-        start += len(part)
+        start += rows
+
+
+def _stored_columns(
+    parts: Iterable[pa.RecordBatch], chosen: Chosen
+) -> Iterator[tuple[int, dict[ColumnPath, pa.Array]]]:
+    """The number of rows and the chosen columns of each batch. Tiny ones are merged, since each has a fixed cost."""
+    waiting: list[list[pa.Array]] = []
+    rows = size = 0
+
+    def merged() -> tuple[int, dict[ColumnPath, pa.Array]]:
+        columns = waiting[0] if len(waiting) == 1 else map(pa.concat_arrays, zip(*waiting, strict=True))
+        return rows, dict(zip(chosen.stored, columns, strict=True))
+
+    for part in parts:
+        columns = [follow_column(part.column(path.column), path.steps) for path in chosen.stored]
+        added = sum(column.nbytes for column in columns)
+        if waiting and (
+            size + added > _BYTES_PER_BATCH
+            or any(earlier.type != column.type for earlier, column in zip(waiting[0], columns, strict=True))
+        ):
+            yield merged()
+            waiting, rows, size = [], 0, 0
+        waiting.append(columns)
+        rows, size = rows + len(part), size + added
+        if rows >= _TINY_ROWS or size >= _BYTES_PER_BATCH:
+            yield merged()
+            waiting, rows, size = [], 0, 0
+    if waiting:
+        yield merged()
 
 
 def _sampled_values(content: pa.Array, storage: Storage, options: ReadOptions) -> Sequence[object]:
