@@ -1,3 +1,3 @@
 """The release number, importable without anything else."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0.dev1"
