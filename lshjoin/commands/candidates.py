@@ -43,7 +43,7 @@ def write_candidates(
             f"--method {spec.method} certifies the pairs that it has verified; use `lshjoin join`"
         )
     is_sketch = any(map(stored_header, [*left, *right]))
-    named_measure = FieldMean if spec.fields else measure_type(spec.measure, spec.weights, False)
+    named_measure = FieldMean if spec.fields else measure_type(spec.measure, spec.weights, False, spec.kind)
     if method := method_for_sketches(named_measure, spec):
         named_measure.refuse_without_hashes()
     if is_sketch:

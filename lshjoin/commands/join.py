@@ -9,7 +9,6 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
-from lshjoin.commands.shown import with_sided_names
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.all_pairs import plan_all_pairs
@@ -39,7 +38,7 @@ from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore, RecordStore
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.opening import needs_spool, open_records, sides_of
-from lshjoin.stores.sources import warn_of_unused_weights
+from lshjoin.stores.sources import warn_of_unused_weights, with_sided_names
 from lshjoin.stores.streamed import is_large_corpus
 
 _MANY_PAIRS = 10**9

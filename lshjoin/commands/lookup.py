@@ -35,9 +35,8 @@ class Lookup:
         """The lookup for these options, unless they or the index need the whole engine."""
         try:
             spec = query_spec(index, [[]], given)
-        except (
-            LshjoinError
-        ):  # That holds only for a list without columns. The engine judges the real queries.
+        except LshjoinError:
+            # That holds only for a list without columns. The engine judges the real queries.
             return None
         measure = index.header.measure(spec.bound())
         segments = [segment for segment in index.segments if segment.distinct]
@@ -47,7 +46,7 @@ class Lookup:
         can_map = index.file.size <= mapping_capacity(default_budget())
         return (
             cls(index, spec)
-            if is_plain and can_probe and can_map and segments and not spec.label_names
+            if is_plain and can_probe and can_map and segments and not (spec.label_names or spec.missing)
             else None
         )
 

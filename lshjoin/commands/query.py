@@ -40,7 +40,7 @@ def query_spec(index: SavedIndex, sources: Sequence[Source], given: JobSpec) -> 
             f"{index.name}: was made for a {name} of {spell(own)}, and cannot serve {spell(getattr(spec, name))}; "
             "keep to that, or make it again"
         )
-    return spec
+    return spec.with_sides_named(index.header.options["show"])
 
 
 @contextlib.contextmanager

@@ -165,6 +165,12 @@ class JobSpec(JobOptions):
         """The shown names that start with `left:` or `right:`."""
         return [name for name in self.show if name.startswith(("left:", "right:"))]
 
+    def with_sides_named(self, columns: Sequence[str]) -> Self:
+        """This spec, in which each of the `prefixed_names` means one side's column, unless it is among `columns`."""
+        taken = {column.strip().casefold() for column in columns}
+        sided = frozenset(name for name in self.prefixed_names if name.strip().casefold() not in taken)
+        return dataclasses.replace(self, sided_names=sided) if sided else self
+
     def shown_columns(self) -> list[ShownColumn]:
         """The columns that `--show` adds to the output, in order."""
         of_both = [name for name in dict.fromkeys(self.show) if name not in self.sided_names]

@@ -204,8 +204,8 @@ class Strategy:
         candidates=_RECALL.format(CANDIDATES_RECALL), query=_RECALL.format("the index's"))
     guarantee: str | None = declare(
         None, "--guarantee", choice("pair", "average"), "How to search", "join dedup",
-        "With pair, --recall is the chance of finding each pair. With average, it is the share of all pairs "
-        "that are found, with 99% confidence. Default: pair.")
+        "With pair, --recall is the chance of finding each pair. With average, it is the share of the pairs "
+        "that are found, or of the duplicates that dedup drops, with 99% confidence. Default: pair.")
     method: str = declare(
         "auto", "--method", choice(*METHODS), "How to search", "join dedup",
         "The search method: {choices}. Default: auto, which takes the quickest.",

@@ -16,7 +16,7 @@ from lshjoin.reviewing.sample import ScoreSample, Span
 from lshjoin.runtime.context import Report
 from lshjoin.runtime.messages import counted
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.sources import Sides
+from lshjoin.stores.sources import Sides, with_sided_names
 
 _SLACK = 1e-6  # A score may be this far under its threshold, through rounding.
 _MAX_LINEAR_RATIO = 50  # If the tallest bar is more times as tall as the median, the scale is logarithmic.
@@ -33,7 +33,8 @@ class Review:
 
     def __init__(self, store: InputStore, sides: Sides, spec: JobSpec) -> None:
         """`store` has read the `sides`, which must be readable again."""
-        self._store, self._sides, self._spec = store, sides, spec
+        self._store, self._sides = store, sides
+        self._spec = with_sided_names(spec, sides[0], store.executor.context)
         self._sample = ScoreSample(spec.seed)
         self.groups: Groups | None = None
 

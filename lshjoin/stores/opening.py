@@ -10,6 +10,7 @@ from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source, is_path, is_stream, name_of, rereadable
 from lshjoin.io.schema import InputSchema
+from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.stored.pair_file import PairFile
@@ -73,6 +74,7 @@ def open_sources(sides: Sides, spec: JobSpec, context: Context) -> Iterator[Sour
     with contextlib.ExitStack() as stack:
         if spec.weights == "tfidf":
             sides = [stack.enter_context(rereadable(side)) for side in sides]
+            stack.enter_context(Stamps(source for side in sides for source in side).rereading())
         yield SourceStore(sides, spec, context)
 
 

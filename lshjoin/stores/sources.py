@@ -19,7 +19,7 @@ from lshjoin.errors import InputError, OptionError
 from lshjoin.io.doubts import judge_surveys
 from lshjoin.io.files import Source, is_path, name_of, plain_suffix, stamp
 from lshjoin.io.listing import list_files
-from lshjoin.io.read import read_files, stream_batches
+from lshjoin.io.read import column_names, read_files, stream_batches
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted, input_schema
 from lshjoin.measures.base import Measure
@@ -74,6 +74,13 @@ def warn_of_skipped(skipped: int, context: Context) -> None:
     """Say how many bad records were skipped, if any."""
     if skipped:
         context.warn(f"skipped {counted(skipped, 'bad record')}; each keeps its number, and is in no pair")
+
+
+def with_sided_names(spec: JobSpec, left: Sequence[Source], context: Context) -> JobSpec:
+    """`spec`, in which a shown name such as `right:owed` means that side's column, unless `left` has one so called."""
+    if not spec.prefixed_names:
+        return spec
+    return spec.with_sides_named(column_names(left, spec.replace(show=None), context))
 
 
 def side_schemas(spec: JobSpec, sides: int) -> list[InputSchema]:

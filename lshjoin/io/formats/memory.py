@@ -72,6 +72,8 @@ def memory_parts(data: Source, options: ReadOptions) -> Iterator[Part | Decoded]
         )
     if options.reads_strings and (is_matrix or is_array):
         raise OptionError("a matrix of numbers holds no strings; pass texts, or choose another measure")
+    if options.missing and (is_matrix or is_array):
+        raise OptionError("--missing does not apply to a matrix of numbers; leave it out")
     if is_array:
         return array_parts(data, options)
     if column is not None:

@@ -50,7 +50,7 @@ class Queries:
         self._index = index = index.mapping_at_most(mapping_capacity(self._memory), context.threads)
         self._measure, self._shown = index.header.measure(spec.bound()), _shown_labels(index, spec)
         with context.phase("read"):
-            self._source, record_type = index.read(sources, spec, context), index.record_type()
+            self._source, record_type = index.read(sources, spec.for_side(0, 2), context), index.record_type()
         self._batches = (
             part
             for _, batch in self._source.batches()
@@ -147,7 +147,7 @@ class Queries:
 
 
 def _shown_labels(index: SavedIndex, spec: JobSpec) -> Labels:
-    labels = index.labels()
-    if missing := [name for name in spec.show if name not in index.header.options["show"]]:
+    labels, shown = index.labels(), [column.name for column in spec.shown_columns() if column.side == 1]
+    if missing := [name for name in shown if name not in index.header.options["show"]]:
         raise OptionError(f"{index.name}: does not keep the column {missing[0]!r}; make it again with --show")
-    return Labels(labels.ids, {name: labels.shown.get(name, pa.nulls(0)) for name in spec.show})
+    return Labels(labels.ids, {name: labels.shown.get(name, pa.nulls(0)) for name in shown})

@@ -134,7 +134,11 @@ class SavedIndex:
 
     def inheriting(self, given: JobSpec) -> JobSpec:
         """`given`, with the options that hold for all records of the index. It must not contradict those."""
-        return given.inherit({name: self.header.options.get(name) for name in _FIXED}, self.name)
+        fixed = {name: self.header.options.get(name) for name in _FIXED}
+        # Hamming distance on strings is another measure than on tokens or bits, although it has the same name.
+        if self.measure.name == "hamming" and "string" in (self.spec.kind, given.kind):
+            fixed["kind"] = self.spec.kind or ("bits" if self.vector_type else "tokens")
+        return given.inherit(fixed, self.name)
 
     def spec_for(self, sources: Sequence[Source], given: JobSpec) -> JobSpec:
         """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
@@ -147,7 +151,7 @@ class SavedIndex:
             file_format = "sets" if is_text and own_format != "csv" else own_format
             given = given.replace(format="csv") if file_format == "csv" else given
         given = self.inheriting(given)
-        suited = FORMATS[file_format].options if file_format in FORMATS else TEXT_OPTIONS
+        suited = FORMATS[file_format].options if file_format in FORMATS else (*TEXT_OPTIONS, "missing")
         names = [
             *(name for name in suited if name != "show"),
             *(_OF_A_FILE if file_format == own_format else ()),
