@@ -240,7 +240,8 @@ def test_blocks(measure, method):
 def test_small_sets_of_different_blocks_do_not_pair():
     table = pa.table({"text": ["a", "b", "a", None], "shelf": [1, 1, 2, 1]})
     for measure in ("hamming", "manhattan"):
-        assert as_rows(lshjoin.join(table, measure=measure, radius=5, block_by="shelf")) == [(0, 1, 2.0)]
+        pairs = lshjoin.join(table, measure=measure, radius=5, block_by="shelf", kind="text")
+        assert as_rows(pairs) == [(0, 1, 2.0)]
 
 
 def test_the_rows_do_not_depend_on_the_threads(planned):
