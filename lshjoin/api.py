@@ -11,9 +11,10 @@ from lshjoin.errors import InputError, LshjoinError, OptionError
 from lshjoin.options.messages import for_python
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import keywords_of
-from lshjoin.runtime.atomic import check_outputs, publishing_together
 from lshjoin.runtime.forks import fork_lock
 from lshjoin.runtime.limits import check_address_space
+from lshjoin.storage.location import locate, locate_source
+from lshjoin.storage.publishing import check_outputs, publishing_together
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -97,7 +98,7 @@ def dedup(
         sides, outputs = _sides(data, right, bool(spec.review)), [spec.output, spec.dropped, spec.review]
         output_format(spec.dropped)
         check_outputs(outputs[spec.writes_folder :], [*sides[0], *sides[1], spec.pairs])
-        context.outputs = list(filter(None, outputs))
+        context.outputs = [path.path for path in outputs if path]
         with publishing_together(outputs), deduplicate(*sides, spec, context, output is not None) as result:
             return pa.Table.from_batches(result.clusters.batches()).replace_schema_metadata(
                 result.header.metadata()
@@ -130,7 +131,7 @@ def evaluate(
         with _importing():
             from lshjoin.commands.evaluate import evaluate_pairs
 
-        return evaluate_pairs(pairs, _sources(data), _sources(right), spec, context)
+        return evaluate_pairs(locate_source(pairs), _sources(data), _sources(right), spec, context)
 
 
 def review(
@@ -147,8 +148,8 @@ def review(
             from lshjoin.commands.review import review_result
 
         sides = _sides(data, right, reads_twice=True)
-        check_outputs([spec.output], [result, *sides[0], *sides[1]])
-        review_result(result, *sides, spec, Path(output), context)
+        check_outputs([spec.output], [source := locate_source(result), *sides[0], *sides[1]])
+        review_result(source, *sides, spec, locate(output).normalised(), context)
 
 
 class Index:
@@ -156,7 +157,7 @@ class Index:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         """Open the index at `path`. It is mapped, not loaded."""
-        self.path = Path(path)
+        self.path, self._location = Path(path), locate(path).normalised()
         self._state: tuple[SavedIndex, dict[str, Lookup | None]] | None = None  # with its lookups, by options
         with _naming_keywords():
             self._current()
@@ -174,8 +175,8 @@ class Index:
             with _importing():
                 from lshjoin.commands.index import build_index
 
-            check_outputs([Path(path)], sources := _required(data))
-            build_index(sources, spec, Path(path), context)
+            check_outputs([index := locate(path).normalised()], sources := _required(data))
+            build_index(sources, spec, index, context)
         return cls(path)
 
     def add(self, data: Data, **options: Unpack[IndexOptions]) -> None:
@@ -184,7 +185,7 @@ class Index:
             with _importing():
                 from lshjoin.commands.index import change_index
 
-            change_index(self.path, spec, context, _required(data))
+            change_index(self._location, spec, context, _required(data))
 
     def remove(self, ids: Iterable[object] | os.PathLike[str], **options: Unpack[IndexOptions]) -> None:
         """Forget the records with these ids, all or none. Without an id column, a record's id is its number."""
@@ -193,7 +194,7 @@ class Index:
                 from lshjoin.commands.index import change_index
                 from lshjoin.stores.index.removal import IdList
 
-            change_index(self.path, spec, context, ids=IdList.of(ids, context))
+            change_index(self._location, spec, context, ids=IdList.of(ids, context))
 
     def compact(self, **options: Unpack[IndexOptions]) -> None:
         """Write the index anew, with nothing of the records that have been removed."""
@@ -201,7 +202,7 @@ class Index:
             with _importing():
                 from lshjoin.commands.index import change_index
 
-            change_index(self.path, spec, context)
+            change_index(self._location, spec, context)
 
     def query(
         self,
@@ -250,7 +251,7 @@ class Index:
             with _importing():
                 from lshjoin.stores.index.saved import SavedIndex
 
-            state = self._state = SavedIndex.open(self.path), {}
+            state = self._state = SavedIndex.open(self._location), {}
         return state
 
     def _lookup(self, options: Mapping[str, object], arguments: Mapping[str, object]) -> "Lookup | None":
@@ -344,4 +345,4 @@ def _sources(data: Data) -> list[Data]:
         and len(data) > 0
         and all(isinstance(item, os.PathLike) for item in data)
     )
-    return list(data) if is_paths else [data]
+    return list(map(locate_source, data if is_paths else [data]))

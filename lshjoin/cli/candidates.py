@@ -5,11 +5,12 @@ import click
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_compared, describe_output, describe_search
 from lshjoin.io.output.formats import output_format
+from lshjoin.storage.location import Location
 
 
 @click.command(cls=shared.Command)
 @shared.inputs_argument
-def candidates(inputs: tuple[str, ...], **values: object) -> None:
+def candidates(inputs: tuple[Location, ...], **values: object) -> None:
     """List the pairs that may be similar, from a sketch or from the input itself.
 
     Only lsh and cpsjoin can start from a sketch.

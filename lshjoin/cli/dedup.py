@@ -1,6 +1,5 @@
 """`lshjoin dedup`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -10,6 +9,7 @@ from lshjoin.cli.summary import describe_output, describe_records, describe_revi
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
 from lshjoin.runtime.messages import counted, printable
+from lshjoin.storage.location import Location
 
 if TYPE_CHECKING:
     from lshjoin.runtime.context import Report
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @click.command(cls=shared.Command)
 @shared.inputs_argument
-def dedup(inputs: tuple[str, ...], **values: object) -> None:
+def dedup(inputs: tuple[Location, ...], **values: object) -> None:
     """Keep one record of each group of similar ones.
 
     With --right, drop instead the records that resemble one in that reference set.
@@ -46,7 +46,9 @@ def dedup(inputs: tuple[str, ...], **values: object) -> None:
         shared.finish(result.report, _summary(result.report, spec.output, tables, spec.review), spec, context)
 
 
-def _summary(report: "Report", output: Path | None, tables: list[Path], review: Path | None) -> list[str]:
+def _summary(
+    report: "Report", output: Location | None, tables: list[Location], review: Location | None
+) -> list[str]:
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}"
     if groups := report["largest_groups"]:
         largest = ", ".join(f"{group['records']:,} records (id {group['id']})" for group in groups)

@@ -5,15 +5,16 @@ import click
 from lshjoin.cli import shared
 from lshjoin.evaluation.page import check_plotting
 from lshjoin.evaluation.tables import headline, sections
-from lshjoin.runtime.atomic import publish
 from lshjoin.runtime.messages import percent_down, printable, say
+from lshjoin.storage.location import Location
+from lshjoin.storage.publishing import publish
 
 _RECALL_NOT_MET = 3
 
 
 @click.command(cls=shared.Command)
 @click.argument("result", metavar="PAIRS", type=shared.SOURCE)
-def evaluate(result: str, **values: object) -> int:
+def evaluate(result: Location, **values: object) -> int:
     """Measure the recall and precision of a file of pairs, from any tool or stage.
 
     \b

@@ -5,11 +5,12 @@ import click
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_goal, describe_guarantee, describe_records
 from lshjoin.runtime.messages import counted
+from lshjoin.storage.location import Location
 
 
 @click.command(cls=shared.Command)
 @click.argument("inputs", metavar="[INPUT...]", nargs=-1, type=shared.SOURCE)
-def index(inputs: tuple[str, ...], **values: object) -> None:
+def index(inputs: tuple[Location, ...], **values: object) -> None:
     """Save records for `query`, or change what is saved.
 
     The index serves this threshold and any higher one.

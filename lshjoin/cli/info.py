@@ -7,11 +7,12 @@ import click
 from lshjoin.cli import shared
 from lshjoin.options.messages import spell
 from lshjoin.runtime.messages import printable
+from lshjoin.storage.location import Location
 
 
 @click.command(cls=shared.Command)
 @click.argument("file", type=shared.SOURCE)
-def info(file: str, **values: object) -> None:
+def info(file: Location, **values: object) -> None:
     """Describe an input, or a file that lshjoin wrote.
 
     \b

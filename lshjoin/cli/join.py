@@ -14,6 +14,7 @@ from lshjoin.cli.summary import (
 )
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
+from lshjoin.storage.location import Location
 
 if TYPE_CHECKING:
     from lshjoin.commands.join import Explanation
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 @click.command(cls=shared.Command)
 @shared.inputs_argument
-def join(inputs: tuple[str, ...], **values: object) -> None:
+def join(inputs: tuple[Location, ...], **values: object) -> None:
     """Find every pair of similar records, with its exact score.
 
     \b

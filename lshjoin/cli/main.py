@@ -24,10 +24,10 @@ from lshjoin.cli.review import review
 from lshjoin.cli.sketch import sketch
 from lshjoin.cli.warmup import warmup
 from lshjoin.errors import LshjoinError, OptionError
-from lshjoin.runtime.descriptors import occupy_closed_outputs
 from lshjoin.runtime.limits import describe_exhaustion, spare_address_space
 from lshjoin.runtime.memory import reuse_freed_memory
 from lshjoin.runtime.messages import say
+from lshjoin.storage.descriptors import occupy_closed_outputs
 from lshjoin.version import VERSION
 
 _COMMANDS = {

@@ -7,11 +7,12 @@ from lshjoin.cli.summary import describe_guarantee, describe_output
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
 from lshjoin.runtime.messages import counted, percent_down
+from lshjoin.storage.location import Location
 
 
 @click.command(cls=shared.Command)
 @click.argument("candidates", type=shared.SOURCE)
-def prune(candidates: str, **values: object) -> None:
+def prune(candidates: Location, **values: object) -> None:
     """Drop the candidates whose sketches show that they are not similar.
 
     \b

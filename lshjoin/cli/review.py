@@ -5,11 +5,12 @@ import click
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_records
 from lshjoin.runtime.messages import counted
+from lshjoin.storage.location import Location
 
 
 @click.command(cls=shared.Command)
 @click.argument("result", type=shared.SOURCE)
-def review(result: str, **values: object) -> None:
+def review(result: Location, **values: object) -> None:
     """Make a page on which to look at pairs or clusters.
 
     RESULT is a file of pairs from any tool, or one that `dedup` wrote with --clusters or --dropped.

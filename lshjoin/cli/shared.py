@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
@@ -12,16 +11,23 @@ from lshjoin.cli.config import config_option, drop_overridden
 from lshjoin.options.declaration import Option, Section
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import OPTIONS
-from lshjoin.runtime.atomic import atomic_write, check_outputs, publish, publishing_together
 from lshjoin.runtime.limits import check_address_space
 from lshjoin.runtime.memory import peak_memory
+from lshjoin.storage.location import Location, locate, locate_source
+from lshjoin.storage.publishing import check_outputs, publish, publishing_together
 
 if TYPE_CHECKING:
     from lshjoin.runtime.context import Context, Report
 
-FILE = click.Path(path_type=Path, readable=False)
-# click does not check the path, so that a reader reports a missing file, with exit status 1.
-SOURCE = click.Path(allow_dash=True, readable=False)
+
+class _Source(click.Path):
+    """The location of an input. It is not checked here, so that a reader reports a missing file, with status 1."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return locate_source(value)
+
+
+SOURCE = _Source()
 _CLICK_TYPES: dict[str, click.ParamType] = {
     "integer": click.INT,
     "number": click.FLOAT,
@@ -55,7 +61,9 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
-        with publishing_together(Path(path) for name in _OUTPUTS if (path := ctx.params.get(name))):
+        with publishing_together(
+            locate(path).normalised() for name in _OUTPUTS if (path := ctx.params.get(name))
+        ):
             return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -98,7 +106,7 @@ def start(
     A command that `prints` its result needs standard output. One that `takes_folder` checks such an output itself.
     """
     sources = [*inputs, *spec.right, *spec.input, spec.pairs, spec.truth, spec.sketch, spec.remove]
-    if sources.count("-") > 1:
+    if sources.count(locate_source("-")) > 1:
         raise click.UsageError("Standard input can be read only once.")
     files = [name for name in _OUTPUTS if not (name == "output" and takes_folder and spec.writes_folder)]
     check_outputs([getattr(spec, name) for name in files], sources, prints)
@@ -107,7 +115,7 @@ def start(
     from lshjoin.runtime.context import Context
 
     context = Context(spec.threads, "quiet" if spec.quiet else "full")
-    context.outputs = [path for name in _OUTPUTS if (path := getattr(spec, name))]
+    context.outputs = [output.path for name in _OUTPUTS if (output := getattr(spec, name))]
     if is_own_process:
         from lshjoin.runtime.arrow import keep_pandas_out
 
@@ -115,9 +123,9 @@ def start(
     return context
 
 
-def write_json(path: Path, content: "Report") -> None:
+def write_json(path: Location, content: "Report") -> None:
     """Write a report, which appears with the command's other outputs."""
-    with atomic_write(path) as file:
+    with path.create() as file:
         file.write(json.dumps(content, indent=2, default=str).encode() + b"\n")
 
 

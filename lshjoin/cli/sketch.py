@@ -5,11 +5,12 @@ import click
 from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_records
 from lshjoin.errors import OptionError
+from lshjoin.storage.location import Location
 
 
 @click.command(cls=shared.Command)
 @shared.inputs_argument
-def sketch(inputs: tuple[str, ...], **values: object) -> None:
+def sketch(inputs: tuple[Location, ...], **values: object) -> None:
     """Hash every record into a sketch file, for `candidates` and `prune`.
 
     \b

@@ -1,11 +1,11 @@
 """The few lines that tell a person what a run did, from its report."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lshjoin.options.choices import DOUBT
 from lshjoin.runtime.messages import counted, percent_down, printable
+from lshjoin.storage.location import Location
 
 if TYPE_CHECKING:
     from lshjoin.options.spec import JobSpec, ShownColumn
@@ -84,7 +84,7 @@ def describe_surprises(inputs: int, spec: "JobSpec", shown: Sequence["ShownColum
 
 
 def describe_join(
-    report: "Report", path: Path | None, review: Path | None = None, remarks: Sequence[str] = ()
+    report: "Report", path: Location | None, review: Location | None = None, remarks: Sequence[str] = ()
 ) -> list[str]:
     """The summary lines of a join or a query: what it read, how it searched, and what it wrote."""
     return [
@@ -95,11 +95,11 @@ def describe_join(
     ]
 
 
-def describe_output(count: int, noun: str, path: Path | None) -> str:
+def describe_output(count: int, noun: str, path: Location | None) -> str:
     """Say how many rows were written, and where. A `path` of None means standard output."""
     return f"wrote {counted(count, noun)} to {path or 'standard output'}"
 
 
-def describe_review(path: Path | None) -> str:
+def describe_review(path: Location | None) -> str:
     """The words that follow a run's other outputs, if it has written a review page."""
     return f", and a review to {path}," if path else ""

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +30,7 @@ from lshjoin.reviewing.page import Review
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import counted
+from lshjoin.storage.location import Location
 from lshjoin.stored.header import Header
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore
@@ -119,7 +119,7 @@ def deduplicate(
 
 
 def write_table(
-    batches: Callable[[], Iterator[pa.RecordBatch]], path: Path, header: Header, context: Context
+    batches: Callable[[], Iterator[pa.RecordBatch]], path: Location, header: Header, context: Context
 ) -> None:
     """Write one of the tables of `Clusters`."""
     with context.phase("write"):

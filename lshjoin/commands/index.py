@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import Source
@@ -12,8 +11,8 @@ from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.planner import allowed_methods
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.descriptors import named_descriptor
 from lshjoin.runtime.memory import OVERHEAD, default_budget
+from lshjoin.storage.location import Location
 from lshjoin.stored.header import UNKNOWN, Header
 from lshjoin.stores.index.file import NUMBERED, appending, commit, creating, reclaim_space, sole_writer
 from lshjoin.stores.index.pages import write_pages
@@ -28,13 +27,13 @@ _MAX_SEGMENT_BYTES = 4 << 30  # of memory, while one is built
 _GUESSED = "measure_is_guessed"  # The header has this key if neither -m nor any content chose the measure.
 
 
-def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: Context) -> Report:
+def build_index(sources: Sequence[Source], spec: JobSpec, path: Location, context: Context) -> Report:
     """Build an index of `sources` at `path`, and return the run's report."""
     refuse_fields(spec, "an index")
     if spec.method not in INDEX_METHODS:
         raise OptionError(f"an index cannot store --method {spec.method}; use {' or '.join(INDEX_METHODS)}")
     spec.bound(required=True)
-    if path.exists() and not path.is_file():
+    if path.exists() and not path.stamp():
         raise OptionError(f"{path}: an index must be a regular file; choose another name")
     capacity = _take_budget(spec, context)
     warn_of_unused_weights(spec, context)
@@ -68,12 +67,16 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Path, context: C
 
 
 def change_index(
-    path: Path, given: JobSpec, context: Context, sources: Sequence[Source] = (), ids: IdList | None = None
+    path: Location,
+    given: JobSpec,
+    context: Context,
+    sources: Sequence[Source] = (),
+    ids: IdList | None = None,
 ) -> Report:
     """Remove `ids` from the index at `path`, and then append `sources` or compact it. It does all or nothing."""
     if given.compact and sources:
         raise OptionError("--compact does not go with --add; add first, and then compact")
-    if given.compact and named_descriptor(path):
+    if given.compact and not path.is_replaceable():
         raise OptionError(
             f"{path}: the file behind a descriptor cannot be replaced; give the index's own name"
         )

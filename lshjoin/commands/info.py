@@ -1,6 +1,5 @@
 """What an input or a stored file holds."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from lshjoin.data.dense import sparse_parts
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.vocabulary import Vocabulary
-from lshjoin.io.files import InputFile, name_of, rereadable, stamp
+from lshjoin.io.files import InputFile, rereadable, stamp
 from lshjoin.io.formats.guess import INDEX_MAGIC
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
 from lshjoin.io.formats.registry import identify
@@ -17,12 +16,13 @@ from lshjoin.measures.adapt import input_schema
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
+from lshjoin.storage.location import Location
 from lshjoin.stored.header import stored_header
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.sources import read_side
 
 
-def _describe_index(path: Path) -> Report:
+def _describe_index(path: Location) -> Report:
     index = SavedIndex.open(path).mapping_at_most(0)
     index.check()
     facts = {name: value for name, value in index.header.to_json().items() if name != "details"}
@@ -50,12 +50,12 @@ def _describe_index(path: Path) -> Report:
     }
 
 
-def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
+def describe_file(source: Location, spec: JobSpec, context: Context) -> Report:
     """The facts that `info` prints about an index, a stage file or an input."""
     if stamp(source):
         with InputFile(source) as stream:
             if stream.start.startswith(INDEX_MAGIC):
-                return _describe_index(Path(source))
+                return _describe_index(source)
     if header := stored_header(source):
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
             rows = sum(map(len, parquet_batches(stream.name, file)))  # reading them checks every page
@@ -80,7 +80,7 @@ def describe_file(source: str, spec: JobSpec, context: Context) -> Report:
     lengths = np.concatenate(sizes)
     summaries: dict[str, Any] = {"least": np.min, "median": np.median, "mean": np.mean, "most": np.max}
     return {
-        "file": name_of(source),
+        "file": str(source),
         "kind": "input",
         "format": kind,
         "files": len(sources),

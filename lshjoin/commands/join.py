@@ -3,7 +3,6 @@
 import contextlib
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -33,6 +32,7 @@ from lshjoin.planning.planner import Plan
 from lshjoin.reviewing.page import Review
 from lshjoin.runtime.context import Context, Report
 from lshjoin.sketches.base import HASH_VERSION
+from lshjoin.storage.location import Location
 from lshjoin.stored.header import Header
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore, RecordStore
@@ -104,7 +104,7 @@ class JoinResult:
         recall, parameters = report["guaranteed_recall"], report["parameters"]
         return Header("pairs", options, self.stats.digests, recall, parameters, self._hash_version)
 
-    def write(self, path: Path | None) -> None:
+    def write(self, path: Location | None) -> None:
         """Write the rows to a file, or to standard output."""
         context = self._executor.context
         with context.phase("write"):

@@ -4,10 +4,11 @@ import contextlib
 import hashlib
 import itertools
 import json
-import os
+import posixpath
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,14 @@ from lshjoin.engine.clusters import Clusters
 from lshjoin.errors import OptionError, ResourceError
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import FilePath, NamedPath, is_stream, name_of
-from lshjoin.io.folders import is_pattern, pattern_root
+from lshjoin.execution.task import are_whole
+from lshjoin.io.folders import is_pattern, lies_in, pattern_root
 from lshjoin.io.output.kept import Kept, compression_of, format_of, locations_by_file, write_kept
 from lshjoin.options.spec import JobSpec
-from lshjoin.runtime.atomic import open_durable, reporting_write_failure
-from lshjoin.runtime.atomic_folder import atomic_folder, check_folder
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location, locate
+from lshjoin.storage.publishing import reporting_write_failure
 
 _BYTES_PER_TASK, _BYTES_PER_FILE = 1 << 24, 1 << 16
 # Hugging Face keeps these beside the shards of a data set.
@@ -34,62 +35,67 @@ class Layout(NamedTuple):
     """The folder's files, by their paths inside it."""
 
     names: list[str]  # This has one for each input file.
-    copied: dict[str, Path]  # These hold no records, and are copied, but for a fingerprint.
+    copied: dict[str, Location]  # These hold no records, and are copied, but for a fingerprint.
 
 
 class _Output(NamedTuple):
-    source: NamedPath
+    source: Location
     name: str
     locations: SourceLocations
     keep: Array  # This has a bit for each record.
 
 
 def plan_folder(
-    given: Sequence[FilePath], files: Sequence[FilePath], others: Sequence[object], spec: JobSpec
+    given: Sequence[Location], files: Sequence[Location], others: Sequence[object], spec: JobSpec
 ) -> Layout:
     """Lay out the folder for the `files` that the `given` inputs list, and check that it can be written.
 
     Paths are relative to the deepest folder that holds all that was given.
     """
     assert spec.output
-    if pipe := next(filter(is_stream, files), None):
-        raise OptionError(f"{name_of(pipe)}: has no name for its output in {spec.output}/; give -o a file")
+    if pipe := next((file for file in files if file.is_stream()), None):
+        raise OptionError(f"{pipe}: has no name for its output in {spec.output}/; give -o a file")
     if spec.format == "files" or any(format_of(file, spec)[0] == "edges" for file in files[:1]):
         what = "documents" if spec.format == "files" else "edges"
         raise OptionError(f"the kept {what} are written as one list, and not to a folder; give -o a file")
-    paths = [os.fspath(own) for own in given]
-    roots = [own if Path(own).is_dir() else _folder_of(own) for own in paths]
-    root = os.path.commonpath(list(map(os.path.abspath, roots)))
-    names = [os.path.relpath(file, root) for file in files]
+    root = posixpath.commonpath([posixpath.abspath(_folder_of(source).path) for source in given])
+    names = [posixpath.relpath(file.path, root) for file in files]
     if len(set(names)) < len(names):
         raise OptionError(
             f"{max(names, key=names.count)}: is given twice, but can have one output; give it once"
         )
-    copied = {os.path.relpath(path, root): path for path in _descriptions(files, Path(root))}
-    used = [*(own for own in paths if not is_pattern(own)), *files, *others]
-    check_folder(
-        spec.output, [*names, *copied], (Path(own) for own in used if isinstance(own, str | os.PathLike))
-    )
+    copied = {
+        name: file
+        for file in _descriptions(files)
+        if (name := posixpath.relpath(file.path, root))[:3] != "../"
+    }
+    for other in [*(source for source in given if not is_pattern(source)), *files, *others]:
+        if isinstance(other, Location) and (lies_in(other, spec.output) or lies_in(spec.output, other)):
+            raise OptionError(
+                f"{spec.output}: this folder overlaps {other.normalised()}, which the run also uses; choose another"
+            )
+    spec.output.check_folder([*names, *copied])
     return Layout(names, copied)
 
 
-def _folder_of(path: str) -> FilePath:
-    return pattern_root(path) if is_pattern(path) else Path(path).parent
+def _folder_of(source: Location) -> Location:
+    """The folder that an input names: itself, the one before a pattern's first wildcard, or the one it lies in."""
+    if is_pattern(source):
+        return locate(pattern_root(source.path))
+    return source if source.is_folder() else source.parent
 
 
-def _descriptions(files: Sequence[FilePath], root: Path) -> Iterator[Path]:
+def _descriptions(files: Sequence[Location]) -> Iterator[Location]:
     """The files that make the folders of these shards a saved Hugging Face data set."""
-    for folder in {
-        (root / os.path.relpath(file, root)).parent for file in files if os.fspath(file).endswith(".arrow")
-    }:
-        if all((folder / name).is_file() for name in _SAVED_STATE):
+    for folder in {file.parent for file in files if file.suffix == ".arrow"}:
+        if all((folder / name).stamp() for name in _SAVED_STATE):
             yield from (folder / name for name in _SAVED_STATE)
-            if folder != root and (splits := folder.parent / "dataset_dict.json").is_file():
+            if (splits := folder.parent / "dataset_dict.json").stamp():
                 yield splits
 
 
 def write_folder(
-    files: Sequence[FilePath],
+    files: Sequence[Location],
     layout: Layout,
     locations: Sequence[SourceLocations],
     clusters: Clusters,
@@ -105,38 +111,29 @@ def write_folder(
             size = 0
         keep = np.packbits(clusters.keep(start, start + len(own.numbers)))
         # The columns that a file's folders name stay in its path, so its source is one without any.
-        tasks[-1].append(_Output(NamedPath(os.path.realpath(file), name_of(file)), name, own, keep))
-        start, size = start + len(own.numbers), size + Path(file).stat().st_size + _BYTES_PER_FILE
-    with (
-        atomic_folder(spec.output, [*layout.names, *layout.copied], spec.work_dir) as draft,
-        context.phase("write"),
-    ):
+        tasks[-1].append(_Output(replace(file.resolved(), partitions={}), name, own, keep))
+        start, size = start + len(own.numbers), size + file.size() + _BYTES_PER_FILE
+    key = (
+        hashlib.sha256(repr(spec.work_dir.resolved().path).encode()).hexdigest()[:8]
+        if spec.work_dir
+        else None
+    )
+    with spec.output.create_folder([*layout.names, *layout.copied], key) as draft, context.phase("write"):
         keeper = as_durable(executor) if spec.work_dir else None
         if keeper:
             parts = [(draft, task, spec) for task in tasks]
             keeper.each(
-                "write", "writing", _write_files, parts, lambda result: _are_whole(draft, result["written"])
+                "write", "writing", _write_files, parts, lambda result: are_whole(draft, result["written"])
             )
         else:
             context.each(lambda task: _write_files(None, context, draft, task, spec), tasks, "writing")
         with reporting_write_failure(spec.output):
             for name, path in layout.copied.items():
-                with _new_file(draft / name) as description:
+                with (draft / name).fill() as description:
                     description.write(_description(path, itertools.chain(*tasks)))
 
 
-@contextlib.contextmanager
-def _new_file(path: Path) -> Iterator[BinaryIO]:
-    """Open a file of the draft afresh, and sync it when the block ends."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.unlink(missing_ok=True)  # A worker that was taken for dead may still be writing it.
-    with open_durable(path) as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _description(path: Path, outputs: Iterator[_Output]) -> bytes:
+def _description(path: Location, outputs: Iterator[_Output]) -> bytes:
     """A file that describes a data set. Under its old fingerprint, Hugging Face would serve cached rows."""
     content = path.read_bytes()
     with contextlib.suppress(ValueError, KeyError, TypeError):
@@ -148,27 +145,21 @@ def _description(path: Path, outputs: Iterator[_Output]) -> bytes:
     return content
 
 
-def _are_whole(draft: Path, sizes: dict[str, int]) -> bool:
-    return all(
-        (draft / name).is_file() and (draft / name).stat().st_size == size for name, size in sizes.items()
-    )
-
-
 def _write_files(
-    folder: Path | None, context: Context, draft: Path, outputs: Sequence[_Output], spec: JobSpec
+    folder: Path | None, context: Context, draft: Location, outputs: Sequence[_Output], spec: JobSpec
 ) -> Report:
     sizes, own_context = {}, Context(1, "silent", context.memory)
     with reporting_write_failure(spec.output or ""):
         for source, name, locations, bits in outputs:
-            if not draft.is_dir():
+            if not draft.is_folder():
                 raise ResourceError(
                     f"{spec.output}: a worker cannot see its folder; put it on storage that all share"
                 )
             keep = np.unpackbits(bits, count=len(locations.numbers)).view(np.bool_)
             kept = Kept([source], spec, [locations], Labels(), keep, own_context)
-            with _new_file(draft / name) as file:
+            with (draft / name).fill() as file:
                 write_kept(kept, format_of(source, spec)[0], file, compression_of(source))
-            sizes[name] = (draft / name).stat().st_size
+            sizes[name] = (draft / name).size()
     for warning in own_context.warnings:
         context.warn(warning)
     return {"written": sizes}

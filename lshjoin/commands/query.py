@@ -4,6 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -59,7 +60,7 @@ def open_query(
         is_open = streams and not (queries.is_one_chunk or queries.has_labels or spec.one_to_one)
         if not (is_open or queries.is_one_chunk):
             with reporting_failure(queries.folder.parent):
-                found = found._replace(pairs=SavedPairs.write(queries.folder, found.pairs))
+                found = found._replace(pairs=SavedPairs.write(Path(queries.folder.path), found.pairs))
         stats = replace(queries.stats, right_start=MAX_RECORDS) if is_open else queries.stats
         yield _QueryResult(
             queries, RecordStore(stats, Executor(context)), found, spec, index.header.hash_version

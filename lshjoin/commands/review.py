@@ -1,7 +1,6 @@
 """`review`: the page for a file of pairs or clusters."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.page import Review
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import counted
+from lshjoin.storage.location import Location
 from lshjoin.stored.pair_file import PairFile, scores_of
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.opening import check_source, open_records, sides_of
@@ -29,7 +29,7 @@ def review_result(
     left: Sequence[Source],
     right: Sequence[Source],
     spec: JobSpec,
-    path: Path,
+    path: Location,
     context: Context,
 ) -> Report:
     """Write the page for the result in `source`, which was made from these sides, and return the run's report."""
@@ -91,7 +91,7 @@ def _within_bound(pairs: ScoredPairs, file: PairFile, store: InputStore, spec: J
     return pairs.part(~(pairs.scores < least - 1e-12 * abs(least)))
 
 
-def _write(review: Review, file: PairFile, store: InputStore, path: Path) -> None:
+def _write(review: Review, file: PairFile, store: InputStore, path: Location) -> None:
     if review.groups and (both := review.groups.contradictions):
         raise InputError(
             f"{file.name}: has {counted(both, 'record')} both dropped and kept for another; each `{file.kept_column}` "

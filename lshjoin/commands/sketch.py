@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Sequence
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -13,6 +12,7 @@ from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
+from lshjoin.storage.location import Location
 from lshjoin.stored.sketch_file import write_sketches
 from lshjoin.stores.opening import open_scan, sides_of
 from lshjoin.stores.sketches import rows_in_order
@@ -20,7 +20,7 @@ from lshjoin.stores.sources import choose_measure, refuse_fields
 
 
 def write_sketch(
-    left: Sequence[Source], right: Sequence[Source], spec: JobSpec, path: Path, context: Context
+    left: Sequence[Source], right: Sequence[Source], spec: JobSpec, path: Location, context: Context
 ) -> contextlib.AbstractContextManager[Report]:
     """Write the sketch, and give the run's report. The files of any tasks last until the block ends."""
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from lshjoin.data.keys import value_keys
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 
 _MAX_VALUES = 1 << 16
 _MAX_WAITING, _MAX_PARTS = 4 * _MAX_VALUES, 64
@@ -86,9 +87,9 @@ class Survey:
             path.write_text(json.dumps([list(self.counts.items()), values]))
 
     @classmethod
-    def load(cls, path: Path) -> "Survey":
+    def load(cls, path: Location) -> "Survey":
         """Read what `save` wrote."""
-        counts, values = json.loads(path.read_text()) if path.exists() else ([], {})
+        counts, values = json.loads(path.read_bytes()) if path.exists() else ([], {})
         return cls(
             Counter({tuple(topic): count for topic, count in counts}),
             {

@@ -27,6 +27,7 @@ from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits, Sket
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.packed import PackedSketches
+from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.pair_runs import PairParts, left_ranges, pairs_of_runs, save_runs
 from lshjoin.stores.shards import Shard, ShardedDataset
@@ -43,7 +44,7 @@ Comparer = Callable[[Buckets, int, SketchFilter, int], Iterator[CandidateBatch]]
 class _Entries(NamedTuple):
     """The band entries that all shards have filed."""
 
-    files: list[tuple[int, Path]]  # each with its side
+    files: list[tuple[int, Location]]  # each with its side
     two_sided: bool
     parts: int  # the ranges of keys in each band
     head_words: int
@@ -52,7 +53,7 @@ class _Entries(NamedTuple):
 
 class _Span(NamedTuple):
     side: int
-    path: Path
+    path: Location
     start: int
     stop: int
 
@@ -119,7 +120,7 @@ def _file_entries(
     ):
         arrays.append(folder / "entries", table)
         arrays.append(
-            arrays.cuts_of(folder / "entries"),
+            folder / f"entries{arrays.CUTS}",
             band * len(numbers) + np.concatenate(([0], ends), dtype=np.int64),
         )
     return {}

@@ -22,6 +22,7 @@ from lshjoin.methods.hashing.spanning import span_buckets
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.sharded import TOKENS_PER_RECORD, ShardStore
 from lshjoin.stores.shards import ShardedDataset
@@ -33,7 +34,7 @@ class Groups(NamedTuple):
     shards: ShardedDataset
     measure: Measure
     method: Lsh
-    path: Path
+    path: Location
     span: range
     is_crowd: bool  # It is one group, with more than `usual_tokens`.
     usual_tokens: int

@@ -3,11 +3,11 @@
 import importlib.util
 import io
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lshjoin.errors import ResourceError
 from lshjoin.evaluation.tables import headline, sections
+from lshjoin.storage.location import Location
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ def check_plotting() -> None:
         raise ResourceError("--html needs matplotlib; run: pip install 'lshjoin[plot]'")
 
 
-def write_evaluation(path: Path, report: "Report", missed: Sequence["Comparison"]) -> None:
+def write_evaluation(path: Location, report: "Report", missed: Sequence["Comparison"]) -> None:
     """Write an evaluation's report as a page. If the `missed` pairs are at hand, they replace the table of them."""
     from lshjoin.reviewing.rendering import write_page
 

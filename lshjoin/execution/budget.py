@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -12,14 +11,14 @@ from lshjoin.execution.cluster import Cluster
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.execution.executor import Executor
 from lshjoin.execution.task import forget_kept
-from lshjoin.execution.workdir import DRAFT_PREFIX, claim, locked_folder, reporting_failure
-from lshjoin.io.files import FilePath, NamedPath, Source, is_path, is_stream, name_of, rereadable, stamp
-from lshjoin.io.folders import FolderFile
+from lshjoin.execution.workdir import claim, locked_folder, reporting_failure
+from lshjoin.io.files import Source, is_path, rereadable
 from lshjoin.io.listing import list_files
 from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import TooLargeError, default_budget, release_memory
+from lshjoin.storage.location import Location
 
 Result = TypeVar("Result")
 Inputs = Sequence[Sequence[Source]]
@@ -67,11 +66,11 @@ def _try_inline(
     A job whose input cannot be read again cannot restart, so it gets no default budget.
     """
     sources = [source for group in inputs for source in group]
-    can_restart = all(is_path(source) and not is_stream(source) for source in sources)
+    can_restart = all(is_path(source) and not source.is_stream() for source in sources)
     context.keep_within(spec.memory or (default_budget() if can_restart else None))
     try:
         if spec.memory and not streams:
-            context.check_memory(sum(status[1] for status in map(stamp, sources) if status), "the input")
+            context.check_memory(sum(source.size() for source in filter(is_path, sources)), "the input")
         return [job(Executor(context, Stamps(sources if spools else ())), *inputs)]
     except TasksPreferredError:
         return []
@@ -85,7 +84,7 @@ def _try_inline(
 @contextlib.contextmanager
 def _durable_executor(
     command: str, inputs: Inputs, spec: JobSpec, context: Context
-) -> Iterator[tuple[DurableExecutor, list[list[NamedPath]]]]:
+) -> Iterator[tuple[DurableExecutor, list[list[Location]]]]:
     """An executor in a locked work directory, and each group of `inputs` as files that any worker can open."""
     if not all(is_path(source) for group in inputs for source in group):
         raise OptionError(
@@ -95,15 +94,15 @@ def _durable_executor(
         raise OptionError("--scheduler needs a --work-dir on storage that the workers share")
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(locked_folder(spec.work_dir))
-        spool = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=folder)))
+        spool = Path(stack.enter_context(folder.scratch()))
         groups = [stack.enter_context(rereadable(group, spool)) for group in inputs]
         identities = [list(map(_identity, group)) for group in groups] if spec.work_dir else []
-        files = [list(map(_resolved, group)) for group in groups]
+        files = [[file.resolved() for file in group] for group in groups]
         stamps = Stamps(file for group in files for file in group)
         cluster, memory = None, spec.memory or default_budget()
         if spec.scheduler:
             cluster = stack.enter_context(Cluster(spec.scheduler, context))
-            cluster.check_workers(folder, [Path(file) for group in files for file in group if stamp(file)])
+            cluster.check_workers(folder, [file for group in files for file in group if file.stamp()])
             memory = spec.memory or min(memory, cluster.budget())
         with reporting_failure(folder.parent):
             memory = claim(folder, identities, {"command": command, **spec.resume_key()}, memory, context)
@@ -112,18 +111,11 @@ def _durable_executor(
         yield DurableExecutor(folder, memory, cluster, stamps, context), files
 
 
-def _resolved(source: FilePath) -> NamedPath:
-    if isinstance(source, FolderFile):
-        return source.resolved()
-    return NamedPath(Path(source).resolve(), name_of(source))
-
-
-def _identity(source: FilePath) -> object:
+def _identity(file: Location) -> object:
     """What a resumed run knows an input by: a file's path, size and date, or the digest of a pipe's copy."""
-    if isinstance(source, NamedPath) and not isinstance(source, FolderFile):
-        with Path(source).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    identity = str(Path(source).resolve()), (stamp(source) or ())[1:]
-    if isinstance(source, FolderFile) and source.partitions:  # A link can be renamed while its file stays.
-        return *identity, {name: value.as_py() for name, value in source.partitions.items()}
-    return identity
+    if file.origin == "copied":
+        with file.open() as copy:
+            return hashlib.file_digest(copy, "sha256").hexdigest()  # type: ignore[call-overload]
+    # A link can be renamed while its file stays, and its folders name columns.
+    columns = {name: value.as_py() for name, value in file.partitions.items()}
+    return file.resolved().path, (file.stamp() or ())[1:], columns

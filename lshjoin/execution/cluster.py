@@ -2,16 +2,15 @@
 
 import contextlib
 import math
-import os
 import secrets
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lshjoin.errors import ResourceError
 from lshjoin.execution.task import Task, forget_kept
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import MIN_BUDGET, default_budget, reuse_freed_memory
+from lshjoin.storage.location import Location, locate
 from lshjoin.version import VERSION
 
 if TYPE_CHECKING:
@@ -42,19 +41,20 @@ class Cluster(contextlib.ExitStack):
                 f"{address}: no Dask scheduler answers there ({error}); check the address"
             ) from None
 
-    def check_workers(self, folder: Path, inputs: list[Path]) -> None:
+    def check_workers(self, folder: Location, inputs: list[Location]) -> None:
         """Refuse the cluster unless every worker has this release, can write in `folder`, and sees `inputs`."""
         with self._reporting():
             if not self._client.nthreads():
                 self._context.notice("waiting for a worker")
                 self._client.wait_for_workers(1, _WORKER_SECONDS)
-            (token := folder / secrets.token_hex(8)).touch()
+            with (token := folder / secrets.token_hex(8)).create():
+                pass
             try:
-                views = self._client.run(
-                    _view_from_worker, str(token), list(map(str, inputs)), on_error="return"
-                )
+                # A worker without this release could not even unpickle a location.
+                paths = [file.path for file in inputs]
+                views = self._client.run(_view_from_worker, token.path, paths, on_error="return")
             finally:
-                token.unlink()
+                token.remove()
         for worker, view in views.items():
             if isinstance(view, BaseException) or view["release"] != VERSION:
                 found = (
@@ -112,11 +112,11 @@ def _view_from_worker(token: str, inputs: list[str], dask_worker: "Worker") -> R
     Each worker states its own limit, since some releases of Dask tell a client of five workers only.
     """
     limit = _SHARE_OF_LIMIT * (dask_worker.memory_manager.memory_limit or math.inf)
-    folder = Path(token).parent
-    unseen = [] if Path(token).exists() and os.access(folder, os.W_OK) else [str(folder.parent)]
+    folder = locate(token).parent
+    unseen = [] if locate(token).exists() and folder.is_accessible(writing=True) else [str(folder.parent)]
     return {
         "release": VERSION,
-        "unseen": unseen + [path for path in inputs if not os.access(path, os.R_OK)],
+        "unseen": unseen + [path for path in inputs if not locate(path).is_accessible()],
         "budget": int(min(default_budget(), limit) / dask_worker.state.nthreads),
     }
 

@@ -1,6 +1,5 @@
 """The executor that keeps each finished task in a work directory, and runs the others here or on a cluster."""
 
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from lshjoin.execution.task import Task
 from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, release_memory
+from lshjoin.storage.location import Location, locate
 
 _PAIRS_PER_READ = 1 << 18
 
@@ -25,7 +25,7 @@ _PAIRS_PER_READ = 1 << 18
 class TaskResult(NamedTuple):
     """A finished task's folder, and the values that it returned."""
 
-    folder: Path
+    folder: Location
     result: Report
 
 
@@ -38,7 +38,7 @@ class DurableExecutor(Executor):
     slices = 32
 
     def __init__(
-        self, folder: Path, memory: int, cluster: Cluster | None, stamps: Stamps, context: Context
+        self, folder: Location, memory: int, cluster: Cluster | None, stamps: Stamps, context: Context
     ) -> None:
         super().__init__(context, stamps)
         self.capacity = memory - OVERHEAD  # One task may hold this many bytes.
@@ -75,7 +75,7 @@ class DurableExecutor(Executor):
             return []
         for task in tasks:
             if still_holds and (result := task.result()) and not still_holds(result):
-                shutil.rmtree(task.folder)
+                task.folder.remove()
         waiting = [task for task in tasks if task.result() is None]
         self._tasks, self._resumed = self._tasks + len(tasks), self._resumed + len(tasks) - len(waiting)
         with (
@@ -103,19 +103,19 @@ class DurableExecutor(Executor):
 class SavedPairs:
     """The pairs that a task left in its folder. They can be read again and again, by any task."""
 
-    folder: Path
+    folder: Location
 
     @classmethod
     def write(cls, folder: Path, batches: Iterable[ScoredPairs]) -> "SavedPairs":
-        """Save these pairs in `folder`."""
+        """Save these pairs in the local `folder`."""
         with (folder / "pairs").open("wb") as keys, (folder / "scores").open("wb") as scores:
             for pairs in batches:
                 keys.write(pair_keys(pairs).data)
                 scores.write(np.ascontiguousarray(pairs.scores).data)
-        return cls(folder)
+        return cls(locate(folder))
 
     def __iter__(self) -> Iterator[ScoredPairs]:
-        for start in range(0, (self.folder / "pairs").stat().st_size // 8, _PAIRS_PER_READ):
+        for start in range(0, (self.folder / "pairs").size() // 8, _PAIRS_PER_READ):
             keys = arrays.read(self.folder / "pairs", np.uint64, start, start + _PAIRS_PER_READ)
             scores = arrays.read(self.folder / "scores", np.float64, start, start + _PAIRS_PER_READ)
             yield ScoredPairs(*pairs_of(keys), scores)
@@ -135,7 +135,7 @@ def save_duplicates(folder: Path, duplicates: DuplicateGroups) -> None:
     arrays.append(folder / "group-members", duplicates.members)
 
 
-def load_duplicates(folder: Path) -> DuplicateGroups | None:
+def load_duplicates(folder: Location) -> DuplicateGroups | None:
     """Read the groups of copies in a task's folder, or return None if it has none."""
     if not (folder / "group-offsets").exists():
         return None

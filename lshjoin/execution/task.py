@@ -3,16 +3,14 @@
 import contextlib
 import json
 import os
-import shutil
-import tempfile
 import threading
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 from lshjoin.errors import ResourceError
-from lshjoin.execution.workdir import DRAFT_PREFIX, RESULT, reporting_failure
+from lshjoin.execution.workdir import RESULT, reporting_failure
 from lshjoin.runtime.context import Context, Report
+from lshjoin.storage.location import Location
 from lshjoin.version import VERSION
 
 _SIZES = "sizes"
@@ -22,39 +20,29 @@ _building = threading.Lock()
 
 
 class Task(NamedTuple):
-    """One call of `function(folder, context, *arguments)`, which writes files and returns a few JSON values."""
+    """One call of `function(draft, context, *arguments)`, which returns a few JSON values.
 
-    folder: Path
+    `draft` is the `Path` of a local folder. The files that the function writes there end up in `folder`.
+    """
+
+    folder: Location
     function: Callable[..., Report]
     arguments: tuple[object, ...]
     memory: int
     release: str = VERSION
 
     def execute(self, threads: int = 1) -> None:
-        """Run the function in a draft of the folder, and rename that when it is whole."""
+        """Run the function in a draft of the folder, which is kept only if it is whole."""
         if self.release != VERSION:
             raise ResourceError(
                 f"a worker has lshjoin {VERSION}, not {self.release}; install the same release on all"
             )
-        with reporting_failure(self.folder.parents[1]):
-            draft = Path(tempfile.mkdtemp(prefix=DRAFT_PREFIX, dir=self.folder.parent))
-            try:
-                draft.chmod(self.folder.parent.stat().st_mode)
-                context = Context(threads, "silent", self.memory, draft)
-                result = self.function(draft, context, *self.arguments)
-                sizes = {
-                    str(path.relative_to(draft)): path.stat().st_size
-                    for path in draft.rglob("*")
-                    if path.is_file()
-                }
-                (draft / RESULT).write_text(
-                    json.dumps(result | {"warnings": context.warnings, _SIZES: sizes})
-                )
-                # A worker that was taken for dead may have finished this task after all.
-                if not self.folder.exists():
-                    draft.rename(self.folder)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
+        with reporting_failure(self.folder.parent.parent), self.folder.drafting() as draft:
+            context = Context(threads, "silent", self.memory, draft)
+            result = self.function(draft, context, *self.arguments)
+            files = (path for path in draft.rglob("*") if path.is_file())
+            sizes = {str(path.relative_to(draft)): path.stat().st_size for path in files}
+            (draft / RESULT).write_text(json.dumps(result | {"warnings": context.warnings, _SIZES: sizes}))
 
     def result(self) -> Report | None:
         """What the task returned, or None if it must still run.
@@ -62,11 +50,17 @@ class Task(NamedTuple):
         A folder whose files are missing or of the wrong size, as after a power cut, is deleted.
         """
         with contextlib.suppress(OSError, ValueError, KeyError):
-            result = dict(json.loads((self.folder / RESULT).read_text()))
-            if all((self.folder / name).stat().st_size == size for name, size in result.pop(_SIZES).items()):
+            result = dict(json.loads((self.folder / RESULT).read_bytes()))
+            if are_whole(self.folder, result.pop(_SIZES)):
                 return result
-        shutil.rmtree(self.folder, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            self.folder.remove()
         return None
+
+
+def are_whole(folder: Location, sizes: Mapping[str, int]) -> bool:
+    """Whether `folder` has a file of each of these names, with the size that is given for it."""
+    return all((stamp := (folder / name).stamp()) and stamp.size == size for name, size in sizes.items())
 
 
 def once_per_process(key: str, build: Callable[[], Kept]) -> Kept:

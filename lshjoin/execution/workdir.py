@@ -1,33 +1,30 @@
 """The folder where one run keeps its finished tasks. All of our files lie in one subfolder of the user's."""
 
 import contextlib
-import fcntl
 import json
-import os
-import shutil
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 
 from lshjoin.errors import OptionError, ResourceError
-from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
 from lshjoin.runtime.context import Context
+from lshjoin.storage.location import DRAFT_PREFIX, Location, locate
+from lshjoin.storage.publishing import reporting_write_failure
 from lshjoin.version import VERSION
 
-DRAFT_PREFIX = "draft-"
 RESULT = "result.json"  # The folder of each finished task has this file.
-_OUR_FOLDER, _IDENTITY, _LOCK = "lshjoin-run", "run.json", "lock"
+_OUR_FOLDER, _IDENTITY = "lshjoin-run", "run.json"
 _REMOVING_THREADS = 4  # Freeing gigabytes takes seconds, and on shared storage each file is a round trip.
 
 
-def reporting_failure(folder: Path | str) -> contextlib.AbstractContextManager[None]:
-    """Turn an OSError in the `with` block into a ResourceError that says how to resume the run."""
+def reporting_failure(folder: object) -> contextlib.AbstractContextManager[None]:
+    """Turn an OSError in the `with` block into a ResourceError that names `folder`, and says how to resume."""
     remedy = "free some space and run again with the same --work-dir, or choose another"
     return reporting_write_failure(folder, "cannot keep the run's files", remedy)
 
 
 @contextlib.contextmanager
-def locked_folder(work_dir: Path | None) -> Iterator[Path]:
+def locked_folder(work_dir: Location | None) -> Iterator[Location]:
     """Lock and yield our subfolder of `work_dir`, or of a temporary folder if that is None.
 
     It is removed after a success, but for what others have put there. After a failure it stays for resuming, unless
@@ -35,20 +32,15 @@ def locked_folder(work_dir: Path | None) -> Iterator[Path]:
     """
     with contextlib.ExitStack() as stack:
         with reporting_failure(work_dir or tempfile.gettempdir()):
-            parent = work_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-")))
-            folder = parent.resolve() / _OUR_FOLDER
-            if folder.is_dir() and any(folder.iterdir()) and not (folder / _LOCK).exists():
+            parent = work_dir or locate(stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-")))
+            folder = parent.resolved() / _OUR_FOLDER
+            try:
+                stack.enter_context(folder.locked())
+            except FileExistsError:
                 raise ResourceError(
                     f"{folder}: was not made by lshjoin; move it away, or choose another --work-dir"
-                )
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context((folder / _LOCK).open("a"))
-            try:
-                # The system releases the lock however the process ends.
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if not os.path.samestat(os.fstat(lock.fileno()), (folder / _LOCK).stat()):
-                    raise BlockingIOError
-            except (BlockingIOError, FileNotFoundError):
+                ) from None
+            except BlockingIOError:
                 raise ResourceError(
                     f"{parent}: another run is using it; wait for that, or choose another --work-dir"
                 ) from None
@@ -57,13 +49,10 @@ def locked_folder(work_dir: Path | None) -> Iterator[Path]:
         with contextlib.suppress(OSError):  # The run has succeeded, and its outputs may be visible already.
             _clear(folder)
             _remove_drafts(folder)
-            if [path.name for path in folder.iterdir()] == [_LOCK]:
-                (folder / _LOCK).unlink()
-                folder.rmdir()
 
 
 def claim(
-    folder: Path, inputs: Sequence[object], options: Mapping[str, object], memory: int, context: Context
+    folder: Location, inputs: Sequence[object], options: Mapping[str, object], memory: int, context: Context
 ) -> int:
     """Resume the run in `folder` or start a new one, and return the budget that its tasks are sized for.
 
@@ -72,7 +61,7 @@ def claim(
     """
     identity = json.loads(json.dumps({"release": VERSION, "inputs": inputs, "options": options}, default=str))
     try:
-        earlier = json.loads((folder / _IDENTITY).read_text())
+        earlier = json.loads((folder / _IDENTITY).read_bytes())
         same_input = all(earlier[part] == identity[part] for part in ("release", "inputs"))
         changed = sorted(
             name
@@ -94,24 +83,25 @@ def claim(
             f"the input or lshjoin has changed since the unfinished run in {folder.parent}; starting afresh"
         )
     _clear(folder)
-    with atomic_write(folder / _IDENTITY) as file:
+    with (folder / _IDENTITY).create() as file:
         file.write(json.dumps(identity | {"memory": memory}, indent=1).encode())
     return memory
 
 
-def _finished_tasks(folder: Path) -> list[Path]:
-    folders = (result.parent for result in folder.glob(f"*-[0-9]*/{RESULT}"))
-    return [task for task in folders if not task.name.startswith(DRAFT_PREFIX)]
+def _finished_tasks(folder: Location) -> list[Location]:
+    names = (entry.name for entry in folder.entries() if not entry.name.startswith(DRAFT_PREFIX))
+    return [
+        folder / name for name in names if re.search("-[0-9]", name) and (folder / name / RESULT).exists()
+    ]
 
 
-def _clear(folder: Path) -> None:
+def _clear(folder: Location) -> None:
     """Delete the run's tasks. Its identity goes first, so that a half-cleared folder is never resumed."""
-    (folder / _IDENTITY).unlink(missing_ok=True)
-    # Under a draft's name, a task that is only half deleted is still known to be ours.
-    drafts = [task.rename(folder / f"{DRAFT_PREFIX}{task.name}") for task in _finished_tasks(folder)]
-    Context(_REMOVING_THREADS).each(shutil.rmtree, drafts)
+    (folder / _IDENTITY).remove()
+    Context(_REMOVING_THREADS).each(lambda task: task.remove(), _finished_tasks(folder))
 
 
-def _remove_drafts(folder: Path) -> None:
-    for draft in folder.glob(f"{DRAFT_PREFIX}*"):
-        shutil.rmtree(draft, ignore_errors=True)
+def _remove_drafts(folder: Location) -> None:
+    for entry in folder.entries():
+        if entry.is_folder and entry.name.startswith(DRAFT_PREFIX):
+            (folder / entry.name).remove()

@@ -6,13 +6,12 @@ import functools
 import gzip
 import io
 import lzma
-import os
 import shutil
-import stat
 import sys
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
@@ -21,12 +20,12 @@ import pyarrow as pa
 from lshjoin.errors import InputError, ResourceError
 from lshjoin.io.members import Members
 from lshjoin.runtime.memory import OVERHEAD, spell_size
+from lshjoin.storage.location import Location, Stamp, locate
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-Source = Any  # This is a path, "-", or any of the many types of data in memory that `memory_parts` takes.
-FilePath = str | os.PathLike[str]
+Source = Any  # This is a `Location`, or any of the many types of data in memory that `memory_parts` takes.
 
 SMALL_BYTES = 1 << 16  # A plain file under this size is read at once, which takes far fewer steps.
 _START_BYTES = 256  # This is enough to tell any format that is not made of lines.
@@ -54,42 +53,14 @@ class Piece(NamedTuple):
     encoding: str | None = None  # None while all lines before the piece are ASCII
 
 
-class NamedPath(os.PathLike[str]):
-    """A file that messages call by another name, such as the copy of a stream."""
-
-    def __init__(self, path: FilePath, name: str) -> None:
-        self._path, self._name = os.fspath(path), name
-
-    def __fspath__(self) -> str:
-        return self._path
-
-    def __str__(self) -> str:
-        return self._name
+def is_path(source: Source) -> bool:
+    """Whether a source is a file or a pipe, rather than data in memory."""
+    return isinstance(source, Location)
 
 
-def is_path(source: object) -> bool:
-    """Whether a source is a path or `-`, rather than data in memory."""
-    return isinstance(source, str | os.PathLike)
-
-
-def _status(source: FilePath) -> os.stat_result | None:
-    try:
-        return None if source == "-" else os.stat(source)
-    except (OSError, ValueError):
-        return None
-
-
-def is_stream(source: FilePath) -> bool:
-    """Whether this path can be read only once."""
-    mode = status.st_mode if (status := _status(source)) else 0
-    return source == "-" or stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
-
-
-def name_of(source: FilePath) -> str:
-    """What messages call a file."""
-    if isinstance(source, NamedPath):  # Its path may have been resolved, but its name is as the user gave it.
-        return str(source)
-    return "standard input" if source == "-" else os.fspath(source)
+def stamp(source: Source) -> Stamp | None:
+    """The state of a source that is a regular file, or None for a pipe or for data in memory."""
+    return source.stamp() if is_path(source) else None
 
 
 @functools.lru_cache(maxsize=8)
@@ -106,18 +77,10 @@ def plain_suffix(name: str) -> str:
     return dot + suffix if stem else ""
 
 
-def stamp(source: object) -> tuple[int, ...] | None:
-    """A regular file's number, size and date, which change when it does; None for anything else."""
-    status = _status(source) if isinstance(source, str | os.PathLike) else None
-    if status and stat.S_ISREG(status.st_mode):
-        return status.st_ino, status.st_size, status.st_mtime_ns
-    return None
-
-
-def check_unchanged(source: FilePath, before: tuple[int, ...] | None) -> None:
+def check_unchanged(source: Location, before: Stamp | None) -> None:
     """Refuse a file whose `stamp` is no longer the one from `before`."""
-    if stamp(source) != before:
-        raise InputError(f"{name_of(source)}: changed while it was being read; run again once it is complete")
+    if source.stamp() != before:
+        raise InputError(f"{source}: changed while it was being read; run again once it is complete")
 
 
 @contextlib.contextmanager
@@ -126,18 +89,12 @@ def rereadable(sources: Sequence[Source], folder: Path | None = None) -> Iterato
     with contextlib.ExitStack() as stack:
         copies = []
         for source in sources:
-            if is_path(source) and is_stream(source):
-                path = Path(
-                    stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-", dir=folder)), "input"
-                )
-                with (
-                    _reporting(name_of(source)),
-                    _open(source) as stream,
-                    spilling(),
-                    path.open("wb") as copy,
-                ):
+            if is_path(source) and source.is_stream():
+                scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="lshjoin-", dir=folder))
+                path = Path(scratch, "input")
+                with _reporting(str(source)), source.open() as stream, spilling(), path.open("wb") as copy:
                     shutil.copyfileobj(stream, copy)
-                source = NamedPath(path, name_of(source))
+                source = replace(locate(path), label=str(source), origin="copied")
             copies.append(source)
         yield copies
 
@@ -147,31 +104,25 @@ class InputFile(contextlib.ExitStack):
 
     def __init__(
         self,
-        source: FilePath,
+        source: Location,
         advance: Callable[[float], object] = lambda size: None,
         piece: Piece | None = None,
     ) -> None:
         super().__init__()
-        self.source, self.name = source, name_of(source)
+        self.source, self.name = source, str(source)
         self._advance = advance
         self._expanded, self.piece = 0, piece
         self.memory: int | None = None  # This is the run's budget, which limits the window of a zstd file.
         self.compression = ""  # This is the usual suffix of the file's compression, if it has any.
-        self.content: bytes | None = (
-            None  # A small, plain file has this, and can be read even once it is closed.
-        )
+        # A small, plain file has this, and can be read even once it is closed.
+        self.content: bytes | None = None
 
     def __enter__(self) -> "InputFile":
-        self._stamp = stamp(self.source)
-        if (
-            self._stamp
-            and self._stamp[1] < SMALL_BYTES
-            and not self.piece
-            and self._read_at_once(self._stamp[1])
-        ):
+        self._stamp = stamp = self.source.stamp()
+        if stamp and stamp.size < SMALL_BYTES and not self.piece and self._read_at_once(stamp.size):
             return self
         with _reporting(self.name), contextlib.ExitStack() as stack:
-            self._raw = _Metered(stack.enter_context(_open(self.source)), self._advance, self.piece)
+            self._raw = _Metered(stack.enter_context(self.source.open()), self._advance, self.piece)
             self._stream: Any = io.BufferedReader(self._raw)
             for suffix, magic in _MAGIC.items():
                 if self._raw.start.startswith(magic) and not self.piece:
@@ -203,11 +154,7 @@ class InputFile(contextlib.ExitStack):
     def _read_at_once(self, size: int) -> bool:
         """Try to read the file as `content`. If anything is out of the ordinary, the usual way says what."""
         try:
-            descriptor = os.open(self.source, os.O_RDONLY)
-            try:
-                content = os.read(descriptor, size + 1)
-            finally:
-                os.close(descriptor)
+            [content] = self.source.read_spans([(0, size + 1)])
         except OSError:
             return False
         if len(content) != size or any(map(content.startswith, _MAGIC.values())):
@@ -243,9 +190,9 @@ class InputFile(contextlib.ExitStack):
         if self.content is not None:
             return io.BytesIO(self.content)
         if self._stamp and not self.compression:
-            self._advance(self._stamp[1] - self._raw.count)
+            self._advance(self._stamp.size - self._raw.count)
             with _reporting(self.name):
-                file = self.enter_context(Path(self.source).open("rb"))
+                file = self.enter_context(self.source.open())
             self.push(lambda kind, *_: check_unchanged(self.source, self._stamp) if kind is None else None)
             return file
         with spilling():
@@ -277,14 +224,6 @@ class _Metered(io.RawIOBase):
         self.count += size
         self._advance(size)
         return size
-
-
-def _open(source: FilePath) -> contextlib.AbstractContextManager[IO[bytes]]:
-    if source != "-":
-        return open(source, "rb")
-    if sys.stdin is None:
-        raise InputError("standard input: is closed; give a file, or pipe one in")
-    return contextlib.nullcontext(sys.stdin.buffer)
 
 
 @contextlib.contextmanager

@@ -1,42 +1,25 @@
 """The files below a folder or behind a pattern, and the columns that Hive's `key=value` folders give them."""
 
+import fnmatch
 import functools
 import glob
 import itertools
 import os
+import posixpath
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 import pyarrow as pa
 
 from lshjoin.errors import InputError
-from lshjoin.io.files import FilePath, NamedPath
+from lshjoin.storage.location import Location, locate
 
 LOCK_MARK = "~$"  # While Office has a file open, a lock file with this before its name lies beside it.
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
-
-
-class FolderFile(NamedPath):
-    """A file that was found in a folder. It carries the columns that its folders name to any task that reads it."""
-
-    def __init__(self, path: FilePath, name: str, partitions: dict[str, pa.Scalar]) -> None:
-        super().__init__(path, name)
-        self.partitions = partitions
-
-    def resolved(self) -> "FolderFile":
-        """The same file by a path that holds in any working directory."""
-        return FolderFile(os.path.realpath(self), str(self), self.partitions)
-
-
-def partitions_of(source: object) -> dict[str, pa.Scalar]:
-    """The columns that a source has by the names of its folders, each with its value."""
-    # Any other source is a plain path or data in memory, which cannot be given an attribute.
-    return source.partitions if isinstance(source, FolderFile) else {}
 
 
 class Found(NamedTuple):
@@ -53,37 +36,41 @@ def walk(root: str, hiding_marks: str) -> Found:
     Each folder is entered once, and by its own name rather than by a link.
     """
     found, waiting, seen = Found(root, [], []), deque([root]), set()
-    _refuse_enclosing_table(Path(root))
+    _refuse_enclosing_table(locate(root))
     while waiting:
-        folder = waiting.popleft()
-        real = os.path.realpath(folder)
-        if folder != root and os.path.islink(folder):
-            inner = (root, os.path.dirname(folder))
-            if any(Path(own).resolve().is_relative_to(real) for own in inner):
-                continue  # This link leads back up.
+        folder = locate(waiting.popleft())
+        real = folder.resolved()
+        is_link = folder.path != root and folder.is_link()
+        if is_link and (lies_in(locate(root), real) or lies_in(folder.parent, real)):
+            continue  # This link leads back up.
         if real in seen:
-            found.hidden.append(folder)
+            found.hidden.append(folder.path)
             continue
         seen.add(real)
-        with os.scandir(folder) as listing:
-            entries = sorted(listing, key=lambda entry: entry.name)
+        entries = sorted(folder.entries())
         if {"_delta_log", ".hoodie", "metadata"}.intersection(entry.name for entry in entries):
-            _refuse_logged_table(Path(folder))
+            _refuse_logged_table(folder.normalised())
         for entry in entries:
-            if _is_hidden(entry.name, entry.is_dir(), hiding_marks):
-                found.hidden.append(entry.path)
-            elif entry.is_dir():
-                (waiting.append if entry.is_symlink() else waiting.appendleft)(entry.path)
-            elif entry.is_file():
-                found.files.append(entry.path)
-            elif not os.path.exists(entry.path):
-                raise _link_to_nothing(entry.path)
+            path = posixpath.join(folder.path, entry.name)
+            if _is_hidden(entry.name, entry.is_folder, hiding_marks):
+                found.hidden.append(path)
+            elif entry.is_folder:
+                (waiting.append if entry.is_link else waiting.appendleft)(path)
+            elif entry.is_file:
+                found.files.append(path)
+            elif not locate(path).exists():
+                raise _link_to_nothing(path)
     return found
 
 
-def is_pattern(path: str) -> bool:
+def lies_in(inner: Location, outer: Location) -> bool:
+    """Whether `inner` is the folder `outer`, or lies below it, once all links are followed."""
+    return (inner.resolved().path + "/").startswith(outer.resolved().path.rstrip("/") + "/")
+
+
+def is_pattern(source: Location) -> bool:
     """Whether a path has wildcards, and is not the name of a file as it stands."""
-    return bool(re.search(r"[*?]|\[.*\]", path)) and not os.path.lexists(path)
+    return bool(re.search(r"[*?]|\[.*\]", source.path)) and not (source.exists() or source.is_link())
 
 
 def pattern_root(pattern: str) -> str:
@@ -96,33 +83,29 @@ def match_pattern(pattern: str, hiding_marks: str) -> tuple[Found, list[str]]:
     """Find the files that a pattern matches, and the folders. Wildcards pass over hidden names, as `walk` does."""
     parts = pattern.rstrip("/").split("/")
     fixed = next(place for place, part in enumerate(parts) if glob.has_magic(part))
-    found, folders, checked, seen = Found(pattern_root(pattern), [], []), [], set(), set()
+    found, folders, seen = Found(pattern_root(pattern), [], []), [], set()
+    real_folders: dict[str, Location] = {}
     # A mark that the pattern itself spells at the start of a name is asked for.
     marks = "".join(mark for mark in hiding_marks if not any(part.startswith(mark) for part in parts[fixed:]))
-    for path in sorted(glob.glob(pattern, recursive=True), key=len):
+    for path in sorted(locate(pattern).matches(), key=len):
         *parents, name = path.rstrip("/").split("/")[fixed:] or [""]
-        is_folder = os.path.isdir(path)
+        is_folder = (location := locate(path)).is_folder()
         if any(_is_hidden(own, True, marks) for own in parents) or _is_hidden(name, is_folder, marks):
             found.hidden.append(path)
         elif is_folder:
             folders += [path] if parts[-1] != "**" else []
-        elif not os.path.exists(path):
+        elif not location.exists():
             raise _link_to_nothing(path)
         else:
-            folder = os.path.dirname(path)
-            if folder not in checked:
-                checked.add(folder)
-                _refuse_logged_table(Path(folder))
-                _refuse_enclosing_table(Path(folder))
+            if (folder := posixpath.dirname(path)) not in real_folders:
+                real_folders[folder] = location.parent.resolved()
+                _refuse_logged_table(location.parent.normalised())
+                _refuse_enclosing_table(location.parent)
             # `**` follows links to folders, and so can reach one file by several paths.
-            if (identity := (_real_folder(folder), name)) not in seen:
+            if (identity := (real_folders[folder], name)) not in seen:
                 seen.add(identity)
                 found.files.append(path)
-    _real_folder.cache_clear()
     return found, folders
-
-
-_real_folder = functools.cache(os.path.realpath)
 
 
 def natural_key(path: str) -> list[tuple[list[str | int], str]]:
@@ -180,20 +163,23 @@ def _link_to_nothing(path: str) -> InputError:
     return InputError(f"{path}: is a link to nothing; mend or remove it")
 
 
-def _refuse_enclosing_table(folder: Path) -> None:
+def _refuse_enclosing_table(folder: Location) -> None:
     """One partition of such a table, or its `data` folder, holds deleted rows just as the whole does."""
-    folder = folder.resolve()
+    folder = folder.resolved()
     while "=" in folder.name or folder.name == "data":
         folder = folder.parent
         _refuse_logged_table(folder)
 
 
-def _refuse_logged_table(folder: Path) -> None:
-    if (folder / "_delta_log").is_dir():
+def _refuse_logged_table(folder: Location) -> None:
+    names = (
+        [entry.name for entry in (folder / "metadata").entries()] if (folder / "metadata").is_folder() else []
+    )
+    if (folder / "_delta_log").is_folder():
         kind = "a Delta"
-    elif (folder / ".hoodie").is_dir():
+    elif (folder / ".hoodie").is_folder():
         kind = "a Hudi"
-    elif any((folder / "metadata").glob("*.metadata.json*")):
+    elif fnmatch.filter(names, "*.metadata.json*"):
         kind = "an Iceberg"
     else:
         return

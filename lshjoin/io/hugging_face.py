@@ -1,12 +1,13 @@
 """Which Arrow files of a Hugging Face data set hold its records. The others are caches that repeat them."""
 
 import json
+import posixpath
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from lshjoin.errors import InputError
+from lshjoin.storage.location import Location, locate
 
 DESCRIPTIONS = ("state.json", "dataset_info.json", "dataset_dict.json")
 _CACHE_NAME = re.compile(r"cache-.*\.arrow")
@@ -14,16 +15,16 @@ _CACHE_NAME = re.compile(r"cache-.*\.arrow")
 
 def listed_splits(folder: str) -> list[str]:
     """The splits that `save_to_disk` wrote below a folder. Any other folder has none."""
-    splits = _listed_in(Path(folder, "dataset_dict.json"), lambda content: content["splits"])
+    splits = _listed_in(locate(folder) / "dataset_dict.json", lambda content: content["splits"])
     for split in splits:
-        if not Path(folder, split, "state.json").exists():
+        if not (locate(folder) / split / "state.json").exists():
             raise InputError(f"{folder}: its split {split!r} is missing; save the data set again")
     return splits
 
 
 def listed_shards(folder: str) -> list[str]:
     """The paths of the shards that `save_to_disk` wrote in a folder. Any other folder has none."""
-    return [f"{folder}/{name}" for name in _listed_in(Path(folder, "state.json"), _data_files_of_state)]
+    return [f"{folder}/{name}" for name in _listed_in(locate(folder) / "state.json", _data_files_of_state)]
 
 
 def without_caches(paths: Sequence[str]) -> list[str]:
@@ -34,7 +35,7 @@ def without_caches(paths: Sequence[str]) -> list[str]:
     by_folder: dict[str, list[str]] = {}
     for path in paths:
         if path.endswith(".arrow"):
-            by_folder.setdefault(str(Path(path).parent), []).append(path)
+            by_folder.setdefault(locate(path).parent.normalised().path, []).append(path)
     caches = set()
     for folder, files in by_folder.items():
         if len(unlisted := _unlisted(folder, files)) < len(files):
@@ -45,15 +46,15 @@ def without_caches(paths: Sequence[str]) -> list[str]:
 def _unlisted(folder: str, files: Sequence[str]) -> list[str]:
     if len(files) < 2:
         return []
-    if shards := {Path(path).name for path in listed_shards(folder)}:
-        return [path for path in files if Path(path).name not in shards]
+    if shards := {posixpath.basename(path) for path in listed_shards(folder)}:
+        return [path for path in files if posixpath.basename(path) not in shards]
     # `load_dataset` keeps a data set without a list of its shards, and `map` puts its results beside them.
-    if Path(folder, "dataset_info.json").is_file():
-        return [path for path in files if _CACHE_NAME.fullmatch(Path(path).name)]
+    if (locate(folder) / "dataset_info.json").stamp():
+        return [path for path in files if _CACHE_NAME.fullmatch(posixpath.basename(path))]
     return []
 
 
-def _listed_in(path: Path, names_of: Callable[[Any], Sequence[str]]) -> list[str]:
+def _listed_in(path: Location, names_of: Callable[[Any], Sequence[str]]) -> list[str]:
     """The names that one of Hugging Face's JSON files lists. A file of another program lists none."""
     try:
         names = list(names_of(json.loads(path.read_bytes())))

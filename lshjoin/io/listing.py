@@ -1,17 +1,16 @@
 """Replacing each folder and pattern among the sources by the files that hold its records."""
 
 import contextlib
-import os
+import posixpath
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from lshjoin.errors import InputError, OptionError
-from lshjoin.io.files import NamedPath, Source, is_path, name_of, plain_name, plain_suffix, stamp
+from lshjoin.io.files import Source, is_path, plain_name, plain_suffix, stamp
 from lshjoin.io.folders import (
     LOCK_MARK,
-    FolderFile,
     Found,
     is_pattern,
     match_pattern,
@@ -24,6 +23,7 @@ from lshjoin.io.formats.guess import BINARY_FORMATS, format_by_name, format_by_s
 from lshjoin.io.hugging_face import DESCRIPTIONS, listed_shards, listed_splits, without_caches
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
+from lshjoin.storage.location import Location, locate, locate_source
 
 _LEFTOVER_ENDINGS = (".bak", ".old", ".orig", ".tmp", ".part", ".inprogress", "~")
 _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|notice|changelog)(\.\w+)?")
@@ -42,26 +42,31 @@ class _Listed(NamedTuple):
 def list_files(sources: Sequence[Source], options: ReadOptions, context: Context) -> list[Source]:
     """`sources`, with each folder and each pattern replaced by its files, in natural order."""
     expanded: list[Source] = []
-    for source in sources:
-        # A `NamedPath` is one file already, whatever wildcards its name has.
-        is_plain = isinstance(source, NamedPath) or not is_path(source) or source == "-"
-        if is_plain or not (os.path.isdir(source) or is_pattern(os.fspath(source))):
+    for source in map(locate_source, sources):
+        if not (_is_given(source) and (source.is_folder() or is_pattern(source))):
             expanded.append(source)
             continue
         try:
-            expanded += _Lister(os.fspath(source), options, context).files()
+            expanded += _Lister(source.path, options, context).files()
         except OSError as error:
             raise InputError(
                 f"{error.filename or source}: cannot be read: {error.strerror}; check the path and its permissions"
             ) from None
     if options.format != "files":
-        _warn_of_caches([os.fspath(source) for source in expanded if isinstance(source, str | Path)], context)
+        _warn_of_caches([source.path for source in filter(_is_given, expanded)], context)
     # The type of a folder's column depends on all listed files, so those are finished only now.
-    partitions = typed_partitions([own.partitions for own in expanded if isinstance(own, _Listed)])
+    partitions = typed_partitions([file.partitions for file in expanded if isinstance(file, _Listed)])
     return [
-        FolderFile(own.path, own.path, next(partitions)) if isinstance(own, _Listed) else own
-        for own in expanded
+        replace(locate(file.path), origin="listed", partitions=next(partitions))
+        if isinstance(file, _Listed)
+        else file
+        for file in expanded
     ]
+
+
+def _is_given(source: Source) -> bool:
+    """Whether a source is a path as the user gave it. One that has been listed is a file, whatever its name."""
+    return isinstance(source, Location) and source.origin == "given"
 
 
 def _warn_of_caches(paths: Sequence[str], context: Context) -> None:
@@ -77,8 +82,8 @@ def notice_documents(files: Sequence[Source], options: ReadOptions, context: Con
     """Say so if several files of prose are about to be compared line by line."""
     if len(files) < 2 or options.format or options.columns or options.kind or not all(map(is_path, files)):
         return
-    if all(plain_suffix(name_of(file)) in _DOCUMENT_SUFFIXES for file in files) and stamp(files[0]):
-        with contextlib.suppress(OSError), open(files[0], "rb") as first:
+    if all(plain_suffix(str(file)) in _DOCUMENT_SUFFIXES for file in files) and stamp(files[0]):
+        with contextlib.suppress(OSError), files[0].open() as first:
             if re.search(r"([^\W\d]{2,}\W+){2}[^\W\d]|[^\W\d]{20}", first.read(4096).decode(errors="ignore")):
                 context.notice(
                     f"each line of these {len(files):,} files is a record; "
@@ -97,8 +102,8 @@ class _Lister:
 
     def files(self) -> list[_Listed]:
         """The files, after a warning of those that are left out."""
-        if os.path.isdir(self._source):
-            root = os.fspath(Path(self._source))
+        if is_folder := locate(self._source).is_folder():
+            root = locate(self._source).normalised().path
             listed = self._in_folder(root, root)
         else:
             found, folders = match_pattern(self._source, self._hiding_marks)
@@ -111,13 +116,13 @@ class _Lister:
         if self._are_documents:
             listed = self._without_second_links(listed)
         if not listed:
-            what = "is a folder with no file to read" if os.path.isdir(self._source) else "matches no file"
+            what = "is a folder with no file to read" if is_folder else "matches no file"
             raise InputError(f"{self._source}: {what}; check the path")
         self._refuse_outputs(listed)
         if self._left_out:
             more = f" and {len(self._left_out) - 1:,} more" if len(self._left_out) > 1 else ""
             self._context.warn(
-                f"{self._source}: left out {os.path.relpath(min(self._left_out), root or '.')}{more}, since "
+                f"{self._source}: left out {posixpath.relpath(min(self._left_out), root or '.')}{more}, since "
                 "hidden files, backups, caches, READMEs, other formats and second links to a file are not read; "
                 "name such a file to read it"
             )
@@ -134,7 +139,7 @@ class _Lister:
             found = found._replace(files=self._files_of_data_sets(found.files))
         paths = found.files if self._are_documents else self._data_files(found)
         paths = (
-            sorted(paths, key=Path)
+            sorted(paths, key=lambda path: path.split("/"))
             if self._options.reads_as_first_release
             else sorted(paths, key=natural_key)
         )
@@ -146,7 +151,7 @@ class _Lister:
             if len(splits) > 1:
                 self._context.warn(
                     f"{folder}: its splits {', '.join(splits)} are read as one table, with a column `split`; "
-                    f"give {Path(folder, splits[0])} for one alone"
+                    f"give {locate(folder) / splits[0]} for one alone"
                 )
             return [
                 _Listed(path, {"split": split})
@@ -157,32 +162,34 @@ class _Lister:
 
     def _files_of_data_sets(self, paths: list[str]) -> list[str]:
         """The files at any depth, with just the shards of each Hugging Face data set among them."""
-        folders = {os.path.dirname(path) for path in paths if path.endswith(".arrow")}
-        folders = {folder for folder in folders if any(Path(folder, name).is_file() for name in DESCRIPTIONS)}
+        folders = {posixpath.dirname(path) for path in paths if path.endswith(".arrow")}
+        folders = {
+            folder for folder in folders if any((locate(folder) / name).stamp() for name in DESCRIPTIONS)
+        }
         if not folders:
             return paths
         shards = {path for folder in folders for path in listed_shards(folder)}
         left_behind = set()
-        for parent in (parents := set(map(os.path.dirname, folders))):
+        for parent in (parents := set(map(posixpath.dirname, folders))):
             # Saving over a data set leaves the folders of the splits that it no longer has.
             if splits := listed_splits(parent):
                 left_behind |= {
                     folder
                     for folder in folders
-                    if os.path.dirname(folder) == parent and os.path.basename(folder) not in splits
+                    if posixpath.dirname(folder) == parent and posixpath.basename(folder) not in splits
                 }
-        descriptions = {os.path.join(folder, name) for folder in folders | parents for name in DESCRIPTIONS}
+        descriptions = {posixpath.join(folder, name) for folder in folders | parents for name in DESCRIPTIONS}
         self._left_out += left_behind
         # A shard that is listed but missing is added, so that reading it fails.
         every = sorted(shards.union(paths) - descriptions)
-        return without_caches([path for path in every if os.path.dirname(path) not in left_behind])
+        return without_caches([path for path in every if posixpath.dirname(path) not in left_behind])
 
     def _data_files(self, found: Found) -> list[str]:
         """The files of the folder's one format. Parquet wins over any other, since it is rarely there by chance."""
         groups: dict[str | None, list[str]] = {}
         for path in found.files:
             if path.endswith(_LEFTOVER_ENDINGS) or _ABOUT_THE_DATA.fullmatch(plain_name(path)):
-                self._left_out += [path] if os.path.getsize(path) else []
+                self._left_out += [path] if locate(path).size() else []
             else:
                 groups.setdefault(_apparent_format(path), []).append(path)
         known = sorted(filter(None, groups))
@@ -194,7 +201,7 @@ class _Lister:
         elif "parquet" in known:
             chosen = ["parquet"]
         elif len(known) > 1:
-            examples = " and ".join(os.path.relpath(groups[name][0], found.root) for name in known[:2])
+            examples = " and ".join(posixpath.relpath(groups[name][0], found.root) for name in known[:2])
             raise InputError(
                 f"{found.root}: holds files of several formats, such as {examples}; give --format, or a pattern "
                 f"such as '{found.root}/**/*{plain_suffix(groups[known[0]][0])}'"
@@ -203,34 +210,45 @@ class _Lister:
             chosen = [next(iter(known), None)]
         # An empty file is a marker, or a part with no rows.
         unread = (path for name, paths in groups.items() if name not in chosen for path in paths)
-        self._left_out += filter(os.path.getsize, unread)
+        self._left_out += (path for path in unread if locate(path).size())
         return [path for name in chosen for path in groups.get(name, ())]
 
     def _hides_data(self, path: str) -> bool:
         """Whether a hidden file or folder may hold records, so that leaving it out deserves a warning."""
-        name = os.path.basename(path)
-        if not os.path.isdir(path):  # macOS keeps attributes in files that start with `._`.
+        name = posixpath.basename(path)
+        if not (folder := locate(path)).is_folder():  # macOS keeps attributes in files that start with `._`.
             is_metadata = name.startswith(("._", LOCK_MARK)) or (name[0] in "._" and name.endswith(".json"))
             return format_by_name(name) is not None and not is_metadata
         if name == ".git":
             return False
-        return not name.startswith(".") or any(map(self._hides_data, map(os.fspath, Path(path).rglob("*.*"))))
+        return not name.startswith(".") or any(map(self._hides_data, _dotted_names_below(folder)))
 
     def _without_second_links(self, listed: list[_Listed]) -> list[_Listed]:
         """Leave out each link to a listed document, or else `dedup` might list the link and drop the file itself."""
-        links = {own.path: os.path.realpath(own.path) for own in listed if os.path.islink(own.path)}
-        targets = {os.path.realpath(own.path) for own in listed if own.path not in links} if links else ()
+        files = [locate(file.path) for file in listed]
+        links = {file.path: file.resolved() for file in files if file.is_link()}
+        targets = {file.resolved() for file in files if file.path not in links} if links else ()
         second = {path for path, target in links.items() if target in targets}
         self._left_out += second
         return [own for own in listed if own.path not in second]
 
     def _refuse_outputs(self, listed: Sequence[_Listed]) -> None:
-        for output in filter(stamp, self._context.outputs):
-            for own in listed:
-                if own.path.endswith(output.name) and os.path.samefile(own.path, output):
+        for output in filter(stamp, map(locate, self._context.outputs)):
+            for file in listed:
+                if file.path.endswith(output.name) and locate(file.path).stamp() == output.stamp():
                     raise OptionError(
                         f"{output}: this output is also an input, as a file of {self._source}; write it elsewhere"
                     )
+
+
+def _dotted_names_below(folder: Location) -> Iterator[str]:
+    """The paths at any depth whose names have a dot. Links to folders are not followed."""
+    with contextlib.suppress(PermissionError):
+        for entry in folder.entries():
+            if "." in entry.name:
+                yield (folder / entry.name).path
+            if entry.is_folder and not entry.is_link:
+                yield from _dotted_names_below(folder / entry.name)
 
 
 def _apparent_format(path: str) -> str | None:
@@ -240,8 +258,7 @@ def _apparent_format(path: str) -> str | None:
         return "json" if suffix == ".json" else named
     if suffix in _LINE_SUFFIXES:
         return "sets"
-    with open(path, "rb") as file:
-        start = file.read(16)
+    [start] = locate(path).read_spans([(0, 16)])
     if start.startswith(_ENCRYPTED_PARQUET + b"\x15") or (named and not start.startswith(b"PAR1")):
         raise InputError(f"{path}: not a whole, unencrypted Parquet file; write or fetch it again")
     return "parquet" if start.startswith(b"PAR1") else format_by_start(start, path)

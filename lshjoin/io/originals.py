@@ -8,7 +8,7 @@ from lshjoin.data.batch import Batch
 from lshjoin.data.dense import as_sparse
 from lshjoin.data.keys import numbers_of
 from lshjoin.errors import InputError
-from lshjoin.io.files import Source, is_path, name_of
+from lshjoin.io.files import Source, is_path
 from lshjoin.io.listing import list_files
 from lshjoin.io.parts import Decoded, Value
 from lshjoin.io.read import settled_parts
@@ -43,7 +43,7 @@ def read_originals(
         if len(found) == len(wanted):
             break
     if len(found) < len(wanted):
-        name = name_of(sources[0]) if is_path(sources[0]) else "the data"
+        name = str(sources[0]) if is_path(sources[0]) else "the data"
         raise InputError(
             f"{name}: has fewer records when it is read again for the page; give a file that stays as it is"
         )

@@ -18,7 +18,6 @@ from lshjoin.options.choices import (
 )
 from lshjoin.options.messages import spell
 from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
-from lshjoin.options.values import names_folder
 
 _INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
 _INTERNALS = [field.name for field in dataclasses.fields(JobOptions) if not field.metadata]
@@ -51,7 +50,9 @@ class JobSpec(JobOptions):
         }
         if parsed.get("exact") and parsed.setdefault("recall", 1.0) != 1:
             raise OptionError("--exact means --recall 1; give one of the two")
-        is_folder = "output" in parsed and names_folder(str(values["output"]))
+        is_folder = "output" in parsed and (
+            str(values["output"]).endswith("/") or parsed["output"].is_folder()
+        )
         spec = cls(**parsed, given=frozenset(parsed), writes_folder=is_folder)
         if spec.fields:
             _check_fields(spec)

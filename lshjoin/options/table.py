@@ -3,7 +3,6 @@
 import dataclasses
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 from typing import Literal, Self
 
 from lshjoin.options.choices import (
@@ -48,6 +47,7 @@ from lshjoin.options.values import (
     share,
     whole,
 )
+from lshjoin.storage.location import Location
 
 _SEARCHES = "join dedup candidates"
 _TASKS = f"{_SEARCHES} sketch prune"
@@ -284,7 +284,7 @@ class JobOptions(ReadOptions, Strategy):
     weights: str = declare(
         "raw", "--weights", choice(*WEIGHTINGS), "What is similar", _COMPARING,
         "The tokens' weights: {choices}. Default: raw, the file's values or the tokens' counts.", inherited="fixed")
-    right: tuple[str, ...] = declare(
+    right: tuple[Location, ...] = declare(
         (), "--right", INPUTS, "What is similar", _TWO_SIDED,
         "The other side, in place of INPUT itself.", prune="The right side's sketch, if it is a file of its own.",
         decides_tasks=False)
@@ -341,10 +341,10 @@ class JobOptions(ReadOptions, Strategy):
     hashes: int | None = declare(
         None, "--hashes", whole(1, MAX_HASHES), "Options", "sketch",
         "The hashes for each record, rounded up to a multiple of 64. Default: 512, or 2048 for cosine and Hamming.")
-    sketch: str | None = declare(
+    sketch: Location | None = declare(
         None, "--sketch", INPUT, "Options", "prune", "The sketch of the records.", required_by="prune",
         decides_tasks=False)
-    input: tuple[str, ...] = declare(
+    input: tuple[Location, ...] = declare(
         (), "--input", INPUTS, "Options", "evaluate", "The records, to compare with exact search.",
         review="The records that RESULT was made from.", required_by="review", keyword=False)
     truth: object = declare(
@@ -356,22 +356,22 @@ class JobOptions(ReadOptions, Strategy):
         None, "--min-recall", share("R"), "Options", "evaluate", "Exit with status 3 if the recall is lower.",
         keyword=False)
 
-    output: Path | None = declare(
+    output: Location | None = declare(
         None, "-o --output", OUTPUT, "Output", "join candidates prune query",
         ".parquet, .csv, .tsv or .jsonl. Default: TSV on standard output.",
         dedup="The kept records, in the input's format; DIR/ gets a file for each input. "
         "Default: standard output, unless --clusters or --dropped is given.",
         index="The index.", sketch="The sketch, a .parquet file.", evaluate="Write the findings as JSON.",
         review="The page, an .html file.", required_by="index sketch review", keyword=False, decides_tasks=False)
-    clusters: Path | None = declare(
+    clusters: Location | None = declare(
         None, "--clusters", OUTPUT, "Output", "dedup", "Each record's id, and that of the record kept for it.",
         keyword=False, decides_tasks=False)
-    dropped: Path | None = declare(
+    dropped: Location | None = declare(
         None, "--dropped", OUTPUT, "Output", "dedup", "Each dropped record's id, the one kept for it, and their score.")
-    review: Path | None = declare(
+    review: Location | None = declare(
         None, "--review", OUTPUT, "Output", "join dedup", "Also write a page on which to look at the result.",
         decides_tasks=False)
-    html: Path | None = declare(
+    html: Location | None = declare(
         None, "--html", OUTPUT, "Output", "evaluate", "Write the findings as one page with plots.", keyword=False)
     sort: bool = declare(
         False, "--sort", FLAG, "Output", "join query", "Order the rows by left, then right record.",
@@ -388,14 +388,14 @@ class JobOptions(ReadOptions, Strategy):
         DEFAULT_GAMMA, "--gamma", share("G", below=0.5), "Output", "prune",
         f"The chance of a larger error. Default: {DEFAULT_GAMMA}.")
     json: bool = declare(False, "--json", FLAG, "Output", "info", "Print JSON.")
-    report: Path | None = declare(
+    report: Location | None = declare(
         None, "--report", OUTPUT, "Output", _BUDGETED, "Write the run's counts and times as JSON.", keyword=False,
         decides_tasks=False)
 
     memory: int | None = declare(
         None, "--memory", SIZE, "Running", _BUDGETED,
         "A budget for the whole process, such as 2G. Default: most of what there is.")
-    work_dir: Path | None = declare(
+    work_dir: Location | None = declare(
         None, "--work-dir", OUTPUT._replace(metavar="DIR"), "Running", _TASKS,
         "Keep finished tasks here; the same command then resumes.", decides_tasks=False)
     scheduler: str | None = declare(

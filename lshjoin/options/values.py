@@ -8,12 +8,12 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from lshjoin.errors import OptionError
 from lshjoin.options.choices import MIN_THRESHOLD
 from lshjoin.runtime.memory import parse_budget
+from lshjoin.storage.location import Location, locate, locate_source
 
 
 class ValueType(NamedTuple):
@@ -145,18 +145,10 @@ def spellings_of(texts: Sequence[str]) -> list[str]:
     return sorted({*texts, *(number + ending for number in numbers for ending in ("", ".0"))})
 
 
-def names_folder(path: str) -> bool:
-    """Whether a path ends in a slash, or is that of a folder."""
-    # Whoever writes there reports what is wrong with the path.
-    with contextlib.suppress(OSError, ValueError):
-        return path.endswith("/") or Path(path).is_dir()
-    return False
-
-
-def _parse_path(flag: str, value: object) -> Path:
-    if not isinstance(value, str | os.PathLike):
+def _parse_output(flag: str, value: object) -> Location:
+    if not isinstance(value, str | os.PathLike | Location):
         raise OptionError(f"{flag} must be a path, not {value!r}")
-    return Path(value)
+    return locate(value).normalised()
 
 
 FLAG = ValueType("flag", "", "bool", lambda flag, value: bool(value))
@@ -171,6 +163,7 @@ COLUMN = matching("NAME", r"(?s).*", "the name of a column")
 COLUMNS = ValueType("text", "NAME", "str | Sequence[str]", _parse_names, is_repeatable=True)
 SHEET = matching("NAME", r"(?s).+", "the name of a sheet")
 TEXTS = ValueType("text", "TEXT", "str | Sequence[str]", _parse_texts, is_repeatable=True)
-OUTPUT = ValueType("output", "FILE", "str | os.PathLike[str]", _parse_path)
-INPUT = ValueType("input", "FILE", "object")  # from Python, it may also be a table
-INPUTS = INPUT._replace(is_repeatable=True)
+OUTPUT = ValueType("output", "FILE", "str | os.PathLike[str]", _parse_output)
+# From Python, an input may also be a table.
+INPUT = ValueType("input", "FILE", "object", lambda flag, value: locate_source(value))
+INPUTS = INPUT._replace(parse=lambda flag, values: tuple(map(locate_source, values)), is_repeatable=True)

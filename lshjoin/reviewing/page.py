@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lshjoin.data.pairs import ScoredPairs
-from lshjoin.io.files import Source, is_path, name_of
+from lshjoin.io.files import Source, is_path
 from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.comparisons import compare
 from lshjoin.reviewing.groups import Groups
@@ -15,6 +15,7 @@ from lshjoin.reviewing.rendering import write_page
 from lshjoin.reviewing.sample import ScoreSample, Span
 from lshjoin.runtime.context import Report
 from lshjoin.runtime.messages import counted
+from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.sources import Sides, with_sided_names
 
@@ -59,7 +60,7 @@ class Review:
             [ScoredPairs.with_capacity(0), *(own.sample for own in self._sample.bands())]
         )
 
-    def write(self, path: Path, score_column: str | None = None, warning: str | None = None) -> None:
+    def write(self, path: Location, score_column: str | None = None, warning: str | None = None) -> None:
         """Write the page. The scores are the store's measure's, unless they are from a file's `score_column`."""
         stats, bands, groups = self._store.stats, self._sample.bands(), self.groups
         largest, sizes = groups.largest() if groups else (ScoredPairs.with_capacity(0), [])
@@ -107,5 +108,5 @@ class Review:
 
 
 def _name(sources: Sequence[Source]) -> str:
-    first = Path(name_of(sources[0])).name if is_path(sources[0]) else "the data"
+    first = Path(str(sources[0])).name if is_path(sources[0]) else "the data"
     return first + f" and {counted(len(sources) - 1, 'other file')}" * (len(sources) > 1)

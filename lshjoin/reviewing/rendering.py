@@ -4,12 +4,12 @@ import base64
 import hashlib
 from pathlib import Path
 
-from lshjoin.runtime.atomic import atomic_write
+from lshjoin.storage.location import Location
 
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
-def write_page(path: Path, template: str, **values: object) -> None:
+def write_page(path: Location, template: str, **values: object) -> None:
     """Write the page that a template makes of these values."""
     import jinja2  # Most runs write no page.
 
@@ -24,7 +24,7 @@ def write_page(path: Path, template: str, **values: object) -> None:
     script = (_TEMPLATES / "slider.js").read_text()
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     page = environment.get_template(template).render(values, script=script, script_hash=script_hash)
-    with atomic_write(path) as file:
+    with path.create() as file:
         file.write(page.encode(errors="replace"))
 
 

@@ -59,7 +59,7 @@ class Context:
         self.scratch = scratch  # Temporary files go here, or to the usual place if it is None.
         self.warnings: list[str] = []
         # The run writes these files, and so must not find them among its inputs.
-        self.outputs: list[Path] = []
+        self.outputs: list[str] = []
         self.threads = threads_that_fit(threads or available_cores())
         self.verbosity = verbosity
         self._started = time.perf_counter()

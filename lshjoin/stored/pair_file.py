@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from lshjoin.data.spelling import as_text, reported_values
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, ShapeOf, list_columns, matching_columns
-from lshjoin.io.files import InputFile, Source, is_path, name_of
+from lshjoin.io.files import InputFile, Source, is_path
 from lshjoin.io.formats.frames import table_rows
 from lshjoin.io.formats.guess import format_by_name, whole_file_format
 from lshjoin.io.formats.parquet import ParquetTable
@@ -32,6 +31,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import to_arrow, with_nulls
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 from lshjoin.stored.header import KEY, Checksum, Header, read_header, stored_header
 
 STAGE_KINDS = ("candidates", "survivors")
@@ -42,7 +42,11 @@ _SCORES = ("similarity", "distance", "estimate", "score")
 
 
 def write_stage(
-    batches: Iterable[ScoredPairs], columns: PairColumns, path: Path | None, header: Header, context: Context
+    batches: Iterable[ScoredPairs],
+    columns: PairColumns,
+    path: Location | None,
+    header: Header,
+    context: Context,
 ) -> int:
     """Write candidates or survivors, with a checksum of their record numbers. Returns how many."""
     checksum, metadata = Checksum(), header.metadata()
@@ -107,7 +111,7 @@ class PairFile:
     def __init__(self, source: Source, context: Context, takes_links: bool = False) -> None:
         self.source, self._context, self._takes_links = source, context, takes_links
         self.kept_column: str | None = None
-        self.name = name_of(source) if is_path(source) else "the table of pairs"
+        self.name = str(source) if is_path(source) else "the table of pairs"
         self.header = (
             read_header(self.name, source.schema.metadata)
             if isinstance(source, pa.Table)

@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -14,14 +13,14 @@ import pyarrow.parquet as pq
 from lshjoin.data.column_types import converted, storage_of
 from lshjoin.data.keys import value_keys
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, Source, name_of
+from lshjoin.io.files import InputFile, Source
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
 from lshjoin.measures.registry import MEASURES
 from lshjoin.options.choices import MAX_HASHES
 from lshjoin.runtime.arrow import as_numpy, to_arrow
-from lshjoin.runtime.atomic import atomic_write
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 from lshjoin.stored.header import KEY, Checksum, Header, altered, read_header
 from lshjoin.stored.sketch_ids import (
     ID_COLUMNS,
@@ -46,7 +45,7 @@ class SketchRows(NamedTuple):
 
 
 def write_sketches(
-    path: Path,
+    path: Location,
     parts: Iterable[SketchRows],
     row_bytes: int,
     id_types: Sequence[pa.DataType | None],
@@ -70,7 +69,7 @@ def write_sketches(
 
     batches: Iterator[pa.RecordBatch] = map(batch_of, parts)
     with contextlib.ExitStack() as stack:
-        file: IO[bytes] = stack.enter_context(atomic_write(path))
+        file: IO[bytes] = stack.enter_context(path.create())
         if ids.types:
             file = stack.enter_context(rewritable(file))
         while (wider := _write_batches(file, batches, schema(), header)) is not None:
@@ -138,14 +137,14 @@ def combined_header(sources: Sequence[Source], context: Context) -> Header:
     if len(sources) == 1:
         return first
     second.check_options(
-        name_of(sources[1]),
+        str(sources[1]),
         first,
-        name_of(sources[0]),
+        str(sources[0]),
         ("measure", "power", "bandwidth", "weights", "seed", "tokens"),
     )
     if len(first.fingerprint + second.fingerprint) > 2 or first.options["weights"] == "tfidf":
         raise InputError(
-            f"{name_of(sources[1])}: tf-idf and two-sided sketches cannot be combined; "
+            f"{sources[1]}: tf-idf and two-sided sketches cannot be combined; "
             "make one with `sketch A --right B`"
         )
     older, newer = sorted((first.hash_version, second.hash_version))
@@ -153,24 +152,23 @@ def combined_header(sources: Sequence[Source], context: Context) -> Header:
     old = sources[first.hash_version != older]
     if family and older < family.changed_in <= newer:
         raise InputError(
-            f"{name_of(old)}: has the hashes of release 0.2.0, which cannot be compared with the other sketch's; "
+            f"{old}: has the hashes of release 0.2.0, which cannot be compared with the other sketch's; "
             "sketch its input again"
         )
     if older < newer:
         context.warn(
-            f"{name_of(old)}: is from release 0.2.0, which read some invisible characters, empty values or times "
+            f"{old}: is from release 0.2.0, which read some invisible characters, empty values or times "
             "differently, so pairs of such records may be missing; sketch its input again"
         )
     shared = {name: first.details[name] for name in _HASHING if name in first.details}
     if any(second.details.get(name) != first.details.get(name) for name in _HASHING):
         raise InputError(
-            f"{name_of(sources[1])}: its hashes are for another radius or length than those of "
-            f"{name_of(sources[0])}; sketch both with one --radius, or with `sketch A --right B`"
+            f"{sources[1]}: its hashes are for another radius or length than those of "
+            f"{sources[0]}; sketch both with one --radius, or with `sketch A --right B`"
         )
     if len({header.details["width"] for header in (first, second) if "width" in header.details}) > 1:
         raise InputError(
-            f"{name_of(sources[1])}: its rows are not as long as those of {name_of(sources[0])}; "
-            "give all rows one length"
+            f"{sources[1]}: its rows are not as long as those of {sources[0]}; give all rows one length"
         )
     hashes = min(first.details["hashes"], second.details["hashes"])
     return Header(

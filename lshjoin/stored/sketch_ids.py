@@ -68,7 +68,7 @@ def rewritable(output: IO[bytes]) -> Iterator[IO[bytes]]:
     That is `output` itself if it is an empty, readable file, and otherwise a temporary file.
     """
     try:
-        is_draft = os.pread(output.fileno(), 1, 0) == b"" and os.path.isfile(output.fileno())  # noqa: PTH113
+        is_draft = os.pread(output.fileno(), 1, 0) == b""
     except OSError:
         is_draft = False
     if is_draft:

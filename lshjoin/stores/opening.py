@@ -8,7 +8,7 @@ from lshjoin.data.digest import ROLLING, ContentDigest
 from lshjoin.execution.budget import TasksPreferredError
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import Source, is_path, is_stream, name_of, rereadable
+from lshjoin.io.files import Source, is_path, rereadable
 from lshjoin.io.schema import InputSchema
 from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
@@ -83,7 +83,7 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
     if (header := pairs.header) is None:
         return
     digests, first = stats.digests, sides[0][0]
-    can_read_again = not any(is_path(source) and is_stream(source) for side in sides for source in side)
+    can_read_again = not any(is_path(source) and source.is_stream() for side in sides for source in side)
     if any(own.startswith(ROLLING) for own in header.fingerprint):
         both = zip(sides, side_schemas(spec, len(sides)), strict=True)
         if can_read_again:
@@ -110,7 +110,7 @@ def check_source(pairs: PairFile, stats: InputStats, sides: Sides, spec: JobSpec
                 "in this input differently; the scores are right, but pairs of those records may be missing"
             )
             return
-    header.check_input(pairs.name, digests, name_of(first) if is_path(first) else "the data")
+    header.check_input(pairs.name, digests, str(first) if is_path(first) else "the data")
 
 
 def _digest_again(

@@ -17,10 +17,10 @@ from lshjoin.data.pairs import BATCH_PAIRS, Pairs, distinct_keys, gathered, pair
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import NamedPath
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStats
 
@@ -68,7 +68,7 @@ def with_ids_in_memory(stats: InputStats, context: Context) -> InputStats:
     return replace(stats, labels=(left, right))
 
 
-def _file_runs(folder: Path, context: Context, source: NamedPath, stats: InputStats) -> Report:
+def _file_runs(folder: Path, context: Context, source: Location, stats: InputStats) -> Report:
     save_runs(
         folder,
         _FilePairs(PairFile(source, context), with_ids_in_memory(stats, context), context),
@@ -93,7 +93,7 @@ def save_runs(folder: Path, batches: Iterable[Pairs], bounds: Array) -> None:
         written += len(keys)
 
 
-def pairs_of_runs(folders: Sequence[Path], stats: InputStats) -> PairParts:
+def pairs_of_runs(folders: Sequence[Location], stats: InputStats) -> PairParts:
     """The pairs that `save_runs` left in these folders, in order and once each."""
     ranges = len(left_ranges(stats)) - 1
     return PairParts([_Range(folders, number, ranges) for number in range(ranges)])
@@ -101,7 +101,7 @@ def pairs_of_runs(folders: Sequence[Path], stats: InputStats) -> PairParts:
 
 @dataclass(frozen=True)
 class _Range:
-    folders: Sequence[Path]
+    folders: Sequence[Location]
     number: int
     ranges: int
 
@@ -114,7 +114,7 @@ class _Range:
         return gathered(map(pairs_of, _merged_keys(runs)))
 
 
-def _merged_keys(runs: list[tuple[Path, range]]) -> Iterator[Array]:
+def _merged_keys(runs: list[tuple[Location, range]]) -> Iterator[Array]:
     """Keep a chunk of each run at hand; no unread key can precede the lowest of their last keys."""
     chunk = max(BATCH_PAIRS // max(len(runs), 1), _MIN_CHUNK)
     heads, unread = [np.empty(0, np.uint64) for _ in runs], [span for _, span in runs]

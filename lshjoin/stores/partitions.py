@@ -18,6 +18,7 @@ from lshjoin.execution.durable import DurableExecutor
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import join_bytes, release_memory
+from lshjoin.storage.location import Location
 from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.shards import Shard, ShardedDataset
 
@@ -28,7 +29,7 @@ _CELLS_PER_CAPACITY = 4
 class Cell(NamedTuple):
     """One shard's records of one size class: a run of its regrouped files."""
 
-    folder: Path
+    folder: Location
     has_weights: bool
     vector_type: VectorType | None
     start: int

@@ -17,8 +17,7 @@ from lshjoin.data.survey import Survey
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, TaskResult
 from lshjoin.io.doubts import judge_surveys
-from lshjoin.io.files import InputFile, NamedPath, Piece, stamp
-from lshjoin.io.folders import partitions_of
+from lshjoin.io.files import InputFile, Piece, stamp
 from lshjoin.io.formats.registry import identify
 from lshjoin.io.lines import Text, apparent_encoding, count_line_ends, marked_encoding
 from lshjoin.io.parts import DefaultColumn
@@ -30,6 +29,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
+from lshjoin.storage.location import Location
 from lshjoin.stores.shards import Shard, ShardedDataset, write_keys, write_labels, write_locations
 from lshjoin.stores.sources import Sides, side_schemas, warn_of_skipped
 
@@ -59,7 +59,7 @@ class Portion(NamedTuple):
     """What one task reads: some small files, a large one, or a `piece` of one."""
 
     side: int
-    files: list[NamedPath]
+    files: list[Location]
     piece: Piece | None = None
 
 
@@ -172,7 +172,7 @@ def _digest(sharded: ShardedDataset, side: int) -> str:
 
 
 def _portions(
-    side: int, sources: Sequence[NamedPath], options: ReadOptions, cuts_files: bool
+    side: int, sources: Sequence[Location], options: ReadOptions, cuts_files: bool
 ) -> list[Portion]:
     """Divide the reading of one side among tasks. Small files share one, since a task costs more than they do."""
     portions: list[Portion] = []
@@ -189,7 +189,7 @@ def _portions(
     return portions
 
 
-def _pieces(source: NamedPath, size: int, options: ReadOptions) -> list[Piece]:
+def _pieces(source: Location, size: int, options: ReadOptions) -> list[Piece]:
     """Cut a plain file of lines at line feeds. Any other file has no pieces."""
     with InputFile(source) as file:
         if file.compression or options.encoding or marked_encoding(file.start)[1] not in (None, "utf-8"):
@@ -200,11 +200,11 @@ def _pieces(source: NamedPath, size: int, options: ReadOptions) -> list[Piece]:
             from lshjoin.io.formats.jsonl import settled_columns
             from lshjoin.io.formats.selection import Selection
 
-            columns = settled_columns(text, Selection(options, partitions_of(source)))
+            columns = settled_columns(text, Selection(options, source.partitions))
     if name not in _SPLITTABLE or (name == "jsonl" and columns is None):
         return []
     cuts = {0, size}
-    with Path(source).open("rb") as stream:
+    with source.open() as stream:
         for place in range(PIECE_BYTES, size, PIECE_BYTES):
             stream.seek(place)
             if stream.readline(1 << 20).endswith(b"\n"):
@@ -229,7 +229,7 @@ def _surveyed(portions: Sequence[Portion], executor: DurableExecutor) -> Iterato
         yield portion
 
 
-def _survey_piece(folder: Path, context: Context, source: NamedPath, piece: Piece) -> Report:
+def _survey_piece(folder: Path, context: Context, source: Location, piece: Piece) -> Report:
     """Count the piece's lines, and note the encoding that its first bytes outside ASCII suggest."""
     lines, last, encoding = 0, b"", None
     with InputFile(source, piece=piece) as file:

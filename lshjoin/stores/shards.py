@@ -18,6 +18,7 @@ from lshjoin.data.model import Labels, Records, SourceLocations, VectorType
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.execution import arrays
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 
 ID = "\0id"  # among the label columns, a name that no shown column has
 _MIN_REPEATS = 8
@@ -31,14 +32,14 @@ class Shard:
     and the names of later input `files`.
     """
 
-    folder: Path
+    folder: Location
     side: int
     first: int  # its first record, numbered through both sides
     records: int
     tokens: int
     name: str  # of the input that it is from
     unit: str
-    weights: Path | None = None  # its own values, or those that a later task has weighted
+    weights: Location | None = None  # its own values, or those that a later task has weighted
     has_blocks: bool = False
     has_labels: bool = False
     vector_type: VectorType | None = None
@@ -54,7 +55,7 @@ class Shard:
         firsts, lasts = arrays.read(self.folder / "lines", np.int64).reshape(-1, 2).T
         if (self.folder / "files").exists():
             return SourceLocations(
-                self.name, self.unit, firsts, lasts, json.loads((self.folder / "files").read_text())
+                self.name, self.unit, firsts, lasts, json.loads((self.folder / "files").read_bytes())
             )
         if firsts[-1] - firsts[0] + 1 == self.records and (firsts == lasts).all():
             return SourceLocations(self.name, self.unit, range(firsts[0], firsts[-1] + 1))
@@ -62,7 +63,7 @@ class Shard:
 
     def labels(self) -> pa.Table:
         """The ids and shown columns. They are mapped, so they take memory only while the table is in use."""
-        return pa.ipc.open_file(pa.memory_map(str(self.folder / "labels"))).read_all()
+        return pa.ipc.open_file(pa.py_buffer((self.folder / "labels").mapped())).read_all()
 
     def keys(self, *spans: Array) -> Array:
         """The keys of all entries, or of those between these starts and stops."""
@@ -118,7 +119,7 @@ class ShardedDataset:
 
     shards: tuple[Shard, ...]
     right_start: int | None
-    copies: Path | None = None  # ascending numbers of the records that repeat an earlier one
+    copies: Location | None = None  # ascending numbers of the records that repeat an earlier one
 
     @property
     def records(self) -> int:
@@ -175,9 +176,9 @@ class ShardedDataset:
 
     def copies_between(self, start: int, stop: int) -> Array:
         """The records from `start` up to `stop` that repeat an earlier one, if those have been looked for."""
-        if self.copies is None or self.copies.stat().st_size == 0:
+        if self.copies is None:
             return np.empty(0, np.uint32)
-        copies = np.memmap(self.copies, np.uint32, "r")
+        copies = np.frombuffer(self.copies.mapped(), np.uint32)
         return np.array(copies[slice(*np.searchsorted(copies, np.array((start, stop), np.uint32)))])
 
     def load_distinct(self, shard: Shard) -> Batch:
@@ -215,9 +216,7 @@ class StoredColumn:
     def mean_bytes(self) -> float:
         """The mean size of one record's labels, in all columns together."""
         shards = self._sharded.shards
-        return sum((shard.folder / "labels").stat().st_size for shard in shards) / max(
-            self._sharded.records, 1
-        )
+        return sum((shard.folder / "labels").size() for shard in shards) / max(self._sharded.records, 1)
 
     def take(self, rows: pa.Array) -> pa.Array:
         """The values at these rows of the side. A null row gives a null."""

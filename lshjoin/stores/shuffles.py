@@ -22,6 +22,7 @@ from lshjoin.execution.durable import DurableExecutor
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 from lshjoin.stores.shards import ID, Shard, ShardedDataset
 
 _ROW = np.dtype([("key", np.uint64), ("second", np.uint64), ("record", np.uint32)])
@@ -65,7 +66,7 @@ def _check_ids(
     context: Context,
     sharded: ShardedDataset,
     kind: pa.DataType,
-    filed: list[Path],
+    filed: list[Location],
     part: int,
     parts: int,
 ) -> Report:
@@ -77,7 +78,7 @@ def _check_ids(
     return {}
 
 
-def _repeats(filed: Sequence[Path], part: int, parts: int) -> Pairs:
+def _repeats(filed: Sequence[Location], part: int, parts: int) -> Pairs:
     """Each record whose two keys an earlier one has, on the right of the first such."""
     rows = np.concatenate(arrays.read_part(filed, _ROW, part, parts))
     rows = rows[np.argsort(rows["key"], kind="stable")]
@@ -116,8 +117,8 @@ def find_copies(sharded: ShardedDataset, measure: Measure, executor: DurableExec
 def copy_pairs(sharded: ShardedDataset) -> Iterator[Pairs]:
     """Each copy that `find_copies` has found, in order, with the first of its like on the right."""
     if (path := sharded.copies) is not None:
-        for start in range(0, path.stat().st_size // 4, _ROWS_PER_READ):
-            files = path, path.with_name("firsts")
+        for start in range(0, path.size() // 4, _ROWS_PER_READ):
+            files = path, path.parent / "firsts"
             yield Pairs(*(arrays.read(own, np.uint32, start, start + _ROWS_PER_READ) for own in files))
 
 
@@ -138,12 +139,12 @@ def _file_records(folder: Path, context: Context, shard: Shard, measure: Measure
     return {}
 
 
-def _find_copies(folder: Path, context: Context, filed: list[Path], part: int, parts: int) -> Report:
+def _find_copies(folder: Path, context: Context, filed: list[Location], part: int, parts: int) -> Report:
     arrays.append(folder / "pairs", pair_keys(_repeats(filed, part, parts)))
     return {}
 
 
-def _list_copies(folder: Path, context: Context, found: list[Path]) -> Report:
+def _list_copies(folder: Path, context: Context, found: list[Location]) -> Report:
     batches = (pairs_of(arrays.read(own / "pairs", np.uint64)) for own in found)
     (folder / "copies").touch()
     for copies, firsts, _ in sort_pairs(
@@ -197,7 +198,7 @@ def _count_tokens(folder: Path, context: Context, shard: Shard) -> Report:
     return {"distinct": len(rows)}
 
 
-def _sum_counts(folder: Path, context: Context, filed: list[Path], part: int, parts: int) -> Report:
+def _sum_counts(folder: Path, context: Context, filed: list[Location], part: int, parts: int) -> Report:
     """Answer each shard's rows, in their order, with the sum over all shards."""
     pieces = arrays.read_part(filed, _COUNT, part, parts)
     rows = np.concatenate(pieces)
@@ -212,8 +213,8 @@ def _weigh(
     context: Context,
     shard: Shard,
     number: int,
-    counts: Path,
-    summed: list[Path],
+    counts: Location,
+    summed: list[Location],
     records: int,
     measure: Measure,
 ) -> Report:

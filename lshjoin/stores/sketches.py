@@ -16,7 +16,7 @@ from lshjoin.data.pairs import Pairs, renumber
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.io.files import Source, name_of
+from lshjoin.io.files import Source
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
@@ -125,7 +125,7 @@ def stored_sketches(
         functools.partial(_file_rows, source, side) for side, source in enumerate(sources)
     ]
     with executor.context.phase("read"):
-        return gather_sketches(name_of(sources[0]), parts, lambda: header, measure, executor)
+        return gather_sketches(str(sources[0]), parts, lambda: header, measure, executor)
 
 
 def gather_sketches(
@@ -181,7 +181,7 @@ def _file_rows(source: Source, side: int, context: Context) -> Iterator[SketchRo
 
 def _read_rows(shard: Shard, rows: Array) -> tuple[Array, Array]:
     """The sizes of these ascending records of a shard, and their hashes as rows of bytes."""
-    width = (shard.folder / "values").stat().st_size // shard.records
+    width = (shard.folder / "values").size() // shard.records
     values = arrays.read_spans(shard.folder / "values", f"V{width}", rows, rows + 1)
     return arrays.read_spans(shard.folder / "sizes", np.uint32, rows, rows + 1), values.view(
         np.uint8

@@ -17,7 +17,7 @@ from lshjoin.data.survey import Survey
 from lshjoin.data.tfidf import TokenCounter, TokenCounts
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.doubts import judge_surveys
-from lshjoin.io.files import Source, is_path, name_of, plain_suffix, stamp
+from lshjoin.io.files import Source, is_path, plain_suffix, stamp
 from lshjoin.io.listing import list_files
 from lshjoin.io.read import column_names, read_files, stream_batches
 from lshjoin.io.schema import InputSchema
@@ -159,7 +159,7 @@ class SourceStore:
         silent = Context(1, "silent", self._context.memory)
         files = list_files(sources, schema.options, silent)
         by_suffix = {
-            plain_suffix(name_of(file)): file for file in reversed(files) if is_path(file) and stamp(file)
+            plain_suffix(str(file)): file for file in reversed(files) if is_path(file) and stamp(file)
         }
         for file in (file for file in by_suffix.values() if file is not files[0]):
             first = _up_to_first_filled(read_files([file], copy.copy(schema), silent))

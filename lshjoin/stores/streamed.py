@@ -8,11 +8,11 @@ Lines, or else from a copy in the work directory.
 import contextlib
 import copy
 import itertools
-import os
+import posixpath
 import shutil
 import tempfile
 from dataclasses import dataclass, field, replace
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor
-from lshjoin.io.files import COMPRESSED_SUFFIXES, FilePath, InputFile, NamedPath, name_of, stamp
+from lshjoin.io.files import COMPRESSED_SUFFIXES, InputFile, stamp
 from lshjoin.io.read import read_files
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted
@@ -35,6 +35,7 @@ from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
+from lshjoin.storage.location import Location
 from lshjoin.stores.base import Partition
 from lshjoin.stores.sharded import ShardStore
 from lshjoin.stores.sharding import (
@@ -92,11 +93,11 @@ def is_large_corpus(sides: Sides, spec: JobSpec, context: Context) -> bool:
     return is_long and all(batch.texts for batch in samples)
 
 
-def _expansion(source: FilePath) -> int:
+def _expansion(source: Location) -> int:
     """How many times its size a file's text is taken to be. The copy of a pipe has no name that would tell."""
-    if name_of(source).endswith((*COMPRESSED_SUFFIXES, ".parquet")):
+    if str(source).endswith((*COMPRESSED_SUFFIXES, ".parquet")):
         return _EXPANSION
-    if PurePath(name_of(source)).suffix:
+    if posixpath.splitext(str(source))[1]:
         return 1
     with InputFile(source) as file:
         return _EXPANSION if file.compression or file.start.startswith(b"PAR1") else 1
@@ -115,7 +116,7 @@ class TextShard(Shard):
     The places are spans of the JSON strings in `source`, or else of its own file `texts`.
     """
 
-    source: NamedPath | None = None
+    source: Location | None = None
     hashes: int = 0
     options: ReadOptions = field(default_factory=ReadOptions)
 
@@ -137,8 +138,7 @@ class TextShard(Shard):
         from lshjoin.io.tokenise import tokenise_spans
 
         places = arrays.read_spans(self.folder / "places", np.int64, 2 * rows, 2 * rows + 2).reshape(-1, 2)
-        with Path(self.source or self.folder / "texts").open("rb", buffering=0) as file:
-            parts = [os.pread(file.fileno(), stop - start, start) for start, stop in places.tolist()]
+        parts = (self.source or self.folder / "texts").read_spans(places.tolist())
         bounds = np.cumsum([0, *map(len, parts)])
         texts = (
             decode_literals(parts)

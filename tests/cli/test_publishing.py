@@ -10,7 +10,7 @@ import pytest
 
 import lshjoin
 from lshjoin.cli import shared
-from lshjoin.runtime import atomic_folder
+from lshjoin.storage import folder_drafts
 
 RECORDS, KEPT = "a b c\na b c\nx y z\n", "a b c\nx y z\n"
 TO_FOLDER = "dedup in -t 0.9 -o out/ --report report.json"
@@ -53,7 +53,7 @@ def fail(*_):
 @pytest.fixture(params=["exchange", "two renames"])
 def any_file_system(request, monkeypatch):
     if request.param == "two renames":
-        monkeypatch.setattr(atomic_folder, "_EXCHANGE", 1 << 30)  # No system knows this flag.
+        monkeypatch.setattr(folder_drafts, "_EXCHANGE", 1 << 30)  # No system knows this flag.
 
 
 @pytest.mark.parametrize("options", ["", "--work-dir work"])
@@ -68,7 +68,7 @@ def test_what_another_program_puts_in_the_folder_stays(cli, monkeypatch, any_fil
         Path("out/empty").mkdir()
         Path("out/link").symlink_to("../in")
 
-    before(monkeypatch, atomic_folder, "_replace", intrude)
+    before(monkeypatch, folder_drafts, "_replace", intrude)
     cli(f"{TO_FOLDER} {options}")
     assert Path("out/empty").is_dir() and Path("out/link").readlink() == Path("../in")
     Path("out/link").unlink()
@@ -82,7 +82,7 @@ def test_what_cannot_be_moved_back_is_left_and_named(cli, monkeypatch):
         Path("out/a.sets").unlink()
         write({"out/a.sets/inside": "1", "out/notes.txt": "2"})
 
-    before(monkeypatch, atomic_folder, "_replace", intrude)
+    before(monkeypatch, folder_drafts, "_replace", intrude)
     error = cli(TO_FOLDER, status=1).err
     [earlier] = hidden()
     assert "out: is written, but" in error and earlier.name in error
@@ -92,7 +92,7 @@ def test_what_cannot_be_moved_back_is_left_and_named(cli, monkeypatch):
 
 def test_a_file_that_takes_the_name_of_the_folder_stays(cli, monkeypatch):
     Path("out").rename("elsewhere")
-    before(monkeypatch, atomic_folder, "_replace", lambda *_: write({"out": "mine"}))
+    before(monkeypatch, folder_drafts, "_replace", lambda *_: write({"out": "mine"}))
     assert "out: cannot write" in cli(TO_FOLDER, status=1).err
     assert Path("out").read_text() == "mine" and not hidden()
 

@@ -14,10 +14,10 @@ import pytest
 
 from lshjoin.data.pairs import Pairs
 from lshjoin.engine.links import flatten, unite
-from lshjoin.io.files import NamedPath
 from lshjoin.methods.hashing import spanning
 from lshjoin.methods.hashing.buckets import buckets_of, compare_all
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, make_filter
+from lshjoin.storage.local import LocalPath
 from lshjoin.stores.streamed import _expansion
 from tests.cramping import cramp, stream
 from tests.naive import tolerance
@@ -193,7 +193,6 @@ def test_unlike_crowds_in_one_bucket_take_few_steps_for_each_member():
 def test_the_copy_of_a_compressed_pipe_counts_as_compressed(tmp_path):
     (tmp_path / "plain").write_bytes(b"a b")
     (tmp_path / "packed").write_bytes(gzip.compress(b"a b"))
-    assert [_expansion(NamedPath(tmp_path / name, "standard input")) for name in ("plain", "packed")] == [
-        1,
-        4,
-    ]
+    assert [
+        _expansion(LocalPath(str(tmp_path / name), "standard input")) for name in ("plain", "packed")
+    ] == [1, 4]

@@ -1,5 +1,6 @@
 """A real scheduler and worker processes, on loopback."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -11,6 +12,7 @@ import pytest
 
 import generate
 from lshjoin.execution import cluster as cluster_module
+from lshjoin.storage.local import LocalPath
 
 
 def on(client):
@@ -60,8 +62,7 @@ def test_workers_that_do_not_fit_are_refused(cli, data, dask, monkeypatch):
         patch.setattr(cluster_module, "VERSION", "99")
         assert "not 99; install the same release" in cli(f"join a.sets -t 0.5 {on(dask)}", status=1).err
     with monkeypatch.context() as patch:  # the client's mark never reaches the workers' view of the folder
-        patch.setattr(Path, "touch", lambda self: None)
-        patch.setattr(Path, "unlink", lambda self, missing_ok=False: None)
+        patch.setattr(LocalPath, "create", lambda self: contextlib.nullcontext())
         assert "put it on storage that all share" in cli(f"join a.sets -t 0.5 {on(dask)}", status=1).err
     assert (
         "needs a --work-dir" in cli(f"join a.sets -t 0.5 --scheduler {dask.scheduler.address}", status=2).err

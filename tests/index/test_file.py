@@ -18,6 +18,7 @@ from lshjoin.data.pairs import Pairs
 from lshjoin.methods.hashing.sketch_filter import SketchFilter
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix_array, random_words
+from lshjoin.storage.location import locate
 from lshjoin.stores.index import file as index_file
 from lshjoin.stores.index.access import _close_pairs
 from lshjoin.stores.index.pages import Pages, write_pages
@@ -151,7 +152,7 @@ def test_a_second_writer_waits(cli, index):
 
 def test_queries_during_additions_see_whole_states(index, monkeypatch):
     monkeypatch.setattr(index_file, "_FREE_WASTE", 0)
-    old = SavedIndex.open(index)
+    old = SavedIndex.open(locate(index))
     writers = [
         threading.Thread(target=lambda: [lshjoin.Index(index).add([{"a", "b"}] * 5) for _ in range(15)])
         for _ in range(2)

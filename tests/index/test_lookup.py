@@ -15,6 +15,7 @@ import pytest
 import lshjoin
 from lshjoin.commands.lookup import Lookup
 from lshjoin.data.keys import distinct_separated_keys, separated_keys
+from lshjoin.storage.location import locate
 from lshjoin.stores.index.saved import SavedIndex
 from tests import naive
 from tests.cramping import in_chunks
@@ -133,7 +134,7 @@ def test_ids_errors_and_evaluation(tmp_path, looked_up):
 def test_damage_to_any_array_is_an_error_and_never_a_wrong_row(tmp_path, monkeypatch, method):
     monkeypatch.setattr("lshjoin.stores.index.saved._CHECKED_AT_ONCE", 0)
     lshjoin.Index.build(SETS, path := tmp_path / "a", 0.5, method=method)
-    whole, place = path.read_bytes(), SavedIndex.open(path).file.segments[0]["place"]
+    whole, place = path.read_bytes(), SavedIndex.open(locate(path)).file.segments[0]["place"]
     for name, (page, _, shape) in place["arrays"].items():
         if 0 not in shape:
             at = place["start"] + 4096 * page + 5

@@ -12,6 +12,7 @@ import pytest
 import lshjoin
 from lshjoin.commands import index as building
 from lshjoin.engine import probe as querying
+from lshjoin.storage.location import locate
 from lshjoin.stores.index import access
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.saved import SavedIndex
@@ -64,7 +65,7 @@ def test_the_rows_of_the_join(case, way, tmp_path, monkeypatch):
     )
     for start in (550, 620, 690):
         index.add(corpus[start : start + 70])
-    kinds = [segment.access.kind for segment in SavedIndex.open(tmp_path / "a").segments]
+    kinds = [segment.access.kind for segment in SavedIndex.open(locate(tmp_path / "a")).segments]
     assert len(kinds) > 1 and len(index) == 700
     assert ("bands" in kinds) == (way == "bands" and measure != "containment")
     for value, top_k in ((None, None), (stricter, None), (None, 2)):
@@ -99,7 +100,7 @@ def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatc
     index, most = lshjoin.Index.build(table[:100], tmp_path / "a", 0.5, id_column="id"), 0
     for start in range(100, 900, 8):
         index.add(table[start : start + 8])
-        most = max(most, len(SavedIndex.open(tmp_path / "a").segments))
+        most = max(most, len(SavedIndex.open(locate(tmp_path / "a")).segments))
     assert 2 < most <= 5 and (tmp_path / "a").stat().st_size < 1_000_000
     assert as_rows(index.query(table, sort=True)) == as_rows(
         lshjoin.join(table, 0.5, right=table, id_column="id", sort=True)

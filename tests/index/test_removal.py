@@ -19,6 +19,7 @@ from hypothesis import stateful
 from hypothesis import strategies as st
 
 import lshjoin
+from lshjoin.storage.location import locate
 from lshjoin.stores.index.saved import SavedIndex
 from tests import naive
 from tests.vectors import as_rows, clustered
@@ -62,7 +63,7 @@ class IndexModel(stateful.RuleBasedStateMachine):
     @stateful.rule()
     def compact(self):
         self.index.compact()
-        assert sum(segment.numbering.rows for segment in SavedIndex.open(self.path).segments) == len(
+        assert sum(segment.numbering.rows for segment in SavedIndex.open(locate(self.path)).segments) == len(
             self.held
         )
 
@@ -224,7 +225,7 @@ def test_a_removal_writes_little_and_additions_reclaim_the_space(tmp_path, monke
     for start in range(0, 6000, 400):  # The index is a window on the rows.
         index.remove(np.arange(start + 1, start + 401))
         index.add(rows[start + 2000 : start + 2400])
-    saved = SavedIndex.open(path)
+    saved = SavedIndex.open(locate(path))
     assert sum(own.numbering.rows for own in saved.segments) < 4000 and len(saved.segments) < 5
     expected = lshjoin.join(rows, right=rows[6001:], measure="euclidean", radius=0, sort=True)
     assert as_rows(index.query(rows, sort=True)) == [
@@ -242,7 +243,7 @@ def test_compacting_keeps_within_the_budget_and_copies_a_full_segment(tmp_path, 
     expected = as_rows(index.query(sets, sort=True))
     index.compact()
     assert (
-        len(SavedIndex.open(tmp_path / "a").segments) > 3
+        len(SavedIndex.open(locate(tmp_path / "a")).segments) > 3
         and as_rows(index.query(sets, sort=True)) == expected
     )
 

@@ -19,6 +19,7 @@ from lshjoin.io.schema import InputSchema
 from lshjoin.io.zstd import ZstdFrame
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
+from lshjoin.storage.location import locate
 from tests.reading import RECORDS, SAMPLES, content, read
 
 COMPRESSORS = {
@@ -128,7 +129,7 @@ def test_zstd_with_a_long_window_and_skippable_frames(tmp_path, mark):
 
 def test_a_zstd_window_is_freed_when_its_file_is_closed(tmp_path):
     (tmp_path / "a").write_bytes(zstd_frame(31, b"a\n"))
-    with files.InputFile(tmp_path / "a") as file:
+    with files.InputFile(locate(tmp_path / "a")) as file:
         assert any(isinstance(held, ZstdFrame) for held in gc.get_objects())
     assert file.start == b"a\n" and not any(isinstance(held, ZstdFrame) for held in gc.get_objects())
 

@@ -6,6 +6,7 @@ import pytest
 
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import OPTIONS, READ_OPTIONS, TEXT_OPTIONS
+from lshjoin.storage.location import locate
 from lshjoin.stores.index.saved import SavedIndex
 
 READING = [
@@ -23,7 +24,7 @@ def test_every_reading_option_is_stored():
 def test_queries_are_read_with_the_flags_of_their_index(cli, name):
     Path("a.csv").write_text("text\nff00\n")
     cli(f"index a.csv -t 1 -o a.index {OPTIONS[name].flag}")
-    assert getattr(SavedIndex.open(Path("a.index")).spec_for(["a.csv"], JobSpec.of()), name) is True
+    assert getattr(SavedIndex.open(locate(Path("a.index"))).spec_for(["a.csv"], JobSpec.of()), name) is True
 
 
 @pytest.mark.parametrize("name", [name for name in FLAGS if name in TEXT_OPTIONS])

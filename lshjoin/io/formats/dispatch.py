@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from lshjoin.errors import OptionError
 from lshjoin.io.column_paths import matching_columns
 from lshjoin.io.files import SMALL_BYTES, InputFile, plain_suffix
-from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.registry import FORMATS, LABEL_OPTIONS, PARTICULAR_OPTIONS, identify, reader_of
 from lshjoin.io.huge import readable_parts
 from lshjoin.io.lines import Chunk, SmallFile, Text
@@ -27,7 +26,7 @@ def file_parts(
     for file in files:
         with file:
             name, content = identify(file, options, context)
-            key = name, plain_suffix(file.name) + " ".join(partitions_of(file.source))
+            key = name, plain_suffix(file.name) + " ".join(file.source.partitions)
             small = _as_small(file, content) if name in _READ_TOGETHER else None
             if run and (not small or key != run_key or run_bytes > _BYTES_PER_RUN):
                 yield from _run_parts(run_key[0], run, options, context)
@@ -74,7 +73,7 @@ def _parts_of(
             return iter(())
         chunks = readable_parts(content.chunks(), Chunk.size, Chunk.describe, options, context)
         content = content._replace(first=next(chunks), rest=chunks)
-    own, partitions = FORMATS[name], partitions_of(file.source)
+    own, partitions = FORMATS[name], file.source.partitions
     # The columns that its folders name can label the records of any format.
     labels = options.label_names
     has_labels = bool(labels) and all(matching_columns(list(partitions), label) for label in labels)

@@ -15,7 +15,6 @@ import pyarrow as pa
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import LshjoinError
-from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.rows import Rows, arrow_rows
 from lshjoin.io.formats.selection import Chosen, Selection
 from lshjoin.io.lines import Chunk, SmallFile, Text
@@ -37,7 +36,7 @@ def read_together(
 ) -> Sequence[Part | Decoded] | None:
     """The records of all files, which are in the format `name`; None if they must be read one at a time."""
     context = Context(1, "silent")
-    selection = Selection(options, partitions_of(files[0].file.source))
+    selection = Selection(options, files[0].file.source.partitions)
     with contextlib.suppress(_UnlikeError, LshjoinError, pa.ArrowException, OSError, ValueError, MemoryError):
         parts = _READERS[name](files, selection, context)
         return None if context.warnings else parts
@@ -89,7 +88,7 @@ def _relocated_rows(parts: Iterable[Rows], numbering: _Numbering, files: Sequenc
         owners, columns = numbering.files_of(rows.locations.numbers), list(rows.columns)
         for place, path in enumerate(rows.chosen.paths):
             if path.column in rows.chosen.constants:
-                values = [partitions_of(own.file.source)[path.column].as_py() for own in files]
+                values = [own.file.source.partitions[path.column].as_py() for own in files]
                 columns[place] = pa.array(values, columns[place].type).take(owners)
         relocated.append(
             dataclasses.replace(rows, locations=numbering.relocated(rows.locations), columns=columns)

@@ -15,8 +15,7 @@ import pyarrow as pa
 
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.errors import InputError, OptionError
-from lshjoin.io.files import FilePath, InputFile, name_of, plain_suffix
-from lshjoin.io.folders import partitions_of
+from lshjoin.io.files import InputFile, plain_suffix
 from lshjoin.io.formats.guess import format_by_name, whole_file_format
 from lshjoin.io.formats.registry import FORMATS, identify
 from lshjoin.io.lines import Text, read_text
@@ -24,6 +23,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 
 _COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
     ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
@@ -37,7 +37,7 @@ _COMPRESSORS[".zstd"] = _COMPRESSORS[".zst"]
 class KeptInFile(NamedTuple):
     """The records of one input file, and which of them are kept."""
 
-    source: FilePath
+    source: Location
     locations: SourceLocations
     keep: Array
 
@@ -46,7 +46,7 @@ class KeptInFile(NamedTuple):
 class Kept:
     """What the writer of any format needs: the input files, how they were read, and which records stay."""
 
-    sources: Sequence[FilePath]
+    sources: Sequence[Location]
     options: JobSpec
     locations: Sequence[SourceLocations]
     labels: Labels
@@ -63,40 +63,40 @@ class Kept:
             start += len(locations.numbers)
 
     @contextlib.contextmanager
-    def text_of(self, source: FilePath) -> Iterator[Text]:
+    def text_of(self, source: Location) -> Iterator[Text]:
         """Open an input file as lines. The first pass has given its warnings."""
         with InputFile(source) as file:
             yield read_text(file, self.options, lambda warning: None)
 
 
-def unlike_error(source: FilePath, cause: str, other_remedy: str = "") -> InputError:
+def unlike_error(source: Location, cause: str, other_remedy: str = "") -> InputError:
     """The error for a file whose records cannot be written to one file with those of the others."""
     return InputError(
-        f"{name_of(source)}: {cause}, so they cannot be merged; {other_remedy}give -o a folder, "
+        f"{source}: {cause}, so they cannot be merged; {other_remedy}give -o a folder, "
         "or use --clusters alone"
     )
 
 
 def locations_by_file(
-    sources: Sequence[FilePath], locations: Sequence[SourceLocations]
+    sources: Sequence[Location], locations: Sequence[SourceLocations]
 ) -> Iterator[SourceLocations]:
     """Where the records of each of the `sources` are, given where all of them were read."""
     runs = deque(run for part in locations for run in part.by_file() if len(run.numbers))
     for source in sources:
         own: list[SourceLocations] = []
-        while runs and (runs[0].continues(own[-1]) if own else runs[0].name == name_of(source)):
+        while runs and (runs[0].continues(own[-1]) if own else runs[0].name == str(source)):
             own.append(runs.popleft())
-        own = own or [SourceLocations(name_of(source), "line", ())]
+        own = own or [SourceLocations(str(source), "line", ())]
         yield own[0] if len(own) == 1 else SourceLocations.joined(own)
 
 
-def compression_of(source: FilePath) -> str:
+def compression_of(source: Location) -> str:
     """The suffix of a file's compression, whatever its name is; empty for a plain file."""
     with InputFile(source) as file:
         return file.compression
 
 
-def common_format(sources: Sequence[FilePath], options: ReadOptions, output_name: str) -> str:
+def common_format(sources: Sequence[Location], options: ReadOptions, output_name: str) -> str:
     """The one format of all `sources`, which the output will have too. A file with nothing in it has any format."""
     found = [(source, *format_of(source, options)) for source in sources]
     formats = [(source, name) for source, name, is_empty in found if not is_empty] or [found[0][:2]]
@@ -104,7 +104,7 @@ def common_format(sources: Sequence[FilePath], options: ReadOptions, output_name
     for source, own in formats[1:]:
         if own != name or not FORMATS[name].joins_files:
             raise OptionError(
-                f"{name_of(source)}: cannot be written to one file with the other inputs; use --clusters alone"
+                f"{source}: cannot be written to one file with the other inputs; use --clusters alone"
             )
     if format_by_name(output_name) not in (None, name) and (name, plain_suffix(output_name)) != (
         "json",
@@ -115,7 +115,7 @@ def common_format(sources: Sequence[FilePath], options: ReadOptions, output_name
     return name
 
 
-def format_of(source: FilePath, options: ReadOptions) -> tuple[str, bool]:
+def format_of(source: Location, options: ReadOptions) -> tuple[str, bool]:
     """A file's format, and whether it has no byte."""
     if options.format == "files":
         return "files", False
@@ -128,7 +128,7 @@ def format_of(source: FilePath, options: ReadOptions) -> tuple[str, bool]:
 
 def write_kept(kept: Kept, name: str, output: IO[bytes], suffix: str) -> None:
     """Write the kept records in the format `name`, compressed as the output's `suffix` asks."""
-    if (FORMATS[name].yields != "rows" or name == "fps") and (lost := partitions_of(kept.sources[0])):
+    if (FORMATS[name].yields != "rows" or name == "fps") and (lost := kept.sources[0].partitions):
         kept.context.warn(
             f"the kept records lose the column {min(lost)!r} of their folders, which {name} cannot hold"
         )

@@ -8,8 +8,6 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.errors import InputError
-from lshjoin.io.files import name_of
-from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.delimited import Dialect, csv, find_dialect, uses_quotes
 from lshjoin.io.formats.selection import Selection, own_partitions
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
@@ -29,7 +27,7 @@ class _Table(NamedTuple):
 
 def copy_csv(kept: Kept, output: IO[bytes]) -> None:
     """Copy the kept rows under the first file's header, each with any columns that its folders name."""
-    if len(kept.sources) == 1 and not partitions_of(kept.sources[0]):
+    if len(kept.sources) == 1 and not kept.sources[0].partitions:
         copy_lines(kept, output)
         return
     tables, copies = _tables(kept), list[LineCopy]()
@@ -60,7 +58,7 @@ def _tables(kept: Kept) -> list[_Table]:
                 dialect = find_dialect(text, Selection(kept.options))
                 known = text.first.text[: text.first.text.index(b"\n") + 1] * (dialect.lines_above == 1)
             header_line = text.first.first_line - 1 + dialect.lines_above
-            added = own_partitions(partitions_of(file.source), dialect.names)
+            added = own_partitions(file.source.partitions, dialect.names)
             tables.append(_Table(file, dialect, header_line, uses_quotes(text, dialect, kept.options), added))
     return tables
 
@@ -74,7 +72,7 @@ def _check_alike(tables: Sequence[_Table]) -> bool:
             raise unlike_error(table.file.source, "its header is not the first file's")
     sources = {table.uses_quotes: table.file.source for table in reversed(tables)}
     if True in sources and False in sources:
-        cause = f"its quotes are just characters, but those of {name_of(sources[True])} enclose fields"
+        cause = f"its quotes are just characters, but those of {sources[True]} enclose fields"
         raise unlike_error(sources[False], cause, "give --no-quotes if none do, or ")
     return False not in sources
 
@@ -119,7 +117,7 @@ class _CellAdder:
             text = '"' + text.replace('"', '""') + '"'
         elif set(text) & set(f"{self._delimiter}\r\n"):
             raise InputError(
-                f"{name_of(self._table.file.source)}: its folder's {text!r} cannot be a cell of a file without "
+                f"{self._table.file.source}: its folder's {text!r} cannot be a cell of a file without "
                 "quoting; give -o a folder"
             )
         return self._delimiter + text

@@ -24,8 +24,7 @@ from openpyxl.worksheet.dimensions import ColumnDimension, RowDimension
 from openpyxl.xml.constants import XLSM, XLSX, XLTM, XLTX
 
 from lshjoin.errors import InputError
-from lshjoin.io.files import InputFile, name_of, plain_suffix, spilling
-from lshjoin.io.folders import partitions_of
+from lshjoin.io.files import InputFile, plain_suffix, spilling
 from lshjoin.io.formats.excel import (
     MAX_ROWS,
     Header,
@@ -136,7 +135,7 @@ class _SheetCopier:
 
     def copy(self, kept: KeptInFile, title: str | None) -> None:
         """Copy the whole sheet of this title, or else the kept rows of the chosen one."""
-        self._name, self._styles, options = name_of(kept.source), {}, self._kept.options
+        self._name, self._styles, options = str(kept.source), {}, self._kept.options
         with InputFile(kept.source) as file:
             workbook = open_workbook(file)
             sheet = (
@@ -151,7 +150,7 @@ class _SheetCopier:
                 self._append(row, sheet)
 
     def _kept_rows(self, rows: Iterator[Row], kept: KeptInFile, header: Header) -> Iterator[Row]:
-        added, is_first = own_partitions(partitions_of(kept.source), header.names), self._columns is None
+        added, is_first = own_partitions(kept.source.partitions, header.names), self._columns is None
         self._columns = self._columns or [*header.names, *added]
         if self._columns != [*header.names, *added]:
             raise unlike_error(kept.source, "its header is not the first file's")

@@ -4,7 +4,6 @@ import itertools
 from typing import IO
 
 from lshjoin.io.files import InputFile
-from lshjoin.io.folders import partitions_of
 from lshjoin.io.formats.json_array import array_items
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_lines import member_adder
@@ -15,7 +14,7 @@ def copy_json(kept: Kept, output: IO[bytes]) -> None:
     separator, end = b"", b"]\n"
     output.write(b"[")
     for source, _, keep in kept.by_file():
-        add = member_adder(partitions) if (partitions := partitions_of(source)) else bytes
+        add = member_adder(partitions) if (partitions := source.partitions) else bytes
         with InputFile(source) as file:
             for items in array_items(file, kept.options, lambda warning: None) if len(keep) else ():
                 own = keep[items.chunk.first_line - 1 :][: items.chunk.lines].tolist()

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import IO
 
 import numpy as np
@@ -10,11 +10,10 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.data.keys import value_keys
-from lshjoin.io.files import FilePath, name_of
-from lshjoin.io.folders import partitions_of
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 from lshjoin.io.output.line_copies import NO_LINES, LineCopy, write_lines
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 
 
 def copy_lines(kept: Kept, output: IO[bytes]) -> None:
@@ -40,7 +39,7 @@ def copy_jsonl(kept: Kept, output: IO[bytes]) -> None:
     """Copy the kept objects, each with any columns that its folders name."""
 
     def copy(file: KeptInFile) -> LineCopy:
-        if not (partitions := partitions_of(file.source)):
+        if not (partitions := file.source.partitions):
             return LineCopy(file.source, dropped_lines(file))
         add, numbers = member_adder(partitions), np.asarray(file.locations.numbers)
         return LineCopy(file.source, dropped_lines(file), edited=numbers, edit=lambda line, _: add(line))
@@ -48,7 +47,7 @@ def copy_jsonl(kept: Kept, output: IO[bytes]) -> None:
     write_lines(kept, list(map(copy, kept.by_file())), output)
 
 
-def member_adder(partitions: dict[str, pa.Scalar]) -> Callable[[bytes], bytes]:
+def member_adder(partitions: Mapping[str, pa.Scalar]) -> Callable[[bytes], bytes]:
     """A function that adds these keys to the text of a JSON object, unless it has them. Any other text stays."""
     members = {name: json.dumps({name: value.as_py()})[1:-1].encode() for name, value in partitions.items()}
 
@@ -73,13 +72,13 @@ def copy_fps(kept: Kept, output: IO[bytes]) -> None:
 
     files = list(kept.by_file())
     files = [file for file in files if len(file.keep)] or files[:1]
-    types: dict[str, FilePath] = {}
+    types: dict[str, Location] = {}
     for file in files if len(files) > 1 else ():
         for stated in filter(None, map(stated_type, _header(kept, file))):
             types.setdefault(stated, file.source)
         if len(types) > 1:
             (first, first_source), (other, _), *_ = types.items()
-            raise unlike_error(file.source, f"has #type={other}, but {name_of(first_source)} has {first}")
+            raise unlike_error(file.source, f"has #type={other}, but {first_source} has {first}")
     copies = [LineCopy(files[0].source, dropped_lines(files[0])), *map(_without_header, files[1:])]
     write_lines(kept, copies, output)
 

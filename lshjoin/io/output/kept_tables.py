@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from lshjoin.data.column_types import common_type, converted, extremes, filtered, plain, without_views
 from lshjoin.errors import InputError
-from lshjoin.io.files import FilePath, InputFile, name_of
-from lshjoin.io.folders import partitions_of
+from lshjoin.io.files import InputFile
 from lshjoin.io.formats.pandas_index import UNNAMED_INDEX, RangeIndex, range_index
 from lshjoin.io.formats.selection import own_partitions
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_metadata import kept_metadata, with_shared_metadata
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 
 _BYTES_PER_WRITE, _MAX_HELD_BYTES = 1 << 23, 1 << 24
 _BYTES_PER_BATCH = 1 << 11  # Even an empty batch takes about this much.
@@ -87,10 +87,10 @@ class KeptTables(Generic[Table]):
         return [None if is_unnamed else index for index, is_unnamed in zip(indexes, unnamed, strict=True)]
 
     @staticmethod
-    def _with_added_columns(schema: pa.Schema, source: FilePath, index: RangeIndex | None) -> pa.Schema:
+    def _with_added_columns(schema: pa.Schema, source: Location, index: RangeIndex | None) -> pa.Schema:
         """A file's schema with its index, and then the columns that its folders name."""
         schema = schema.append(index.field) if index else schema
-        if partitions := partitions_of(source):
+        if partitions := source.partitions:
             for name, value in own_partitions(partitions, schema.names).items():
                 schema = schema.append(pa.field(name, value.type))
         return schema
@@ -101,11 +101,11 @@ class KeptTables(Generic[Table]):
         for place, source in enumerate(self._kept.sources):
             batches, index = self._batches(place, source), self._indexes[place]
             for batch in index.appended_to(batches) if index else batches:
-                if partitions := partitions_of(source):
+                if partitions := source.partitions:
                     for name, value in own_partitions(partitions, batch.schema.names).items():
                         batch = batch.append_column(name, pa.repeat(value, len(batch)))
                 waiting.append(
-                    self._kept_rows(name_of(source), batch, self._kept.keep[start : start + len(batch)])
+                    self._kept_rows(str(source), batch, self._kept.keep[start : start + len(batch)])
                 )
                 size, start = (
                     size + waiting[-1].get_total_buffer_size() + _BYTES_PER_BATCH,
@@ -117,7 +117,7 @@ class KeptTables(Generic[Table]):
         if waiting:
             yield self._combined(waiting)
 
-    def _batches(self, place: int, source: FilePath) -> Iterator[pa.RecordBatch]:
+    def _batches(self, place: int, source: Location) -> Iterator[pa.RecordBatch]:
         if place in self._held:
             yield from self._held.pop(place)
         else:
@@ -131,7 +131,7 @@ class KeptTables(Generic[Table]):
         return table if is_encoded else table.combine_chunks()
 
     @contextlib.contextmanager
-    def _opened(self, source: FilePath) -> Iterator[Table]:
+    def _opened(self, source: Location) -> Iterator[Table]:
         with InputFile(source) as file:
             yield self._opener(file)
 
@@ -146,7 +146,7 @@ class KeptTables(Generic[Table]):
             if not (is_matched or schema.equals(first)):
                 odd = min(set(names) ^ set(first.names), default=None) or max(names, key=names.count)
                 raise InputError(
-                    f"{name_of(source)}: its columns are not the first file's, as {odd!r} shows; use --clusters alone"
+                    f"{source}: its columns are not the first file's, as {odd!r} shows; use --clusters alone"
                 )
         if len(set(first.names)) < len(first):
             return list(first)
@@ -166,7 +166,7 @@ class KeptTables(Generic[Table]):
             inputs = zip(self._kept.sources, fields, strict=True)
             source, other = next((source, stored) for source, stored in inputs if stored.type != field.type)
             raise InputError(
-                f"{name_of(source)}: its column {field.name!r} is {other.type}, but the first file's is {field.type}; "
+                f"{source}: its column {field.name!r} is {other.type}, but the first file's is {field.type}; "
                 "give it one type, or use --clusters alone"
             ) from None
         # pandas sizes the indices of a categorical column by the number of its categories.
@@ -184,7 +184,7 @@ class KeptTables(Generic[Table]):
                 if field.name in table.exact_schema().names:
                     samples += [extremes(plain(batch[field.name])) for batch in table.batches([field.name])]
                 else:
-                    samples.append(pa.repeat(partitions_of(source)[field.name], 1))
+                    samples.append(pa.repeat(source.partitions[field.name], 1))
         return samples
 
     def _kept_rows(self, name: str, batch: pa.RecordBatch, keep: Array) -> pa.RecordBatch:

@@ -8,9 +8,10 @@ import numpy as np
 
 from lshjoin.data.scanning import NEWLINE
 from lshjoin.io import lines
-from lshjoin.io.files import FilePath, InputFile, name_of
+from lshjoin.io.files import InputFile
 from lshjoin.io.output.kept import Kept
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 
 NO_LINES = np.empty(0, np.int64)
 _SHORT_BLOCK = 1 << 12
@@ -19,7 +20,7 @@ _SHORT_BLOCK = 1 << 12
 class LineCopy(NamedTuple):
     """What to copy of one file. Its arrays hold ascending line numbers."""
 
-    source: FilePath
+    source: Location
     dropped: Array
     continued: Array = NO_LINES  # The ends of these lines lie inside a value, and so must stay as they are.
     edited: Array = NO_LINES
@@ -81,7 +82,7 @@ class _Writer:
                 number += len(ends)
         if encoding not in (None, self._encoding):
             self._kept.context.warn(
-                f"the kept records are written in {self._encoding}, although {name_of(copy.source)} is in "
+                f"the kept records are written in {self._encoding}, although {copy.source} is in "
                 f"{encoding}, since one file can have only one encoding"
             )
 
@@ -112,7 +113,7 @@ class _Writer:
             self._output.write(_converted(b"".join(parts), encoding, self._encoding))
 
 
-def _encoding_of(source: FilePath, stated: str | None) -> str | None:
+def _encoding_of(source: Location, stated: str | None) -> str | None:
     """The encoding that a file has been read in; None for plain ASCII."""
     with InputFile(source) as file:
         if not file.start:

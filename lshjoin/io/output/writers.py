@@ -3,7 +3,6 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import BinaryIO
 
 import pyarrow as pa
@@ -11,9 +10,10 @@ import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError
 from lshjoin.io.output.formats import output_format
-from lshjoin.runtime.atomic import atomic_write, reporting_write_failure
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.descriptors import forward_only
+from lshjoin.storage.descriptors import forward_only
+from lshjoin.storage.location import Location
+from lshjoin.storage.publishing import reporting_write_failure
 
 Metadata = dict[bytes, str]
 
@@ -21,7 +21,7 @@ Metadata = dict[bytes, str]
 def write_rows(
     batches: Iterable[pa.RecordBatch],
     schema: pa.Schema,
-    path: Path | None,
+    path: Location | None,
     metadata: Metadata,
     context: Context,
     late_metadata: Callable[[], Metadata] = dict,
@@ -39,9 +39,9 @@ def write_rows(
         return write_text(batches, schema, name, file, context)
 
 
-def open_output(path: Path | None) -> contextlib.AbstractContextManager[BinaryIO]:
+def open_output(path: Location | None) -> contextlib.AbstractContextManager[BinaryIO]:
     """Open a draft of `path`, or standard output if that is None."""
-    return atomic_write(path) if path else _standard_output()
+    return path.create() if path else _standard_output()
 
 
 def _write_parquet(

@@ -2,6 +2,8 @@
 
 A reader keeps the manifest that it found, whose pages never change. A writer that dies leaves a tail that no
 root points to, which the next writer cuts off.
+
+That needs a local file, which this module gets from `Location.local_path`.
 """
 
 import contextlib
@@ -22,9 +24,9 @@ from typing import IO
 
 from lshjoin.errors import InputError
 from lshjoin.io.formats.guess import INDEX_MAGIC
-from lshjoin.runtime.atomic import Change, Publication, atomic_write, publication_of, reporting_write_failure
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.descriptors import named_descriptor
+from lshjoin.storage.location import Location
+from lshjoin.storage.publishing import Change, Publication, publication_of, reporting_write_failure
 from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
 from lshjoin.stores.index.pages import PAGE_BYTES, Pages, stored_bytes
 
@@ -44,10 +46,10 @@ _REMOVING_VERSION = (
 class IndexFile:
     """A snapshot of an index file: its `header`, its manifest's `segments`, and the place of any `idf`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Location) -> None:
         self.path, self.name = path, str(path)
         try:
-            with path.open("rb") as file:
+            with _local(path).open("rb") as file:
                 self._root = self._read_root(file)
                 self.version, start, length, checksum = _ROOT.unpack_from(self._root)[1:]
                 self.size, self._status = start + length, os.fstat(file.fileno())
@@ -130,6 +132,10 @@ class IndexFile:
         raise altered(self.name)
 
 
+def _local(index: Location) -> Path:
+    return index.local_path("an index")
+
+
 def _sealed(root: bytes) -> bytes:
     """`root` followed by its checksum."""
     return root + zlib.crc32(root).to_bytes(4, "little")
@@ -138,9 +144,9 @@ def _sealed(root: bytes) -> bytes:
 class _GrowingFile(io.BufferedRandom):
     """An existing index that is being appended to. Its new root is written only by its `publication`."""
 
-    def __init__(self, path: Path, publication: Publication) -> None:
-        super().__init__(io.FileIO(path, "r+"))
-        self.publication = publication
+    def __init__(self, path: Location, publication: Publication) -> None:
+        super().__init__(io.FileIO(_local(path), "r+"))
+        self.location, self.publication = path, publication
 
 
 def commit(file: IO[bytes], header: Header, segments: list[Report], idf: Report | None) -> None:
@@ -163,16 +169,16 @@ def commit(file: IO[bytes], header: Header, segments: list[Report], idf: Report 
 
     def sync_root() -> None:
         failure = "is changed, but cannot be synced, so a power cut may undo that"
-        with reporting_write_failure(file.name, failure, "check the disk, and do not repeat the change"):
+        with reporting_write_failure(file.location, failure, "check the disk, and do not repeat the change"):
             os.fsync(file.fileno())
 
-    file.publication.changes.append(Change(Path(file.name), write_root, sync_root))
+    file.publication.changes.append(Change(file.location, write_root, sync_root))
 
 
 @contextlib.contextmanager
-def creating(path: Path) -> Iterator[IO[bytes]]:
+def creating(path: Location) -> Iterator[IO[bytes]]:
     """Open a new index file, which replaces `path` when it is published. The block must `commit` it."""
-    with atomic_write(path) as output, contextlib.ExitStack() as stack:
+    with path.create() as output, contextlib.ExitStack() as stack:
         # The root is written last, and a descriptor such as /dev/stdout cannot go back to it.
         file: IO[bytes] = output if output.seekable() else stack.enter_context(tempfile.TemporaryFile())
         file.write(bytes(PAGE_BYTES))
@@ -195,8 +201,8 @@ def appending(index: IndexFile) -> Iterator[IO[bytes]]:
             if failure:
                 with contextlib.suppress(OSError, InputError):
                     # Once the index has been compacted, the path leads to a file that our lock does not guard.
-                    if os.path.samestat(status, index.path.stat()):
-                        os.truncate(index.path, IndexFile(index.path).size)
+                    if os.path.samestat(status, _local(index.path).stat()):
+                        os.truncate(_local(index.path), IndexFile(index.path).size)
 
         status = os.fstat(file.fileno())
         file.truncate(index.size)
@@ -205,10 +211,10 @@ def appending(index: IndexFile) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def sole_writer(path: Path, context: Context) -> Iterator[None]:
+def sole_writer(path: Location, context: Context) -> Iterator[None]:
     """Wait for any other writer, and keep others out until what the block writes is published."""
     with publication_of(path) as publication:
-        if lock := _locked(path, context):
+        if lock := _locked(_local(path), context):
             publication.resources.enter_context(lock)
         yield
 
@@ -240,7 +246,7 @@ def draft_pages(file: IO[bytes], name: str, place: Report) -> Pages:
     return Pages(name, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), place)
 
 
-def reclaim_space(path: Path) -> None:
+def reclaim_space(path: Location) -> None:
     """Rewrite the index without its replaced segments and old manifests, if they are most of the file.
 
     The copy is made after any addition has been published, so that it holds the addition too.
@@ -250,7 +256,7 @@ def reclaim_space(path: Path) -> None:
         with contextlib.suppress(OSError, InputError):  # The addition stands, even with no room for a copy.
             _compact(IndexFile(path))
 
-    if not named_descriptor(path):  # The file behind a descriptor cannot be replaced.
+    if path.is_replaceable():  # The file behind a descriptor cannot be replaced.
         with publication_of(path) as publication:
             publication.follow_ups.append(compact)
 

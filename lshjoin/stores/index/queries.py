@@ -22,6 +22,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
 from lshjoin.runtime.threads import split_by_work
+from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.index.labels import columns_of
 from lshjoin.stores.index.saved import SavedIndex
@@ -78,7 +79,7 @@ class Queries:
             self._labels = shards.labels()[0]
 
     @functools.cached_property
-    def folder(self) -> Path:
+    def folder(self) -> Location:
         """A temporary folder, which is made on first use."""
         return self._stack.enter_context(locked_folder(None))
 
@@ -140,7 +141,7 @@ class Queries:
                 )
             elif self.has_labels and len(records):
                 with reporting_failure(self.folder.parent):
-                    (folder := self.folder / str(len(self._outlines))).mkdir()
+                    (folder := Path(self.folder.path, str(len(self._outlines)))).mkdir()
                     self._outlines.append(write_outline(folder, list(filter(len, chunk))))
         chunk.clear()
         return IndexStore(self._index, records, self.stats, Executor(self._context))

@@ -19,6 +19,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import is_binary, to_arrow
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import locate
 from lshjoin.stores.index.saved import SavedIndex
 
 _ID = re.compile(r'"((?:[^"]|"")++)"\n|(.*)\n')
@@ -49,7 +50,7 @@ class IdList(NamedTuple):
     def of(cls, ids: object, context: Context) -> "IdList":
         """Take ids from a caller in Python: any sequence or column of them, or the `Path` of a file."""
         if isinstance(ids, os.PathLike):
-            return cls.of_file(ids, ReadOptions(), context)
+            return cls.of_file(locate(ids), ReadOptions(), context)
         if isinstance(ids, str | bytes | Mapping) or not isinstance(ids, Iterable) or hasattr(ids, "columns"):
             raise InputError(
                 f"the ids are one {type(ids).__name__}; pass a list of ids, or the Path of a file of them"

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -25,6 +24,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import READ_OPTIONS, TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.storage.location import Location
 from lshjoin.stores.index.file import NUMBERED, IndexFile
 from lshjoin.stores.index.labels import StoredLabel, decode_schema, labels_of
 from lshjoin.stores.index.pages import Pages
@@ -91,7 +91,7 @@ class SavedIndex:
             self.next_number = int(details.get(NUMBERED, self.records))
 
     @classmethod
-    def open(cls, path: Path) -> Self:
+    def open(cls, path: Location) -> Self:
         """Map the index at `path`. A small one is checked whole."""
         index = cls(IndexFile(path))
         if index.file.size <= _CHECKED_AT_ONCE:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -20,6 +19,7 @@ from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import dense_bytes, join_bytes
+from lshjoin.storage.location import Location
 from lshjoin.stores.index.access import most_keys
 from lshjoin.stores.index.file import NUMBERED, draft_pages
 from lshjoin.stores.index.labels import ID, StoredLabel, columns_of, encode_schema, labels_of, widened
@@ -42,7 +42,7 @@ class SegmentWriter:
     def __init__(
         self,
         file: IO[bytes],
-        path: Path,
+        path: Location,
         measure: Measure,
         strategy: Strategy,
         capacity: float,

@@ -6,39 +6,23 @@ has put there in the meantime is moved to the new folder.
 
 import contextlib
 import ctypes
-import hashlib
 import os
-import secrets
 import shutil
 import stat
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from lshjoin.errors import OptionError, ResourceError
-from lshjoin.runtime.atomic import (
-    Change,
-    open_folder,
-    publication_of,
-    reporting_sync_failure,
-    reporting_write_failure,
-    sync_folder,
-)
+from lshjoin.errors import ResourceError
+from lshjoin.storage.file_drafts import hidden_beside, open_folder, reporting_sync_failure, sync_folder
+from lshjoin.storage.location import Location, locate
+from lshjoin.storage.publishing import Change, publication_of, reporting_write_failure
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # These are AT_FDCWD and RENAME_EXCHANGE of Linux.
 
 
-def check_folder(path: Path, names: Iterable[str], others: Iterable[Path]) -> None:
-    """Refuse a folder that cannot be written, or that holds any files but those of these `names`.
-
-    `others` are the run's inputs and its other outputs.
-    """
-    target = Path(os.path.realpath(path))
-    for other in others:
-        real = Path(os.path.realpath(other))
-        if real.is_relative_to(target) or target.is_relative_to(real):
-            raise OptionError(
-                f"{path}: this folder overlaps {other}, which the run also uses; choose another"
-            )
+def check_folder(path: Location, names: Iterable[str]) -> None:
+    """Refuse a folder that cannot be written, or that holds any files but those of these `names`."""
+    target = Path(path.resolved().path)
     with reporting_write_failure(path):
         if target.exists() and not target.is_dir():
             raise ResourceError(f"{path}: is a file, and no folder; remove it, or choose another name")
@@ -51,21 +35,16 @@ def check_folder(path: Path, names: Iterable[str], others: Iterable[Path]) -> No
             raise ResourceError(
                 f"{path}: holds {min(foreign)}, which this run would not write; remove that, or choose another folder"
             )
-        (probe := _hidden(target, secrets.token_hex(4))).mkdir()
+        (probe := hidden_beside(target)).mkdir()
         probe.rmdir()
 
 
 @contextlib.contextmanager
-def atomic_folder(path: Path, names: Collection[str], work_dir: Path | None) -> Iterator[Path]:
-    """Yield a draft that replaces the folder `path` when it is published.
-
-    The block must write and sync the files of these `names`. With a `work_dir`, a failed run leaves its draft for
-    the same command to go on with.
-    """
-    target = Path(os.path.realpath(path))
-    name = hashlib.sha256(bytes(work_dir.resolve())).hexdigest()[:8] if work_dir else secrets.token_hex(4)
+def draft_of_folder(path: Location, names: Collection[str], key: str | None) -> Iterator[Location]:
+    """Yield a draft that replaces the folder `path` when it is published, as `Location.create_folder` describes."""
+    target = Path(path.resolved().path)
     # Drafts get deleted, so the earlier folder must never have a draft's name, not even after a crash.
-    draft, earlier = _hidden(target, name), _hidden(target, secrets.token_hex(4), "old")
+    draft, earlier = hidden_beside(target, key), hidden_beside(target, suffix="old")
     files = {Path(name) for name in names}
 
     def prepare() -> None:
@@ -92,15 +71,11 @@ def atomic_folder(path: Path, names: Collection[str], work_dir: Path | None) -> 
     with publication_of(path) as publication:
         with reporting_write_failure(path):
             draft.mkdir(exist_ok=True)
-        if not work_dir:
+        if not key:
             publication.resources.callback(shutil.rmtree, draft, ignore_errors=True)
-        yield draft
+        yield locate(draft)
         publication.preparations.append(prepare)
         publication.changes.append(Change(path, lambda: _replace(target, draft, earlier), settle))
-
-
-def _hidden(target: Path, name: str, suffix: str = "part") -> Path:
-    return target.with_name(f".{target.name[:50]}.{name}.{suffix}")
 
 
 def _is_folder(path: Path) -> bool:

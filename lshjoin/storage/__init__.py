@@ -1,0 +1,1 @@
+"""The one door to inputs, outputs and work directories. No other package touches the file system for those."""
