@@ -16,7 +16,7 @@ import numpy as np
 import scipy.optimize
 
 from generate import Shape, as_matrix, clustered_vectors, fingerprints, zipf_parts
-from lshjoin.data.batch import Batch
+from lshjoin.data.batch import Batch, TokenBatch
 from lshjoin.data.collect import collect
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import SourceLocations
@@ -63,7 +63,9 @@ Timing = tuple[Estimate, float]
 def _zipf_records(shape: Shape) -> Iterator[Batch]:
     locations = SourceLocations("generated", "row", ())
     for part in zipf_parts(shape):
-        yield Batch(part.offsets, number_keys(part.tokens), part.counts.astype(float), locations)
+        yield TokenBatch(
+            part.offsets, number_keys(part.tokens), part.counts.astype(float), locations=locations
+        )
 
 
 def _similarity_problems(held_out: bool) -> Iterator[PreparedRecords]:

@@ -5,17 +5,17 @@ import functools
 import pyarrow as pa
 
 from lshjoin.commands.join import JoinResult
-from lshjoin.data.model import Records
+from lshjoin.data.collect import Records
 from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
 from lshjoin.execution.executor import Executor
+from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context
 from lshjoin.stores.memory import MemoryStore
-from lshjoin.stores.sources import choose_measure
 from tests.naive import make_records
 
 

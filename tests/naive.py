@@ -7,7 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from lshjoin.data.model import Records
+from lshjoin.data.batch import NumberedTokens, unplaced
+from lshjoin.data.collect import Records
 from lshjoin.runtime.hashing import mix_array
 
 SET_SCORES = {
@@ -30,13 +31,14 @@ def make_records(left, right=None):
         np.array([token for row in rows for token in row], np.uint64), return_inverse=True
     )
     weights = np.array([weight for row in rows for weight in row.values()], np.float64)
-    return Records(
+    content = NumberedTokens(
         offsets=np.cumsum([0, *map(len, rows)], dtype=np.int64),
         tokens=tokens.astype(np.uint32),
         weights=None if (weights == 1).all() else weights,
         keys=mix_array(names + np.uint64(1)),
-        right_start=None if right is None else len(left),
+        locations=unplaced(len(rows)),
     )
+    return Records(content, None if right is None else len(left))
 
 
 def tfidf(rows):

@@ -1,7 +1,7 @@
 """Reading small inputs, and the same few records in every text format."""
 
 from lshjoin.data.collect import collect
-from lshjoin.data.digest import content_digests
+from lshjoin.data.digest import ContentDigest
 from lshjoin.io.read import stream_batches
 from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
@@ -36,4 +36,10 @@ def read(source, data=None, threads=1, **options):
 
 def content(source, data=None, **options):
     """What compares equal for the same records."""
-    return content_digests(read(source, data, **options))
+    return digest_of(read(source, data, **options))
+
+
+def digest_of(records):
+    digest = ContentDigest()
+    digest.add(records.content)
+    return digest.hex()

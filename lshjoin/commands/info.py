@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lshjoin.data.dense import sparse_parts
+from lshjoin.data.dense import vector_type_of
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.io.files import InputFile, rereadable, stamp
@@ -69,11 +69,11 @@ def describe_file(source: Location, spec: JobSpec, context: Context) -> Report:
         skipped = 0
         vector_type = None
         for batch in read_side(sources, schema, spec, context):
-            vector_type = vector_type or batch.vector_type
-            for part in sparse_parts(batch):
+            vector_type = vector_type or vector_type_of(batch)
+            for part in batch.token_parts():
                 vocabulary.number(part.keys)
                 fingerprint.add(part)
-                sizes.append(np.diff(part.offsets).astype(np.uint32))
+                sizes.append(part.sizes.astype(np.uint32))
             weighted = weighted or batch.carries_weights
             named = batch.labels.ids is not None
             skipped = skipped + batch.skipped

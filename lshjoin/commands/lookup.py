@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.commands.query import query_spec
+from lshjoin.data.batch import as_tokens
 from lshjoin.data.keys import distinct_separated_keys
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import PADDING
@@ -118,7 +119,7 @@ class Lookup:
     def _keys_of_text(self, text: str) -> Array | None:
         padded = np.frombuffer(bytearray(text.encode() + bytes(PADDING)), np.uint8)
         batch = tokenise_spans(padded, np.array((0, len(padded) - PADDING)), self._spec, _NOWHERE)
-        return None if batch.caveat else batch.keys
+        return None if batch.caveat else as_tokens(batch).keys
 
     def _chosen(self, right: Array, scores: Array) -> tuple[Array, Array]:
         """One query's partners, cut and ordered as the options ask."""

@@ -10,13 +10,14 @@ from lshjoin.errors import InputError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source
+from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.storage.location import Location
 from lshjoin.stored.sketch_file import write_sketches
 from lshjoin.stores.opening import open_scan, sides_of
 from lshjoin.stores.sketches import rows_in_order
-from lshjoin.stores.sources import choose_measure, refuse_fields
+from lshjoin.stores.sources import refuse_fields
 
 
 def write_sketch(

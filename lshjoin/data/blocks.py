@@ -7,12 +7,12 @@ import dataclasses
 
 import numpy as np
 
-from lshjoin.data.model import Records
+from lshjoin.data.batch import NumberedTokens
 from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
 
 
-def separate_blocks(records: Records) -> Records:
+def separate_blocks(records: NumberedTokens) -> NumberedTokens:
     """`records` with a token for each token and block, keyed by the content of both."""
     assert records.blocks is not None
     order = np.argsort(records.blocks, kind="stable")

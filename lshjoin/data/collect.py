@@ -1,15 +1,17 @@
-"""From batches to `Records`."""
+"""Gathering the batches of a job in memory."""
 
-import dataclasses
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
-from lshjoin.data.dense import CommonVectorType, dense_sides, rows_of, sparse_parts
+from lshjoin.data.batch import Batch, NumberedTokens, concatenate, offsets_of, unplaced
+from lshjoin.data.dense import CommonVectorType, VectorBatch, vector_type_of
+from lshjoin.data.fields import FieldBatch
 from lshjoin.data.labels import join_labels
-from lshjoin.data.model import Labels, Records, SourceLocations, VectorType
+from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -25,125 +27,126 @@ def label_bytes(labels: Labels) -> int:
     )
 
 
+@dataclass(frozen=True)
+class Records:
+    """The records of one side or two in memory, in input order. Tokens are held as `NumberedTokens`."""
+
+    content: Batch
+    right_start: int | None = None  # This is the first record of the right side, or None in a self-join.
+    labels: tuple[Labels, Labels] = (Labels(), Labels())  # A self-join has only the first.
+    locations: tuple[SourceLocations, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.content)
+
+
+class Counts(NamedTuple):
+    """How much has been gathered so far."""
+
+    records: int
+    entries: int
+    distinct_tokens: int
+
+
 def collect(
     sides: Sequence[Iterable[Batch]],
     context: Context | None = None,
     weighted: bool = False,
-    is_full: Callable[[tuple[int, int, int], int], bool] | None = None,
+    is_full: Callable[[Counts, int], bool] | None = None,
 ) -> Records:
-    """Gather the batches of one side or two. It stops early once `is_full(counts, bytes of labels)` is true."""
-    content, blocks = _Content(context), GrowingArray(np.uint64)
+    """Gather the batches of one side or two.
+
+    With a `context`, it raises a TooLargeError as soon as a join of the records would pass the budget; `weighted`
+    says whether that join reads weights. It stops early once `is_full(counts, bytes of labels)` is true.
+    """
+    columns, blocks = [_Column(context)], GrowingArray(np.uint64)
     labels, locations = [Labels(), Labels()], list[SourceLocations]()
-    carries_weights, skipped, side_start, labels_held = False, 0, 0, 0
+    has_fields = carries_weights = False
+    skipped = side_start = labels_held = 0
     for side, batches in enumerate(sides):
-        side_start, first_place, parts = content.records, len(locations), []
+        side_start, first_place, parts = columns[0].records, len(locations), []
         for batch in batches:
-            content.add(batch)
+            columns += (_Column(context) for _ in range(len(batch.columns) - len(columns)))
+            for column, values in zip(columns, batch.columns, strict=True):
+                column.add(values)
             if batch.blocks is not None:
                 blocks.extend(batch.blocks)
+            has_fields |= batch.kind == "fields"
             carries_weights |= batch.carries_weights
             skipped += batch.skipped
             locations.append(batch.locations)
             parts.append(batch.labels)
             labels_held += label_bytes(batch.labels)
-            if is_full and is_full(content.counts(), labels_held):
+            entries = sum(column.entries for column in columns)
+            counts = Counts(columns[0].records, entries, sum(len(column.vocabulary) for column in columns))
+            if is_full and is_full(counts, labels_held):
                 break
             if context:
-                context.check_memory(
-                    content.peak_bytes(weighted, blocks.length > 0) + labels_held, "the records"
-                )
+                needed = columns[0].peak_bytes(counts, weighted, blocks.length > 0)
+                context.check_memory(needed + labels_held, "the records")
         labels[side] = join_labels(parts, locations[first_place:])
-    return dataclasses.replace(
-        content.gathered(),
+    gathered = [column.gathered() for column in columns]
+    content = replace(
+        FieldBatch.of(gathered, locations=gathered[0].locations) if has_fields else gathered[0],
         carries_weights=carries_weights,
-        right_start=side_start if len(sides) == 2 else None,
-        left_labels=labels[0],
-        right_labels=labels[1],
         blocks=blocks.values() if blocks.length else None,
         skipped=skipped,
-        locations=tuple(locations),
     )
+    return Records(content, side_start if len(sides) == 2 else None, (labels[0], labels[1]), tuple(locations))
 
 
-def sparse_records(records: Records) -> Records:
-    """Convert dense records to tokens: column `i` becomes the token `i`."""
-    tokens = collect([(part for side in dense_sides(records) for part in sparse_parts(side))])
-    return dataclasses.replace(
-        records,
-        offsets=tokens.offsets,
-        tokens=tokens.tokens,
-        weights=tokens.weights,
-        keys=tokens.keys,
-        vector_type=None,
-    )
+class _Column:
+    """Gathers one column. Tokens are numbered as they come, and any other kind waits to be concatenated.
 
-
-class _Content:
-    """Dense batches wait until it is known whether all are dense; if not, they become tokens too."""
+    Rows become tokens too if they turn out to be mixed with tokens, or with rows of another kind.
+    """
 
     def __init__(self, context: Context | None) -> None:
-        self._common, self._vocabulary = CommonVectorType(context.warn if context else None), Vocabulary()
-        self._sizes, self._tokens, self._weights = (
-            GrowingArray(np.int64),
-            GrowingArray(np.uint32),
-            GrowingArray(np.float64),
-        )
-        self._sizes.extend(np.zeros(1, np.int64))
+        self._common, self.vocabulary = CommonVectorType(context.warn if context else None), Vocabulary()
+        self._sizes, self._tokens = GrowingArray(np.int64), GrowingArray(np.uint32)
+        self._weights = GrowingArray(np.float64)
         self._waiting = deque[Batch]()
-        self.records = self._words = 0
+        self.records = self.entries = 0
 
     def add(self, batch: Batch) -> None:
-        if len(batch.keys):
-            self._common.add(batch.vector_type, batch.locations)
+        if batch.entries and batch.kind in ("tokens", "vectors", "bits"):
+            self._common.add(vector_type_of(batch), batch.locations)
         self._waiting.append(batch)
-        self.records, self._words = self.records + len(batch), self._words + len(batch.keys)
+        self.records, self.entries = self.records + len(batch), self.entries + batch.entries
         if self._common.is_sparse:
             self._number_tokens()
 
-    def counts(self) -> tuple[int, int, int]:
-        """The records, their tokens or words, and the distinct tokens."""
-        return self.records, self._words, len(self._vocabulary)
+    def peak_bytes(self, counts: Counts, weighted: bool, has_blocks: bool) -> float:
+        """The memory that a join of so many records of this column's kind takes."""
+        if self._common.vector_type:
+            return dense_bytes(counts.records, counts.entries)
+        distinct = counts.entries if has_blocks else counts.distinct_tokens
+        return join_bytes(counts.records, counts.entries, distinct, weighted or self._weights.length > 0)
 
-    def peak_bytes(self, weighted: bool, has_blocks: bool) -> float:
-        if not self._common.is_sparse:
-            return dense_bytes(self.records, self._words)
-        distinct = self._tokens.length if has_blocks else len(self._vocabulary)
-        return join_bytes(self.records, self._tokens.length, distinct, weighted or self._weights.length > 0)
-
-    def gathered(self) -> Records:
+    def gathered(self) -> Batch:
         if vector_type := self._common.vector_type:
-            return self._gather_rows(vector_type)
+            for _ in range(len(self._waiting)):
+                batch = self._waiting.popleft()
+                is_rows = isinstance(batch, VectorBatch) and batch.entries
+                self._waiting.append(
+                    cast(VectorBatch, batch).widened(vector_type.element) if is_rows else batch
+                )
+        if any(batch.entries for batch in self._waiting):
+            return concatenate(self._waiting)
         self._number_tokens()
         weights = self._weights.values() if self._weights.length else None
-        return Records(
-            np.cumsum(self._sizes.values()), self._tokens.values(), weights, self._vocabulary.keys()
-        )
+        offsets, keys = offsets_of(self._sizes.values()), self.vocabulary.keys()
+        return NumberedTokens(offsets, self._tokens.values(), weights, keys, locations=unplaced(self.records))
 
     def _number_tokens(self) -> None:
         while self._waiting:
-            for part in sparse_parts(self._waiting.popleft()):
+            for part in self._waiting.popleft().token_parts():
                 if part.weights is not None or self._weights.length:
                     self._weights.extend(np.ones(self._tokens.length - self._weights.length))
-                    self._weights.extend(np.ones(len(part.keys)) if part.weights is None else part.weights)
-                self._sizes.extend(np.diff(part.offsets))
-                self._tokens.extend(self._vocabulary.number(part.keys))
-
-    def _gather_rows(self, vector_type: VectorType) -> Records:
-        present = np.concatenate([[False], *(np.diff(batch.offsets) > 0 for batch in self._waiting)])
-        words, done = np.empty(np.count_nonzero(present) * vector_type.words, np.uint64), 0
-        matrix = rows_of(words, vector_type)
-        while self._waiting:  # each batch is freed as soon as it is copied
-            if (batch := self._waiting.popleft()).vector_type and len(batch.keys):
-                rows = rows_of(batch.keys, batch.vector_type)
-                matrix[done : done + len(rows)] = rows[:, : matrix.shape[1]]
-                done += len(rows)
-        return Records(
-            np.cumsum(present) * vector_type.words,
-            np.empty(0, np.uint32),
-            None,
-            words,
-            vector_type=vector_type,
-        )
+                    self._weights.extend(np.ones(part.entries) if part.weights is None else part.weights)
+                self._sizes.extend(part.sizes)
+                self._tokens.extend(self.vocabulary.number(part.keys))
+        self.entries = self._tokens.length
 
 
 class GrowingArray:

@@ -1,24 +1,75 @@
-"""Records that are rows of one length: dense vectors, or bit vectors.
+"""Records that are rows of one length: dense vectors, or bit vectors."""
 
-A dense batch keeps each row's bytes in `keys`, as whole words, and a missing row has none. So all that
-slices, spills or fetches tokens serves rows too.
-"""
-
-import dataclasses
-import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, with_origin
+from lshjoin.data.batch import Batch, NumberedTokens, TokenBatch, offsets_of, with_origin
 from lshjoin.data.keys import number_keys
-from lshjoin.data.model import Records, SourceLocations, VectorType
+from lshjoin.data.model import Kind, SourceLocations, VectorType
 from lshjoin.errors import InputError
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import lowest_bit
 
 ARRAY = "the array"  # what messages call a NumPy array
 _ENTRIES_PER_PART = 1 << 18
+
+
+@dataclass(frozen=True)
+class VectorBatch(Batch):
+    """Records that are rows of one type. An entry is a 64-bit word of a row's bytes, and a missing row has none."""
+
+    words: Array  # uint64
+    vector_type: VectorType
+
+    entry_arrays = ("words",)
+
+    @property
+    def kind(self) -> Kind:
+        return self.vector_type.kind
+
+    @property
+    def matrix(self) -> Array:
+        """The rows that are not missing, as `rows_of` gives them."""
+        return rows_of(self.words, self.vector_type)
+
+    def token_parts(self) -> Iterator[TokenBatch]:
+        """Column `i` is the token `i`, as in a sparse matrix. The parts are of a modest size."""
+        width, is_bits = self.vector_type.width, self.vector_type.is_bits
+        columns, step = number_keys(np.arange(width)), max(_ENTRIES_PER_PART // width, 1)
+        for start in range(0, len(self), step):
+            part = self.part(start, start + step)
+            rows, weights = part.matrix, None
+            keys, ends = np.empty(len(rows) * width + 1, np.uint64), np.zeros(len(rows) + 1, np.int64)
+            if is_bits:
+                _list_bits(rows, columns, keys, ends)
+            else:
+                _list_values(
+                    rows.astype(np.float64, copy=False), columns, keys, values := np.empty(len(keys)), ends
+                )
+                weights = values[: ends[-1]]
+            tokens = TokenBatch(
+                ends[part.offsets // self.vector_type.words], keys[: ends[-1]], weights, **part.facts()
+            )
+            yield (
+                with_origin(tokens, part.sizes > 0, weighted=not is_bits)
+                if self.vector_type.has_origin
+                else tokens
+            )
+
+    def widened(self, element: str) -> "VectorBatch":
+        """The same rows with floats of the type `element`, which is at least as wide as theirs."""
+        if element == self.vector_type.element:
+            return self
+        wider = self.vector_type._replace(element=element)
+        words = self.matrix[:, : wider.width].astype(element).view(np.uint64).reshape(-1)
+        return replace(self, offsets=offsets_of(self.sizes > 0) * wider.words, words=words, vector_type=wider)
+
+
+def vector_type_of(batch: Batch) -> VectorType | None:
+    """The type of the batch's rows, or None if its records are of another kind."""
+    return batch.vector_type if isinstance(batch, VectorBatch) else None
 
 
 def bit_batch(flags: Array, present: Array, locations: SourceLocations) -> Batch:
@@ -32,82 +83,26 @@ def row_batch(matrix: Array, vector_type: VectorType, present: Array, locations:
     """A copy of `matrix`, whose rows are those of the `present` records, padded to whole words."""
     words = np.zeros((len(matrix), vector_type.words), np.uint64)
     words.view(matrix.dtype)[:, : matrix.shape[1]] = matrix
-    offsets = np.concatenate(([0], np.cumsum(present))) * vector_type.words
-    return Batch(
-        offsets, words.reshape(-1), None, locations, vector_type=vector_type if vector_type.words else None
-    )
+    offsets = offsets_of(present) * vector_type.words
+    if not vector_type.words:  # Rows without columns are empty records.
+        return TokenBatch(offsets, words.reshape(-1), locations=locations)
+    return VectorBatch(offsets, words.reshape(-1), vector_type, locations=locations)
 
 
 def rows_of(words: Array, vector_type: VectorType) -> Array:
-    """The `keys` of a batch as a matrix: of words for bits, and else of floats, with any padding."""
+    """The words of some rows as a matrix: of words for bits, and else of floats, with any padding."""
     return words.reshape(-1, vector_type.words).view(
         np.uint64 if vector_type.is_bits else vector_type.element
     )
 
 
-def sparse_parts(batch: Batch) -> Iterator[Batch]:
-    """The records as tokens, in parts of a modest size. Column `i` is the token `i`, as in a sparse matrix."""
-    if (vector_type := batch.vector_type) is None:
-        yield batch
-        return
-    columns, step = number_keys(np.arange(vector_type.width)), max(_ENTRIES_PER_PART // vector_type.width, 1)
-    for start in range(0, len(batch), step):
-        part = batch.part(start, start + step)
-        rows, present = rows_of(part.keys, vector_type), np.diff(part.offsets) > 0
-        keys, ends = np.empty(len(rows) * vector_type.width + 1, np.uint64), np.zeros(len(rows) + 1, np.int64)
-        if vector_type.is_bits:
-            _list_bits(rows, columns, keys, ends)
-            weights = None
-        else:
-            _list_values(
-                rows.astype(np.float64, copy=False), columns, keys, weights := np.empty(len(keys)), ends
-            )
-            weights = weights[: ends[-1]]
-        offsets = ends[part.offsets // vector_type.words]
-        part = dataclasses.replace(
-            part, offsets=offsets, keys=keys[: ends[-1]], weights=weights, vector_type=None
-        )
-        yield with_origin(part, present, weighted=not vector_type.is_bits) if vector_type.has_origin else part
-
-
-def as_sparse(batch: Batch) -> Batch:
-    """Convert a batch of dense records to one batch of tokens."""
-    if batch.vector_type is None or len(batch) == 0:
-        return dataclasses.replace(batch, vector_type=None)
-    parts = list(sparse_parts(batch))
-    return dataclasses.replace(
-        batch,
-        offsets=np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])),
-        keys=np.concatenate([part.keys for part in parts]),
-        weights=None if batch.vector_type.is_bits else np.concatenate([part.weights for part in parts]),  # type: ignore[arg-type]
-        vector_type=None,
-    )
-
-
-def dense_sides(records: Records) -> list[Batch]:
-    """Split dense records into a batch for each side."""
-    locations = SourceLocations("the input", "record", range(len(records)))
-    whole = Batch(
-        records.offsets, records.keys, None, locations, blocks=records.blocks, vector_type=records.vector_type
-    )
-    edges = [0, len(records)] if records.right_start is None else [0, records.right_start, len(records)]
-    return [whole.part(*span) for span in itertools.pairwise(edges)]
-
-
-def dense_records(records: Records, values: Array) -> Records:
-    """Sparse records, with these values, as rows of a column for each token."""
-    sizes, vector_type = np.diff(records.offsets), VectorType("float64", len(records.keys), has_origin=True)
-    offsets = np.concatenate(([0], np.cumsum(sizes > 0))) * vector_type.words
+def as_rows(records: NumberedTokens, values: Array) -> VectorBatch:
+    """Turn records of tokens, which have these `values`, into rows with a column for each distinct token."""
+    vector_type = VectorType("float64", len(records.keys), has_origin=True)
+    offsets = offsets_of(records.sizes > 0) * vector_type.words
     matrix = np.zeros(offsets[-1])
-    matrix[np.repeat(offsets[:-1], sizes) + records.tokens] = values
-    return dataclasses.replace(
-        records,
-        offsets=offsets,
-        tokens=records.tokens[:0],
-        weights=None,
-        keys=matrix.view(np.uint64),
-        vector_type=vector_type,
-    )
+    matrix[np.repeat(offsets[:-1], records.sizes) + records.tokens] = values
+    return VectorBatch(offsets, matrix.view(np.uint64), vector_type, **records.facts())
 
 
 class CommonVectorType:

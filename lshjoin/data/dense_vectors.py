@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
-from lshjoin.data.dense import rows_of
+from lshjoin.data.dense import VectorBatch, rows_of
 from lshjoin.data.duplicates import DuplicateGroups
-from lshjoin.data.model import Kind, Records, SourceLocations, VectorType
+from lshjoin.data.model import Kind, SourceLocations, VectorType
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.threads import split_by_work
@@ -78,26 +77,24 @@ class DenseVectors(Dataset):
             right_start=right_start,
         )
 
-    def batch(self, part: slice) -> Batch:
+    def batch(self, part: slice) -> VectorBatch:
         """The records at these positions as a batch, for hashing."""
         rows = self.rows[part]
-        return Batch(
+        return VectorBatch(
             np.arange(len(rows) + 1) * self.vector_type.words,
             self.words[rows].reshape(-1),
-            None,
-            SourceLocations("the input", "row", rows),
+            self.vector_type,
+            locations=SourceLocations("the input", "row", rows),
             blocks=self.blocks[rows] if len(self.blocks) else None,
-            vector_type=self.vector_type,
         )
 
 
-def arrange_vectors(records: Records) -> tuple[DenseVectors, DuplicateGroups]:
+def arrange_vectors(records: VectorBatch, first_right: int | None) -> tuple[DenseVectors, DuplicateGroups]:
     """Collapse the identical rows of each side. The distinct ones keep their order."""
-    assert records.vector_type is not None
-    numbers = np.flatnonzero(np.diff(records.offsets)).astype(np.uint32)
-    words = records.keys.reshape(-1, records.vector_type.words)
+    numbers = np.flatnonzero(records.sizes).astype(np.uint32)
+    words = records.words.reshape(-1, records.vector_type.words)
     blocks = NO_BLOCKS if records.blocks is None else records.blocks[numbers]
-    right_start = -1 if records.right_start is None else int(np.searchsorted(numbers, records.right_start))
+    right_start = -1 if first_right is None else int(np.searchsorted(numbers, first_right))
     firsts = np.arange(len(words))
     for side in np.split(np.arange(len(words)), [right_start] if right_start >= 0 else []):
         slots = np.full(2 << len(side).bit_length(), -1, np.int32)

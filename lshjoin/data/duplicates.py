@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import span_items
-from lshjoin.data.model import Records
+from lshjoin.data.batch import NumberedTokens, span_items
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
@@ -65,21 +64,25 @@ class DuplicateGroups(NamedTuple):
 NO_DUPLICATES = DuplicateGroups(np.zeros(1, np.int64), np.empty(0, np.uint32))
 
 
-def order_by_size(records: Records, weights: Array, context: Context) -> Array:
-    """The non-empty records by side, then size, with identical ones next to each other in input order."""
-    sizes = np.diff(records.offsets)
-    keys = np.empty(len(records), np.uint64)
-    bits = weights.view(np.uint32)
+def hash_tokens(records: NumberedTokens, weights: Array, context: Context) -> Array:
+    """A 64-bit hash of each record, from its tokens and the `weights` that a measure has given them."""
+    hashes, bits = np.empty(len(records), np.uint64), weights.view(np.uint32)
     bits = bits if weights.dtype == np.float32 else bits[::2] ^ bits[1::2]
     context.each(
-        lambda span: _hash_contents(records.offsets, records.tokens, bits, *span, keys), split_by_work(sizes)
+        lambda span: _hash_contents(records.offsets, records.tokens, bits, *span, hashes),
+        split_by_work(records.sizes),
     )
+    return hashes
+
+
+def order_by_size(sizes: Array, hashes: Array, right_start: int | None) -> Array:
+    """List the non-empty records by side and then by size. Those with equal `hashes` are neighbours, in input order."""
     size_bits = int(sizes.max(initial=0)).bit_length()
-    keys >>= np.uint64(size_bits + 1)
-    keys |= sizes.astype(np.uint64) << np.uint64(63 - size_bits)
-    if records.right_start is not None:
-        keys[records.right_start :] |= np.uint64(1 << 63)
-    order = np.argsort(keys, kind="stable")
+    hashes >>= np.uint64(size_bits + 1)
+    hashes |= sizes.astype(np.uint64) << np.uint64(63 - size_bits)
+    if right_start is not None:
+        hashes[right_start:] |= np.uint64(1 << 63)
+    order = np.argsort(hashes, kind="stable")
     return order[sizes[order] > 0]
 
 

@@ -1,72 +1,102 @@
-"""Records of several fields.
+"""Records of several fields: as they are read, and arranged for a search."""
 
-Until they are arranged for a search, they travel as one bag of tokens, whose keys say which field each is from.
-"""
-
-import dataclasses
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, span_items
+from lshjoin.data.batch import Batch, TokenBatch, as_tokens, concatenate, span_items
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.keys import number_keys, numbers_of
-from lshjoin.data.model import Kind, Records
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.data.model import Kind
+from lshjoin.data.strings import StringBatch
+from lshjoin.runtime.jit import Array
 
 MISSING = -1
 _FIELD_SHIFT = np.uint64(58)
-# A field keeps this much of the number that a key stands for. That is all of a character's, and of any small number.
+# In a digest, a field keeps this much of the number that a key stands for, which is all of a character's.
 _CONTENT = np.uint64((1 << 58) - 1)
 
 
-def joined_fields(fields: Sequence[Batch]) -> Batch:
-    """One batch of the same records, given a batch of tokens for each of their fields."""
-    offsets = np.sum([field.offsets for field in fields], axis=0)
-    keys, starts = np.empty(offsets[-1], np.uint64), offsets[:-1].copy()
-    weights = np.ones(len(keys)) if any(field.weights is not None for field in fields) else None
-    for number, field in enumerate(fields):
-        entries = span_items(starts, sizes := np.diff(field.offsets))
-        keys[entries] = number_keys(numbers_of(field.keys) & _CONTENT | np.uint64(number) << _FIELD_SHIFT)
-        if weights is not None and field.weights is not None:
-            weights[entries] = field.weights
-        starts += sizes
-    return Batch(offsets, keys, weights, fields[0].locations)
+@dataclass(frozen=True)
+class FieldBatch(Batch):
+    """Records of several fields, with a batch of tokens or of strings for each. A record has all their entries."""
 
+    fields: tuple[Batch, ...]
 
-def fields_of(keys: Array) -> Array:
-    """The number of the field that each of these tokens is from."""
-    return (numbers_of(keys) >> _FIELD_SHIFT).astype(np.uint8)
+    @classmethod
+    def of(cls, fields: Iterable[Batch], **facts: Any) -> Self:
+        """The batch of these fields. `facts` are those of the whole records, such as their locations."""
+        fields = tuple(fields)
+        return cls(sum(field.offsets for field in fields[1:]) + fields[0].offsets, fields, **facts)
 
+    @property
+    def kind(self) -> Kind:
+        return "fields"
 
-def field_sizes(offsets: Array, fields: Array, count: int) -> Array:
-    """The number of tokens that each record has in each of so many fields, given the field of each entry."""
-    _count_entries(offsets, fields, sizes := np.zeros((count, len(offsets) - 1), np.int32))
-    return sizes
+    @property
+    def columns(self) -> Sequence[Batch]:
+        return self.fields
 
+    def token_parts(self) -> Iterator[TokenBatch]:
+        """A record is one bag of the tokens of all its fields, each marked with the number of its field."""
+        fields, starts = list(map(as_tokens, self.fields)), self.offsets[:-1].copy()
+        keys = np.empty(self.entries, np.uint64)
+        weights = np.ones(len(keys)) if any(field.weights is not None for field in fields) else None
+        for number, field in enumerate(fields):
+            entries = span_items(starts, field.sizes)
+            keys[entries] = number_keys(numbers_of(field.keys) & _CONTENT | np.uint64(number) << _FIELD_SHIFT)
+            if weights is not None and field.weights is not None:
+                weights[entries] = field.weights
+            starts += field.sizes
+        yield TokenBatch(self.offsets, keys, weights, **self.facts())
 
-@kernel
-def _count_entries(offsets: Array, fields: Array, sizes: Array) -> None:
-    for record in range(len(offsets) - 1):
-        for field in fields[offsets[record] : offsets[record + 1]]:
-            sizes[field, record] += 1
+    def take(self, rows: slice | Array) -> Self:
+        return replace(super().take(rows), fields=tuple(field.take(rows) for field in self.fields))
 
+    def emptied(self, is_emptied: Array) -> Self:
+        return self.of((field.emptied(is_emptied) for field in self.fields), **self.facts())
 
-def split_fields(records: Records, count: int) -> Iterator[Records]:
-    """Each field of the records, as one side without blocks."""
-    by_key = fields_of(records.keys)
-    by_entry = by_key.take(records.tokens)
-    for number, sizes in enumerate(field_sizes(records.offsets, by_entry, count)):
-        is_own, is_own_key = by_entry == number, by_key == number
-        yield Records(
-            np.concatenate(([0], np.cumsum(sizes))),
-            (np.cumsum(is_own_key) - 1).astype(np.uint32).take(records.tokens[is_own]),
-            None if records.weights is None else records.weights[is_own],
-            number_keys(numbers_of(records.keys[is_own_key]) & _CONTENT),
-            locations=records.locations,
+    def concat(self, batches: deque[Batch]) -> Self:
+        by_field = list(map(deque, zip(*(batch.columns for batch in batches), strict=True)))
+        batches.clear()
+        fields = list(map(concatenate, by_field))
+        return self.of(fields, locations=fields[0].locations)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {"offsets": self.offsets} | {
+            f"{number}/{name}": values
+            for number, field in enumerate(self.fields)
+            for name, values in field.to_arrays().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], **facts: Any) -> Self:
+        by_field: dict[str, dict[str, Array]] = {}
+        for path, values in arrays.items():
+            number, _, name = path.rpartition("/")
+            by_field.setdefault(number, {})[name] = values
+        fields = (
+            (StringBatch if "characters" in field else TokenBatch).from_arrays(
+                field, locations=facts["locations"]
+            )
+            for number, field in by_field.items()
+            if number
         )
+        return cls(arrays["offsets"], tuple(fields), **facts)
+
+
+def token_columns(batch: Batch) -> dict[int, TokenBatch]:
+    """Those of the batch's `columns` that hold tokens, by their numbers."""
+    return {number: column for number, column in enumerate(batch.columns) if isinstance(column, TokenBatch)}
+
+
+def column_keys(keys: Array, number: int) -> Array:
+    """Keys for counting the tokens of the column with this number, apart from equal tokens in other columns."""
+    return keys + np.uint64(number) if number else keys
 
 
 @dataclass(frozen=True)
@@ -96,7 +126,7 @@ class FieldRecords(Dataset):
         return self.blocks
 
     def _subset(self, positions: Array, right_start: int) -> "FieldRecords":
-        return dataclasses.replace(
+        return replace(
             self,
             values=self.values.take(positions, axis=1),
             blocks=self.blocks[positions] if len(self.blocks) else NO_BLOCKS,
@@ -107,17 +137,17 @@ class FieldRecords(Dataset):
 
 
 def arrange_fields(
-    records: Records, fields: Sequence[tuple[Dataset, DuplicateGroups]]
+    records: FieldBatch, right_start: int | None, fields: Sequence[tuple[Dataset, DuplicateGroups]]
 ) -> tuple[FieldRecords, DuplicateGroups]:
     """Bring the arranged fields of `records` together.
 
     Only identical records that have every field are collapsed, since any others do not give each other the best score.
     """
-    values, sizes = np.full((len(fields), len(records)), MISSING, np.int32), np.diff(records.offsets)
+    values, sizes = np.full((len(fields), len(records)), MISSING, np.int32), records.sizes
     for row, (dataset, groups) in zip(values, fields, strict=True):
         row[groups.members] = np.repeat(dataset.groups, groups.sizes)
     numbers = np.flatnonzero(sizes)
-    is_right = numbers >= (len(records) if records.right_start is None else records.right_start)
+    is_right = numbers >= (len(records) if right_start is None else right_start)
     blocks = NO_BLOCKS if records.blocks is None else records.blocks[numbers]
     keys = [*values[:, numbers], *filter(len, [blocks]), is_right]
     order = np.lexsort(keys)
@@ -134,6 +164,6 @@ def arrange_fields(
         NO_BLOCKS if records.blocks is None else records.blocks[firsts],
         sizes[firsts],
         np.arange(len(firsts), dtype=np.uint32),
-        -1 if records.right_start is None else int(np.count_nonzero(firsts < records.right_start)),
+        -1 if right_start is None else int(np.count_nonzero(firsts < right_start)),
     )
     return dataset, DuplicateGroups(np.append(starts, len(members)), members.astype(np.uint32))

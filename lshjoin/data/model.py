@@ -13,7 +13,7 @@ import pyarrow as pa
 from lshjoin.runtime.jit import Array
 
 # A record is a bag of tokens with weights, a dense vector of numbers, a vector of bits, a string of characters, or
-# several fields. The last two travel as tokens until they are arranged for a search.
+# several fields.
 Kind = Literal["tokens", "vectors", "bits", "strings", "fields"]
 
 MAX_RECORDS = 2**31 - 1
@@ -75,9 +75,7 @@ class SourceLocations(NamedTuple):
     name: str
     unit: str  # A "line" or an "item" is counted from 1, and a "row" or a "node" from 0. A "file" has no number.
     numbers: Sequence[int] | Array
-    last_lines: Array | None = (
-        None  # This is the line on which each record ends, where `numbers` does not say.
-    )
+    last_lines: Array | None = None  # Each record ends on this line, where `numbers` does not say so.
     later_files: Sequence[tuple[int, str]] = ()  # Each comes with the index of its first record.
 
     @classmethod
@@ -156,29 +154,3 @@ def describe_record(locations: Sequence[SourceLocations], record: int) -> str:
             return part.describe(number)
         number -= len(part.numbers)
     return f"record {record}"
-
-
-@dataclass(frozen=True)
-class Records:
-    """Records in input order, the left side first.
-
-    Record `i` holds `tokens[offsets[i]:offsets[i + 1]]`: distinct, in any order. The arrays are
-    contiguous and writable, with exactly the dtypes below, so that each kernel compiles once.
-    """
-
-    offsets: Array  # int64
-    tokens: Array  # uint32 positions in `keys`
-    weights: Array | None  # float64, finite and not zero: values or token counts. None: all 1
-    keys: Array  # uint64, one per distinct token, well mixed, and set by the token's content alone
-    carries_weights: bool = False  # the input states values, rather than just repeating tokens
-    right_start: int | None = None  # the first record of the right side; None in a self-join
-    left_labels: Labels = field(default_factory=Labels)
-    right_labels: Labels = field(default_factory=Labels)  # a self-join uses `left_labels` for both
-    blocks: Array | None = None  # uint64 key of each record's `--block-by` value, by content
-    skipped: int = 0  # bad records that were left empty
-    locations: tuple[SourceLocations, ...] = ()
-    # Dense records have this. Their rows are in `keys`, as in a `Batch`, and they have no `tokens`.
-    vector_type: VectorType | None = None
-
-    def __len__(self) -> int:
-        return len(self.offsets) - 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.model import Records
+from lshjoin.data.batch import NumberedTokens
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import load, prefetch, splat, store
@@ -33,9 +33,9 @@ class SortedRecords(NamedTuple):
     weights: Array
 
 
-def token_frequencies(records: Records) -> Array:
+def token_frequencies(records: NumberedTokens, right_start: int | None) -> Array:
     """How many records hold each token: a row for the left side, and one for the right if there is one."""
-    middle = [] if records.right_start is None else [records.offsets[records.right_start]]
+    middle = [] if right_start is None else [records.offsets[right_start]]
     sides = np.split(records.tokens, middle)
     counts = np.zeros((len(sides), len(records.keys)), np.uint32)
     for side, tokens in enumerate(sides):
@@ -52,7 +52,7 @@ def rank_tokens(keys: Array, frequencies: Array) -> Ranking:
 
 
 def sort_records(
-    records: Records, weights: Array, ranking: Ranking, order: Array, context: Context
+    records: NumberedTokens, weights: Array, ranking: Ranking, order: Array, context: Context
 ) -> SortedRecords:
     """Copy the records in this `order`, with the tokens of each replaced by their ranks and sorted."""
     sources = records.offsets[order]

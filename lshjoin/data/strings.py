@@ -1,24 +1,44 @@
-"""Strings arranged for joining.
+"""Records that are strings: as they are read, and arranged for a search."""
 
-Until then, a string travels as a token for each character, whose key stands for its place and its code point. So all
-that digests, spills or fetches tokens serves strings too.
-"""
-
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import span_items
+from lshjoin.data.batch import Batch, TokenBatch, span_items
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
+from lshjoin.data.digest import content_sums
 from lshjoin.data.duplicates import DuplicateGroups, first_copies, order_by_size
-from lshjoin.data.keys import number_keys, numbers_of
-from lshjoin.data.model import Kind, Records
+from lshjoin.data.keys import number_key
+from lshjoin.data.model import Kind
 from lshjoin.data.token_sets import NO_WEIGHTS
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.threads import split_by_work
 
-CODE_BITS = 21
 CODE_POINTS = 0x110000
+_CODE_BITS = 21
+
+
+@dataclass(frozen=True)
+class StringBatch(Batch):
+    """Records that are strings. An entry is a character."""
+
+    characters: Array  # uint32 code points
+
+    entry_arrays = ("characters",)
+
+    @property
+    def kind(self) -> Kind:
+        return "strings"
+
+    def token_parts(self) -> Iterator[TokenBatch]:
+        """Each character is the token of a number that holds its place in the string and its code point."""
+        for span in split_by_work(self.sizes + 1):
+            part = self.part(*span)
+            _key_characters(part.offsets, part.characters, keys := np.empty(part.entries, np.uint64))
+            yield TokenBatch(part.offsets, keys, **part.facts())
 
 
 class _Arrays(NamedTuple):
@@ -74,37 +94,44 @@ def span_of(strings: Strings, record: int) -> slice:
     return slice(strings.starts[record], strings.starts[record] + strings.sizes[record])
 
 
-def character_keys(characters: Array, sizes: Array) -> Array:
-    """The tokens of strings of these sizes, whose code points follow each other."""
-    return number_keys(span_items(np.zeros_like(sizes), sizes) << CODE_BITS | characters)
-
-
-def arrange_strings(records: Records, context: Context) -> tuple[Strings, DuplicateGroups]:
-    """Spell the records out, the shorter ones of each side first, and collapse the identical ones."""
-    order, all_sizes = order_by_size(records, NO_WEIGHTS, context), np.diff(records.offsets)
-    is_right = order >= (len(records) if records.right_start is None else records.right_start)
+def arrange_strings(
+    records: StringBatch, right_start: int | None, context: Context
+) -> tuple[Strings, DuplicateGroups]:
+    """Order each side's strings by length, and collapse the identical ones of each block."""
+    all_sizes = records.sizes
+    order = order_by_size(all_sizes, content_sums(records), right_start)
+    is_right = order >= (len(records) if right_start is None else right_start)
     blocks = NO_BLOCKS
     if records.blocks is not None:
         order = order[np.lexsort((records.blocks[order], all_sizes[order], is_right))]
         blocks = records.blocks[order]
     sizes = all_sizes[order]
-    ends, characters = np.cumsum(sizes), np.empty(sizes.sum(), np.uint32)
-    _spell(records.offsets, records.tokens, numbers_of(records.keys), order, characters)
+    ends, characters = np.cumsum(sizes), np.empty(records.entries, np.uint32)
+    _copy_in_order(records.offsets, records.characters, order, characters)
     is_first = first_copies(ends, characters, NO_WEIGHTS, context)
     for key in filter(len, (is_right, blocks)):
         is_first[1:] |= key[1:] != key[:-1]
-    right_start = -1 if records.right_start is None else int(np.count_nonzero(~is_right))
+    first_right = -1 if right_start is None else int(np.count_nonzero(~is_right))
     groups = np.cumsum(is_first, dtype=np.uint32) - np.uint32(1)
     firsts = np.flatnonzero(is_first)
-    strings = Strings(characters, ends - sizes, sizes, blocks, groups, right_start).take(firsts)
+    strings = Strings(characters, ends - sizes, sizes, blocks, groups, first_right).take(firsts)
     return strings, DuplicateGroups(np.append(firsts, len(order)), order.astype(np.uint32))
 
 
 @kernel
-def _spell(offsets: Array, tokens: Array, numbers: Array, order: Array, characters: Array) -> None:
-    start = np.uint64(0)
+def _key_characters(offsets: Array, characters: Array, keys: Array) -> None:
+    """Write to `keys` the token of each character."""
+    for record in range(len(offsets) - 1):
+        start = np.uint64(offsets[record])
+        for at in range(start, np.uint64(offsets[record + 1])):
+            keys[at] = number_key((at - start) << np.uint64(_CODE_BITS) | np.uint64(characters[at]))
+
+
+@kernel
+def _copy_in_order(offsets: Array, characters: Array, order: Array, ordered: Array) -> None:
+    """Write to `ordered` the characters of the records that `order` lists, one record after another."""
+    done = np.uint64(0)
     for record in order:
-        for token in tokens[offsets[record] : offsets[record + 1]]:
-            place = numbers[token] >> np.uint64(CODE_BITS)
-            characters[start + place] = numbers[token] - (place << np.uint64(CODE_BITS))
-        start += np.uint64(offsets[record + 1] - offsets[record])
+        for character in characters[offsets[record] : offsets[record + 1]]:
+            ordered[done] = character
+            done += np.uint64(1)

@@ -4,21 +4,20 @@ The formula and its use are here. Each store only counts how many records hold e
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
+from lshjoin.data.batch import Batch, TokenBatch, as_tokens
+from lshjoin.data.distinct import DistinctKeys
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 _BYTES_PER_TOKEN = 80
-_KEYS_PER_SAMPLED = 256
 _MAX_VALUE = 1e306  # no idf takes this past what float64 holds
 
 
@@ -28,8 +27,9 @@ class TokenCounts(NamedTuple):
     records: int
     of_keys: Callable[[Array], Array]  # the count for each of these token keys
 
-    def weigh(self, batch: Batch) -> Batch:
-        """The batch with its values multiplied by their tokens' idf."""
+    def weigh(self, records: Batch) -> TokenBatch:
+        """The records as tokens whose values are multiplied by their idf."""
+        batch = as_tokens(records)
         idf = inverse_frequencies(self.of_keys(batch.keys), self.records)
         values = 1.0 if batch.weights is None else np.clip(batch.weights, -_MAX_VALUE, _MAX_VALUE)
         return replace(batch, weights=idf * values)
@@ -46,11 +46,15 @@ class TokenCounter:
     def __init__(self, batches: Iterable[Batch], context: Context) -> None:
         self._vocabulary, counts, self.records = Vocabulary(), np.zeros(0, np.uint32), 0
         for batch in (rest := iter(batches)):
-            tokens = self._vocabulary.number(batch.keys)
+            tokens = self._vocabulary.number(as_tokens(batch).keys)
             if not context.has_capacity(self.size):
                 # The error should name a budget that will do, and not one that fails a little later.
-                keys = itertools.chain([self._vocabulary.keys()], (later.keys for later in rest))
-                size = max(self.size, _BYTES_PER_TOKEN * _most_distinct(keys))
+                distinct = DistinctKeys()
+                for keys in itertools.chain(
+                    [self._vocabulary.keys()], (as_tokens(later).keys for later in rest)
+                ):
+                    distinct.add(keys)
+                size = max(self.size, _BYTES_PER_TOKEN * distinct.upper_bound())
                 context.check_memory(size, "the tf-idf weights of all the distinct tokens")
             if len(self._vocabulary) > len(counts):
                 counts = np.pad(counts, (0, len(self._vocabulary)))
@@ -69,11 +73,3 @@ class TokenCounter:
         if len(self._vocabulary) > len(self.counts):
             raise InputError("the input changed while it was being read; run again once it is complete")
         return np.asarray(self.counts[tokens])
-
-
-def _most_distinct(parts: Iterable[Array]) -> float:
-    """A likely upper bound on the number of distinct keys, from the few whose hashes fall in a sample."""
-    sample = Vocabulary()
-    for keys in parts:
-        sample.number(keys[(keys >> np.uint64(32)) % np.uint64(_KEYS_PER_SAMPLED) == 0])
-    return _KEYS_PER_SAMPLED * (len(sample) + 5 * math.sqrt(len(sample)))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import span_items
+from lshjoin.data.batch import NumberedTokens, span_items
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.duplicates import DuplicateGroups, first_copies, order_by_size
-from lshjoin.data.model import Kind, Records
+from lshjoin.data.duplicates import DuplicateGroups, first_copies, hash_tokens, order_by_size
+from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.ranking import Ranking, sort_records
 from lshjoin.runtime.context import Context
@@ -127,10 +127,10 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
 
 
 def arrange_tokens(
-    records: Records, weights: Array, ranking: Ranking, context: Context
+    records: NumberedTokens, first_right: int | None, weights: Array, ranking: Ranking, context: Context
 ) -> tuple[TokenSets, DuplicateGroups]:
     """Lay out `records` with the `weights` that their measure gives: float32, float64 or none."""
-    order = order_by_size(records, weights, context)
+    order = order_by_size(records.sizes, hash_tokens(records, weights, context), first_right)
     if weights.dtype == np.float32:
         starts, ends, tokens, weights = sort_records(records, weights, ranking, order, context)
         values, compared = NO_VALUES, weights
@@ -140,7 +140,7 @@ def arrange_tokens(
         high = sort_records(records, halves[:, 1].copy(), ranking, order, context).weights
         values = compared = np.stack((low, high), axis=1).view(np.float64).reshape(-1)
         weights = NO_WEIGHTS
-    right_start = -1 if records.right_start is None else int(np.count_nonzero(order < records.right_start))
+    right_start = -1 if first_right is None else int(np.count_nonzero(order < first_right))
     is_first = first_copies(ends, tokens, compared, context)
     if 0 <= right_start < len(order):
         is_first[right_start] = True  # a copy on the other side is a partner

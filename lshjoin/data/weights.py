@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lshjoin.data.dense import rows_of
-from lshjoin.data.model import Records
+from lshjoin.data.batch import NumberedTokens
+from lshjoin.data.dense import VectorBatch, rows_of
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.threads import split_by_work
 
 
-def scaled_values(records: Records, scheme: str, idf: Array | None) -> Array:
+def scaled_values(records: NumberedTokens, scheme: str, idf: Array | None) -> Array:
     """float64 weights: the values, or ones, times any `idf` by token."""
     values = (
         np.ones(len(records.tokens)) if records.weights is None or scheme == "binary" else records.weights
@@ -20,13 +20,12 @@ def scaled_values(records: Records, scheme: str, idf: Array | None) -> Array:
     return values if idf is None else np.asarray(values * idf[records.tokens])
 
 
-def unit_rows(records: Records, context: Context) -> Records:
+def unit_rows(records: VectorBatch, context: Context) -> VectorBatch:
     """Dense records at length 1, as float32. Rows that are float32 already are overwritten."""
-    assert records.vector_type is not None
-    rows = rows_of(records.keys, records.vector_type)
+    rows = records.matrix
     vector_type = records.vector_type._replace(element="float32")
     words = (
-        records.keys
+        records.words
         if vector_type == records.vector_type
         else np.zeros(len(rows) * vector_type.words, np.uint64)
     )
@@ -43,19 +42,19 @@ def unit_rows(records: Records, context: Context) -> Records:
     return replace(
         records,
         offsets=records.offsets // records.vector_type.words * vector_type.words,
-        keys=words,
+        words=words,
         vector_type=vector_type,
     )
 
 
-def unit_weights(records: Records, scheme: str, idf: Array | None, context: Context) -> Array:
+def unit_weights(records: NumberedTokens, scheme: str, idf: Array | None, context: Context) -> Array:
     """float32 weights that give each record length 1. `idf`, by token, scales the values if given."""
     values = np.empty(0) if records.weights is None or scheme == "binary" else records.weights
     factors = np.empty(0) if idf is None else idf
     weights = np.empty(len(records.tokens), np.float32)
     context.each(
         lambda span: _normalise(records.offsets, records.tokens, values, factors, *span, weights),
-        split_by_work(np.diff(records.offsets)),
+        split_by_work(records.sizes),
     )
     return weights
 

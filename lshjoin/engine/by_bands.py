@@ -16,7 +16,6 @@ from lshjoin.engine.hashing import sketch_batches
 from lshjoin.engine.partition import combined
 from lshjoin.engine.verify import verify_pairs
 from lshjoin.errors import OptionError
-from lshjoin.execution import arrays
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.measures.base import Measure
@@ -68,7 +67,7 @@ def banded_pairs(
     """The candidates that these bands find in the store's `shards`, and the method's part of a report."""
     measure = store.measure
     limits = replace(method, hashes=64 * head_words(method)).limits(measure)
-    sketcher = functools.partial(_hash_shard, shards, measure, method)
+    sketcher = functools.partial(_hash_shard, measure, method)
     pairs, meetings = search_bands(shards, store.stats, method, limits, sketcher, store.executor, compare)
     recall = max(1 - method.miss(measure) - limits.loss, 0.0)
     return pairs, method.describe() | {"guaranteed_recall": recall, "candidates": meetings}
@@ -87,8 +86,8 @@ def join_by_bands(
 
 def sketch_rows(shard: Shard, rows: Array, measure: Measure, method: Lsh, context: Context) -> PackedSketches:
     """The sketches of these ascending rows of a shard."""
-    if (stored := shard.stored_hashes(rows)) is not None:
-        return pack(stored.astype(np.uint16), method.hash_bits)
+    if stored := shard.extras.get("hashes"):
+        return pack(stored.take(rows).astype(np.uint16), method.hash_bits)
     return _sketches(shard.fetch(rows), measure, method, context)
 
 
@@ -130,13 +129,13 @@ def _stored_shard(sketches: ShardedSketches, shard: Shard, context: Context) -> 
 
 
 def _hash_shard(
-    shards: ShardedDataset, measure: Measure, method: Lsh, shard: Shard, context: Context
+    measure: Measure, method: Lsh, shard: Shard, context: Context
 ) -> tuple[PackedSketches, Array]:
-    rows = np.flatnonzero(np.diff(arrays.read(shard.folder / "offsets", np.int64)))
-    if (stored := shard.stored_hashes(rows)) is not None:
-        return pack(stored.astype(np.uint16), method.hash_bits), shard.numbers[rows]
-    batch = shards.load_distinct(shard)
-    filled, (words, hash_bits, bits) = np.diff(batch.offsets) > 0, _sketches(batch, measure, method, context)
+    if "hashes" in shard.extras:
+        rows = np.flatnonzero(shard.sizes())
+        return sketch_rows(shard, rows, measure, method, context), shard.numbers[rows]
+    batch = shard.load_distinct()
+    filled, (words, hash_bits, bits) = batch.sizes > 0, _sketches(batch, measure, method, context)
     return PackedSketches(words[filled], hash_bits, bits[filled]), shard.numbers[filled]
 
 
@@ -159,10 +158,7 @@ def _plan_bands(
             (0, shard.fetch_for_hashing(rows)) for part in parts for shard, rows in shards.by_shard(part)
         )
         _, sizes, values, _ = zip(*sketch_batches(batches, measure, family, context), strict=True)
-        is_copy = [
-            np.isin(rows + shard.first, shards.copies_between(shard.first, shard.first + shard.records))
-            for shard, rows in shards.by_shard(records)
-        ]
+        is_copy = [shard.is_copy()[rows] for shard, rows in shards.by_shard(records)]
         return pack(np.concatenate(values), bits), np.concatenate(sizes) * ~np.concatenate(is_copy)
 
     def seconds(estimate: Estimate) -> float:

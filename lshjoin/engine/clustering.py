@@ -64,7 +64,7 @@ def _link_shards(store: ShardStore, linking: Linking, strategy: Strategy) -> Pai
     if grouped := find_groups(store, strategy):
         found = combined(store.executor.map("linking", link_groups, [(own, linking) for own in grouped[0]]))
         return found._replace(report=({"chained": 0, "copies": 0} | found.report() | grouped[1]).copy)
-    shards = find_copies(store.weighed, store.measure, store.executor)
+    shards = find_copies(store.weighed, store.executor)
     found = search_distinct(store, shards, Goal(strategy))
     copies = sum(len(pairs.left) for pairs in copy_pairs(shards))
     return links_of_pairs(store, combined([found], copies=copies), linking, lambda: copy_pairs(shards))

@@ -108,7 +108,7 @@ def _members(
     def later_members() -> Iterator[ScoredPairs]:
         for shard in shards.shards:
             flatten(numbers := shard.numbers, parents)
-            sizes = np.diff(arrays.read(shard.folder / "offsets", np.int64)).astype(np.float64)
+            sizes = shard.sizes().astype(np.float64)
             yield ScoredPairs(parents[numbers], numbers, sizes).part(parents[numbers] != numbers)
 
     last = -1

@@ -8,6 +8,8 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import collect
+from lshjoin.data.dense import vector_type_of
+from lshjoin.data.model import Labels
 from lshjoin.data.pairs import Pairs
 from lshjoin.measures.base import Measure
 from lshjoin.options.spec import JobSpec
@@ -66,25 +68,24 @@ def sketch_batches(
 
     def tasks() -> Iterator[tuple[int, Batch, slice]]:
         for side, batch in batches:
-            values_per_word = batch.vector_type.width / batch.vector_type.words if batch.vector_type else 1
-            work = np.diff(batch.offsets) * values_per_word + _RECORD_OVERHEAD
+            vector_type = vector_type_of(batch)
+            values_per_word = vector_type.width / vector_type.words if vector_type else 1
+            work = batch.sizes * values_per_word + _RECORD_OVERHEAD
             for span in split_by_work(work, _HASHED_TOKENS_PER_CALL // family.hashes):
                 yield side, batch, slice(*span)
 
     def sketch(task: tuple[int, Batch, slice]) -> SketchRows:
         side, batch, span = task
-        part, ids = batch.part(span.start, span.stop), batch.labels.ids
+        part = batch.part(span.start, span.stop)
         values = family.sketch_batch(measure.weigh_batch(part))
-        return SketchRows(
-            side, np.diff(part.offsets).astype(np.uint32), values, None if ids is None else ids[span]
-        )
+        return SketchRows(side, part.sizes.astype(np.uint32), values, part.labels.ids)
 
     return context.map(sketch, tasks())
 
 
 def _with_scale(store: Scannable, context: Context) -> Measure:
     """The store's measure, with hashes for a radius that is guessed from the first records."""
-    first = [replace(batch, blocks=None) for batch in store.first_records(_SCALING_RECORDS)]
+    first = [replace(batch, blocks=None, labels=Labels()) for batch in store.first_records(_SCALING_RECORDS)]
     sample = prepare(collect([first]), store.measure, Context(1, "silent"))
     pairs = Pairs(*np.array(np.triu_indices(sample.dataset.records, 1), np.uint32))
     distances = -sample.measure.verifier(sample.dataset)(pairs).scores

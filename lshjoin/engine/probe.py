@@ -41,7 +41,7 @@ def probe(store: IndexStore, recall: float, top_k: int | None) -> PairStream:
     parts = [
         (store, segment, segment.access_for(queries, recall, store.mapping_capacity), top_k)
         for segment in index.segments
-        if segment.distinct and segment.records and store.queries.offsets[-1]
+        if segment.distinct and segment.records and store.queries.content.entries
     ]
     if any(access.guaranteed_recall < 1 for _, _, access, _ in parts):
         index.header.warn_of_old_hashes(index.name, store.executor.context)
@@ -55,7 +55,7 @@ def _search_segment(
 
     def pairs() -> Iterator[ScoredPairs]:
         with context.phase("prepare"):
-            queries, groups = segment.arrange(store.queries, measure, context)
+            queries, groups = segment.arrange(store.queries.content, measure, context)
         with segment.pages.staying_mapped(store.mapping_capacity):
             if access.kind == "none" and top_k:
                 yield from _best_joined(

@@ -94,7 +94,7 @@ def _of_shards(store: ShardStore, goal: Goal) -> PairStream:
         raise OptionError(
             f"the candidates of a {measure.name} self-join cannot be divided; use `join`, or raise --memory"
         )
-    shards = find_copies(store.weighed, store.measure, store.executor)
+    shards = find_copies(store.weighed, store.executor)
     return search_distinct(store, shards, goal)._replace(duplicates=duplicate_groups(shards))
 
 

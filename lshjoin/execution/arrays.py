@@ -54,7 +54,7 @@ def read_spans(file: Location, dtype: npt.DTypeLike, starts: Array, stops: Array
     # If the reads covered exactly the spans, there is nothing to cut out.
     if (stops - starts).sum() == len(values) and (starts[1:] >= stops[:-1]).all():
         return values.copy()
-    return values.take(span_items(starts + shifts, stops - starts))
+    return values.take(span_items(starts + shifts, stops - starts), axis=0)
 
 
 def write_by_key(path: Path, rows: Array) -> None:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-import numpy as np
-
 from lshjoin.data.batch import Batch
 from lshjoin.errors import ResourceError
 from lshjoin.options.table import ReadOptions
@@ -37,10 +35,10 @@ def readable_parts(
 
 def check_joinable(batch: Batch, later: Iterator[Batch], context: Context) -> None:
     """Refuse a record of which the budget cannot hold two."""
-    if len(batch.keys) > _HUGE_TOKENS:
-        sizes = np.diff(batch.offsets)
+    if batch.entries > _HUGE_TOKENS:
+        sizes = batch.sizes
         if sizes.max() > _HUGE_TOKENS and not context.has_capacity(_JOINING_BYTES_PER_TOKEN * sizes.max()):
-            largest = max([sizes.max(), *(np.diff(other.offsets).max(initial=0) for other in later)])
+            largest = max([sizes.max(), *(other.sizes.max(initial=0) for other in later)])
             raise _too_large(batch.locations.describe(int(sizes.argmax())), largest)
 
 

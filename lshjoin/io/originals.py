@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
-from lshjoin.data.dense import as_sparse
+from lshjoin.data.batch import Batch, as_tokens
 from lshjoin.data.keys import numbers_of
 from lshjoin.errors import InputError
 from lshjoin.io.files import Source, is_path
@@ -53,7 +52,7 @@ def read_originals(
 def _tokens_of(batch: Batch, rows: Sequence[int]) -> Iterator[object]:
     """These records of a format that keeps only keys. A token is its number, or else a few digits of its key."""
     for row in rows:
-        record = as_sparse(batch.part(row, row + 1))
+        record = as_tokens(batch.part(row, row + 1))
         order = np.argsort(numbers := numbers_of(record.keys))
         names = [own if own < _MAX_NUMBER else f"#{own >> 40:06x}" for own in numbers[order].tolist()]
         yield (

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.column_types import is_text, plain
+from lshjoin.data.dense import VectorBatch
 from lshjoin.data.model import LENGTH, PRIORITY, Labels
 from lshjoin.errors import InputError, OptionError
 from lshjoin.options.spec import JobSpec
@@ -50,10 +51,10 @@ def with_priorities(batch: Batch, rule: str, missing: Sequence[str]) -> Batch:
         values = _as_numbers(without_missing(stored, missing) if missing else stored, batch, column)
     elif LENGTH in shown:
         values = as_numpy(shown.pop(LENGTH), np.int64).astype(np.complex128)
-    elif batch.vector_type:
+    elif isinstance(batch, VectorBatch):
         raise OptionError("--keep longest cannot choose among rows of one length; give --keep max:COLUMN")
     else:
-        values = np.diff(batch.offsets).astype(np.complex128)
+        values = batch.sizes.astype(np.complex128)
     values = np.where(np.isnan(values), _LAST, values if kind == "min" else -values)
     shown[PRIORITY] = pa.Array.from_buffers(pa.binary(16), len(values), [None, pa.py_buffer(values)])
     return replace(batch, labels=Labels(batch.labels.ids, shown))

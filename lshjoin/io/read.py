@@ -9,7 +9,7 @@ from typing import cast
 import pyarrow as pa
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense import CommonVectorType
+from lshjoin.data.dense import CommonVectorType, VectorBatch, vector_type_of
 from lshjoin.data.model import MAX_RECORDS, SPELLING, Labels, SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Piece, Source, is_path, stamp
@@ -124,9 +124,9 @@ def _checked(batches: Iterator[Batch], options: ReadOptions, context: Context) -
             context.warn(f"{batch.locations.name}: {batch.caveat}")
         if batch.locations.name != name:
             name, common, has_rows = batch.locations.name, CommonVectorType(), False
-        if len(batch.keys):
-            common.add(batch.vector_type, batch.locations)
-            has_rows |= batch.vector_type is not None
+        if batch.entries:
+            common.add(vector_type_of(batch), batch.locations)
+            has_rows |= isinstance(batch, VectorBatch)
             if has_rows and common.is_sparse:
                 raise mixed_column(batch.locations)
         # All batches must have the same labels.

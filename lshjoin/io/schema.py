@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from lshjoin.data.batch import Batch
+from lshjoin.data.dense import vector_type_of
 from lshjoin.data.survey import Survey
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import MAX_LISTED
@@ -88,9 +89,9 @@ class InputSchema:
 
     def noted(self, batch: Batch, subject: str, reading: Reading) -> Batch:
         """Take over the batch's survey, and describe the side by the first batch that has any content."""
-        if self.description is None and len(batch.keys):
+        if self.description is None and batch.entries:
             self.description = (
-                f"{subject} as {reading.describe(batch.vector_type, batch.carries_weights, self.options)}"
+                f"{subject} as {reading.describe(vector_type_of(batch), batch.carries_weights, self.options)}"
             )
         if batch.survey is None:
             return batch

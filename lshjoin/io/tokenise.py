@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, RawTexts, count_tokens
+from lshjoin.data.batch import Batch, RawTexts, TokenBatch, count_tokens
 from lshjoin.data.keys import string_buffers, token_key
 from lshjoin.data.model import LENGTH, SPELLING, Labels, SourceLocations
 from lshjoin.data.scanning import PADDING, byte_at, is_space
@@ -45,8 +45,8 @@ def tokenise_spans(
         buffers = [None, pa.py_buffer(bounds), pa.py_buffer(text)]
         shown[LENGTH] = pc.utf8_length(pa.Array.from_buffers(pa.large_string(), len(bounds) - 1, buffers))
     if options.reads_strings:
-        batch = string_batch(texts._replace(ends=texts.ends - are_lines), options, locations)
-        return dataclasses.replace(batch, labels=Labels(shown=shown))
+        strings = string_batch(texts._replace(ends=texts.ends - are_lines), options, locations)
+        return dataclasses.replace(strings, labels=Labels(shown=shown))
     unit, _, width = (options.tokens or "words").partition(":")
     normaliser = normaliser_for(options)
     rule = Rule(unit == "words", int(width or 1), normaliser.classes, normaliser.ascii)
@@ -65,7 +65,7 @@ def tokenise_spans(
         shown[SPELLING] = to_arrow(hashes)
     del texts
     if options.rolls_keys:
-        batch = Batch(offsets, keys[: offsets[-1]], None, locations, texts=RawTexts(text, bounds))
+        batch = TokenBatch(offsets, keys[: offsets[-1]], locations=locations, texts=RawTexts(text, bounds))
     else:
         batch = count_tokens(offsets, keys[: offsets[-1]], locations)
     return dataclasses.replace(

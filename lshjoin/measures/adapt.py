@@ -1,25 +1,20 @@
 """Bringing each batch, as it is read, into the kind of record that the measure takes."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from lshjoin.data.batch import Batch, with_origin
-from lshjoin.data.dense import as_sparse, bit_batch, rows_of, sparse_parts
-from lshjoin.data.survey import FILLED, ONE_TOKEN, Survey
-from lshjoin.errors import InputError
+from lshjoin.data.batch import Batch, as_tokens, with_origin
+from lshjoin.data.dense import VectorBatch, bit_batch
+from lshjoin.data.survey import FILLED, ONE_TOKEN, Survey, Topic
 from lshjoin.io.priority import with_priorities
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.base import Measure
+from lshjoin.measures.choice import choose_measure
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.jit import Array
-
-_MAX_COORDINATE = 1e100  # so that no sum of squares overflows
-_MAX_DISTANCE = 1e140  # It leaves room for any idf under `ANY_RADIUS`.
 
 
 def input_schema(spec: JobSpec, other: InputSchema | None = None) -> InputSchema:
@@ -37,10 +32,10 @@ def adapted(
     batches: Iterable[Batch], schema: InputSchema, spec: JobSpec, context: Context
 ) -> Iterator[Batch]:
     """Convert each batch to a kind that the job's measure takes, or that the batch's default measure does."""
-    has_warned = False
+    has_warned, measure_for = False, functools.cache(functools.partial(choose_measure, spec))
     for read in batches:
         batch = read if spec.keep == "first" else with_priorities(read, spec.keep, spec.missing)
-        measure = measure_type(spec.measure, spec.weights, batch.carries_weights, spec.kind)
+        measure = measure_for(batch.carries_weights)
         if measure.expectation() == "bits" and not has_warned and _has_non_binary_values(batch):
             has_warned = True
             context.warn(
@@ -48,82 +43,54 @@ def adapted(
                 "did you mean -m manhattan, or --as bits?"
             )
         if measure.expectation() == "bits" and _may_hold_strings(batch, schema, spec):
-            sizes = np.diff(batch.offsets)
-            schema.survey += Survey(
-                Counter({(FILLED,): int((sizes > 0).sum()), (ONE_TOKEN,): int((sizes == 1).sum())})
-            )
+            counts: dict[Topic, int] = {
+                (FILLED,): int((batch.sizes > 0).sum()),
+                (ONE_TOKEN,): int((batch.sizes == 1).sum()),
+            }
+            schema.survey += Survey(Counter(counts))
         if measure.compares_points:
-            if spec.power and spec.power < 1 and not spec.has_bound:
-                _check_reach(batch, spec.power)
-            yield _for_distance(batch, measure, spec.weights)
-        else:
-            yield _for_similarity(batch, measure, spec.weights, schema.holds_bits)
+            batch = _for_distance(batch, measure, spec.weights)
+        elif isinstance(batch, VectorBatch):
+            batch = _for_similarity(batch, measure, spec.weights, schema.holds_bits)
+        measure.check_values(batch)
+        yield batch
 
 
 def _may_hold_strings(batch: Batch, schema: InputSchema, spec: JobSpec) -> bool:
     """Whether texts were split into tokens by default, where comparing them whole would give other pairs."""
     is_default = not (spec.kind or spec.tokens or spec.reads_as_first_release)
     is_text = schema.reading is not None and schema.reading.storage in ("lines", "text")
-    return is_default and is_text and batch.vector_type is None and spec.radius != 0
+    return is_default and is_text and batch.kind == "tokens" and spec.radius != 0
 
 
-def _for_similarity(batch: Batch, measure: type[Measure], weights: str, holds_bits: bool) -> Batch:
-    if (vector_type := batch.vector_type) is None:
-        return batch
+def _for_similarity(batch: VectorBatch, measure: Measure, weights: str, holds_bits: bool) -> Batch:
     # A matrix of booleans holds sets, as a rule, and a term weighting needs terms.
-    stays_dense = holds_bits if vector_type.is_bits else weights == "raw"
-    if not (stays_dense and vector_type.kind in measure.kinds):
-        return as_sparse(batch)
+    stays_dense = holds_bits if batch.kind == "bits" else weights == "raw"
+    if not (stays_dense and batch.kind in measure.kinds):
+        return as_tokens(batch)
     # A row of zeros is similar to nothing, and so becomes an empty record.
-    present = np.diff(batch.offsets) > 0
-    present[present] = filled = np.asarray(rows_of(batch.keys, vector_type).any(axis=1))
-    words = batch.keys if filled.all() else batch.keys.reshape(len(filled), -1)[filled].reshape(-1)
-    offsets = np.concatenate(([0], np.cumsum(present))) * vector_type.words
-    return dataclasses.replace(batch, offsets=offsets, keys=words)
+    is_zero = batch.sizes > 0
+    is_zero[is_zero] = ~batch.matrix.any(axis=1)
+    return batch.emptied(is_zero) if is_zero.any() else batch
 
 
-def _for_distance(batch: Batch, measure: type[Measure], weights: str) -> Batch:
-    if measure.reads_weights:
-        _check_coordinates(batch)
-    present = np.diff(batch.offsets) > 0
-    if batch.kind == "vectors" and "bits" in measure.kinds and batch.vector_type:
-        flags = rows_of(batch.keys, batch.vector_type)[:, : batch.vector_type.width] != 0
-        bits = bit_batch(flags, present, batch.locations)
-        batch = dataclasses.replace(batch, offsets=bits.offsets, keys=bits.keys, vector_type=bits.vector_type)
-    if batch.vector_type and batch.kind in measure.kinds and (batch.kind == "bits" or weights == "raw"):
+def _for_distance(batch: Batch, measure: Measure, weights: str) -> Batch:
+    present = batch.sizes > 0
+    if isinstance(batch, VectorBatch) and batch.kind == "vectors" and "bits" in measure.kinds:
+        flags = batch.matrix[:, : batch.vector_type.width] != 0
+        batch = dataclasses.replace(bit_batch(flags, present, batch.locations), **batch.facts())
+    if (
+        isinstance(batch, VectorBatch)
+        and batch.kind in measure.kinds
+        and (batch.kind == "bits" or weights == "raw")
+    ):
         return dataclasses.replace(batch, vector_type=batch.vector_type._replace(has_origin=True))
-    batch = as_sparse(batch)
-    return with_origin(batch, present | batch.stated, measure.reads_weights)
-
-
-def _values(batch: Batch) -> Array:
-    if batch.vector_type is not None and not batch.vector_type.is_bits:
-        return rows_of(batch.keys, batch.vector_type).reshape(-1)
-    return np.empty(0) if batch.weights is None else batch.weights
+    tokens = as_tokens(batch)
+    return with_origin(tokens, present | tokens.stated, measure.reads_weights)
 
 
 def _has_non_binary_values(batch: Batch) -> bool:
-    values = _values(batch)
-    return batch.carries_weights and bool(((values != 0) & (values != 1)).any())
-
-
-def _check_coordinates(batch: Batch) -> None:
-    values = _values(batch)
-    if len(huge := np.flatnonzero(np.abs(values) > np.float64(_MAX_COORDINATE))):
-        per_key = len(values) // len(batch.keys)
-        record = int(np.searchsorted(batch.offsets, huge[0] // per_key, "right")) - 1
-        raise InputError(
-            f"{batch.locations.describe(record)}: has a value past {_MAX_COORDINATE:g}; scale the data down"
-        )
-
-
-def _check_reach(batch: Batch, power: float) -> None:
-    """Refuse records whose distances could overflow: the root of a small power grows very fast."""
-    for part in sparse_parts(batch):
-        terms = np.ones(len(part.keys)) if part.weights is None else np.abs(part.weights) ** power
-        sums = np.bincount(np.repeat(np.arange(len(part)), np.diff(part.offsets)), terms)
-        if len(far := np.flatnonzero(2 * sums > _MAX_DISTANCE**power)):
-            raise InputError(
-                f"{part.locations.describe(int(far[0]))}: its distances at --power {power:g} may pass "
-                f"{_MAX_DISTANCE:g}; raise --power, or give --radius"
-            )
+    if not batch.carries_weights or batch.kind == "bits":
+        return False
+    values = batch.matrix if isinstance(batch, VectorBatch) else as_tokens(batch).weights
+    return values is not None and bool(((values != 0) & (values != 1)).any())

@@ -1,16 +1,17 @@
 """What a measure declares: the records that it takes, its direction, its bounds, its hashes and its verifier."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
+from lshjoin.data.batch import Batch, NumberedTokens, TokenBatch
 from lshjoin.data.dataset import Dataset
+from lshjoin.data.dense import VectorBatch
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.data.model import Kind, Records, VectorType
+from lshjoin.data.model import Kind, VectorType
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import NO_WEIGHTS, TokenSets
 from lshjoin.errors import OptionError
@@ -120,29 +121,31 @@ class Measure:
 
     # Weights
 
-    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
-        """The weight that this measure compares for each token of sparse `records`. `idf` is by token."""
+    def check_values(self, batch: Batch) -> None:
+        """Refuse a record, as it is read, whose values this measure cannot compare."""
+
+    def weigh(self, records: NumberedTokens, idf: Array | None, context: Context) -> Array:
+        """The weight that this measure compares for each entry of `records`. `idf` has a factor for each token."""
         return NO_WEIGHTS
 
-    def weigh_rows(self, records: Records, context: Context) -> Records:
-        """The dense records with the values that this measure compares. It may overwrite `records`."""
+    def weigh_rows(self, records: VectorBatch, context: Context) -> VectorBatch:
+        """The rows with the values that this measure compares. It may overwrite `records`."""
         return records
 
     def weigh_batch(self, batch: Batch) -> Batch:
         """A copy of the batch with the values that this measure compares. The caller applies any idf first."""
-        context = Context(1)
-        entries = np.arange(len(batch.keys) * (batch.vector_type is None), dtype=np.uint32)
-        records = Records(batch.offsets, entries, batch.weights, batch.keys, locations=(batch.locations,))
-        if batch.vector_type is None:
-            return replace(batch, weights=self.weigh(records, None, context) if self.reads_weights else None)
-        rows = self.weigh_rows(
-            replace(records, keys=batch.keys.copy(), vector_type=batch.vector_type), context
-        )
-        return replace(batch, offsets=rows.offsets, keys=rows.keys, vector_type=rows.vector_type)
+        if isinstance(batch, VectorBatch):
+            return self.weigh_rows(replace(batch, words=batch.words.copy()), Context(1))
+        if not isinstance(batch, TokenBatch):
+            return batch
+        entries = np.arange(batch.entries, dtype=np.uint32)
+        records = NumberedTokens(batch.offsets, entries, batch.weights, batch.keys, locations=batch.locations)
+        return replace(batch, weights=self.weigh(records, None, Context(1)) if self.reads_weights else None)
 
-    def takes_idf(self, keys: Array) -> Array | bool:
-        """Whether tf-idf applies to each of these tokens, where it is asked for."""
-        return True
+    @property
+    def columns(self) -> Sequence["Measure"]:
+        """The measure of each of a batch's `columns`."""
+        return (self,)
 
     def after_idf(self) -> Self:
         """This measure for records whose weights hold any idf already."""
@@ -159,10 +162,6 @@ class Measure:
         if isinstance(dataset, TokenSets):  # only sparse records have singleton tokens
             return self._can_pair(dataset)
         return np.ones(dataset.records, np.bool_)
-
-    def stands_for_copies(self, records: Callable[[], Batch]) -> Array | bool:
-        """Whether each record would give its own copy the best score. `records` loads them, if they are needed."""
-        return True
 
     @property
     def min_size_ratio(self) -> float:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from lshjoin.data.batch import NumberedTokens
+from lshjoin.data.dense import VectorBatch
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.data.model import Records
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import unit_rows, unit_weights
@@ -49,10 +50,10 @@ class Cosine(WeightedMeasure):
     def similarity_at(self, probabilities: Array) -> Array:
         return np.cos(np.pi * (1 - probabilities))
 
-    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
+    def weigh(self, records: NumberedTokens, idf: Array | None, context: Context) -> Array:
         return unit_weights(records, self.weights, idf, context)
 
-    def weigh_rows(self, records: Records, context: Context) -> Records:
+    def weigh_rows(self, records: VectorBatch, context: Context) -> VectorBatch:
         return unit_rows(records, context)
 
     def _token_verifier(self, dataset: TokenSets) -> Verifier:

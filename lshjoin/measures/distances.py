@@ -8,11 +8,14 @@ from typing import Self
 
 import numpy as np
 
+from lshjoin.data.batch import Batch, NumberedTokens, as_tokens
+from lshjoin.data.dense import VectorBatch
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.data.model import Records, VectorType
+from lshjoin.data.model import VectorType
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
+from lshjoin.errors import InputError
 from lshjoin.measures.base import SLACK, Measure, Verifier
 from lshjoin.measures.rows import count_differing, raised, same_block, sum_rows
 from lshjoin.options.choices import ANY_RADIUS
@@ -24,6 +27,8 @@ from lshjoin.sketches.stable import StableHash, stable_agreement, stable_family
 
 _DIGITS = 12  # the significant digits of a distance; further ones would depend on the order of the sum
 _MAX_ROUNDED = 1e5  # past this distance, so few digits would be more than 1e-6 off
+_MAX_COORDINATE = 1e100  # so that no sum of squares overflows
+_MAX_DISTANCE = 1e140  # It leaves room for any idf under `ANY_RADIUS`.
 
 
 def rounded(values: Array) -> Array:
@@ -158,7 +163,26 @@ class Spatial(Distance):
     family = StableHash
     reads_weights = True
 
-    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
+    def check_values(self, batch: Batch) -> None:
+        if self.power < 1 and self.threshold == self.loosest:
+            self._check_reach(batch)
+        values = batch.matrix.reshape(-1) if isinstance(batch, VectorBatch) else as_tokens(batch).weights
+        if values is not None and len(huge := np.flatnonzero(np.abs(values) > np.float64(_MAX_COORDINATE))):
+            where = batch.describe_entry(huge[0] * batch.entries // len(values))
+            raise InputError(f"{where}: has a value past {_MAX_COORDINATE:g}; scale the data down")
+
+    def _check_reach(self, batch: Batch) -> None:
+        """Refuse records whose distances could overflow: the root of a small power grows very fast."""
+        for part in batch.token_parts():
+            terms = np.ones(part.entries) if part.weights is None else np.abs(part.weights) ** self.power
+            sums = np.bincount(np.repeat(np.arange(len(part)), part.sizes), terms)
+            if len(far := np.flatnonzero(2 * sums > _MAX_DISTANCE**self.power)):
+                raise InputError(
+                    f"{part.locations.describe(int(far[0]))}: its distances at --power {self.power:g} may pass "
+                    f"{_MAX_DISTANCE:g}; raise --power, or give --radius"
+                )
+
+    def weigh(self, records: NumberedTokens, idf: Array | None, context: Context) -> Array:
         return scaled_values(records, self.weights, idf)
 
     def hash_family(self, hashes: int, seed: int) -> HashFamily:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.fields import MISSING, FieldRecords, field_sizes, fields_of
+from lshjoin.data.fields import MISSING, FieldRecords
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.measures.registry import measure_type
@@ -82,16 +82,17 @@ class FieldMean(Measure):
         rounding = 2 * ROUNDING * sum(field.share for field in self.fields if field.measure.reads_weights)
         return max(float(self.threshold) - rounding - 10.0**-_DECIMALS, float(self.threshold) / 2)
 
-    def takes_idf(self, keys: Array) -> Array:
-        return np.array([field.measure.weights == "tfidf" for field in self.fields])[fields_of(keys)]
+    @property
+    def columns(self) -> Sequence[Measure]:
+        return [field.measure for field in self.fields]
+
+    def check_values(self, batch: Batch) -> None:
+        for measure, values in zip(self.columns, batch.columns, strict=True):
+            measure.check_values(values)
 
     def after_idf(self) -> Self:
         fields = tuple(field._replace(measure=field.measure.after_idf()) for field in self.fields)
         return replace(self, weights="raw", fields=fields)
-
-    def stands_for_copies(self, records: Callable[[], Batch]) -> Array:
-        batch = records()
-        return np.asarray(field_sizes(batch.offsets, fields_of(batch.keys), len(self.fields)).all(axis=0))
 
     def can_pair(self, dataset: Dataset) -> Array:
         return self.weighted_sums(dataset, np.ones(len(self.fields))) >= self.floor

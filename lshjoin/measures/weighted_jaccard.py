@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lshjoin.data.model import Records, describe_record
+from lshjoin.data.batch import Batch, NumberedTokens, as_tokens
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
@@ -16,7 +16,7 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.sketches.weighted_minhash import WeightedMinHash
 
-_MIN_WEIGHT, _MAX_WEIGHT = 1e-37, 1e37  # what float32 holds at full precision
+_MIN_WEIGHT, _MAX_WEIGHT = 1e-37, 1e37  # float32 holds these at full precision, also times any idf.
 
 
 class WeightedJaccard(WeightedMeasure):
@@ -42,19 +42,17 @@ class WeightedJaccard(WeightedMeasure):
     def similarity_at(self, probabilities: Array) -> Array:
         return probabilities
 
-    def weigh(self, records: Records, idf: Array | None, context: Context) -> Array:
-        weights = scaled_values(records, self.weights, idf)
-        unfit = np.flatnonzero((weights < _MIN_WEIGHT) | (weights > _MAX_WEIGHT))
-        if len(unfit):
-            record = describe_record(
-                records.locations, int(np.searchsorted(records.offsets, unfit[0], "right")) - 1
-            )
+    def check_values(self, batch: Batch) -> None:
+        if self.weights == "binary" or (weights := as_tokens(batch).weights) is None:
+            return
+        if len(unfit := np.flatnonzero((weights < _MIN_WEIGHT) | (weights > _MAX_WEIGHT))):
             raise InputError(
-                f"{record}: has the weight {scaled_values(records, self.weights, None)[unfit[0]]:g}, but "
-                "weighted-jaccard needs weights from "
-                f"{_MIN_WEIGHT:g} to {_MAX_WEIGHT:g}; use -m cosine or --weights binary"
+                f"{batch.describe_entry(unfit[0])}: has the weight {weights[unfit[0]]:g}, but weighted-jaccard needs "
+                f"weights from {_MIN_WEIGHT:g} to {_MAX_WEIGHT:g}; use -m cosine or --weights binary"
             )
-        return weights.astype(np.float32)
+
+    def weigh(self, records: NumberedTokens, idf: Array | None, context: Context) -> Array:
+        return scaled_values(records, self.weights, idf).astype(np.float32)
 
     def complete(self, dataset: TokenSets) -> TokenSets:
         dataset = dataset._replace(units=np.empty_like(dataset.weights))

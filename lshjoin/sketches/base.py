@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from lshjoin.data.batch import Batch, within_blocks
-from lshjoin.data.dense import sparse_parts
 from lshjoin.data.model import VectorType
 from lshjoin.runtime.jit import Array
 
@@ -59,7 +58,7 @@ class HashFamily(ABC):
     def sketch_batch(self, batch: Batch) -> Array:
         """Sketch a batch of any kind that its measure has weighed. A dense row is hashed as its tokens would be."""
         sketches = []
-        for part in map(within_blocks, sparse_parts(batch)):
+        for part in map(within_blocks, batch.token_parts()):
             tokens = np.arange(len(part.keys), dtype=np.uint32)
             weights: Array = (np.empty(0) if part.weights is None else part.weights).astype(
                 self.weight_type, copy=False

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense import rows_of
+from lshjoin.data.dense import VectorBatch
 from lshjoin.errors import InputError
 from lshjoin.runtime.hashing import mix, mix_array, random_words
 from lshjoin.runtime.jit import Array, kernel
@@ -49,13 +49,13 @@ class BitSampling(HashFamily):
         if not self.bits:
             return super().sketch_batch(batch)
         rows = np.zeros((len(batch), -(-self.bits // 64)), np.uint64)
-        if len(batch.keys):
-            if batch.vector_type is None or batch.vector_type.width != self.bits:
+        if batch.entries:
+            if not isinstance(batch, VectorBatch) or batch.vector_type.width != self.bits:
                 raise InputError(
                     f"{batch.locations.describe(0)} on: is not bit vectors of {self.bits:,} bits, as the first "
                     "input is; give all rows one length"
                 )
-            rows[np.diff(batch.offsets) > 0] = rows_of(batch.keys, batch.vector_type)
+            rows[batch.sizes > 0] = batch.matrix
         return self.sketch_bits(rows, batch.blocks)
 
     def sketch_bits(self, rows: Array, blocks: Array | None) -> Array:

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense import rows_of
+from lshjoin.data.dense import VectorBatch
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import VectorType
 from lshjoin.runtime.hashing import mix, random_words
@@ -73,17 +73,18 @@ class SimHash(HashFamily):
         return DENSE_SHARE if not vector_type.is_bits and vector_type.width <= _MAX_DENSE_WIDTH else 1.0
 
     def sketch_batch(self, batch: Batch) -> Array:
-        vector_type = batch.vector_type
-        is_plain = self.version > 1 and batch.blocks is None and len(batch) >= _MIN_DENSE_ROWS
-        if not (is_plain and vector_type and self.token_share(vector_type) < 1) or vector_type.has_origin:
-            return super().sketch_batch(batch)
-        if self.hashes * vector_type.width > _MAX_DIRECTIONS:
+        if not (isinstance(batch, VectorBatch) and self._hashes_as_rows(batch)):
             return super().sketch_batch(batch)
         bits = np.zeros((len(batch), self.hashes // HASH_STEP), np.uint64)
-        bits[np.diff(batch.offsets) > 0] = self.sketch_rows(
-            rows_of(batch.keys, vector_type), vector_type.width
-        )
+        bits[batch.sizes > 0] = self.sketch_rows(batch.matrix, batch.vector_type.width)
         return bits
+
+    def _hashes_as_rows(self, batch: VectorBatch) -> bool:
+        """Whether a matrix product gives the batch's hashes, and sooner than hashing its tokens would."""
+        vector_type = batch.vector_type
+        is_plain = self.version > 1 and batch.blocks is None and not vector_type.has_origin
+        is_quicker = len(batch) >= _MIN_DENSE_ROWS and self.token_share(vector_type) < 1
+        return is_plain and is_quicker and self.hashes * vector_type.width <= _MAX_DIRECTIONS
 
     def sketch_rows(self, rows: Array, width: int) -> Array:
         """Sketch the first `width` columns of a matrix, whose rows have length 1."""

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, Self
 
 from lshjoin.errors import OptionError
 
@@ -208,7 +208,7 @@ def locate(path: str | os.PathLike[str] | Location) -> Location:
     )
 
 
-def locate_source(source: object) -> object:
+def locate_source(source: object) -> Any:
     """The location of an input, where `-` is standard input. Data in memory is returned as it is."""
     if isinstance(source, str) and source == "-":
         return _class_named("lshjoin.storage.local:StandardInput")("-", "standard input")

@@ -4,22 +4,20 @@ Records are grouped by size where the measure bounds a partner's, so a group mee
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, span_items
 from lshjoin.data.collect import collect
-from lshjoin.data.model import SourceLocations, VectorType
-from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import join_bytes, release_memory
-from lshjoin.storage.location import Location
 from lshjoin.stores.prepared import PreparedRecords, prepare
+from lshjoin.stores.shard_file import ShardWriter
 from lshjoin.stores.shards import Shard, ShardedDataset
 
 _CLASSES_PER_DOUBLING = 8
@@ -27,11 +25,9 @@ _CELLS_PER_CAPACITY = 4
 
 
 class Cell(NamedTuple):
-    """One shard's records of one size class: a run of its regrouped files."""
+    """The records of one size class from one shard: a run of rows in a copy of that shard that is sorted by size."""
 
-    folder: Location
-    has_weights: bool
-    vector_type: VectorType | None
+    shard: Shard
     start: int
     stop: int
     tokens: int
@@ -48,16 +44,15 @@ def group_cells(
     """For each side, groups of cells that are as large as `fits(records, tokens)` allows."""
     most_bytes = executor.capacity / _CELLS_PER_CAPACITY
     done = executor.each(
-        "prepare", "grouping", _regroup, [(sharded, shard, by_size, most_bytes) for shard in sharded.shards]
+        "prepare", "grouping", _regroup, [(shard, by_size, most_bytes) for shard in sharded.shards]
     )
     sides: list[list[Cells]] = []
     for side in range(1 + (sharded.right_start is not None)):
-        cells = [
-            (size_class, Cell(folder, shard.weights is not None, shard.vector_type, **facts))
-            for shard, (folder, result) in zip(sharded.shards, done, strict=True)
-            for size_class, facts in result["cells"]
-            if shard.side == side
-        ]
+        cells = []
+        for shard, (folder, result) in zip(sharded.shards, done, strict=True):
+            for summary in result["shards"] if shard.side == side else ():
+                regrouped = Shard.of(folder, summary, side, shard.first)
+                cells += [(size_class, Cell(regrouped, **facts)) for size_class, facts in result["cells"]]
         groups: list[list[Cell]] = []
         records = tokens = 0
         for _, cell in sorted(cells, key=lambda entry: entry[0]):
@@ -70,32 +65,27 @@ def group_cells(
     return sides
 
 
-def _regroup(
-    folder: Path, context: Context, sharded: ShardedDataset, shard: Shard, by_size: bool, most_bytes: float
-) -> Report:
-    batch = sharded.load_distinct(shard)
-    sizes = np.diff(batch.offsets)
+def _regroup(folder: Path, context: Context, shard: Shard, by_size: bool, most_bytes: float) -> Report:
+    """Write the shard's distinct, non-empty records in order of their size classes, and cut them into cells."""
+    batch = shard.load_distinct()
+    sizes = batch.sizes
     classes = (np.log2(np.maximum(sizes, 1)) * _CLASSES_PER_DOUBLING * by_size).astype(np.int64)
     order = np.argsort(classes, kind="stable")
     order = order[sizes[order] > 0]
     sizes, classes = sizes[order], classes[order]
-    entries = span_items(batch.offsets[order], sizes)
-    arrays.append(folder / "numbers", shard.numbers[order])
-    arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
-    arrays.append(folder / "keys", batch.keys[entries])
-    if batch.blocks is not None:
-        arrays.append(folder / "blocks", batch.blocks[order])
-    if batch.weights is not None:
-        arrays.append(folder / "weights", batch.weights[entries])
+    writer = ShardWriter(folder, math.inf)
+    if len(order):
+        writer.add(batch.take(order), 0, numbers=shard.numbers[order])
+    del batch
     # A partition is made of whole cells, so none may be large, even if all of its tokens are distinct.
     shares = np.cumsum(join_bytes(1, sizes, sizes * (shard.vector_type is None), weighted=True)) // most_bytes
     edges = [*np.flatnonzero(np.diff(classes, prepend=-1) + np.diff(shares, prepend=0)).tolist(), len(order)]
     cells = []
     for start, stop in itertools.pairwise(edges):
-        own = sizes[start:stop]
-        facts = {"tokens": int(own.sum()), "smallest": int(own.min()), "largest": int(own.max())}
+        in_cell = sizes[start:stop]
+        facts = {"tokens": int(in_cell.sum()), "smallest": int(in_cell.min()), "largest": int(in_cell.max())}
         cells.append([int(classes[start]), {"start": start, "stop": stop, **facts}])
-    return {"cells": cells}
+    return {"cells": cells, "shards": writer.finish()}
 
 
 class CellPartition(NamedTuple):
@@ -108,12 +98,9 @@ class CellPartition(NamedTuple):
         """The records, with their numbers in the whole input."""
         release_memory(context.memory)
         cells = itertools.chain(*self.sides)
-        numbers = np.concatenate(
-            [arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop) for cell in cells]
-        )
-        return prepare(
-            collect([map(_load_cell, side) for side in self.sides]), self.measure, context, numbers
-        )
+        numbers = np.concatenate([cell.shard.extras["numbers"].read(cell.start, cell.stop) for cell in cells])
+        batches = [(cell.shard.between(cell.start, cell.stop) for cell in side) for side in self.sides]
+        return prepare(collect(batches), self.measure, context, numbers)
 
 
 def pair_up(
@@ -136,16 +123,3 @@ def pair_up(
         elif not is_self_join or both_ways or left < right:
             partitions.append(CellPartition((sides[0][left], sides[-1][right]), measure))
     return partitions
-
-
-def _load_cell(cell: Cell) -> Batch:
-    offsets = arrays.read(cell.folder / "offsets", np.int64, cell.start, cell.stop + 1)
-    span = int(offsets[0]), int(offsets[-1])
-    weights = arrays.read(cell.folder / "weights", np.float64, *span) if cell.has_weights else None
-    locations = SourceLocations(
-        "the input", "record", arrays.read(cell.folder / "numbers", np.uint32, cell.start, cell.stop)
-    )
-    has_blocks = (cell.folder / "blocks").exists()
-    blocks = arrays.read(cell.folder / "blocks", np.uint64, cell.start, cell.stop) if has_blocks else None
-    keys = arrays.read(cell.folder / "keys", np.uint64, *span)
-    return Batch(offsets - offsets[0], keys, weights, locations, blocks=blocks, vector_type=cell.vector_type)

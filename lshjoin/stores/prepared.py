@@ -3,24 +3,24 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
+from lshjoin.data.batch import Batch, NumberedTokens, unplaced
 from lshjoin.data.blocks import separate_blocks
-from lshjoin.data.collect import sparse_records
+from lshjoin.data.collect import Records, collect
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.dense import dense_records, rows_of
+from lshjoin.data.dense import VectorBatch, as_rows, vector_type_of
 from lshjoin.data.dense_vectors import arrange_vectors
 from lshjoin.data.duplicates import DuplicateGroups
-from lshjoin.data.fields import arrange_fields, split_fields
-from lshjoin.data.model import Records
+from lshjoin.data.fields import FieldBatch, arrange_fields
 from lshjoin.data.pairs import NO_RECORD, Pairs, ScoredPairs
 from lshjoin.data.ranking import rank_tokens, token_frequencies
-from lshjoin.data.strings import arrange_strings
+from lshjoin.data.strings import StringBatch, arrange_strings
 from lshjoin.data.tfidf import inverse_frequencies
 from lshjoin.data.token_sets import arrange_tokens
 from lshjoin.measures.base import Measure
-from lshjoin.measures.fields import FieldMean
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
@@ -98,50 +98,68 @@ def prepare(
 ) -> PreparedRecords:
     """Weigh and arrange `records`, whose arrays may be overwritten. `numbers` are theirs in the whole input."""
     with context.phase("prepare"):
-        records = _in_quicker_form(records, measure, context)
-        dataset: Dataset
-        if records.vector_type is None:
-            dataset, groups = _arrange_sparse(records, measure, context)
-        else:
-            dataset, groups = arrange_vectors(measure.weigh_rows(records, context))
-        fitted = measure.fitted(records.vector_type)
+        content = records.content
+        if isinstance(content, VectorBatch) and _is_quicker_as_tokens(content, measure, context):
+            content = collect([content.token_parts()]).content
+        dataset, groups = _arrange(content, records.right_start, measure, context)
+        fitted = measure.fitted(vector_type_of(content))
         return PreparedRecords(fitted, dataset, groups, len(records), records.right_start, numbers)
 
 
-def _in_quicker_form(records: Records, measure: Measure, context: Context) -> Records:
-    """Where rows are mostly zeros, similar ones are found sooner among their tokens."""
-    if (vector_type := records.vector_type) is None:
-        return records
-    if vector_type.kind not in measure.kinds:
-        return sparse_records(records)
-    if measure.compares_points:
-        return records
-    rows = rows_of(records.keys, vector_type)
-    sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
-    filled = np.bitwise_count(sample).sum() if vector_type.is_bits else np.count_nonzero(sample)
-    tokens = filled / len(sample) * len(rows)
-    needed = rows.nbytes + join_bytes(len(records), tokens, vector_type.width, not vector_type.is_bits)
-    is_sparse = tokens < _MIN_DENSITY * vector_type.width * len(rows)
-    return sparse_records(records) if is_sparse and context.has_capacity(needed) else records
+def _is_quicker_as_tokens(rows: VectorBatch, measure: Measure, context: Context) -> bool:
+    """Whether to search rows as tokens: the measure takes no such rows, or they are mostly zeros."""
+    if rows.kind not in measure.kinds or measure.compares_points:
+        return rows.kind not in measure.kinds
+    matrix, width, is_bits = rows.matrix, rows.vector_type.width, rows.kind == "bits"
+    sample = matrix[:: len(matrix) // _SAMPLED_ROWS + 1]
+    filled = np.bitwise_count(sample).sum() if is_bits else np.count_nonzero(sample)
+    tokens = filled / len(sample) * len(matrix)
+    needed = matrix.nbytes + join_bytes(len(rows), tokens, width, not is_bits)
+    return bool(tokens < _MIN_DENSITY * width * len(matrix)) and context.has_capacity(needed)
 
 
-def _arrange_sparse(records: Records, measure: Measure, context: Context) -> tuple[Dataset, DuplicateGroups]:
-    """Arrange records that have travelled as tokens, as the kind that the measure takes."""
-    if "strings" in measure.kinds:
-        return arrange_strings(records, context)
-    if isinstance(measure, FieldMean):  # Only this measure has others inside it.
-        fields = zip(split_fields(records, len(measure.fields)), measure.fields, strict=True)
-        return arrange_fields(
-            records, [_arrange_sparse(own, field.measure, context) for own, field in fields]
+def _arrange(
+    content: Batch, right_start: int | None, measure: Measure, context: Context
+) -> tuple[Dataset, DuplicateGroups]:
+    """Make the dataset for the kind of `content`, and group the records that are identical."""
+    match content if content.entries else blank_batch(measure, len(content)):
+        case VectorBatch() as rows:
+            return arrange_vectors(measure.weigh_rows(rows, context), right_start)
+        case StringBatch() as strings:
+            return arrange_strings(strings, right_start, context)
+        case FieldBatch() as fields:
+            columns = zip(fields.columns, measure.columns, strict=True)
+            arranged = [_arrange(values, None, field_measure, context) for values, field_measure in columns]
+            return arrange_fields(fields, right_start, arranged)
+        case tokens:
+            return _arrange_tokens(cast(NumberedTokens, tokens), right_start, measure, context)
+
+
+def blank_batch(measure: Measure, records: int) -> Batch:
+    """So many empty records, of a kind that `measure` takes. An input without content has no kind of its own."""
+    offsets, nothing, locations = np.zeros(records + 1, np.int64), np.empty(0, np.uint32), unplaced(records)
+    if "fields" in measure.kinds:
+        return FieldBatch.of(
+            (blank_batch(column, records) for column in measure.columns), locations=locations
         )
-    frequencies = token_frequencies(records)
+    if "strings" in measure.kinds:
+        return StringBatch(offsets, nothing, locations=locations)
+    return NumberedTokens(offsets, nothing, None, np.empty(0, np.uint64), locations=locations)
+
+
+def _arrange_tokens(
+    records: NumberedTokens, right_start: int | None, measure: Measure, context: Context
+) -> tuple[Dataset, DuplicateGroups]:
+    frequencies = token_frequencies(records, right_start)
     idf = inverse_frequencies(frequencies.sum(axis=0), len(records)) if measure.weights == "tfidf" else None
     weights = measure.weigh(records, idf, context)
     is_full = 0 < _MIN_DENSITY * len(records) * len(records.keys) <= len(weights)
     if is_full and measure.compares_points and "vectors" in measure.kinds:
-        return arrange_vectors(dense_records(records, weights))
+        return arrange_vectors(as_rows(records, weights), right_start)
     if records.blocks is not None:
         records = separate_blocks(records)
-        frequencies = token_frequencies(records)
-    dataset, groups = arrange_tokens(records, weights, rank_tokens(records.keys, frequencies), context)
+        frequencies = token_frequencies(records, right_start)
+    dataset, groups = arrange_tokens(
+        records, right_start, weights, rank_tokens(records.keys, frequencies), context
+    )
     return measure.complete(dataset), groups

@@ -14,6 +14,7 @@ from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.pairs import Pairs, renumber
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.measures.base import Measure
+from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import dense_bytes, join_bytes
@@ -22,9 +23,9 @@ from lshjoin.stores.pair_runs import fitting_parts
 from lshjoin.stores.partitions import CellPartition, group_cells, pair_up
 from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.sharding import ShardFacts
-from lshjoin.stores.shards import ID, Shard, ShardedDataset
+from lshjoin.stores.shards import Shard, ShardedDataset
 from lshjoin.stores.shuffles import check_ids, weigh_by_tfidf
-from lshjoin.stores.sources import Scan, choose_measure
+from lshjoin.stores.sources import Scan
 
 TOKENS_PER_RECORD = 10  # what a fetched record costs beside its tokens
 _FETCHING_BYTES_PER_TOKEN = 8
@@ -76,9 +77,11 @@ class ShardStore(InputStore):
         # Beside tokens, a word of a dense row becomes as many tokens as it holds.
         types = filter(None, (shard.vector_type for shard in shards))
         tokens *= max((-(-own.width // own.words) for own in types), default=1)
-        weighted = self.measure.reads_weights or any(shard.weights for shard in shards)
+        weighted = self.measure.reads_weights or any("weights" in shard.content for shard in shards)
         distinct = (
-            tokens if any(shard.has_blocks for shard in shards) else min(tokens, self._facts.distinct_tokens)
+            tokens
+            if any("blocks" in shard.extras for shard in shards)
+            else min(tokens, self._facts.distinct_tokens)
         )
         return float(join_bytes(records, tokens, distinct, weighted))
 
@@ -138,9 +141,7 @@ class ShardStore(InputStore):
 
 
 def _scan_shard(shard: Shard, context: Context) -> Iterator[tuple[int, Batch]]:
-    labels = shard.labels() if shard.has_labels else None
-    ids = labels[ID].combine_chunks() if labels and ID in labels.column_names else None
-    yield shard.side, replace(shard.load(), labels=Labels(ids))
+    yield shard.side, replace(shard.load(), labels=Labels(shard.ids()))
 
 
 class _AllShards(NamedTuple):

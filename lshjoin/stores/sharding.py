@@ -2,35 +2,34 @@
 
 import copy
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
 from lshjoin.data.collect import label_bytes
-from lshjoin.data.digest import ContentDigest, content_sums
-from lshjoin.data.model import MAX_RECORDS, SourceLocations, VectorType
+from lshjoin.data.digest import ContentDigest, salted_sums
+from lshjoin.data.distinct import DistinctKeys
+from lshjoin.data.fields import column_keys, token_columns
 from lshjoin.data.survey import Survey
-from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, TaskResult
 from lshjoin.io.doubts import judge_surveys
 from lshjoin.io.files import InputFile, Piece, stamp
 from lshjoin.io.formats.registry import identify
 from lshjoin.io.lines import Text, apparent_encoding, count_line_ends, marked_encoding
 from lshjoin.io.parts import DefaultColumn
-from lshjoin.io.read import mixed_column, read_files, settle_schema, too_many_records
+from lshjoin.io.read import mixed_column, read_files, settle_schema
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
 from lshjoin.storage.location import Location
-from lshjoin.stores.shards import Shard, ShardedDataset, write_keys, write_labels, write_locations
+from lshjoin.stores.shard_file import ShardWriter
+from lshjoin.stores.shards import ShardedDataset
 from lshjoin.stores.sources import Sides, side_schemas, warn_of_skipped
 
 PIECE_BYTES = 32 << 20
@@ -39,7 +38,6 @@ _MIN_SHARING_FILES, _MAX_SHARE_OF_PIECE, _BYTES_PER_FILE = 256, 8, 1 << 12
 _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
 _SHARDS_PER_CAPACITY = 12  # so that two shards fit a task even if no token repeats
 _MAX_SHARD_BYTES = 1 << 27
-_LOWEST_KEYS = 128
 _SURVEY = "survey.json"
 
 
@@ -104,55 +102,24 @@ def gather_shards(
         schema.survey += Survey.load(folder / _SURVEY)
         schema.description = schema.description or result["compared"]
         schema.check_column(result["default_column"] and DefaultColumn(*result["default_column"]), context)
-    sharded = numbered_shards(
-        [(portion.side, own) for portion, own in zip(portions, done, strict=True)], len(schemas)
+    sharded = ShardedDataset.of_tasks(
+        zip((portion.side for portion in portions), done, strict=True), len(schemas)
     )
     _check_one_kind(sharded)
-    entries = [entry for _, result in done for entry in result["shards"]]
-    lowest = sorted({key for entry in entries for key in entry["lowest_keys"]})[:_LOWEST_KEYS]
-    # The keys are uniform, so the lowest few tell how many there are. A quarter is added for safety.
-    distinct = len(lowest) if len(lowest) < _LOWEST_KEYS else 1.25 * _LOWEST_KEYS * 2.0**64 / lowest[-1]
+    entries, distinct = [entry for _, result in done for entry in result["shards"]], DistinctKeys()
+    for _, result in done:
+        distinct.add(np.array(result.get("lowest_keys", ()), np.uint64))
     facts = ShardFacts(
         carries_weights=any(entry["carries_weights"] for entry in entries),
         empty=sum(entry["empty"] for entry in entries),
         skipped=sum(entry["skipped"] for entry in entries),
-        distinct_tokens=distinct,
+        distinct_tokens=distinct.upper_bound(),
         digests=[_digest(sharded, side) for side in range(len(schemas))],
         compared=[schema.description for schema in schemas],
     )
     warn_of_skipped(facts.skipped, context)
     judge_surveys(schemas, context)
     return sharded, facts
-
-
-def numbered_shards(tasks: Sequence[tuple[int, TaskResult]], sides: int) -> ShardedDataset:
-    """The shards that these tasks wrote, with their records numbered in order. Each task comes with its side."""
-    shards: list[Shard] = []
-    first = 0
-    for side, (folder, result) in tasks:
-        for number, entry in enumerate(result["shards"]):
-            own = folder / str(number)
-            facts = {
-                name: entry[name]
-                for name in ("records", "tokens", "name", "unit", "has_blocks", "has_labels")
-            }
-            shards.append(
-                Shard(
-                    own,
-                    entry.get("side", side),
-                    first,
-                    weights=own / "weights" if entry["has_weights"] else None,
-                    has_tokens=entry.get("has_tokens", False),
-                    vector_type=VectorType.from_json(entry.get("vector_type")),
-                    **facts,
-                )
-            )
-            first += entry["records"]
-    if first > MAX_RECORDS:
-        raise too_many_records(shards[-1].name)
-    return ShardedDataset(
-        tuple(shards), sum(shard.records for shard in shards if shard.side == 0) if sides == 2 else None
-    )
 
 
 def _check_one_kind(sharded: ShardedDataset) -> None:
@@ -167,7 +134,7 @@ def _digest(sharded: ShardedDataset, side: int) -> str:
     digest = ContentDigest()
     for shard in sharded.shards:
         if shard.side == side:
-            digest.add_sums(arrays.read(shard.folder / "sums", np.uint64))
+            digest.add_sums(shard.extras["sums"].read())
     return digest.hex()
 
 
@@ -244,95 +211,21 @@ def _survey_piece(folder: Path, context: Context, source: Location, piece: Piece
 def _read_portion(
     folder: Path, context: Context, portion: Portion, schema: InputSchema, spec: JobSpec, capacity: int
 ) -> Report:
-    schema, shards = copy.copy(schema), list[Report]()
+    schema, distinct = copy.copy(schema), DistinctKeys()
+    writer = ShardWriter(folder, min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES))
     batches = adapted(read_files(portion.files, schema, context, piece=portion.piece), schema, spec, context)
-    for own in _by_shard(filter(len, batches), min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES)):
-        shards.append(_write_shard(folder / str(len(shards)), own))
-        own.clear()
-    return portion_result(folder, shards, schema)
+    for batch in filter(len, batches):
+        tokens = token_columns(batch)
+        for number, column in tokens.items():
+            distinct.add(column_keys(column.keys, number))
+        is_weighted = any(column.weights is not None for column in tokens.values())
+        size = join_bytes(len(batch), batch.entries, 0, is_weighted) + label_bytes(batch.labels)
+        sums, second_sums = salted_sums(batch, (0, 1))
+        writer.add(batch, size, sums=sums, second_sums=second_sums)
+    return portion_result(folder, writer.finish(), schema) | {"lowest_keys": distinct.lowest.tolist()}
 
 
 def portion_result(folder: Path, shards: list[Report], schema: InputSchema) -> Report:
     """Save what reading a portion has noted in `schema`, and return the task's result for `gather_shards`."""
     schema.survey.save(folder / _SURVEY)
     return {"shards": shards, "compared": schema.description, "default_column": schema.default_column}
-
-
-def _by_shard(batches: Iterable[Batch], max_bytes: float) -> Iterator[list[Batch]]:
-    """Group the batches into shards, each of which has records of one type with one kind of label."""
-    waiting: list[Batch] = []
-    held, filled = 0.0, None
-    for batch in batches:
-        is_alike = not waiting or (
-            batch.locations.unit == waiting[0].locations.unit
-            and (batch.labels.ids is None) == (waiting[0].labels.ids is None)
-            and (filled is None or not len(batch.keys) or batch.vector_type == filled.vector_type)
-        )
-        if not is_alike:
-            yield waiting
-            waiting, held, filled = [], 0.0, None
-        waiting.append(batch)
-        filled = batch if len(batch.keys) else filled
-        held += join_bytes(len(batch), len(batch.keys), 0, batch.weights is not None) + label_bytes(
-            batch.labels
-        )
-        if held > max_bytes:
-            yield waiting
-            waiting, held, filled = [], 0.0, None
-    if waiting:
-        yield waiting
-
-
-def _write_shard(folder: Path, batches: list[Batch]) -> Report:
-    folder.mkdir()
-    has_weights = any(batch.weights is not None for batch in batches)
-    vector_type = next((batch.vector_type for batch in batches if len(batch.keys)), None)
-    lowest: Array = np.empty(0, np.uint64)
-    for batch in batches:
-        arrays.append(folder / "sums", content_sums(batch))
-        arrays.append(folder / "second-sums", content_sums(batch, salt=1))
-        if has_weights:
-            arrays.append(
-                folder / "weights", np.ones(len(batch.keys)) if batch.weights is None else batch.weights
-            )
-        lowest = lowest if batch.vector_type else _lowest_keys(lowest, batch.keys)
-    return write_outline(folder, batches) | {
-        "has_weights": has_weights,
-        "has_tokens": write_keys(folder, batches),
-        "vector_type": vector_type and vector_type.to_json(),
-        "lowest_keys": lowest.tolist(),
-    }
-
-
-def write_outline(folder: Path, batches: Sequence[Batch]) -> Report:
-    """Write all of a shard but its content, and return its entry for `gather_shards`."""
-    sizes = np.concatenate([np.diff(batch.offsets) for batch in batches])
-    arrays.append(folder / "offsets", np.concatenate(([0], np.cumsum(sizes))))
-    write_locations(folder, SourceLocations.joined([batch.locations for batch in batches]))
-    for batch in batches:
-        if batch.blocks is not None:
-            arrays.append(folder / "blocks", batch.blocks)
-    return {
-        "records": len(sizes),
-        "tokens": int(sizes.sum()),
-        "name": batches[0].locations.name,
-        "unit": batches[0].locations.unit,
-        "has_weights": False,
-        "has_blocks": batches[0].blocks is not None,
-        "has_labels": write_labels(
-            folder, [batch.labels for batch in batches], [batch.locations for batch in batches]
-        ),
-        "carries_weights": any(batch.carries_weights for batch in batches),
-        "empty": int((sizes == 0).sum()),
-        "skipped": sum(batch.skipped for batch in batches),
-        "lowest_keys": [],
-    }
-
-
-def _lowest_keys(lowest: Array, keys: Array) -> Array:
-    """The lowest distinct keys so far. Looking at a sliver of the range first spares sorting them all."""
-    for bound in (lowest[-1],) if len(lowest) == _LOWEST_KEYS else (np.uint64(2**58), np.uint64(2**64 - 1)):
-        found = np.unique(np.concatenate((lowest[lowest <= bound], keys[keys <= bound])))
-        if len(found) >= _LOWEST_KEYS:
-            break
-    return np.asarray(found[:_LOWEST_KEYS])

@@ -3,114 +3,163 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, keep_entries
-from lshjoin.data.collect import collect
+from lshjoin.data.batch import Batch, TokenBatch, offsets_of
+from lshjoin.data.collect import Records, collect
 from lshjoin.data.column_types import converted, extremes
-from lshjoin.data.labels import concatenate_labels, join_labels
-from lshjoin.data.model import Labels, Records, SourceLocations, VectorType
-from lshjoin.data.vocabulary import Vocabulary
-from lshjoin.execution import arrays
+from lshjoin.data.dense import VectorBatch
+from lshjoin.data.fields import FieldBatch
+from lshjoin.data.labels import concatenate_labels
+from lshjoin.data.model import MAX_RECORDS, Kind, Labels, SourceLocations, VectorType
+from lshjoin.data.strings import StringBatch
+from lshjoin.execution.durable import TaskResult
+from lshjoin.io.read import too_many_records
+from lshjoin.runtime.context import Report
 from lshjoin.runtime.jit import Array
 from lshjoin.storage.location import Location
+from lshjoin.stores.shard_file import DISTINCT, ID, StoredArray, stored_arrays
 
-ID = "\0id"  # among the label columns, a name that no shown column has
-_MIN_REPEATS = 8
+_BATCH_TYPES: dict[Kind, type[Batch]] = {
+    "tokens": TokenBatch, "vectors": VectorBatch, "bits": VectorBatch, "strings": StringBatch, "fields": FieldBatch,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Shard:
-    """Consecutive records of one side, in the files of `folder`.
+    """Consecutive records of one side, in a file that a `ShardWriter` has written."""
 
-    Those are `offsets`, `keys` and `lines`, and as needed `tokens`, `weights`, `blocks`, `labels`
-    and the names of later input `files`.
-    """
-
-    folder: Location
     side: int
-    first: int  # its first record, numbered through both sides
+    first: int  # This is the number of its first record, counted through both sides.
     records: int
-    tokens: int
-    name: str  # of the input that it is from
+    tokens: int  # These are the entries of all its records.
+    name: str  # This is the input that it is from.
     unit: str
-    weights: Location | None = None  # its own values, or those that a later task has weighted
-    has_blocks: bool = False
-    has_labels: bool = False
-    vector_type: VectorType | None = None
-    has_tokens: bool = False  # `keys` then holds each key once, and `tokens` their positions
+    kind: Kind
+    vector_type: VectorType | None
+    content: Mapping[str, StoredArray]  # These are what `Batch.to_arrays` gave, or only the offsets.
+    extras: Mapping[str, StoredArray]  # its lines, any blocks and labels, and what else its task stored
+    copies: Location | None = None  # This file lists the records of all shards that repeat an earlier one.
+
+    @classmethod
+    def of(cls, folder: Location, summary: Report, side: int, first: int) -> "Shard":
+        """The shard that a `ShardWriter` has summarised, once its task's files are in `folder`."""
+        file = folder / summary["file"]
+        return cls(
+            side,
+            first,
+            **{name: summary[name] for name in ("records", "tokens", "name", "unit")},
+            kind=summary.get("kind", "tokens"),
+            vector_type=VectorType.from_json(summary.get("vector_type")),
+            content=stored_arrays(file, summary["content"]),
+            extras=stored_arrays(file, summary["extras"]),
+        )
 
     @property
     def numbers(self) -> Array:
         """The numbers that the shard's records have in the whole input."""
         return np.arange(self.first, self.first + self.records, dtype=np.uint32)
 
+    def sizes(self, rows: Array | None = None) -> Array:
+        """The number of entries in the records at these ascending rows, or else in each record."""
+        if rows is None:
+            return np.diff(self.content["offsets"].read())
+        ends = self.content["offsets"].read_spans(rows, rows + 2)
+        return np.asarray(ends[1::2] - ends[::2])
+
     def locations(self) -> SourceLocations:
         """Where in the input the shard's records were read."""
-        firsts, lasts = arrays.read(self.folder / "lines", np.int64).reshape(-1, 2).T
-        if (self.folder / "files").exists():
+        firsts, lasts = self.extras["lines"].read().T
+        if later_files := self.extras.get("files"):
             return SourceLocations(
-                self.name, self.unit, firsts, lasts, json.loads((self.folder / "files").read_bytes())
+                self.name, self.unit, firsts, lasts, json.loads(later_files.read().tobytes())
             )
         if firsts[-1] - firsts[0] + 1 == self.records and (firsts == lasts).all():
             return SourceLocations(self.name, self.unit, range(firsts[0], firsts[-1] + 1))
         return SourceLocations(self.name, self.unit, firsts, lasts)
 
     def labels(self) -> pa.Table:
-        """The ids and shown columns. They are mapped, so they take memory only while the table is in use."""
-        return pa.ipc.open_file(pa.py_buffer((self.folder / "labels").mapped())).read_all()
+        """The ids and shown columns, if any. They are mapped, so they take memory only while the table is in use."""
+        if not (stored := self.extras.get("labels")):
+            return pa.table({})
+        return pa.ipc.open_file(
+            pa.py_buffer(stored.file.mapped()).slice(stored.start, stored.shape[0])
+        ).read_all()
 
-    def keys(self, *spans: Array) -> Array:
-        """The keys of all entries, or of those between these starts and stops."""
-        read: Callable[..., Array] = arrays.read_spans if spans else arrays.read
-        if not self.has_tokens:
-            return np.asarray(read(self.folder / "keys", np.uint64, *spans))
-        return arrays.read(self.folder / "keys", np.uint64).take(
-            read(self.folder / "tokens", np.uint32, *spans)
-        )
+    def ids(self) -> pa.Array | None:
+        """The records' ids, or None if they go by their numbers."""
+        return labels[ID].combine_chunks() if ID in (labels := self.labels()).column_names else None
 
     def load(self) -> Batch:
         """The records as they were read, but for their labels."""
-        return Batch(
-            arrays.read(self.folder / "offsets", np.int64),
-            self.keys(),
-            arrays.read(self.weights, np.float64) if self.weights else None,
-            self.locations(),
-            blocks=arrays.read(self.folder / "blocks", np.uint64) if self.has_blocks else None,
-            vector_type=self.vector_type,
-        )
+        return replace(self.between(0, self.records), locations=self.locations())
+
+    def load_distinct(self) -> Batch:
+        """What `load` gives, with each record that repeats an earlier one left empty."""
+        is_copy = self.is_copy()
+        return self.load().emptied(is_copy) if is_copy.any() else self.load()
+
+    def is_copy(self) -> Array:
+        """Whether each record repeats an earlier one. None does until `find_copies` has looked."""
+        copies = np.frombuffer(self.copies.mapped() if self.copies else b"", np.uint32)
+        span = np.searchsorted(copies, np.array((self.first, self.first + self.records), np.uint32))
+        return np.bincount(copies[slice(*span)] - np.uint32(self.first), minlength=self.records) > 0
+
+    def between(self, start: int, stop: int) -> Batch:
+        """The records from row `start` up to row `stop`, without their labels."""
+
+        def select(offsets: StoredArray) -> tuple[Array, Callable[[StoredArray], Array]]:
+            ends = offsets.read(start, stop + 1)
+            return ends - ends[0], lambda entries: entries.read(int(ends[0]), int(ends[-1]))
+
+        blocks = self.extras["blocks"].read(start, stop) if "blocks" in self.extras else None
+        return self._batch(select, blocks, range(self.first + start, self.first + stop))
+
+    def fetch(self, rows: Array) -> Batch:
+        """The records at these ascending rows of the shard, without their labels."""
+
+        def select(offsets: StoredArray) -> tuple[Array, Callable[[StoredArray], Array]]:
+            starts, stops = offsets.read_spans(rows, rows + 2).reshape(-1, 2).T
+            return offsets_of(stops - starts), lambda entries: entries.read_spans(starts, stops)
+
+        return self._batch(select, self.blocks_at(rows), rows + self.first)
 
     def fetch_for_hashing(self, rows: Array) -> Batch:
         """What `fetch` gives, or else records whose hashes agree with each other just as often."""
         return self.fetch(rows)
 
-    def stored_hashes(self, rows: Array) -> Array | None:
-        """The hashes of these ascending rows, if the shard keeps them in place of its tokens."""
-        return None
+    def blocks_at(self, rows: Array) -> Array | None:
+        """The keys of the blocks of the records at these ascending rows, if there are blocks."""
+        return self.extras["blocks"].take(rows) if "blocks" in self.extras else None
 
-    def spans(self, rows: Array) -> tuple[Array, Array]:
-        """Where the tokens of these ascending records start and stop."""
-        ends = arrays.read_spans(self.folder / "offsets", np.int64, rows, rows + 2)
-        return ends[::2], ends[1::2]
-
-    def fetch(self, rows: Array) -> Batch:
-        """The records at these ascending rows of the shard, without their labels."""
-        starts, stops = self.spans(rows)
-        return Batch(
-            np.concatenate(([0], np.cumsum(stops - starts))),
-            self.keys(starts, stops),
-            arrays.read_spans(self.weights, np.float64, starts, stops) if self.weights else None,
-            SourceLocations(self.name, "record", rows + self.first),
-            blocks=arrays.read_spans(self.folder / "blocks", np.uint64, rows, rows + 1)
-            if self.has_blocks
-            else None,
-            vector_type=self.vector_type,
-        )
+    def _batch(
+        self,
+        select: Callable[[StoredArray], tuple[Array, Callable[[StoredArray], Array]]],
+        blocks: Array | None,
+        numbers: range | Array,
+    ) -> Batch:
+        """Read some records. Given stored offsets, `select` returns theirs, and a function that reads their entries."""
+        selected = {
+            name.removesuffix("offsets"): select(stored)
+            for name, stored in self.content.items()
+            if name.endswith("offsets")
+        }
+        content = {}
+        for name, stored in self.content.items():
+            offsets, read_entries = selected[name[: name.rfind("/") + 1]]
+            if name.endswith("offsets"):
+                content[name] = offsets
+            elif distinct := self.content.get(name + DISTINCT):
+                content[name] = distinct.read().take(read_entries(stored))
+            elif not name.endswith(DISTINCT):
+                content[name] = read_entries(stored)
+        facts = {"vector_type": self.vector_type} if self.vector_type else {}
+        locations = SourceLocations(self.name, "record", numbers)
+        return _BATCH_TYPES[self.kind].from_arrays(content, locations=locations, blocks=blocks, **facts)
 
 
 @dataclass(frozen=True)
@@ -119,7 +168,23 @@ class ShardedDataset:
 
     shards: tuple[Shard, ...]
     right_start: int | None
-    copies: Location | None = None  # ascending numbers of the records that repeat an earlier one
+
+    @classmethod
+    def of_tasks(cls, tasks: Iterable[tuple[int | None, TaskResult]], sides: int) -> "ShardedDataset":
+        """Number the records of the `shards` that these tasks have summarised.
+
+        Each task comes with the side that it has read, or with None if the mark of each shard is its side.
+        """
+        shards, first = list[Shard](), 0
+        for side, (folder, result) in tasks:
+            for summary in result["shards"]:
+                shards.append(Shard.of(folder, summary, summary["mark"] if side is None else side, first))
+                first += summary["records"]
+        if first > MAX_RECORDS:
+            raise too_many_records(shards[-1].name)
+        return cls(
+            tuple(shards), sum(shard.records for shard in shards if shard.side == 0) if sides == 2 else None
+        )
 
     @property
     def records(self) -> int:
@@ -149,12 +214,8 @@ class ShardedDataset:
 
     def sizes(self, records: Array) -> Array:
         """The number of tokens in each of these ascending records."""
-        return np.concatenate(
-            [
-                np.empty(0, np.int64),
-                *(np.subtract(*shard.spans(rows)[::-1]) for shard, rows in self.by_shard(records)),
-            ]
-        )
+        parts = (shard.sizes(rows) for shard, rows in self.by_shard(records))
+        return np.concatenate([np.empty(0, np.int64), *parts])
 
     def fetch(self, records: Array) -> Records:
         """Load these ascending records into memory, each on its side."""
@@ -163,36 +224,18 @@ class ShardedDataset:
         return self.fetch_sides(*np.split(records, [np.searchsorted(records, self.right_start)]))
 
     def fetch_sides(self, *sides: Array) -> Records:
-        """Load ascending records as one side, or two such sets as two, whichever side of the input they are from."""
-        return collect([(shard.fetch(rows) for shard, rows in self.by_shard(own)) for own in sides])
+        """Load one ascending array of records as a self-join, or two as a left and a right side.
+
+        It does not matter which side of the input the records are from.
+        """
+        return collect([(shard.fetch(rows) for shard, rows in self.by_shard(side)) for side in sides])
 
     def content_sums(self, records: Array) -> Array:
         """A hash of the content and the side of each of these ascending records."""
         parts = (
-            arrays.read_spans(shard.folder / "sums", np.uint64, rows, rows + 1) + np.uint64(shard.side)
-            for shard, rows in self.by_shard(records)
+            shard.extras["sums"].take(rows) + np.uint64(shard.side) for shard, rows in self.by_shard(records)
         )
         return np.concatenate([np.empty(0, np.uint64), *parts])
-
-    def copies_between(self, start: int, stop: int) -> Array:
-        """The records from `start` up to `stop` that repeat an earlier one, if those have been looked for."""
-        if self.copies is None:
-            return np.empty(0, np.uint32)
-        copies = np.frombuffer(self.copies.mapped(), np.uint32)
-        return np.array(copies[slice(*np.searchsorted(copies, np.array((start, stop), np.uint32)))])
-
-    def load_distinct(self, shard: Shard) -> Batch:
-        """Load a shard, in which each record that repeats an earlier one is left empty."""
-        batch = shard.load()
-        sizes = np.diff(batch.offsets)
-        copies = self.copies_between(shard.first, shard.first + shard.records) - np.uint32(shard.first)
-        if len(copies) == 0:
-            return batch
-        kept = np.repeat(np.bincount(copies, minlength=shard.records) == 0, sizes)
-        weights = None if batch.weights is None else batch.weights[kept]
-        return dataclasses.replace(
-            batch, offsets=keep_entries(batch.offsets, kept), keys=batch.keys[kept], weights=weights
-        )
 
     def labels(self) -> tuple[Labels, Labels]:
         """The labels of both sides, which stay on disk until they are taken."""
@@ -216,7 +259,7 @@ class StoredColumn:
     def mean_bytes(self) -> float:
         """The mean size of one record's labels, in all columns together."""
         shards = self._sharded.shards
-        return sum((shard.folder / "labels").size() for shard in shards) / max(self._sharded.records, 1)
+        return sum(shard.extras["labels"].shape[0] for shard in shards) / max(self._sharded.records, 1)
 
     def take(self, rows: pa.Array) -> pa.Array:
         """The values at these rows of the side. A null row gives a null."""
@@ -230,10 +273,10 @@ class StoredColumn:
 
 
 def _stored_labels(shards: Sequence[Shard]) -> Labels:
-    if not any(shard.has_labels for shard in shards):
+    if not any("labels" in shard.extras for shard in shards):
         return Labels()
     # Joining the extreme values of each gives the types, and the errors, that joining them all in memory would.
-    tables = (shard.labels() if shard.has_labels else pa.table({}) for shard in shards)
+    tables = map(Shard.labels, shards)
     samples = [{name: extremes(table[name].chunk(0)) for name in table.column_names} for table in tables]
     joined = concatenate_labels(
         [Labels(columns.pop(ID, None), columns) for columns in samples],
@@ -243,41 +286,3 @@ def _stored_labels(shards: Sequence[Shard]) -> Labels:
     return Labels(
         ids, {name: StoredColumn(shards, name, column.type) for name, column in joined.shown.items()}
     )
-
-
-def write_keys(folder: Path, batches: Sequence[Batch]) -> bool:
-    """Write a shard's keys, and say whether they repeat so often that they were numbered, which halves them."""
-    vocabulary, parts = Vocabulary(), []
-    most = (
-        0
-        if any(batch.vector_type for batch in batches)
-        else sum(len(batch.keys) for batch in batches) // _MIN_REPEATS
-    )
-    for batch in batches:
-        if len(vocabulary) >= most:
-            for own in batches:
-                arrays.append(folder / "keys", own.keys)
-            return False
-        parts.append(vocabulary.number(batch.keys))
-    arrays.append(folder / "keys", vocabulary.keys())
-    arrays.append(folder / "tokens", np.concatenate(parts))
-    return True
-
-
-def write_labels(folder: Path, parts: Sequence[Labels], locations: Sequence[SourceLocations]) -> bool:
-    """Write a shard's labels, and say whether it has any. An id that occurs twice is refused."""
-    labels = join_labels(parts, locations)
-    columns = ({} if labels.ids is None else {ID: labels.ids}) | labels.shown
-    if columns:
-        table = pa.table(columns)
-        with (folder / "labels").open("wb") as file, pa.ipc.new_file(file, table.schema) as writer:
-            writer.write_table(table)
-    return bool(columns)
-
-
-def write_locations(folder: Path, locations: SourceLocations) -> None:
-    """Write the first and the last line of each record of a shard, and any files that it has after its first."""
-    _, _, firsts, last_lines, later_files = SourceLocations.joined([locations])
-    arrays.append(folder / "lines", np.stack((firsts, firsts if last_lines is None else last_lines), axis=1))
-    if later_files:
-        (folder / "files").write_text(json.dumps(later_files))

@@ -3,15 +3,18 @@
 Each shard files some rows by a key; then each task brings one range of keys together from all of them.
 """
 
-import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.data.batch import Batch, TokenBatch
 from lshjoin.data.column_types import converted
 from lshjoin.data.duplicates import DuplicateGroups
+from lshjoin.data.fields import column_keys, token_columns
 from lshjoin.data.keys import id_keys
 from lshjoin.data.labels import check_distinct
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
@@ -23,7 +26,8 @@ from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.storage.location import Location
-from lshjoin.stores.shards import ID, Shard, ShardedDataset
+from lshjoin.stores.shard_file import ID, stored_arrays, write_arrays
+from lshjoin.stores.shards import Shard, ShardedDataset
 
 _ROW = np.dtype([("key", np.uint64), ("second", np.uint64), ("record", np.uint32)])
 _COUNT = np.dtype([("key", np.uint64), ("count", np.uint32)])
@@ -34,7 +38,7 @@ _SHARDS_PER_PART = 32  # parts that merely fit would be too few to share among w
 
 def check_ids(sharded: ShardedDataset, executor: DurableExecutor) -> None:
     """Refuse an id that occurs in two shards of one side."""
-    named = [shard for shard in sharded.shards if shard.has_labels and ID in shard.labels().column_names]
+    named = [shard for shard in sharded.shards if ID in shard.labels().column_names]
     for side, labels in enumerate(sharded.labels()):
         shards = [shard for shard in named if shard.side == side]
         if labels.ids is not None and len(shards) > 1:
@@ -55,7 +59,7 @@ def check_ids(sharded: ShardedDataset, executor: DurableExecutor) -> None:
 
 
 def _file_ids(folder: Path, context: Context, shard: Shard, kind: pa.DataType) -> Report:
-    ids, rows = converted(shard.labels()[ID].combine_chunks(), kind), np.zeros(shard.records, _ROW)
+    ids, rows = converted(shard.ids(), kind), np.zeros(shard.records, _ROW)
     rows["key"], rows["record"] = id_keys(ids), shard.numbers
     arrays.write_by_key(folder / "rows", rows[ids.is_valid().to_numpy(zero_copy_only=False)])
     return {}
@@ -88,7 +92,7 @@ def _repeats(filed: Sequence[Location], part: int, parts: int) -> Pairs:
     return Pairs(firsts[~is_first], rows["record"][~is_first])
 
 
-def find_copies(sharded: ShardedDataset, measure: Measure, executor: DurableExecutor) -> ShardedDataset:
+def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDataset:
     """Find the records that repeat an earlier one, and return the shards, which then know these copies.
 
     Records of one side count as identical when 128 bits of hash of their content agree.
@@ -96,7 +100,7 @@ def find_copies(sharded: ShardedDataset, measure: Measure, executor: DurableExec
     filed = [
         done.folder / "rows"
         for done in executor.each(
-            "prepare", "filing records", _file_records, [(shard, measure) for shard in sharded.shards]
+            "prepare", "filing records", _file_records, [(shard,) for shard in sharded.shards]
         )
     ]
     parts = arrays.count_parts(
@@ -111,12 +115,13 @@ def find_copies(sharded: ShardedDataset, measure: Measure, executor: DurableExec
     [(folder, _)] = executor.each(
         "prepare", "listing copies", _list_copies, [([done.folder for done in found],)]
     )
-    return dataclasses.replace(sharded, copies=folder / "copies")
+    copies = folder / "copies"
+    return replace(sharded, shards=tuple(replace(shard, copies=copies) for shard in sharded.shards))
 
 
 def copy_pairs(sharded: ShardedDataset) -> Iterator[Pairs]:
     """Each copy that `find_copies` has found, in order, with the first of its like on the right."""
-    if (path := sharded.copies) is not None:
+    if sharded.shards and (path := sharded.shards[0].copies):
         for start in range(0, path.size() // 4, _ROWS_PER_READ):
             files = path, path.parent / "firsts"
             yield Pairs(*(arrays.read(own, np.uint32, start, start + _ROWS_PER_READ) for own in files))
@@ -129,13 +134,16 @@ def duplicate_groups(sharded: ShardedDataset) -> DuplicateGroups:
     return DuplicateGroups.of_copies(firsts, copies)
 
 
-def _file_records(folder: Path, context: Context, shard: Shard, measure: Measure) -> Report:
+def _file_records(folder: Path, context: Context, shard: Shard) -> Report:
+    """File each record under the hashes of its content, if it can stand for its copies.
+
+    One that lacks a field cannot, since it does not give its own copy the best score.
+    """
     rows = np.empty(shard.records, _ROW)
-    rows["key"] = arrays.read(shard.folder / "sums", np.uint64) + np.uint64(shard.side)
-    rows["record"] = shard.numbers
-    rows["second"] = arrays.read(shard.folder / "second-sums", np.uint64)
-    is_filled = np.diff(arrays.read(shard.folder / "offsets", np.int64)) > 0
-    arrays.write_by_key(folder / "rows", rows[is_filled & measure.stands_for_copies(shard.load)])
+    rows["key"] = shard.extras["sums"].read() + np.uint64(shard.side)
+    rows["record"], rows["second"] = shard.numbers, shard.extras["second_sums"].read()
+    offsets = (stored.read() for name, stored in shard.content.items() if name.endswith("offsets"))
+    arrays.write_by_key(folder / "rows", rows[np.all([np.diff(ends) > 0 for ends in offsets], axis=0)])
     return {}
 
 
@@ -158,7 +166,9 @@ def _list_copies(folder: Path, context: Context, found: list[Location]) -> Repor
 def weigh_by_tfidf(sharded: ShardedDataset, measure: Measure, executor: DurableExecutor) -> ShardedDataset:
     """Give the shards new weights, which are their own times their tokens' idf."""
     shards = sharded.shards
-    counted = executor.each("prepare", "counting tokens", _count_tokens, [(shard,) for shard in shards])
+    counted = executor.each(
+        "prepare", "counting tokens", _count_tokens, [(shard, measure) for shard in shards]
+    )
     filed = [done.folder / "counts" for done in counted]
     parts = arrays.count_parts(
         _BYTES_PER_ROW * sum(done.result["distinct"] for done in counted), executor.capacity
@@ -181,17 +191,25 @@ def weigh_by_tfidf(sharded: ShardedDataset, measure: Measure, executor: DurableE
             for number, shard in enumerate(shards)
         ],
     )
-    return dataclasses.replace(
-        sharded,
-        shards=tuple(
-            dataclasses.replace(shard, weights=done.folder / "weights")
-            for shard, done in zip(shards, weighed, strict=True)
-        ),
+    weights = (stored_arrays(folder / "weights", result["layout"]) for folder, result in weighed)
+    shards = tuple(
+        replace(shard, content={**shard.content, **new}) for shard, new in zip(shards, weights, strict=True)
     )
+    return replace(sharded, shards=shards)
 
 
-def _count_tokens(folder: Path, context: Context, shard: Shard) -> Report:
-    keys, counts = np.unique(shard.keys(), return_counts=True)
+def _tfidf_columns(batch: Batch, measure: Measure) -> dict[int, TokenBatch]:
+    """Those columns of the batch that tf-idf applies to, by their numbers."""
+    columns = token_columns(batch)
+    return {number: columns[number] for number in columns if measure.columns[number].weights == "tfidf"}
+
+
+def _count_tokens(folder: Path, context: Context, shard: Shard, measure: Measure) -> Report:
+    columns = _tfidf_columns(shard.load(), measure)
+    every = [column_keys(column.keys, number) for number, column in columns.items()]
+    keys, counts = np.unique(
+        every[0] if len(every) == 1 else np.concatenate([np.empty(0, np.uint64), *every]), return_counts=True
+    )
     rows = np.empty(len(keys), _COUNT)
     rows["key"], rows["count"] = keys, counts
     arrays.write_by_key(folder / "counts", rows)
@@ -226,9 +244,13 @@ def _weigh(
     ]
     keys, summed_counts = np.ascontiguousarray(arrays.read(counts, _COUNT)["key"]), np.concatenate(totals)
 
-    def counts_of(own: Array) -> Array:
-        # A token that every record has gets an idf of 1.
-        return np.where(measure.takes_idf(own), summed_counts[np.searchsorted(keys, own)], records)
+    def counts_of(column: int, wanted: Array) -> Array:
+        return np.asarray(summed_counts[np.searchsorted(keys, column_keys(wanted, column))])
 
-    arrays.append(folder / "weights", np.asarray(TokenCounts(records, counts_of).weigh(shard.load()).weights))
-    return {}
+    weights = {}
+    for column, tokens in _tfidf_columns(shard.load(), measure).items():
+        name = f"{column}/weights" if shard.kind == "fields" else "weights"
+        weights[name] = np.asarray(
+            TokenCounts(records, functools.partial(counts_of, column)).weigh(tokens).weights
+        )
+    return {"layout": write_arrays(folder / "weights", weights)}

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import TokenBatch, offsets_of
 from lshjoin.data.labels import join_labels
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.pairs import Pairs, renumber
-from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor, as_durable
 from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source
@@ -25,8 +25,8 @@ from lshjoin.stored.header import Header
 from lshjoin.stored.sketch_file import SketchRows, read_sketch_rows
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.pair_runs import fitting_parts
-from lshjoin.stores.sharding import numbered_shards
-from lshjoin.stores.shards import ID, Shard, ShardedDataset, write_labels, write_locations
+from lshjoin.stores.shard_file import ShardWriter
+from lshjoin.stores.shards import ShardedDataset
 from lshjoin.stores.shuffles import check_ids
 
 _COPIES_IN_USE = 3  # of the hashes, while they are gathered and then searched
@@ -93,21 +93,19 @@ class HeldSketches(SketchStore):
 
 @dataclass(frozen=True)
 class ShardedSketches(SketchStore):
-    """Sketches in shards, each of which has the files `sizes` and `values`."""
+    """Sketches in shards, each of which has its records' sizes and `hashes`."""
 
     shards: ShardedDataset
     capacity: int
 
     def fetch(self, records: Array) -> tuple[Array, Array]:
-        width = self.hashes * self.hash_bits // 8
-        sizes, values, done = np.empty(len(records), np.uint32), np.empty((len(records), width), np.uint8), 0
+        values, done = _no_hashes(len(records), self.hashes, self.hash_bits), 0
         for shard, rows in self.shards.by_shard(records):
             for first in range(0, len(rows), _ROWS_PER_READ):
-                own_sizes, own_values = _read_rows(shard, rows[first : first + _ROWS_PER_READ])
-                sizes[done : done + len(own_sizes)] = own_sizes
-                values[done : done + len(own_sizes)] = own_values[:, :width]
-                done += len(own_sizes)
-        return sizes, values.view(_word_type(self.hash_bits))
+                part = shard.extras["hashes"].take(rows[first : first + _ROWS_PER_READ])
+                values[done : done + len(part)] = part[:, : values.shape[1]]
+                done += len(part)
+        return self.shards.sizes(records).astype(np.uint32), values
 
     def holding(self, pairs: Pairs) -> Iterator[tuple[LoadedSketches, Pairs]]:
         records, positions = renumber(pairs)
@@ -143,7 +141,7 @@ def gather_sketches(
         held += _COPIES_IN_USE * part.values.nbytes + _BYTES_PER_RECORD * len(part.sizes)
         executor.context.check_memory(held, name)
     known, bits = header(), measure.family.hash_bits if measure.family else 0
-    nothing: Array = np.empty((0, known.details["hashes"] * bits // 8), np.uint8).view(_word_type(bits))
+    nothing: Array = _no_hashes(0, known.details["hashes"], bits)
     sizes = np.concatenate([np.empty(0, np.uint32), *(part.sizes for part in rows)])
     values = np.concatenate([nothing, *(part.values[:, : nothing.shape[1]] for part in rows)])
     sides = [[part for part in rows if part.side == side] for side in (0, 1)]
@@ -163,62 +161,35 @@ def rows_in_order(name: str, parts: Sequence[RowSource], executor: Executor) -> 
         yield from itertools.chain.from_iterable(part(executor.context) for part in parts)
         return
     for shard in _spill(name, parts, 1, keeper).shards:
-        ids = shard.labels()[ID].combine_chunks() if shard.has_labels else None
+        ids, sizes = shard.ids(), shard.sizes().astype(np.uint32)
         for start in range(0, shard.records, _ROWS_PER_READ):
-            rows = np.arange(start, min(start + _ROWS_PER_READ, shard.records))
-            yield SketchRows(
-                shard.side, *_read_rows(shard, rows), None if ids is None else ids[start : rows[-1] + 1]
-            )
+            rows = slice(start, min(start + _ROWS_PER_READ, shard.records))
+            hashes = shard.extras["hashes"].read(rows.start, rows.stop)
+            yield SketchRows(shard.side, sizes[rows], hashes, None if ids is None else ids[rows])
 
 
-def _word_type(hash_bits: int) -> type:
-    return np.uint64 if hash_bits == 1 else np.uint16
+def _no_hashes(records: int, hashes: int, hash_bits: int) -> Array:
+    """An unfilled array for the sketches of so many records, in the type that a hash family gives them."""
+    return np.empty((records, hashes * hash_bits // 8), np.uint8).view(
+        np.uint64 if hash_bits == 1 else np.uint16
+    )
 
 
 def _file_rows(source: Source, side: int, context: Context) -> Iterator[SketchRows]:
     return (rows._replace(side=rows.side + side) for rows in read_sketch_rows(source))
 
 
-def _read_rows(shard: Shard, rows: Array) -> tuple[Array, Array]:
-    """The sizes of these ascending records of a shard, and their hashes as rows of bytes."""
-    width = (shard.folder / "values").size() // shard.records
-    values = arrays.read_spans(shard.folder / "values", f"V{width}", rows, rows + 1)
-    return arrays.read_spans(shard.folder / "sizes", np.uint32, rows, rows + 1), values.view(
-        np.uint8
-    ).reshape(-1, width)
-
-
 def _spill(name: str, parts: Sequence[RowSource], sides: int, executor: DurableExecutor) -> ShardedDataset:
     done = executor.each(
         "join", "sketching", _spill_part, [(name, part, executor.capacity) for part in parts]
     )
-    return numbered_shards([(0, own) for own in done], sides)
+    return ShardedDataset.of_tasks([(None, result) for result in done], sides)
 
 
 def _spill_part(folder: Path, context: Context, name: str, part: RowSource, capacity: int) -> Report:
-    shards: list[Report] = []
-    waiting: list[SketchRows] = []
-    written = held = 0
-    for rows in itertools.chain(part(context), [None]):
-        if waiting and (
-            rows is None or rows.side != waiting[0].side or held > capacity / _SHARDS_PER_CAPACITY
-        ):
-            records = sum(len(own.sizes) for own in waiting)
-            where = SourceLocations(name, "row", range(written, written + records))
-            shards.append(_write_shard(folder / str(len(shards)), waiting, where))
-            waiting, written, held = [], written + records, 0
-        if rows is not None:
-            waiting.append(rows)
-            held += rows.values.nbytes + _BYTES_PER_RECORD * len(rows.sizes)
-    return {"shards": shards}
-
-
-def _write_shard(folder: Path, parts: list[SketchRows], where: SourceLocations) -> Report:
-    folder.mkdir()
-    write_locations(folder, where)
-    for part in parts:
-        arrays.append(folder / "sizes", part.sizes)
-        arrays.append(folder / "values", part.values)
-    has_labels = write_labels(folder, [Labels(part.ids) for part in parts], [where])
-    facts = {"side": parts[0].side, "records": len(where.numbers), "name": where.name, "unit": where.unit}
-    return facts | {"tokens": 0, "has_weights": False, "has_blocks": False, "has_labels": has_labels}
+    writer, written = ShardWriter(folder, capacity / _SHARDS_PER_CAPACITY, keeps_content=False), 0
+    for side, sizes, values, ids in part(context):
+        where = SourceLocations(name, "row", range(written, written := written + len(sizes)))
+        batch = TokenBatch(offsets_of(sizes), np.empty(0, np.uint64), locations=where, labels=Labels(ids))
+        writer.add(batch, values.nbytes + _BYTES_PER_RECORD * len(sizes), side, hashes=values)
+    return {"shards": writer.finish()}

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.dense import CommonVectorType
+from lshjoin.data.dense import CommonVectorType, vector_type_of
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.model import Labels, VectorType
 from lshjoin.data.survey import Survey
@@ -23,8 +23,7 @@ from lshjoin.io.read import column_names, read_files, stream_batches
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted, input_schema
 from lshjoin.measures.base import Measure
-from lshjoin.measures.fields import FieldMean
-from lshjoin.measures.registry import measure_type
+from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.messages import counted
@@ -50,16 +49,6 @@ class Scannable(Protocol):
 
     def scan(self) -> list[Scan]:
         """The parts of the pass, each of which can be one task."""
-
-
-def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
-    """The job's measure, given whether its input states weights."""
-    if spec.fields:
-        return FieldMean.of(spec.bound(), spec.fields)
-    measure = measure_type(spec.measure, spec.weights, carries_weights, spec.kind).form_for(spec.bound())
-    return measure(
-        spec.bound(), spec.weights if measure.reads_weights else "raw", parameter=spec.parameter or 1.0
-    )
 
 
 def warn_of_unused_weights(spec: JobSpec, context: Context) -> None:
@@ -136,8 +125,8 @@ class SourceStore:
         self._streams = list(map(iter, streams))
         self._heads = [deque(_up_to_first_filled(stream)) for stream in self._streams]
         self._common = CommonVectorType()
-        for batch in (head[-1] for head in self._heads if head and len(head[-1].keys)):
-            self._common.add(batch.vector_type, batch.locations)
+        for batch in (head[-1] for head in self._heads if head and head[-1].entries):
+            self._common.add(vector_type_of(batch), batch.locations)
         self.vector_type = self._common.vector_type
         self.carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
         # The default measure goes by the whole input, as it does in the stores that hold all of it.
@@ -202,10 +191,10 @@ class SourceStore:
                         "measure; give -m cosine, or -m jaccard to ignore the weights"
                     )
                 self._digests[side].add(batch)
-                if len(batch.keys):
-                    self._common.add(batch.vector_type, batch.locations)
+                if batch.entries:
+                    self._common.add(vector_type_of(batch), batch.locations)
                 self._records[side] += len(batch)
-                self._empty += int(np.count_nonzero(np.diff(batch.offsets) == 0))
+                self._empty += int(np.count_nonzero(batch.sizes == 0))
                 self._skipped += batch.skipped
                 yield side, self._weighed(batch)
         self.vector_type = self._common.vector_type
@@ -219,5 +208,5 @@ class SourceStore:
 def _up_to_first_filled(batches: Iterator[Batch]) -> Iterator[Batch]:
     for batch in batches:
         yield batch
-        if len(batch.keys):
+        if batch.entries:
             return

@@ -11,23 +11,23 @@ import itertools
 import posixpath
 import shutil
 import tempfile
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, RawTexts
+from lshjoin.data.batch import Batch, RawTexts, TokenBatch, as_tokens
 from lshjoin.data.collect import label_bytes
 from lshjoin.data.digest import ROLLING, content_sums
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
-from lshjoin.execution import arrays
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.io.files import COMPRESSED_SUFFIXES, InputFile, stamp
 from lshjoin.io.read import read_files
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.adapt import adapted
+from lshjoin.measures.choice import choose_measure
 from lshjoin.methods.hashing.banding import fewest_bands
 from lshjoin.methods.hashing.problem import TEST_SHARE
 from lshjoin.options.spec import JobSpec
@@ -37,17 +37,11 @@ from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
 from lshjoin.storage.location import Location
 from lshjoin.stores.base import Partition
+from lshjoin.stores.shard_file import ShardWriter
 from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.sharding import (
-    Portion,
-    divide_reading,
-    gather_shards,
-    portion_result,
-    settle_sides,
-    write_outline,
-)
+from lshjoin.stores.sharding import Portion, divide_reading, gather_shards, portion_result, settle_sides
 from lshjoin.stores.shards import Shard, ShardedDataset
-from lshjoin.stores.sources import Sides, choose_measure, side_schemas
+from lshjoin.stores.sources import Sides, side_schemas
 
 MIN_BYTES = 24 << 20  # A smaller corpus is joined sooner in memory.
 # So are short records, which have fewer shingles than this, if those are runs of words or else.
@@ -87,10 +81,10 @@ def is_large_corpus(sides: Sides, spec: JobSpec, context: Context) -> bool:
     samples, silent = list[Batch](), Context(1, "silent", context.memory)
     for side, schema in zip(sides, side_schemas(replace(spec, rolls_keys=True), len(sides)), strict=True):
         batches = read_files(side, schema, silent)
-        samples += itertools.islice((batch for batch in batches if len(batch.keys)), 1)
+        samples += itertools.islice((batch for batch in batches if batch.entries), 1)
     has_runs = (spec.tokens or "words:1").startswith("words:") and spec.tokens not in (None, "words:1")
-    is_long = any(len(batch.keys) >= MIN_SHINGLES[has_runs] * len(batch) for batch in samples)
-    return is_long and all(batch.texts for batch in samples)
+    is_long = any(batch.entries >= MIN_SHINGLES[has_runs] * len(batch) for batch in samples)
+    return is_long and all(map(_has_texts, samples))
 
 
 def _expansion(source: Location) -> int:
@@ -111,14 +105,12 @@ def _has_temporary_space(size: int) -> bool:
 
 @dataclass(frozen=True)
 class TextShard(Shard):
-    """A shard with the files `sketches` and `places`. Its `offsets` count shingles with their repeats.
+    """A shard that has the `hashes` and the `places` of its texts. Its sizes count shingles with their repeats."""
 
-    The places are spans of the JSON strings in `source`, or else of its own file `texts`.
-    """
-
-    source: Location | None = None
-    hashes: int = 0
-    options: ReadOptions = field(default_factory=ReadOptions)
+    _: KW_ONLY
+    source: Location  # The places are spans of this file.
+    holds_json: bool  # That is the input itself, whose texts are JSON strings, and not a copy of the texts.
+    options: ReadOptions
 
     def fetch(self, rows: Array) -> Batch:
         return replace(self._tokenised(rows, self.options), weights=None)
@@ -126,23 +118,15 @@ class TextShard(Shard):
     def fetch_for_hashing(self, rows: Array) -> Batch:
         return self._tokenised(rows, replace(self.options, rolls_keys=True))
 
-    def stored_hashes(self, rows: Array) -> Array:
-        return (
-            arrays.read_spans(self.folder / "sketches", np.dtype((np.void, self.hashes)), rows, rows + 1)
-            .view(np.uint8)
-            .reshape(len(rows), self.hashes)
-        )
-
-    def _tokenised(self, rows: Array, options: ReadOptions) -> Batch:
+    def _tokenised(self, rows: Array, options: ReadOptions) -> TokenBatch:
         from lshjoin.io.formats.json_strings import decode_literals
         from lshjoin.io.tokenise import tokenise_spans
 
-        places = arrays.read_spans(self.folder / "places", np.int64, 2 * rows, 2 * rows + 2).reshape(-1, 2)
-        parts = (self.source or self.folder / "texts").read_spans(places.tolist())
+        parts = self.source.read_spans(self.extras["places"].take(rows).tolist())
         bounds = np.cumsum([0, *map(len, parts)])
         texts = (
             decode_literals(parts)
-            if self.source
+            if self.holds_json
             else RawTexts(np.frombuffer(b"".join(parts), np.uint8), bounds)
         )
         if texts is None:
@@ -150,9 +134,7 @@ class TextShard(Shard):
         batch = tokenise_spans(
             texts.text, texts.bounds, options, SourceLocations(self.name, "record", rows + self.first)
         )
-        if not self.has_blocks:
-            return batch
-        return replace(batch, blocks=arrays.read_spans(self.folder / "blocks", np.uint64, rows, rows + 1))
+        return replace(as_tokens(batch), blocks=self.blocks_at(rows))
 
 
 class StreamedStore(ShardStore):
@@ -171,13 +153,16 @@ class StreamedStore(ShardStore):
             return None
         sharded, facts = gather_shards(portions, done, schemas, executor.context)
         sources = [
-            portion.files[0] if entry["is_in_place"] else None
-            for portion, own in zip(portions, done, strict=True)
-            for entry in own.result["shards"]
+            {
+                "source": portion.files[0] if summary["mark"] else folder / "texts",
+                "holds_json": summary["mark"],
+            }
+            for portion, (folder, result) in zip(portions, done, strict=True)
+            for summary in result["shards"]
         ]
         options = ReadOptions(**{name: getattr(spec, name) for name in TEXT_OPTIONS})
         shards = tuple(
-            TextShard(**vars(shard), source=source, hashes=hashes, options=options)
+            TextShard(**vars(shard), **source, options=options)
             for shard, source in zip(sharded.shards, sources, strict=True)
         )
         facts = replace(facts, distinct_tokens=np.inf, digests=[ROLLING + digest for digest in facts.digests])
@@ -199,35 +184,32 @@ def _sketch_portion(
     schema, family = copy.copy(schema), MinHash(hashes, spec.seed)
     batches = adapted(read_files(portion.files, schema, context, piece=portion.piece), schema, spec, context)
 
-    def sketch(batch: Batch) -> tuple[Batch, Array, Array] | None:
-        if batch.texts is None and len(batch.keys):
+    def sketch(batch: Batch) -> tuple[TokenBatch, Array, Array] | None:
+        if batch.entries and not _has_texts(batch):
             return None
-        sketches = family.sketch_batch(batch).astype(np.uint8)
-        return replace(batch, keys=np.empty(0, np.uint64)), sketches, content_sums(batch)
+        tokens = as_tokens(batch)
+        sketches = family.sketch_batch(tokens).astype(np.uint8)
+        return replace(tokens, keys=np.empty(0, np.uint64)), sketches, content_sums(tokens)
 
-    shards, waiting, held, own_traits = list[Report](), list[Batch](), 0, ("", False, False)
+    writer = ShardWriter(folder, _BYTES_PER_SHARD, keeps_content=False)
     for sketched in context.map(sketch, filter(len, batches)):
         if sketched is None:
             return {"shards": None}
         batch, sketches, sums = sketched
         literals = batch.texts.literals if batch.texts and len(portion.files) == 1 else None
-        traits = batch.locations.unit, batch.labels.ids is None, literals is not None
-        if waiting and (traits != own_traits or held > _BYTES_PER_SHARD):
-            shards.append(write_outline(folder / str(len(shards)), waiting) | {"is_in_place": own_traits[2]})
-            waiting, held = [], 0
-        own, own_traits = folder / str(len(shards)), traits
-        own.mkdir(exist_ok=True)
-        arrays.append(own / "sketches", sketches)
-        arrays.append(own / "sums", sums)
-        arrays.append(own / "places", _copy_texts(own / "texts", batch) if literals is None else literals)
-        waiting.append(replace(batch, texts=None))
-        held += label_bytes(batch.labels) + _BYTES_PER_SHARD // _RECORDS_PER_SHARD * len(batch)
-    if waiting:
-        shards.append(write_outline(folder / str(len(shards)), waiting) | {"is_in_place": own_traits[2]})
-    return portion_result(folder, shards, schema)
+        places = _copy_texts(folder / "texts", batch) if literals is None else literals
+        size = label_bytes(batch.labels) + _BYTES_PER_SHARD // _RECORDS_PER_SHARD * len(batch)
+        writer.add(
+            replace(batch, texts=None), size, literals is not None, hashes=sketches, sums=sums, places=places
+        )
+    return portion_result(folder, writer.finish(), schema)
 
 
-def _copy_texts(path: Path, batch: Batch) -> Array:
+def _has_texts(batch: Batch) -> bool:
+    return isinstance(batch, TokenBatch) and batch.texts is not None
+
+
+def _copy_texts(path: Path, batch: TokenBatch) -> Array:
     """Append the batch's texts to a file, and return where each starts and stops there."""
     text, bounds, _ = batch.texts or RawTexts(np.empty(0, np.uint8), np.zeros(len(batch) + 1, np.int64))
     with path.open("ab") as file:

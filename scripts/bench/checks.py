@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import scipy.sparse
 
 from bench.harness import Job
+from lshjoin.data.batch import NumberedTokens
 from lshjoin.data.collect import collect
 from lshjoin.io.read import stream_batches
 from lshjoin.io.schema import InputSchema
@@ -28,17 +29,14 @@ class Data(NamedTuple):
 @functools.lru_cache(maxsize=1)
 def load_data(path: Path, measure: str, reading: tuple[tuple[str, Any], ...]) -> Data:
     records = collect([stream_batches([path], InputSchema(ReadOptions(**dict(reading))), Context())])
-    weights = (
-        np.ones(len(records.tokens)) if records.weights is None or measure != "cosine" else records.weights
-    )
-    matrix = scipy.sparse.csr_matrix(
-        (weights, records.tokens, records.offsets), (len(records), len(records.keys))
-    )
+    sets = cast(NumberedTokens, records.content)
+    weights = np.ones(sets.entries) if sets.weights is None or measure != "cosine" else sets.weights
+    matrix = scipy.sparse.csr_matrix((weights, sets.tokens, sets.offsets), (len(sets), len(sets.keys)))
     matrix.sort_indices()
     if measure == "cosine":
         matrix.data *= (np.log((1 + len(records)) / (1 + np.bincount(matrix.indices))) + 1)[matrix.indices]
         matrix.data /= np.repeat(np.sqrt(matrix.multiply(matrix).sum(axis=1).A1), np.diff(matrix.indptr))
-    return Data(matrix, records.left_labels.ids)
+    return Data(matrix, records.labels[0].ids)
 
 
 def data_of(job: Job) -> Data:

@@ -107,10 +107,20 @@ class Case:
     def among_missing_records(self, count):
         """The case with so many missing records in the middle of its left side, in a format that can hold them."""
         if self.format in ("svm", "npy", "fps", "xlsx"):
-            kind = "vectors" if self.kind == "weights" else self.kind
-            return replace(self, kind=kind, format="parquet").among_missing_records(count)
+            case = self._as_vectors() if self.kind == "weights" else self
+            return replace(case, format="parquet").among_missing_records(count)
         middle = len(self.left) // 2
         return replace(self, left=[*self.left[:middle], *[Record(None, "", 0)] * count, *self.left[middle:]])
+
+    def _as_vectors(self):
+        """The case with its weighted tokens folded onto the columns of a vector."""
+
+        def folded(record):
+            content = record.content and {token % WIDTH: weight for token, weight in record.content.items()}
+            return record._replace(content=content)
+
+        left, right = (side and list(map(folded, side)) for side in (self.left, self.right))
+        return replace(self, kind="vectors", left=left, right=right)
 
     def right_in_parts(self, parts):
         """Write the right side as consecutive files, and return their names."""
@@ -167,9 +177,10 @@ class Case:
         rows = [{prefix + name: value for name, value in row.items()} for row in rows]
         if self.format == "npy":
             np.save(path, np.array(values, np.uint8 if self.kind == "bits" else np.float32))
-        # A missing key is a null, if its file has it anywhere.
+        # A missing key is a null. The first line keeps every key, since the first lines choose the column.
         elif self.format == "jsonl" and self.files == 1:
-            store(path, [{name: own for name, own in row.items() if own is not None} for row in rows])
+            sparse = [{name: value for name, value in row.items() if value is not None} for row in rows]
+            store(path, rows[:1] + sparse[1:])
         elif self.format in TABLES:
             store(path, rows, self._schema(rows, prefix))
         else:

@@ -5,6 +5,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from lshjoin.data.collect import Records
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.engine import linkage as linkage_module
@@ -107,7 +108,7 @@ def test_blocks_keep_the_pairs_within_them_and_their_scores(method, measure):
         make_join(rows, THRESHOLD, measure, weights="tfidf" if measure == "cosine" else "raw", recall=1),
         sort=True,
     )
-    records = dataclasses.replace(make_records(rows), blocks=blocks)
+    records = Records(dataclasses.replace(make_records(rows).content, blocks=blocks))
     job = make_join(
         records,
         THRESHOLD,

@@ -10,6 +10,7 @@ import pytest
 
 from lshjoin.engine import bands
 from lshjoin.execution import arrays
+from lshjoin.storage.location import locate
 from lshjoin.stores.shards import Shard
 from tests.naive import planted_rows, tolerance
 
@@ -181,6 +182,6 @@ def test_spans_match_slicing(tmp_path):
     values, rng = np.arange(10**6), np.random.default_rng(0)
     arrays.append(tmp_path / "values", values)
     starts, stops = np.sort(rng.integers(0, len(values), 1000)).reshape(-1, 2).T
-    assert arrays.read_spans(tmp_path / "values", np.int64, starts, stops).tolist() == [
+    assert arrays.read_spans(locate(tmp_path / "values"), np.int64, starts, stops).tolist() == [
         value for span in zip(starts, stops, strict=True) for value in range(*span)
     ]

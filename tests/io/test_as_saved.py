@@ -99,7 +99,7 @@ def test_csv_matches_the_standard_library_across_chunks(tmp_path, monkeypatch, d
     ]
     csv.writer(buffer := io.StringIO(), delimiter=delimiter).writerows([("id", "text"), *enumerate(texts)])
     assert (
-        read(tmp_path / "a.csv", buffer.getvalue(), show=("text",)).left_labels.shown["text"].to_pylist()
+        read(tmp_path / "a.csv", buffer.getvalue(), show=("text",)).labels[0].shown["text"].to_pylist()
         == texts
     )
 
@@ -156,13 +156,13 @@ def test_the_filled_part_of_a_zstd_window_counts_against_the_budget(cli, tmp_pat
 )
 def test_rows_may_lack_their_last_cells(tmp_path, name, table):
     with pytest.warns(UserWarning, match="line 3: has only 2 of the header's 3 fields") as warned:
-        shown = read(tmp_path / name, table, show=("text", "note")).left_labels.shown
+        shown = read(tmp_path / name, table, show=("text", "note")).labels[0].shown
     assert len(warned) == 1
     assert [column.to_pylist() for column in shown.values()] == [["a,b", "c", ""], ["x", "", ""]]
 
 
 def test_quotes_are_characters_if_that_leaves_no_row_short(tmp_path):
-    shown = read(tmp_path / "a.tsv", 'id\ttext\tnote\n1\t"a\tb"\n', show=("text",)).left_labels.shown
+    shown = read(tmp_path / "a.tsv", 'id\ttext\tnote\n1\t"a\tb"\n', show=("text",)).labels[0].shown
     assert shown["text"].to_pylist() == ['"a']
 
 

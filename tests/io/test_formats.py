@@ -10,7 +10,6 @@ import scipy.sparse
 
 import lshjoin
 from lshjoin.data.collect import collect
-from lshjoin.data.digest import content_digests
 from lshjoin.data.keys import value_keys
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError, OptionError
@@ -21,7 +20,7 @@ from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import MIN_BUDGET
-from tests.reading import RECORDS, SAMPLES, content, read
+from tests.reading import RECORDS, SAMPLES, content, digest_of, read
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -86,9 +85,11 @@ def test_sets_match_plain_splitting(tmp_path, monkeypatch):
         threads=2,
     )
     seen = list(dict.fromkeys(word for row in rows for word in row))
-    assert records.keys.tolist() == value_keys(pa.array(seen)).tolist()
-    for row, start, end in zip(rows, records.offsets[:-1], records.offsets[1:], strict=True):
-        assert {seen[records.tokens[at]]: records.weights[at] for at in range(start, end)} == Counter(row)
+    assert records.content.keys.tolist() == value_keys(pa.array(seen)).tolist()
+    for row, start, end in zip(rows, records.content.offsets[:-1], records.content.offsets[1:], strict=True):
+        assert {
+            seen[records.content.tokens[at]]: records.content.weights[at] for at in range(start, end)
+        } == Counter(row)
 
 
 @pytest.mark.parametrize(
@@ -105,8 +106,8 @@ def test_numbers_match_python(tmp_path, name, line):
         tmp_path / name,
         "".join(line.format(index=index, value=value) for index, value in zip(indices, values, strict=True)),
     )
-    assert records.weights.tolist() == pytest.approx(list(map(float, values)), rel=1e-15, abs=0)
-    assert records.keys.tolist() == value_keys(pa.array(map(str, indices))).tolist()
+    assert records.content.weights.tolist() == pytest.approx(list(map(float, values)), rel=1e-15, abs=0)
+    assert records.content.keys.tolist() == value_keys(pa.array(map(str, indices))).tolist()
 
 
 def test_keys_never_change():
@@ -152,17 +153,17 @@ def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, 
             )
         ]
     )
-    assert records.left_labels.ids.to_pylist() == list(expected)
-    assert content_digests(records) == content(list(expected.values()))
+    assert records.labels[0].ids.to_pylist() == list(expected)
+    assert digest_of(records) == content(list(expected.values()))
 
 
 def test_edges_name_their_nodes_and_add_repeated_weights(tmp_path):
     text = "5 7 1\n7 7 2\n5 7 0.5\n9 5 1\n"
     directed, undirected = read(tmp_path / "a.edges", text), read(tmp_path / "a.edges", undirected=True)
-    assert directed.left_labels.ids.to_pylist() == undirected.left_labels.ids.to_pylist() == [5, 7, 9]
+    assert directed.labels[0].ids.to_pylist() == undirected.labels[0].ids.to_pylist() == [5, 7, 9]
     assert content(tmp_path / "a.edges") == content([{7: 1.5}, {7: 2}, {5: 1}])
     assert content(tmp_path / "a.edges", undirected=True) == content([{7: 1.5, 9: 1}, {5: 1.5, 7: 2}, {5: 1}])
-    assert read(tmp_path / "a.edges", "007,7\n7,1\n").left_labels.ids.to_pylist() == ["007", "7"]
+    assert read(tmp_path / "a.edges", "007,7\n7,1\n").labels[0].ids.to_pylist() == ["007", "7"]
 
 
 @pytest.mark.parametrize(
@@ -196,7 +197,7 @@ def test_a_bad_record_stops_the_run_or_keeps_its_number(tmp_path, name, text, me
     options = {} if name == "a.svm" else {"id_column": "id"}
     with pytest.raises(InputError, match=f"{name}, {message}"):
         read(tmp_path / name, text + good, **options)
-    assert read(tmp_path / name, on_error="skip", **options).offsets.tolist() == [0, 1, 1, 2]
+    assert read(tmp_path / name, on_error="skip", **options).content.offsets.tolist() == [0, 1, 1, 2]
     with pytest.warns(UserWarning, match="skipped 1 bad record"):
         lshjoin.join(tmp_path / name, 1, on_error="skip", **options)
 
@@ -232,11 +233,11 @@ def test_an_option_that_the_format_ignores_is_refused(tmp_path):
 
 
 def test_ids_stay_as_typed_and_must_be_distinct(tmp_path):
-    assert read(tmp_path / "a.csv", "id,text\n007,a\n7,b\n", id_column="ID").left_labels.ids.to_pylist() == [
+    assert read(tmp_path / "a.csv", "id,text\n007,a\n7,b\n", id_column="ID").labels[0].ids.to_pylist() == [
         "007",
         "7",
     ]
     large = read(tmp_path / "a.jsonl", '{"id": 9007199254740993, "text": "a"}\n', id_column="id")
-    assert large.left_labels.ids.to_pylist() == [9007199254740993]
+    assert large.labels[0].ids.to_pylist() == [9007199254740993]
     with pytest.raises(InputError, match=r"line 4: the id '7' repeats that of .*line 2"):
         read(tmp_path / "a.csv", 'id,text\n7,"a\nb"\n7,b\n', id_column="id")

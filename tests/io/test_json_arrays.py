@@ -22,7 +22,7 @@ def test_items_match_the_standard_library(cli, monkeypatch, indent, chunk_bytes)
         for number, text in enumerate(texts)
     ]
     Path("a.json").write_text(" " * 300 * (indent == 2) + json.dumps(rows, indent=indent, ensure_ascii=False))
-    assert read(Path("a.json"), show=("s",)).left_labels.shown["s"].to_pylist() == texts
+    assert read(Path("a.json"), show=("s",)).labels[0].shown["s"].to_pylist() == texts
     assert cli("dedup a.json -t 1").out == json.dumps(rows[:40], indent=indent, ensure_ascii=False) + "\n"
 
 

@@ -4,7 +4,8 @@ import math
 import numpy as np
 import pytest
 
-from lshjoin.data.dense import as_sparse, row_batch
+from lshjoin.data.batch import as_tokens
+from lshjoin.data.dense import row_batch
 from lshjoin.data.model import SourceLocations, VectorType
 from lshjoin.runtime.hashing import mix_array, random_words
 from lshjoin.sketches.base import SketchInput
@@ -20,7 +21,7 @@ from tests.naive import as_dicts, make_records, planted_rows, random_rows, toler
 
 def sketch(family, rows):
     """The hashes as one integer each."""
-    records = make_records(rows)
+    records = make_records(rows).content
     lengths = [math.hypot(*row.values()) for row in as_dicts(rows)]
     weights = [
         weight / length
@@ -265,4 +266,4 @@ def test_dense_rows_get_the_simhash_bits_of_their_tokens(width, dtype):
     vector_type = VectorType(np.dtype(dtype).name, width)
     batch = row_batch(rows.astype(dtype), vector_type, present, SourceLocations("rows", "row", range(210)))
     family = SimHash(320, seed=5)
-    assert np.array_equal(family.sketch_batch(batch)[present], family.sketch_batch(as_sparse(batch))[present])
+    assert np.array_equal(family.sketch_batch(batch)[present], family.sketch_batch(as_tokens(batch))[present])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, span_items
+from lshjoin.data.batch import Batch, TokenBatch, span_items
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
@@ -92,8 +92,8 @@ def read_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[B
                 offsets = np.concatenate(([0], np.cumsum(sizes[start:stop])))
                 entries = span_items(adjacency.starts[sources[start:stop]], sizes[start:stop])
                 locations = SourceLocations(text.name, "node", range(first + start, first + stop))
-                batch = Batch(
-                    offsets, vocabulary.keys().take(adjacency.targets.take(entries)), None, locations
+                batch = TokenBatch(
+                    offsets, vocabulary.keys().take(adjacency.targets.take(entries)), locations=locations
                 )
                 yield replace(
                     with_weights(batch, adjacency.weights[entries]) if len(adjacency.weights) else batch,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, count_tokens
+from lshjoin.data.batch import Batch, TokenBatch, count_tokens
 from lshjoin.data.column_types import is_list, is_text
 from lshjoin.data.keys import separated_keys, value_keys
 from lshjoin.data.model import SourceLocations
@@ -224,7 +224,7 @@ def _collections(items: list[Any], locations: SourceLocations, legacy_keys: bool
     stated = np.array([isinstance(item, Mapping) for item in items])
     keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()), legacy_keys)
     return (
-        with_weights(Batch(offsets, keys, None, locations, stated=stated), np.array(weights))
+        with_weights(TokenBatch(offsets, keys, locations=locations, stated=stated), np.array(weights))
         if weights
         else count_tokens(offsets, keys, locations)
     )

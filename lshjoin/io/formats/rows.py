@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lshjoin.data.batch import Batch
+from lshjoin.data.batch import Batch, TokenBatch
 from lshjoin.data.column_types import is_list, is_text, plain
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.spelling import as_text
@@ -154,7 +154,7 @@ class Rows(Part):
                 content = dict(zip(map(str, self.chosen.paths), columns[: self._first_label], strict=False))
                 counted = map(count_placeholders, content, content.values())
                 batch = replace(batch, survey=sum(counted, batch.survey or Survey()))
-            if batch.texts and self._first_label == 1 and not skipped:
+            if isinstance(batch, TokenBatch) and batch.texts and self._first_label == 1 and not skipped:
                 batch = replace(batch, texts=batch.texts._replace(literals=self.literals))
             labels = [self._joined(columns, place) for place in range(self._first_label, len(columns))]
             batch = with_labels(batch, labels, options)

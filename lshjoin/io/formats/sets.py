@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, count_tokens
+from lshjoin.data.batch import Batch, TokenBatch, count_tokens
 from lshjoin.data.keys import is_plain_number, number_key, text_key
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import NEWLINE, PADDING, byte_at, is_space, scan_digits, white_space
@@ -80,7 +80,7 @@ class Lines(Part):
         offsets = np.zeros(len(self.locations.numbers) + 1, np.int64)
         keys = np.empty(len(self.text) // 2, np.uint64)
         if _split_tokens(np.frombuffer(self.text + b"\n" * PADDING, np.uint8), offsets, keys):
-            return Batch(offsets, keys[: offsets[-1]], None, self.locations)
+            return TokenBatch(offsets, keys[: offsets[-1]], locations=self.locations)
         return count_tokens(offsets, keys[: offsets[-1]], self.locations)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, count_tokens, keep_entries
+from lshjoin.data.batch import Batch, TokenBatch, count_tokens, keep_entries
 from lshjoin.data.keys import number_key
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import (
@@ -49,8 +49,14 @@ def _parse_chunk(chunk: Chunk, options: ReadOptions) -> Batch:
         refuse_unless_skipping(locations.describe(bad[0]), _cause(chunk.text, faults[bad[0]]), options)
         good = np.repeat(faults == 0, sizes)
         offsets, keys, weights = keep_entries(offsets, good), keys[good], weights[good]
-    return Batch(
-        offsets, keys, weights, locations, carries_weights=True, skipped=len(bad), stated=faults == 0
+    return TokenBatch(
+        offsets,
+        keys,
+        weights,
+        locations=locations,
+        carries_weights=True,
+        skipped=len(bad),
+        stated=faults == 0,
     )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
+from lshjoin.data.batch import Batch, TokenBatch
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import MAX_RECORDS, SourceLocations
 from lshjoin.errors import InputError
@@ -98,7 +98,7 @@ def row_batches(name: str, numbers: range, entries: Triples) -> Iterator[Batch]:
         own = range(start, min(start + _ROWS_PER_BATCH, numbers.stop))
         offsets = np.searchsorted(rows, np.arange(own.start, own.stop + 1, dtype=rows.dtype))
         part, locations = slice(offsets[0], offsets[-1]), SourceLocations(name, "row", own)
-        batch = Batch(offsets - offsets[0], number_keys(columns[part]), None, locations, stated=True)
+        batch = TokenBatch(offsets - offsets[0], number_keys(columns[part]), locations=locations, stated=True)
         yield batch if values is None else with_weights(batch, values[part])
 
 

@@ -1,6 +1,5 @@
 """From several columns to a batch of records that have a field for each."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 
@@ -8,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.batch import Batch, TokenBatch, as_tokens, offsets_of
 from lshjoin.data.column_types import is_text
-from lshjoin.data.dense import as_sparse
 from lshjoin.data.digest import content_sums
-from lshjoin.data.fields import joined_fields
+from lshjoin.data.fields import FieldBatch
 from lshjoin.data.model import LENGTH, SPELLING, Labels, SourceLocations
 from lshjoin.data.survey import LACKING, OUT_OF_REACH, DistinctValues, Survey, Topic
 from lshjoin.errors import InputError
@@ -23,7 +21,6 @@ from lshjoin.options.choices import EQUAL
 from lshjoin.options.fields import Field
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow import as_numpy, to_arrow, with_nulls
-from lshjoin.runtime.jit import Array
 
 _ROUNDING = 1e-9
 
@@ -32,7 +29,7 @@ def decode_fields(
     columns: Sequence[pa.Array], reading: Reading, locations: SourceLocations, options: ReadOptions
 ) -> Batch:
     """Make a record of each row. One that has a bad value in any field is skipped whole."""
-    fields, is_bad = [], np.zeros(len(locations.numbers), np.bool_)
+    fields, is_bad = list[Batch](), np.zeros(len(locations.numbers), np.bool_)
     marks = {name: np.zeros(len(is_bad), np.int64) for name in (LENGTH, SPELLING)}
     equal_values = {}
     for number, (field, stored) in enumerate(zip(options.fields, columns, strict=True)):
@@ -45,18 +42,19 @@ def decode_fields(
         except InputError as error:
             raise InputError(f"{as_field_keys(str(error))} (in the field {field.column!r})") from None
         if batch.skipped:
-            is_bad |= (np.diff(batch.offsets) == 0) & (
-                as_numpy(pc.binary_length(as_texts(column)), np.int64) > 0
-            )
+            is_bad |= (batch.sizes == 0) & (as_numpy(pc.binary_length(as_texts(column)), np.int64) > 0)
         for name, values in batch.labels.shown.items():
             marks[name] += as_numpy(values, np.int64)
         if field.measure == EQUAL and not pa.types.is_nested(column.type):
             equal_values[f"field {number}"] = DistinctValues.of(as_texts(spelled_by_value(column)))
-        fields.append(_as_one_token(batch) if field.measure == EQUAL else as_sparse(batch))
+        if field.measure == EQUAL:
+            batch = _as_one_token(batch)
+        fields.append(batch if batch.kind == "strings" else as_tokens(batch))
     wanted = {LENGTH: options.marks_lengths, SPELLING: options.marks_spelling}
-    fields = [_emptied(field, is_bad) for field in fields] if is_bad.any() else fields
-    return dataclasses.replace(
-        joined_fields(fields),
+    fields = [field.emptied(is_bad) for field in fields] if is_bad.any() else fields
+    return FieldBatch.of(
+        fields,
+        locations=locations,
         survey=Survey(_count_out_of_reach(fields, options), equal_values),
         labels=Labels(shown={name: to_arrow(marks[name]) for name in marks if wanted[name]}),
         skipped=int(is_bad.sum()),
@@ -66,7 +64,7 @@ def decode_fields(
 
 def _count_out_of_reach(fields: Sequence[Batch], options: ReadOptions) -> Counter[Topic]:
     """Count the records that cannot reach the threshold, by their best score and by the fields that they lack."""
-    is_filled = np.array([np.diff(field.offsets) > 0 for field in fields])
+    is_filled = np.array([field.sizes > 0 for field in fields])
     weights = np.array([field.weight for field in options.fields])
     best = (is_filled * (weights / weights.sum())[:, None]).sum(axis=0)
     is_short = (best > 0) & (best < options.least_mean - _ROUNDING)
@@ -83,7 +81,7 @@ def _decode_field(
     field: Field, column: pa.Array, settled: Reading | None, locations: SourceLocations, options: ReadOptions
 ) -> Batch:
     if column.null_count == len(column):
-        return Batch(np.zeros(len(column) + 1, np.int64), np.empty(0, np.uint64), None, locations)
+        return TokenBatch(np.zeros(len(column) + 1, np.int64), np.empty(0, np.uint64), locations=locations)
     options, storage = options.for_field(field), storage_for(column.type)
     reading = settled.for_storage(storage, options) if settled else usual_reading(storage, options)
     if reading.kind == "bits" and not settled:
@@ -100,13 +98,7 @@ def _decode_field(
     return batch
 
 
-def _as_one_token(strings: Batch) -> Batch:
-    is_present = np.diff(strings.offsets) > 0
-    offsets = np.concatenate(([0], np.cumsum(is_present)))
-    return Batch(offsets, content_sums(strings)[is_present], None, strings.locations)
-
-
-def _emptied(batch: Batch, records: Array) -> Batch:
-    kept = np.repeat(~records, np.diff(batch.offsets))
-    weights = None if batch.weights is None else batch.weights[kept]
-    return Batch(keep_entries(batch.offsets, kept), batch.keys[kept], weights, batch.locations)
+def _as_one_token(strings: Batch) -> TokenBatch:
+    """Make one token of each whole string, so that two values either are equal or have nothing in common."""
+    is_present = strings.sizes > 0
+    return TokenBatch(offsets_of(is_present), content_sums(strings)[is_present], locations=strings.locations)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lshjoin.data.batch import Batch, count_tokens, keep_entries
+from lshjoin.data.batch import Batch, TokenBatch, count_tokens, keep_entries
 from lshjoin.data.column_types import is_list, is_text, list_offsets
 from lshjoin.data.keys import value_keys
 from lshjoin.data.model import SourceLocations
@@ -36,7 +36,7 @@ def token_batch(column: pa.Array, locations: SourceLocations, options: ReadOptio
         tokens, counts = values.flatten()
         stated = column.is_valid().to_numpy(zero_copy_only=False)
         keys = value_keys(tokens, options.legacy_keys)
-        return with_weights(Batch(offsets, keys, None, locations, stated=stated), np.array(counts))
+        return with_weights(TokenBatch(offsets, keys, locations=locations, stated=stated), np.array(counts))
     if values.null_count:
         offsets = keep_entries(offsets, values.is_valid().to_numpy(zero_copy_only=False))
         values = values.drop_null()

@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.batch import TokenBatch, keep_entries
 from lshjoin.errors import InputError
 from lshjoin.runtime.jit import Array
 
 
-def with_weights(batch: Batch, weights: Array) -> Batch:
+def with_weights(batch: TokenBatch, weights: Array) -> TokenBatch:
     """`batch` with these stated weights, which must be finite. Zeros are left out."""
     if not (finite := np.isfinite(weights)).all():
-        record = int(np.searchsorted(batch.offsets, finite.argmin(), "right")) - 1
         raise InputError(
-            f"{batch.locations.describe(record)}: holds NaN or infinity; replace it with a number"
+            f"{batch.describe_entry(int(finite.argmin()))}: holds NaN or infinity; replace it with a number"
         )
     present = weights != 0
     offsets = keep_entries(batch.offsets, present)

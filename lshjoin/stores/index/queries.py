@@ -2,15 +2,16 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import collect, label_bytes
+from lshjoin.data.dense import VectorBatch
 from lshjoin.data.model import Labels
 from lshjoin.errors import InputError, OptionError
 from lshjoin.execution.durable import DurableExecutor, TaskResult
@@ -19,7 +20,7 @@ from lshjoin.execution.workdir import locked_folder, reporting_failure
 from lshjoin.io.files import Source
 from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
-from lshjoin.runtime.context import Context, Report
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.storage.location import Location
@@ -27,7 +28,8 @@ from lshjoin.stores.base import InputStats
 from lshjoin.stores.index.labels import columns_of
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.index.store import IndexStore, mapping_capacity
-from lshjoin.stores.sharding import numbered_shards, write_outline
+from lshjoin.stores.shard_file import ShardWriter
+from lshjoin.stores.shards import ShardedDataset
 from lshjoin.stores.shuffles import check_ids
 
 # The first chunk is small, so that its rows come soon. A larger one shares the cost of joining with a segment.
@@ -57,7 +59,7 @@ class Queries:
             for _, batch in self._source.batches()
             for part in self._parts(record_type.conform(batch, self._measure, index.name))
         )
-        self._outlines: list[Report] = []
+        self._outlines: ShardWriter | None = None  # This keeps the labels, if there are several chunks.
         self._labels, self._is_read = Labels(), False
         chunk = self._read(_FIRST_CHUNK_BYTES)
         self.is_one_chunk = self._is_read
@@ -74,7 +76,9 @@ class Queries:
             if chunk := self._read(size):
                 yield self._store_of(chunk)
         if self._outlines:
-            shards = numbered_shards([(0, TaskResult(self.folder, {"shards": self._outlines}))], 1)
+            shards = ShardedDataset.of_tasks(
+                [(0, TaskResult(self.folder, {"shards": self._outlines.finish()}))], 1
+            )
             check_ids(shards, DurableExecutor(self.folder, self._memory, None, Stamps(), self._context))
             self._labels = shards.labels()[0]
 
@@ -98,19 +102,16 @@ class Queries:
             compared=[*read.compared, index.input_schema.description],
         )
 
-    def _parts(self, batch: Batch) -> Iterator[Batch]:
+    def _parts(self, batch: Batch) -> list[Batch]:
         """The batch, in parts if it could take too much of a small budget even alone."""
         capacity = (self._memory - OVERHEAD) / 2
-        if batch.vector_type or join_bytes(len(batch), len(batch.keys), len(batch.keys), True) <= capacity:
-            yield batch
-            return
-        sizes, ids, shown = np.diff(batch.offsets), batch.labels.ids, batch.labels.shown
-        for start, stop in split_by_work(join_bytes(1, sizes, sizes, True), capacity):
-            rows = slice(start, stop)
-            labels = Labels(
-                None if ids is None else ids[rows], {name: own[rows] for name, own in shown.items()}
-            )
-            yield replace(batch.part(start, stop), labels=labels)
+        if (
+            isinstance(batch, VectorBatch)
+            or join_bytes(len(batch), batch.entries, batch.entries, True) <= capacity
+        ):
+            return [batch]
+        work = join_bytes(1, batch.sizes, batch.sizes, True)
+        return [batch.part(*span) for span in split_by_work(work, capacity)]
 
     def _read(self, size: float) -> list[Batch]:
         """The next batches, up to about `size` bytes of memory for their search."""
@@ -118,10 +119,10 @@ class Queries:
         with self._context.phase("read"):
             for batch in self._batches:
                 chunk.append(batch)
-                records, entries = len(batch), len(batch.keys)
+                records, entries = len(batch), batch.entries
                 room -= label_bytes(batch.labels) + (
                     dense_bytes(records, entries)
-                    if batch.vector_type
+                    if isinstance(batch, VectorBatch)
                     else join_bytes(records, entries, entries / 4, self._measure.reads_weights)
                 )
                 if room < 0:
@@ -134,15 +135,19 @@ class Queries:
         with self._context.phase("read"):
             records = collect([chunk], self._context)
             if self.is_one_chunk:
-                self._labels = records.left_labels
-            elif columns_of(records.left_labels) and not self.has_labels:
+                self._labels = records.labels[0]
+            elif columns_of(records.labels[0]) and not self.has_labels:
                 raise InputError(
                     f"{chunk[-1].locations.name}: only some of the inputs name their records; give them one format"
                 )
             elif self.has_labels and len(records):
+                self._outlines = self._outlines or ShardWriter(
+                    Path(self.folder.path), math.inf, keeps_content=False
+                )
                 with reporting_failure(self.folder.parent):
-                    (folder := Path(self.folder.path, str(len(self._outlines)))).mkdir()
-                    self._outlines.append(write_outline(folder, list(filter(len, chunk))))
+                    for batch in filter(len, chunk):
+                        self._outlines.add(batch, 0)
+                    self._outlines.finish()
         chunk.clear()
         return IndexStore(self._index, records, self.stats, Executor(self._context))
 

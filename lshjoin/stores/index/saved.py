@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, within_blocks
-from lshjoin.data.dense import as_sparse
+from lshjoin.data.batch import Batch, TokenBatch, as_tokens, within_blocks
+from lshjoin.data.dense import vector_type_of
 from lshjoin.data.model import Labels, VectorType
 from lshjoin.data.tfidf import TokenCounts
 from lshjoin.errors import InputError
@@ -52,22 +52,23 @@ class RecordType:
 
     def conform(self, batch: Batch, measure: Measure, index: str) -> Batch:
         """The batch in this type, with the weights that the measure compares, so that no merge weighs it again."""
-        if "strings" in measure.kinds:  # Their keys spell them out, so their blocks stay apart.
+        if "strings" in measure.kinds:
             return batch
-        own = batch.vector_type
-        if len(batch.keys) and not (self.is_sparse or self.vector_type):
-            self.vector_type, self.is_sparse = own, own is None
+        found = vector_type_of(batch)
+        if batch.entries and not (self.is_sparse or self.vector_type):
+            self.vector_type, self.is_sparse = found, found is None
         wanted = self.vector_type
         if (
             wanted
-            and len(batch.keys)
-            and (own is None or (own.kind, own.width) != (wanted.kind, wanted.width))
+            and batch.entries
+            and (found is None or (found.kind, found.width) != (wanted.kind, wanted.width))
         ):
             raise InputError(
-                f"{batch.locations.describe(0)} on: has {f'rows of {own.describe()}' if own else 'tokens'}, but "
+                f"{batch.locations.describe(0)} on: has {f'rows of {found.describe()}' if found else 'tokens'}, but "
                 f"{index} has rows of {wanted.describe()}; give all rows one length"
             )
-        return within_blocks(measure.weigh_batch(as_sparse(batch) if self.is_sparse else batch))
+        weighed = measure.weigh_batch(as_tokens(batch) if self.is_sparse else batch)
+        return within_blocks(weighed) if isinstance(weighed, TokenBatch) else weighed
 
 
 class SavedIndex:

@@ -4,20 +4,21 @@ import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, Any, ClassVar, Generic
+from typing import IO, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, keep_entries
+from lshjoin.data.batch import Batch, NumberedTokens, TokenBatch, keep_entries
+from lshjoin.data.collect import Records
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
-from lshjoin.data.dense import row_batch, rows_of
+from lshjoin.data.dense import VectorBatch, row_batch, rows_of, vector_type_of
 from lshjoin.data.dense_vectors import DenseVectors, arrange_vectors
 from lshjoin.data.duplicates import DuplicateGroups
-from lshjoin.data.model import Records, SourceLocations, VectorType
+from lshjoin.data.model import SourceLocations, VectorType
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.ranking import Ranking, rank_tokens, token_frequencies
-from lshjoin.data.strings import CODE_POINTS, Strings, arrange_strings, character_keys
+from lshjoin.data.strings import CODE_POINTS, StringBatch, Strings, arrange_strings
 from lshjoin.data.token_sets import NO_VALUES, NO_WEIGHTS, TokenSets, arrange_tokens
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import CandidateBatch, DatasetType
@@ -41,6 +42,7 @@ from lshjoin.stores.index.labels import columns_of, find_ids, label_arrays
 from lshjoin.stores.index.numbering import Numbering, offset_arrays
 from lshjoin.stores.index.pages import Pages, write_pages
 from lshjoin.stores.index.table import find_keys, key_table
+from lshjoin.stores.prepared import blank_batch
 
 _BATCH_ENTRIES = 1 << 18
 _REMAPPING_FACTOR = 3  # Probing is so many times slower when the pages cannot stay mapped.
@@ -52,25 +54,27 @@ def write_segment(
     file: IO[bytes], records: Records, numbers: Array, measure: Measure, strategy: Strategy, context: Context
 ) -> Report:
     """Write weighted records as a segment, with these ascending numbers, and return its entry in the manifest."""
-    vector_type, first = records.vector_type, int(numbers[0])
+    content = records.content if records.content.entries else blank_batch(measure, len(records))
+    vector_type, first = vector_type_of(content), int(numbers[0])
     entry = {"first": first, "records": len(records), "form": vector_type and vector_type.to_json()}
     dataset: Dataset
     with context.phase("prepare"):
-        labels = label_arrays(columns_of(records.left_labels))
-        if vector_type:
-            dataset, groups = vectors, _ = arrange_vectors(records)
+        labels = label_arrays(columns_of(records.labels[0]))
+        if isinstance(content, VectorBatch):
+            dataset, groups = vectors, _ = arrange_vectors(content, None)
             arrays, exact = dataset.to_arrays(), functools.partial(scan_access, vectors)
-        elif "strings" in measure.kinds:
-            dataset, groups = arrange_strings(records, context)
+        elif isinstance(content, StringBatch):
+            dataset, groups = arrange_strings(content, None, context)
             arrays, exact = dataset.to_arrays(), functools.partial(StoredAccess, AccessPath("none"), {}, 0.0)
         else:
             # A query may hold any token, so none may count as a singleton.
-            ranking = rank_tokens(records.keys, token_frequencies(records) + np.uint32(1))
-            sets, groups = arrange_tokens(records, _weights_of(records, measure), ranking, context)
+            assert isinstance(content, NumberedTokens)  # An index refuses fields.
+            ranking = rank_tokens(content.keys, token_frequencies(content, None) + np.uint32(1))
+            sets, groups = arrange_tokens(content, None, _weights_of(content, measure), ranking, context)
             dataset = sets = measure.complete(sets)
             arrays = sets.to_arrays() | key_table("keys", sets.keys)
             exact = functools.partial(list_access, sets, measure, strategy.seed, context)
-    del records
+    del records, content
     access = StoredAccess(AccessPath("none"), {}, 0.0)
     if dataset.records:
         access = best_access(exact, dataset, measure, strategy, context)
@@ -81,7 +85,7 @@ def write_segment(
         return entry | {"access": access.path.to_json(), "place": write_pages(file, arrays)}
 
 
-def _weights_of(records: Records, measure: Measure) -> Array:
+def _weights_of(records: NumberedTokens, measure: Measure) -> Array:
     """The weights of records that were weighed as they were read, in the type that the measure's dataset has."""
     if not measure.reads_weights:
         return NO_WEIGHTS
@@ -89,7 +93,10 @@ def _weights_of(records: Records, measure: Measure) -> Array:
     return weights if measure.compares_points else weights.astype(np.float32)
 
 
-class Segment(ABC, Generic[DatasetType]):
+BatchType = TypeVar("BatchType", bound=Batch)
+
+
+class Segment(ABC, Generic[BatchType, DatasetType]):
     """A segment in a mapped file. Its methods name distinct records by their positions in the stored dataset."""
 
     is_dense: ClassVar[bool] = False
@@ -110,7 +117,7 @@ class Segment(ABC, Generic[DatasetType]):
 
     @abstractmethod
     def arrange(
-        self, queries: Records, measure: Measure, context: Context
+        self, queries: BatchType, measure: Measure, context: Context
     ) -> tuple[DatasetType, DuplicateGroups]:
         """Arrange weighted queries as a dataset for `beside` and `prober`, and return their groups of copies too."""
 
@@ -188,13 +195,13 @@ class Segment(ABC, Generic[DatasetType]):
             )
 
 
-class TokenSegment(Segment[TokenSets]):
+class TokenSegment(Segment[NumberedTokens, TokenSets]):
     """A segment of sparse records."""
 
     content = "tokens"
 
     def arrange(
-        self, queries: Records, measure: Measure, context: Context
+        self, queries: NumberedTokens, measure: Measure, context: Context
     ) -> tuple[TokenSets, DuplicateGroups]:
         # The tokens that the segment lacks are singletons, and are ranked before its own.
         found = find_keys(self.pages, "keys", queries.keys)
@@ -205,7 +212,7 @@ class TokenSegment(Segment[TokenSets]):
         ranked = np.empty(len(unknown) + self.vocabulary_size, np.uint64)
         ranked[ranks] = queries.keys
         return arrange_tokens(
-            queries, _weights_of(queries, measure), Ranking(ranks, ranked, len(unknown)), context
+            queries, None, _weights_of(queries, measure), Ranking(ranks, ranked, len(unknown)), context
         )
 
     def prober(self, queries: TokenSets, indexed: Measure, measure: Measure, context: Context) -> Prober:
@@ -257,12 +264,11 @@ class TokenSegment(Segment[TokenSets]):
         starts, stops = pages.spans("offsets", positions)
         sizes[1:][present] = stops - starts
         weights = pages.take("weights", starts, stops) if len(pages.unchecked["weights"]) else None
-        return Batch(
-            np.cumsum(sizes), pages.rows("keys", pages.take("tokens", starts, stops)), weights, locations
-        )
+        keys = pages.rows("keys", pages.take("tokens", starts, stops))
+        return TokenBatch(np.cumsum(sizes), keys, weights, locations=locations)
 
 
-class DenseSegment(Segment[DenseVectors]):
+class DenseSegment(Segment[VectorBatch, DenseVectors]):
     """A segment of dense vectors or bit vectors."""
 
     is_dense, content = True, "words"
@@ -274,9 +280,9 @@ class DenseSegment(Segment[DenseVectors]):
         self._vector_type, self._has_blocks = vector_type, len(pages.unchecked["blocks"]) > 0
 
     def arrange(
-        self, queries: Records, measure: Measure, context: Context
+        self, queries: VectorBatch, measure: Measure, context: Context
     ) -> tuple[DenseVectors, DuplicateGroups]:
-        return arrange_vectors(queries)
+        return arrange_vectors(queries, None)
 
     def beside(self, queries: DenseVectors, records: Array) -> DenseVectors:
         wider = self._vector_type._replace(
@@ -298,15 +304,15 @@ class DenseSegment(Segment[DenseVectors]):
         return _with_blocks(batch, self.pages, positions, present)
 
 
-class StringSegment(Segment[Strings]):
+class StringSegment(Segment[StringBatch, Strings]):
     """A segment of strings. It has no access path, since a join builds its own index about as fast as it reads one."""
 
     content = "characters"
 
     def arrange(
-        self, queries: Records, measure: Measure, context: Context
+        self, queries: StringBatch, measure: Measure, context: Context
     ) -> tuple[Strings, DuplicateGroups]:
-        return arrange_strings(queries, context)
+        return arrange_strings(queries, None, context)
 
     def beside(self, queries: Strings, records: Array) -> Strings:
         characters, sizes = self._strings(records)
@@ -323,7 +329,7 @@ class StringSegment(Segment[Strings]):
     def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
         offsets = np.zeros(len(present) + 1, np.int64)
         characters, offsets[1:][present] = self._strings(positions)
-        batch = Batch(np.cumsum(offsets), character_keys(characters, offsets[1:]), None, locations)
+        batch = StringBatch(np.cumsum(offsets), characters, locations=locations)
         return _with_blocks(batch, self.pages, positions, present)
 
     def _strings(self, positions: Array) -> tuple[Array, Array]:
@@ -343,7 +349,7 @@ def _with_blocks(batch: Batch, pages: Pages, positions: Array, present: Array) -
 
 
 # A segment's dataset is of its own kind, and only its own methods look inside one.
-AnySegment = Segment[Any]
+AnySegment = Segment[Any, Any]
 
 
 def open_segment(entry: Report, pages_at: Callable[[Report], Pages]) -> AnySegment:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from lshjoin.data.model import Records
+from lshjoin.data.collect import Records
 from lshjoin.execution.executor import Executor
 from lshjoin.runtime.memory import OVERHEAD
 from lshjoin.stores.base import InputStats, RecordStore

@@ -7,9 +7,9 @@ from typing import IO
 
 import numpy as np
 
-from lshjoin.data.batch import Batch
-from lshjoin.data.collect import collect
-from lshjoin.data.model import MAX_RECORDS, Labels, Records, SourceLocations, describe_record
+from lshjoin.data.batch import Batch, NumberedTokens
+from lshjoin.data.collect import Records, collect
+from lshjoin.data.model import MAX_RECORDS, SourceLocations, describe_record
 from lshjoin.data.spelling import reported_values
 from lshjoin.errors import InputError
 from lshjoin.measures.base import Measure
@@ -146,7 +146,7 @@ class SegmentWriter:
     def _gather(self, batches: Iterator[Batch]) -> Records:
         """Collect new records for one segment, and refuse ids that the index has already."""
         records = self._collect(batches)
-        columns, name = columns_of(records.left_labels), records.locations[0].name
+        columns, name = columns_of(records.labels[0]), records.locations[0].name
         self._schema = widened(self._schema, columns, name)
         if self._next_number + len(records) > MAX_RECORDS:
             raise InputError(
@@ -164,8 +164,8 @@ class SegmentWriter:
 
     def _with_small_segments(self, records: Records, numbers: Array) -> tuple[Records, Array]:
         """Merge the last segments into `records` unless they are much larger, so that segments stay few."""
-        entries = len(records.tokens if records.vector_type is None else records.keys)
-        size, merged = self._bytes_for(len(records), entries, len(records.keys)), list[AnySegment]()
+        distinct = len(records.content.keys) if isinstance(records.content, NumberedTokens) else 0
+        size, merged = self._bytes_for(len(records), records.content.entries, distinct), list[AnySegment]()
         while 0 < self._mergeable == len(self.entries):
             more = self._size_of(last := self._open(self.entries[-1]))
             if more > max(_MERGE_RATIO * size, _SMALL_SEGMENT) or 2 * size + more > self._capacity:
@@ -176,10 +176,20 @@ class SegmentWriter:
             self._mergeable -= 1
         if not merged:
             return records, numbers
-        new = columns_of(records.left_labels)
+        new = columns_of(records.labels[0])
         labels = labels_of({field.name: new[field.name].cast(field.type) for field in self._schema or ()})
+        locations = SourceLocations.joined(
+            [place._replace(unit="row", last_lines=None) for place in records.locations]
+        )
         with self._context.phase("prepare"):
-            both = collect([itertools.chain(self._batches_of(merged), [_as_batch(records, labels)])])
+            both = collect(
+                [
+                    itertools.chain(
+                        self._batches_of(merged),
+                        [dataclasses.replace(records.content, labels=labels, locations=locations)],
+                    )
+                ]
+            )
             return both, np.concatenate([*(segment.numbers() for segment in merged), numbers])
 
     def _rewritten(self, segments: Sequence[AnySegment]) -> Iterator[Report]:
@@ -228,16 +238,3 @@ class SegmentWriter:
         """The report's entries for the whole index: its guaranteed recall, records and segments."""
         sizes = {"indexed_records": sum(map(records_held, self.entries)), "segments": len(self.entries)}
         return {"guaranteed_recall": self.guarantee(), **sizes}
-
-
-def _as_batch(records: Records, labels: Labels) -> Batch:
-    keys = records.keys if records.vector_type else records.keys[records.tokens]
-    return Batch(
-        records.offsets,
-        keys,
-        records.weights,
-        SourceLocations.joined([own._replace(unit="row", last_lines=None) for own in records.locations]),
-        labels=labels,
-        blocks=records.blocks,
-        vector_type=records.vector_type,
-    )

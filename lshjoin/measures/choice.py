@@ -1,0 +1,16 @@
+"""Choosing a job's measure from its options and its input."""
+
+from lshjoin.measures.base import Measure
+from lshjoin.measures.fields import FieldMean
+from lshjoin.measures.registry import measure_type
+from lshjoin.options.spec import JobSpec
+
+
+def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
+    """The job's measure, given whether its input states weights."""
+    if spec.fields:
+        return FieldMean.of(spec.bound(), spec.fields)
+    measure = measure_type(spec.measure, spec.weights, carries_weights, spec.kind).form_for(spec.bound())
+    return measure(
+        spec.bound(), spec.weights if measure.reads_weights else "raw", parameter=spec.parameter or 1.0
+    )
