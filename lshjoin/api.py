@@ -13,6 +13,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import keywords_of
 from lshjoin.runtime.forks import fork_lock
 from lshjoin.runtime.limits import check_address_space
+from lshjoin.runtime.steering import steering
 from lshjoin.storage.location import locate, locate_source
 from lshjoin.storage.publishing import check_outputs, publishing_together
 
@@ -217,7 +218,7 @@ class Index:
         """What `join(data, right=...)` gives: `left` is the query, and `right` the indexed record."""
         arguments = {"threshold": threshold, "top_k": top_k, "one_to_one": one_to_one, "sort": sort}
         is_few = type(data) in (list, tuple) and len(data) <= _FEW_QUERIES
-        if is_few and not one_to_one and _LOOKUP_OPTIONS.issuperset(options):
+        if is_few and not (one_to_one or steering().routes) and _LOOKUP_OPTIONS.issuperset(options):
             with _naming_keywords():
                 lookup = self._lookup(options, arguments)
                 if lookup and (table := lookup.rows(data)) is not None:

@@ -34,6 +34,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.hashing import random_words
 from lshjoin.sketches.base import HASH_STEP
 from lshjoin.sketches.packed import sketch_dataset
+from lshjoin.stores.input import InputRequest
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords
 
@@ -133,4 +134,4 @@ def _streaming() -> None:
 
 
 def _prepared(spec: JobSpec) -> PreparedRecords:
-    return MemoryStore.read([[_SETS]], spec, Executor(Context(1))).prepared
+    return MemoryStore.read(InputRequest([[_SETS]], spec), Executor(Context(1))).prepared

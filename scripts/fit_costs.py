@@ -29,6 +29,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import plan_join
 from lshjoin.runtime.context import Context
+from lshjoin.stores.input import InputRequest
 from lshjoin.stores.memory import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords, prepare
 
@@ -100,7 +101,7 @@ def _row_problems(held_out: bool) -> Iterator[PreparedRecords]:
 def _loaded(data: object, measure: str, bound: float, **options: object) -> PreparedRecords:
     name = "radius" if measure in DISTANCES else "threshold"
     spec = JobSpec.of(measure=measure, **{name: bound}, **options)
-    return MemoryStore.read([[data]], spec, Executor(Context(1))).prepared
+    return MemoryStore.read(InputRequest([[data]], spec), Executor(Context(1))).prepared
 
 
 def _timings(problems: Iterable[PreparedRecords]) -> Iterator[Timing]:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import hypothesis
 import pytest
 
+from tests import steering
+
 # Kernels do not check indices unless asked to. It must be set before numba is imported.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
@@ -62,12 +64,17 @@ def samples(tmp_path):
         shutil.copy(path, tmp_path)
 
 
-@pytest.fixture
-def cramped(monkeypatch):
-    """Tasks have so little room that small inputs are divided as huge ones are."""
-    from tests.cramping import cramp
+@pytest.fixture(autouse=True)
+def unsteered():
+    """Undo what a test has steered."""
+    with steering.changes:
+        yield
 
-    cramp(monkeypatch, room=1_500_000, piece_bytes=30_000)
+
+@pytest.fixture
+def cramped():
+    """Tasks have so little room that small inputs are divided as huge ones are."""
+    steering.cramp(room=1_500_000, piece_bytes=30_000)
 
 
 @pytest.fixture(scope="module")

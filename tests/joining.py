@@ -11,10 +11,10 @@ from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.searcher import Searcher
 from lshjoin.execution.executor import Executor
-from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context
+from lshjoin.stores.input import InputRequest
 from lshjoin.stores.memory import MemoryStore
 from tests.naive import make_records
 
@@ -43,13 +43,15 @@ def make_join(left, threshold, measure="jaccard", right=None, weights="raw", thr
     """A job on `Records`, or on rows as `tests.naive` makes them."""
     records = left if isinstance(left, Records) else make_records(left, right)
     spec = JobSpec.of(threshold=threshold, measure=measure, weights=weights, **options)
-    return Job(MemoryStore(records, choose_measure(spec, False), Executor(Context(threads)), []), spec)
+    return Job(
+        MemoryStore(InputRequest([], spec).resolved([]), records, Executor(Context(threads)), []), spec
+    )
 
 
 def read_join(left, right=None, **options):
     """A job on data as the Python functions take it."""
     spec, sides = JobSpec.of(**options), [[left]] if right is None else [[left], [right]]
-    return Job(MemoryStore.read(sides, spec, Executor(Context(2))), spec)
+    return Job(MemoryStore.read(InputRequest(sides, spec), Executor(Context(2))), spec)
 
 
 def rows_of(job, method=None, sort=False):

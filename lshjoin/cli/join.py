@@ -17,7 +17,7 @@ from lshjoin.io.output.formats import output_format
 from lshjoin.storage.location import Location
 
 if TYPE_CHECKING:
-    from lshjoin.commands.join import Explanation
+    from lshjoin.commands.explain import Explanation
 
 
 @click.command(cls=shared.Command)
@@ -38,12 +38,14 @@ def join(inputs: tuple[Location, ...], **values: object) -> None:
         raise OptionError("--explain finds no pairs for --review to show; leave out one of the two")
     context = shared.start(spec, inputs, prints=spec.explain or not spec.output)
 
-    from lshjoin.commands.join import explain_join, open_join
-
     if spec.explain:
+        from lshjoin.commands.explain import explain_join
+
         _print_explanation(explanation := explain_join(inputs, spec.right, spec, context))
         shared.finish(explanation.report, ["planned"], spec, context)
         return
+    from lshjoin.commands.join import open_join
+
     with open_join(inputs, spec.right, spec, context, is_parquet) as result:
         result.write(spec.output)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
@@ -54,9 +56,14 @@ def join(inputs: tuple[Location, ...], **values: object) -> None:
 
 
 def _print_explanation(explanation: "Explanation") -> None:
-    report, measure, plan, forecasts = explanation
+    report, measure, route, plan, forecasts = explanation
     click.echo(describe_records(report))
     click.echo(describe_search(report, with_parameters=True))
+    click.echo(f"route: {route.name}, since {route.reason}")
+    if plan is None:
+        return
+    if route.name == "streamed":
+        click.echo("the plan and the estimates are for the records in memory")
     if plan.estimates:
         click.echo("\nestimated seconds on one thread:")
     for estimate in sorted(plan.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)):

@@ -25,9 +25,9 @@ from lshjoin.stored.header import Header, stored_header
 from lshjoin.stored.pair_file import write_stage
 from lshjoin.stored.sketch_file import combined_header
 from lshjoin.stores.base import InputStats
-from lshjoin.stores.opening import open_records, open_scan, sides_of
+from lshjoin.stores.input import InputRequest
+from lshjoin.stores.opening import open_records, open_scan
 from lshjoin.stores.sketches import SketchStore, gather_sketches, stored_sketches
-from lshjoin.stores.sources import Sides
 
 _PLAN = ("method", "strategy", "parameters", "guaranteed_recall")
 
@@ -60,12 +60,12 @@ def write_candidates(
         executor: Executor, left: Sequence[Source], right: Sequence[Source]
     ) -> tuple[InputStats, PairStream]:
         if method is None:
-            store = open_records(sides_of(left, right), spec, executor, with_digests=True)
+            store = open_records(InputRequest.of(left, right, spec), executor, with_digests=True)
             return store.stats, search(store, Goal(spec, verifies=False, planner=plan_candidates))
         if sketched:
             sketches = stored_sketches([*left, *right], sketched, sketched.measure(threshold), executor)
         else:
-            sketches = _sketch_input(sides_of(left, right), spec, executor)
+            sketches = _sketch_input(left, right, spec, executor)
         with context.phase("plan"):
             planned = plan_on_sketches(sketches, method, sketches.stats.measure, spec)
         return sketches.stats, search_sketches(sketches, planned, executor)
@@ -94,11 +94,13 @@ def write_candidates(
         yield facts | plan | {"candidates": count, "pairs": count}
 
 
-def _sketch_input(sides: Sides, spec: JobSpec, executor: Executor) -> SketchStore:
+def _sketch_input(
+    left: Sequence[Source], right: Sequence[Source], spec: JobSpec, executor: Executor
+) -> SketchStore:
     """The input's sketch, with as many hashes as any fixed bands take."""
     if spec.bands and spec.rows and spec.hashing != "pooled":
         spec = spec.replace(hashes=spec.bands * spec.rows)
-    with open_scan(sides, spec, executor) as store:
+    with open_scan(InputRequest.of(left, right, spec), executor) as store:
         sketcher = Sketcher(store, spec, executor.context)
         return gather_sketches(
             "the input's sketch", sketcher.parts(), sketcher.header, sketcher.measure, executor

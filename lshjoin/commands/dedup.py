@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
+from lshjoin.commands.finding import given_pairs, with_promise, with_records
 from lshjoin.commands.kept_folder import plan_folder, write_folder
 from lshjoin.data.model import PRIORITY, SPELLING, Labels, describe_record
-from lshjoin.engine.clustering import find_links, links_of_pairs
+from lshjoin.engine.clustering import find_links
 from lshjoin.engine.clusters import Clusters
 from lshjoin.engine.link_scores import Linking
+from lshjoin.engine.partition import Goal
 from lshjoin.errors import OptionError
-from lshjoin.execution.budget import within_budget
-from lshjoin.execution.executor import Executor
 from lshjoin.io.files import Source, is_path, rereadable
 from lshjoin.io.listing import list_files
 from lshjoin.io.output.kept import Kept, common_format, write_kept
@@ -26,16 +25,12 @@ from lshjoin.io.priority import reading_priorities
 from lshjoin.io.stamps import Stamps
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
-from lshjoin.reviewing.page import Review
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import counted
 from lshjoin.storage.location import Location
-from lshjoin.stored.header import Header
-from lshjoin.stored.pair_file import PairFile
+from lshjoin.stored.header import Header, certificate_of
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.opening import needs_spool, open_records, sides_of
-from lshjoin.stores.sources import Sides
 
 
 class DedupResult(NamedTuple):
@@ -77,10 +72,13 @@ def deduplicate(
         file_format = (
             common_format(sources, spec, str(spec.output or "")) if writes_records and not layout else ""
         )
-        job = functools.partial(_cluster, spec)
-        store, sides, clusters, report = stack.enter_context(
-            within_budget("dedup", [sources, right, given], spec, context, job, spools=needs_spool(spec))
-        )
+        job, goal = functools.partial(_cluster, spec), Goal(spec, links=True)
+        try:
+            store, clusters, report = stack.enter_context(
+                with_records("dedup", [sources, right, given], spec, goal, context, job, with_digests=True)
+            )
+        except OptionError as error:  # The readers know the column of `--keep` as one to be shown.
+            raise OptionError(str(error).replace("--show", f"--keep {spec.keep}")) from None
         stack.enter_context(clusters)
         if chained := report["chained"]:
             context.warn(
@@ -90,8 +88,10 @@ def deduplicate(
         if spec.marks_spelling:
             _warn_of_other_spellings(clusters, store, spec)
         if spec.review:
+            from lshjoin.reviewing.page import Review
+
             with context.phase("write"):
-                review = Review(store, sides, shown)
+                review = Review(store, shown)
                 for links in clusters.links():
                     review.add_links(links)
                 review.write(spec.review)
@@ -126,34 +126,22 @@ def write_table(
         write_rows(batches(), next(batches()).schema, path, header.metadata(), context)
 
 
-def _cluster(
-    spec: JobSpec,
-    executor: Executor,
-    left: Sequence[Source],
-    right: Sequence[Source],
-    given: Sequence[Source],
-) -> tuple[InputStore, Sides, Clusters, Report]:
-    sides, context = sides_of(left, right), executor.context
-    try:
-        store = open_records(sides, spec, executor, with_digests=True, may_stream=True)
-    except OptionError as error:  # The readers know the column of `--keep` as one to be shown.
-        raise OptionError(str(error).replace("--show", f"--keep {spec.keep}")) from None
-    stats = store.stats
+def _cluster(spec: JobSpec, store: InputStore, goal: Goal) -> tuple[InputStore, Clusters, Report]:
+    stats, context = store.stats, store.executor.context
     priorities = Labels(shown={name: own for name, own in stats.labels[0].shown.items() if name == PRIORITY})
     # With two sides, a record is dropped only for one that it resembles.
     linking = Linking(
-        "greedy" if right else spec.linkage, priorities, needs_scores=bool(spec.dropped or spec.review)
+        spec.linkage if stats.right_start is None else "greedy",
+        priorities,
+        needs_scores=bool(spec.dropped or spec.review),
     )
-    if given:
-        links = links_of_pairs(store, verify_file(PairFile(given[0], context), store, sides, spec), linking)
-    else:
-        links = with_promise(find_links(store, linking, spec), spec, context)
+    links = with_promise(find_links(store, linking, goal), spec, context)
     with context.phase("join"):
         clusters = Clusters(links.pairs, stats, context)
         report: Report = stats.report() | links.report() | {"linkage": spec.linkage} | clusters.report()
     if "copies" in report:
         report["distinct_records"] = stats.records - stats.empty - report.pop("copies")
-    return store, sides, clusters, report | {"pairs": report["dropped"]}
+    return store, clusters, report | {"pairs": report["dropped"]}
 
 
 def _warn_of_other_spellings(clusters: Clusters, store: InputStore, spec: JobSpec) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.commands.finding import certificate_of
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.errors import InputError, OptionError
 from lshjoin.evaluation.page import write_evaluation
@@ -18,10 +17,12 @@ from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.comparisons import Comparison, compare
 from lshjoin.runtime.context import Context, Report
+from lshjoin.stored.header import certificate_of
 from lshjoin.stored.pair_file import PairFile
+from lshjoin.stores.input import InputRequest
 from lshjoin.stores.memory import MemoryStore
-from lshjoin.stores.opening import check_source, sides_of
-from lshjoin.stores.sources import Sides, warn_of_unused_weights
+from lshjoin.stores.opening import check_source
+from lshjoin.stores.sources import warn_of_unused_weights
 
 
 def evaluate_pairs(
@@ -41,8 +42,8 @@ def evaluate_pairs(
         missed: list[Comparison] = []
         try:
             if left and report["missed"]:
-                store = store or MemoryStore.read(sides_of(left, right), spec, Executor(context))
-                missed = _compare_missed(report, store, sides_of(left, right), spec)
+                store = store or MemoryStore.read(InputRequest.of(left, right, spec), Executor(context))
+                missed = _compare_missed(report, store, spec)
         except (InputError, OptionError) as error:
             # Known pairs are judged without the records, which may not suit.
             context.warn(f"the page cannot show the records of the missed pairs: {error}")
@@ -50,16 +51,14 @@ def evaluate_pairs(
     return report
 
 
-def _compare_missed(report: Report, store: MemoryStore, sides: Sides, spec: JobSpec) -> list[Comparison]:
+def _compare_missed(report: Report, store: MemoryStore, spec: JobSpec) -> list[Comparison]:
     ids = pa.table({side: [pair[side] for pair in report["missed"]] for side in ("left", "right")})
     stats = store.stats
     [(pairs, _)] = PairFile(ids, store.executor.context).numbered(
         stats.labels, stats.records, stats.right_start
     )
     scores = np.array([pair.get(report["score"], np.nan) for pair in report["missed"]], float)
-    return compare(
-        ScoredPairs(*pairs, -scores if report["score"] == "distance" else scores), store, sides, spec
-    )
+    return compare(ScoredPairs(*pairs, -scores if report["score"] == "distance" else scores), store, spec)
 
 
 def _judge(
@@ -87,13 +86,12 @@ def _judge(
         with contextlib.suppress(OptionError):
             spec = pairs.hand_down(spec)
         return report, spec, None
-    spec, sides = (
-        pairs.hand_down(spec.with_defaults(top_k=options.get("top_k"), one_to_one=options.get("one_to_one"))),
-        sides_of(left, right),
+    spec = pairs.hand_down(
+        spec.with_defaults(top_k=options.get("top_k"), one_to_one=options.get("one_to_one"))
     )
     spec.bound(required=True)
-    store = MemoryStore.read(sides, spec, Executor(context), with_digests=True)
+    store = MemoryStore.read(InputRequest.of(left, right, spec), Executor(context), with_digests=True)
     warn_of_unused_weights(spec, context)
-    check_source(pairs, store.stats, sides, spec, context)
+    check_source(pairs, store)
     report |= {"measure": store.stats.measure.name, **store.stats.measure.reported_bound()}
     return report | judge_by_search(pairs, store, spec), spec, store

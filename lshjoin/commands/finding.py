@@ -1,26 +1,76 @@
-"""What the commands that find pairs share: taking the pairs from a file instead, and owning up to a low recall."""
+"""What the commands that find pairs share: reading for a route, `--pairs`, and owning up to a low recall."""
 
-from lshjoin.engine.partition import combined
-from lshjoin.engine.verify import verify_pairs
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from lshjoin.engine.partition import Goal
+from lshjoin.engine.routes import choose_route
 from lshjoin.errors import OptionError
-from lshjoin.execution.executor import PairStream
+from lshjoin.execution.budget import within_budget
+from lshjoin.execution.durable import as_durable
+from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source
 from lshjoin.options.choices import DOUBT
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import percent_down
-from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.opening import check_source
-from lshjoin.stores.pair_runs import pairs_of_file
-from lshjoin.stores.sources import Sides
+from lshjoin.stores.corpus import streamed_hashes
+from lshjoin.stores.input import InputRequest, with_sided_names
+from lshjoin.stores.opening import open_records
+from lshjoin.stores.sources import warn_of_unused_weights
+
+Result = TypeVar("Result")
+
+
+def with_records(
+    command: str,
+    inputs: Sequence[Sequence[Source]],
+    spec: JobSpec,
+    goal: Goal,
+    context: Context,
+    job: Callable[[InputStore, Goal], Result],
+    with_digests: bool = False,
+    may_stream: bool = True,
+) -> contextlib.AbstractContextManager[Result]:
+    """Read the records as their route needs them, and give the result of `job(store, goal)`.
+
+    `inputs` are the left sources, the right ones, and any file of given pairs. The job starts again with tasks if it
+    outgrows the budget, and their files last until the block ends.
+    """
+
+    def is_streamed(left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]) -> bool:
+        request = InputRequest.of(left, right, with_sided_names(spec, left, context))
+        return may_stream and not given and choose_route(request, goal, context).name == "streamed"
+
+    def read_and_run(
+        executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
+    ) -> Result:
+        request, store = InputRequest.of(left, right, with_sided_names(spec, left, context)), None
+        if (keeper := as_durable(executor)) and is_streamed(left, right, given):
+            from lshjoin.stores.streamed import StreamedStore
+
+            warn_of_unused_weights(spec, context)
+            store = StreamedStore.read(request, keeper)
+        return job(
+            store or open_records(request, executor, with_digests or bool(given)),
+            replace(goal, given=given[0]) if given else goal,
+        )
+
+    # A pipe is copied to a file if it will be read twice, or if it may bring a corpus to be streamed.
+    spools = bool(spec.review or spec.prefixed_names or (spec.tokens and streamed_hashes(spec)))
+    return within_budget(command, inputs, spec, context, read_and_run, spools=spools, needs_tasks=is_streamed)
 
 
 def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]:
     """Any `--pairs` as a list of sources, and the spec with the options that the file hands down."""
     if spec.pairs is None:
         return [], spec
+    from lshjoin.stored.pair_file import PairFile
+
     file = PairFile(spec.pairs, context)
     if spec.top_k or spec.forced_method or spec.test or spec.is_average:
         raise OptionError(
@@ -36,31 +86,14 @@ def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]
     return [spec.pairs], file.hand_down(spec)
 
 
-def verify_file(file: PairFile, store: InputStore, sides: Sides, spec: JobSpec) -> PairStream:
-    """The file's pairs that reach the threshold. It must have been made from the records of these sides."""
-    check_source(file, store.stats, sides, spec, store.executor.context)
-    options = file.header.options if file.header else {}
-    return combined(
-        [verify_pairs(store, pairs_of_file(file, store.stats, store.executor))],
-        method=options.get("method") or "pairs",
-        strategy=f"the pairs of {file.name}",
-        parameters={},
-        guaranteed_recall=file.header and file.header.guaranteed_recall,
-        seed=options.get("seed"),
-        **certificate_of(options),
-    )
-
-
-def certificate_of(facts: Report) -> Report:
-    """Any certified recall among these facts, as an entry for a report or for the options of a header."""
-    return {name: value for name, value in facts.items() if name == "certified_recall"}
-
-
 def with_promise(found: PairStream, strategy: Strategy, context: Context) -> PairStream:
     """The pairs, with the kind of promise that was asked for in their report.
 
     It warns if bands or trees that the user fixed fall short of the recall. No other plan can.
     """
+
+    if found.report().get("route") == "given pairs":  # These keep the promise of their file.
+        return found
 
     def report() -> Report:
         own = found.report()

@@ -20,6 +20,7 @@ from lshjoin.stores.index.removal import IdList, find_records
 from lshjoin.stores.index.saved import STRATEGY, SavedIndex, source_format
 from lshjoin.stores.index.table import key_table
 from lshjoin.stores.index.writer import SegmentWriter
+from lshjoin.stores.input import InputRequest
 from lshjoin.stores.opening import open_sources
 from lshjoin.stores.sources import refuse_fields, warn_of_unused_weights
 
@@ -37,7 +38,11 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Location, contex
         raise OptionError(f"{path}: an index must be a regular file; choose another name")
     capacity = _take_budget(spec, context)
     warn_of_unused_weights(spec, context)
-    with sole_writer(path, context), creating(path) as file, open_sources([sources], spec, context) as store:
+    with (
+        sole_writer(path, context),
+        creating(path) as file,
+        open_sources(InputRequest([sources], spec), context) as store,
+    ):
         allowed_methods(min(store.measure.kinds & {"tokens", "strings"}), store.measure, spec)
         counter, idf = store.counter, None
         if counter:
@@ -49,7 +54,7 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Location, contex
         tradeoff = spec.tradeoff or 0.0 if spec.forced_method == Filters.name else None
         options |= {"method": spec.forced_method, "tradeoff": tradeoff} if spec.forced_method else {}
         details = {"source": source_format(sources, spec), "weighed_records": counter and counter.records}
-        details |= store.schemas[0].to_json()
+        details |= store.input.schemas[0].to_json()
         if (
             spec.measure is None
             and store.measure.name == "jaccard"
@@ -98,7 +103,7 @@ def change_index(
                 writer.remove(offsets)
             if sources:
                 store = index.read(sources, spec, context, adds=True)
-                if details.get(_GUESSED) and store.carries_weights and not index.has_content:
+                if details.get(_GUESSED) and store.input.carries_weights and not index.has_content:
                     raise InputError(
                         f"{index.name}: was made from no content and without -m, so it compares sets, but these "
                         "records have weights; make it again with -m cosine, or with -m jaccard to ignore them"
@@ -106,7 +111,7 @@ def change_index(
                 writer.write(batch for _, batch in store.batches())
                 writer.rewrite_emptied()
                 # An older index keeps its version, since the added records are keyed and hashed as its own were.
-                for schema in (store.schemas[0], index.input_schema):
+                for schema in (store.input.schemas[0], index.input_schema):
                     details = details | {name: value for name, value in schema.to_json().items() if value}
                 report |= store.stats.report()
             header = replace(

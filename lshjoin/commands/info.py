@@ -12,14 +12,13 @@ from lshjoin.io.formats.guess import INDEX_MAGIC
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
 from lshjoin.io.formats.registry import identify
 from lshjoin.io.listing import list_files
-from lshjoin.measures.adapt import input_schema
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.storage.location import Location
 from lshjoin.stored.header import stored_header
 from lshjoin.stores.index.saved import SavedIndex
-from lshjoin.stores.sources import read_side
+from lshjoin.stores.input import InputRequest
 
 
 def _describe_index(path: Location) -> Report:
@@ -60,15 +59,16 @@ def describe_file(source: Location, spec: JobSpec, context: Context) -> Report:
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
             rows = sum(map(len, parquet_batches(stream.name, file)))  # reading them checks every page
             return {"file": stream.name, **header.to_json(), "rows": rows, "columns": file.schema_arrow.names}
-    schema = input_schema(spec)
     with rereadable(list_files([source], spec, context)) as sources:
         with InputFile(sources[0]) as stream:
             kind = identify(stream, spec, Context(1, "silent"))[0]
+        request = InputRequest([sources], spec)
+        schema = request.new_schema(spec)
         vocabulary, fingerprint, sizes = Vocabulary(), ContentDigest(), [np.empty(0, np.uint32)]
         weighted = named = False
         skipped = 0
         vector_type = None
-        for batch in read_side(sources, schema, spec, context):
+        for batch in request.read_side(0, schema, context):
             vector_type = vector_type or vector_type_of(batch)
             for part in batch.token_parts():
                 vocabulary.number(part.keys)

@@ -3,43 +3,32 @@
 import contextlib
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from lshjoin.commands.finding import certificate_of, given_pairs, verify_file, with_promise
+from lshjoin.commands.finding import given_pairs, with_promise, with_records
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.data.sorting import sort_pairs
-from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.field_scores import field_scores
 from lshjoin.engine.one_to_one import one_to_one
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
-from lshjoin.engine.searcher import Searcher
-from lshjoin.engine.top_k import TopK
-from lshjoin.execution.budget import within_budget
-from lshjoin.execution.executor import Executor, PairStream
+from lshjoin.execution.executor import PairStream
 from lshjoin.io.files import Source
-from lshjoin.io.listing import list_files
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
-from lshjoin.measures.base import Measure
 from lshjoin.measures.fields import FieldMean
 from lshjoin.options.spec import JobSpec
-from lshjoin.planning.forecast import Forecast, forecast_pairs
-from lshjoin.planning.planner import Plan
-from lshjoin.reviewing.page import Review
 from lshjoin.runtime.context import Context, Report
 from lshjoin.sketches.base import HASH_VERSION
 from lshjoin.storage.location import Location
-from lshjoin.stored.header import Header
-from lshjoin.stored.pair_file import PairFile
+from lshjoin.stored.header import Header, certificate_of, stored_header
 from lshjoin.stores.base import InputStore, RecordStore
-from lshjoin.stores.memory import MemoryStore
-from lshjoin.stores.opening import needs_spool, open_records, sides_of
-from lshjoin.stores.sources import warn_of_unused_weights, with_sided_names
-from lshjoin.stores.streamed import is_large_corpus
+
+if TYPE_CHECKING:
+    from lshjoin.reviewing.page import Review
 
 _MANY_PAIRS = 10**9
 
@@ -53,7 +42,7 @@ class JoinResult:
         found: PairStream,
         spec: JobSpec,
         hash_version: int = HASH_VERSION,
-        review: Review | None = None,
+        review: "Review | None" = None,
     ) -> None:
         """Any `review` sees the pairs as they are drawn, and is written to `spec.review` after the last."""
         self._review, self.shown_columns = review, spec.shown_columns()
@@ -122,60 +111,16 @@ def open_join(
     given, spec = given_pairs(spec, context)
     spec.bound(required=True)
 
-    def job(
-        executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
-    ) -> JoinResult:
-        sides, shown = sides_of(left, right), with_sided_names(spec, left, context)
-        store = open_records(sides, shown, executor, with_digests or bool(given), may_stream=True)
-        review = Review(store, sides, shown) if spec.review else None
-        if given:
-            file = PairFile(given[0], context)
-            version = file.header.hash_version if file.header else HASH_VERSION
-            return JoinResult(store, verify_file(file, store, sides, shown), shown, version, review)
-        return JoinResult(
-            store, with_promise(search(store, Goal(spec, spec.top_k)), spec, context), shown, review=review
-        )
+    def job(store: InputStore, goal: Goal) -> JoinResult:
+        header = stored_header(goal.given) if given else None
+        version, review = header.hash_version if header else HASH_VERSION, None
+        if spec.review:
+            from lshjoin.reviewing.page import Review
 
-    return within_budget("join", [left, right, given], spec, context, job, spools=needs_spool(spec))
+            review = Review(store, store.input.spec)
+        found = with_promise(search(store, goal), spec, context)
+        return JoinResult(store, found, store.input.spec, version, review)
 
-
-class Explanation(NamedTuple):
-    """What `join --explain` shows."""
-
-    report: Report
-    measure: Measure
-    plan: Plan
-    forecasts: list[Forecast]
-
-
-def explain_join(
-    left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
-) -> Explanation:
-    """Plan the join in memory, and forecast its pairs, without running it."""
-    context.memory = spec.memory
-    spec.bound(required=True)
-    spec = with_sided_names(spec, left, context)
-    files = [list_files(side, spec, context) for side in sides_of(left, right)]
-    if is_large_corpus(files, spec, context):
-        context.notice(
-            "this plan is for the records in memory; the join itself would stream so large a corpus"
-        )
-    store, searcher = MemoryStore.read(sides_of(left, right), spec, Executor(context)), Searcher(context)
-    warn_of_unused_weights(spec, context)
-    prepared = store.prepared
-    dataset, measure, groups, forecasts = prepared.dataset, prepared.measure, prepared.groups, []
-    if spec.top_k:
-        first = TopK(dataset, measure, groups, spec.top_k, spec, context).plan_round()
-        searcher.adopt(first.dataset, plan := first.plan)
-    else:
-        plan = plan_all_pairs(dataset, measure, groups, spec, searcher)[1]
-    if spec.has_bound:
-        with context.phase("plan"):
-            forecasts = forecast_pairs(dataset, groups, measure, spec.seed, context)
-    report = (
-        store.stats.report()
-        | {"pairs": 0}
-        | with_promise(PairStream((), searcher.report), spec, context).report()
+    return with_records(
+        "join", [left, right, given], spec, Goal(spec, spec.top_k), context, job, with_digests
     )
-    report |= {"seed": spec.seed} | ({"top_k": spec.top_k} if spec.top_k else {})
-    return Explanation(report, prepared.measure, plan, forecasts)

@@ -43,7 +43,7 @@ class Lookup:
         segments = [segment for segment in index.segments if segment.distinct]
         is_plain = isinstance(measure, SetMeasure) and measure.threshold.denominator <= MAX_DENOMINATOR
         is_plain &= index.vector_type is None and spec.stated_kind in (None, "text", "tokens")
-        can_probe = all(own.access.guaranteed_recall >= spec.recall - 1e-12 for own in segments)
+        can_probe = all(segment.access.guaranteed_recall >= spec.recall - 1e-12 for segment in segments)
         can_map = index.file.size <= mapping_capacity(default_budget())
         return (
             cls(index, spec)

@@ -63,7 +63,11 @@ def open_query(
                 found = found._replace(pairs=SavedPairs.write(Path(queries.folder.path), found.pairs))
         stats = replace(queries.stats, right_start=MAX_RECORDS) if is_open else queries.stats
         yield _QueryResult(
-            queries, RecordStore(stats, Executor(context)), found, spec, index.header.hash_version
+            queries,
+            RecordStore(queries.input, stats, Executor(context)),
+            found,
+            spec,
+            index.header.hash_version,
         )
 
 

@@ -17,9 +17,9 @@ from lshjoin.runtime.messages import counted
 from lshjoin.storage.location import Location
 from lshjoin.stored.pair_file import PairFile, scores_of
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.opening import check_source, open_records, sides_of
+from lshjoin.stores.input import InputRequest
+from lshjoin.stores.opening import check_source, open_records
 from lshjoin.stores.pair_runs import with_ids_in_memory
-from lshjoin.stores.sources import Sides
 
 _TOLERANCE = 0.025  # An index with frozen tf-idf weights gives scores that differ a little.
 
@@ -39,15 +39,13 @@ def review_result(
         job_spec = file.hand_down(spec.replace(seed=None))
         job_spec = job_spec.replace(seed=spec.seed) if "seed" in spec.given else job_spec
 
-        def job(
-            executor: Executor, left: Sequence[Source], right: Sequence[Source]
-        ) -> tuple[InputStore, Sides]:
-            sides, compared = sides_of(left, right), job_spec.replace(show=None, right_show=None)
-            return open_records(sides, compared, executor, with_digests=True), sides
+        def job(executor: Executor, left: Sequence[Source], right: Sequence[Source]) -> InputStore:
+            compared = InputRequest.of(left, right, job_spec.replace(show=None, right_show=None))
+            return open_records(compared, executor, with_digests=True)
 
-        with within_budget("review", [left, right], job_spec, context, job, spools=True) as (store, sides):
-            check_source(file, store.stats, sides, job_spec, context)
-            review = Review(store, sides, job_spec)
+        with within_budget("review", [left, right], job_spec, context, job, spools=True) as store:
+            check_source(file, store)
+            review = Review(store, job_spec)
             for pairs in context.timed("read", _scored(file, store)):
                 if file.kept_column:
                     review.add_links(pairs)

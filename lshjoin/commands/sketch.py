@@ -15,7 +15,8 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.storage.location import Location
 from lshjoin.stored.sketch_file import write_sketches
-from lshjoin.stores.opening import open_scan, sides_of
+from lshjoin.stores.input import InputRequest
+from lshjoin.stores.opening import open_scan
 from lshjoin.stores.sketches import rows_in_order
 from lshjoin.stores.sources import refuse_fields
 
@@ -26,7 +27,7 @@ def write_sketch(
     """Write the sketch, and give the run's report. The files of any tasks last until the block ends."""
 
     def job(executor: Executor, left: Sequence[Source], right: Sequence[Source]) -> Report:
-        with open_scan(sides_of(left, right), spec, executor) as store:
+        with open_scan(InputRequest.of(left, right, spec), executor) as store:
             sketcher = Sketcher(store, spec, context)
             family, rows = sketcher.family, rows_in_order("the sketch", sketcher.parts(), executor)
             try:

@@ -37,26 +37,27 @@ from lshjoin.stores.pair_runs import PairParts
 from lshjoin.stores.prepared import prepare
 from lshjoin.stores.sharded import ShardStore
 from lshjoin.stores.shards import Shard, ShardedDataset
+from lshjoin.stores.shuffles import duplicate_groups
 from lshjoin.stores.sketches import ShardedSketches
 
 _SAMPLED_TOKENS = 1 << 18  # So many are fetched at a time.
 
 
 def plan_bands(
-    store: ShardStore, shards: ShardedDataset, strategy: Strategy, groups: float | None = None
+    store: ShardStore, shards: ShardedDataset, strategy: Strategy, partitions: float | None = None
 ) -> Lsh | None:
-    """The bands for the store's `shards`, if `strategy` permits any.
+    """Plan the bands for the store's `shards`, or return None if `strategy` permits none.
 
-    There are none either if so many `groups` of records are given, and joining each two of those would be less work.
+    If the number of `partitions` is given, it also returns None when joining those pairwise is less work.
     """
     if Lsh.name not in allowed_methods("tokens", store.measure, strategy) or strategy.test not in (
         None,
         "calibrated",
     ):
         return None
-    arguments = shards, store.measure, strategy, store.stored_hashes, groups
+    arguments = shards, store.measure, strategy, store.stored_hashes, partitions
     [(_, plan)] = store.executor.each(
-        "plan", f"planning {'bands' if groups else 'groups'}", _plan_bands, [arguments]
+        "plan", f"planning {'bands' if partitions else 'groups'}", _plan_bands, [arguments]
     )
     return Lsh.from_json(plan["method"]) if plan["method"] else None
 
@@ -73,15 +74,12 @@ def banded_pairs(
     return pairs, method.describe() | {"guaranteed_recall": recall, "candidates": meetings}
 
 
-def join_by_bands(
-    store: ShardStore, shards: ShardedDataset, strategy: Strategy, bytes_per_record: float
-) -> PairStream | None:
-    """The verified pairs of the store's `shards`, unless joining partitions would be less work, or is asked for."""
-    needed = store.bytes_for(shards.records, shards.tokens) + bytes_per_record * shards.records
-    if (method := plan_bands(store, shards, strategy, max(2 * needed / store.executor.capacity, 1))) is None:
-        return None
-    pairs, facts = banded_pairs(store, shards, method)
-    return combined([verify_pairs(store, pairs)], **facts)
+def join_by_bands(store: ShardStore, bands: Lsh) -> PairStream:
+    """The verified pairs that these bands find. A record stands for its copies."""
+    pairs, facts = banded_pairs(store, store.distinct, bands)
+    return combined([verify_pairs(store, pairs)], **facts)._replace(
+        duplicates=duplicate_groups(store.distinct)
+    )
 
 
 def sketch_rows(shard: Shard, rows: Array, measure: Measure, method: Lsh, context: Context) -> PackedSketches:
@@ -146,7 +144,7 @@ def _plan_bands(
     measure: Measure,
     strategy: Strategy,
     stored_hashes: int,
-    groups: float | None,
+    partitions: float | None,
 ) -> Report:
     """What `plan_bands` describes, as JSON."""
     if shards.tokens == 0:
@@ -174,19 +172,19 @@ def _plan_bands(
         return {"method": None}
     is_best = (
         strategy.forced_method
-        or groups is None
-        or seconds(best) <= _exact_seconds(shards, measure, strategy.seed, groups, context)
+        or partitions is None
+        or seconds(best) <= _exact_seconds(shards, measure, strategy.seed, partitions, context)
     )
     return {"method": cast(Lsh, best.method).to_json() if is_best else None}
 
 
 def _exact_seconds(
-    shards: ShardedDataset, measure: Measure, seed: int, groups: float, context: Context
+    shards: ShardedDataset, measure: Measure, seed: int, partitions: float, context: Context
 ) -> float:
     """The time for all partitions, from the plan for the first shard as if all its work were quadratic."""
     shard = shards.shards[0]
     prepared = prepare(ShardedDataset((shard,), None).fetch(shard.numbers), measure, context)
     searching = plan_join(prepared.dataset, prepared.measure, Strategy(recall=1, seed=seed)).seconds
     return searching * (shards.records / shard.records) ** 2 + seconds_for(
-        "tasks", {"loaded_tokens": shards.tokens * groups}
+        "tasks", {"loaded_tokens": shards.tokens * partitions}
     )

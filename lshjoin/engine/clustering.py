@@ -4,20 +4,21 @@ Records that fit in memory are linked together. Others are divided into groups b
 used, or the pairs are given, the links come from a list of all pairs.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from lshjoin.data.model import PRIORITY
 from lshjoin.data.pairs import NO_RECORD, Pairs, ScoredPairs
 from lshjoin.data.sorting import sort_pairs
-from lshjoin.engine.group_links import link_groups
-from lshjoin.engine.groups import find_groups
 from lshjoin.engine.link_scores import Linking, scored_links
 from lshjoin.engine.linkage import Linker
 from lshjoin.engine.links import earlier_first, flatten, link_greedily, unite
 from lshjoin.engine.partition import Goal, combined
-from lshjoin.engine.search import SKETCH_BYTES, divisible, on_whole, search_distinct
+from lshjoin.engine.routes import Route, follow_route
+from lshjoin.engine.search import search_by
 from lshjoin.engine.searcher import Searcher
 from lshjoin.execution.executor import PairStream
 from lshjoin.execution.scratch import record_numbers
@@ -26,23 +27,38 @@ from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.base import InputStore, Partition
-from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.shuffles import copy_pairs, find_copies
+
+if TYPE_CHECKING:
+    from lshjoin.stores.sharded import ShardStore
 
 _BYTES_PER_PRIORITY = 64  # while they are sorted
 _RECORDS_PER_BATCH = 1 << 18
 
 
-def find_links(store: InputStore, linking: Linking, strategy: Strategy) -> PairStream:
+def find_links(store: InputStore, linking: Linking, goal: Goal) -> PairStream:
     """The links, in any order. The report has the numbers of `chained` links and of `copies`."""
+    return follow_route(store, goal, functools.partial(_links_by, store, linking, goal))
 
-    def link(whole: Partition) -> PairStream:
-        return combined(store.executor.map("clustering", _link, [(whole, linking, strategy)]))
 
-    if (found := on_whole(store, SKETCH_BYTES, link)) is None:
-        assert isinstance(store, ShardStore)  # Any other store of an input is whole.
-        found = _link_shards(store, linking, divisible(strategy))
-    return combined([found], seed=strategy.seed)
+def _links_by(store: InputStore, linking: Linking, goal: Goal, route: Route) -> PairStream:
+    if route.name in ("memory", "whole"):
+        return combined(store.executor.map("clustering", _link, [(store.whole(), linking, goal.strategy)]))
+    if route.name == "given pairs":
+        return links_of_pairs(store, search_by(store, goal, route), linking)
+    if store.stats.empty == store.stats.records:
+        return combined([], chained=0, copies=0)
+    from lshjoin.engine.group_links import link_groups
+    from lshjoin.engine.groups import find_groups
+    from lshjoin.stores.shuffles import copy_pairs
+
+    shards = cast("ShardStore", store)
+    if route.bands:
+        tasks, facts = find_groups(shards, route.bands)
+        found = combined(store.executor.map("linking", link_groups, [(groups, linking) for groups in tasks]))
+        return found._replace(report=({"chained": 0, "copies": 0} | found.report() | facts).copy)
+    copies = functools.partial(copy_pairs, shards.distinct)
+    found = combined([search_by(store, goal, route)], copies=sum(len(pairs.left) for pairs in copies()))
+    return links_of_pairs(store, found, linking, copies)
 
 
 def _link(context: Context, partition: Partition, linking: Linking, strategy: Strategy) -> PairStream:
@@ -58,24 +74,12 @@ def _link(context: Context, partition: Partition, linking: Linking, strategy: St
     return scored_links([links], prepared, linking, report, context)
 
 
-def _link_shards(store: ShardStore, linking: Linking, strategy: Strategy) -> PairStream:
-    if store.stats.empty == store.stats.records:
-        return combined([], chained=0, copies=0)
-    if grouped := find_groups(store, strategy):
-        found = combined(store.executor.map("linking", link_groups, [(own, linking) for own in grouped[0]]))
-        return found._replace(report=({"chained": 0, "copies": 0} | found.report() | grouped[1]).copy)
-    shards = find_copies(store.weighed, store.executor)
-    found = search_distinct(store, shards, Goal(strategy))
-    copies = sum(len(pairs.left) for pairs in copy_pairs(shards))
-    return links_of_pairs(store, combined([found], copies=copies), linking, lambda: copy_pairs(shards))
-
-
 def links_of_pairs(
     store: InputStore, found: PairStream, linking: Linking, copies: Callable[[], Iterable[Pairs]] = tuple
 ) -> PairStream:
     """The links that similar pairs give. With two sides, a left record in a pair is dropped for its earliest match.
 
-    A record may stand for some `copies`, each of which comes with that record on its right.
+    A record in `found` may stand for its copies. `copies()` yields those as (copy, original) pairs.
     """
     stats, context = store.stats, store.executor.context
     count, is_self_join = stats.left_records, stats.right_start is None

@@ -16,9 +16,10 @@ from lshjoin.engine.groups import Groups
 from lshjoin.methods.hashing.buckets import band_keys, band_masks
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.steering import steering
 from lshjoin.stores.sharded import TOKENS_PER_RECORD
 
-_FIRST_RUN, _GROWTH = 64, 4  # A few records often decide a whole crowd, so the first runs are short.
+_GROWTH = 4  # Each run is so many times as long as the one before.
 _MAX_KEYS = 1 << 21
 
 
@@ -36,7 +37,7 @@ class Crowd(contextlib.ExitStack):
 
     def runs(self, members: Array) -> Iterator[Array]:
         """Cut these members into runs, in their order. Two runs fit in memory together."""
-        start, count = 0, _FIRST_RUN
+        start, count = 0, steering().first_run
         while start < len(members):
             yield (run := self._fitting(members[start : start + count]))
             start, count = (
@@ -68,7 +69,7 @@ class Crowd(contextlib.ExitStack):
 
         `matters(members, keys)` says which do. It is asked again after each yield, which may have settled the others.
         """
-        waiting, count = np.empty(0, np.int64), _FIRST_RUN
+        waiting, count = np.empty(0, np.int64), steering().first_run
         keys = np.empty((self._groups.method.banding.bands, 0), np.uint32)
         for number, members in enumerate(self._remembered):
             theirs = np.load(self._folder / f"{number}.npy")

@@ -11,6 +11,7 @@ from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.groups import Groups, find_groups
 from lshjoin.engine.partition import Goal, Slice, combined, search_partition
 from lshjoin.execution.executor import PairStream
+from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -18,9 +19,9 @@ from lshjoin.stores.prepared import PreparedRecords
 from lshjoin.stores.sharded import TOKENS_PER_RECORD, ShardStore
 
 
-def join_groups(store: ShardStore, strategy: Strategy) -> PairStream:
-    """The pairs of a store that can be searched only by its sketches."""
-    tasks, facts = find_groups(store, strategy) or ([], {})
+def join_groups(store: ShardStore, bands: Lsh | None) -> PairStream:
+    """The pairs of a store that can be searched only by its sketches. Only one with no content has no bands."""
+    tasks, facts = find_groups(store, bands) if bands else ([], {})
     streams = store.executor.map("joining groups", _join, [(own,) for own in tasks])
     copies = sum(stream.report()["copies"] for stream in streams)
     counts = {"verified": sum(stream.report()["verified"] for stream in streams)}

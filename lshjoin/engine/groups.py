@@ -12,14 +12,13 @@ import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.data.sorting import sort_pairs
-from lshjoin.engine.by_bands import banded_pairs, plan_bands
+from lshjoin.engine.by_bands import banded_pairs
 from lshjoin.engine.links import flatten, unite
 from lshjoin.execution import arrays
 from lshjoin.execution.scratch import record_numbers
 from lshjoin.measures.base import Measure
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.spanning import span_buckets
-from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.storage.location import Location
@@ -58,11 +57,9 @@ class Groups(NamedTuple):
         return len(records) - len(np.unique(self.shards.content_sums(records)))
 
 
-def find_groups(store: ShardStore, strategy: Strategy) -> tuple[list[Groups], Report] | None:
-    """Each task's groups, and the report of the bands that found them. None if `strategy` permits no bands."""
+def find_groups(store: ShardStore, method: Lsh) -> tuple[list[Groups], Report]:
+    """The groups that these bands find, divided among tasks, and the bands' part of a report."""
     shards = store.weighed
-    if (method := plan_bands(store, shards, strategy)) is None:
-        return None
     pairs, facts = banded_pairs(store, shards, method, span_buckets)
     sizes = store.usual_tokens, store.max_tokens
     [(folder, listed)] = store.executor.each(

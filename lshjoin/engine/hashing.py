@@ -46,7 +46,7 @@ class Sketcher:
 
     def header(self) -> Header:
         """The header of the sketch, once its rows have been drawn."""
-        stats, vector_type = self._store.stats, self._store.vector_type
+        stats, vector_type = self._store.stats, self._store.input.vector_type
         sides = [stats.left_records, stats.records - stats.left_records][: len(stats.digests)]
         details: Report = {"family": self.family.name, "hashes": self.family.hashes, "records": sides}
         details |= self.measure.hashing() | ({"width": vector_type.width} if vector_type else {})

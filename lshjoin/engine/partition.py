@@ -12,6 +12,7 @@ from lshjoin.engine.searcher import Searcher
 from lshjoin.engine.top_k import TopK
 from lshjoin.execution.executor import PairStream
 from lshjoin.execution.task import once_per_process
+from lshjoin.io.files import Source
 from lshjoin.measures.base import Measure, Verifier
 from lshjoin.methods.base import Search
 from lshjoin.options.table import Strategy
@@ -20,6 +21,8 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.stores.base import Partition
 from lshjoin.stores.prepared import PreparedRecords
 
+_SKETCH_BYTES = 700  # for each record of a partition, in case its planner hashes
+_BYTES_PER_PARTNER = 120
 _COUNTS = ("candidates", "verified", "compared_hashes", "chained", "copies")
 _NO_SEARCH = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
 
@@ -32,6 +35,13 @@ class Goal:
     top_k: int | None = None  # each left record's best partners, rather than all pairs
     verifies: bool = True  # False gives the candidates, unscored
     planner: Planner = plan_join
+    links: bool = False  # The pairs serve only to link each duplicate to a kept record, as in `dedup`.
+    given: Source | None = None  # The pairs of this file are verified, and no others are sought.
+
+    @property
+    def bytes_per_record(self) -> float:
+        """The memory that a search in a task needs for each record, beside the record itself."""
+        return _SKETCH_BYTES + _BYTES_PER_PARTNER * (self.top_k or 0)
 
     def is_directed(self, measure: Measure) -> bool:
         """Whether a pair's left record may be the later one."""

@@ -1,14 +1,15 @@
 """Searching an index, a segment at a time: through the segment's access path, or by a join with its records."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import NO_DUPLICATES, DuplicateGroups
-from lshjoin.data.pairs import Pairs, ScoredPairs, distinct_numbers
+from lshjoin.data.pairs import Pairs, ScoredPairs, distinct_numbers, gathered
 from lshjoin.engine.all_pairs import all_pairs
+from lshjoin.engine.best import best_of
 from lshjoin.engine.exit import record_pairs
 from lshjoin.engine.partition import combined
 from lshjoin.engine.searcher import Searcher
@@ -32,20 +33,21 @@ _MAX_JOINED = 1 << 25  # tokens or words of a segment in one join
 _MIN_JOINED_RECORDS = 256
 
 
-def probe(store: IndexStore, recall: float, top_k: int | None) -> PairStream:
-    """Every pair of a query and an indexed record, or at least each query's `top_k` best.
+def search_index(store: IndexStore, is_probed: Sequence[bool], top_k: int | None) -> PairStream:
+    """Every pair of a query and an indexed record, or each query's `top_k` best.
 
-    The indexed records are numbered after the queries.
+    `is_probed` says of each of the store's segments whether it is probed or joined. The indexed records are numbered
+    after the queries.
     """
-    queries, index = len(store.queries), store.index
+    index = store.index
     parts = [
-        (store, segment, segment.access_for(queries, recall, store.mapping_capacity), top_k)
-        for segment in index.segments
-        if segment.distinct and segment.records and store.queries.content.entries
+        (store, segment, segment.access if probes else AccessPath("none"), top_k)
+        for segment, probes in zip(store.segments, is_probed, strict=True)
     ]
     if any(access.guaranteed_recall < 1 for _, _, access, _ in parts):
         index.header.warn_of_old_hashes(index.name, store.executor.context)
-    return combined(store.executor.map("probing", _search_segment, parts))
+    found = combined(store.executor.map("probing", _search_segment, parts))
+    return found._replace(pairs=best_of(gathered(found.pairs), top_k)) if top_k else found
 
 
 def _search_segment(

@@ -6,12 +6,32 @@ from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.sorting import sort_pairs, without_repeats
 from lshjoin.engine.partition import combined
 from lshjoin.execution.executor import PairStream
+from lshjoin.io.files import Source
 from lshjoin.runtime.context import Context
+from lshjoin.stored.header import certificate_of
+from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import Fetcher, InputStore
-from lshjoin.stores.pair_runs import PairParts
+from lshjoin.stores.opening import check_source
+from lshjoin.stores.pair_runs import PairParts, pairs_of_file
 from lshjoin.stores.prepared import PreparedRecords, RecordVerifier
 
 _PAIRS_PER_THREAD_TASK = 1 << 15
+
+
+def verify_file(store: InputStore, source: Source) -> PairStream:
+    """The pairs of a file that reach the threshold. The file must have been made from the store's records."""
+    file = PairFile(source, store.executor.context)
+    check_source(file, store)
+    options = file.header.options if file.header else {}
+    return combined(
+        [verify_pairs(store, pairs_of_file(file, store.stats, store.executor))],
+        method=options.get("method") or "pairs",
+        strategy=f"the pairs of {file.name}",
+        parameters={},
+        guaranteed_recall=file.header and file.header.guaranteed_recall,
+        seed=options.get("seed"),
+        **certificate_of(options),
+    )
 
 
 def verify_pairs(store: InputStore, pairs: PairParts, label: str = "verifying") -> PairStream:

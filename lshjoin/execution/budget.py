@@ -24,10 +24,6 @@ Result = TypeVar("Result")
 Inputs = Sequence[Sequence[Source]]
 
 
-class TasksPreferredError(Exception):
-    """A job raises this, before it has read its input, to start again with a durable executor."""
-
-
 @contextlib.contextmanager
 def within_budget(
     command: str,
@@ -37,20 +33,21 @@ def within_budget(
     job: Callable[..., Result],
     streams: bool = False,
     spools: bool = False,
+    needs_tasks: Callable[..., bool] = lambda *inputs: False,
 ) -> Iterator[Result]:
     """Run `job(executor, *inputs)`, and yield its result. The files of its tasks last until the block ends.
 
-    The job runs inline unless `--work-dir` or `--scheduler` is given. If it outgrows the budget, it starts
-    again with a durable executor. Unless it `streams` its input, it is not even tried inline on files that are
-    larger than `--memory`. A job that `spools` reads its input twice, so a pipe is first copied to a file, as it
-    is under `--memory`, and even an inline executor has the `stamps` of the files.
+    The job runs inline unless `--work-dir` or `--scheduler` is given, or `needs_tasks(*inputs)` is true. If it
+    outgrows the budget, it starts again with a durable executor. Unless it `streams` its input, it is not even tried
+    inline on files that are larger than `--memory`. A job that `spools` reads its input twice, so a pipe is first
+    copied to a file, as it is under `--memory`, and even an inline executor has the `stamps` of the files.
     """
     with contextlib.ExitStack() as stack:
         inputs, results = [list_files(group, spec, context) for group in inputs], []
         if not (spec.work_dir or spec.scheduler):
             if spec.memory or spools:
                 inputs = [stack.enter_context(rereadable(group)) for group in inputs]
-            results = _try_inline(inputs, spec, context, job, streams, spools)
+            results = _try_inline(inputs, spec, context, job, streams, spools, needs_tasks)
         if not results:
             release_memory(spec.memory or default_budget())
             executor, files = stack.enter_context(_durable_executor(command, inputs, spec, context))
@@ -59,7 +56,13 @@ def within_budget(
 
 
 def _try_inline(
-    inputs: Inputs, spec: JobSpec, context: Context, job: Callable[..., Result], streams: bool, spools: bool
+    inputs: Inputs,
+    spec: JobSpec,
+    context: Context,
+    job: Callable[..., Result],
+    streams: bool,
+    spools: bool,
+    needs_tasks: Callable[..., bool],
 ) -> list[Result]:
     """Run the job inline, and return a list of its one result, or an empty list if it does not fit.
 
@@ -71,9 +74,9 @@ def _try_inline(
     try:
         if spec.memory and not streams:
             context.check_memory(sum(source.size() for source in filter(is_path, sources)), "the input")
+        if needs_tasks(*inputs):
+            return []
         return [job(Executor(context, Stamps(sources if spools else ())), *inputs)]
-    except TasksPreferredError:
-        return []
     except TooLargeError:
         if not can_restart:
             raise

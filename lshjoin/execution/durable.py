@@ -17,6 +17,7 @@ from lshjoin.execution.task import Task
 from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, release_memory
+from lshjoin.runtime.steering import steering
 from lshjoin.storage.location import Location, locate
 
 _PAIRS_PER_READ = 1 << 18
@@ -41,7 +42,7 @@ class DurableExecutor(Executor):
         self, folder: Location, memory: int, cluster: Cluster | None, stamps: Stamps, context: Context
     ) -> None:
         super().__init__(context, stamps)
-        self.capacity = memory - OVERHEAD  # One task may hold this many bytes.
+        self.capacity = steering().task_bytes or memory - OVERHEAD  # One task may hold this many bytes.
         self._folder, self._memory, self._cluster = folder, memory, cluster
         self._tasks = self._resumed = 0
 

@@ -13,8 +13,8 @@ from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Piece
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.steering import steering
 
-CHUNK_BYTES = 1 << 20
 _PIECE_BYTES = 1 << 18
 MAX_LINE_BYTES = 64 << 20
 WESTERN = "cp1252"
@@ -161,11 +161,11 @@ def refuse_unless_skipping(where: str, cause: str, options: ReadOptions) -> None
 
 def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Chunk]:
     line, pending, pending_bytes = file.piece.first_line if file.piece else 1, [b""], 0
-    decoder, following = Decoder(file, options.encoding, warn), file.read(CHUNK_BYTES)
+    decoder, following = Decoder(file, options.encoding, warn), file.read(steering().chunk_bytes)
     offset = file.piece.start if file.piece else 0
     while raw := following:
         # Reading ahead shows which block is the last, so that a small file is one chunk however it ends.
-        following = file.read(CHUNK_BYTES)
+        following = file.read(steering().chunk_bytes)
         block = decoder.decode(raw, line, is_last=not following)
         if not following and (pending_bytes or block) and not block.endswith((b"\n", b"\r")):
             block += b"\n"

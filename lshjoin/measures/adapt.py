@@ -12,20 +12,8 @@ from lshjoin.io.priority import with_priorities
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.base import Measure
 from lshjoin.measures.choice import choose_measure
-from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
-
-
-def input_schema(spec: JobSpec, other: InputSchema | None = None) -> InputSchema:
-    """A schema that has yet to be settled, for one side of a job. `other` is that of the left side or the index."""
-    expectation = (
-        measure_type(spec.measure, spec.weights, False, spec.kind).expectation() if spec.measure else None
-    )
-    if spec.weights == "tfidf" and expectation in (None, "weights"):
-        expectation = "sets"  # Only terms have document frequencies.
-    least_mean = float(spec.threshold or 0)
-    return InputSchema(dataclasses.replace(spec, expectation=expectation, least_mean=least_mean), other)
 
 
 def adapted(

@@ -16,7 +16,7 @@ from lshjoin.reviewing.differences import Piece, marked
 from lshjoin.runtime.arrow import to_arrow
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.sources import Sides, side_schemas
+from lshjoin.stores.input import InputRequest
 
 # These bound the size of a page, whatever its records hold.
 _CHARACTERS_PER_RECORD, _MIN_CHARACTERS, _MAX_VALUES, _MAX_NAME = 1000, 50, 40, 120
@@ -41,10 +41,10 @@ class Comparison(NamedTuple):
     rows: list[Row]
 
 
-def compare(pairs: ScoredPairs, store: InputStore, sides: Sides, spec: JobSpec) -> list[Comparison]:
-    """Read the records of these pairs again from the `sides` that `store` has read, and mark their differences."""
+def compare(pairs: ScoredPairs, store: InputStore, spec: JobSpec) -> list[Comparison]:
+    """Read the records of these pairs again from the store's sources, and mark their differences."""
     context, measure = store.executor.context, store.stats.measure
-    records = _records(np.unique(np.concatenate(pairs[:2])), store, sides, spec)
+    records = _records(np.unique(np.concatenate(pairs[:2])), store, spec)
     by_field: list[list[float]] = [[]] * len(pairs.left)
     if isinstance(measure, FieldMean):
         keys, places = np.unique(pair_keys(pairs), return_inverse=True)
@@ -61,11 +61,9 @@ def compare(pairs: ScoredPairs, store: InputStore, sides: Sides, spec: JobSpec) 
     ]
 
 
-def _records(
-    numbers: Array, store: InputStore, sides: Sides, spec: JobSpec
-) -> dict[int, tuple[str, list[Value]]]:
+def _records(numbers: Array, store: InputStore, spec: JobSpec) -> dict[int, tuple[str, list[Value]]]:
     """The id and the values of each of these ascending records."""
-    stats, context = store.stats, store.executor.context
+    sides, stats, context = store.input.sides, store.stats, store.executor.context
     by_side = np.split(numbers.astype(np.int64), [np.searchsorted(numbers, stats.left_records)])[: len(sides)]
     rows = [own - side * stats.left_records for side, own in enumerate(by_side)]
     names = [
@@ -78,7 +76,7 @@ def _records(
     ]
 
     def read(options: JobSpec) -> list[list[Value]]:
-        schemas = side_schemas(options, len(sides))
+        schemas = InputRequest(sides, options).new_schemas()
         with context.phase("read"), store.executor.stamps.rereading():
             by_side = map(read_originals, sides, schemas, rows, itertools.repeat(context))
             return list(itertools.chain.from_iterable(by_side))

@@ -17,7 +17,7 @@ from lshjoin.runtime.context import Report
 from lshjoin.runtime.messages import counted
 from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStore
-from lshjoin.stores.sources import Sides, with_sided_names
+from lshjoin.stores.input import with_sided_names
 
 _SLACK = 1e-6  # A score may be this far under its threshold, through rounding.
 _MAX_LINEAR_RATIO = 50  # If the tallest bar is more times as tall as the median, the scale is logarithmic.
@@ -32,10 +32,10 @@ class _Bar(NamedTuple):
 class Review:
     """Looks at a result's pairs as they pass, and then writes its page."""
 
-    def __init__(self, store: InputStore, sides: Sides, spec: JobSpec) -> None:
-        """`store` has read the `sides`, which must be readable again."""
-        self._store, self._sides = store, sides
-        self._spec = with_sided_names(spec, sides[0], store.executor.context)
+    def __init__(self, store: InputStore, spec: JobSpec) -> None:
+        """The sources of the store must be readable again. `spec` names the columns to show."""
+        self._store = store
+        self._spec = with_sided_names(spec, store.input.sides[0], store.executor.context)
         self._sample = ScoreSample(spec.seed)
         self.groups: Groups | None = None
 
@@ -65,14 +65,12 @@ class Review:
         stats, bands, groups = self._store.stats, self._sample.bands(), self.groups
         largest, sizes = groups.largest() if groups else (ScoredPairs.with_capacity(0), [])
         samples = [band.sample.part(band.sample.scores.argsort(kind="stable")) for band in bands]
-        shown = iter(
-            compare(ScoredPairs.concatenate([*samples, largest]), self._store, self._sides, self._spec)
-        )
+        shown = iter(compare(ScoredPairs.concatenate([*samples, largest]), self._store, self._spec))
         score = score_column or stats.measure.score_column
         write_page(
             path,
             "review.html",
-            title=" against ".join(map(_name, self._sides)),
+            title=" against ".join(map(_name, self._store.input.sides)),
             compared=", against ".join(dict.fromkeys(filter(None, stats.compared))),
             stats=stats,
             measure=None if score_column else {"name": stats.measure.name, **self._kept_bound()},

@@ -15,7 +15,7 @@ from lshjoin.measures.registry import MEASURES, measure_type
 from lshjoin.options.choices import PARAMETERS
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_VERSION
 
@@ -194,3 +194,8 @@ class Checksum:
             CHECKSUM_KEY
         ):
             raise altered(name)
+
+
+def certificate_of(facts: Report) -> Report:
+    """Any certified recall among these facts, as an entry for a report or for the options of a header."""
+    return {name: value for name, value in facts.items() if name == "certified_recall"}

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Literal, Protocol
 
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.model import Labels, SourceLocations
@@ -11,6 +11,7 @@ from lshjoin.data.pairs import Pairs
 from lshjoin.execution.executor import Executor
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
+from lshjoin.stores.input import ResolvedInput
 from lshjoin.stores.prepared import PreparedRecords
 
 
@@ -75,8 +76,10 @@ class Fetcher(Protocol):
 class RecordStore:
     """The records of a search, and the executor that its tasks run on."""
 
-    def __init__(self, stats: InputStats, executor: Executor) -> None:
-        self.stats, self.executor = stats, executor
+    place: ClassVar[Literal["memory", "shards", "index"]] = "memory"
+
+    def __init__(self, input: ResolvedInput, stats: InputStats, executor: Executor) -> None:
+        self.input, self.stats, self.executor = input, stats, executor
 
     def whole(self, bytes_per_record: float = 0) -> Partition | None:
         """All records as one partition, if they fit with so many further bytes for each."""

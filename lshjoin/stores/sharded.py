@@ -9,22 +9,20 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.collect import collect
-from lshjoin.data.dense import CommonVectorType
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.pairs import Pairs, renumber
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.measures.base import Measure
-from lshjoin.measures.choice import choose_measure
-from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import dense_bytes, join_bytes
 from lshjoin.stores.base import Fetcher, InputStats, InputStore, Partition
+from lshjoin.stores.input import ResolvedInput
 from lshjoin.stores.pair_runs import fitting_parts
 from lshjoin.stores.partitions import CellPartition, group_cells, pair_up
 from lshjoin.stores.prepared import PreparedRecords, prepare
 from lshjoin.stores.sharding import ShardFacts
 from lshjoin.stores.shards import Shard, ShardedDataset
-from lshjoin.stores.shuffles import check_ids, weigh_by_tfidf
+from lshjoin.stores.shuffles import check_ids, find_copies, weigh_by_tfidf
 from lshjoin.stores.sources import Scan
 
 TOKENS_PER_RECORD = 10  # what a fetched record costs beside its tokens
@@ -35,33 +33,28 @@ class ShardStore(InputStore):
     """The shards of both sides, whose ids it checks. It is `Scannable` too."""
 
     executor: DurableExecutor
+    place = "shards"
     stored_hashes = 0  # A store that keeps no tokens has so many hashes of each record instead.
 
     def __init__(
-        self, shards: ShardedDataset, facts: ShardFacts, spec: JobSpec, executor: DurableExecutor
+        self, input: ResolvedInput, shards: ShardedDataset, facts: ShardFacts, executor: DurableExecutor
     ) -> None:
         self._shards, self._facts = shards, facts
         labels = shards.labels()
         check_ids(shards, executor)
-        common = CommonVectorType()
-        for shard in (shard for shard in shards.shards if shard.tokens):
-            where = shard.locations() if shard.vector_type else SourceLocations(shard.name, shard.unit, ())
-            common.add(shard.vector_type, where)
-        self.vector_type = common.vector_type
-        measure = choose_measure(spec, facts.carries_weights).fitted(self.vector_type)
-        self.measure = measure.after_idf()  # for the `weighed` shards
+        self.measure = input.measure.after_idf()  # for the `weighed` shards
         self.id_types = [side.ids and side.ids.type for side in labels[: len(facts.digests)]]
         stats = InputStats(
-            measure,
+            input.measure,
             shards.records,
             shards.right_start,
             labels,
             facts.digests,
             facts.empty,
             facts.skipped,
-            compared=facts.compared,
+            compared=input.compared,
         )
-        super().__init__(stats, executor)
+        super().__init__(input, stats, executor)
 
     @functools.cached_property
     def weighed(self) -> ShardedDataset:
@@ -69,9 +62,14 @@ class ShardStore(InputStore):
         is_tfidf = self.stats.measure.weights == "tfidf"
         return weigh_by_tfidf(self._shards, self.stats.measure, self.executor) if is_tfidf else self._shards
 
+    @functools.cached_property
+    def distinct(self) -> ShardedDataset:
+        """The `weighed` shards, each of which knows its records that repeat an earlier one."""
+        return find_copies(self.weighed, self.executor)
+
     def bytes_for(self, records: float, tokens: float) -> float:
         """The memory that an exact join of so many of the records takes."""
-        if self.vector_type:
+        if self.input.vector_type:
             return dense_bytes(records, tokens)
         shards = self._shards.shards
         # Beside tokens, a word of a dense row becomes as many tokens as it holds.

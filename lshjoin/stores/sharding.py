@@ -1,8 +1,7 @@
 """Reading the input once, in pieces, into shards."""
 
-import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.collect import label_bytes
+from lshjoin.data.dense import CommonVectorType
 from lshjoin.data.digest import ContentDigest, salted_sums
 from lshjoin.data.distinct import DistinctKeys
 from lshjoin.data.fields import column_keys, token_columns
+from lshjoin.data.model import SourceLocations, VectorType
 from lshjoin.data.survey import Survey
 from lshjoin.execution.durable import DurableExecutor, TaskResult
 from lshjoin.io.doubts import judge_surveys
@@ -20,19 +21,18 @@ from lshjoin.io.files import InputFile, Piece, stamp
 from lshjoin.io.formats.registry import identify
 from lshjoin.io.lines import Text, apparent_encoding, count_line_ends, marked_encoding
 from lshjoin.io.parts import DefaultColumn
-from lshjoin.io.read import mixed_column, read_files, settle_schema
+from lshjoin.io.read import mixed_column, settle_schema
 from lshjoin.io.schema import InputSchema
-from lshjoin.measures.adapt import adapted
-from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import join_bytes
+from lshjoin.runtime.steering import steering
 from lshjoin.storage.location import Location
+from lshjoin.stores.input import InputRequest, ResolvedInput
 from lshjoin.stores.shard_file import ShardWriter
 from lshjoin.stores.shards import ShardedDataset
-from lshjoin.stores.sources import Sides, side_schemas, warn_of_skipped
+from lshjoin.stores.sources import warn_of_skipped
 
-PIECE_BYTES = 32 << 20
 # A file is small if so many fit in a piece. Those that share a task fill only a part of one, as they may be compressed.
 _MIN_SHARING_FILES, _MAX_SHARE_OF_PIECE, _BYTES_PER_FILE = 256, 8, 1 << 12
 _SPLITTABLE = ("sets", "svmlight", "jsonl")  # in these, every line feed ends a record
@@ -45,12 +45,10 @@ _SURVEY = "survey.json"
 class ShardFacts:
     """What reading the shards found out about the whole input."""
 
-    carries_weights: bool
     empty: int
     skipped: int
     distinct_tokens: float  # an estimate
     digests: list[str]
-    compared: list[str | None]
 
 
 class Portion(NamedTuple):
@@ -61,65 +59,80 @@ class Portion(NamedTuple):
     piece: Piece | None = None
 
 
-def settle_sides(sides: Sides, spec: JobSpec, context: Context) -> list[InputSchema]:
-    """Settle each side's schema from its first records, so that it can be handed to tasks."""
-    schemas = side_schemas(spec, len(sides))
+def settle_sides(request: InputRequest, context: Context) -> ResolvedInput:
+    """Settle each side's schema from its first records, so that tasks can read the others in any order."""
+    schemas = request.new_schemas()
     with context.phase("read"):
-        for sources, schema in zip(sides, schemas, strict=True):
+        for sources, schema in zip(request.sides, schemas, strict=True):
             settle_schema(sources, schema, context)
-    return schemas
+    return request.resolved(schemas)
 
 
-def divide_reading(
-    sides: Sides, schemas: Sequence[InputSchema], executor: DurableExecutor, cuts_files: bool = True
-) -> list[Portion]:
-    """Divide the reading of the sides among tasks. Large files of lines are cut into pieces if it `cuts_files`."""
+def read_portions(
+    input: ResolvedInput,
+    executor: DurableExecutor,
+    label: str,
+    task: Callable[..., Report],
+    argument: int,
+    cuts_files: bool = True,
+) -> list[tuple[Portion, TaskResult]]:
+    """Divide the input into portions, and run `task(folder, context, input, piece, argument)` for each.
+
+    Large files of lines are cut into pieces if it `cuts_files`.
+    """
     with executor.context.phase("read"):
         portions = [
             portion
-            for side, schema in enumerate(schemas)
-            for portion in _portions(side, sides[side], schema.options, cuts_files)
+            for side, schema in enumerate(input.schemas)
+            for portion in _portions(side, input.sides[side], schema.options, cuts_files)
         ]
-    return list(_surveyed(portions, executor))
+    portions = list(_surveyed(portions, executor))
+    parts = [(input.portion(side, files), piece, argument) for side, files, piece in portions]
+    return list(zip(portions, executor.each("read", label, task, parts), strict=True))
 
 
-def read_shards(sides: Sides, spec: JobSpec, executor: DurableExecutor) -> tuple[ShardedDataset, ShardFacts]:
+def read_shards(
+    request: InputRequest, executor: DurableExecutor
+) -> tuple[ResolvedInput, ShardedDataset, ShardFacts]:
     """Read the sides into shards in the work directory."""
-    schemas = settle_sides(sides, spec, executor.context)
-    portions = divide_reading(sides, schemas, executor)
-    arguments = [(own, schemas[own.side], spec, executor.capacity) for own in portions]
-    return gather_shards(
-        portions, executor.each("read", "reading", _read_portion, arguments), schemas, executor.context
-    )
+    input = settle_sides(request, executor.context)
+    done = read_portions(input, executor, "reading", _read_portion, executor.capacity)
+    return gather_shards(input, done, executor.context)
 
 
 def gather_shards(
-    portions: Sequence[Portion], done: Sequence[TaskResult], schemas: Sequence[InputSchema], context: Context
-) -> tuple[ShardedDataset, ShardFacts]:
-    """The shards that the tasks of these portions have written, once they are known to agree with each other."""
-    for portion, (folder, result) in zip(portions, done, strict=True):
+    input: ResolvedInput, done: Sequence[tuple[Portion, TaskResult]], context: Context
+) -> tuple[ResolvedInput, ShardedDataset, ShardFacts]:
+    """Check that the shards of these portions agree with each other, and complete the input from them."""
+    schemas, results = input.schemas, [task.result for _, task in done]
+    for portion, (folder, result) in done:
         schema = schemas[portion.side]
         schema.survey += Survey.load(folder / _SURVEY)
         schema.description = schema.description or result["compared"]
         schema.check_column(result["default_column"] and DefaultColumn(*result["default_column"]), context)
-    sharded = ShardedDataset.of_tasks(
-        zip((portion.side for portion in portions), done, strict=True), len(schemas)
-    )
+    sharded = ShardedDataset.of_tasks(((portion.side, task) for portion, task in done), len(schemas))
     _check_one_kind(sharded)
-    entries, distinct = [entry for _, result in done for entry in result["shards"]], DistinctKeys()
-    for _, result in done:
+    entries, distinct = [entry for result in results for entry in result["shards"]], DistinctKeys()
+    for result in results:
         distinct.add(np.array(result.get("lowest_keys", ()), np.uint64))
     facts = ShardFacts(
-        carries_weights=any(entry["carries_weights"] for entry in entries),
         empty=sum(entry["empty"] for entry in entries),
         skipped=sum(entry["skipped"] for entry in entries),
         distinct_tokens=distinct.upper_bound(),
         digests=[_digest(sharded, side) for side in range(len(schemas))],
-        compared=[schema.description for schema in schemas],
     )
     warn_of_skipped(facts.skipped, context)
     judge_surveys(schemas, context)
-    return sharded, facts
+    carries_weights = any(entry["carries_weights"] for entry in entries)
+    return input.resolved(schemas, carries_weights, _common_vector_type(sharded)), sharded, facts
+
+
+def _common_vector_type(sharded: ShardedDataset) -> VectorType | None:
+    common = CommonVectorType()
+    for shard in (shard for shard in sharded.shards if shard.tokens):
+        where = shard.locations() if shard.vector_type else SourceLocations(shard.name, shard.unit, ())
+        common.add(shard.vector_type, where)
+    return common.vector_type
 
 
 def _check_one_kind(sharded: ShardedDataset) -> None:
@@ -143,14 +156,14 @@ def _portions(
 ) -> list[Portion]:
     """Divide the reading of one side among tasks. Small files share one, since a task costs more than they do."""
     portions: list[Portion] = []
-    shared_bytes = PIECE_BYTES
+    shared_bytes = piece_bytes = steering().piece_bytes
     for source in sources:
         size = (stamp(source) or (0, 0))[1]
-        if size < PIECE_BYTES // _MIN_SHARING_FILES and shared_bytes < PIECE_BYTES // _MAX_SHARE_OF_PIECE:
+        if size < piece_bytes // _MIN_SHARING_FILES and shared_bytes < piece_bytes // _MAX_SHARE_OF_PIECE:
             portions[-1].files.append(source)
             shared_bytes += size + _BYTES_PER_FILE
             continue
-        pieces = _pieces(source, size, options) if cuts_files and size > PIECE_BYTES else []
+        pieces = _pieces(source, size, options) if cuts_files and size > piece_bytes else []
         portions += [Portion(side, [source], piece) for piece in pieces] or [Portion(side, [source])]
         shared_bytes = size
     return portions
@@ -170,9 +183,9 @@ def _pieces(source: Location, size: int, options: ReadOptions) -> list[Piece]:
             columns = settled_columns(text, Selection(options, source.partitions))
     if name not in _SPLITTABLE or (name == "jsonl" and columns is None):
         return []
-    cuts = {0, size}
+    cuts, piece_bytes = {0, size}, steering().piece_bytes
     with source.open() as stream:
-        for place in range(PIECE_BYTES, size, PIECE_BYTES):
+        for place in range(piece_bytes, size, piece_bytes):
             stream.seek(place)
             if stream.readline(1 << 20).endswith(b"\n"):
                 cuts.add(stream.tell())
@@ -209,12 +222,11 @@ def _survey_piece(folder: Path, context: Context, source: Location, piece: Piece
 
 
 def _read_portion(
-    folder: Path, context: Context, portion: Portion, schema: InputSchema, spec: JobSpec, capacity: int
+    folder: Path, context: Context, input: ResolvedInput, piece: Piece | None, capacity: int
 ) -> Report:
-    schema, distinct = copy.copy(schema), DistinctKeys()
+    (batches, schema), distinct = input.read_portion(piece, context), DistinctKeys()
     writer = ShardWriter(folder, min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES))
-    batches = adapted(read_files(portion.files, schema, context, piece=portion.piece), schema, spec, context)
-    for batch in filter(len, batches):
+    for batch in batches:
         tokens = token_columns(batch)
         for number, column in tokens.items():
             distinct.add(column_keys(column.keys, number))

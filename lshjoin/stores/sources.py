@@ -4,6 +4,7 @@ import copy
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -12,32 +13,31 @@ import pyarrow as pa
 from lshjoin.data.batch import Batch
 from lshjoin.data.dense import CommonVectorType, vector_type_of
 from lshjoin.data.digest import ContentDigest
-from lshjoin.data.model import Labels, VectorType
+from lshjoin.data.model import Labels
 from lshjoin.data.survey import Survey
 from lshjoin.data.tfidf import TokenCounter, TokenCounts
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.doubts import judge_surveys
 from lshjoin.io.files import Source, is_path, plain_suffix, stamp
 from lshjoin.io.listing import list_files
-from lshjoin.io.read import column_names, read_files, stream_batches
+from lshjoin.io.read import read_files
 from lshjoin.io.schema import InputSchema
-from lshjoin.measures.adapt import adapted, input_schema
 from lshjoin.measures.base import Measure
 from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.messages import counted
 from lshjoin.stores.base import InputStats
+from lshjoin.stores.input import InputRequest, ResolvedInput
 
-Sides = Sequence[Sequence[Source]]  # the sources of the left side, and those of any right side
 Scan = Callable[[Context], Iterator[tuple[int, Batch]]]  # it yields consecutive batches, each with its side
 
 
 class Scannable(Protocol):
     """Records that can be passed over once, in order, with any idf applied to their weights."""
 
+    input: ResolvedInput
     measure: Measure  # for those weights
-    vector_type: VectorType | None
     id_types: list[pa.DataType | None]  # for each side
 
     @property
@@ -65,26 +65,6 @@ def warn_of_skipped(skipped: int, context: Context) -> None:
         context.warn(f"skipped {counted(skipped, 'bad record')}; each keeps its number, and is in no pair")
 
 
-def with_sided_names(spec: JobSpec, left: Sequence[Source], context: Context) -> JobSpec:
-    """`spec`, in which a shown name such as `right:owed` means that side's column, unless `left` has one so called."""
-    if not spec.prefixed_names:
-        return spec
-    return spec.with_sides_named(column_names(left, spec.replace(show=None), context))
-
-
-def side_schemas(spec: JobSpec, sides: int) -> list[InputSchema]:
-    """A schema for each side, to be settled as it is read. The left side must be read first."""
-    schemas = [input_schema(spec.for_side(0, sides))]
-    return schemas if sides == 1 else [*schemas, input_schema(spec.for_side(1, sides), schemas[0])]
-
-
-def read_side(
-    sources: Sequence[Source], schema: InputSchema, spec: JobSpec, context: Context
-) -> Iterator[Batch]:
-    """The records of one side, in the kind that the job's measure takes."""
-    return adapted(stream_batches(sources, schema, context), schema, spec, context)
-
-
 def refuse_fields(spec: JobSpec, subject: str) -> None:
     """Refuse `--field` for a sketch or an index."""
     if spec.fields:
@@ -98,25 +78,23 @@ class SourceStore:
 
     def __init__(
         self,
-        sides: Sides,
-        spec: JobSpec,
+        request: InputRequest,
         context: Context,
         counts: TokenCounts | None = None,
         schemas: Sequence[InputSchema] = (),
     ) -> None:
         """tf-idf goes by the given `counts`. Otherwise it takes a pass of its own, so files must be rereadable."""
         self._context, self._counts, self.counter = context, counts, None
-        self.schemas = schemas or side_schemas(spec, len(sides))
+        sides, spec, schemas = request.sides, request.spec, schemas or request.new_schemas()
 
         def read() -> list[Iterable[Batch]]:
-            both = zip(sides, self.schemas, strict=True)
-            return [context.timed("read", read_side(side, schema, spec, context)) for side, schema in both]
+            return [context.timed("read", request.read_side(*side, context)) for side in enumerate(schemas)]
 
         streams = read()
         if counts is None and choose_measure(spec, False).weights == "tfidf":
             if all(is_path(source) for side in sides for source in side):
                 self.counter = TokenCounter(itertools.chain(*read()), context)
-                for schema in self.schemas:  # The scan will count every record again.
+                for schema in schemas:  # The scan will count every record again.
                     schema.survey = Survey()
             else:  # data in memory may be an iterator
                 streams = list(map(list, streams))
@@ -127,13 +105,13 @@ class SourceStore:
         self._common = CommonVectorType()
         for batch in (head[-1] for head in self._heads if head and head[-1].entries):
             self._common.add(vector_type_of(batch), batch.locations)
-        self.vector_type = self._common.vector_type
-        self.carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
+        carries_weights = any(batch.carries_weights for head in self._heads for batch in head)
         # The default measure goes by the whole input, as it does in the stores that hold all of it.
-        self._may_change_measure = choose_measure(spec, self.carries_weights) != choose_measure(spec, True)
-        if self._may_change_measure and any(map(self._later_files_carry_weights, sides, self.schemas)):
-            self.carries_weights, self._may_change_measure = True, False
-        self.measure = choose_measure(spec, self.carries_weights).after_idf().fitted(self.vector_type)
+        self._may_change_measure = choose_measure(spec, carries_weights) != choose_measure(spec, True)
+        if self._may_change_measure and any(map(self._later_files_carry_weights, sides, schemas)):
+            carries_weights, self._may_change_measure = True, False
+        self.input = request.resolved(schemas, carries_weights, self._common.vector_type)
+        self.measure = self.input.measure.after_idf()
         self.id_types = [
             head[0].labels.ids.type if head and head[0].labels.ids is not None else None
             for head in self._heads
@@ -170,7 +148,7 @@ class SourceStore:
             digests,
             self._empty,
             self._skipped,
-            compared=[schema.description for schema in self.schemas],
+            compared=self.input.compared,
         )
 
     def first_records(self, count: int) -> list[Batch]:
@@ -197,9 +175,9 @@ class SourceStore:
                 self._empty += int(np.count_nonzero(batch.sizes == 0))
                 self._skipped += batch.skipped
                 yield side, self._weighed(batch)
-        self.vector_type = self._common.vector_type
+        self.input = replace(self.input, vector_type=self._common.vector_type)  # Later rows may be wider.
         warn_of_skipped(self._skipped, self._context)
-        judge_surveys(self.schemas, self._context)
+        judge_surveys(self.input.schemas, self._context)
 
     def _weighed(self, batch: Batch) -> Batch:
         return self._counts.weigh(batch) if self._counts else batch

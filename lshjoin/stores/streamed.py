@@ -5,12 +5,6 @@ records that may be in a pair are ever tokenised. Their text is read again: from
 Lines, or else from a copy in the work directory.
 """
 
-import contextlib
-import copy
-import itertools
-import posixpath
-import shutil
-import tempfile
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -23,84 +17,23 @@ from lshjoin.data.digest import ROLLING, content_sums
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.execution.durable import DurableExecutor
-from lshjoin.io.files import COMPRESSED_SUFFIXES, InputFile, stamp
-from lshjoin.io.read import read_files
-from lshjoin.io.schema import InputSchema
-from lshjoin.measures.adapt import adapted
-from lshjoin.measures.choice import choose_measure
-from lshjoin.methods.hashing.banding import fewest_bands
-from lshjoin.methods.hashing.problem import TEST_SHARE
-from lshjoin.options.spec import JobSpec
+from lshjoin.io.files import Piece
 from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.steering import steering
 from lshjoin.sketches.minhash import MinHash
 from lshjoin.storage.location import Location
 from lshjoin.stores.base import Partition
+from lshjoin.stores.corpus import has_texts, streamed_hashes
+from lshjoin.stores.input import InputRequest, ResolvedInput
 from lshjoin.stores.shard_file import ShardWriter
 from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.sharding import Portion, divide_reading, gather_shards, portion_result, settle_sides
+from lshjoin.stores.sharding import gather_shards, portion_result, read_portions, settle_sides
 from lshjoin.stores.shards import Shard, ShardedDataset
-from lshjoin.stores.sources import Sides, side_schemas
 
-MIN_BYTES = 24 << 20  # A smaller corpus is joined sooner in memory.
-# So are short records, which have fewer shingles than this, if those are runs of words or else.
-MIN_SHINGLES = {True: 30, False: 250}
-_EXPANSION = 4  # A compressed file is taken to hold so many times its size.
-_MIN_PROBABILITY = 0.5  # At a lower threshold, most records have a candidate.
-_POOLS, _PLANNED_ROWS, _PLANNED_BANDS = (128, 256, 512), 4, 48
-_USUAL_TOKENS, _MAX_TASKS = 1 << 20, 1 << 14
+_MAX_TASKS = 1 << 14
 _RECORDS_PER_SHARD, _BYTES_PER_SHARD = 1 << 15, 1 << 22
-
-
-def streamed_hashes(spec: JobSpec) -> int:
-    """The number of hashes that a streamed search would keep of each record, or 0 if the options rule one out."""
-    measure, strategy = choose_measure(spec, False), spec.for_each_pair()
-    is_free = spec.method in ("auto", "lsh") and not (spec.bands or spec.top_k or spec.pairs or spec.hashing)
-    if not (is_free and spec.test in (None, "calibrated") and measure.family is MinHash and spec.recall < 1):
-        return 0
-    if (probability := measure.match_probability(8)) < _MIN_PROBABILITY:
-        return 0
-    miss = (1 - strategy.recall) * (1 - TEST_SHARE)
-    pools = (pool for pool in _POOLS if fewest_bands(probability, _PLANNED_ROWS, pool, miss, _PLANNED_BANDS))
-    return next(pools, _POOLS[-1] if fewest_bands(probability, 1, _POOLS[-1], miss) else 0)
-
-
-def is_large_corpus(sides: Sides, spec: JobSpec, context: Context) -> bool:
-    """Whether the sides are files of long texts, so large that streaming them pays, and the options permit that."""
-    sources = [source for side in sides for source in side]
-    if not all(stamps := list(map(stamp, sources))):
-        return False
-    size = sum(
-        status[1] * _expansion(source) for source, status in zip(sources, stamps, strict=True) if status
-    )
-    if size < MIN_BYTES or not streamed_hashes(spec):
-        return False
-    if not (spec.work_dir or spec.memory or _has_temporary_space(2 * size)):
-        return False
-    samples, silent = list[Batch](), Context(1, "silent", context.memory)
-    for side, schema in zip(sides, side_schemas(replace(spec, rolls_keys=True), len(sides)), strict=True):
-        batches = read_files(side, schema, silent)
-        samples += itertools.islice((batch for batch in batches if batch.entries), 1)
-    has_runs = (spec.tokens or "words:1").startswith("words:") and spec.tokens not in (None, "words:1")
-    is_long = any(batch.entries >= MIN_SHINGLES[has_runs] * len(batch) for batch in samples)
-    return is_long and all(map(_has_texts, samples))
-
-
-def _expansion(source: Location) -> int:
-    """How many times its size a file's text is taken to be. The copy of a pipe has no name that would tell."""
-    if str(source).endswith((*COMPRESSED_SUFFIXES, ".parquet")):
-        return _EXPANSION
-    if posixpath.splitext(str(source))[1]:
-        return 1
-    with InputFile(source) as file:
-        return _EXPANSION if file.compression or file.start.startswith(b"PAR1") else 1
-
-
-def _has_temporary_space(size: int) -> bool:
-    with contextlib.suppress(OSError):
-        return shutil.disk_usage(tempfile.gettempdir()).free > size
-    return False
 
 
 @dataclass(frozen=True)
@@ -141,23 +74,21 @@ class StreamedStore(ShardStore):
     """The shards of a corpus. They can be searched only by their sketches."""
 
     @classmethod
-    def read(cls, sides: Sides, spec: JobSpec, executor: DurableExecutor) -> Self | None:
+    def read(cls, request: InputRequest, executor: DurableExecutor) -> Self | None:
         """Sketch the sides in one pass. It returns None if some later file turns out to hold no text."""
-        hashes, rolling = streamed_hashes(spec), replace(spec, rolls_keys=True)
-        schemas = settle_sides(sides, rolling, executor.context)
+        spec, hashes = request.spec, streamed_hashes(request.spec)
+        input = settle_sides(replace(request, keying="rolling"), executor.context)
         # Pieces serve only workers and resuming, and cost a pass that counts their lines.
-        portions = divide_reading(sides, schemas, executor, cuts_files=spec.work_dir is not None)
-        arguments = [(own, schemas[own.side], rolling, hashes) for own in portions]
-        done = executor.each("read", "sketching", _sketch_portion, arguments)
-        if any(own.result["shards"] is None for own in done):
+        done = read_portions(input, executor, "sketching", _sketch_portion, hashes, spec.work_dir is not None)
+        if any(task.result["shards"] is None for _, task in done):
             return None
-        sharded, facts = gather_shards(portions, done, schemas, executor.context)
+        input, sharded, facts = gather_shards(input, done, executor.context)
         sources = [
             {
                 "source": portion.files[0] if summary["mark"] else folder / "texts",
                 "holds_json": summary["mark"],
             }
-            for portion, (folder, result) in zip(portions, done, strict=True)
+            for portion, (folder, result) in done
             for summary in result["shards"]
         ]
         options = ReadOptions(**{name: getattr(spec, name) for name in TEXT_OPTIONS})
@@ -166,7 +97,7 @@ class StreamedStore(ShardStore):
             for shard, source in zip(sharded.shards, sources, strict=True)
         )
         facts = replace(facts, distinct_tokens=np.inf, digests=[ROLLING + digest for digest in facts.digests])
-        store = cls(ShardedDataset(shards, sharded.right_start), facts, spec, executor)
+        store = cls(input, ShardedDataset(shards, sharded.right_start), facts, executor)
         store.stored_hashes = hashes
         return store
 
@@ -175,38 +106,33 @@ class StreamedStore(ShardStore):
 
     @property
     def usual_tokens(self) -> int:
-        return min(max(_USUAL_TOKENS, self.weighed.tokens // _MAX_TASKS), self.max_tokens)
+        return min(max(steering().group_tokens, self.weighed.tokens // _MAX_TASKS), self.max_tokens)
 
 
 def _sketch_portion(
-    folder: Path, context: Context, portion: Portion, schema: InputSchema, spec: JobSpec, hashes: int
+    folder: Path, context: Context, input: ResolvedInput, piece: Piece | None, hashes: int
 ) -> Report:
-    schema, family = copy.copy(schema), MinHash(hashes, spec.seed)
-    batches = adapted(read_files(portion.files, schema, context, piece=portion.piece), schema, spec, context)
+    (batches, schema), family = input.read_portion(piece, context), MinHash(hashes, input.spec.seed)
 
     def sketch(batch: Batch) -> tuple[TokenBatch, Array, Array] | None:
-        if batch.entries and not _has_texts(batch):
+        if batch.entries and not has_texts(batch):
             return None
         tokens = as_tokens(batch)
         sketches = family.sketch_batch(tokens).astype(np.uint8)
         return replace(tokens, keys=np.empty(0, np.uint64)), sketches, content_sums(tokens)
 
     writer = ShardWriter(folder, _BYTES_PER_SHARD, keeps_content=False)
-    for sketched in context.map(sketch, filter(len, batches)):
+    for sketched in context.map(sketch, batches):
         if sketched is None:
             return {"shards": None}
         batch, sketches, sums = sketched
-        literals = batch.texts.literals if batch.texts and len(portion.files) == 1 else None
+        literals = batch.texts.literals if batch.texts and len(input.sides[0]) == 1 else None
         places = _copy_texts(folder / "texts", batch) if literals is None else literals
         size = label_bytes(batch.labels) + _BYTES_PER_SHARD // _RECORDS_PER_SHARD * len(batch)
         writer.add(
             replace(batch, texts=None), size, literals is not None, hashes=sketches, sums=sums, places=places
         )
     return portion_result(folder, writer.finish(), schema)
-
-
-def _has_texts(batch: Batch) -> bool:
-    return isinstance(batch, TokenBatch) and batch.texts is not None
 
 
 def _copy_texts(path: Path, batch: TokenBatch) -> Array:

@@ -13,6 +13,7 @@ from bench.harness import LSHJOIN, Bench, Job, megabytes, print_head, print_row,
 from generate import Shape
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import load, popcount, splat, store
+from lshjoin.stores.input import InputRequest
 
 # None of these is a shape that the planner's constants were fitted on.
 OTHER_SHAPES = {
@@ -162,7 +163,7 @@ def limits(bench: Bench, job: Job) -> None:
         return rounds * size / min(seconds) / 1e9
 
     spec = JobSpec.of(threshold=job.threshold, measure="jaccard", **job.reading)
-    prepared = MemoryStore.read([[job.path]], spec, Executor(Context(1))).prepared
+    prepared = MemoryStore.read(InputRequest([[job.path]], spec), Executor(Context(1))).prepared
     search = SetScan().search(prepared.dataset, prepared.measure, Context(1))  # type: ignore[arg-type]
     list(search.candidates(search.work_items[0]))
     started = time.perf_counter()

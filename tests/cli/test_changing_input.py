@@ -9,7 +9,7 @@ import pytest
 from lshjoin.engine import group_links
 from lshjoin.engine.clusters import Clusters
 from lshjoin.reviewing.page import Review
-from tests.cramping import stream
+from tests.steering import steer, stream
 
 TEXTS = ["red shoe for the day", "red shoe for the day", "a wide hat of straw"]
 OPTIONS = "--column text --tokens words -t 0.8"
@@ -83,8 +83,8 @@ def test_no_record_of_a_changed_file_is_kept(cli, change_before, output, moment)
     assert moment == "keep" or not finished.out
 
 
-def test_a_streamed_corpus_is_refused_if_it_changes_after_it_is_sketched(cli, change_before, monkeypatch):
-    stream(monkeypatch)
-    monkeypatch.setattr("lshjoin.stores.sharding.PIECE_BYTES", 1)  # Each file is then read again in place.
+def test_a_streamed_corpus_is_refused_if_it_changes_after_it_is_sketched(cli, change_before):
+    stream()
+    steer(piece_bytes=1)  # Each file is then read again in place.
     change_before(group_links, "keeping_order")
     assert REFUSAL in cli(f"dedup shards {OPTIONS} --clusters out.csv --work-dir work", status=1).err

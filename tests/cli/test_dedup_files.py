@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 
 from tests.reading import RECORDS, SAMPLES, content
+from tests.steering import steer
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -23,8 +24,8 @@ def test_every_text_format_is_written_back(cli, name):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-def test_lines_are_kept_byte_for_byte(cli, monkeypatch, encoding, ending):
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 3)
+def test_lines_are_kept_byte_for_byte(cli, encoding, ending):
+    steer(chunk_bytes=3)
     lines = [
         "Title\n",
         "id;text;x\n",

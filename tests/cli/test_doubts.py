@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lshjoin
-from tests.cramping import cramp, stream
+from tests.steering import cramp, stream
 from tests.storing import TABLES, store
 
 BARCODES = "ACGTACGT\nACGTACGA\nTTTTGGGG\n"
@@ -19,7 +19,7 @@ def run(request, cli, monkeypatch):
     """Run a command in memory, or in tasks that each read a small piece of a file."""
     if request.param == "in memory":
         return cli
-    cramp(monkeypatch, room=400_000, piece_bytes=600)
+    cramp(room=400_000, piece_bytes=600)
 
     def in_tasks(line, status=0):
         shutil.rmtree("work", ignore_errors=True)
@@ -172,8 +172,8 @@ def test_a_query_is_told_if_its_index_spells_numbers_otherwise(cli, stored, aske
     assert stored.encode() not in Path("a.index").read_bytes()
 
 
-def test_a_streamed_corpus_is_surveyed_too(cli, monkeypatch):
-    stream(monkeypatch)
+def test_a_streamed_corpus_is_surveyed_too(cli):
+    stream()
     store("a.jsonl", [{"text": "a b c", "zip": "7"}, {"text": "a b c", "zip": "07"}])
     finished = cli("join a.jsonl --block-by zip -t 0.8")
     assert "by lsh" in finished.err and "both '07' and '7'" in finished.err

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.steering import steer
+
 ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "cp1252", "utf-16"]
 
 
@@ -18,8 +20,8 @@ def save(name, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize(("first", "second"), list(itertools.product(ENCODINGS, repeat=2)))
-def test_one_encoding(cli, monkeypatch, first, second):
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 16)
+def test_one_encoding(cli, first, second):
+    steer(chunk_bytes=16)
     text = save("a.csv", "text\n" + "plain\n" + "x" * 300 + "\ncafé 5€\n", first)
     text += save("b.csv", "text\nplain\nthé vert\n", second).removeprefix("text\nplain\n")
     finished = cli("dedup a.csv b.csv -t 1 -o kept.csv")
@@ -40,8 +42,8 @@ def test_a_stated_encoding_beside_a_marked_one(cli):
     ("city", "stated", "written"),
     [("Zürich", "", "cp1252"), ("Łódź", "", "utf-8"), ("Zürich", "--encoding cp850", "cp850")],
 )
-def test_a_folders_name_is_in_the_files_encoding(cli, monkeypatch, city, stated, written):
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 16)
+def test_a_folders_name_is_in_the_files_encoding(cli, city, stated, written):
+    steer(chunk_bytes=16)
     save(f"d/city={city}/a.csv", f"text\n{'x' * 300}\ncafé\n", "cp850" if stated else "cp1252")
     cli(f"dedup d -t 1 -o kept.csv {stated}")
     assert Path("kept.csv").read_bytes().decode(written) == f"text,city\n{'x' * 300},{city}\ncafé,{city}\n"

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.steering import steer
+
 OLD_HASHES = "rests on the hashes of release 0.2.0"
 
 
@@ -15,9 +17,9 @@ def golden(cli):
 
 
 @pytest.fixture
-def probing(monkeypatch):
+def probing():
     """An index answers through its bands, although a join with so few records would be quicker."""
-    monkeypatch.setattr("lshjoin.stores.index.segment.join_seconds", lambda *sizes: 1e9)
+    steer(["index probe"])
 
 
 @pytest.mark.parametrize("measure", ["jaccard", "cosine", "weighted-jaccard"])

@@ -10,23 +10,23 @@ from pathlib import Path
 import pytest
 
 from tests.conftest import Finished
-from tests.cramping import cramp, stream
 from tests.differential import brute_force
 from tests.differential.cases import JOBS, KINDS, UNHASHED, draw_case
 from tests.differential.checks import SURE_HASHING, check
 from tests.differential.string_cases import draw_string_case
 from tests.rounds import IS_LONG, IS_THOROUGH, ROUNDS, long_only, thorough_only
+from tests.steering import cramp, stream
 
 SEEDS = range(ROUNDS // 5 if IS_LONG else 130 if IS_THOROUGH else 65)
 
 
 @pytest.mark.parametrize("way", ["in memory", "with a work dir", "in blocks", "by bands"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_drawn_case(cli, monkeypatch, seed, way):
+def test_a_drawn_case(cli, seed, way):
     case = draw_case(seed)
     hashes = case.measure not in UNHASHED and (way == "by bands" or (way != "in blocks" and seed % 4 == 0))
     if way in ("in blocks", "by bands"):
-        cramp(monkeypatch, room=40_000, piece_bytes=600)
+        cramp(room=40_000, piece_bytes=600)
     running = "" if way == "in memory" else "--work-dir work"
     check(case, cli, running, SURE_HASHING if hashes else "--exact", additions=2 * (way != "in memory"))
 
@@ -38,7 +38,7 @@ def test_a_drawn_case_of_strings_or_fields(cli, monkeypatch, seed, way):
         monkeypatch.setattr("lshjoin.methods.fields.field_index._SMALL_JOB", -1)
         monkeypatch.setattr("lshjoin.methods.strings.count_scan._SMALL_JOB", -1)
     if way == "in blocks":
-        cramp(monkeypatch, room=40_000, piece_bytes=600)
+        cramp(room=40_000, piece_bytes=600)
     running = "" if way == "in memory" else "--work-dir work"
     check(draw_string_case(seed), cli, running, "--exact", additions=2 * (way != "in memory"))
 
@@ -78,19 +78,19 @@ FOR_OTHER_METHODS = [
 
 @pytest.mark.parametrize("way", ["in memory", "in blocks"])
 @pytest.mark.parametrize(("method", "case"), FOR_OTHER_METHODS, ids=str)
-def test_a_drawn_case_by_a_method_that_must_be_named(cli, monkeypatch, method, case, way):
+def test_a_drawn_case_by_a_method_that_must_be_named(cli, method, case, way):
     if way == "in blocks":
-        cramp(monkeypatch, room=40_000, piece_bytes=600)
+        cramp(room=40_000, piece_bytes=600)
     running = "" if way == "in memory" else "--work-dir work"
     check(case, cli, running, f"--method {method} --recall 0.9999999", additions=2 * (way != "in memory"))
 
 
 @pytest.mark.parametrize("way", ["in groups", "in crowds", "in crowds, with a work dir"])
 @pytest.mark.parametrize("case", TO_STREAM, ids=str)
-def test_a_drawn_case_streamed(cli, monkeypatch, case, way):
-    stream(monkeypatch, usual_tokens=300 if way == "in groups" else 30)
+def test_a_drawn_case_streamed(cli, case, way):
+    stream(group_tokens=300 if way == "in groups" else 30)
     if "work dir" in way:
-        cramp(monkeypatch, room=9000, piece_bytes=600)
+        cramp(room=9000, piece_bytes=600)
     check(
         case,
         cli,
@@ -106,7 +106,7 @@ def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
     """No sample can certify so few records, so no pair may be missed."""
     monkeypatch.setattr("lshjoin.stores.prepared._MIN_DENSITY", 1e-9)
     if way == "in blocks":
-        cramp(monkeypatch, room=40_000, piece_bytes=600)
+        cramp(room=40_000, piece_bytes=600)
     method = "--guarantee average" if way == "in blocks" else "--method cells"
     check(case, cli, "" if way == "in memory" else "--work-dir work", method)
 
@@ -114,10 +114,10 @@ def test_a_drawn_case_on_average(cli, monkeypatch, case, way):
 @thorough_only
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 10])
 @pytest.mark.parametrize("draw", [draw_case, draw_string_case])
-def test_a_drawn_case_on_dask(cli, monkeypatch, dask, seed, draw):
+def test_a_drawn_case_on_dask(cli, dask, seed, draw):
     case = draw(seed)
     if seed % 2:
-        cramp(monkeypatch, room=40_000, piece_bytes=600)
+        cramp(room=40_000, piece_bytes=600)
     method = (
         SURE_HASHING if seed % 4 == 1 and draw is draw_case and case.measure not in UNHASHED else "--exact"
     )

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from tests.cramping import cramp
 from tests.differential import brute_force
 from tests.differential.cases import JOBS, UNHASHED
 from tests.differential.checks import SURE_HASHING, check_tables, run_case, write_inputs
 from tests.differential.twists import TWISTS, draw_large_crowd, draw_twisted_case
 from tests.rounds import IS_LONG, IS_THOROUGH, ROUNDS
+from tests.steering import changes, cramp
 from tests.storing import TABLES, load
 
 EVERY_TWIST = len(JOBS) * len(TWISTS)
@@ -45,9 +45,9 @@ def outputs_by(route, case, cli, room):
         said.append(finished := cli(line + keeps + " --report report.json" * is_last))
         return finished
 
-    with contextlib.chdir(route), pytest.MonkeyPatch.context() as patch:
+    with contextlib.chdir(route), changes:
         if route in ("in blocks", "by bands"):
-            cramp(patch, room=room, piece_bytes=room // 60)
+            cramp(room=room, piece_bytes=room // 60)
         if route == "by given pairs":
             cli(f"join {write_inputs(case)} {case.options} --exact -o given.parquet")
             method = "--pairs given.parquet"

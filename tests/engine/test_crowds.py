@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from lshjoin.engine import linkage
-from tests.cramping import cramp, stream
+from tests.steering import cramp, stream
 
 THRESHOLD = 0.7
 SURE = "--recall 0.9999999"
@@ -67,9 +67,9 @@ def test_every_route_names_the_earliest_match(cli, monkeypatch, job, route):
     if route == "pairs":
         cli(f"join {common} {job if reference else ''} --exact -o pairs.parquet")
     elif route == "streamed":
-        stream(monkeypatch, usual_tokens=1200)
+        stream(group_tokens=1200)
     elif "shards" in route:
-        cramp(monkeypatch, room=1_500_000, piece_bytes=6_000)
+        cramp(room=1_500_000, piece_bytes=6_000)
     options = {
         "exact": "--exact",
         "bands": f"--method lsh {SURE}",

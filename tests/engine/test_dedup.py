@@ -12,6 +12,7 @@ from lshjoin.engine import linkage as linkage_module
 from lshjoin.engine.clustering import find_links, links_of_pairs
 from lshjoin.engine.clusters import Clusters
 from lshjoin.engine.link_scores import Linking
+from lshjoin.engine.partition import Goal
 from lshjoin.execution.executor import PairStream
 from lshjoin.options.choices import MEASURES
 from tests.joining import make_join, rows_of
@@ -26,7 +27,11 @@ def dedup(rows, linkage, measure="jaccard", right=None, threshold=THRESHOLD, pai
         make_join(rows, threshold, measure, right, threads=2, recall=1),
         Linking(linkage, Labels(), False),
     )
-    links = links_of_pairs(job.store, pairs, linking) if pairs else find_links(job.store, linking, job.spec)
+    links = (
+        links_of_pairs(job.store, pairs, linking)
+        if pairs
+        else find_links(job.store, linking, Goal(job.spec, links=True))
+    )
     with Clusters(links.pairs, job.store.stats, job.store.executor.context) as clusters:
         return pa.Table.from_batches(clusters.batches()), links.report() | clusters.report()
 

@@ -18,9 +18,9 @@ from lshjoin.methods.hashing import spanning
 from lshjoin.methods.hashing.buckets import buckets_of, compare_all
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, make_filter
 from lshjoin.storage.local import LocalPath
-from lshjoin.stores.streamed import _expansion
-from tests.cramping import cramp, stream
+from lshjoin.stores.corpus import _expansion
 from tests.naive import tolerance
+from tests.steering import cramp, stream
 
 OPTIONS = "--tokens words:3 -t 0.6 --report report.json"
 SURE = f"{OPTIONS} --recall 0.9999999"
@@ -66,13 +66,13 @@ WRITERS = {
 
 @pytest.mark.parametrize("running", ["", "--work-dir work"])
 @pytest.mark.parametrize("name", WRITERS)
-def test_each_way_of_saving_gives_the_exact_result(cli, monkeypatch, name, running):
+def test_each_way_of_saving_gives_the_exact_result(cli, name, running):
     Path(name).write_bytes(WRITERS[name](families(300)))
     pairs = cli(f"join --sort {name} {OPTIONS} --exact --id-column id").out
     cli(f"dedup --clusters c.tsv {name} {OPTIONS} --exact --id-column id")
     clusters, distinct = Path("c.tsv").read_text(), report()["distinct_records"]
-    stream(monkeypatch)
-    cramp(monkeypatch, room=1 << 24, piece_bytes=30_000)
+    stream()
+    cramp(room=1 << 24, piece_bytes=30_000)
     assert cli(f"join --sort {name} {SURE} --id-column id {running}").out == pairs and len(pairs) > 10_000
     cli(f"dedup --clusters c.tsv {name} {SURE} --id-column id {running}")
     assert (Path("c.tsv").read_text(), report()["method"], report()["distinct_records"]) == (
@@ -83,27 +83,27 @@ def test_each_way_of_saving_gives_the_exact_result(cli, monkeypatch, name, runni
 
 
 @pytest.mark.parametrize("options", ["", "--linkage components", "--keep longest", "--right b.jsonl"])
-def test_crowds_give_the_exact_result(cli, monkeypatch, options):
+def test_crowds_give_the_exact_result(cli, options):
     rows = families(900)
     Path("a.jsonl").write_text(as_lines(rows[100:]))
     Path("b.jsonl").write_text(as_lines(rows[:100]))
     line = f"dedup a.jsonl {options} --dropped d.tsv"
     cli(f"{line} {OPTIONS} --exact")
     expected, chained = Path("d.tsv").read_text(), report()["chained"]
-    stream(monkeypatch, usual_tokens=400)
+    stream(group_tokens=400)
     cli(f"{line} {SURE}")
     assert (Path("d.tsv").read_text(), report()["chained"], report()["method"]) == (expected, chained, "lsh")
 
 
 def test_a_plain_file_is_not_copied(cli, monkeypatch):
     Path("a.jsonl").write_text(as_lines(families(300)))
-    stream(monkeypatch)
+    stream()
     monkeypatch.setattr("lshjoin.stores.streamed._copy_texts", None)
     assert len(cli(f"join a.jsonl {OPTIONS}").rows) > 300 and report()["tasks"]
 
 
 @pytest.mark.parametrize("command", ["join", "dedup --dropped d.tsv"])
-def test_pairs_on_the_threshold_are_found_at_the_guaranteed_rate(cli, monkeypatch, command):
+def test_pairs_on_the_threshold_are_found_at_the_guaranteed_rate(cli, command):
     pairs = 4000
     texts = (
         " ".join(f"p{pair}w{word}" for word in range(shift, shift + 10))
@@ -111,7 +111,7 @@ def test_pairs_on_the_threshold_are_found_at_the_guaranteed_rate(cli, monkeypatc
         for shift in (0, 2)
     )
     Path("a.jsonl").write_text(as_lines({"text": text} for text in texts))
-    stream(monkeypatch)
+    stream()
     cli(f"{command} a.jsonl {OPTIONS} --recall 0.8")
     guaranteed = report()["guaranteed_recall"]
     assert 0.8 <= guaranteed <= report()["pairs"] / pairs + tolerance(guaranteed, pairs)
@@ -120,29 +120,29 @@ def test_pairs_on_the_threshold_are_found_at_the_guaranteed_rate(cli, monkeypatc
 
 @pytest.mark.parametrize("linkage", ["greedy", "components"])
 @pytest.mark.parametrize("name", ["a.jsonl", "a.sets"])
-def test_a_crowd_of_near_copies_takes_linear_work(cli, monkeypatch, name, linkage):
+def test_a_crowd_of_near_copies_takes_linear_work(cli, name, linkage):
     texts = [" ".join([*map(str, range(40)), f"own{number}"]) for number in range(6000)]
     Path("a.jsonl").write_text(as_lines({"text": text} for text in texts))
     Path("a.sets").write_text("\n".join(texts))
-    stream(monkeypatch)
-    cramp(monkeypatch, room=4_000_000, piece_bytes=1 << 20)
+    stream()
+    cramp(room=4_000_000, piece_bytes=1 << 20)
     cli(f"dedup {name} -t 0.8 --linkage {linkage} --work-dir work --clusters c.tsv --report report.json")
     assert report()["kept"] == 1
     assert report()["candidates"] + report()["verified"] < 400 * len(texts)  # There are 3,000 pairs for each.
 
 
-def test_a_later_file_that_holds_no_text_is_still_read(cli, monkeypatch):
+def test_a_later_file_that_holds_no_text_is_still_read(cli):
     pq.write_table(pa.table({"text": ["a b", "c d"]}), "a.parquet")
     pq.write_table(pa.table({"text": [["b", "a"]]}), "b.parquet")
-    stream(monkeypatch)
+    stream()
     assert cli("join a.parquet b.parquet -t 0.8").rows == [["0", "2", "1.0"]]
 
 
-def test_a_file_of_pairs_knows_its_corpus(cli, monkeypatch):
+def test_a_file_of_pairs_knows_its_corpus(cli):
     Path("a.jsonl").write_text(as_lines(families(100)))
     Path("b.jsonl").write_text(as_lines(families(100, seed=1)))
     pq.write_table(pa.Table.from_pylist(families(100)), "a.parquet")
-    stream(monkeypatch)
+    stream()
     cli(f"join a.jsonl {SURE} -o pairs.parquet")
     assert len(cli("join a.parquet --pairs pairs.parquet").rows) == report()["pairs"] > 50
     cli("evaluate pairs.parquet --input a.jsonl --min-recall 1")
@@ -152,8 +152,8 @@ def test_a_file_of_pairs_knows_its_corpus(cli, monkeypatch):
 def test_standard_input_is_streamed_through_a_copy(cli):
     Path("a.jsonl").write_text(text := as_lines(families(300)))
     script = (
-        "from lshjoin.stores import streamed; from lshjoin.cli.main import main; "
-        "streamed.MIN_BYTES = streamed.MIN_SHINGLES[True] = 0; main()"
+        "from lshjoin.runtime.steering import steered; from lshjoin.cli.main import main\n"
+        "with steered(routes=['streamed']): main()"
     )
     command = [sys.executable, "-c", script, "join", "-", "--sort", *SURE.split()]
     found = subprocess.run(command, input=text, capture_output=True, text=True, check=False)

@@ -18,7 +18,7 @@ from lshjoin.data.keys import distinct_separated_keys, separated_keys
 from lshjoin.storage.location import locate
 from lshjoin.stores.index.saved import SavedIndex
 from tests import naive
-from tests.cramping import in_chunks
+from tests.steering import steer
 from tests.vectors import as_rows
 
 SETS = [set(row) for row in naive.random_rows(1, 600, 300)]
@@ -97,7 +97,7 @@ def shops(cli):
 
 
 @pytest.mark.parametrize("kind", INDEXES)
-def test_few_queries_of_any_form_get_the_rows_or_the_error_of_the_engine(shops, monkeypatch, kind):
+def test_few_queries_of_any_form_get_the_rows_or_the_error_of_the_engine(shops, kind):
     index = lshjoin.Index.build("a.jsonl", "a.index", 0.5, column="text", **INDEXES[kind])
 
     def outcomes():
@@ -108,7 +108,7 @@ def test_few_queries_of_any_form_get_the_rows_or_the_error_of_the_engine(shops, 
                 yield str(error)
 
     quick = list(outcomes())
-    monkeypatch.setattr("lshjoin.api._FEW_QUERIES", -1)
+    steer(["index probe"])
     assert quick == list(outcomes())
 
 
@@ -177,9 +177,9 @@ def chunked(cli, monkeypatch):
     rows = [{"id": number, "text": text} for number, text in enumerate(FORMS["texts"][0])]
     Path("a.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     cli("index a.jsonl -t 0.5 --show id -o a.index")
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 2000)
+    steer(chunk_bytes=2000)
     monkeypatch.setattr("lshjoin.io.parts._MERGED_BYTES", 0)
-    in_chunks(monkeypatch, 50_000)
+    steer(query_bytes=(50_000, 50_000))
 
 
 @pytest.mark.parametrize(

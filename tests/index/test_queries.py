@@ -17,9 +17,9 @@ from lshjoin.stores.index import access
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.saved import SavedIndex
 from tests import naive
+from tests.steering import steer
 from tests.vectors import as_rows, bound_for, clustered, fingerprints
 
-_JOIN_SECONDS = "lshjoin.stores.index.segment.join_seconds"
 SETS = [set(row) for row in naive.random_rows(1, 900, 300)]
 BAGS = naive.random_rows(2, 900, 300, weighted=True)
 BITS = np.packbits(fingerprints(3, 900, 72), axis=1)
@@ -47,7 +47,7 @@ def way(request, monkeypatch):
     if request.param == "bands":
         monkeypatch.setattr(access, "_QUICK_ENOUGH", 0)
         monkeypatch.setattr(access, "_BANDS_ADVANTAGE", 0)
-    monkeypatch.setattr(_JOIN_SECONDS, lambda *sizes: -1e9 if request.param == "join" else 1e9)
+    steer(["index scan" if request.param == "join" else "index probe"])
     monkeypatch.setattr(querying, "_QUERY_WORK_PER_TASK", 2000)
     monkeypatch.setattr(querying, "_FETCHED_PER_STEP", 500)
     monkeypatch.setattr(querying, "_MAX_JOINED", 1)
@@ -82,7 +82,7 @@ def test_the_rows_of_the_join(case, way, tmp_path, monkeypatch):
 def test_bands_keep_their_guarantee_and_exact_queries_miss_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(access, "_QUICK_ENOUGH", 0)
     monkeypatch.setattr(access, "_BANDS_ADVANTAGE", 0)
-    monkeypatch.setattr(_JOIN_SECONDS, lambda *sizes: 1e9)
+    steer(["index probe"])
     rows = [set(row) for row in naive.planted_rows(5000, 12, 4)]
     index = lshjoin.Index.build(rows[::2], tmp_path / "a", 0.6, recall=0.7)
     found = index.query(rows[1::2])
@@ -109,7 +109,7 @@ def test_a_hundred_additions_keep_the_rows_and_few_segments(tmp_path, monkeypatc
 
 def test_a_budget_divides_the_index_and_ids_are_checked_across_it(cli, monkeypatch):
     monkeypatch.setattr(building, "_MAX_SEGMENT_BYTES", 200_000)
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 2000)
+    steer(chunk_bytes=2000)
     lines = [
         json.dumps({"id": number, "text": " ".join(map(str, row))}) + "\n" for number, row in enumerate(SETS)
     ]

@@ -21,6 +21,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.storage.location import locate
 from tests.reading import RECORDS, SAMPLES, content, read
+from tests.steering import steer
 
 COMPRESSORS = {
     "gz": gzip.compress,
@@ -87,8 +88,8 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 
 
 @pytest.mark.parametrize("delimiter", [",", "\t"])
-def test_csv_matches_the_standard_library_across_chunks(tmp_path, monkeypatch, delimiter):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 50)
+def test_csv_matches_the_standard_library_across_chunks(tmp_path, delimiter):
+    steer(chunk_bytes=50)
     rng = random.Random(0)
     texts = [
         'a "b"',
@@ -183,8 +184,8 @@ def test_limits(tmp_path, monkeypatch):
         read(tmp_path / "a.sets", bz2.compress(b"\n" * (1 << 23)))
 
 
-def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 64)
+def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path):
+    steer(chunk_bytes=64)
     (tmp_path / "a.sets").write_text("a b c\n" * 100_000)
     batches = stream_batches([tmp_path / "a.sets"], InputSchema(ReadOptions()), Context(1))
     next(batches)

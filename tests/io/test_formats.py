@@ -13,7 +13,6 @@ from lshjoin.data.collect import collect
 from lshjoin.data.keys import value_keys
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError, OptionError
-from lshjoin.io import lines
 from lshjoin.io.formats import adjacency
 from lshjoin.io.read import stream_batches
 from lshjoin.io.schema import InputSchema
@@ -21,6 +20,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import MIN_BUDGET
 from tests.reading import RECORDS, SAMPLES, content, digest_of, read
+from tests.steering import steer
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -73,8 +73,8 @@ def test_matrix_market_matches_scipy(tmp_path, symmetry, dense):
     assert content(tmp_path / "a.mtx") == content(matrix)
 
 
-def test_sets_match_plain_splitting(tmp_path, monkeypatch):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 64)
+def test_sets_match_plain_splitting(tmp_path):
+    steer(chunk_bytes=64)
     rng = random.Random(0)
     words = ["7", "007", "0", "é", "7x", "-7", "9" * 25, "a-rather-long-token", "a-rather-long-tokem"]
     words += [str(rng.randrange(10**digits)) for digits in range(1, 20)]
@@ -137,7 +137,7 @@ def test_vocabulary_matches_a_dict_as_it_grows():
 @pytest.mark.parametrize("undirected", [False, True])
 @pytest.mark.parametrize("bytes_per_edge", [1, 10**6])
 def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, undirected, bytes_per_edge):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 256)
+    steer(chunk_bytes=256)
     monkeypatch.setattr(adjacency, "_BYTES_PER_EDGE", bytes_per_edge)
     edges, expected = np.random.default_rng(0).integers(1, 40, (900, 3)).tolist(), {}
     for source, target, weight in edges:

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.steering import steer
+
 MORGAN = "#FPS1\n#num_bits=16\n#type=RDKit-Morgan/1 radius=2\n0f01\ta\n"
 MACCS = "#FPS1\n#num_bits=16\n#type=RDKit-MACCS166/2\n0f01\tb\nf000\tc\n"
 ROUTES = ["", "--work-dir work"]
@@ -53,8 +55,8 @@ def test_the_header_is_that_of_the_first_file_with_fingerprints(cli, files):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_an_id_may_repeat(cli, monkeypatch, route):
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 12)
+def test_an_id_may_repeat(cli, route):
+    steer(chunk_bytes=12)
     Path("a.fps").write_text("#FPS1\n0f\tx\nf0\tx\n33\ty\nf0\tx\n")
     finished = cli(f"join a.fps -t 1 -o pairs.tsv {route}")
     assert finished.err.count("warning") == 1 and "line 3: the id 'x' repeats" in finished.err

@@ -9,12 +9,13 @@ import pytest
 from lshjoin.errors import InputError
 from lshjoin.io import lines
 from tests.reading import content, read
+from tests.steering import steer
 
 
 @pytest.mark.parametrize("chunk_bytes", [1, 7, 1 << 20])
 @pytest.mark.parametrize("indent", [None, 2, "\t"])
-def test_items_match_the_standard_library(cli, monkeypatch, indent, chunk_bytes):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", chunk_bytes)
+def test_items_match_the_standard_library(cli, indent, chunk_bytes):
+    steer(chunk_bytes=chunk_bytes)
     rng = random.Random(0)
     texts = ["".join(rng.choices('ab é"\\[]{},\n', k=rng.randrange(9))) for _ in range(60)]
     rows = [
@@ -41,7 +42,7 @@ def test_arrays_of_other_values(tmp_path, text, records):
 
 
 def test_an_array_may_be_longer_than_a_line_may(tmp_path, monkeypatch):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 100)
+    steer(chunk_bytes=100)
     monkeypatch.setattr(lines, "MAX_LINE_BYTES", 1000)
     assert len(read(tmp_path / "data", json.dumps([{"text": "a"}] * 500))) == 500
     with pytest.raises(InputError, match="its item 2 is longer than"):

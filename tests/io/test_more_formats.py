@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 import scipy.io
 
-from lshjoin.io import lines
 from lshjoin.io.formats import triples
 from tests.reading import content
+from tests.steering import steer
 from tests.storing import load, save_workbook, store
 
 
@@ -120,7 +120,7 @@ def test_bad_fingerprints(cli, line, message):
 
 @pytest.mark.parametrize("order", ["rows", "columns", "any"])
 def test_entries_in_any_order_and_in_many_parts(tmp_path, monkeypatch, order):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 300)
+    steer(chunk_bytes=300)
     monkeypatch.setattr(triples, "_ENTRIES_PER_RANGE", 64)
     monkeypatch.setattr(triples, "_SAMPLE_STEP", 4)
     rng, matrix = np.random.default_rng(0), np.zeros((90, 300))
@@ -159,8 +159,8 @@ def test_dedup_copies_the_values_of_a_matrix_as_written(cli, banner, body, kept)
 
 
 @pytest.mark.parametrize("chunk_bytes", [1 << 20, 60])
-def test_a_quoted_tsv_field_whose_lines_look_like_rows(cli, monkeypatch, chunk_bytes):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", chunk_bytes)
+def test_a_quoted_tsv_field_whose_lines_look_like_rows(cli, chunk_bytes):
+    steer(chunk_bytes=chunk_bytes)
     plain = "".join(f"p{number}\tw{number}\n" for number in range(20))
     text = f'id\ttext\n{plain}1\t"def f():\n\treturn 1"\n2\t"def g():\n\treturn 1"\n'
     Path("a.tsv").write_text(text)

@@ -9,13 +9,14 @@ from pathlib import Path
 import pytest
 
 import lshjoin
+from tests.steering import steer
 
 
 @pytest.fixture(params=["whole", "in chunks", "in pieces"])
 def how(request, monkeypatch):
     """The options for one way of reading."""
     if request.param == "in chunks":
-        monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", 7000)
+        steer(chunk_bytes=7000)
     if request.param == "in pieces":
         request.getfixturevalue("cramped")
     return "--sort --work-dir work" if request.param == "in pieces" else "--sort"
@@ -104,8 +105,8 @@ def test_large_ids_keep_their_value(cli, how, first, last):
 
 
 @pytest.mark.parametrize("chunk_bytes", [1 << 20, 9])
-def test_line_breaks_inside_a_quoted_id_are_kept(cli, monkeypatch, chunk_bytes):
-    monkeypatch.setattr("lshjoin.io.lines.CHUNK_BYTES", chunk_bytes)
+def test_line_breaks_inside_a_quoted_id_are_kept(cli, chunk_bytes):
+    steer(chunk_bytes=chunk_bytes)
     Path("a.csv").write_bytes(b'id,text\r\n"a\r\nb",x\r\n"a\nb",x\r\n"a\rb",x\r\n')
     assert lshjoin.dedup("a.csv", 1, id_column="id")["id"].to_pylist() == ["a\r\nb", "a\nb", "a\rb"]
 

@@ -166,10 +166,10 @@ def test_fields_show_their_scores_and_vectors_their_shown_columns(cli):
 
 
 def test_a_pipe_and_a_streamed_corpus(cli, samples, monkeypatch):
-    from tests.cramping import stream
+    from tests.steering import stream
 
     cli("dedup sample.jsonl --tokens words:2 -t 0.6 -o kept.jsonl --review file.html")
-    stream(monkeypatch)
+    stream()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("sample.jsonl").read_bytes())))
     cli("dedup - --tokens words:2 -t 0.6 --recall 0.999999 --clusters clusters.parquet --review pipe.html")
     cli("review clusters.parquet --input sample.jsonl -o later.html")

@@ -16,6 +16,7 @@ from lshjoin.io.lines import Chunk, Decoder, Text
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.steering import steering
 
 _QUOTE, _BACKSLASH, _RETURN, _OPEN_LIST, _CLOSE_LIST, _OPEN_OBJECT, _CLOSE_OBJECT = b'"\\\r[]{}'
 _CONTROL = 1  # This stands for a line break inside a string, which JSON forbids as it does this byte.
@@ -61,9 +62,9 @@ def array_items(file: InputFile, options: ReadOptions, warn: Callable[[str], Non
     decoder, state = Decoder(file, options.encoding, warn), np.zeros(8, np.int64)
     state[_LINE] = 1
     saved = flat = b""  # These hold the start of an item that the next block goes on with.
-    following = file.read(lines.CHUNK_BYTES)
+    following = file.read(steering().chunk_bytes)
     while raw := following:
-        following = file.read(max(lines.CHUNK_BYTES, len(saved) // 4))
+        following = file.read(max(steering().chunk_bytes, len(saved) // 4))
         block, first = decoder.decode(raw, int(state[_LINE]), is_last=not following), int(state[_ITEMS]) + 1
         if state[_DEPTH] == 0 and not state[_CLOSED]:
             saved = b""

@@ -82,6 +82,8 @@ def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
     watched = [(("text",), pa.null())] if columns.guessed else []
     content = columns.chosen.paths[0]
     is_long = chunk.size() >= max(_MIN_LIFTED_BYTES, _MIN_LIFTED_LINE * chunk.lines)
+    # A streamed corpus always wants the places of its strings, since it reads them again from there.
+    is_long |= columns.chosen.options.rolls_keys
     can_lift = is_long and not content.steps and is_text(columns.types.get(content, pa.null()))
     lifted = lift_strings(chunk.padded(), chunk.lines, content.column) if can_lift else None
     if not _has_object_on_each_line(text := lifted.rest.tobytes() if lifted else chunk.text):

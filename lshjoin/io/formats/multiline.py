@@ -8,8 +8,9 @@ import re
 
 from lshjoin.errors import InputError
 from lshjoin.io.files import plain_suffix
-from lshjoin.io.lines import CHUNK_BYTES, Text
+from lshjoin.io.lines import Text
 
+_SHORT_LINE = 1 << 10  # in bytes
 _FASTA_SUFFIXES = (".fa", ".fasta", ".fas", ".fna", ".faa", ".ffn")
 _SEQUENCES = (
     "convert it with `seqkit fx2tab`, and read that with --format csv --no-header --no-quotes --column 2"
@@ -76,7 +77,7 @@ def _is_fasta(text: Text) -> bool:
 
 def _has_huge_second_line(text: Text) -> bool:
     """Whether a short line is followed by one that does not fit in the first chunk, as a chromosome would not."""
-    return text.first.lines == 1 and not text.first.is_last and text.first.size() < CHUNK_BYTES // 1000
+    return text.first.lines == 1 and not text.first.is_last and text.first.size() < _SHORT_LINE
 
 
 def _refusal(name: str, format_name: str, remedy: str) -> InputError:

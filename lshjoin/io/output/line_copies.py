@@ -11,6 +11,7 @@ from lshjoin.io import lines
 from lshjoin.io.files import InputFile
 from lshjoin.io.output.kept import Kept
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.steering import steering
 from lshjoin.storage.location import Location
 
 NO_LINES = np.empty(0, np.int64)
@@ -197,7 +198,7 @@ def _line_blocks(file: InputFile, mark_bytes: int, encoding: str | None) -> Iter
     """Blocks of whole lines with their own endings; those of a wide encoding as UTF-8, which converts back exactly."""
     decoder = codecs.getincrementaldecoder(encoding)() if encoding and _is_wide(encoding) else None
     held = b""
-    while block := file.read(max(lines.CHUNK_BYTES, len(held))):
+    while block := file.read(max(steering().chunk_bytes, len(held))):
         block, mark_bytes = block[mark_bytes:], 0
         block = decoder.decode(block).encode() if decoder else block
         # The last line may go on in the next block, if only with the line feed after its carriage return.

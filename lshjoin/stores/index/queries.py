@@ -22,18 +22,21 @@ from lshjoin.io.stamps import Stamps
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import OVERHEAD, default_budget, dense_bytes, join_bytes
+from lshjoin.runtime.steering import steering
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.index.labels import columns_of
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.index.store import IndexStore, mapping_capacity
+from lshjoin.stores.input import ResolvedInput
 from lshjoin.stores.shard_file import ShardWriter
 from lshjoin.stores.shards import ShardedDataset
 from lshjoin.stores.shuffles import check_ids
 
-# The first chunk is small, so that its rows come soon. A larger one shares the cost of joining with a segment.
-_FIRST_CHUNK_BYTES, _MAX_CHUNK_BYTES, _GROWTH = 1 << 23, 1 << 28, 8
+_GROWTH = (
+    8  # Each chunk is so many times the last, since a large one shares the cost of joining with a segment.
+)
 _CHUNKS_PER_BUDGET = 8  # A search holds several arrangements of its queries, beside a part of the index.
 
 
@@ -61,18 +64,18 @@ class Queries:
         )
         self._outlines: ShardWriter | None = None  # This keeps the labels, if there are several chunks.
         self._labels, self._is_read = Labels(), False
-        chunk = self._read(_FIRST_CHUNK_BYTES)
+        chunk = self._read(steering().query_bytes[0])
         self.is_one_chunk = self._is_read
         self.has_labels = any(columns_of(batch.labels) for batch in chunk)
         self._first = self._store_of(chunk)
 
     def chunks(self) -> Iterator[IndexStore]:
         """Yield each chunk with the index. Afterwards, `stats` is complete."""
-        size = _FIRST_CHUNK_BYTES
+        size, max_size = steering().query_bytes
         yield self._first
         del self._first
         while not self._is_read:
-            size = min(_GROWTH * size, _MAX_CHUNK_BYTES)
+            size = min(_GROWTH * size, max_size)
             if chunk := self._read(size):
                 yield self._store_of(chunk)
         if self._outlines:
@@ -86,6 +89,11 @@ class Queries:
     def folder(self) -> Location:
         """A temporary folder, which is made on first use."""
         return self._stack.enter_context(locked_folder(None))
+
+    @property
+    def input(self) -> ResolvedInput:
+        """What the queries are."""
+        return self._source.input
 
     @property
     def stats(self) -> InputStats:
@@ -149,7 +157,7 @@ class Queries:
                         self._outlines.add(batch, 0)
                     self._outlines.finish()
         chunk.clear()
-        return IndexStore(self._index, records, self.stats, Executor(self._context))
+        return IndexStore(self._index, self.input, records, self.stats, Executor(self._context))
 
 
 def _shown_labels(index: SavedIndex, spec: JobSpec) -> Labels:

@@ -1,6 +1,5 @@
 """An index that is open: its segments, and the rules by which further records are read and weighed for it."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -17,7 +16,6 @@ from lshjoin.io.formats.guess import format_by_name
 from lshjoin.io.formats.registry import FORMATS, PARTICULAR_OPTIONS, identify
 from lshjoin.io.listing import list_files
 from lshjoin.io.schema import InputSchema
-from lshjoin.measures.adapt import input_schema
 from lshjoin.measures.base import Measure
 from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
@@ -30,6 +28,7 @@ from lshjoin.stores.index.labels import StoredLabel, decode_schema, labels_of
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.segment import AnySegment, open_segment
 from lshjoin.stores.index.table import find_keys
+from lshjoin.stores.input import InputRequest
 from lshjoin.stores.sources import SourceStore, refuse_fields
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
@@ -174,12 +173,11 @@ class SavedIndex:
     ) -> SourceStore:
         """Further records, read and keyed as the index's own were, and weighed by its frozen idf."""
         counts = TokenCounts(self.header.details["weighed_records"], self._counts_of) if self._idf else None
-        schema = input_schema(
-            dataclasses.replace(spec, legacy_keys=self.header.version == 1), self.input_schema
-        )
+        request = InputRequest([sources], spec, keying="legacy" if self.header.version == 1 else "usual")
+        schema = request.new_schema(spec, self.input_schema)
         if adds:  # Added records are of the index's own collection, and so must be compared on its column.
             schema.default_column = self.input_schema.default_column
-        return SourceStore([sources], spec, context, counts, [schema])
+        return SourceStore(request, context, counts, [schema])
 
     def _counts_of(self, keys: Array) -> Array:
         """A token that the first records lacked counts as in none of them."""

@@ -137,13 +137,14 @@ class Segment(ABC, Generic[BatchType, DatasetType]):
     def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
         """Build a batch that has the records at `positions` where `present` is true, and empty ones elsewhere."""
 
-    def access_for(self, queries: int, recall: float, capacity: float) -> AccessPath:
-        """Choose the segment's access path, or a plain join if that is quicker or the path misses `recall`."""
+    def can_probe(self, recall: float) -> bool:
+        """Whether the segment has lists or bands that keep this recall."""
+        return self.access.kind != "none" and self.access.guaranteed_recall >= recall - 1e-12
+
+    def is_quicker_to_probe(self, queries: int, capacity: float) -> bool:
+        """Whether probing beats a join with so many queries, when `capacity` bytes of the file may stay mapped."""
         probing = queries * self.access.seconds * (1 if self.pages.size <= capacity else _REMAPPING_FACTOR)
-        is_slower = join_seconds(self.distinct, self.entries, self.is_dense, queries) < probing
-        return (
-            AccessPath("none") if is_slower or self.access.guaranteed_recall < recall - 1e-12 else self.access
-        )
+        return probing <= join_seconds(self.distinct, self.entries, self.is_dense, queries)
 
     def prober(self, queries: DatasetType, indexed: Measure, measure: Measure, context: Context) -> Prober:
         """Make a function that finds candidates by the access path.

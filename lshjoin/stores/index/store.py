@@ -7,6 +7,7 @@ from lshjoin.execution.executor import Executor
 from lshjoin.runtime.memory import OVERHEAD
 from lshjoin.stores.base import InputStats, RecordStore
 from lshjoin.stores.index.saved import SavedIndex
+from lshjoin.stores.input import ResolvedInput
 
 
 def mapping_capacity(memory: int) -> float:
@@ -17,8 +18,18 @@ def mapping_capacity(memory: int) -> float:
 class IndexStore(RecordStore):
     """The queries are the left side, and are held in memory. Of the index, only what they lead to is read."""
 
-    def __init__(self, index: SavedIndex, queries: Records, stats: InputStats, executor: Executor) -> None:
+    place = "index"
+
+    def __init__(
+        self, index: SavedIndex, input: ResolvedInput, queries: Records, stats: InputStats, executor: Executor
+    ) -> None:
         assert executor.context.memory is not None
         self.index, self.queries = index, queries
+        # Only these can have a partner of a query.
+        self.segments = [
+            segment
+            for segment in index.segments
+            if segment.distinct and segment.records and queries.content.entries
+        ]
         self.mapping_capacity = mapping_capacity(executor.context.memory)
-        super().__init__(replace(stats, right_start=len(queries)), executor)
+        super().__init__(input, replace(stats, right_start=len(queries)), executor)
