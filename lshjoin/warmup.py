@@ -18,6 +18,7 @@ from lshjoin.errors import ResourceError
 from lshjoin.execution.executor import Executor
 from lshjoin.io.formats.json_strings import decode_literals
 from lshjoin.io.tokenise import tokenise_spans
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.measures.registry import MEASURES
 from lshjoin.methods.base import AnyMethod
 from lshjoin.methods.hashing.buckets import buckets_of
@@ -120,7 +121,7 @@ def _first_hashes() -> None:
     """Make the hashes of version 1, which only the files of an earlier release ask for."""
     for name in ("cosine", "weighted-jaccard"):
         prepared = _prepared(JobSpec.of(measure=name))
-        family = dataclasses.replace(prepared.measure, hash_version=1).hash_family(HASH_STEP, 0)
+        family = dataclasses.replace(as_hashed(prepared.measure), hash_version=1).hash_family(HASH_STEP, 0)
         sketch_dataset(prepared.dataset, family, family.hash_bits, Context(1))
 
 

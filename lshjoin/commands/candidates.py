@@ -14,6 +14,7 @@ from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source
 from lshjoin.io.output.columns import PairColumns
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.measures.fields import FieldMean
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.choices import CANDIDATES_RECALL
@@ -67,7 +68,7 @@ def write_candidates(
         else:
             sketches = _sketch_input(left, right, spec, executor)
         with context.phase("plan"):
-            planned = plan_on_sketches(sketches, method, sketches.stats.measure, spec)
+            planned = plan_on_sketches(sketches, method, as_hashed(sketches.stats.measure), spec)
         return sketches.stats, search_sketches(sketches, planned, executor)
 
     with within_budget("candidates", [left, right], spec, context, job) as (stats, found):

@@ -11,7 +11,6 @@ from lshjoin.commands.finding import given_pairs, with_promise, with_records
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.exit import record_pairs
-from lshjoin.engine.field_scores import field_scores
 from lshjoin.engine.one_to_one import one_to_one
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
@@ -19,7 +18,6 @@ from lshjoin.execution.executor import PairStream
 from lshjoin.io.files import Source
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.io.output.writers import write_rows
-from lshjoin.measures.fields import FieldMean
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.sketches.base import HASH_VERSION
@@ -49,8 +47,9 @@ class JoinResult:
         self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
         self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
         measure, further = self.stats.measure, None
-        # Only fields have scores of their own.
-        if isinstance(measure, FieldMean) and isinstance(store, InputStore):
+        if spec.fields and isinstance(store, InputStore):  # Only fields have scores of their own.
+            from lshjoin.engine.field_scores import field_scores
+
             further = functools.partial(field_scores, store.fetcher(), measure, store.executor.context)
         self.columns = PairColumns(
             *self.stats.labels, self.stats.right_start, measure.score_column, further, self.shown_columns

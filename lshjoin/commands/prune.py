@@ -9,6 +9,7 @@ from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.io.files import Source, rereadable
 from lshjoin.io.output.columns import PairColumns
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
@@ -39,7 +40,7 @@ def write_survivors(
             )
             earlier.check_input(candidates.name, sketched.fingerprint, name)
         spec = candidates.hand_down(spec).inherit(sketched.options, name)
-        measure = sketched.measure(spec.bound(required=True))
+        measure = as_hashed(sketched.measure(spec.bound(required=True)))
         used = earlier.details.get("hashes", 0) if earlier else 0
         sketched.warn_of_old_hashes(name, context)
 

@@ -37,10 +37,6 @@ class Dataset(ABC):
     def verifying_work(self) -> Array:
         """What verifying a pair with each record costs, in tokens."""
 
-    def to_arrays(self) -> dict[str, Array]:
-        """The records as named arrays for an index to store. The names are part of its format."""
-        raise TypeError(f"an index cannot hold {self.kind}")
-
     @abstractmethod
     def _subset(self, positions: Array, right_start: int) -> Self: ...
 

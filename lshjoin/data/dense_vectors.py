@@ -65,6 +65,7 @@ class DenseVectors(Dataset):
         return self.blocks[self.rows] if len(self.blocks) else NO_BLOCKS
 
     def to_arrays(self) -> dict[str, Array]:
+        """The records as named arrays for an index to store. The names are part of its format."""
         rows = slice(None) if self.records == len(self.words) else self.rows
         return {"words": self.words[rows], "blocks": self.block_keys()}
 

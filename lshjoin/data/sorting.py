@@ -1,7 +1,8 @@
 """Ordering pairs by left and then right record, through a temporary file when they are many."""
 
+import functools
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -14,7 +15,7 @@ from lshjoin.runtime.memory import OVERHEAD
 
 _ENTRY = np.dtype([("key", np.uint64), ("score", np.float64)])
 _RANKED = np.dtype([("key", "S16")])  # Big-endian numbers sort as their bytes do.
-_MAX_IN_MEMORY = 1 << 22
+_MAX_IN_MEMORY, _MIN_BLOCK = 1 << 22, 1024
 _BYTES_PER_PAIR = 400  # of the budget: sorting takes 60, and the rest is for the search that feeds it
 
 
@@ -59,10 +60,11 @@ def _sort_entries(batches: Iterable[Array], context: Context) -> Iterator[Array]
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             spans = [_append(file, first), _append(file, second)]
-            entry = first.dtype
+            read = functools.partial(_read, file, first.dtype)
             del first, second
             spans += (_append(file, entries) for entries in runs)
-            yield from _merge(file, entry, spans, max(pairs_in_memory // len(spans), 1024))
+            for parts in merge_runs([(read, span) for span in spans], pairs_in_memory):
+                yield from _as_batches(_sorted(parts))
     except OSError as error:
         raise ResourceError(
             f"{folder or tempfile.gettempdir()}: cannot hold the pairs being sorted: {error.strerror or error}; "
@@ -92,20 +94,30 @@ def _append(file: IO[bytes], entries: Array) -> range:
     return range(start, start + len(entries))
 
 
-def _merge(file: IO[bytes], entry: np.dtype[np.void], unread: list[range], block: int) -> Iterator[Array]:
-    """Keep a block of each run at hand; nothing unread can precede the lowest of their last keys."""
-    heads = [np.empty(0, entry) for _ in unread]
-    while any(unread):
-        for number, (span, head) in enumerate(zip(unread, heads, strict=True)):
-            wanted, unread[number] = span[: block - len(head)], span[block - len(head) :]
-            file.seek(wanted.start * entry.itemsize)
-            heads[number] = np.concatenate(
-                (head, np.frombuffer(file.read(len(wanted) * entry.itemsize), entry))
-            )
+def _read(file: IO[bytes], entry: np.dtype[np.void], span: range) -> Array:
+    file.seek(span.start * entry.itemsize)
+    return np.frombuffer(file.read(len(span) * entry.itemsize), entry)
+
+
+def merge_runs(
+    runs: Sequence[tuple[Callable[[range], Array], range]], capacity: int
+) -> Iterator[list[Array]]:
+    """Merge sorted runs of entries with a field `key`, holding about `capacity` entries at a time.
+
+    Each run is a span of entries, with a function that reads any part of that span. Each step yields the next entries
+    of every run, for the caller to sort. No later step has a lower key.
+    """
+    block = max(capacity // max(len(runs), 1), _MIN_BLOCK)
+    heads, unread = [read(span[:block]) for read, span in runs], [span[block:] for _, span in runs]
+    while any(map(len, heads)):
+        # No unread entry can precede the lowest of the last keys at hand.
         lasts = [head["key"][-1] for head, span in zip(heads, unread, strict=True) if span]
         cuts = [np.searchsorted(head["key"], min(lasts), "right") if lasts else len(head) for head in heads]
-        yield from _as_batches(_sorted([head[:cut] for head, cut in zip(heads, cuts, strict=True)]))
-        heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]
+        yield [head[:cut] for head, cut in zip(heads, cuts, strict=True)]
+        for number, ((read, _), cut) in enumerate(zip(runs, cuts, strict=True)):
+            wanted, unread[number] = unread[number][:cut], unread[number][cut:]
+            rest = heads[number][cut:]
+            heads[number] = np.concatenate((rest, read(wanted))) if wanted else rest
 
 
 def _as_batches(entries: Array) -> Iterator[Array]:

@@ -71,6 +71,7 @@ class Strings(_Arrays, Dataset):  # type: ignore[misc]
         return self.blocks
 
     def to_arrays(self) -> dict[str, Array]:
+        """The records as named arrays for an index to store. The names are part of its format."""
         is_whole = self.sizes.sum() == len(self.characters)
         return {
             "offsets": np.concatenate(([0], np.cumsum(self.sizes))),

@@ -71,6 +71,7 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
         return self.sizes
 
     def to_arrays(self) -> dict[str, Array]:
+        """The records as named arrays for an index to store. The names are part of its format."""
         is_whole = self.sizes.sum() == len(self.tokens)
         entries = slice(None) if is_whole else span_items(self.ends - self.sizes, self.sizes)
         weights = self.values if len(self.values) else self.weights

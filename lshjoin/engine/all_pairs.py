@@ -1,17 +1,20 @@
 """Planning and starting the search for all pairs of a dataset in memory."""
 
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import ScoredPairs
-from lshjoin.engine.certify import Sought, certified_plan
 from lshjoin.engine.searcher import Searcher
 from lshjoin.measures.base import Measure
 from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import Plan, plan_join
+
+if TYPE_CHECKING:
+    from lshjoin.engine.certify import Sought
 
 Planner = Callable[[Dataset, Measure, Strategy], Plan]
 
@@ -23,13 +26,15 @@ def plan_all_pairs(
     strategy: Strategy,
     searcher: Searcher,
     planner: Planner = plan_join,
-    sought: Sought = "pairs",
+    sought: "Sought" = "pairs",
 ) -> tuple[Dataset, Plan]:
     """The records that can pair at all, and the plan for them, which `searcher` adopts."""
     with searcher.context.phase("plan"):
         dataset = dataset.take(np.flatnonzero(measure.can_pair(dataset)))
         plan = planner(dataset, measure, strategy)
     if strategy.is_average:
+        from lshjoin.engine.certify import certified_plan
+
         plan = certified_plan(dataset, measure, groups, sought, strategy, plan, searcher.context)
     searcher.adopt(dataset, plan)
     return dataset, plan

@@ -18,7 +18,7 @@ from lshjoin.engine.verify import verify_pairs
 from lshjoin.errors import OptionError
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor, PairStream
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure, as_hashed
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.methods.hashing.buckets import compare_all
@@ -66,7 +66,7 @@ def banded_pairs(
     store: ShardStore, shards: ShardedDataset, method: Lsh, compare: Comparer = compare_all
 ) -> tuple[PairParts, Report]:
     """The candidates that these bands find in the store's `shards`, and the method's part of a report."""
-    measure = store.measure
+    measure = as_hashed(store.measure)
     limits = replace(method, hashes=64 * head_words(method)).limits(measure)
     sketcher = functools.partial(_hash_shard, measure, method)
     pairs, meetings = search_bands(shards, store.stats, method, limits, sketcher, store.executor, compare)
@@ -82,14 +82,16 @@ def join_by_bands(store: ShardStore, bands: Lsh) -> PairStream:
     )
 
 
-def sketch_rows(shard: Shard, rows: Array, measure: Measure, method: Lsh, context: Context) -> PackedSketches:
+def sketch_rows(
+    shard: Shard, rows: Array, measure: HashedMeasure, method: Lsh, context: Context
+) -> PackedSketches:
     """The sketches of these ascending rows of a shard."""
     if stored := shard.extras.get("hashes"):
         return pack(stored.take(rows).astype(np.uint16), method.hash_bits)
     return _sketches(shard.fetch(rows), measure, method, context)
 
 
-def _sketches(batch: Batch, measure: Measure, method: Lsh, context: Context) -> PackedSketches:
+def _sketches(batch: Batch, measure: HashedMeasure, method: Lsh, context: Context) -> PackedSketches:
     family = measure.hash_family(method.hashes, method.seed)
     parts = [
         pack(rows.values, method.hash_bits) for rows in sketch_batches([(0, batch)], measure, family, context)
@@ -127,7 +129,7 @@ def _stored_shard(sketches: ShardedSketches, shard: Shard, context: Context) -> 
 
 
 def _hash_shard(
-    measure: Measure, method: Lsh, shard: Shard, context: Context
+    measure: HashedMeasure, method: Lsh, shard: Shard, context: Context
 ) -> tuple[PackedSketches, Array]:
     if "hashes" in shard.extras:
         rows = np.flatnonzero(shard.sizes())
@@ -141,7 +143,7 @@ def _plan_bands(
     folder: Path,
     context: Context,
     shards: ShardedDataset,
-    measure: Measure,
+    measure: HashedMeasure,
     strategy: Strategy,
     stored_hashes: int,
     partitions: float | None,
@@ -179,7 +181,7 @@ def _plan_bands(
 
 
 def _exact_seconds(
-    shards: ShardedDataset, measure: Measure, seed: int, partitions: float, context: Context
+    shards: ShardedDataset, measure: HashedMeasure, seed: int, partitions: float, context: Context
 ) -> float:
     """The time for all partitions, from the plan for the first shard as if all its work were quadratic."""
     shard = shards.shards[0]

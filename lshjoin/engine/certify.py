@@ -8,7 +8,7 @@ how a sample proves a promise that is stated as a balance for each record.
 
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import ScoredPairs, gathered
 from lshjoin.engine.audit import Audit, Auditor, TooCostlyError, sample_size
 from lshjoin.engine.searcher import Searcher
+from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.base import Measure
 from lshjoin.methods.learned import LearnedMethod
 from lshjoin.options.table import Strategy
@@ -147,7 +148,12 @@ class _Certifier:
         With no threshold to say what is near, a pilot sample does: a near-copy is three times as near as the last
         partner of a lonely record.
         """
-        records, miss, auditor, measure = self._left_records, self._miss, self._auditor, self._measure
+        records, miss, auditor, measure = (
+            self._left_records,
+            self._miss,
+            self._auditor,
+            cast(VectorMeasure, self._measure),
+        )
         sample_size(miss, records)  # Too few records for any sample need no pilot.
         pilot, pilot_scores = auditor.best_partners(auditor.draw(_PILOT_RECORDS, records), groups, top_k)
         last_scores = np.full(_PILOT_RECORDS, measure.best_score)

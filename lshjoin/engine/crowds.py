@@ -13,6 +13,7 @@ import numpy as np
 
 from lshjoin.engine.by_bands import sketch_rows
 from lshjoin.engine.groups import Groups
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.methods.hashing.buckets import band_keys, band_masks
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -51,7 +52,7 @@ class Crowd(contextlib.ExitStack):
         method, keys = groups.method, np.empty((groups.method.banding.bands, len(members)), np.uint32)
         done = 0
         for shard, rows in groups.shards.by_shard(self._records[members[order]]):
-            sketches = sketch_rows(shard, rows, groups.measure, method, self._context)
+            sketches = sketch_rows(shard, rows, as_hashed(groups.measure), method, self._context)
             bands = band_masks(sketches, method.banding.members(method.seed))
             keys[:, order[done : done + len(rows)]] = band_keys(bands, range(len(keys)), seed=0)
             done += len(rows)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lshjoin.data.pairs import NO_RECORD, Pairs, ScoredPairs, pair_keys
+from lshjoin.measures.base import Measure
 from lshjoin.measures.fields import FieldMean
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
@@ -10,9 +11,10 @@ from lshjoin.stores.base import Fetcher
 
 
 def field_scores(
-    fetcher: Fetcher, measure: FieldMean, context: Context, pairs: ScoredPairs
+    fetcher: Fetcher, measure: Measure, context: Context, pairs: ScoredPairs
 ) -> dict[str, Array]:
     """A column of the output for each field. The records are read again, so that no search carries these along."""
+    assert isinstance(measure, FieldMean)
     scores, keys = np.zeros((len(measure.fields), len(pairs.left))), pair_keys(pairs)
     order = np.argsort(keys)
     with context.phase("join"):

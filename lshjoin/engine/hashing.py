@@ -11,6 +11,7 @@ from lshjoin.data.collect import collect
 from lshjoin.data.dense import vector_type_of
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import Pairs
+from lshjoin.measures.abilities import HashedMeasure, as_hashed
 from lshjoin.measures.base import Measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
@@ -34,8 +35,8 @@ class Sketcher:
 
     def __init__(self, store: Scannable, spec: JobSpec, context: Context) -> None:
         self._store, self._spec = store, spec
-        self.measure = _with_scale(store, context) if store.measure.needs_scale else store.measure
-        assert self.measure.family is not None  # The commands refuse any other measure.
+        measure = as_hashed(store.measure)
+        self.measure = as_hashed(_with_scale(store, context)) if measure.needs_scale else measure
         hashes = round_up_hashes(spec.hashes or _DEFAULT_HASHES[self.measure.family.hash_bits])
         self.family = self.measure.hash_family(hashes, spec.seed)
 
@@ -54,7 +55,7 @@ class Sketcher:
 
 
 def _sketch_part(
-    scan: Scan, measure: Measure, hashes: int, seed: int, context: Context
+    scan: Scan, measure: HashedMeasure, hashes: int, seed: int, context: Context
 ) -> Iterator[SketchRows]:
     return context.timed(
         "join", sketch_batches(scan(context), measure, measure.hash_family(hashes, seed), context)
@@ -62,7 +63,7 @@ def _sketch_part(
 
 
 def sketch_batches(
-    batches: Iterable[tuple[int, Batch]], measure: Measure, family: HashFamily, context: Context
+    batches: Iterable[tuple[int, Batch]], measure: HashedMeasure, family: HashFamily, context: Context
 ) -> Iterator[SketchRows]:
     """The sketches of batches, each of which comes with its side, in parts of a modest size."""
 

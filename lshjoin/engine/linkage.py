@@ -17,6 +17,7 @@ from lshjoin.engine.all_pairs import all_pairs
 from lshjoin.engine.links import earlier_first, flatten, link_greedily, unite
 from lshjoin.engine.searcher import Searcher
 from lshjoin.errors import OptionError
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.methods.hashing.buckets import each_band
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.spanning import span_buckets
@@ -182,7 +183,7 @@ class Linker:
             return labels * 0
         assert isinstance(plan.method, Lsh)  # The plan was asked for by that name.
         self._searcher.adopt(dataset, plan)
-        bands, sketch_filter = plan.method.banded(dataset, measure, context)
+        bands, sketch_filter = plan.method.banded(dataset, as_hashed(measure), context)
         search = each_band(
             bands, lambda buckets, largest, band: span_buckets(buckets, largest, sketch_filter, -1)
         )

@@ -9,7 +9,6 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.engine.all_pairs import Planner, plan_all_pairs
 from lshjoin.engine.searcher import Searcher
-from lshjoin.engine.top_k import TopK
 from lshjoin.execution.executor import PairStream
 from lshjoin.execution.task import once_per_process
 from lshjoin.io.files import Source
@@ -68,6 +67,8 @@ def search_partition(context: Context, partition: Partition, goal: Goal, share: 
     """The partition's pairs, by their numbers in the whole input. Only a threshold search can be sliced."""
     searcher = Searcher(context)
     if goal.top_k:
+        from lshjoin.engine.top_k import TopK
+
         prepared = partition.load(context)
         best = TopK(
             prepared.dataset, prepared.measure, prepared.groups, goal.top_k, goal.strategy, context

@@ -5,15 +5,16 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of, renumber
 from lshjoin.engine.partition import combined
 from lshjoin.engine.verify import once_each
-from lshjoin.errors import InputError
+from lshjoin.errors import InputError, OptionError
 from lshjoin.execution.executor import Executor, PairStream
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import EstimatedMeasure, HashedMeasure
 from lshjoin.options.choices import DEFAULT_DELTA
 from lshjoin.options.spec import JobSpec
 from lshjoin.planning.sketches import USUAL_POOLS
@@ -35,7 +36,7 @@ _PRIOR_SAMPLE = 10_000
 class Pruner:
     """A sequential test for the sketches of one job, with an estimator of scores if one was asked for."""
 
-    measure: Measure
+    measure: HashedMeasure
     table: DecisionTable
     used: int  # the hashes that have had a say in which pairs survive
     estimator: DecisionTable | None
@@ -45,7 +46,7 @@ class Pruner:
     def for_sketches(
         cls,
         sketches: SketchStore,
-        measure: Measure,
+        measure: HashedMeasure,
         used: int,
         candidates: PairParts,
         spec: JobSpec,
@@ -86,7 +87,8 @@ class Pruner:
         estimates = np.zeros(len(kept))
         if self.estimator is not None:
             _, hashes, matches = apply_table(self.estimator, sketches, survivors, self.used)
-            compared, estimates = compared + int(hashes.sum()), self.measure.similarity_at(matches / hashes)
+            compared += int(hashes.sum())
+            estimates = cast(EstimatedMeasure, self.measure).similarity_at(matches / hashes)
         left, right = survivors if numbers is None else map(numbers.take, survivors)
         return len(pairs.left), compared, ScoredPairs(left, right, estimates)
 
@@ -132,11 +134,15 @@ def _fit_prior(batches: Iterable[Pairs], sketches: SketchStore) -> tuple[float, 
 
 
 def _estimator(
-    sketches: SketchStore, used: int, measure: Measure, spec: JobSpec, context: Context
+    sketches: SketchStore, used: int, measure: HashedMeasure, spec: JobSpec, context: Context
 ) -> tuple[DecisionTable, dict[str, float]]:
     """An estimator on the hashes that selected no pair. Unless it was given, delta grows until they suffice."""
     from lshjoin.pruning.estimate import build_estimator
 
+    if not isinstance(measure, EstimatedMeasure):
+        raise OptionError(
+            f"sketches cannot estimate {measure.name}; leave out --estimate, and verify with `join --pairs`"
+        )
     delta, gamma, spare = spec.delta, spec.gamma, max(sketches.hashes - used, 0)
     build = functools.partial(
         build_estimator, spec.test == "bayes", measure.similarity_at, sketches.hash_bits == 1, gamma=gamma

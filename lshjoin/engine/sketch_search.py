@@ -1,7 +1,7 @@
 """Finding candidates in sketches, without the records."""
 
-import functools
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from lshjoin.data.pairs import ScoredPairs
 from lshjoin.engine.by_bands import candidates_by_bands
 from lshjoin.engine.searcher import Searcher
 from lshjoin.execution.executor import Executor, PairStream
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.sketches.packed import pack
 from lshjoin.stores.sketches import HeldSketches, ShardedSketches, SketchStore
@@ -16,18 +17,14 @@ from lshjoin.stores.sketches import HeldSketches, ShardedSketches, SketchStore
 
 def search_sketches(sketches: SketchStore, method: HashingMethod, executor: Executor) -> PairStream:
     """The candidates that `method` finds in sketches that exist already."""
-    facts = method.describe() | {"guaranteed_recall": method.guaranteed_recall(sketches.stats.measure)}
-    return PairStream(_sketch_candidates(sketches, method, executor), facts.copy)
+    facts = method.describe() | {
+        "guaranteed_recall": method.guaranteed_recall(as_hashed(sketches.stats.measure))
+    }
+    if isinstance(sketches, ShardedSketches):
+        return PairStream(candidates_by_bands(sketches, method, executor), facts.copy)
+    return PairStream(_in_held(cast(HeldSketches, sketches), method, executor), facts.copy)
 
 
-@functools.singledispatch
-def _sketch_candidates(
-    sketches: SketchStore, method: HashingMethod, executor: Executor
-) -> Iterable[ScoredPairs]:
-    raise TypeError("sketches are either held or in shards")
-
-
-@_sketch_candidates.register
 def _in_held(sketches: HeldSketches, method: HashingMethod, executor: Executor) -> Iterable[ScoredPairs]:
     context, stats = executor.context, sketches.stats
     records = np.flatnonzero(sketches.sizes).astype(np.uint32)
@@ -35,14 +32,9 @@ def _in_held(sketches: HeldSketches, method: HashingMethod, executor: Executor) 
     with context.phase("join"):
         width = method.hashes * sketches.values.shape[1] // sketches.hashes
         found = method.search_sketches(
-            pack(sketches.values[records, :width], 16), right_start, stats.measure, context
+            pack(sketches.values[records, :width], 16), right_start, as_hashed(stats.measure), context
         )
 
     return Searcher(context).passing(
         found, lambda pairs: ScoredPairs.unscored(records[pairs.left], records[pairs.right])
     )
-
-
-@_sketch_candidates.register
-def _in_shards(sketches: ShardedSketches, method: HashingMethod, executor: Executor) -> Iterable[ScoredPairs]:
-    return candidates_by_bands(sketches, method, executor)

@@ -1,5 +1,6 @@
 """What a measure declares: the records that it takes, its direction, its bounds, its hashes and its verifier."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -10,7 +11,6 @@ import numpy as np
 from lshjoin.data.batch import Batch, NumberedTokens, TokenBatch
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense import VectorBatch
-from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.model import Kind, VectorType
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import NO_WEIGHTS, TokenSets
@@ -37,7 +37,6 @@ Bound = Literal[
     "common characters", "fields",
 ]  # fmt: skip
 SLACK = 1e-6  # a bound in floating point is loosened by this much
-SHARE_OF_TOKENS, SHARE_OF_MASS = -1.0, 0.0  # values of `Measure.prefix_counting`
 _NEARBY_RADII = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
 
@@ -62,10 +61,11 @@ class Ratio(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measure:
+class Measure(ABC):
     """A measure, with the threshold that pairs must reach and the weighting of its records.
 
-    A higher score is always better: the score of a distance is minus the distance.
+    A higher score is always better: the score of a distance is minus the distance. What only some measures can do is
+    declared by the classes of `abilities.py`.
     """
 
     threshold: Fraction
@@ -77,7 +77,7 @@ class Measure:
     name: ClassVar[str]
     kinds: ClassVar[frozenset[Kind]]  # those that it has a verifier for; any other is compared as tokens
     bounds: ClassVar[frozenset[Bound]]
-    family: ClassVar[type[HashFamily] | None] = None
+    family: ClassVar[type[HashFamily] | None] = None  # Only a `HashedMeasure` has one.
     directed: ClassVar[bool] = False  # whether the score of (a, b) may differ from that of (b, a)
     is_distance: ClassVar[bool] = False
     # The score follows from a distance, so a row of zeros is a record too.
@@ -121,7 +121,7 @@ class Measure:
 
     # Weights
 
-    def check_values(self, batch: Batch) -> None:
+    def check_values(self, batch: Batch) -> None:  # noqa: B027 (Most measures take any value.)
         """Refuse a record, as it is read, whose values this measure cannot compare."""
 
     def weigh(self, records: NumberedTokens, idf: Array | None, context: Context) -> Array:
@@ -159,8 +159,6 @@ class Measure:
 
     def can_pair(self, dataset: Dataset) -> Array:
         """Whether each record could reach the threshold on the tokens that it shares with any other."""
-        if isinstance(dataset, TokenSets):  # only sparse records have singleton tokens
-            return self._can_pair(dataset)
         return np.ones(dataset.records, np.bool_)
 
     @property
@@ -176,42 +174,6 @@ class Measure:
         """The formula that gives a score from an overlap. If `above` is 0, the score is minus the Hamming distance."""
         return Ratio(above=0)
 
-    @property
-    def power(self) -> float:
-        """The p of the Lp norm in which `radii` are measured."""
-        return 2.0
-
-    def radii(self, scores: Array) -> Array:
-        """How far apart two dense vectors can be, in the norm of `power`, if they reach these scores."""
-        raise TypeError(f"{self.name} compares no dense vectors")
-
-    def squared_radii(self, scores: Array) -> Array:
-        """A tight bound on the squared Euclidean distance, less both `radius_offsets`, of a pair with these scores.
-
-        It is negative for an infinite score, which no pair reaches.
-        """
-        return np.asarray(-scores * np.abs(scores) * (1 + SLACK))
-
-    def radius_offsets(self, vectors: DenseVectors) -> Array:
-        """What each record adds to `squared_radii`, since rounding has moved it."""
-        return np.zeros(vectors.records)
-
-    def least_cosines(self, scores: Array) -> Array:
-        """The least cosine of two sparse records with these scores: of their `units`, or else of their sets."""
-        raise TypeError(f"{self.name} implies no cosine")
-
-    @property
-    def prefix_counting(self) -> float:
-        """How a token counts in `prefix_allowance`: `SHARE_OF_TOKENS`, `SHARE_OF_MASS` or a power of its value."""
-        raise TypeError(f"{self.name} has no prefix filter")
-
-    def prefix_allowance(self, before: Array) -> Array:
-        """How much of the right record can precede a pair's rarest common token, if `before` does in the left.
-
-        Both amounts are counted as `prefix_counting` says. The result is negative where no partner can pass.
-        """
-        raise TypeError(f"{self.name} has no prefix filter")
-
     def max_differing_tokens(self, sizes: Array) -> Array:
         """For records of these sizes, the most tokens that only one record of a pair can hold."""
         return np.full(len(sizes), np.inf)
@@ -221,11 +183,6 @@ class Measure:
     def fitted(self, vector_type: VectorType | None) -> Self:
         """This measure with its hashes set up for this vector type, or for sparse records if that is None."""
         return self
-
-    @property
-    def needs_scale(self) -> bool:
-        """Whether the hashes must be made for a particular radius, and the measure has none."""
-        return False
 
     def hashing(self) -> dict[str, float]:
         """The parameters that a stored file needs, besides the seed and the version, to reproduce the hashes."""
@@ -246,44 +203,11 @@ class Measure:
             )
             raise OptionError(f"{cls.name} {cause}; use `lshjoin join`, or `candidates --method allpairs`")
 
-    def hash_family(self, hashes: int, seed: int) -> HashFamily:
-        """The first `hashes` hash functions of this measure's family for this seed."""
-        assert self.family is not None
-        return self.family(hashes, seed, version=self.hash_version)
-
-    def collision_law(self) -> float:
-        """The least chance that a whole hash of `family` agrees on a pair that reaches the threshold."""
-        raise TypeError(f"{self.name} has no hash family")
-
-    def similarity_at(self, probabilities: Array) -> Array:
-        """The similarities at which a hash agrees with these probabilities. Raises if hashes cannot tell."""
-        raise OptionError(
-            f"sketches cannot estimate {self.name}; leave out --estimate, and verify with `join --pairs`"
-        )
-
-    def match_probability(self, bits: int) -> float:
-        """The least chance that a hash, cut to `bits` bits, agrees on a pair that reaches the threshold."""
-        assert self.family is not None
-        return self.family.narrowed_probability(self.collision_law(), bits)
-
     # Verification
 
+    @abstractmethod
     def verifier(self, dataset: Dataset) -> Verifier:
         """A function, safe on any thread, that keeps the pairs that reach the threshold and scores them.
 
         A directed measure puts each pair in its direction.
         """
-        # This is the one place where a dataset meets the kernel for its kind.
-        if isinstance(dataset, TokenSets):
-            return self._token_verifier(dataset)
-        assert isinstance(dataset, DenseVectors) and dataset.kind in self.kinds
-        return self._row_verifier(dataset)
-
-    def _can_pair(self, dataset: TokenSets) -> Array:
-        raise TypeError(f"{self.name} compares no tokens")
-
-    def _token_verifier(self, dataset: TokenSets) -> Verifier:
-        raise TypeError(f"{self.name} compares no tokens")
-
-    def _row_verifier(self, vectors: DenseVectors) -> Verifier:
-        raise TypeError(f"{self.name} compares no dense rows")

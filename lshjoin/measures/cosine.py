@@ -10,6 +10,7 @@ from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import unit_rows, unit_weights
+from lshjoin.measures.abilities import EstimatedMeasure, VectorMeasure
 from lshjoin.measures.base import Verifier
 from lshjoin.measures.rows import PRODUCTS, same_block, sum_rows
 from lshjoin.measures.weighted import ROUNDING, WeightedMeasure, keep_if_passing, spread
@@ -18,7 +19,7 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.sketches.simhash import SimHash
 
 
-class Cosine(WeightedMeasure):
+class Cosine(WeightedMeasure, VectorMeasure, EstimatedMeasure):
     """The dot product of two records, each scaled to length 1."""
 
     name = "cosine"

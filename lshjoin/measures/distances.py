@@ -16,7 +16,8 @@ from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
 from lshjoin.errors import InputError
-from lshjoin.measures.base import SLACK, Measure, Verifier
+from lshjoin.measures.abilities import HashedMeasure, VectorMeasure
+from lshjoin.measures.base import SLACK, Verifier
 from lshjoin.measures.rows import count_differing, raised, same_block, sum_rows
 from lshjoin.options.choices import ANY_RADIUS
 from lshjoin.runtime.context import Context
@@ -39,7 +40,7 @@ def rounded(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Distance(Measure):
+class Distance(VectorMeasure, HashedMeasure):
     """An Lp distance, where p is `power`. The threshold is minus the radius."""
 
     scale: float | None = None  # the radius that the hashes are made for, if not this one

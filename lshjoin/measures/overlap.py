@@ -11,7 +11,8 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
-from lshjoin.measures.base import SHARE_OF_TOKENS, SLACK, Measure, Ratio, Verifier
+from lshjoin.measures.abilities import SHARE_OF_TOKENS, RowMeasure
+from lshjoin.measures.base import SLACK, Ratio, Verifier
 from lshjoin.measures.rows import count_differing, same_block
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
@@ -47,7 +48,7 @@ def smallest_partners(rule: OverlapRule, dataset: TokenSets, records: slice) -> 
 
 
 @dataclass(frozen=True)
-class SetMeasure(Measure):
+class SetMeasure(RowMeasure):
     """A measure of the overlap of two sets, decided in integers."""
 
     ratio: ClassVar[Ratio]
@@ -72,16 +73,6 @@ class SetMeasure(Measure):
         overlap = np.minimum(left, right)
         below = self.ratio.of_sizes(left, right) - self.ratio.below * overlap
         return np.asarray(self.ratio.above * overlap >= float(self.threshold) * (1 - 1e-12) * below)
-
-    @property
-    def min_size_ratio(self) -> float:
-        # The collision law is the least Jaccard similarity, which the ratio of the sizes cannot be under.
-        return self.collision_law() if self.family else 0.0
-
-    def max_differing_tokens(self, sizes: Array) -> Array:
-        if self.family is None:
-            return super().max_differing_tokens(sizes)
-        return sizes * (1 / self.collision_law() - 1) + SLACK
 
     @property
     def prefix_counting(self) -> float:

@@ -1,43 +1,36 @@
 """Every measure, by the name that `--measure` takes."""
 
 from lshjoin.measures.base import Measure
-from lshjoin.measures.cosine import Cosine
-from lshjoin.measures.distances import Euclidean, Hamming, Manhattan, Minkowski
-from lshjoin.measures.kernels import Gaussian, Laplacian
-from lshjoin.measures.sets import BraunBlanquet, Containment, Dice, Jaccard, Overlap
-from lshjoin.measures.strings import Indel, JaroWinkler, Levenshtein, Osa, StringHamming
-from lshjoin.measures.weighted_jaccard import WeightedJaccard
+from lshjoin.runtime.lazy import LazyTable, load
 
-MEASURES: dict[str, type[Measure]] = {
-    measure.name: measure
-    for measure in (
-        Jaccard,
-        Cosine,
-        Dice,
-        BraunBlanquet,
-        Containment,
-        Overlap,
-        WeightedJaccard,
-        Levenshtein,
-        Osa,
-        Indel,
-        JaroWinkler,
-        Hamming,
-        Euclidean,
-        Manhattan,
-        Minkowski,
-        Gaussian,
-        Laplacian,
-    )
-}
+MEASURES = LazyTable[type[Measure]](
+    "lshjoin.measures",
+    {
+        "jaccard": "sets:Jaccard",
+        "cosine": "cosine:Cosine",
+        "dice": "sets:Dice",
+        "braun-blanquet": "sets:BraunBlanquet",
+        "containment": "sets:Containment",
+        "overlap": "sets:Overlap",
+        "weighted-jaccard": "weighted_jaccard:WeightedJaccard",
+        "levenshtein": "strings:Levenshtein",
+        "osa": "strings:Osa",
+        "indel": "strings:Indel",
+        "jaro-winkler": "strings:JaroWinkler",
+        "hamming": "distances:Hamming",
+        "euclidean": "distances:Euclidean",
+        "manhattan": "distances:Manhattan",
+        "minkowski": "distances:Minkowski",
+        "gaussian": "kernels:Gaussian",
+        "laplacian": "kernels:Laplacian",
+    },
+)
 
 
 def measure_type(
     name: str | None, weights: str, carries_weights: bool, kind: str | None = None
 ) -> type[Measure]:
     """The measure of this name for any `--as` kind. The default is cosine where there are weights, or else Jaccard."""
-    if name == StringHamming.name and kind == "string":
-        return StringHamming
-    if name:
-        return MEASURES[name]
-    return Cosine if carries_weights or weights == "tfidf" else Jaccard
+    if name == "hamming" and kind == "string":
+        return load("lshjoin.measures.strings:StringHamming")
+    return MEASURES[name or ("cosine" if carries_weights or weights == "tfidf" else "jaccard")]

@@ -4,19 +4,35 @@ import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.measures.base import Ratio, Verifier
+from lshjoin.measures.abilities import CosineBounded, EstimatedMeasure, HashedMeasure
+from lshjoin.measures.base import SLACK, Ratio, Verifier
 from lshjoin.measures.overlap import SetMeasure
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.minhash import MinHash
 
 
-class Jaccard(SetMeasure):
+class MinHashedSetMeasure(SetMeasure, HashedMeasure, CosineBounded):
+    """A set measure that implies a least Jaccard similarity, which is its collision law."""
+
+    bounds = frozenset({"overlap", "least cosine"})
+    family = MinHash
+
+    @property
+    def min_size_ratio(self) -> float:
+        return self.collision_law()  # The ratio of the sizes is never under the Jaccard similarity.
+
+    def max_differing_tokens(self, sizes: Array) -> Array:
+        return sizes * (1 / self.collision_law() - 1) + SLACK
+
+    def least_cosines(self, scores: Array) -> Array:
+        return scores
+
+
+class Jaccard(MinHashedSetMeasure, EstimatedMeasure):
     """The overlap divided by the size of the union."""
 
     name = "jaccard"
     ratio = Ratio(smaller=1, larger=1, below=1)
-    bounds = frozenset({"overlap", "least cosine"})
-    family = MinHash
 
     def least_cosines(self, scores: Array) -> Array:
         return 2 - 2 / (1 + scores)  # This is the Dice score, which the cosine is never under.
@@ -28,16 +44,11 @@ class Jaccard(SetMeasure):
         return probabilities
 
 
-class Dice(SetMeasure):
+class Dice(MinHashedSetMeasure, EstimatedMeasure):
     """Twice the overlap divided by the sum of the two sizes."""
 
     name = "dice"
     ratio = Ratio(above=2, smaller=1, larger=1)
-    bounds = frozenset({"overlap", "least cosine"})
-    family = MinHash
-
-    def least_cosines(self, scores: Array) -> Array:
-        return scores
 
     def collision_law(self) -> float:
         return float(self.threshold / (2 - self.threshold))
@@ -46,16 +57,12 @@ class Dice(SetMeasure):
         return 2 * probabilities / (1 + probabilities)
 
 
-class BraunBlanquet(SetMeasure):
+class BraunBlanquet(MinHashedSetMeasure):
     """The overlap divided by the larger size. It never exceeds Dice, so Dice's collision law is a floor for it."""
 
     name = "braun-blanquet"
     ratio = Ratio(larger=1)
     bounds = frozenset({"overlap", "share of larger", "least cosine"})
-    family = MinHash
-
-    def least_cosines(self, scores: Array) -> Array:
-        return scores
 
     def collision_law(self) -> float:
         return Dice(self.threshold).collision_law()

@@ -7,7 +7,8 @@ import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import SHARE_OF_MASS, SLACK, Measure, Verifier
+from lshjoin.measures.abilities import SHARE_OF_MASS, CosineBounded, TokenMeasure
+from lshjoin.measures.base import SLACK, Verifier
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
@@ -15,7 +16,7 @@ from lshjoin.runtime.threads import PerThread
 ROUNDING = 2.5e-7
 
 
-class WeightedMeasure(Measure):
+class WeightedMeasure(TokenMeasure, CosineBounded):
     """A similarity of weighted records, which is decided in floating point."""
 
     kinds = frozenset({"tokens"})

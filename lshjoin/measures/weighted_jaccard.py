@@ -9,6 +9,7 @@ from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import scaled_values
 from lshjoin.errors import InputError
+from lshjoin.measures.abilities import EstimatedMeasure
 from lshjoin.measures.base import Verifier
 from lshjoin.measures.weighted import ROUNDING, WeightedMeasure, keep_if_passing, spread
 from lshjoin.runtime.context import Context
@@ -19,7 +20,7 @@ from lshjoin.sketches.weighted_minhash import WeightedMinHash
 _MIN_WEIGHT, _MAX_WEIGHT = 1e-37, 1e37  # float32 holds these at full precision, also times any idf.
 
 
-class WeightedJaccard(WeightedMeasure):
+class WeightedJaccard(WeightedMeasure, EstimatedMeasure):
     """The sum of each token's smaller weight divided by the sum of its larger one.
 
     The cosine filters serve it through the square roots of the weights. Since min(a, b) <= sqrt(ab), the roots of a

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context, Report
@@ -54,11 +53,6 @@ class Method(ABC, Generic[DatasetType, MeasureType]):
     strategy: ClassVar[str]  # how it works, in a few words
     is_exact: ClassVar[bool]  # whether it proposes every pair that reaches the threshold
 
-    @classmethod
-    @abstractmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        """Whether the method can search records of this kind under this measure."""
-
     @abstractmethod
     def search(self, dataset: DatasetType, measure: MeasureType, context: Context) -> Search:
         """Build the method's index or sketches, and return the search that uses them."""
@@ -91,7 +85,7 @@ class Method(ABC, Generic[DatasetType, MeasureType]):
         return {"method": self.name, "strategy": self.strategy, "parameters": self.parameters()}
 
 
-# The planner holds methods of all kinds, and `supports` tells it which of them suit a dataset and a measure.
+# The planner holds methods of all kinds, and the registry tells it which of them suit a dataset and a measure.
 AnyMethod = Method[Any, Any]
 
 

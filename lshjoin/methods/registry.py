@@ -1,32 +1,97 @@
-"""Every method. Of two with the same floor for their time, the planner tries the earlier first."""
+"""Every method, with the records and the measures that it serves. A method is imported only when it is used."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
-from lshjoin.methods.exact import BestFirstMethod, ExactMethod
-from lshjoin.methods.fields.field_index import FieldIndex
-from lshjoin.methods.hashing.base import FilteredMethod, HashingMethod
-from lshjoin.methods.hashing.chosen_path import ChosenPath
-from lshjoin.methods.hashing.cpsjoin import CpsJoin
-from lshjoin.methods.hashing.filters import Filters
-from lshjoin.methods.hashing.folding import Folding
-from lshjoin.methods.hashing.lsh import Lsh
-from lshjoin.methods.learned import LearnedMethod
-from lshjoin.methods.single import SINGLE_VALUE_METHODS
-from lshjoin.methods.strings.count_scan import CountScan
-from lshjoin.methods.tokens.accumulator_scan import AccumulatorScan
-from lshjoin.methods.vectors.cells import Cells
-from lshjoin.methods.vectors.quantised_scan import QuantisedScan
-from lshjoin.methods.vectors.tile_scan import BitScan, VectorScan
+from lshjoin.data.model import Kind
+from lshjoin.measures.abilities import VectorMeasure
+from lshjoin.measures.base import Bound, Measure
+from lshjoin.runtime.lazy import load
 
-# `Any` stands for the dataset and the measure, which differ from method to method.
-EXACT_METHODS: tuple[type[ExactMethod[Any, Any]], ...] = (*SINGLE_VALUE_METHODS, FieldIndex)
-TOP_K_METHODS: tuple[type[BestFirstMethod[Any, Any]], ...] = (
-    AccumulatorScan,
-    BitScan,
-    VectorScan,
-    QuantisedScan,
-    CountScan,
-)
-LEARNED_METHODS: tuple[type[LearnedMethod[Any, Any]], ...] = (Cells,)
-SKETCH_METHODS: tuple[type[HashingMethod], ...] = (Lsh, CpsJoin)  # these can start from a sketch file
-APPROXIMATE_METHODS: tuple[type[FilteredMethod[Any]], ...] = (*SKETCH_METHODS, ChosenPath, Filters, Folding)
+# The class of a method for each role is an `ExactMethod`, a `BestFirstMethod`, a `FilteredMethod`, a `HashingMethod`
+# that can start from a sketch file, or a `LearnedMethod`.
+Role = Literal["exact", "top-k", "approximate", "sketches", "learned"]
+Serves = Callable[[Kind, Measure], bool]
+
+
+class Listing(NamedTuple):
+    """One method."""
+
+    name: str  # as `--method` takes it
+    path: str  # its module in `lshjoin.methods`, and its class
+    roles: tuple[Role, ...]
+    serves: Serves  # whether it can search records of a kind under a measure
+    # Where LSH was quicker in every join that was tried, the planner spends no trial on a method unless it is named.
+    can_win: bool = True
+
+    def load(self) -> Any:
+        """The method's class."""
+        return load(f"{__package__}.{self.path}")
+
+
+def _bounded(kind: Kind, bound: Bound) -> Serves:
+    return lambda given, measure: given == kind and bound in measure.bounds
+
+
+def _hashed(*families: str) -> Serves:
+    return lambda kind, measure: measure.family is not None and measure.family.name in families
+
+
+def _has_hashes(kind: Kind, measure: Measure) -> bool:
+    return measure.family is not None
+
+
+def _has_wide_hashes(kind: Kind, measure: Measure) -> bool:
+    return measure.family is not None and measure.family.hash_bits > 1
+
+
+def _counts_differing_bits(kind: Kind, measure: Measure) -> bool:
+    return kind in measure.kinds and "differing bits" in measure.bounds
+
+
+def _compares_bits(kind: Kind, measure: Measure) -> bool:
+    return (kind == "bits" and kind in measure.kinds) or _counts_differing_bits(kind, measure)
+
+
+def _compares_vectors(kind: Kind, measure: Measure) -> bool:
+    return kind == "vectors" and kind in measure.kinds
+
+
+def _is_euclidean(kind: Kind, measure: Measure) -> bool:
+    return _compares_vectors(kind, measure) and isinstance(measure, VectorMeasure) and measure.power == 2
+
+
+_EXACT: tuple[Role, ...] = ("exact",)
+_BOTH: tuple[Role, ...] = ("exact", "top-k")
+# Of two methods with the same floor for their time, the planner tries the earlier first.
+METHODS = (
+    Listing("allpairs", "tokens.set_index:SetIndex", _EXACT, _bounded("tokens", "overlap")),
+    Listing("allpairs", "tokens.set_scan:SetScan", _EXACT, _bounded("tokens", "overlap")),
+    Listing("allpairs", "tokens.cosine_index:CosineIndex", _EXACT, _bounded("tokens", "cosine")),
+    Listing("allpairs", "tokens.cosine_scan:CosineScan", _EXACT, _bounded("tokens", "cosine")),
+    Listing("allpairs", "tokens.positional_index:PositionalPrefixIndex", _EXACT, _bounded("tokens", "differences")),
+    Listing("allpairs", "tokens.accumulator_scan:AccumulatorScan", ("top-k",), _bounded("tokens", "least cosine")),
+    Listing("allpairs", "vectors.multi_index:MultiIndexHashing", _EXACT, _counts_differing_bits),
+    Listing("allpairs", "vectors.tile_scan:BitScan", _BOTH, _compares_bits),
+    Listing("allpairs", "vectors.tile_scan:VectorScan", _BOTH, _compares_vectors),
+    Listing("allpairs", "vectors.quantised_scan:QuantisedScan", _BOTH, _is_euclidean),
+    Listing("allpairs", "strings.segments:SegmentIndex", _EXACT, _bounded("strings", "edits")),
+    Listing("allpairs", "strings.count_scan:CountScan", _BOTH, _bounded("strings", "common characters")),
+    Listing("allpairs", "fields.field_index:FieldIndex", _EXACT, _bounded("fields", "fields")),
+    Listing("lsh", "hashing.lsh:Lsh", ("approximate", "sketches"), _has_hashes),
+    Listing("cpsjoin", "hashing.cpsjoin:CpsJoin", ("approximate", "sketches"), _has_wide_hashes),
+    Listing("chosen-path", "hashing.chosen_path:ChosenPath", ("approximate",), _bounded("tokens", "share of larger")),
+    Listing("filters", "hashing.filters:Filters", ("approximate",), _hashed("simhash", "p-stable"), can_win=False),
+    Listing("folding", "hashing.folding:Folding", ("approximate",), _hashed("minhash"), can_win=False),
+    Listing("cells", "vectors.cells:Cells", ("learned",), _is_euclidean),
+)  # fmt: skip
+
+
+def listings(kind: Kind, measure: Measure, *roles: Role) -> list[Listing]:
+    """The methods that have one of these roles, and can search records of this kind under this measure."""
+    return [method for method in METHODS if set(roles) & set(method.roles) and method.serves(kind, measure)]
+
+
+def methods_for(kind: Kind, measure: Measure, role: Role) -> Iterator[Any]:
+    """The classes of the `listings`, each imported as it is drawn."""
+    return map(Listing.load, listings(kind, measure, role))

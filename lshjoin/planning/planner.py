@@ -1,19 +1,17 @@
 """Picking the method that should be fastest. It decides from counts, never from a clock."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.model import Kind
 from lshjoin.errors import OptionError
+from lshjoin.measures.abilities import HashedMeasure, as_hashed
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import AnyMethod
 from lshjoin.methods.costs import Estimate
-from lshjoin.methods.exact import ExactMethod, ExactProblem
-from lshjoin.methods.hashing.problem import TEST_SHARE, HashingProblem
-from lshjoin.methods.hashing.tested import Tested
+from lshjoin.methods.exact import ExactProblem
 from lshjoin.methods.learned import LearnedMethod
-from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS, LEARNED_METHODS, TOP_K_METHODS
+from lshjoin.methods.registry import Role, listings, methods_for
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.options.table import Strategy
 
@@ -43,23 +41,23 @@ class Plan:
 
 def allowed_methods(kind: Kind, measure: Measure, strategy: Strategy) -> list[str]:
     """The names of the methods that can search this kind under `measure`, and that `strategy` permits."""
-    able = _names(
-        kind,
-        measure,
-        (*EXACT_METHODS, *APPROXIMATE_METHODS, *(LEARNED_METHODS if strategy.is_average else ())),
+    roles: list[Role] = (
+        ["exact", "approximate", "learned"] if strategy.is_average else ["exact", "approximate"]
     )
+    able = _names(kind, measure, *roles)
     if not (forced := strategy.forced_method):
-        return _names(kind, measure, EXACT_METHODS) if strategy.recall == 1 else able
+        return _names(kind, measure, "exact") if strategy.recall == 1 else able
     if forced not in able:
-        others = (*APPROXIMATE_METHODS, *LEARNED_METHODS)
-        serves_others = any(forced in _names(own, measure, others) for own in _KIND_NAMES)
+        serves_others = any(
+            forced in _names(other, measure, "approximate", "learned") for other in _KIND_NAMES
+        )
         subject = _KIND_NAMES[kind] if serves_others else measure.name
         raise OptionError(f"--method {forced} cannot serve {subject}; use {' or '.join(able)}")
     return [forced]
 
 
-def _names(kind: Kind, measure: Measure, methods: Iterable[type[AnyMethod]]) -> list[str]:
-    return list(dict.fromkeys(method.name for method in methods if method.supports(kind, measure)))
+def _names(kind: Kind, measure: Measure, *roles: Role) -> list[str]:
+    return list(dict.fromkeys(method.name for method in listings(kind, measure, *roles)))
 
 
 def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: bool = False) -> Plan:
@@ -67,16 +65,22 @@ def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: 
     allowed_methods(dataset.kind, measure, strategy)
     strategy = strategy.for_each_pair()
     names, selector = allowed_methods(dataset.kind, measure, strategy), PlanSelector(thorough)
-    exact = [method for method in _exact_methods(dataset, measure) if method.name in names]
+    exact = [method for method in listings(dataset.kind, measure, "exact") if method.name in names]
     for method in exact:
-        if untried := method.for_small_job(dataset, measure):
+        if untried := method.load().for_small_job(dataset, measure):
             return _with_test(untried, dataset, measure, strategy, ())
     exact_problem = ExactProblem(dataset, measure, strategy.seed)
-    selector.admit(method.estimate(exact_problem, selector) for method in exact)
-    rivals = (own for own in APPROXIMATE_METHODS if own.can_win or strategy.forced_method)
-    if approximate := [own for own in rivals if own.name in names]:
-        problem = HashingProblem.of_dataset(dataset, measure, strategy)
-        selector.admit(own.estimate(problem, selector) for own in approximate)
+    selector.admit(method.load().estimate(exact_problem, selector) for method in exact)
+    approximate = [
+        method
+        for method in listings(dataset.kind, measure, "approximate")
+        if method.name in names and (method.can_win or strategy.forced_method)
+    ]
+    if approximate:
+        from lshjoin.methods.hashing.problem import HashingProblem
+
+        problem = HashingProblem.of_dataset(dataset, as_hashed(measure), strategy)
+        selector.admit(method.load().estimate(problem, selector) for method in approximate)
     if (best := selector.winner()) is None:
         raise OptionError(
             f"{names[0]} cannot reach a recall of {strategy.recall:.12g} at this threshold; "
@@ -87,7 +91,7 @@ def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: 
 
 def plan_candidates(dataset: Dataset, measure: Measure, strategy: Strategy) -> Plan:
     """The plan for the `candidates` stage. Where an exact method has prefix filters, they are what is wanted."""
-    by_prefix = [method for method in _exact_methods(dataset, measure) if method.filters_by_prefix]
+    by_prefix = [method for method in methods_for(dataset.kind, measure, "exact") if method.filters_by_prefix]
     if not (by_prefix and allowed_methods(dataset.kind, measure, strategy) == [by_prefix[0].name]):
         return plan_join(dataset, measure, strategy)
     problem, selector = ExactProblem(dataset, measure, strategy.seed), PlanSelector()
@@ -99,7 +103,7 @@ def plan_candidates(dataset: Dataset, measure: Measure, strategy: Strategy) -> P
 
 def plan_top_k(dataset: Dataset, measure: Measure, wanted: int) -> Plan | None:
     """The plan for finding `wanted` partners of each record exactly and in one pass, if any method can."""
-    variants = (own.for_top_k(dataset) for own in TOP_K_METHODS if own.supports(dataset.kind, measure))
+    variants = (method.for_top_k(dataset) for method in methods_for(dataset.kind, measure, "top-k"))
     estimates = tuple(method.estimate_top_k(dataset, measure, wanted) for method in variants if method)
     if not estimates:
         return None
@@ -111,13 +115,8 @@ def learned_method(
 ) -> type[LearnedMethod[Dataset, Measure]] | None:
     """The method that learns from the data, if `strategy` permits one and it can serve the search."""
     names = allowed_methods(dataset.kind, measure, strategy)
-    return next(
-        (own for own in LEARNED_METHODS if own.name in names and strategy.test in (None, "none")), None
-    )
-
-
-def _exact_methods(dataset: Dataset, measure: Measure) -> list[type[ExactMethod[Dataset, Measure]]]:
-    return [method for method in EXACT_METHODS if method.supports(dataset.kind, measure)]
+    learned = listings(dataset.kind, measure, "learned") if strategy.test in (None, "none") else []
+    return next((method.load() for method in learned if method.name in names), None)
 
 
 def _with_test(
@@ -126,7 +125,10 @@ def _with_test(
     """The plan for `method` and for a test that was asked for by name, unless the method has it built in."""
     test = strategy.test
     if test and test != "none" and (method.is_exact or test != "calibrated"):
-        if not Tested.supports(dataset.kind, measure):
+        from lshjoin.methods.hashing.problem import TEST_SHARE
+        from lshjoin.methods.hashing.tested import Tested
+
+        if not isinstance(measure, HashedMeasure):
             raise OptionError(f"{measure.name} has no hashes for --test {test} to compare; leave it out")
         budget = (1 - strategy.recall) * (1 if method.is_exact else TEST_SHARE)
         method = Tested.within(budget, method, test, strategy.seed, dataset, measure)

@@ -3,11 +3,12 @@
 from typing import cast
 
 from lshjoin.errors import InputError, OptionError
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.measures.base import Measure
 from lshjoin.methods.hashing.agreement import SAMPLED_BYTES, Agreement
 from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.methods.hashing.problem import HashingProblem
-from lshjoin.methods.registry import SKETCH_METHODS
+from lshjoin.methods.registry import METHODS
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import allowed_methods
@@ -20,13 +21,14 @@ USUAL_POOLS = {16: 256, 1: 1024}  # by the bits of a hash; any further hashes ar
 
 def method_for_sketches(measure: type[Measure], strategy: Strategy) -> type[HashingMethod] | None:
     """The method that `strategy` asks for, or else the usual one; None if the search needs the records."""
-    if strategy.forced_method:
-        return next((method for method in SKETCH_METHODS if method.name == strategy.forced_method), None)
-    return SKETCH_METHODS[0] if strategy.recall < 1 and measure.family else None
+    name = strategy.forced_method or ("lsh" if strategy.recall < 1 and measure.family else None)
+    return next(
+        (method.load() for method in METHODS if method.name == name and "sketches" in method.roles), None
+    )
 
 
 def plan_on_sketches(
-    sketches: SketchStore, method: type[HashingMethod], measure: Measure, strategy: Strategy
+    sketches: SketchStore, method: type[HashingMethod], measure: HashedMeasure, strategy: Strategy
 ) -> HashingMethod:
     """The quickest variant of `method` that reaches the recall with the hashes at hand."""
     bits, records, right_start = sketches.hash_bits, sketches.stats.records, sketches.stats.right_start

@@ -1,11 +1,11 @@
 """Every sequential test, by the name that `--test` takes."""
 
 import functools
-import pkgutil
 
 import numpy as np
 
 from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.runtime.lazy import load
 
 # The builders are imported only when needed, since most of them import SciPy, which is slow.
 _BUILDERS = {
@@ -22,7 +22,7 @@ _TIGHTENINGS = 40
 @functools.lru_cache(maxsize=64)
 def build_table(test: str, test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
     """The table of the named test as published, with the parameter `alpha`. It may lose more than `alpha`."""
-    return _KEEP_ALL if test == "none" else pkgutil.resolve_name(_BUILDERS[test])(test_spec, alpha)
+    return _KEEP_ALL if test == "none" else load(_BUILDERS[test])(test_spec, alpha)
 
 
 def tightened_table(test: str, test_spec: SequentialTestSpec, budget: float) -> DecisionTable:

@@ -1,6 +1,5 @@
 """Sketches as rows of 64-bit words, which is how banding and the sketch filter read them."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -66,32 +65,20 @@ def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context
     return PackedSketches(words, hash_bits, bits)
 
 
-@functools.singledispatch
 def hashed_tokens(dataset: Dataset, family: type[HashFamily]) -> int:
     """The number of tokens that take as long to hash as the dataset does."""
+    if isinstance(dataset, DenseVectors) and not len(dataset.blocks):
+        return int(dataset.sizes.sum() * family.token_share(dataset.vector_type))
     return int(dataset.sizes.sum())
 
 
-@hashed_tokens.register
-def _hashed_values(dataset: DenseVectors, family: type[HashFamily]) -> int:
-    return int(dataset.sizes.sum() * (1 if len(dataset.blocks) else family.token_share(dataset.vector_type)))
-
-
-@functools.singledispatch
 def _sketch_part(dataset: Dataset, part: slice, family: HashFamily) -> Array:
-    raise TypeError(f"no hash family serves {dataset.kind}")
-
-
-@_sketch_part.register
-def _sketch_tokens(dataset: TokenSets, part: slice, family: HashFamily) -> Array:
+    if isinstance(dataset, DenseVectors):
+        return family.sketch_batch(dataset.batch(part))
+    assert isinstance(dataset, TokenSets)  # No hash family serves strings or fields.
     ends = dataset.ends[part]
     weights = dataset.values if family.weight_type is np.float64 else dataset.weights
     return family.sketch(SketchInput(ends - dataset.sizes[part], ends, dataset.tokens, weights, dataset.keys))
-
-
-@_sketch_part.register
-def _sketch_vectors(dataset: DenseVectors, part: slice, family: HashFamily) -> Array:
-    return family.sketch_batch(dataset.batch(part))
 
 
 @kernel

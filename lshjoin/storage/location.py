@@ -4,9 +4,7 @@ To support another kind of storage, write one subclass of `Location`, and list i
 not abstract suit a store that has no links, pipes or devices.
 """
 
-import functools
 import os
-import pkgutil
 import posixpath
 import tempfile
 from abc import ABC, abstractmethod
@@ -17,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, Self
 
 from lshjoin.errors import OptionError
+from lshjoin.runtime.lazy import load
 
 if TYPE_CHECKING:
     import mmap
@@ -203,18 +202,11 @@ def locate(path: str | os.PathLike[str] | Location) -> Location:
     if isinstance(path, Location):
         return path
     scheme, mark, _ = (text := os.fspath(path)).partition("://")
-    return _class_named(SCHEMES[scheme] if mark and scheme in SCHEMES else "lshjoin.storage.local:LocalPath")(
-        text
-    )
+    return load(SCHEMES[scheme] if mark and scheme in SCHEMES else "lshjoin.storage.local:LocalPath")(text)
 
 
 def locate_source(source: object) -> Any:
     """The location of an input, where `-` is standard input. Data in memory is returned as it is."""
     if isinstance(source, str) and source == "-":
-        return _class_named("lshjoin.storage.local:StandardInput")("-", "standard input")
+        return load("lshjoin.storage.local:StandardInput")("-", "standard input")
     return locate(source) if isinstance(source, str | os.PathLike) else source
-
-
-@functools.cache
-def _class_named(name: str) -> type[Location]:
-    return pkgutil.resolve_name(name)

@@ -11,6 +11,7 @@ from lshjoin.data.batch import Batch, TokenBatch
 from lshjoin.io.files import COMPRESSED_SUFFIXES, InputFile, stamp
 from lshjoin.io.read import read_files
 from lshjoin.measures.choice import choose_measure
+from lshjoin.measures.sets import MinHashedSetMeasure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.steering import steering
@@ -27,14 +28,18 @@ _POOLS, _PLANNED_ROWS, _PLANNED_BANDS = (128, 256, 512), 4, 48
 
 def streamed_hashes(spec: JobSpec) -> int:
     """The number of hashes that a streamed search would keep of each record, or 0 if the options rule one out."""
-    from lshjoin.methods.hashing.banding import fewest_bands
-    from lshjoin.methods.hashing.problem import TEST_SHARE
-    from lshjoin.sketches.minhash import MinHash
-
     measure, strategy = choose_measure(spec, False), spec.for_each_pair()
     is_free = spec.method in ("auto", "lsh") and not (spec.bands or spec.top_k or spec.pairs or spec.hashing)
-    if not (is_free and spec.test in (None, "calibrated") and measure.family is MinHash and spec.recall < 1):
+    if not (
+        is_free
+        and spec.test in (None, "calibrated")
+        and isinstance(measure, MinHashedSetMeasure)
+        and spec.recall < 1
+    ):
         return 0
+    from lshjoin.methods.hashing.banding import fewest_bands
+    from lshjoin.methods.hashing.problem import TEST_SHARE
+
     probability = measure.match_probability(8)
     if probability < _MIN_PROBABILITY and "streamed" not in steering().routes:
         return 0

@@ -3,6 +3,7 @@
 Between durable tasks they lie in sorted runs, from which any range of left records can be read.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import BATCH_PAIRS, Pairs, distinct_keys, gathered, pair_keys, pairs_of, renumber
+from lshjoin.data.sorting import merge_runs
 from lshjoin.execution import arrays
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
@@ -24,7 +26,6 @@ from lshjoin.storage.location import Location
 from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStats
 
-_MIN_CHUNK = 1024
 _RECORDS_PER_RANGE, _MIN_RANGES = 1 << 19, 8
 _BYTES_PER_ID = 100  # in the table that turns a pair file's ids into record numbers
 _MAX_PARTS = 1 << 16
@@ -110,25 +111,14 @@ class _Range:
         for folder in self.folders:
             cuts = arrays.read(folder / "runs.cuts", np.int64).reshape(-1, self.ranges + 1)
             spans = cuts[:, self.number : self.number + 2].tolist()
-            runs += [(folder / "runs", range(start, stop)) for start, stop in spans if start < stop]
-        return gathered(map(pairs_of, _merged_keys(runs)))
+            read = functools.partial(_read_keys, folder / "runs")
+            runs += [(read, range(start, stop)) for start, stop in spans if start < stop]
+        merged = (np.concatenate([part["key"] for part in parts]) for parts in merge_runs(runs, BATCH_PAIRS))
+        return gathered(map(pairs_of, map(distinct_keys, merged)))
 
 
-def _merged_keys(runs: list[tuple[Location, range]]) -> Iterator[Array]:
-    """Keep a chunk of each run at hand; no unread key can precede the lowest of their last keys."""
-    chunk = max(BATCH_PAIRS // max(len(runs), 1), _MIN_CHUNK)
-    heads, unread = [np.empty(0, np.uint64) for _ in runs], [span for _, span in runs]
-    while any(unread):
-        for sorted_run, (path, _) in enumerate(runs):
-            if wanted := unread[sorted_run][: chunk - len(heads[sorted_run])]:
-                heads[sorted_run] = np.concatenate(
-                    (heads[sorted_run], arrays.read(path, np.uint64, wanted.start, wanted.stop))
-                )
-                unread[sorted_run] = unread[sorted_run][len(wanted) :]
-        bound = min((head[-1] for head, span in zip(heads, unread, strict=True) if span), default=2**64 - 1)
-        cuts = [np.searchsorted(head, np.uint64(bound), "right") for head in heads]
-        yield distinct_keys(np.concatenate([head[:cut] for head, cut in zip(heads, cuts, strict=True)]))
-        heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]
+def _read_keys(file: Location, span: range) -> Array:
+    return arrays.read(file, [("key", np.uint64)], span.start, span.stop)
 
 
 def fitting_parts(pairs: Pairs, sizes: Array, most: float) -> Iterator[tuple[Array, Pairs]]:

@@ -13,7 +13,7 @@ from lshjoin.measures.registry import MEASURES
 from lshjoin.methods.exact import ExactProblem, Floors
 from lshjoin.methods.fields.field_index import FieldIndex
 from lshjoin.methods.hashing.problem import HashingProblem
-from lshjoin.methods.registry import APPROXIMATE_METHODS, EXACT_METHODS, LEARNED_METHODS, TOP_K_METHODS
+from lshjoin.methods.registry import METHODS, methods_for
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.options import choices
 from lshjoin.options.table import Strategy
@@ -23,12 +23,11 @@ from tests.contracts.problems import PROBLEMS, problem, unordered
 RECALL, SEEDS = 0.9, 12
 
 
-def supported(methods):
+def supported(role):
     return [
         pytest.param(method, name, kind, two_sided, id=f"{method.__name__}-{name}-{kind}-{1 + two_sided}")
-        for method in methods
         for name, kind in PROBLEMS
-        if method.supports(kind, MEASURES[name](MEASURES[name].loosest))
+        for method in methods_for(kind, MEASURES[name](MEASURES[name].loosest), role)
         for two_sided in (False, True)
     ]
 
@@ -58,22 +57,19 @@ def proposed(method, dataset, measure):
 
 
 def test_the_options_name_the_methods_that_there_are():
-    assert set(choices.METHODS) == {
-        "auto",
-        *(method.name for method in (*EXACT_METHODS, *APPROXIMATE_METHODS, *LEARNED_METHODS)),
-    }
+    assert set(choices.METHODS) == {"auto", *(method.name for method in METHODS)}
+    assert [method.name for method in METHODS] == [method.load().name for method in METHODS]
 
 
 def test_every_method_is_tried_and_every_problem_has_an_exact_one():
-    exact, approximate = (
-        [case.values for case in supported(own)] for own in (EXACT_METHODS, APPROXIMATE_METHODS)
-    )
+    exact, approximate = ([case.values for case in supported(role)] for role in ("exact", "approximate"))
     # Fields are no measure of the registry. Their method has tests of its own, against brute force.
-    assert {case[0] for case in exact + approximate} == {*EXACT_METHODS, *APPROXIMATE_METHODS} - {FieldIndex}
+    listed = {method.load() for method in METHODS if {"exact", "approximate"} & set(method.roles)}
+    assert {case[0] for case in exact + approximate} == listed - {FieldIndex}
     assert {case[1:3] for case in exact} == set(PROBLEMS)
 
 
-@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported(EXACT_METHODS))
+@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported("exact"))
 def test_each_variant_of_an_exact_method_proposes_every_pair(method, name, kind, two_sided):
     dataset, measure, _, _, _ = case = problem(name, kind, two_sided)
     kept = np.flatnonzero(measure.can_pair(dataset))
@@ -83,7 +79,7 @@ def test_each_variant_of_an_exact_method_proposes_every_pair(method, name, kind,
         assert pairs <= proposed(estimate.method, dataset, measure)
 
 
-@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported(APPROXIMATE_METHODS))
+@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported("approximate"))
 def test_an_approximate_method_finds_the_share_that_it_guarantees(method, name, kind, two_sided):
     dataset, measure, _, _, is_pair = problem(name, kind, two_sided)
     estimates = estimates_of(method, HashingProblem.of_dataset(dataset, measure, Strategy(recall=RECALL)))
@@ -97,7 +93,7 @@ def test_an_approximate_method_finds_the_share_that_it_guarantees(method, name, 
 
 @pytest.mark.parametrize(
     ("method", "name", "kind", "two_sided"),
-    [case for case in supported(TOP_K_METHODS) if case.values[0].serves_both_ends or case.values[3]],
+    [case for case in supported("top-k") if case.values[0].serves_both_ends or case.values[3]],
 )
 def test_a_one_pass_method_proposes_every_pair_that_reaches_a_floor(method, name, kind, two_sided):
     dataset, measure, _, scores, is_pair = problem(name, kind, two_sided)
@@ -114,7 +110,7 @@ def test_a_one_pass_method_proposes_every_pair_that_reaches_a_floor(method, name
     assert set(unordered(np.nonzero(is_pair & (scores >= floors.scores[:, None])))) <= set(found)
 
 
-@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported(LEARNED_METHODS))
+@pytest.mark.parametrize(("method", "name", "kind", "two_sided"), supported("learned"))
 def test_a_learned_method_proposes_each_pair_from_the_effort_that_it_names(method, name, kind, two_sided):
     dataset, measure, _, scores, is_pair = problem(name, kind, two_sided)
     # So loose a threshold has pairs that lie in different clusters.

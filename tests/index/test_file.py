@@ -138,7 +138,7 @@ def test_a_full_disk_leaves_the_index_as_it_was(cli, index):
 
 
 def test_a_second_writer_waits(cli, index):
-    with index_file.sole_writer(index, Context(1)):
+    with index_file.sole_writer(locate(index), Context(1)):
         process = subprocess.Popen(
             [*COMMAND, *["index", "a.sets", "--add", "-o", "a.index"]], stderr=subprocess.PIPE, text=True
         )

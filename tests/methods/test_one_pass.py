@@ -93,7 +93,7 @@ DENSE = {
 @pytest.mark.parametrize("name", DENSE)
 @pytest.mark.parametrize("measure", ["cosine", "euclidean"])
 def test_dense_rows(monkeypatch, measure, name, sides):
-    monkeypatch.setattr("lshjoin.planning.planner.TOP_K_METHODS", (QuantisedScan,))
+    monkeypatch.setattr("lshjoin.planning.planner.methods_for", lambda *problem: [QuantisedScan])
     parts = np.split(DENSE[name](), sides)
     assert check_best(read_join(*parts, measure=measure, top_k=5), measure, *parts) == "8-bit scan"
 
@@ -101,7 +101,7 @@ def test_dense_rows(monkeypatch, measure, name, sides):
 @pytest.mark.parametrize(("measure", "bound"), [("cosine", 0.5), ("euclidean", 9)])
 @pytest.mark.parametrize("sides", [1, 2])
 def test_dense_rows_in_blocks(monkeypatch, measure, bound, sides):
-    monkeypatch.setattr("lshjoin.planning.planner.TOP_K_METHODS", (QuantisedScan,))
+    monkeypatch.setattr("lshjoin.planning.planner.methods_for", lambda *problem: [QuantisedScan])
     rows, blocks = (
         clustered(7, 600, 48, spread=1),
         (np.random.default_rng(0).random(600) ** 3 * 12).astype(int),

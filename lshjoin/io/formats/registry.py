@@ -1,7 +1,5 @@
 """Every input format, by the name that `--format` takes: how it is read, and how `dedup` writes it back."""
 
-import functools
-import pkgutil
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +8,7 @@ from lshjoin.io.formats.guess import text_format, whole_file_format
 from lshjoin.io.lines import Text, read_text
 from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
+from lshjoin.runtime.lazy import load
 
 LABEL_OPTIONS = ("id_column", "show", "block_by")
 _TABLE_OPTIONS = ("columns", "missing", *LABEL_OPTIONS, *TEXT_OPTIONS)
@@ -77,7 +76,6 @@ def identify(file: InputFile, options: ReadOptions, context: Context) -> tuple[s
     return text_format(text, options, context.warn), text
 
 
-@functools.cache
 def reader_of(name: str) -> Callable[..., Iterator[Any]]:
     """The reader of the format `name`. What it takes and yields depends on the format."""
-    return pkgutil.resolve_name(f"{__package__}.{FORMATS[name].reader}")
+    return load(f"{__package__}.{FORMATS[name].reader}")

@@ -5,7 +5,6 @@ import contextlib
 import gzip
 import io
 import lzma
-import pkgutil
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.lazy import load
 from lshjoin.storage.location import Location
 
 _COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
@@ -133,7 +133,7 @@ def write_kept(kept: Kept, name: str, output: IO[bytes], suffix: str) -> None:
             f"the kept records lose the column {min(lost)!r} of their folders, which {name} cannot hold"
         )
     with _COMPRESSORS.get(suffix.lower(), contextlib.nullcontext)(output) as file:
-        pkgutil.resolve_name(f"{__package__}.{FORMATS[name].writer}")(kept, file)
+        load(f"{__package__}.{FORMATS[name].writer}")(kept, file)
 
 
 class _KeptOpen(io.RawIOBase):

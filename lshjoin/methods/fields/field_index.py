@@ -12,9 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lshjoin.data.fields import MISSING, FieldRecords
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.measures.base import Measure
 from lshjoin.measures.fields import FieldMean
 from lshjoin.methods.base import (
     PAIRS_PER_CALL,
@@ -71,10 +69,6 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
     depths: tuple[float, ...]
 
     strategy = "index of fields"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "fields" and "fields" in measure.bounds
 
     @classmethod
     def for_small_job(cls, dataset: FieldRecords, measure: FieldMean) -> Self | None:

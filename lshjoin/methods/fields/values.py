@@ -13,8 +13,8 @@ from lshjoin.measures.base import Measure
 from lshjoin.measures.fields import FieldMeasure
 from lshjoin.methods.base import AnyMethod
 from lshjoin.methods.exact import ExactProblem
+from lshjoin.methods.registry import methods_for
 from lshjoin.methods.selection import PlanSelector
-from lshjoin.methods.single import SINGLE_VALUE_METHODS
 from lshjoin.runtime.context import Context
 
 
@@ -30,10 +30,7 @@ class ValueJoin:
     def plan(self, threshold: float) -> tuple[AnyMethod, float]:
         """The quickest method for this least score, and its seconds."""
         values, measure = self._at(threshold)
-        methods, selector = (
-            [own for own in SINGLE_VALUE_METHODS if own.supports(values.kind, measure)],
-            PlanSelector(),
-        )
+        methods, selector = (list(methods_for(values.kind, measure, "exact")), PlanSelector())
         for method in methods:
             if untried := method.for_small_job(values, measure):
                 return untried, 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import DatasetType, Memory, Method, Parameters, Search
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, calibrate
@@ -16,7 +16,7 @@ from lshjoin.sketches.packed import PackedSketches, sketch_dataset
 
 
 @dataclass(frozen=True)
-class FilteredMethod(Method[DatasetType, Measure]):
+class FilteredMethod(Method[DatasetType, HashedMeasure]):
     """A method that may miss a pair, and that filters the pairs that it finds with the calibrated test."""
 
     hashes: int  # computed for each record
@@ -25,8 +25,6 @@ class FilteredMethod(Method[DatasetType, Measure]):
 
     is_exact = False
     scratch_per_record: ClassVar[int]  # the bytes that each thread needs
-    # Where LSH was quicker in every join that was tried, the planner spends no trial on the method unless it is named.
-    can_win: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod
@@ -34,7 +32,7 @@ class FilteredMethod(Method[DatasetType, Measure]):
         """A floor for the method's time, and the trial that estimates the variants that reach the recall."""
 
     @abstractmethod
-    def miss(self, measure: Measure) -> float:
+    def miss(self, measure: HashedMeasure) -> float:
         """The chance that the search misses a pair on the threshold, not counting what the test drops."""
 
     @property
@@ -42,11 +40,11 @@ class FilteredMethod(Method[DatasetType, Measure]):
         """The bits that a search keeps of each hash."""
         return 1
 
-    def limits(self, measure: Measure) -> FilterLimits:
+    def limits(self, measure: HashedMeasure) -> FilterLimits:
         """The most bits in which a pair may differ and pass the test, with the loss that those limits cause."""
         return calibrate(measure.match_probability(bits=1), self.alpha, self.hashes)
 
-    def guaranteed_recall(self, measure: Measure) -> float:
+    def guaranteed_recall(self, measure: HashedMeasure) -> float:
         # The two losses add up at worst, so the search and the test may share hashes.
         return max(1 - self.miss(measure) - self.limits(measure).loss, 0.0)
 
@@ -67,7 +65,7 @@ class HashingMethod(FilteredMethod[Dataset]):
 
     @abstractmethod
     def search_sketches(
-        self, sketches: PackedSketches, right_start: int, measure: Measure, context: Context
+        self, sketches: PackedSketches, right_start: int, measure: HashedMeasure, context: Context
     ) -> Search:
         """The search among the rows of `sketches`. The right side begins at `right_start`, or -1 in a self-join."""
 
@@ -84,14 +82,14 @@ class HashingMethod(FilteredMethod[Dataset]):
     def shared_hashes(self) -> int:
         return self.hashes
 
-    def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
         sketches = sketch_dataset(
             dataset, measure.hash_family(self.hashes, self.seed), self.hash_bits, context
         )
         return self.search_sketches(sketches, dataset.right_start, measure, context)
 
     def search_sharing(
-        self, sketches: PackedSketches, dataset: Dataset, measure: Measure, context: Context
+        self, sketches: PackedSketches, dataset: Dataset, measure: HashedMeasure, context: Context
     ) -> Search:
         return self.search_sketches(
             sketches.first(self.hashes, self.hash_bits), dataset.right_start, measure, context

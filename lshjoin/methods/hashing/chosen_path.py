@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.token_sets import TokenSets, prefetch_record
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import Parameters, Search
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.hashing.base import FilteredMethod
@@ -52,10 +51,6 @@ class ChosenPath(FilteredMethod[TokenSets]):
     scratch_per_record = 400
 
     @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "share of larger" in measure.bounds
-
-    @classmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
         problem = problem.filtered()
         threshold = float(problem.measure.threshold)
@@ -78,13 +73,13 @@ class ChosenPath(FilteredMethod[TokenSets]):
 
         return tree_candidate(problem, selector, list(problem.pools), variant)
 
-    def miss(self, measure: Measure) -> float:
+    def miss(self, measure: HashedMeasure) -> float:
         return path_miss(self.depth, self.repetitions)
 
     def parameters(self) -> Parameters:
         return {"depth": self.depth, "repetitions": self.repetitions, **super().parameters()}
 
-    def search(self, dataset: TokenSets, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: TokenSets, measure: HashedMeasure, context: Context) -> Search:
         bits = sketch_dataset(dataset, measure.hash_family(self.hashes, self.seed), 8, context).bits
 
         def split(nodes: Buckets, settled: Array, salt: np.uint64, entries: Array) -> int:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lshjoin.data.model import Kind
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import Parameters, Search
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.hashing.base import HashingMethod
@@ -55,10 +54,6 @@ class CpsJoin(HashingMethod):
     scratch_per_record = 400
 
     @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return measure.family is not None and measure.family.hash_bits > 1
-
-    @classmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
         problem = problem.filtered()
         threshold = problem.measure.collision_law()
@@ -88,14 +83,14 @@ class CpsJoin(HashingMethod):
     def hashes_needed(cls, at_hand: int, probability: float, strategy: Strategy) -> int | None:
         return POSITIONS if at_hand < POSITIONS else None
 
-    def miss(self, measure: Measure) -> float:
+    def miss(self, measure: HashedMeasure) -> float:
         return tree_miss(measure.collision_law(), self.depth, self.repetitions)
 
     def parameters(self) -> Parameters:
         return {"depth": self.depth, "repetitions": self.repetitions, **super().parameters()}
 
     def search_sketches(
-        self, sketches: PackedSketches, right_start: int, measure: Measure, context: Context
+        self, sketches: PackedSketches, right_start: int, measure: HashedMeasure, context: Context
     ) -> Search:
         sketch_filter = make_filter(sketches.bits, self.limits(measure))
         values, threshold = sketches.words.view(np.uint16), measure.collision_law()

@@ -16,8 +16,7 @@ from typing import Self
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import CandidateBatch, Memory, Parameters, Search, resume
 from lshjoin.methods.costs import Counts, Estimate
 from lshjoin.methods.hashing.banding import Banding, fewest_bands
@@ -61,7 +60,7 @@ def _tail(level: float) -> float:
 
 
 @dataclass(frozen=True)
-class Filters(FilteredMethod[Dataset], KeyedMethod[Measure]):
+class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
     """Proposes the pairs that share a filter in each collection of some band.
 
     An index's records must pass `level`, and its queries `query_level`. In a join, the two are equal.
@@ -76,11 +75,6 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[Measure]):
     name = "filters"
     strategy = "Gaussian filters"
     scratch_per_record = 0
-    can_win = False
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return measure.family in SPHERES
 
     @classmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
@@ -138,7 +132,7 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[Measure]):
         usual = 64 * self.words * _tail(self.query_level if for_queries else self.level)
         return float(self.banding.bands * usual**self.banding.rows)
 
-    def miss(self, measure: Measure) -> float:
+    def miss(self, measure: HashedMeasure) -> float:
         cosine = _sphere(measure).least_cosine(self.mapping_loss)
         agreement = _collection_agreement(cosine, self.words, self.level, self.query_level)
         return self.banding.miss(agreement) + self.mapping_loss
@@ -167,7 +161,9 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[Measure]):
         rest = (stored[key] for key in ("words", "level", "query_level", "mapping_loss"))
         return cls(stored["hashes"], stored["alpha"], stored["seed"], banding, *rest)
 
-    def keyed(self, dataset: Dataset, measure: Measure, context: Context, for_queries: bool) -> RecordKeys:
+    def keyed(
+        self, dataset: Dataset, measure: HashedMeasure, context: Context, for_queries: bool
+    ) -> RecordKeys:
         tensors = self._tensors(dataset, measure, self.query_level if for_queries else self.level, context)
 
         def entries(part: slice) -> Array:
@@ -178,7 +174,7 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[Measure]):
 
         return RecordKeys(entries, self._sketch_filter(dataset, measure, context))
 
-    def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
         tensors = self._tensors(dataset, measure, self.level, context)
         sketch_filter, everyone = self._sketch_filter(dataset, measure, context), slice(0, dataset.records)
         usual = int(dataset.records * self.keys_per_record() / self.banding.bands)
@@ -204,21 +200,21 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[Measure]):
 
         return Search(range(self.banding.bands), candidates)
 
-    def _tensors(self, dataset: Dataset, measure: Measure, level: float, context: Context) -> Tensors:
+    def _tensors(self, dataset: Dataset, measure: HashedMeasure, level: float, context: Context) -> Tensors:
         family = _sphere(measure).filters(self.filters, int(random_words(self.seed, "filters", 1)[0]), level)
         masks = sketch_dataset(dataset, family, 1, context).bits.reshape(-1, self.banding.hashes, self.words)
         members = self.banding.members(self.seed)
         needs = np.bitwise_or.reduce(np.uint64(1) << members.astype(np.uint64), axis=1)
         return Tensors(masks, members, needs, random_words(0, "filter bands", len(members)))
 
-    def _sketch_filter(self, dataset: Dataset, measure: Measure, context: Context) -> SketchFilter:
+    def _sketch_filter(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> SketchFilter:
         family = measure.hash_family(self.hashes, self.seed)
         return make_filter(
             sketch_dataset(dataset, family, min(family.hash_bits, 8), context).bits, self.limits(measure)
         )
 
 
-def _sphere(measure: Measure) -> Sphere:
+def _sphere(measure: HashedMeasure) -> Sphere:
     return SPHERES[measure.family](measure)
 
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
-from lshjoin.measures.base import SLACK, Measure
+from lshjoin.measures.abilities import HashedMeasure
+from lshjoin.measures.base import SLACK
 from lshjoin.methods.base import CandidateBatch, Memory, Parameters, Search
 from lshjoin.methods.costs import Estimate, spill
 from lshjoin.methods.hashing.banding import Banding, fewest_bands
@@ -26,7 +26,6 @@ from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.sketches.folded import FoldedBits, differing_chance
-from lshjoin.sketches.minhash import MinHash
 from lshjoin.sketches.packed import pack, sketch_dataset
 
 _MODEL = "bands"
@@ -55,11 +54,6 @@ class Folding(FilteredMethod[Dataset]):
     name = "folding"
     strategy = "banded bits of folded sets"
     scratch_per_record = 24
-    can_win = False
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return measure.family is MinHash
 
     @classmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
@@ -107,10 +101,10 @@ class Folding(FilteredMethod[Dataset]):
     def _levels_per_record(self) -> float:
         return 2 + min(-_LEVELS_PER_OCTAVE * math.log2(self.least_jaccard), 10)
 
-    def miss(self, measure: Measure) -> float:
+    def miss(self, measure: HashedMeasure) -> float:
         return self.banding.miss(bit_agreement(measure.collision_law()))
 
-    def limits(self, measure: Measure) -> FilterLimits:
+    def limits(self, measure: HashedMeasure) -> FilterLimits:
         return calibrate(bit_agreement(measure.collision_law()), self.alpha, self.hashes)
 
     def memory(self, dataset: Dataset) -> Memory:
@@ -119,7 +113,7 @@ class Folding(FilteredMethod[Dataset]):
     def parameters(self) -> Parameters:
         return {"bands": self.banding.bands, "rows": self.banding.rows, **super().parameters()}
 
-    def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
         levels = np.searchsorted(tops := _largest_sizes(), dataset.sizes)
         members, limits, items = self.banding.members(self.seed), self.limits(measure), []
         for level in np.unique(levels).tolist():

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import Parameters, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
 from lshjoin.methods.hashing.banding import Banding, draw_agreement, fewest_bands
@@ -29,7 +28,7 @@ _USUAL_BANDS = 8  # a floor for the planner: fewer serve only thresholds so high
 
 
 @dataclass(frozen=True)
-class Lsh(HashingMethod, BandedMethod[Measure]):
+class Lsh(HashingMethod, BandedMethod[HashedMeasure]):
     """Proposes the pairs whose hashes agree in all the rows of some band."""
 
     banding: Banding
@@ -38,10 +37,6 @@ class Lsh(HashingMethod, BandedMethod[Measure]):
     name = "lsh"
     strategy = "banded hashes"
     scratch_per_record = 24
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return measure.family is not None
 
     @classmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
@@ -81,22 +76,24 @@ class Lsh(HashingMethod, BandedMethod[Measure]):
         banding = Banding(*(stored["banding"][key] for key in ("bands", "rows", "pool")))
         return cls(stored["hashes"], stored["alpha"], stored["seed"], banding, stored["hash_bits"])
 
-    def miss(self, measure: Measure) -> float:
+    def miss(self, measure: HashedMeasure) -> float:
         return self.banding.miss(measure.match_probability(self.hash_bits))
 
     def parameters(self) -> Parameters:
         return {"bands": self.banding.bands, "rows": self.banding.rows, **super().parameters()}
 
     def search_sketches(
-        self, sketches: PackedSketches, right_start: int, measure: Measure, context: Context
+        self, sketches: PackedSketches, right_start: int, measure: HashedMeasure, context: Context
     ) -> Search:
         return search_buckets(*self._banded(sketches, measure), right_start)
 
-    def banded(self, dataset: Dataset, measure: Measure, context: Context) -> tuple[Bands, SketchFilter]:
+    def banded(
+        self, dataset: Dataset, measure: HashedMeasure, context: Context
+    ) -> tuple[Bands, SketchFilter]:
         family = measure.hash_family(self.hashes, self.seed)
         return self._banded(sketch_dataset(dataset, family, self.hash_bits, context), measure)
 
-    def _banded(self, sketches: PackedSketches, measure: Measure) -> tuple[Bands, SketchFilter]:
+    def _banded(self, sketches: PackedSketches, measure: HashedMeasure) -> tuple[Bands, SketchFilter]:
         bands = band_masks(sketches, self.banding.members(self.seed))
         return bands, make_filter(sketches.bits, self.limits(measure))
 
@@ -108,7 +105,6 @@ def _lsh(problem: HashingProblem, banding: Banding, hash_bits: int | None = None
 
 def _fixed(problem: HashingProblem, bands: int, rows: int) -> Lsh:
     """The user's own bands, on whole hashes, so that the textbook formula gives their recall."""
-    assert problem.measure.family is not None
     pool = max(problem.pools[-1], round_up_hashes(rows)) if problem.strategy.hashing == "pooled" else None
     return _lsh(problem, Banding(bands, rows, pool), problem.measure.family.hash_bits)
 

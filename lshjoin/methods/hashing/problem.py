@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.costs import Counts
 from lshjoin.methods.hashing.agreement import SAMPLED_BYTES, Agreement
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, calibrate
@@ -26,7 +26,7 @@ TRIAL_SECONDS = 0.01
 class HashingProblem:
     """A search to be planned by the approximate methods: its size, its miss budget and the hashes it may use."""
 
-    measure: Measure
+    measure: HashedMeasure
     strategy: Strategy
     records: int
     tokens: int  # still to be hashed
@@ -41,13 +41,12 @@ class HashingProblem:
     _passing: dict[tuple[int, float], tuple[Array, Array]] = field(default_factory=dict)
 
     @classmethod
-    def of_dataset(cls, dataset: Dataset, measure: Measure, strategy: Strategy) -> "HashingProblem":
+    def of_dataset(cls, dataset: Dataset, measure: HashedMeasure, strategy: Strategy) -> "HashingProblem":
         """The problem of searching a dataset that is in memory."""
 
         def fetch(family: HashFamily, bits: int, rows: Array) -> tuple[PackedSketches, Array]:
             return sketch_dataset(dataset.take(rows), family, bits, Context(1)), dataset.verifying_work[rows]
 
-        assert measure.family is not None
         tokens = hashed_tokens(dataset, measure.family)
         return cls.of_records(dataset.records, dataset.right_start, tokens, measure, strategy, fetch)
 
@@ -57,12 +56,11 @@ class HashingProblem:
         records: int,
         right_start: int,
         tokens: int,
-        measure: Measure,
+        measure: HashedMeasure,
         strategy: Strategy,
         fetch: Callable[[HashFamily, int, Array], tuple[PackedSketches, Array]],
     ) -> "HashingProblem":
         """The problem for records held anywhere. `fetch(family, bits, records)` gives their sketches and sizes."""
-        assert measure.family is not None
         bits, budget = min(measure.family.hash_bits, 8), 1 - strategy.recall
 
         def measure_agreement() -> Agreement:
@@ -102,7 +100,6 @@ class HashingProblem:
 
     def hashing_counts(self, hashes: int) -> Counts:
         """The work of computing and storing `hashes` hashes of every record."""
-        assert self.measure.family is not None
         return {
             f"{self.measure.family.name}_tokens": self.tokens,
             f"{self.measure.family.name}_hashes": self.tokens * hashes,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.measures.distances import Spatial
 from lshjoin.methods.costs import Counts
 from lshjoin.methods.hashing.problem import HashingProblem
@@ -18,7 +18,7 @@ class Sphere:
 
     loss_share = 0.0  # the share of the search's miss budget that mapping the records may spend
 
-    def __init__(self, measure: Measure) -> None:
+    def __init__(self, measure: HashedMeasure) -> None:
         self.measure = measure
 
     def least_cosine(self, loss: float) -> float:

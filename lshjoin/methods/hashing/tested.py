@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import AnyMethod, CandidateBatch, Memory, Method, Parameters, Search
 from lshjoin.methods.sample import draw_sample
 from lshjoin.pruning.apply import agreement_shares, apply_table
@@ -22,7 +21,7 @@ _PRIOR_SAMPLE_PER_ROOT = 3
 
 
 @dataclass(frozen=True)
-class Tested(Method[Dataset, Measure]):
+class Tested(Method[Dataset, HashedMeasure]):
     """The candidates of an `inner` method that also pass a sequential test."""
 
     inner: AnyMethod
@@ -34,15 +33,10 @@ class Tested(Method[Dataset, Measure]):
     is_exact = False
 
     @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return measure.family is not None
-
-    @classmethod
     def within(
-        cls, budget: float, inner: AnyMethod, test: str, seed: int, dataset: Dataset, measure: Measure
+        cls, budget: float, inner: AnyMethod, test: str, seed: int, dataset: Dataset, measure: HashedMeasure
     ) -> "Tested":
         """The method `inner` followed by `test`, which is tightened until it loses at most `budget`."""
-        assert measure.family is not None
         test_spec = SequentialTestSpec(measure.collision_law(), _HASHES, measure.family.hash_bits == 1)
         if test == "bayes" and not test_spec.single_bits:
             test_spec = test_spec._replace(prior=_sampled_prior(inner, dataset, measure, seed))
@@ -56,7 +50,7 @@ class Tested(Method[Dataset, Measure]):
     def strategy(self) -> str:  # type: ignore[override]
         return self.inner.strategy
 
-    def guaranteed_recall(self, measure: Measure) -> float:
+    def guaranteed_recall(self, measure: HashedMeasure) -> float:
         return max(
             self.inner.guaranteed_recall(measure) - self.table.worst_loss(measure.collision_law()), 0.0
         )
@@ -68,7 +62,7 @@ class Tested(Method[Dataset, Measure]):
     def parameters(self) -> Parameters:
         return {**self.inner.parameters(), "test": self.test}
 
-    def search(self, dataset: Dataset, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
         sketches = _whole_sketches(
             dataset, measure, max(self.inner.shared_hashes, _HASHES), self.seed, context
         )
@@ -83,13 +77,15 @@ class Tested(Method[Dataset, Measure]):
 
 
 def _whole_sketches(
-    dataset: Dataset, measure: Measure, hashes: int, seed: int, context: Context
+    dataset: Dataset, measure: HashedMeasure, hashes: int, seed: int, context: Context
 ) -> PackedSketches:
     family = measure.hash_family(hashes, seed)
     return sketch_dataset(dataset, family, family.hash_bits, context)
 
 
-def _sampled_prior(method: AnyMethod, dataset: Dataset, measure: Measure, seed: int) -> tuple[float, float]:
+def _sampled_prior(
+    method: AnyMethod, dataset: Dataset, measure: HashedMeasure, seed: int
+) -> tuple[float, float]:
     """Fit a Beta prior to the method's candidates in a sample, using hashes that the join does not use."""
     from lshjoin.pruning.bayes import fit_prior
 

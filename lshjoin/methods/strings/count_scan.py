@@ -12,10 +12,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.strings import Strings, span_of
-from lshjoin.measures.base import Measure
 from lshjoin.measures.bit_parallel import PATTERN, Pattern, clear_pattern, set_pattern
 from lshjoin.measures.strings import (
     JARO_WINKLER,
@@ -88,10 +86,6 @@ class CountScan(ExactMethod[Strings, StringMeasure], BestFirstMethod[Strings, St
 
     strategy = "scan of character counts"
     serves_both_ends = False
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "strings" and "common characters" in measure.bounds
 
     @classmethod
     def for_small_job(cls, dataset: Strings, measure: StringMeasure) -> Self | None:

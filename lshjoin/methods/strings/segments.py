@@ -15,10 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.strings import Strings, span_of
-from lshjoin.measures.base import Measure
 from lshjoin.measures.strings import HAMMING, INDEL, OSA, Formula, StringMeasure, most_edits
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
 from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
@@ -79,10 +77,6 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
     segments: int
 
     strategy = "index of segments"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "strings" and "edits" in measure.bounds
 
     @classmethod
     def estimate(cls, problem: ExactProblem[Strings, StringMeasure], selector: PlanSelector) -> PlanCandidate:

@@ -12,10 +12,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import CosineBounded
 from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch, Memory, Parameters, Search
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.exact import BestFirstMethod, BestFirstSearch, Floors
@@ -72,16 +71,12 @@ class _Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AccumulatorScan(BestFirstMethod[TokenSets, Measure]):
+class AccumulatorScan(BestFirstMethod[TokenSets, CosineBounded]):
     """The scan of sparse records, for any measure that implies a least cosine."""
 
     name = "allpairs"
     strategy = "scan of accumulators"
     is_exact = True
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "least cosine" in measure.bounds
 
     @classmethod
     def for_top_k(cls, dataset: TokenSets) -> Self:
@@ -97,7 +92,7 @@ class AccumulatorScan(BestFirstMethod[TokenSets, Measure]):
             4 * tokens + 12 * dataset.vocabulary_size, block + 12 * dataset.vocabulary_size + dataset.records
         )
 
-    def estimate_top_k(self, dataset: TokenSets, measure: Measure, wanted: int) -> Estimate:
+    def estimate_top_k(self, dataset: TokenSets, measure: CosineBounded, wanted: int) -> Estimate:
         probing, indexed = dataset.sides()[0]
         left = count_tokens(dataset, probing).astype(np.float64)
         right = count_tokens(dataset, indexed) if dataset.two_sided else left / 2
@@ -116,11 +111,11 @@ class AccumulatorScan(BestFirstMethod[TokenSets, Measure]):
         }
         return Estimate(self, _MODEL, counts)
 
-    def search(self, dataset: TokenSets, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: TokenSets, measure: CosineBounded, context: Context) -> Search:
         return self.top_k(dataset, measure, Floors.at_threshold(dataset, measure), 0, context).main
 
     def top_k(
-        self, dataset: TokenSets, measure: Measure, floors: Floors, seeds: int, context: Context
+        self, dataset: TokenSets, measure: CosineBounded, floors: Floors, seeds: int, context: Context
     ) -> BestFirstSearch:
         indexed = dataset.sides()[0][1]
         size = _block_size(

@@ -13,7 +13,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import Measure
@@ -68,10 +67,6 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
 
     cost_model = "cosine index"
     filters_by_prefix = True
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "cosine" in measure.bounds
 
     @classmethod
     def variants(cls) -> Sequence[Self]:

@@ -12,10 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import Measure
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.tokens.bit_matrix import (
@@ -49,10 +47,6 @@ class CosineScan(Scan[WeightedMeasure]):
     margin: float
 
     cost_model = "cosine scan"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "cosine" in measure.bounds
 
     @classmethod
     def variants(cls) -> Sequence[Self]:

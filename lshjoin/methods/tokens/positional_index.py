@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import SHARE_OF_MASS, SHARE_OF_TOKENS, SLACK, Measure
+from lshjoin.measures.abilities import SHARE_OF_MASS, SHARE_OF_TOKENS, TokenMeasure
+from lshjoin.measures.base import SLACK
 from lshjoin.measures.distances import value_at
 from lshjoin.measures.rows import raised
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
@@ -68,17 +68,17 @@ class Probes(NamedTuple):
     limits: Array  # int64, by probe: the most bits in which a partner's bitmap may differ
 
 
-def most_before(measure: Measure) -> float:
+def most_before(measure: TokenMeasure) -> float:
     """The most of a right record that can come before its first common token with any partner."""
     return max(float(measure.prefix_allowance(np.zeros(1))[0]), 1e-300)
 
 
-def _bitmap_limits(dataset: TokenSets, measure: Measure) -> Array:
+def _bitmap_limits(dataset: TokenSets, measure: TokenMeasure) -> Array:
     singletons = dataset.sizes - dataset.lengths
     return np.minimum(measure.max_differing_tokens(dataset.sizes) - singletons, 64).astype(np.int64)
 
 
-def list_prefixes(dataset: TokenSets, measure: Measure) -> Prefixes:
+def list_prefixes(dataset: TokenSets, measure: TokenMeasure) -> Prefixes:
     """List the tokens of each record that may be the first that it has in common with a partner."""
     offsets, bitmaps = np.zeros(dataset.records + 1, np.int64), np.empty(dataset.records, np.uint64)
     prefixes = Prefixes(offsets, np.empty(0, np.int64), np.empty(0), bitmaps)
@@ -89,7 +89,7 @@ def list_prefixes(dataset: TokenSets, measure: Measure) -> Prefixes:
     return prefixes
 
 
-def build_lists(dataset: TokenSets, measure: Measure) -> InvertedIndex:
+def build_lists(dataset: TokenSets, measure: TokenMeasure) -> InvertedIndex:
     """Build the inverted index of the records' prefixes."""
     offsets, tokens, before, bitmaps = list_prefixes(dataset, measure)
     levels = (before / most_before(measure) * _LEVELS).astype(np.uint8)
@@ -107,14 +107,14 @@ def build_lists(dataset: TokenSets, measure: Measure) -> InvertedIndex:
     return lists
 
 
-def probe_levels(measure: Measure, indexed_before: float, before: Array) -> Array:
+def probe_levels(measure: TokenMeasure, indexed_before: float, before: Array) -> Array:
     """The last level to read of a token's list, if so much of the probe comes `before` it. It is negative for none."""
     shares = np.clip(measure.prefix_allowance(before) / indexed_before, -1, 1)
     return np.asarray(np.floor(shares * _LEVELS + SLACK), np.int64)
 
 
 def make_probes(
-    dataset: TokenSets, measure: Measure, indexed_before: float, prefixes: Prefixes, spans: Array
+    dataset: TokenSets, measure: TokenMeasure, indexed_before: float, prefixes: Prefixes, spans: Array
 ) -> Probes:
     """Turn the records' `prefixes` into probes of an index.
 
@@ -147,30 +147,26 @@ def probe_lists(
 
 
 @dataclass(frozen=True)
-class PositionalPrefixIndex(PrefixIndex[Measure]):
+class PositionalPrefixIndex(PrefixIndex[TokenMeasure]):
     """The search by each pair's rarest common token. A join uses it for distances, which have no quicker index."""
 
     cost_model = "first token"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "differences" in measure.bounds
 
     @classmethod
     def variants(cls) -> Sequence[Self]:
         return (cls(),)
 
     @classmethod
-    def for_small_job(cls, dataset: TokenSets, measure: Measure) -> Self | None:
+    def for_small_job(cls, dataset: TokenSets, measure: TokenMeasure) -> Self | None:
         return cls() if has_few_tokens(dataset) else None
 
-    def prefix_lengths(self, dataset: TokenSets, measure: Measure) -> Array:
+    def prefix_lengths(self, dataset: TokenSets, measure: TokenMeasure) -> Array:
         return np.diff(list_prefixes(dataset, measure).offsets)
 
     def memory(self, dataset: TokenSets) -> Memory:
         return super().memory(dataset)._replace(held=48 * len(dataset.tokens))
 
-    def search(self, dataset: TokenSets, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: TokenSets, measure: TokenMeasure, context: Context) -> Search:
         left, right = (dataset.take(np.arange(side.start, side.stop)) for side in dataset.sides()[0])
         lists, prefixes = build_lists(right, measure), list_prefixes(left, measure)
         spans = lists.starts[prefixes.tokens[:, None] + np.arange(2)]

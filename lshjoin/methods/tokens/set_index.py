@@ -11,10 +11,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.measures.base import Measure
 from lshjoin.measures.overlap import (
     OverlapRule,
     SetMeasure,
@@ -59,10 +57,6 @@ class SetIndex(PrefixIndex[SetMeasure]):
 
     cost_model = "set index"
     filters_by_prefix = True
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "overlap" in measure.bounds
 
     @classmethod
     def variants(cls) -> Sequence[Self]:

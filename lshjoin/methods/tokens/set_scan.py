@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import Measure
@@ -42,10 +41,6 @@ class SetScan(Scan[SetMeasure]):
     """
 
     cost_model = "set scan"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "tokens" and "overlap" in measure.bounds
 
     @classmethod
     def variants(cls) -> Sequence[Self]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch
 from lshjoin.methods.exact import Floors
 from lshjoin.runtime.jit import Array, aligned_zeros, helper, kernel, signed
@@ -98,7 +98,7 @@ def cell_capacity(width: int) -> int:
 class CellScanner:
     """Scans cells of one dataset's records. It is safe on any thread."""
 
-    def __init__(self, vectors: DenseVectors, measure: Measure) -> None:
+    def __init__(self, vectors: DenseVectors, measure: VectorMeasure) -> None:
         self._measure, width, rows = measure, vectors.vector_type.width, vectors.rows
         matrix, self._unit, self._moved = vectors.matrix, 1.0, 0.0
         if matrix.dtype != np.float32:

@@ -10,9 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs, distinct_numbers
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.methods.base import CandidateBatch, Memory, Parameters, Search
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.exact import BestFirstSearch, Floors
@@ -21,7 +20,6 @@ from lshjoin.methods.vectors.cell_scan import CellScanner, Visits
 from lshjoin.methods.vectors.kmeans import KMeans
 from lshjoin.methods.vectors.quantised_scan import (
     MODEL,
-    QuantisedScan,
     by_cluster,
     cut_into_cells,
     nearest_in_cells,
@@ -45,7 +43,7 @@ class _Learned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cells(LearnedMethod[DenseVectors, Measure]):
+class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
     """An inverted file. A record probes each cluster whose key is within `effort` of its nearest one's.
 
     A record that lies between clusters thus probes many, and one in the middle of a cluster few. In a self-join, a
@@ -59,11 +57,7 @@ class Cells(LearnedMethod[DenseVectors, Measure]):
     strategy = "k-means cells"
 
     @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return QuantisedScan.supports(kind, measure)
-
-    @classmethod
-    def least_seconds(cls, dataset: DenseVectors, measure: Measure) -> float:
+    def least_seconds(cls, dataset: DenseVectors, measure: VectorMeasure) -> float:
         clusters, indexed = _clusters(dataset), dataset.sides()[0][1]
         pairs = _USUAL_SHARE * dataset.possible_pairs * (1 if dataset.two_sided else 2)
         trained = min(_TRAINED_PER_CLUSTER * clusters, indexed.stop - indexed.start) * _ROUNDS
@@ -73,7 +67,7 @@ class Cells(LearnedMethod[DenseVectors, Measure]):
         return seconds_for(MODEL, scan_counts(dataset, pairs, max(clusters, 1)) | learning)
 
     @classmethod
-    def fit(cls, dataset: DenseVectors, measure: Measure, seed: int, context: Context) -> Self:
+    def fit(cls, dataset: DenseVectors, measure: VectorMeasure, seed: int, context: Context) -> Self:
         scanner, indexed = CellScanner(dataset, measure), dataset.sides()[0][1]
         among = range(indexed.start, indexed.stop)
         kmeans = KMeans(scanner, among, _clusters(dataset), _TRAINED_PER_CLUSTER, _ROUNDS, seed, context)
@@ -121,15 +115,15 @@ class Cells(LearnedMethod[DenseVectors, Measure]):
             held + dataset.records * self.learned.kmeans.cells / 8, per_thread + 9 * dataset.records
         )
 
-    def estimate_top_k(self, dataset: DenseVectors, measure: Measure, wanted: int) -> Estimate:
+    def estimate_top_k(self, dataset: DenseVectors, measure: VectorMeasure, wanted: int) -> Estimate:
         pairs = self._probed_share * dataset.possible_pairs * (1 if dataset.two_sided else 2)
         return Estimate(self, MODEL, scan_counts(dataset, pairs, self.learned.kmeans.cells, wanted))
 
-    def search(self, dataset: DenseVectors, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: DenseVectors, measure: VectorMeasure, context: Context) -> Search:
         return self.top_k(dataset, measure, Floors.at_threshold(dataset, measure), 0, context).main
 
     def top_k(
-        self, dataset: DenseVectors, measure: Measure, floors: Floors, seeds: int, context: Context
+        self, dataset: DenseVectors, measure: VectorMeasure, floors: Floors, seeds: int, context: Context
     ) -> BestFirstSearch:
         _, scanner, kmeans, homes = self.learned
         probing, indexed = dataset.sides()[0]

@@ -1,6 +1,6 @@
 """Records as a few words of bits. Folding by XOR can hide a difference, but never add one."""
 
-import functools
+from typing import cast
 
 import numpy as np
 
@@ -14,40 +14,24 @@ from lshjoin.runtime.threads import split_by_work
 _MAX_SET_WORDS = 64
 
 
-@functools.singledispatch
 def full_words(dataset: Dataset) -> int:
     """The number of words in the widest fold that is worth making of these records."""
+    if isinstance(dataset, DenseVectors):
+        return dataset.vector_type.words
     return min(1 << int(dataset.sizes.sum() // max(16 * dataset.records, 1)).bit_length(), _MAX_SET_WORDS)
-
-
-@full_words.register
-def _row_words(dataset: DenseVectors) -> int:
-    return dataset.vector_type.words
 
 
 def fold(dataset: Dataset, words: int) -> Array:
     """Fold each record into a row of `words` uint64 words. A fold depends only on its record's content and block."""
     folded = np.zeros((dataset.records, words), np.uint64)
     for span in split_by_work(dataset.verifying_work, 1 << 24):
-        _fold_span(dataset, *span, folded)
+        if isinstance(dataset, DenseVectors):
+            _fold_rows(dataset.words, dataset.rows, *span, folded)
+        else:
+            _fold_tokens(cast(TokenSets, dataset), *span, folded)
     if len(blocks := dataset.block_keys()):
         folded ^= mix_array(blocks[:, None] + np.arange(words, dtype=np.uint64))
     return folded
-
-
-@functools.singledispatch
-def _fold_span(dataset: Dataset, start: int, stop: int, folded: Array) -> None:
-    raise TypeError(f"{dataset.kind} cannot be folded")
-
-
-@_fold_span.register
-def _fold_token_span(dataset: TokenSets, start: int, stop: int, folded: Array) -> None:
-    _fold_tokens(dataset, start, stop, folded)
-
-
-@_fold_span.register
-def _fold_row_span(dataset: DenseVectors, start: int, stop: int, folded: Array) -> None:
-    _fold_rows(dataset.words, dataset.rows, start, stop, folded)
 
 
 @kernel

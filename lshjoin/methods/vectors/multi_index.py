@@ -13,8 +13,6 @@ from typing import Self
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
-from lshjoin.measures.base import Measure
 from lshjoin.measures.distances import Distance
 from lshjoin.methods.base import Memory, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
@@ -37,10 +35,6 @@ class MultiIndexHashing(ExactMethod[Dataset, Distance], BandedMethod[Distance]):
     words: int
 
     strategy = "blocks of bits"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind in measure.kinds and "differing bits" in measure.bounds
 
     @classmethod
     def estimate(cls, problem: ExactProblem[Dataset, Distance], selector: PlanSelector) -> PlanCandidate:

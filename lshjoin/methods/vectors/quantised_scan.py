@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.data.model import Kind
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.methods.base import CandidateBatch, Memory, Parameters, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
 from lshjoin.methods.exact import (
@@ -88,14 +87,10 @@ def nearest_in_cells(
 
 
 @dataclass(frozen=True)
-class QuantisedScan(ExactMethod[DenseVectors, Measure], BestFirstMethod[DenseVectors, Measure]):
+class QuantisedScan(ExactMethod[DenseVectors, VectorMeasure], BestFirstMethod[DenseVectors, VectorMeasure]):
     """Meets each pair once. The cells come from k-means, so that the rounding errors are small."""
 
     strategy = "8-bit scan"
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "vectors" and kind in measure.kinds and measure.power == 2
 
     @classmethod
     def for_top_k(cls, dataset: DenseVectors) -> Self:
@@ -107,12 +102,14 @@ class QuantisedScan(ExactMethod[DenseVectors, Measure], BestFirstMethod[DenseVec
     def memory(self, dataset: DenseVectors) -> Memory:
         return scan_memory(dataset)
 
-    def estimate_top_k(self, dataset: DenseVectors, measure: Measure, wanted: int) -> Estimate:
+    def estimate_top_k(self, dataset: DenseVectors, measure: VectorMeasure, wanted: int) -> Estimate:
         cell_size = min(cell_capacity(dataset.vector_type.width), max(dataset.records, 1))
         return Estimate(self, MODEL, scan_counts(dataset, dataset.possible_pairs, cell_size, wanted))
 
     @classmethod
-    def estimate(cls, problem: ExactProblem[DenseVectors, Measure], selector: PlanSelector) -> PlanCandidate:
+    def estimate(
+        cls, problem: ExactProblem[DenseVectors, VectorMeasure], selector: PlanSelector
+    ) -> PlanCandidate:
         start, sample = cls().estimate_top_k(problem.dataset, problem.measure, 0), problem.sample
 
         def trial() -> Iterator[Estimate]:
@@ -121,11 +118,11 @@ class QuantisedScan(ExactMethod[DenseVectors, Measure], BestFirstMethod[DenseVec
 
         return PlanCandidate(start.seconds, trial, seconds_for(MODEL, start.counts) / sample.pair_scale)
 
-    def search(self, dataset: DenseVectors, measure: Measure, context: Context) -> Search:
+    def search(self, dataset: DenseVectors, measure: VectorMeasure, context: Context) -> Search:
         return self.top_k(dataset, measure, Floors.at_threshold(dataset, measure), 0, context).main
 
     def top_k(
-        self, dataset: DenseVectors, measure: Measure, floors: Floors, seeds: int, context: Context
+        self, dataset: DenseVectors, measure: VectorMeasure, floors: Floors, seeds: int, context: Context
     ) -> BestFirstSearch:
         if dataset.possible_pairs == 0:
             return BestFirstSearch(Search([], iter))

@@ -5,13 +5,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.data.model import Kind
+from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import CandidateBatch, DatasetType, Memory, Parameters, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
@@ -172,10 +172,6 @@ class VectorScan(TileScan[DenseVectors]):
     bytes_per_head = 8
 
     @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind == "vectors" and kind in measure.kinds
-
-    @classmethod
     def whole(cls, dataset: DenseVectors) -> Self:
         return cls(dataset.vector_type.width)
 
@@ -184,10 +180,11 @@ class VectorScan(TileScan[DenseVectors]):
         return self.axes is not None
 
     def space(self, dataset: DenseVectors, measure: Measure, context: Context, tile: int = TILE) -> Space:
-        return VectorSpace(dataset, measure, self.head, self.axes, context, tile)
+        return VectorSpace(dataset, cast(VectorMeasure, measure), self.head, self.axes, context, tile)
 
     def _counts(self, dataset: DenseVectors, measure: Measure, pairs: float) -> Counts:
         values = dataset.records * dataset.vector_type.width
+        measure = cast(VectorMeasure, measure)
         terms = "products" if uses_products(measure, self.head) else "differences"
         terms = terms if measure.power in (1, 2) else "powers"
         return {
@@ -202,7 +199,7 @@ class VectorScan(TileScan[DenseVectors]):
     def _shorter_heads(cls, problem: ExactProblem[DenseVectors, Measure]) -> Sequence[Self]:
         dataset, whole = problem.dataset, cls.whole(problem.dataset)
         heads = [head for head in _HEADS if head <= _MAX_HEAD_SHARE * whole.head]
-        if heads and problem.measure.power == 2:
+        if heads and cast(VectorMeasure, problem.measure).power == 2:
             # The axes come from another sample, since they would look better than they are on their own.
             rows = min(_MAX_AXIS_ROWS, MAX_SAMPLED_VALUES / whole.head)
             others = draw_sample(dataset, min(6, rows / math.sqrt(dataset.records)), problem.seed + 1).dataset
@@ -219,10 +216,6 @@ class BitScan(TileScan[Dataset]):
     """The scan of bit vectors, or of sets under the Hamming distance. Each record is folded to `head` words."""
 
     bytes_per_head = 24
-
-    @classmethod
-    def supports(cls, kind: Kind, measure: Measure) -> bool:
-        return kind in measure.kinds and (kind == "bits" or "differing bits" in measure.bounds)
 
     @classmethod
     def whole(cls, dataset: Dataset) -> Self:

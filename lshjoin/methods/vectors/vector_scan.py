@@ -10,7 +10,7 @@ import contextlib
 import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
-from lshjoin.measures.base import Measure
+from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.weighted import ROUNDING
 from lshjoin.methods.vectors.tiles import LANES, TILE, Space
 from lshjoin.runtime.blas import one_blas_thread
@@ -32,7 +32,7 @@ _TINY = 2.0**-120  # `_subtract_and_raise` may take a smaller difference for thi
 _FAR = 1e15  # past any distance between the scaled vectors, yet its square is a float32
 
 
-def uses_products(measure: Measure, head: int) -> bool:
+def uses_products(measure: VectorMeasure, head: int) -> bool:
     """Whether a head of this length is compared by a matrix product, rather than by differences."""
     return measure.power == 2 and head > _MAX_DIFFERENCED
 
@@ -54,7 +54,7 @@ class VectorSpace(Space):
     def __init__(
         self,
         vectors: DenseVectors,
-        measure: Measure,
+        measure: VectorMeasure,
         head: int,
         axes: Array | None,
         context: Context,

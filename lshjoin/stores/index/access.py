@@ -16,6 +16,7 @@ from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.pairs import Pairs, distinct_keys, pair_keys, pairs_of
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.errors import OptionError
+from lshjoin.measures.abilities import TokenMeasure, as_hashed
 from lshjoin.measures.base import Measure
 from lshjoin.measures.distances import Distance
 from lshjoin.methods.base import CandidateBatch
@@ -26,6 +27,7 @@ from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, SketchFilter
+from lshjoin.methods.registry import methods_for
 from lshjoin.methods.sample import sample_positions
 from lshjoin.methods.selection import PlanSelector
 from lshjoin.methods.tokens.positional_index import (
@@ -117,7 +119,7 @@ def scan_access(vectors: DenseVectors) -> StoredAccess:
     return StoredAccess(AccessPath("none"), {}, seconds / 1000)
 
 
-def list_access(dataset: TokenSets, measure: Measure, seed: int, context: Context) -> StoredAccess:
+def list_access(dataset: TokenSets, measure: TokenMeasure, seed: int, context: Context) -> StoredAccess:
     """Build inverted lists of prefix tokens, and estimate their time by probing with a sample of the records."""
     with context.phase("join"):
         lists = build_lists(dataset, measure)
@@ -185,16 +187,14 @@ def best_access(
 def _bandings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Rival]:
     """The variants of the banded methods that `strategy` permits, and that have few enough bands."""
     selector = PlanSelector(thorough=True)
-    if strategy.forced_method != Lsh.name and MultiIndexHashing.supports(dataset.kind, measure):
+    if strategy.forced_method != Lsh.name and MultiIndexHashing in methods_for(
+        dataset.kind, measure, "exact"
+    ):
         exact = ExactProblem(dataset, cast(Distance, measure), strategy.seed, _MAX_BANDS)
         selector.admit([MultiIndexHashing.estimate(exact, selector)])
-    if (
-        strategy.recall < 1
-        and strategy.forced_method in (None, Lsh.name)
-        and Lsh.supports(dataset.kind, measure)
-    ):
+    if strategy.recall < 1 and strategy.forced_method in (None, Lsh.name) and measure.family:
         problem = dataclasses.replace(
-            HashingProblem.of_dataset(dataset, measure, strategy), most_bands=_MAX_BANDS
+            HashingProblem.of_dataset(dataset, as_hashed(measure), strategy), most_bands=_MAX_BANDS
         )
         selector.admit([Lsh.estimate(problem, selector)])
     tokens = float(dataset.sizes.sum())
@@ -206,7 +206,7 @@ def _bandings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Ri
 
 def _filterings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Rival]:
     """The variants of Gaussian filters that file a record under few enough keys, or else the one with the fewest."""
-    problem = HashingProblem.of_dataset(dataset, measure, strategy)
+    problem = HashingProblem.of_dataset(dataset, as_hashed(measure), strategy)
     variants = [
         (cast(Filters, own.method), own) for own in Filters.variants(problem, strategy.tradeoff or 0.0)
     ]
@@ -278,7 +278,7 @@ def _filter_pairs(
 
 
 def probe_tokens(
-    pages: Pages, indexed: Measure, queries: TokenSets, measure: Measure, seen: Array, first: int
+    pages: Pages, indexed: TokenMeasure, queries: TokenSets, measure: TokenMeasure, seen: Array, first: int
 ) -> Iterator[CandidateBatch]:
     """Yield the candidates of `queries`, through inverted lists that were built for the measure `indexed`.
 

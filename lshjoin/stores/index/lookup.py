@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.measures.abilities import as_hashed
 from lshjoin.measures.base import Ratio
 from lshjoin.measures.overlap import SetMeasure, marked_overlap
 from lshjoin.methods.hashing.buckets import band_masks, index_keys
@@ -101,10 +102,10 @@ class SetLookup:
         self._stored = _Stored._make([*arrays, extents, removed, segment.first])
         self._method, limits = method if isinstance(method, Lsh) else None, FilterLimits(0, 0, 0.0)
         if self._method:
-            self._family = indexed.hash_family(self._method.hashes, self._method.seed)
+            self._family = as_hashed(indexed).hash_family(self._method.hashes, self._method.seed)
             sketches = pack(np.zeros((0, self._method.hashes), np.uint16), self._method.hash_bits)
             self._bands = band_masks(sketches, self._method.banding.members(self._method.seed))
-            limits = self._method.limits(indexed)
+            limits = self._method.limits(as_hashed(indexed))
         self._rule = _Rule(
             measure.ratio,
             measure.threshold.numerator,

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, Any, ClassVar, Generic, TypeVar
+from typing import IO, Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,7 @@ from lshjoin.data.pairs import Pairs
 from lshjoin.data.ranking import Ranking, rank_tokens, token_frequencies
 from lshjoin.data.strings import CODE_POINTS, StringBatch, Strings, arrange_strings
 from lshjoin.data.token_sets import NO_VALUES, NO_WEIGHTS, TokenSets, arrange_tokens
+from lshjoin.measures.abilities import TokenMeasure
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import CandidateBatch, DatasetType
 from lshjoin.options.choices import MAX_CHARACTERS
@@ -62,10 +63,10 @@ def write_segment(
         labels = label_arrays(columns_of(records.labels[0]))
         if isinstance(content, VectorBatch):
             dataset, groups = vectors, _ = arrange_vectors(content, None)
-            arrays, exact = dataset.to_arrays(), functools.partial(scan_access, vectors)
+            arrays, exact = vectors.to_arrays(), functools.partial(scan_access, vectors)
         elif isinstance(content, StringBatch):
-            dataset, groups = arrange_strings(content, None, context)
-            arrays, exact = dataset.to_arrays(), functools.partial(StoredAccess, AccessPath("none"), {}, 0.0)
+            dataset, groups = strings, _ = arrange_strings(content, None, context)
+            arrays, exact = strings.to_arrays(), functools.partial(StoredAccess, AccessPath("none"), {}, 0.0)
         else:
             # A query may hold any token, so none may count as a singleton.
             assert isinstance(content, NumberedTokens)  # An index refuses fields.
@@ -73,7 +74,7 @@ def write_segment(
             sets, groups = arrange_tokens(content, None, _weights_of(content, measure), ranking, context)
             dataset = sets = measure.complete(sets)
             arrays = sets.to_arrays() | key_table("keys", sets.keys)
-            exact = functools.partial(list_access, sets, measure, strategy.seed, context)
+            exact = functools.partial(list_access, sets, cast(TokenMeasure, measure), strategy.seed, context)
     del records, content
     access = StoredAccess(AccessPath("none"), {}, 0.0)
     if dataset.records:
@@ -222,8 +223,10 @@ class TokenSegment(Segment[NumberedTokens, TokenSets]):
         complete = measure.complete(queries)
 
         def probe(span: slice) -> Iterator[CandidateBatch]:
-            own, seen = complete.take(np.arange(span.start, span.stop)), np.zeros(self.distinct, np.uint32)
-            return probe_tokens(self.pages, indexed, own, measure, seen, span.start)
+            part, seen = complete.take(np.arange(span.start, span.stop)), np.zeros(self.distinct, np.uint32)
+            return probe_tokens(
+                self.pages, cast(TokenMeasure, indexed), part, cast(TokenMeasure, measure), seen, span.start
+            )
 
         return probe
 
