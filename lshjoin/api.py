@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from lshjoin.errors import InputError, LshjoinError, OptionError
-from lshjoin.options.messages import for_python
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import keywords_of
+from lshjoin.options.wording import for_python
 from lshjoin.runtime.forks import fork_lock
 from lshjoin.runtime.limits import check_address_space
 from lshjoin.runtime.steering import steering

@@ -32,11 +32,11 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.compile_cache import cache_root
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.mixing import random_words
 from lshjoin.sketches.base import HASH_STEP
 from lshjoin.sketches.packed import sketch_dataset
 from lshjoin.stores.input import InputRequest
-from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.memory_store import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords
 
 _FILES = {

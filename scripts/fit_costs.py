@@ -30,7 +30,7 @@ from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import plan_join
 from lshjoin.runtime.context import Context
 from lshjoin.stores.input import InputRequest
-from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.memory_store import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords, prepare
 
 _JOBS = [("jaccard", "0.35"), ("jaccard", "0.6"), ("jaccard", "0.85"), ("cosine", "0.6"), ("cosine", "0.85")]

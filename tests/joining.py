@@ -15,7 +15,7 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context
 from lshjoin.stores.input import InputRequest
-from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.memory_store import MemoryStore
 from tests.naive import make_records
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from lshjoin.data.batch import NumberedTokens, unplaced
 from lshjoin.data.collect import Records
-from lshjoin.runtime.hashing import mix_array
+from lshjoin.runtime.mixing import mix_array
 
 SET_SCORES = {
     "jaccard": lambda common, left, right: Fraction(common, left + right - common),

@@ -3,7 +3,7 @@
 import click
 
 from lshjoin.cli import shared
-from lshjoin.evaluation.page import check_plotting
+from lshjoin.evaluation.html_page import check_plotting
 from lshjoin.evaluation.tables import headline, sections
 from lshjoin.runtime.messages import percent_down, printable, say
 from lshjoin.storage.location import Location

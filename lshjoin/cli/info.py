@@ -5,7 +5,7 @@ import json
 import click
 
 from lshjoin.cli import shared
-from lshjoin.options.messages import spell
+from lshjoin.options.wording import spell
 from lshjoin.runtime.messages import printable
 from lshjoin.storage.location import Location
 

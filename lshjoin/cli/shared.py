@@ -117,7 +117,7 @@ def start(
     context = Context(spec.threads, "quiet" if spec.quiet else "full")
     context.outputs = [output.path for name in _OUTPUTS if (output := getattr(spec, name))]
     if is_own_process:
-        from lshjoin.runtime.arrow import keep_pandas_out
+        from lshjoin.runtime.arrow_arrays import keep_pandas_out
 
         keep_pandas_out()
     return context

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 from lshjoin.commands.finding import with_promise
 from lshjoin.engine.exit import record_pairs
-from lshjoin.engine.hashing import Sketcher
 from lshjoin.engine.partition import Goal
 from lshjoin.engine.search import search
 from lshjoin.engine.sketch_search import search_sketches
+from lshjoin.engine.sketcher import Sketcher
 from lshjoin.errors import OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor, PairStream
@@ -19,16 +19,16 @@ from lshjoin.measures.fields import FieldMean
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.choices import CANDIDATES_RECALL
 from lshjoin.options.spec import JobSpec
+from lshjoin.planning.on_sketches import method_for_sketches, plan_on_sketches
 from lshjoin.planning.planner import plan_candidates
-from lshjoin.planning.sketches import method_for_sketches, plan_on_sketches
 from lshjoin.runtime.context import Context, Report
-from lshjoin.stored.header import Header, stored_header
-from lshjoin.stored.pair_file import write_stage
-from lshjoin.stored.sketch_file import combined_header
+from lshjoin.stage_files.header import Header, stored_header
+from lshjoin.stage_files.pair_file import write_stage
+from lshjoin.stage_files.sketch_file import combined_header
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.input import InputRequest
 from lshjoin.stores.opening import open_records, open_scan
-from lshjoin.stores.sketches import SketchStore, gather_sketches, stored_sketches
+from lshjoin.stores.sketch_store import SketchStore, gather_sketches, stored_sketches
 
 _PLAN = ("method", "strategy", "parameters", "guaranteed_recall")
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.clustering.clusters import Clusters
+from lshjoin.clustering.find_links import find_links
+from lshjoin.clustering.link_scores import Linking
 from lshjoin.commands.finding import given_pairs, with_promise, with_records
 from lshjoin.commands.kept_folder import plan_folder, write_folder
 from lshjoin.data.model import PRIORITY, SPELLING, Labels, describe_record
-from lshjoin.engine.clustering import find_links
-from lshjoin.engine.clusters import Clusters
-from lshjoin.engine.link_scores import Linking
 from lshjoin.engine.partition import Goal
 from lshjoin.errors import OptionError
 from lshjoin.io.files import Source, is_path, rereadable
@@ -25,11 +25,11 @@ from lshjoin.io.priority import reading_priorities
 from lshjoin.io.stamps import Stamps
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import counted
+from lshjoin.stage_files.header import Header, certificate_of
 from lshjoin.storage.location import Location
-from lshjoin.stored.header import Header, certificate_of
 from lshjoin.stores.base import InputStore
 
 

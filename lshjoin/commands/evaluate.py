@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.errors import InputError, OptionError
-from lshjoin.evaluation.page import write_evaluation
+from lshjoin.evaluation.html_page import write_evaluation
 from lshjoin.evaluation.recall import judge_by_search
 from lshjoin.evaluation.truth import judge_by_truth
 from lshjoin.execution.executor import Executor
@@ -17,12 +17,12 @@ from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.comparisons import Comparison, compare
 from lshjoin.runtime.context import Context, Report
-from lshjoin.stored.header import certificate_of
-from lshjoin.stored.pair_file import PairFile
+from lshjoin.stage_files.header import certificate_of
+from lshjoin.stage_files.pair_file import PairFile
 from lshjoin.stores.input import InputRequest
-from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.memory_store import MemoryStore
 from lshjoin.stores.opening import check_source
-from lshjoin.stores.sources import warn_of_unused_weights
+from lshjoin.stores.source_store import warn_of_unused_weights
 
 
 def evaluate_pairs(

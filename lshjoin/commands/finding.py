@@ -21,7 +21,7 @@ from lshjoin.stores.base import InputStore
 from lshjoin.stores.corpus import streamed_hashes
 from lshjoin.stores.input import InputRequest, with_sided_names
 from lshjoin.stores.opening import open_records
-from lshjoin.stores.sources import warn_of_unused_weights
+from lshjoin.stores.source_store import warn_of_unused_weights
 
 Result = TypeVar("Result")
 
@@ -51,7 +51,7 @@ def with_records(
     ) -> Result:
         request, store = InputRequest.of(left, right, with_sided_names(spec, left, context)), None
         if (keeper := as_durable(executor)) and is_streamed(left, right, given):
-            from lshjoin.stores.streamed import StreamedStore
+            from lshjoin.stores.shards.streamed_store import StreamedStore
 
             warn_of_unused_weights(spec, context)
             store = StreamedStore.read(request, keeper)
@@ -69,7 +69,7 @@ def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]
     """Any `--pairs` as a list of sources, and the spec with the options that the file hands down."""
     if spec.pairs is None:
         return [], spec
-    from lshjoin.stored.pair_file import PairFile
+    from lshjoin.stage_files.pair_file import PairFile
 
     file = PairFile(spec.pairs, context)
     if spec.top_k or spec.forced_method or spec.test or spec.is_average:

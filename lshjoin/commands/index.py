@@ -7,22 +7,22 @@ from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import Source
 from lshjoin.methods.hashing.filters import Filters
 from lshjoin.options.choices import INDEX_METHODS
-from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
+from lshjoin.options.wording import spell
 from lshjoin.planning.planner import allowed_methods
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.memory import OVERHEAD, default_budget
+from lshjoin.stage_files.header import UNKNOWN, Header
 from lshjoin.storage.location import Location
-from lshjoin.stored.header import UNKNOWN, Header
 from lshjoin.stores.index.file import NUMBERED, appending, commit, creating, reclaim_space, sole_writer
+from lshjoin.stores.index.key_table import key_table
 from lshjoin.stores.index.pages import write_pages
 from lshjoin.stores.index.removal import IdList, find_records
 from lshjoin.stores.index.saved import STRATEGY, SavedIndex, source_format
-from lshjoin.stores.index.table import key_table
 from lshjoin.stores.index.writer import SegmentWriter
 from lshjoin.stores.input import InputRequest
 from lshjoin.stores.opening import open_sources
-from lshjoin.stores.sources import refuse_fields, warn_of_unused_weights
+from lshjoin.stores.source_store import refuse_fields, warn_of_unused_weights
 
 _MAX_SEGMENT_BYTES = 4 << 30  # of memory, while one is built
 _GUESSED = "measure_is_guessed"  # The header has this key if neither -m nor any content chose the measure.

@@ -8,15 +8,15 @@ from lshjoin.data.dense import vector_type_of
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.io.files import InputFile, rereadable, stamp
-from lshjoin.io.formats.guess import INDEX_MAGIC
+from lshjoin.io.formats.detection import INDEX_MAGIC
 from lshjoin.io.formats.parquet import open_parquet, parquet_batches
 from lshjoin.io.formats.registry import identify
 from lshjoin.io.listing import list_files
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
+from lshjoin.stage_files.header import stored_header
 from lshjoin.storage.location import Location
-from lshjoin.stored.header import stored_header
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.input import InputRequest
 

@@ -21,8 +21,8 @@ from lshjoin.io.output.writers import write_rows
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
 from lshjoin.sketches.base import HASH_VERSION
+from lshjoin.stage_files.header import Header, certificate_of, stored_header
 from lshjoin.storage.location import Location
-from lshjoin.stored.header import Header, certificate_of, stored_header
 from lshjoin.stores.base import InputStore, RecordStore
 
 if TYPE_CHECKING:

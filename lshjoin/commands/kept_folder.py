@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.clustering.clusters import Clusters
 from lshjoin.data.model import Labels, SourceLocations
-from lshjoin.engine.clusters import Clusters
 from lshjoin.errors import OptionError, ResourceError
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor

@@ -19,10 +19,10 @@ from lshjoin.measures.overlap import SetMeasure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import default_budget
-from lshjoin.stored.header import UNKNOWN, Header
-from lshjoin.stores.index.lookup import MAX_DENOMINATOR, MAX_TOKENS, SetLookup
+from lshjoin.stage_files.header import UNKNOWN, Header
+from lshjoin.stores.index.index_store import mapping_capacity
 from lshjoin.stores.index.saved import SavedIndex
-from lshjoin.stores.index.store import mapping_capacity
+from lshjoin.stores.index.single_query import MAX_DENOMINATOR, MAX_TOKENS, SetLookup
 
 _INT64, _FLOAT64 = pa.int64(), pa.float64()
 _NOWHERE = SourceLocations("the data", "row", range(1))

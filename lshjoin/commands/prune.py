@@ -13,13 +13,13 @@ from lshjoin.measures.abilities import as_hashed
 from lshjoin.measures.registry import measure_type
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
-from lshjoin.stored.header import Header
-from lshjoin.stored.pair_file import PairFile, write_stage
-from lshjoin.stored.sketch_file import combined_header
+from lshjoin.stage_files.header import Header
+from lshjoin.stage_files.pair_file import PairFile, write_stage
+from lshjoin.stage_files.sketch_file import combined_header
 from lshjoin.stores.base import InputStats
 from lshjoin.stores.pair_runs import pairs_of_file
-from lshjoin.stores.sketches import stored_sketches
-from lshjoin.stores.sources import refuse_fields
+from lshjoin.stores.sketch_store import stored_sketches
+from lshjoin.stores.source_store import refuse_fields
 
 
 @contextlib.contextmanager

@@ -18,8 +18,8 @@ from lshjoin.execution.durable import SavedPairs
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.execution.workdir import reporting_failure
 from lshjoin.io.files import Source
-from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
+from lshjoin.options.wording import spell
 from lshjoin.runtime.context import Context, Report
 from lshjoin.stores.base import RecordStore
 from lshjoin.stores.index.queries import Queries

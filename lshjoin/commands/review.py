@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lshjoin.clustering.link_scores import pair_scores
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys
-from lshjoin.engine.link_scores import pair_scores
 from lshjoin.errors import InputError, OptionError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor
@@ -14,8 +14,8 @@ from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.page import Review
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.messages import counted
+from lshjoin.stage_files.pair_file import PairFile, scores_of
 from lshjoin.storage.location import Location
-from lshjoin.stored.pair_file import PairFile, scores_of
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.input import InputRequest
 from lshjoin.stores.opening import check_source, open_records

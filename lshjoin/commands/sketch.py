@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from lshjoin.engine.hashing import Sketcher
+from lshjoin.engine.sketcher import Sketcher
 from lshjoin.errors import InputError
 from lshjoin.execution.budget import within_budget
 from lshjoin.execution.executor import Executor
@@ -13,12 +13,12 @@ from lshjoin.io.files import Source
 from lshjoin.measures.choice import choose_measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context, Report
+from lshjoin.stage_files.sketch_file import write_sketches
 from lshjoin.storage.location import Location
-from lshjoin.stored.sketch_file import write_sketches
 from lshjoin.stores.input import InputRequest
 from lshjoin.stores.opening import open_scan
-from lshjoin.stores.sketches import rows_in_order
-from lshjoin.stores.sources import refuse_fields
+from lshjoin.stores.sketch_store import rows_in_order
+from lshjoin.stores.source_store import refuse_fields
 
 
 def write_sketch(

@@ -11,8 +11,8 @@ import numpy as np
 
 from lshjoin.data.model import Kind, Labels, SourceLocations
 from lshjoin.data.survey import Survey
-from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix_array
 
 ORIGIN = np.uint64(0x6A09E667F3BCC909)  # the key of the token that `with_origin` adds
 

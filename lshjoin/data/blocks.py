@@ -8,8 +8,8 @@ import dataclasses
 import numpy as np
 
 from lshjoin.data.batch import NumberedTokens
-from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix_array
 
 
 def separate_blocks(records: NumberedTokens) -> NumberedTokens:

@@ -8,8 +8,8 @@ from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.dense import VectorBatch, rows_of
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.model import Kind, SourceLocations, VectorType
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.threads import split_by_work
 
 _VALUES_PER_TOKEN = 6  # verifying so many values of a row takes as long as one token of a sparse record

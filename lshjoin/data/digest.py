@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from lshjoin.data.batch import Batch
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix
 
 ROLLING = "rolling:"  # A digest of the rolling keys of texts starts with this.
 _ONE = np.float64(1).view(np.uint64)

@@ -6,8 +6,8 @@ import numpy as np
 
 from lshjoin.data.batch import NumberedTokens, span_items
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.threads import split_by_work
 
 

@@ -6,9 +6,9 @@ import pyarrow as pa
 from lshjoin.data.column_types import is_uuid
 from lshjoin.data.scanning import MAX_DIGITS, NINE, PADDING, ZERO, byte_at
 from lshjoin.data.spelling import as_text
-from lshjoin.runtime.arrow import as_numpy, is_binary
-from lshjoin.runtime.hashing import mix, mix_array, unmix_array
+from lshjoin.runtime.arrow_arrays import as_numpy, is_binary
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.mixing import mix, mix_array, unmix_array
 from lshjoin.runtime.simd import load_word
 
 _OFFSET = 0x9E3779B97F4A7C15  # keeps the key of 0 from being 0

@@ -8,7 +8,7 @@ from lshjoin.data.column_types import common_type, converted, storage_of
 from lshjoin.data.model import Labels, SourceLocations, describe_record
 from lshjoin.data.spelling import as_text, reported_values
 from lshjoin.errors import InputError
-from lshjoin.runtime.arrow import is_binary
+from lshjoin.runtime.arrow_arrays import is_binary
 
 
 def join_labels(parts: Sequence[Labels], locations: Sequence[SourceLocations]) -> Labels:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.column_types import is_uuid, map_leaves, storage_of
-from lshjoin.runtime.arrow import is_binary, to_arrow
+from lshjoin.runtime.arrow_arrays import is_binary, to_arrow
 
 _TEXT = pa.large_string()
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]")

@@ -1,1 +1,1 @@
-"""The one search that every command uses, its ways of dividing the work, top-k and clustering."""
+"""The one search that every command uses, its routes, and top-k."""

@@ -34,8 +34,8 @@ from lshjoin.options.choices import DOUBT
 from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import plan_join, plan_top_k
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 
 _STAKE = 0.8  # This is the share of the wealth that the worst record would lose.
 _SAMPLE_FACTOR = 3  # The sample is so many times as large as it would have to be if it showed no miss.

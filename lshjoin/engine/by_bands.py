@@ -11,9 +11,9 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.engine.bands import Comparer, head_words, search_bands
-from lshjoin.engine.hashing import sketch_batches
+from lshjoin.engine.band_tasks import Comparer, head_words, search_bands
 from lshjoin.engine.partition import combined
+from lshjoin.engine.sketcher import sketch_batches
 from lshjoin.engine.verify import verify_pairs
 from lshjoin.errors import OptionError
 from lshjoin.execution.durable import as_durable
@@ -25,7 +25,7 @@ from lshjoin.methods.hashing.buckets import compare_all
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, FilterLimits
-from lshjoin.methods.selection import PlanSelector
+from lshjoin.methods.plan_selector import PlanSelector
 from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import allowed_methods, plan_join
 from lshjoin.runtime.context import Context, Report
@@ -35,10 +35,10 @@ from lshjoin.sketches.base import HashFamily
 from lshjoin.sketches.packed import PackedSketches, pack
 from lshjoin.stores.pair_runs import PairParts
 from lshjoin.stores.prepared import prepare
-from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.shards import Shard, ShardedDataset
-from lshjoin.stores.shuffles import duplicate_groups
-from lshjoin.stores.sketches import ShardedSketches
+from lshjoin.stores.shards.shard import Shard, ShardedDataset
+from lshjoin.stores.shards.shard_store import ShardStore
+from lshjoin.stores.shards.shuffles import duplicate_groups
+from lshjoin.stores.sketch_store import ShardedSketches
 
 _SAMPLED_TOKENS = 1 << 18  # So many are fetched at a time.
 

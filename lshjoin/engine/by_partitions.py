@@ -13,9 +13,9 @@ from lshjoin.execution.executor import PairStream
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import TooLargeError
-from lshjoin.stores.partitions import CellPartition
-from lshjoin.stores.sharded import ShardStore
-from lshjoin.stores.shuffles import duplicate_groups
+from lshjoin.stores.shards.partitions import CellPartition
+from lshjoin.stores.shards.shard_store import ShardStore
+from lshjoin.stores.shards.shuffles import duplicate_groups
 
 
 def join_by_partitions(store: ShardStore, goal: Goal) -> PairStream:

@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from lshjoin.engine.by_bands import sketch_rows
-from lshjoin.engine.groups import Groups
+from lshjoin.engine.record_groups import Groups
 from lshjoin.measures.abilities import as_hashed
 from lshjoin.methods.hashing.buckets import band_keys, band_masks
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.steering import steering
-from lshjoin.stores.sharded import TOKENS_PER_RECORD
+from lshjoin.stores.shards.shard_store import TOKENS_PER_RECORD
 
 _GROWTH = 4  # Each run is so many times as long as the one before.
 _MAX_KEYS = 1 << 21

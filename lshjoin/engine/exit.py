@@ -12,8 +12,8 @@ from lshjoin.data.duplicates import NO_DUPLICATES, DuplicateGroups
 from lshjoin.data.pairs import BATCH_PAIRS, ScoredPairs
 from lshjoin.execution.executor import PairStream
 from lshjoin.measures.base import Measure
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.mixing import mix
 
 _ALONE = -1
 

@@ -17,17 +17,17 @@ from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.measures.abilities import EstimatedMeasure, HashedMeasure
 from lshjoin.options.choices import DEFAULT_DELTA
 from lshjoin.options.spec import JobSpec
-from lshjoin.planning.sketches import USUAL_POOLS
+from lshjoin.planning.on_sketches import USUAL_POOLS
 from lshjoin.pruning.apply import agreement_shares, apply_table
 from lshjoin.pruning.choose import build_table
-from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.pruning.decision_table import DecisionTable, SequentialTestSpec
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.messages import percent_down
+from lshjoin.runtime.mixing import mix_array
 from lshjoin.sketches.base import HASH_STEP, round_up_hashes
 from lshjoin.sketches.packed import pack
 from lshjoin.stores.pair_runs import PairParts
-from lshjoin.stores.sketches import LoadedSketches, SketchStore
+from lshjoin.stores.sketch_store import LoadedSketches, SketchStore
 
 _PRIOR_SAMPLE = 10_000
 

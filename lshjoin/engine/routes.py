@@ -31,8 +31,8 @@ from lshjoin.stores.input import InputRequest
 
 if TYPE_CHECKING:
     from lshjoin.methods.hashing.lsh import Lsh
-    from lshjoin.stores.index.store import IndexStore
-    from lshjoin.stores.sharded import ShardStore
+    from lshjoin.stores.index.index_store import IndexStore
+    from lshjoin.stores.shards.shard_store import ShardStore
 
 _DIVIDING = {"bands", "groups", "partitions"}
 

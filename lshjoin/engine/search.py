@@ -10,8 +10,8 @@ from lshjoin.execution.executor import PairStream
 from lshjoin.stores.base import InputStore, Partition, RecordStore
 
 if TYPE_CHECKING:
-    from lshjoin.stores.index.store import IndexStore
-    from lshjoin.stores.sharded import ShardStore
+    from lshjoin.stores.index.index_store import IndexStore
+    from lshjoin.stores.shards.shard_store import ShardStore
 
 
 def search(store: RecordStore, goal: Goal) -> PairStream:
@@ -36,7 +36,7 @@ def search_by(store: RecordStore, goal: Goal, route: Route) -> PairStream:
 
             return join_by_partitions(shards, goal)
         case "streamed" | "groups":
-            from lshjoin.engine.group_join import join_groups
+            from lshjoin.engine.by_groups import join_groups
 
             return join_groups(shards, route.bands)
         case "given pairs":
@@ -44,7 +44,7 @@ def search_by(store: RecordStore, goal: Goal, route: Route) -> PairStream:
 
             return verify_file(cast(InputStore, store), goal.given)
         case "index probe" | "index scan":
-            from lshjoin.engine.probe import search_index
+            from lshjoin.engine.by_index import search_index
 
             return search_index(cast("IndexStore", store), route.is_probed, goal.top_k)
 

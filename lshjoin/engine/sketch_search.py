@@ -12,7 +12,7 @@ from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.measures.abilities import as_hashed
 from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.sketches.packed import pack
-from lshjoin.stores.sketches import HeldSketches, ShardedSketches, SketchStore
+from lshjoin.stores.sketch_store import HeldSketches, ShardedSketches, SketchStore
 
 
 def search_sketches(sketches: SketchStore, method: HashingMethod, executor: Executor) -> PairStream:

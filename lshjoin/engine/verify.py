@@ -8,8 +8,8 @@ from lshjoin.engine.partition import combined
 from lshjoin.execution.executor import PairStream
 from lshjoin.io.files import Source
 from lshjoin.runtime.context import Context
-from lshjoin.stored.header import certificate_of
-from lshjoin.stored.pair_file import PairFile
+from lshjoin.stage_files.header import certificate_of
+from lshjoin.stage_files.pair_file import PairFile
 from lshjoin.stores.base import Fetcher, InputStore
 from lshjoin.stores.opening import check_source
 from lshjoin.stores.pair_runs import PairParts, pairs_of_file

@@ -7,16 +7,16 @@ import numpy as np
 
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.data.spelling import reported_values
-from lshjoin.evaluation.interval import recall_interval
+from lshjoin.evaluation.recall_interval import recall_interval
 from lshjoin.evaluation.reference import Reference, find_reference
 from lshjoin.io.output.columns import PairColumns
 from lshjoin.measures.base import Measure
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Report
 from lshjoin.runtime.jit import Array
-from lshjoin.stored.pair_file import NumberedPairs, PairFile, scores_of
+from lshjoin.stage_files.pair_file import NumberedPairs, PairFile, scores_of
 from lshjoin.stores.base import InputStats
-from lshjoin.stores.memory import MemoryStore
+from lshjoin.stores.memory_store import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords, RecordVerifier
 
 _BINS = 10

@@ -17,9 +17,9 @@ from lshjoin.execution.executor import PairStream
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
-from lshjoin.stores.memory import MemoryStore
+from lshjoin.runtime.mixing import random_words
+from lshjoin.stores.memory_store import MemoryStore
 from lshjoin.stores.prepared import PreparedRecords
 
 DEFAULT_SAMPLE = 10_000

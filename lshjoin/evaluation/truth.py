@@ -16,7 +16,7 @@ from lshjoin.evaluation.recall import places_in
 from lshjoin.io.output.text import unguarded
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
-from lshjoin.stored.pair_file import PairFile, scores_of
+from lshjoin.stage_files.pair_file import PairFile, scores_of
 
 _STEPS = 20
 _EXAMPLES = 10

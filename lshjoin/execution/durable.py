@@ -10,7 +10,7 @@ import numpy as np
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import ScoredPairs, pair_keys, pairs_of
 from lshjoin.errors import ResourceError
-from lshjoin.execution import arrays
+from lshjoin.execution import array_files
 from lshjoin.execution.cluster import Cluster
 from lshjoin.execution.executor import Executor, PairStream, PairTask, Part
 from lshjoin.execution.task import Task
@@ -117,8 +117,8 @@ class SavedPairs:
 
     def __iter__(self) -> Iterator[ScoredPairs]:
         for start in range(0, (self.folder / "pairs").size() // 8, _PAIRS_PER_READ):
-            keys = arrays.read(self.folder / "pairs", np.uint64, start, start + _PAIRS_PER_READ)
-            scores = arrays.read(self.folder / "scores", np.float64, start, start + _PAIRS_PER_READ)
+            keys = array_files.read(self.folder / "pairs", np.uint64, start, start + _PAIRS_PER_READ)
+            scores = array_files.read(self.folder / "scores", np.float64, start, start + _PAIRS_PER_READ)
             yield ScoredPairs(*pairs_of(keys), scores)
 
 
@@ -132,8 +132,8 @@ def _save_stream(folder: Path, context: Context, task: PairTask, part: Part) -> 
 
 def save_duplicates(folder: Path, duplicates: DuplicateGroups) -> None:
     """Write groups of copies into a task's folder."""
-    arrays.append(folder / "group-offsets", duplicates.offsets)
-    arrays.append(folder / "group-members", duplicates.members)
+    array_files.append(folder / "group-offsets", duplicates.offsets)
+    array_files.append(folder / "group-members", duplicates.members)
 
 
 def load_duplicates(folder: Location) -> DuplicateGroups | None:
@@ -141,7 +141,8 @@ def load_duplicates(folder: Location) -> DuplicateGroups | None:
     if not (folder / "group-offsets").exists():
         return None
     return DuplicateGroups(
-        arrays.read(folder / "group-offsets", np.int64), arrays.read(folder / "group-members", np.uint32)
+        array_files.read(folder / "group-offsets", np.int64),
+        array_files.read(folder / "group-members", np.uint32),
     )
 
 

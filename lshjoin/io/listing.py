@@ -19,7 +19,7 @@ from lshjoin.io.folders import (
     typed_partitions,
     walk,
 )
-from lshjoin.io.formats.guess import BINARY_FORMATS, format_by_name, format_by_start
+from lshjoin.io.formats.detection import BINARY_FORMATS, format_by_name, format_by_start
 from lshjoin.io.hugging_face import DESCRIPTIONS, listed_shards, listed_splits, without_caches
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context

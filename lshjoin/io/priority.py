@@ -20,7 +20,7 @@ from lshjoin.data.dense import VectorBatch
 from lshjoin.data.model import LENGTH, PRIORITY, Labels
 from lshjoin.errors import InputError, OptionError
 from lshjoin.options.spec import JobSpec
-from lshjoin.runtime.arrow import as_numpy, to_arrow
+from lshjoin.runtime.arrow_arrays import as_numpy, to_arrow
 from lshjoin.runtime.jit import Array
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -83,7 +83,7 @@ def _parts(
         if are_paths:
             yield from file_parts((InputFile(source, advance, piece) for source in sources), options, context)
         else:
-            from lshjoin.io.formats.memory import memory_parts
+            from lshjoin.io.formats.python_data import memory_parts
 
             for source in sources:
                 yield from memory_parts(source, options)

@@ -7,10 +7,10 @@ never stored, and take a fraction of the time. Repeated shingles are not merged,
 import numpy as np
 
 from lshjoin.data.scanning import PADDING
-from lshjoin.io.folding import Texts
+from lshjoin.io.character_table import Texts
 from lshjoin.io.units import Rule, split_units
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.simd import less_mask, load, load_word, lowest_bit, popcount, splat
 
 _BASE = 0x9E3779B97F4A7C15

@@ -4,7 +4,7 @@ import numpy as np
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.strings import StringBatch
-from lshjoin.io.folding import Texts, decode
+from lshjoin.io.character_table import Texts, decode
 from lshjoin.io.lines import refuse_unless_skipping
 from lshjoin.options.choices import MAX_CHARACTERS
 from lshjoin.options.table import ReadOptions

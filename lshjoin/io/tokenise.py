@@ -9,13 +9,13 @@ from lshjoin.data.batch import Batch, RawTexts, TokenBatch, count_tokens
 from lshjoin.data.keys import string_buffers, token_key
 from lshjoin.data.model import LENGTH, SPELLING, Labels, SourceLocations
 from lshjoin.data.scanning import PADDING, byte_at, is_space
-from lshjoin.io.folding import Texts, normalised
+from lshjoin.io.character_table import Texts, normalised
 from lshjoin.io.normalise import normaliser_for
 from lshjoin.io.rolling import roll_keys
 from lshjoin.io.strings import string_batch
 from lshjoin.io.units import Rule, split_units
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.jit import Array, kernel
 
 _LEGACY_CAVEAT = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.scanning import byte_at
-from lshjoin.io.folding import Texts, decode
+from lshjoin.io.character_table import Texts, decode
 from lshjoin.io.normalise import ALONE, LETTER, MARK, SEPARATOR
 from lshjoin.runtime.jit import Array, helper
 from lshjoin.runtime.simd import load, store

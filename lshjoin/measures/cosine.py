@@ -12,7 +12,7 @@ from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.data.weights import unit_rows, unit_weights
 from lshjoin.measures.abilities import EstimatedMeasure, VectorMeasure
 from lshjoin.measures.base import Verifier
-from lshjoin.measures.rows import PRODUCTS, same_block, sum_rows
+from lshjoin.measures.row_kernels import PRODUCTS, same_block, sum_rows
 from lshjoin.measures.weighted import ROUNDING, WeightedMeasure, keep_if_passing, spread
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel

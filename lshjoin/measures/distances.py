@@ -18,7 +18,7 @@ from lshjoin.data.weights import scaled_values
 from lshjoin.errors import InputError
 from lshjoin.measures.abilities import HashedMeasure, VectorMeasure
 from lshjoin.measures.base import SLACK, Verifier
-from lshjoin.measures.rows import count_differing, raised, same_block, sum_rows
+from lshjoin.measures.row_kernels import count_differing, raised, same_block, sum_rows
 from lshjoin.options.choices import ANY_RADIUS
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel

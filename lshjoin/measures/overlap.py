@@ -13,7 +13,7 @@ from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets, prefetch_records
 from lshjoin.measures.abilities import SHARE_OF_TOKENS, RowMeasure
 from lshjoin.measures.base import SLACK, Ratio, Verifier
-from lshjoin.measures.rows import count_differing, same_block
+from lshjoin.measures.row_kernels import count_differing, same_block
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 

@@ -21,8 +21,8 @@ MEASURES = LazyTable[type[Measure]](
         "euclidean": "distances:Euclidean",
         "manhattan": "distances:Manhattan",
         "minkowski": "distances:Minkowski",
-        "gaussian": "kernels:Gaussian",
-        "laplacian": "kernels:Laplacian",
+        "gaussian": "radial:Gaussian",
+        "laplacian": "radial:Laplacian",
     },
 )
 

@@ -11,8 +11,8 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import DatasetType, MeasureType, Method, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.sample import Sample, draw_sample
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 

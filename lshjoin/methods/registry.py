@@ -82,7 +82,7 @@ METHODS = (
     Listing("cpsjoin", "hashing.cpsjoin:CpsJoin", ("approximate", "sketches"), _has_wide_hashes),
     Listing("chosen-path", "hashing.chosen_path:ChosenPath", ("approximate",), _bounded("tokens", "share of larger")),
     Listing("filters", "hashing.filters:Filters", ("approximate",), _hashed("simhash", "p-stable"), can_win=False),
-    Listing("folding", "hashing.folding:Folding", ("approximate",), _hashed("minhash"), can_win=False),
+    Listing("folding", "hashing.or_folding:Folding", ("approximate",), _hashed("minhash"), can_win=False),
     Listing("cells", "vectors.cells:Cells", ("learned",), _is_euclidean),
 )  # fmt: skip
 

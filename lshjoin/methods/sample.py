@@ -6,8 +6,8 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from lshjoin.methods.base import DatasetType
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 
 
 class Sample(NamedTuple, Generic[DatasetType]):

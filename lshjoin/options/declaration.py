@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import Literal, NamedTuple, TypeVar
 
-from lshjoin.options.values import ValueType
+from lshjoin.options.value_types import ValueType
 
 Section = Literal["Options", "What is similar", "How to search", "Reading", "Output", "Running"]
 Default = TypeVar("Default")

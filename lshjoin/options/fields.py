@@ -15,7 +15,7 @@ from lshjoin.options.choices import (
     WEIGHTED_MEASURES,
     WEIGHTINGS,
 )
-from lshjoin.options.values import COLUMN, TOKEN_RULE, ValueType, choice
+from lshjoin.options.value_types import COLUMN, TOKEN_RULE, ValueType, choice
 
 _TEXT_KEYS = {
     "column": COLUMN,

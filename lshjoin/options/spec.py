@@ -16,8 +16,8 @@ from lshjoin.options.choices import (
     PARAMETERS,
     STRING_MEASURES,
 )
-from lshjoin.options.messages import spell
 from lshjoin.options.table import OPTIONS, JobOptions, ReadOptions, Strategy
+from lshjoin.options.wording import spell
 
 _INHERITED = [name for name, option in OPTIONS.items() if option.inherited]
 _INTERNALS = [field.name for field in dataclasses.fields(JobOptions) if not field.metadata]

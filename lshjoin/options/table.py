@@ -27,7 +27,7 @@ from lshjoin.options.choices import (
 )
 from lshjoin.options.declaration import Option, declare
 from lshjoin.options.fields import FIELDS, Field
-from lshjoin.options.values import (
+from lshjoin.options.value_types import (
     COLUMN,
     COLUMNS,
     ENCODING,

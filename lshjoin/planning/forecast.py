@@ -13,8 +13,8 @@ from lshjoin.measures.base import Measure
 from lshjoin.options.table import Strategy
 from lshjoin.planning.planner import plan_join
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 
 _SECONDS = 1.0  # by the planner's estimate
 _MAX_RECORDS = 500_000

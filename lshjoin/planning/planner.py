@@ -11,8 +11,8 @@ from lshjoin.methods.base import AnyMethod
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.exact import ExactProblem
 from lshjoin.methods.learned import LearnedMethod
+from lshjoin.methods.plan_selector import PlanSelector
 from lshjoin.methods.registry import Role, listings, methods_for
-from lshjoin.methods.selection import PlanSelector
 from lshjoin.options.table import Strategy
 
 _KIND_NAMES: dict[Kind, str] = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.pairs import Pairs
-from lshjoin.pruning.table import BATCH, DROP, GO_ON, DecisionTable
+from lshjoin.pruning.decision_table import BATCH, DROP, GO_ON, DecisionTable
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import equal_mask, load, popcount, prefetch
 from lshjoin.sketches.packed import PackedSketches

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betainc
 
-from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.pruning.decision_table import DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
 _MAX_MINHASHES, _MAX_BITS = 64, 128  # the paper's settings

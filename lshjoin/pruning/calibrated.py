@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lshjoin.pruning.binomial import add_batch
-from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.pruning.decision_table import DecisionTable, SequentialTestSpec
 
 _MAX_HASHES = 1024
 

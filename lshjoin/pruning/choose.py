@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.pruning.decision_table import DecisionTable, SequentialTestSpec
 from lshjoin.runtime.lazy import load
 
 # The builders are imported only when needed, since most of them import SciPy, which is slow.

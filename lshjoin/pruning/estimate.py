@@ -14,9 +14,9 @@ from scipy.special import ndtri
 from lshjoin.errors import OptionError
 from lshjoin.options.choices import MAX_HASHES
 from lshjoin.pruning.bayes import posterior_above
+from lshjoin.pruning.decision_table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.pruning.interval import standard_errors
 from lshjoin.pruning.paths import least_passing, stopping_points
-from lshjoin.pruning.table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
 _SPARE_DEVIATIONS = 0.8  # the standard deviations that repeated looks may need beyond those of a single look

@@ -6,9 +6,9 @@ is that narrow, and the pair is dropped if the interval lies under the threshold
 
 import numpy as np
 
+from lshjoin.pruning.decision_table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.pruning.paths import least_passing, stopping_points
 from lshjoin.pruning.sprt import MAX_HASHES, sprt_table
-from lshjoin.pruning.table import BATCH, DecisionTable, SequentialTestSpec
 from lshjoin.runtime.jit import Array
 
 _WIDTH_MARGIN = 0.01  # the paper's epsilon

@@ -5,7 +5,7 @@ It tells `t - 0.025` from `t + 0.025` with errors of alpha, and so promises noth
 
 import math
 
-from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.pruning.decision_table import DecisionTable, SequentialTestSpec
 
 MAX_HASHES = 256
 _INDIFFERENCE = 0.025

@@ -13,7 +13,7 @@ from lshjoin.io.parts import Value
 from lshjoin.measures.fields import FieldMean
 from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.differences import Piece, marked
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.input import InputRequest

@@ -10,9 +10,9 @@ from lshjoin.data.pairs import ScoredPairs
 from lshjoin.io.files import Source, is_path
 from lshjoin.options.spec import JobSpec
 from lshjoin.reviewing.comparisons import compare
-from lshjoin.reviewing.groups import Groups
+from lshjoin.reviewing.dedup_groups import Groups
 from lshjoin.reviewing.rendering import write_page
-from lshjoin.reviewing.sample import ScoreSample, Span
+from lshjoin.reviewing.score_sample import ScoreSample, Span
 from lshjoin.runtime.context import Report
 from lshjoin.runtime.messages import counted
 from lshjoin.storage.location import Location

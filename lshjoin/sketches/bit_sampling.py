@@ -7,8 +7,8 @@ import numpy as np
 from lshjoin.data.batch import Batch
 from lshjoin.data.dense import VectorBatch
 from lshjoin.errors import InputError
-from lshjoin.runtime.hashing import mix, mix_array, random_words
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix, mix_array, random_words
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 
 _MAX_HALVINGS = 24

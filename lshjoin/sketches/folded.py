@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix, random_words
 from lshjoin.sketches.base import HashFamily, SketchInput
 
 _STEP = 0x9E3779B97F4A7C15

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from lshjoin.runtime.hashing import mix, mix_array, random_words
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.mixing import mix, mix_array, random_words
 from lshjoin.runtime.simd import Vector, floor, load, splat, store
 from lshjoin.sketches.base import HashFamily, SketchInput
 from lshjoin.sketches.gaussians import TABLE_BITS

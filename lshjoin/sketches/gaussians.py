@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 from lshjoin.sketches.base import HASH_STEP
 
 TABLE_BITS = 17

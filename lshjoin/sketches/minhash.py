@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix, random_words
 from lshjoin.runtime.simd import convert, load, minimum, splat, store
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput
 

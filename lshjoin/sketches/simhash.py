@@ -17,8 +17,8 @@ from lshjoin.data.batch import Batch
 from lshjoin.data.dense import VectorBatch
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import VectorType
-from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
+from lshjoin.runtime.mixing import mix, random_words
 from lshjoin.runtime.simd import Vector, less_mask, load, reinterpret, splat, store
 from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput

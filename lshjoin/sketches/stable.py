@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix, random_words
 from lshjoin.runtime.simd import convert, load, splat, store
 from lshjoin.sketches.base import HASH_VERSION, HashFamily, SketchInput
 from lshjoin.sketches.fractional import FractionalHash

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix, random_words
 from lshjoin.runtime.simd import convert, less_mask, load, splat
 from lshjoin.sketches.base import HASH_STEP, SketchInput
 from lshjoin.sketches.gaussians import TABLE_BITS, gaussian_table

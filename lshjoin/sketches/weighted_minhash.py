@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from lshjoin.runtime.hashing import mix, random_words
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.mixing import mix, random_words
 from lshjoin.runtime.simd import Vector, load, minimum, splat, store
 from lshjoin.sketches import version1
 from lshjoin.sketches.base import HASH_STEP, HASH_VERSION, HashFamily, SketchInput

@@ -13,13 +13,13 @@ from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context
 from lshjoin.stores.base import InputStore
 from lshjoin.stores.input import InputRequest, Keying
-from lshjoin.stores.memory import MemoryStore
-from lshjoin.stores.sources import Scannable, SourceStore, warn_of_unused_weights
+from lshjoin.stores.memory_store import MemoryStore
+from lshjoin.stores.source_store import Scannable, SourceStore, warn_of_unused_weights
 
 if TYPE_CHECKING:
     from lshjoin.execution.durable import DurableExecutor
-    from lshjoin.stored.pair_file import PairFile
-    from lshjoin.stores.sharded import ShardStore
+    from lshjoin.stage_files.pair_file import PairFile
+    from lshjoin.stores.shards.shard_store import ShardStore
 
 
 def open_records(request: InputRequest, executor: Executor, with_digests: bool = False) -> InputStore:
@@ -42,8 +42,8 @@ def open_scan(request: InputRequest, executor: Executor) -> Iterator[Scannable]:
 
 
 def _read_shards(request: InputRequest, executor: "DurableExecutor") -> "ShardStore":
-    from lshjoin.stores.sharded import ShardStore
-    from lshjoin.stores.sharding import read_shards
+    from lshjoin.stores.shards.read_tasks import read_shards
+    from lshjoin.stores.shards.shard_store import ShardStore
 
     return ShardStore(*read_shards(request, executor), executor)
 

@@ -16,14 +16,14 @@ import numpy as np
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import BATCH_PAIRS, Pairs, distinct_keys, gathered, pair_keys, pairs_of, renumber
 from lshjoin.data.sorting import merge_runs
-from lshjoin.execution import arrays
+from lshjoin.execution import array_files
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
+from lshjoin.stage_files.pair_file import PairFile
 from lshjoin.storage.location import Location
-from lshjoin.stored.pair_file import PairFile
 from lshjoin.stores.base import InputStats
 
 _RECORDS_PER_RANGE, _MIN_RANGES = 1 << 19, 8
@@ -89,8 +89,8 @@ def save_runs(folder: Path, batches: Iterable[Pairs], bounds: Array) -> None:
     written = 0
     for pairs in itertools.chain([pairs_of(np.empty(0, np.uint64))], gathered(batches)):
         keys = distinct_keys(pair_keys(pairs))
-        arrays.append(folder / "runs", keys)
-        arrays.append(folder / "runs.cuts", written + np.searchsorted(keys, bounds << np.uint64(32)))
+        array_files.append(folder / "runs", keys)
+        array_files.append(folder / "runs.cuts", written + np.searchsorted(keys, bounds << np.uint64(32)))
         written += len(keys)
 
 
@@ -109,7 +109,7 @@ class _Range:
     def __iter__(self) -> Iterator[Pairs]:
         runs = []
         for folder in self.folders:
-            cuts = arrays.read(folder / "runs.cuts", np.int64).reshape(-1, self.ranges + 1)
+            cuts = array_files.read(folder / "runs.cuts", np.int64).reshape(-1, self.ranges + 1)
             spans = cuts[:, self.number : self.number + 2].tolist()
             read = functools.partial(_read_keys, folder / "runs")
             runs += [(read, range(start, stop)) for start, stop in spans if start < stop]
@@ -118,7 +118,7 @@ class _Range:
 
 
 def _read_keys(file: Location, span: range) -> Array:
-    return arrays.read(file, [("key", np.uint64)], span.start, span.stop)
+    return array_files.read(file, [("key", np.uint64)], span.start, span.stop)
 
 
 def fitting_parts(pairs: Pairs, sizes: Array, most: float) -> Iterator[tuple[Array, Pairs]]:

@@ -152,7 +152,7 @@ def limits(bench: Bench, job: Job) -> None:
     from lshjoin.methods.tokens.set_scan import SetScan
     from lshjoin.options.spec import JobSpec
     from lshjoin.runtime.context import Context
-    from lshjoin.stores.memory import MemoryStore
+    from lshjoin.stores.memory_store import MemoryStore
 
     def bare_rate(size: int, count_bits: bool) -> float:
         words, rounds, seconds = np.ones(size // 8, np.uint64), (1 << 31) // size, []

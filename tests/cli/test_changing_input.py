@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from lshjoin.engine import group_links
-from lshjoin.engine.clusters import Clusters
+from lshjoin.clustering import in_groups
+from lshjoin.clustering.clusters import Clusters
 from lshjoin.reviewing.page import Review
 from tests.steering import steer, stream
 
@@ -86,5 +86,5 @@ def test_no_record_of_a_changed_file_is_kept(cli, change_before, output, moment)
 def test_a_streamed_corpus_is_refused_if_it_changes_after_it_is_sketched(cli, change_before):
     stream()
     steer(piece_bytes=1)  # Each file is then read again in place.
-    change_before(group_links, "keeping_order")
+    change_before(in_groups, "keeping_order")
     assert REFUSAL in cli(f"dedup shards {OPTIONS} --clusters out.csv --work-dir work", status=1).err

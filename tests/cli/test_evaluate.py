@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lshjoin.evaluation.interval import recall_interval
+from lshjoin.evaluation.recall_interval import recall_interval
 from tests.naive import tolerance
 
 

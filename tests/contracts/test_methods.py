@@ -13,8 +13,8 @@ from lshjoin.measures.registry import MEASURES
 from lshjoin.methods.exact import ExactProblem, Floors
 from lshjoin.methods.fields.field_index import FieldIndex
 from lshjoin.methods.hashing.problem import HashingProblem
+from lshjoin.methods.plan_selector import PlanSelector
 from lshjoin.methods.registry import METHODS, methods_for
-from lshjoin.methods.selection import PlanSelector
 from lshjoin.options import choices
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context

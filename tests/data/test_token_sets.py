@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from lshjoin.runtime.hashing import mix_array
+from lshjoin.runtime.mixing import mix_array
 from tests.joining import make_join
 from tests.naive import random_rows, tfidf
 

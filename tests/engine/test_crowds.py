@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lshjoin.engine import linkage
+from lshjoin.clustering import in_memory
 from tests.steering import cramp, stream
 
 THRESHOLD = 0.7
@@ -58,8 +58,8 @@ def expected_links(records, reference, linkage_name, order):
 @pytest.mark.parametrize("job", ["--right b.jsonl", "--keep max:rank", "--linkage components"])
 def test_every_route_names_the_earliest_match(cli, monkeypatch, job, route):
     # Joins are then given up as those of far larger crowds are.
-    monkeypatch.setattr(linkage, "_PAIRS_PER_RECORD", 4)
-    monkeypatch.setattr(linkage, "_SPARE_PAIRS", 0)
+    monkeypatch.setattr(in_memory, "_PAIRS_PER_RECORD", 4)
+    monkeypatch.setattr(in_memory, "_SPARE_PAIRS", 0)
     records, reference = crowds(0, 90), crowds(1, 90) if "--right" in job else []
     write("a.jsonl", records)
     write("b.jsonl", reference)

@@ -5,13 +5,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from lshjoin.clustering import in_memory as linkage_module
+from lshjoin.clustering.clusters import Clusters
+from lshjoin.clustering.find_links import find_links, links_of_pairs
+from lshjoin.clustering.link_scores import Linking
 from lshjoin.data.collect import Records
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import ScoredPairs
-from lshjoin.engine import linkage as linkage_module
-from lshjoin.engine.clustering import find_links, links_of_pairs
-from lshjoin.engine.clusters import Clusters
-from lshjoin.engine.link_scores import Linking
 from lshjoin.engine.partition import Goal
 from lshjoin.execution.executor import PairStream
 from lshjoin.options.choices import MEASURES

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import lshjoin
-from lshjoin.engine import linkage
+from lshjoin.clustering import in_memory
 from tests.rounds import ROUNDS, thorough_only
 
 RECALL = 0.8  # low, so that a few hundred trials show a shortfall
@@ -24,14 +24,14 @@ class Search:
 @pytest.fixture
 def searches(monkeypatch):
     """A list of the searches that were started, which run as usual."""
-    started, pairs = [], linkage.all_pairs
+    started, pairs = [], in_memory.all_pairs
 
     def watched(dataset, measure, groups, strategy, searcher):
         started.append(search := Search(strategy.seed))
         yield from pairs(dataset, measure, groups, strategy, searcher)
         search.finished = True
 
-    monkeypatch.setattr(linkage, "all_pairs", watched)
+    monkeypatch.setattr(in_memory, "all_pairs", watched)
     return started
 
 
@@ -102,7 +102,7 @@ def test_finding_a_pair_does_not_give_it_another_chance_to_be_missed(
 
     The groups are so large that a search is given up just when it finds those pairs. One that misses them ends.
     """
-    monkeypatch.setattr(linkage, "_SPARE_PAIRS", 0)  # smaller groups then do, and the trials are quick
+    monkeypatch.setattr(in_memory, "_SPARE_PAIRS", 0)  # smaller groups then do, and the trials are quick
     one, other = groups_on_the_threshold(0, size)
     # The last record of the left side waits longest. Otherwise, the second record resembles the first.
     gone = [dropped(way, one, other, 1000 * seed)[-1 if way == "right" else 1] for seed in range(trials)]

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from lshjoin.data.pairs import Pairs
-from lshjoin.engine.links import flatten, unite
+from lshjoin.engine.union_find import flatten, unite
 from lshjoin.methods.hashing import spanning
 from lshjoin.methods.hashing.buckets import buckets_of, compare_all
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, make_filter
@@ -98,7 +98,7 @@ def test_crowds_give_the_exact_result(cli, options):
 def test_a_plain_file_is_not_copied(cli, monkeypatch):
     Path("a.jsonl").write_text(as_lines(families(300)))
     stream()
-    monkeypatch.setattr("lshjoin.stores.streamed._copy_texts", None)
+    monkeypatch.setattr("lshjoin.stores.shards.streamed_store._copy_texts", None)
     assert len(cli(f"join a.jsonl {OPTIONS}").rows) > 300 and report()["tasks"]
 
 

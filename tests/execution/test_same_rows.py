@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lshjoin.engine import bands
-from lshjoin.execution import arrays
+from lshjoin.engine import band_tasks
+from lshjoin.execution import array_files
 from lshjoin.storage.location import locate
-from lshjoin.stores.shards import Shard
+from lshjoin.stores.shards.shard import Shard
 from tests.naive import planted_rows, tolerance
 
 JOINS = [
@@ -58,8 +58,8 @@ def test_blocks(cli, data, cramped, options):
 @pytest.mark.parametrize("options", [options for options in JOINS[:6] if "containment" not in options])
 def test_bands(cli, data, cramped, monkeypatch, options, hot):
     if hot:  # every part is too large, as if for a hot bucket
-        monkeypatch.setattr(bands, "_BYTES_PER_ENTRY", 2000)
-        monkeypatch.setattr(bands.arrays, "count_parts", lambda *arguments: 1)
+        monkeypatch.setattr(band_tasks, "_BYTES_PER_ENTRY", 2000)
+        monkeypatch.setattr(band_tasks.array_files, "count_parts", lambda *arguments: 1)
     found = cli(f"join {options} --method lsh --recall 0.999999 --sort --work-dir work")
     assert "by lsh" in found.err
     assert scored(found) == rounded(cli(f"join {options} --exact --sort"))
@@ -180,8 +180,8 @@ def test_an_empty_input(cli, command):
 
 def test_spans_match_slicing(tmp_path):
     values, rng = np.arange(10**6), np.random.default_rng(0)
-    arrays.append(tmp_path / "values", values)
+    array_files.append(tmp_path / "values", values)
     starts, stops = np.sort(rng.integers(0, len(values), 1000)).reshape(-1, 2).T
-    assert arrays.read_spans(locate(tmp_path / "values"), np.int64, starts, stops).tolist() == [
+    assert array_files.read_spans(locate(tmp_path / "values"), np.int64, starts, stops).tolist() == [
         value for span in zip(starts, stops, strict=True) for value in range(*span)
     ]

@@ -13,8 +13,8 @@ from lshjoin.io.schema import InputSchema
 from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.context import Context
 from lshjoin.storage.location import locate
-from lshjoin.stores.shard_file import DISTINCT, ShardWriter
-from lshjoin.stores.shards import Shard
+from lshjoin.stores.shards.shard import Shard
+from lshjoin.stores.shards.shard_file import DISTINCT, ShardWriter
 
 RECORDS = 300
 

@@ -17,13 +17,13 @@ import lshjoin
 from lshjoin.data.pairs import Pairs
 from lshjoin.methods.hashing.sketch_filter import SketchFilter
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import mix_array, random_words
+from lshjoin.runtime.mixing import mix_array, random_words
 from lshjoin.storage.location import locate
 from lshjoin.stores.index import file as index_file
 from lshjoin.stores.index.access import _close_pairs
+from lshjoin.stores.index.key_table import find_keys, key_table, look_up, table_arrays
 from lshjoin.stores.index.pages import Pages, write_pages
 from lshjoin.stores.index.saved import SavedIndex
-from lshjoin.stores.index.table import find_keys, key_table, look_up, table_arrays
 from tests.vectors import as_rows
 
 COMMAND = [sys.executable, "-m", "lshjoin"]

@@ -11,7 +11,7 @@ import pytest
 
 import lshjoin
 from lshjoin.commands import index as building
-from lshjoin.engine import probe as querying
+from lshjoin.engine import by_index as querying
 from lshjoin.storage.location import locate
 from lshjoin.stores.index import access
 from lshjoin.stores.index.pages import Pages
@@ -51,7 +51,7 @@ def way(request, monkeypatch):
     monkeypatch.setattr(querying, "_QUERY_WORK_PER_TASK", 2000)
     monkeypatch.setattr(querying, "_FETCHED_PER_STEP", 500)
     monkeypatch.setattr(querying, "_MAX_JOINED", 1)
-    monkeypatch.setattr("lshjoin.stores.index.table._ENTRIES_PER_STEP", 700)
+    monkeypatch.setattr("lshjoin.stores.index.key_table._ENTRIES_PER_STEP", 700)
     return request.param
 
 

@@ -235,7 +235,7 @@ def test_a_removal_writes_little_and_additions_reclaim_the_space(tmp_path, monke
 
 def test_compacting_keeps_within_the_budget_and_copies_a_full_segment(tmp_path, monkeypatch):
     monkeypatch.setattr("lshjoin.commands.index._MAX_SEGMENT_BYTES", 400_000)
-    monkeypatch.setattr("lshjoin.io.formats.memory._RECORDS_PER_BATCH", 50)
+    monkeypatch.setattr("lshjoin.io.formats.python_data._RECORDS_PER_BATCH", 50)
     monkeypatch.setattr("lshjoin.stores.index.segment._BATCH_ENTRIES", 300)
     sets = [set(row) for row in naive.random_rows(1, 900, 300)]
     index = lshjoin.Index.build(sets, tmp_path / "a", 0.6)

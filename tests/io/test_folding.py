@@ -10,7 +10,7 @@ import pytest
 
 from lshjoin.data.keys import string_buffers
 from lshjoin.data.model import SourceLocations
-from lshjoin.io.folding import normalised
+from lshjoin.io.character_table import normalised
 from lshjoin.io.formats.json_strings import lift_strings
 from lshjoin.io.normalise import normaliser_for
 from lshjoin.io.tokenise import tokenise

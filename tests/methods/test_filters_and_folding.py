@@ -10,7 +10,7 @@ import scipy.sparse
 import lshjoin
 from lshjoin.methods.hashing.banding import Banding
 from lshjoin.methods.hashing.filters import Filters
-from lshjoin.methods.hashing.folding import bit_agreement
+from lshjoin.methods.hashing.or_folding import bit_agreement
 from lshjoin.methods.hashing.tensors import list_entries
 from lshjoin.runtime.context import Context
 from lshjoin.sketches.folded import differing_chance

@@ -9,9 +9,9 @@ from lshjoin.options.choices import TESTS
 from lshjoin.pruning.apply import apply_table
 from lshjoin.pruning.bayes import bayes_table, fit_prior
 from lshjoin.pruning.choose import build_table, tightened_table
+from lshjoin.pruning.decision_table import BATCH, DROP, GO_ON, DecisionTable, SequentialTestSpec
 from lshjoin.pruning.estimate import build_estimator
 from lshjoin.pruning.paths import stopping_points
-from lshjoin.pruning.table import BATCH, DROP, GO_ON, DecisionTable, SequentialTestSpec
 from lshjoin.sketches.packed import pack
 from tests.joining import make_join, rows_of
 from tests.naive import planted_rows, tolerance

@@ -8,9 +8,9 @@ import pytest
 
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.io.parts import Value
+from lshjoin.reviewing.dedup_groups import Groups
 from lshjoin.reviewing.differences import marked
-from lshjoin.reviewing.groups import Groups
-from lshjoin.reviewing.sample import PAIRS_PER_BAND, ScoreSample
+from lshjoin.reviewing.score_sample import PAIRS_PER_BAND, ScoreSample
 from tests.naive import tolerance
 
 RNG = np.random.default_rng(0)

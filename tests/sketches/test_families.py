@@ -7,7 +7,7 @@ import pytest
 from lshjoin.data.batch import as_tokens
 from lshjoin.data.dense import row_batch
 from lshjoin.data.model import SourceLocations, VectorType
-from lshjoin.runtime.hashing import mix_array, random_words
+from lshjoin.runtime.mixing import mix_array, random_words
 from lshjoin.sketches.base import SketchInput
 from lshjoin.sketches.bit_sampling import BitSampling
 from lshjoin.sketches.gaussians import gaussian_table

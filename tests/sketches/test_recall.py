@@ -12,7 +12,7 @@ from scipy import sparse, stats
 
 import lshjoin
 from lshjoin.methods.hashing.filters import shared_filter_chance
-from lshjoin.runtime.hashing import random_words
+from lshjoin.runtime.mixing import random_words
 from lshjoin.sketches import fourier, fractional
 from lshjoin.sketches.base import SketchInput
 from lshjoin.sketches.bit_sampling import BitSampling

@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from lshjoin.errors import InputError, LshjoinError
 from lshjoin.io.files import InputFile, random_access
+from lshjoin.io.formats.column_choice import Selection
 from lshjoin.io.formats.pandas_index import rows_with_index
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Selection
-from lshjoin.runtime.arrow import why_unreadable
+from lshjoin.io.formats.table_rows import Rows
+from lshjoin.runtime.arrow_arrays import why_unreadable
 from lshjoin.runtime.context import Context
 
 FILE_MAGIC, END_OF_STREAM = b"ARROW1", b"\xff\xff\xff\xff\0\0\0\0"

@@ -10,8 +10,8 @@ from lshjoin.data.column_types import is_text
 from lshjoin.data.keys import EMPTY_KEY, number_keys, value_keys
 from lshjoin.data.spelling import as_text
 from lshjoin.data.survey import DistinctValues, Survey
-from lshjoin.runtime.hashing import mix_array
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import mix_array
 
 _ZEROS_TO_NANOSECONDS = {"s": 9, "ms": 6, "us": 3, "ns": 0}
 # Python and Excel write these in their own ways. Arrow and JSON write them in lower case.

@@ -20,8 +20,8 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import matching_columns
 from lshjoin.io.files import plain_suffix
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Candidates, Chosen, Selection
+from lshjoin.io.formats.column_choice import Candidates, Chosen, Selection
+from lshjoin.io.formats.table_rows import Rows
 from lshjoin.io.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context

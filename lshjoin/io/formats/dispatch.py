@@ -80,7 +80,7 @@ def _parts_of(
     if flag := _refused_flag(name, options, LABEL_OPTIONS if has_labels else ()):
         raise OptionError(f"{flag} does not apply to {file.name}, which is read as {name}; check --format")
     if own.yields == "rows":
-        from lshjoin.io.formats.selection import Selection
+        from lshjoin.io.formats.column_choice import Selection
 
         return reader_of(name)(content, Selection(options, partitions), context)
     if own.yields == "parts":

@@ -10,8 +10,8 @@ import pyarrow as pa
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Candidates, Selection
+from lshjoin.io.formats.column_choice import Candidates, Selection
+from lshjoin.io.formats.table_rows import Rows
 from lshjoin.io.lines import MAX_LINE_BYTES, Decoder, refuse_unless_skipping
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context

@@ -14,11 +14,11 @@ from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
 from lshjoin.io.formats.adjacency import EdgeStore
-from lshjoin.io.formats.fields import Fields, field_text, split_fields
+from lshjoin.io.formats.whitespace import Fields, field_text, split_fields
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
 from lshjoin.io.values.weights import with_weights
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.threads import split_by_work

@@ -15,8 +15,8 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError, LshjoinError, ResourceError
 from lshjoin.io.column_paths import matching_columns
 from lshjoin.io.files import InputFile, check_archive
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Candidates, Selection
+from lshjoin.io.formats.column_choice import Candidates, Selection
+from lshjoin.io.formats.table_rows import Rows
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 

@@ -11,8 +11,8 @@ from lshjoin.data.keys import value_keys
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.errors import InputError
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Candidates, Selection
+from lshjoin.io.formats.column_choice import Candidates, Selection
+from lshjoin.io.formats.table_rows import Rows
 from lshjoin.io.lines import MAX_LINE_BYTES, Text
 from lshjoin.io.values.reading import Reading
 from lshjoin.runtime.context import Context

@@ -14,6 +14,7 @@ import pyarrow as pa
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError, LshjoinError
 from lshjoin.io.column_paths import ColumnPath, shape_of_type
+from lshjoin.io.formats.column_choice import Candidates, Chosen, Selection
 from lshjoin.io.formats.json_columns import (
     CONVERSION_FAULTS,
     JsonObject,
@@ -22,8 +23,7 @@ from lshjoin.io.formats.json_columns import (
     value_at,
 )
 from lshjoin.io.formats.pandas_index import rows_with_index
-from lshjoin.io.formats.rows import Rows, arrow_rows
-from lshjoin.io.formats.selection import Candidates, Chosen, Selection
+from lshjoin.io.formats.table_rows import Rows, arrow_rows
 from lshjoin.io.values.decode import spelled_by_value
 from lshjoin.io.values.tokens import COUNTED_TOKEN
 

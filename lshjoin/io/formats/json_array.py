@@ -9,9 +9,9 @@ from lshjoin.data.scanning import COMMA, NEWLINE, byte_at, is_space
 from lshjoin.errors import InputError
 from lshjoin.io import lines
 from lshjoin.io.files import InputFile
+from lshjoin.io.formats.column_choice import Selection
 from lshjoin.io.formats.jsonl import jsonl_rows
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Selection
+from lshjoin.io.formats.table_rows import Rows
 from lshjoin.io.lines import Chunk, Decoder, Text
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context

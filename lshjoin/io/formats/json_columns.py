@@ -21,8 +21,8 @@ from lshjoin.io.column_paths import (
     matching_columns,
     why_not_found,
 )
+from lshjoin.io.formats.column_choice import Candidates, Chosen, Selection
 from lshjoin.io.formats.json_object import ONE_RECORD_CAVEAT, is_table, one_object_error, only_object
-from lshjoin.io.formats.selection import Candidates, Chosen, Selection
 from lshjoin.io.lines import Chunk, Text
 
 CONVERSION_FAULTS = (pa.ArrowException, OverflowError, ValueError, TypeError)

@@ -14,6 +14,7 @@ import pyarrow.json
 from lshjoin.data.column_types import is_text
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import ColumnPath, Step, follow_column
+from lshjoin.io.formats.column_choice import Selection
 from lshjoin.io.formats.json_columns import (
     CONVERSION_FAULTS,
     JsonColumns,
@@ -25,8 +26,7 @@ from lshjoin.io.formats.json_columns import (
     value_at,
 )
 from lshjoin.io.formats.json_strings import lift_strings
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Selection
+from lshjoin.io.formats.table_rows import Rows
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
 from lshjoin.runtime.context import Context
 

@@ -7,7 +7,7 @@ from typing import Self
 import pyarrow as pa
 
 from lshjoin.data.batch import Batch
-from lshjoin.io.formats.rows import with_labels
+from lshjoin.io.formats.table_rows import with_labels
 from lshjoin.io.parts import Decoded, Part, Value
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions

@@ -12,8 +12,8 @@ import numpy as np
 
 from lshjoin.data.batch import Batch
 from lshjoin.errors import InputError
-from lshjoin.io.formats.fields import Fields, split_fields
 from lshjoin.io.formats.triples import Triples, check_shape, gathered_rows, row_batches
+from lshjoin.io.formats.whitespace import Fields, split_fields
 from lshjoin.io.lines import Chunk, Text
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context

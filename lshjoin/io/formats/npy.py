@@ -18,7 +18,7 @@ from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile
 from lshjoin.io.lines import MAX_LINE_BYTES
 from lshjoin.io.parts import Part, Value
-from lshjoin.io.values.arrays import flag_rows, float_rows, packed_rows
+from lshjoin.io.values.list_columns import flag_rows, float_rows, packed_rows
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context

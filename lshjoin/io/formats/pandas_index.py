@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.io.column_paths import matching_columns
-from lshjoin.io.formats.rows import Rows, arrow_rows
-from lshjoin.io.formats.selection import Selection
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.io.formats.column_choice import Selection
+from lshjoin.io.formats.table_rows import Rows, arrow_rows
+from lshjoin.runtime.arrow_arrays import to_arrow
 
 PANDAS_KEY = b"pandas"
 UNNAMED_INDEX = "__index_level_0__"  # pandas gives this name to the column of an index that has none.

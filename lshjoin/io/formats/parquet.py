@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError, LshjoinError
 from lshjoin.io.files import InputFile, random_access
+from lshjoin.io.formats.column_choice import Selection
 from lshjoin.io.formats.int96 import has_int96, needs_microseconds
 from lshjoin.io.formats.pandas_index import rows_with_index
-from lshjoin.io.formats.rows import Rows
-from lshjoin.io.formats.selection import Selection
-from lshjoin.runtime.arrow import why_unreadable
+from lshjoin.io.formats.table_rows import Rows
+from lshjoin.runtime.arrow_arrays import why_unreadable
 from lshjoin.runtime.context import Context
 
 _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16

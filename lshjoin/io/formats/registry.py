@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 from lshjoin.io.files import InputFile
-from lshjoin.io.formats.guess import text_format, whole_file_format
+from lshjoin.io.formats.detection import text_format, whole_file_format
 from lshjoin.io.lines import Text, read_text
 from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context

@@ -17,7 +17,7 @@ from lshjoin.io.lines import Chunk, Text
 from lshjoin.io.parts import Part, Value, form_of
 from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.options.table import ReadOptions
-from lshjoin.options.values import spellings_of
+from lshjoin.options.value_types import spellings_of
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.simd import lowest_bit, popcount

@@ -15,8 +15,8 @@ import pyarrow as pa
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import LshjoinError
-from lshjoin.io.formats.rows import Rows, arrow_rows
-from lshjoin.io.formats.selection import Chosen, Selection
+from lshjoin.io.formats.column_choice import Chosen, Selection
+from lshjoin.io.formats.table_rows import Rows, arrow_rows
 from lshjoin.io.lines import Chunk, SmallFile, Text
 from lshjoin.io.parts import Decoded, Part
 from lshjoin.io.values.reading import Reading

@@ -10,7 +10,7 @@ import pyarrow as pa
 from lshjoin.data.model import Labels
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.options.spec import ShownColumn
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.threads import split_by_work
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.errors import InputError, OptionError
 from lshjoin.io.files import InputFile, plain_suffix
-from lshjoin.io.formats.guess import format_by_name, whole_file_format
+from lshjoin.io.formats.detection import format_by_name, whole_file_format
 from lshjoin.io.formats.registry import FORMATS, identify
 from lshjoin.io.lines import Text, read_text
 from lshjoin.options.spec import JobSpec

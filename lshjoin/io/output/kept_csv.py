@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.errors import InputError
+from lshjoin.io.formats.column_choice import Selection, own_partitions
 from lshjoin.io.formats.delimited import Dialect, csv, find_dialect, uses_quotes
-from lshjoin.io.formats.selection import Selection, own_partitions
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 from lshjoin.io.output.kept_lines import copy_lines, dropped_lines
 from lshjoin.io.output.line_copies import NO_LINES, LineCopy, write_lines

@@ -25,6 +25,7 @@ from openpyxl.xml.constants import XLSM, XLSX, XLTM, XLTX
 
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, plain_suffix, spilling
+from lshjoin.io.formats.column_choice import Selection, own_partitions
 from lshjoin.io.formats.excel import (
     MAX_ROWS,
     Header,
@@ -36,7 +37,6 @@ from lshjoin.io.formats.excel import (
     reporting_damage,
 )
 from lshjoin.io.formats.excel_cells import Cell, Row, escaped
-from lshjoin.io.formats.selection import Selection, own_partitions
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 
 _STYLES = ("font", "fill", "border", "alignment", "number_format", "protection")

@@ -10,8 +10,8 @@ import pyarrow as pa
 from lshjoin.data.column_types import common_type, converted, extremes, filtered, plain, without_views
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile
+from lshjoin.io.formats.column_choice import own_partitions
 from lshjoin.io.formats.pandas_index import UNNAMED_INDEX, RangeIndex, range_index
-from lshjoin.io.formats.selection import own_partitions
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_metadata import kept_metadata, with_shared_metadata
 from lshjoin.options.spec import JobSpec

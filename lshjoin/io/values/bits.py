@@ -17,12 +17,12 @@ from lshjoin.data.keys import string_buffers
 from lshjoin.data.model import SourceLocations, VectorType
 from lshjoin.errors import InputError
 from lshjoin.io.lines import refuse_unless_skipping
-from lshjoin.io.values.arrays import flag_rows, packed_rows
 from lshjoin.io.values.guess import HEX_PREFIX
+from lshjoin.io.values.list_columns import flag_rows, packed_rows
 from lshjoin.io.values.reading import NUMBER_BITS, Reading
 from lshjoin.io.values.vectors import common_length, number_rows, without_bad_texts
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import as_numpy, is_binary
+from lshjoin.runtime.arrow_arrays import as_numpy, is_binary
 from lshjoin.runtime.jit import Array
 
 _DIGIT_VALUES = np.zeros(256, np.uint8)

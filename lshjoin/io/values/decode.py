@@ -13,7 +13,7 @@ from lshjoin.io.values.reading import Reading, Storage
 from lshjoin.io.values.tokens import token_batch
 from lshjoin.io.values.vectors import vector_batch
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import is_binary
+from lshjoin.runtime.arrow_arrays import is_binary
 
 
 def storage_for(kind: pa.DataType) -> Storage:

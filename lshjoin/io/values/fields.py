@@ -20,7 +20,7 @@ from lshjoin.io.values.reading import Reading, usual_reading
 from lshjoin.options.choices import EQUAL
 from lshjoin.options.fields import Field
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import as_numpy, to_arrow, with_nulls
+from lshjoin.runtime.arrow_arrays import as_numpy, to_arrow, with_nulls
 
 _ROUNDING = 1e-9
 

@@ -10,8 +10,8 @@ from lshjoin.data.column_types import is_text
 from lshjoin.data.spelling import as_text
 from lshjoin.data.survey import PLACEHOLDER, Survey
 from lshjoin.io.values.decode import spelled_by_value
-from lshjoin.options.values import spellings_of
-from lshjoin.runtime.arrow import with_nulls
+from lshjoin.options.value_types import spellings_of
+from lshjoin.runtime.arrow_arrays import with_nulls
 
 # R, pandas, Excel, SQL dumps and people write these.
 _USUAL = ["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None", "\\N", "-", "?"]

@@ -12,10 +12,10 @@ from lshjoin.data.column_types import is_list, is_text
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.lines import refuse_unless_skipping
-from lshjoin.io.values.arrays import float_rows
+from lshjoin.io.values.list_columns import float_rows
 from lshjoin.io.values.printed import NUMBER, unwrapped_column
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import with_nulls
+from lshjoin.runtime.arrow_arrays import with_nulls
 from lshjoin.runtime.jit import Array
 
 # One list has one kind of separator, so that numbers with decimal commas are not taken for twice as many.

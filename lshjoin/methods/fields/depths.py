@@ -13,9 +13,9 @@ from lshjoin.data.fields import FieldRecords
 from lshjoin.data.pairs import Pairs
 from lshjoin.measures.fields import FieldMean
 from lshjoin.methods.costs import Counts, seconds_for
-from lshjoin.methods.fields.values import ValueJoin
-from lshjoin.runtime.hashing import random_words
+from lshjoin.methods.fields.value_join import ValueJoin
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 
 MODEL = "fields"
 SLACK = 2e-6  # A bound on the mean is loosened by this much, which covers all rounding.

@@ -26,8 +26,8 @@ from lshjoin.methods.base import (
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.exact import ExactMethod, ExactProblem
 from lshjoin.methods.fields.depths import MODEL, SLACK, UNSEARCHED, DepthPlanner, partner_ranges
-from lshjoin.methods.fields.values import ValueJoin
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.fields.value_join import ValueJoin
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.memory import OVERHEAD

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lshjoin.pruning.binomial import binomial_pmf
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 
 MAX_BANDS = 20_000
 

@@ -9,7 +9,7 @@ from lshjoin.measures.abilities import HashedMeasure
 from lshjoin.methods.base import DatasetType, Memory, Method, Parameters, Search
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, calibrate
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context
 from lshjoin.sketches.packed import PackedSketches, sketch_dataset

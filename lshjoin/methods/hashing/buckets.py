@@ -23,8 +23,8 @@ from lshjoin.methods.hashing.sketch_filter import (
     passes_whole,
 )
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, helper, kernel, signed
+from lshjoin.runtime.mixing import random_words
 from lshjoin.runtime.simd import lowest_bit
 from lshjoin.runtime.threads import PerThread
 from lshjoin.sketches.packed import PackedSketches

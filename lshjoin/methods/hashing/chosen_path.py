@@ -16,10 +16,10 @@ from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import make_filter
 from lshjoin.methods.hashing.tree_costs import repetitions_for, tree_candidate, tree_estimate
 from lshjoin.methods.hashing.trees import Tree, search_trees
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import mix
 from lshjoin.sketches.packed import sketch_dataset
 
 

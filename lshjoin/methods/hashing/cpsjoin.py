@@ -14,12 +14,12 @@ from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, make_filter
 from lshjoin.methods.hashing.tree_costs import repetitions_for, tree_candidate, tree_estimate
 from lshjoin.methods.hashing.trees import Tree, search_trees
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.options.table import Strategy
 from lshjoin.pruning.binomial import binomial_pmf
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, kernel, signed
+from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.simd import popcount, prefetch
 from lshjoin.sketches.packed import PackedSketches
 

@@ -26,10 +26,10 @@ from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import SketchFilter, head_space, make_filter
 from lshjoin.methods.hashing.spheres import SPHERES, Sphere
 from lshjoin.methods.hashing.tensors import Tensors, compare_buckets, list_entries
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.mixing import random_words
 from lshjoin.runtime.threads import PerThread
 from lshjoin.sketches.packed import sketch_dataset
 

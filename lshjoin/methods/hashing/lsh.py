@@ -15,7 +15,7 @@ from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.methods.hashing.buckets import BandedMethod, Bands, band_masks, search_buckets
 from lshjoin.methods.hashing.problem import TRIAL_SECONDS, HashingProblem
 from lshjoin.methods.hashing.sketch_filter import SketchFilter, make_filter
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.options.choices import MAX_HASHES
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report

@@ -12,7 +12,7 @@ from lshjoin.methods.base import AnyMethod, CandidateBatch, Memory, Method, Para
 from lshjoin.methods.sample import draw_sample
 from lshjoin.pruning.apply import agreement_shares, apply_table
 from lshjoin.pruning.choose import tightened_table
-from lshjoin.pruning.table import DecisionTable, SequentialTestSpec
+from lshjoin.pruning.decision_table import DecisionTable, SequentialTestSpec
 from lshjoin.runtime.context import Context
 from lshjoin.sketches.packed import PackedSketches, sketch_dataset
 

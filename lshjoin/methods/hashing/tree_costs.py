@@ -9,7 +9,7 @@ from lshjoin.methods.costs import Estimate, seconds_for, spill
 from lshjoin.methods.hashing.base import FilteredMethod
 from lshjoin.methods.hashing.problem import TRIAL_SECONDS, HashingProblem
 from lshjoin.methods.hashing.trees import fewest_repetitions
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.jit import Array
 
 _MODEL = "trees"

@@ -25,8 +25,8 @@ from lshjoin.methods.hashing.sketch_filter import (
 )
 from lshjoin.options.choices import MAX_REPETITIONS
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, kernel, signed
+from lshjoin.runtime.mixing import random_words
 from lshjoin.runtime.simd import lowest_bit
 
 _MIN_BACKLOG = 1 << 22

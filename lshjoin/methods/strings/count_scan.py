@@ -34,7 +34,7 @@ from lshjoin.methods.exact import (
     Floors,
     count_search,
 )
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.strings.counts import MAX_COUNT, character_classes, count_characters
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed

@@ -21,7 +21,7 @@ from lshjoin.measures.strings import HAMMING, INDEL, OSA, Formula, StringMeasure
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
 from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.strings.counts import character_classes, count_characters
 from lshjoin.options.choices import MAX_CHARACTERS
 from lshjoin.runtime.context import Context

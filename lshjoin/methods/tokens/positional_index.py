@@ -16,7 +16,7 @@ from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.abilities import SHARE_OF_MASS, SHARE_OF_TOKENS, TokenMeasure
 from lshjoin.measures.base import SLACK
 from lshjoin.measures.distances import value_at
-from lshjoin.measures.rows import raised
+from lshjoin.measures.row_kernels import raised
 from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
 from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.postings import ProbeSpan, probe_spans

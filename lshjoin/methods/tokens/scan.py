@@ -10,7 +10,7 @@ from lshjoin.data.token_sets import TokenSets
 from lshjoin.methods.base import MeasureType, Search
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search, may_gain_by_tightening
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.tokens.bit_matrix import GROUP, STRIPE, Stripe
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array

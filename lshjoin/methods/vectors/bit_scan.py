@@ -4,8 +4,8 @@ import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.measures.base import Measure, Ratio
-from lshjoin.methods.vectors.folding import fold
 from lshjoin.methods.vectors.tiles import TILE, Space
+from lshjoin.methods.vectors.xor_folding import fold
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, minimum, popcount, splat, store
 

@@ -13,8 +13,8 @@ import numpy as np
 from lshjoin.methods.vectors.cell_scan import CellScanner
 from lshjoin.runtime.blas import one_blas_thread
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.hashing import random_words
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.mixing import random_words
 
 Result = TypeVar("Result")
 _MAX_LENGTH = 2000  # A squared length plus twice a product stays under 2^24, even after rounding.

@@ -19,8 +19,8 @@ from lshjoin.methods.costs import Counts, Estimate, seconds_for, spill
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search
 from lshjoin.methods.hashing.buckets import BandedMethod, Bands, search_buckets
 from lshjoin.methods.hashing.sketch_filter import FilterLimits, SketchFilter, make_filter
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
-from lshjoin.methods.vectors.folding import fold, full_words
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
+from lshjoin.methods.vectors.xor_folding import fold, full_words
 from lshjoin.runtime.context import Context, Report
 
 _MODEL = "bit blocks"

@@ -18,7 +18,7 @@ from lshjoin.methods.exact import (
     Floors,
     count_search,
 )
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.vectors.cell_scan import CellScanner, Visits, cell_capacity
 from lshjoin.methods.vectors.kmeans import KMeans
 from lshjoin.runtime.context import Context

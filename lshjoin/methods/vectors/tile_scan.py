@@ -23,12 +23,12 @@ from lshjoin.methods.exact import (
     Floors,
     count_search,
 )
+from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.sample import draw_sample
-from lshjoin.methods.selection import PlanCandidate, PlanSelector
 from lshjoin.methods.vectors.bit_scan import BitSpace
-from lshjoin.methods.vectors.folding import full_words
 from lshjoin.methods.vectors.tiles import TILE, Space
 from lshjoin.methods.vectors.vector_scan import MAX_SAMPLED_VALUES, VectorSpace, principal_axes, uses_products
+from lshjoin.methods.vectors.xor_folding import full_words
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 

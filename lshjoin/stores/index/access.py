@@ -27,9 +27,9 @@ from lshjoin.methods.hashing.keyed import KeyedMethod, RecordKeys
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, SketchFilter
+from lshjoin.methods.plan_selector import PlanSelector
 from lshjoin.methods.registry import methods_for
 from lshjoin.methods.sample import sample_positions
-from lshjoin.methods.selection import PlanSelector
 from lshjoin.methods.tokens.positional_index import (
     InvertedIndex,
     build_lists,
@@ -44,8 +44,8 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import popcount, prefetch
 from lshjoin.runtime.threads import split_by_work
+from lshjoin.stores.index.key_table import look_up, table_arrays
 from lshjoin.stores.index.pages import Pages
-from lshjoin.stores.index.table import look_up, table_arrays
 
 _QUICK_ENOUGH = 15e-6  # Bands are not considered if exact search answers a query in so many seconds.
 _BANDS_ADVANTAGE = 2  # Bands must be so many times quicker than exact search.

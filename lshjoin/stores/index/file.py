@@ -23,11 +23,11 @@ from pathlib import Path
 from typing import IO
 
 from lshjoin.errors import InputError
-from lshjoin.io.formats.guess import INDEX_MAGIC
+from lshjoin.io.formats.detection import INDEX_MAGIC
 from lshjoin.runtime.context import Context, Report
+from lshjoin.stage_files.header import KEY, VERSIONS, Header, altered, read_header
 from lshjoin.storage.location import Location
 from lshjoin.storage.publishing import Change, Publication, publication_of, reporting_write_failure
-from lshjoin.stored.header import KEY, VERSIONS, Header, altered, read_header
 from lshjoin.stores.index.pages import PAGE_BYTES, Pages, stored_bytes
 
 # The root holds the magic, the version, and the manifest's start, length and checksum. Its own checksum follows.

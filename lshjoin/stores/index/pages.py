@@ -11,11 +11,11 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from lshjoin.runtime.context import Report
-from lshjoin.runtime.hashing import mix
 from lshjoin.runtime.jit import Array, helper, kernel, read_only
+from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.simd import load, prefetch, splat, store
 from lshjoin.runtime.threads import split_by_work
-from lshjoin.stored.header import altered
+from lshjoin.stage_files.header import altered
 
 _PAGE_BITS = 12
 PAGE_BYTES = 1 << _PAGE_BITS

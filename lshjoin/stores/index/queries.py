@@ -26,13 +26,13 @@ from lshjoin.runtime.steering import steering
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStats
-from lshjoin.stores.index.labels import columns_of
+from lshjoin.stores.index.index_store import IndexStore, mapping_capacity
 from lshjoin.stores.index.saved import SavedIndex
-from lshjoin.stores.index.store import IndexStore, mapping_capacity
+from lshjoin.stores.index.stored_labels import columns_of
 from lshjoin.stores.input import ResolvedInput
-from lshjoin.stores.shard_file import ShardWriter
-from lshjoin.stores.shards import ShardedDataset
-from lshjoin.stores.shuffles import check_ids
+from lshjoin.stores.shards.shard import ShardedDataset
+from lshjoin.stores.shards.shard_file import ShardWriter
+from lshjoin.stores.shards.shuffles import check_ids
 
 _GROWTH = (
     8  # Each chunk is so many times the last, since a large one shares the cost of joining with a segment.

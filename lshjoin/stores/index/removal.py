@@ -16,7 +16,7 @@ from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Source, plain_suffix
 from lshjoin.io.lines import read_text
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.arrow import is_binary, to_arrow
+from lshjoin.runtime.arrow_arrays import is_binary, to_arrow
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.storage.location import locate

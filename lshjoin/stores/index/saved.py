@@ -12,24 +12,24 @@ from lshjoin.data.model import Labels, VectorType
 from lshjoin.data.tfidf import TokenCounts
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, Source, is_path, stamp
-from lshjoin.io.formats.guess import format_by_name
+from lshjoin.io.formats.detection import format_by_name
 from lshjoin.io.formats.registry import FORMATS, PARTICULAR_OPTIONS, identify
 from lshjoin.io.listing import list_files
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.base import Measure
-from lshjoin.options.messages import spell
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import READ_OPTIONS, TEXT_OPTIONS, ReadOptions
+from lshjoin.options.wording import spell
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.storage.location import Location
 from lshjoin.stores.index.file import NUMBERED, IndexFile
-from lshjoin.stores.index.labels import StoredLabel, decode_schema, labels_of
+from lshjoin.stores.index.key_table import find_keys
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.segment import AnySegment, open_segment
-from lshjoin.stores.index.table import find_keys
+from lshjoin.stores.index.stored_labels import StoredLabel, decode_schema, labels_of
 from lshjoin.stores.input import InputRequest
-from lshjoin.stores.sources import SourceStore, refuse_fields
+from lshjoin.stores.source_store import SourceStore, refuse_fields
 
 _CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
 STRATEGY = ("recall", "method", "tradeoff")  # These hold for every segment that is ever written.
@@ -193,7 +193,7 @@ def source_format(sources: Sequence[Source], options: ReadOptions) -> str | None
     if isinstance(source, np.ndarray):
         return "npy"
     if not is_path(source):
-        from lshjoin.io.formats.memory import has_columns
+        from lshjoin.io.formats.python_data import has_columns
 
         return "parquet" if has_columns(source, options) else "items"
     if named := options.format or format_by_name(str(source)):

@@ -28,7 +28,7 @@ from lshjoin.options.table import Strategy
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.threads import split_by_work
-from lshjoin.stored.header import altered
+from lshjoin.stage_files.header import altered
 from lshjoin.stores.index.access import (
     AccessPath,
     StoredAccess,
@@ -39,10 +39,10 @@ from lshjoin.stores.index.access import (
     probe_tokens,
     scan_access,
 )
-from lshjoin.stores.index.labels import columns_of, find_ids, label_arrays
+from lshjoin.stores.index.key_table import find_keys, key_table
 from lshjoin.stores.index.numbering import Numbering, offset_arrays
 from lshjoin.stores.index.pages import Pages, write_pages
-from lshjoin.stores.index.table import find_keys, key_table
+from lshjoin.stores.index.stored_labels import columns_of, find_ids, label_arrays
 from lshjoin.stores.prepared import blank_batch
 
 _BATCH_ENTRIES = 1 << 18

@@ -15,18 +15,18 @@ from lshjoin.errors import InputError
 from lshjoin.measures.base import Measure
 from lshjoin.methods.hashing.filters import Filters
 from lshjoin.options.table import Strategy
-from lshjoin.runtime.arrow import to_arrow
+from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import dense_bytes, join_bytes
 from lshjoin.storage.location import Location
 from lshjoin.stores.index.access import most_keys
 from lshjoin.stores.index.file import NUMBERED, draft_pages
-from lshjoin.stores.index.labels import ID, StoredLabel, columns_of, encode_schema, labels_of, widened
 from lshjoin.stores.index.numbering import records_held
 from lshjoin.stores.index.pages import Pages
 from lshjoin.stores.index.saved import RecordType, SavedIndex
 from lshjoin.stores.index.segment import AnySegment, open_segment, write_segment
+from lshjoin.stores.index.stored_labels import ID, StoredLabel, columns_of, encode_schema, labels_of, widened
 
 _ACCESS_BYTES_PER_KEY = 12  # Building bands takes this much memory.
 _FILTER_BYTES_PER_RECORD = 1500  # Filters take this much more.

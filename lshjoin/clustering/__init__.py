@@ -1,0 +1,1 @@
+"""Deciding which records `dedup` drops, and which kept record stands for each."""

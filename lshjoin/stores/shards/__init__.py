@@ -1,0 +1,1 @@
+"""Records in shard files in the work directory, for a job that runs as tasks."""
