@@ -13,7 +13,8 @@ from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.memory import OVERHEAD
 from lshjoin.runtime.threads import split_by_work
 
-_BYTES_PER_EDGE = 64  # of the budget: an edge takes 16 at most, and the rest is for the records made of them
+# An edge counts this much against the budget. It takes 16 bytes at most, and the rest is for the records made of it.
+_BYTES_PER_EDGE = 64
 
 
 class Adjacency(NamedTuple):
@@ -50,7 +51,7 @@ class EdgeStore(contextlib.ExitStack):
         self._spilled.append((len(ends), len(weights)))
 
     def by_source(self, nodes: int) -> Iterator[tuple[Array, Adjacency]]:
-        """The nodes that have edges, in order of first appearance as a source, as many at a time as fit."""
+        """Yield as many source nodes as fit in memory at a time, with their edges, in order of first appearance."""
         counts, sources, found = np.zeros(nodes, np.int64), np.empty(nodes + 1, np.uint32), 0
         for ends, _ in self._parts():
             found = _count_edges(ends, self._undirected, counts, sources, found)
@@ -77,7 +78,7 @@ class EdgeStore(contextlib.ExitStack):
 
 @kernel
 def _count_edges(ends: Array, undirected: bool, counts: Array, sources: Array, found: int) -> int:
-    """Add to `counts`, and append each new source to the `found` ones."""
+    """Add each edge to its source's count, and append new `sources` after the `found` ones. Return the new total."""
     for end in range(0, len(ends), 1 if undirected else 2):
         sources[found] = ends[end]
         found += counts[ends[end]] == 0
@@ -87,6 +88,7 @@ def _count_edges(ends: Array, undirected: bool, counts: Array, sources: Array, f
 
 @kernel
 def _place_edges(ends: Array, weights: Array, undirected: bool, wanted: Array, adjacency: Adjacency) -> None:
+    """Append each edge of a `wanted` source to that node's span of `adjacency`."""
     for end in range(0, len(ends), 1 if undirected else 2):
         source, target = ends[end], ends[end ^ 1]
         if wanted[source] and (end & 1 == 0 or source != target):  # a loop is its own reverse
@@ -98,7 +100,7 @@ def _place_edges(ends: Array, weights: Array, undirected: bool, wanted: Array, a
 
 @kernel
 def _merge_edges(adjacency: Adjacency, first: int, last: int, latest: Array) -> None:
-    """Compact each node's edges in place. `latest` is where each target was last kept."""
+    """Merge each node's repeated edges in place, and add their weights. `latest` is where each target was last kept."""
     for node in range(first, last):
         kept = adjacency.starts[node]
         for edge in range(kept, adjacency.stops[node]):

@@ -53,14 +53,12 @@ class IpcTable:
 
     def _open(self, columns: list[str] | None) -> pa.RecordBatchStreamReader | pa.RecordBatchFileReader:
         self._stream.seek(0)
-        fields = (
-            [place for place, name in enumerate(self.schema.names) if name in columns] if columns else None
-        )
+        fields = [i for i, name in enumerate(self.schema.names) if name in columns] if columns else None
         options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
         return (pa.ipc.open_stream if self.is_stream else pa.ipc.open_file)(self._stream, options=options)
 
     def _check_end(self) -> None:
-        """Arrow stops in silence at the first mark of an end, and also where a stream is cut between two batches."""
+        """Refuse a stream that is cut between two batches or goes on past its end mark. Arrow reports neither."""
         reached, size = self._stream.tell(), self._stream.seek(0, os.SEEK_END)
         if reached < size:
             raise InputError(

@@ -33,14 +33,13 @@ def block_survey(columns: Sequence[pa.Array]) -> Survey:
     texts = [as_text(_comparable(column)).fill_null("") for column in columns]
     values = {f"block {number}": DistinctValues.of(column) for number, column in enumerate(texts)}
     if len(texts) > 1:
-        values["blocks"] = DistinctValues.of(
-            pc.binary_join_element_wise(*texts, pa.scalar(", ", pa.large_string()))
-        )
+        joined = pc.binary_join_element_wise(*texts, pa.scalar(", ", pa.large_string()))
+        values["blocks"] = DistinctValues.of(joined)
     return Survey(values=values)
 
 
 def legacy_caveat(column: pa.Array) -> str | None:
-    """What may go wrong when these block values meet an index that release 0.2.0 made."""
+    """A warning of what may go wrong when these block values meet an index from release 0.2.0, or else None."""
     keys = block_keys([column], legacy=False)
     if np.isin(keys, [EMPTY_KEY, *number_keys(np.zeros(1))]).any():
         cause = "takes an empty block value and 0 for the same block"
@@ -66,12 +65,11 @@ def _comparable(column: pa.Array) -> pa.Array:
         return _without_trailing_zeros(column)
     if pa.types.is_decimal(kind):
         numbers = column.to_pylist()  # Arrow writes small decimals with an exponent
-        return _without_trailing_zeros(pa.array([None if own is None else f"{own:f}" for own in numbers]))
+        return _without_trailing_zeros(pa.array([None if n is None else f"{n:f}" for n in numbers]))
     if pa.types.is_duration(kind):
         counts = column.cast(pa.int64()).cast(pa.string())
-        return pc.replace_substring_regex(
-            counts, r"^(-?[1-9]\d*)$", r"\1" + "0" * _ZEROS_TO_NANOSECONDS[kind.unit]
-        )
+        zeros = "0" * _ZEROS_TO_NANOSECONDS[kind.unit]
+        return pc.replace_substring_regex(counts, r"^(-?[1-9]\d*)$", r"\1" + zeros)
     if pa.types.is_floating(kind):
         # A data frame turns whole numbers into floats, and missing ones into NaN, as soon as one is missing.
         values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -70,7 +70,7 @@ class Selection:
 
     @property
     def expected(self) -> list[str]:
-        """The names by which a header can be recognised."""
+        """The column names that the options lead one to expect, by which a header can be recognised."""
         return [*(self.options.columns or ["text"]), *self.options.label_names]
 
     def must_guess(self, names: Sequence[str]) -> bool:
@@ -80,16 +80,16 @@ class Selection:
     def choose(
         self, table: str, names: Sequence[str], candidates: Candidates, shape_of: ShapeOf | None = None
     ) -> Chosen:
-        """Choose among the columns `names` of a `table`. One whose names come from a header has no `shape_of`."""
+        """Choose among the columns `names` of a `table`. Pass `shape_of=None` for flat tables such as CSV."""
         constants = own_partitions(self.partitions, names)
         every = [*names, *constants]
 
-        def own_shape(name: str) -> object:
+        def stored_shape(name: str) -> object:
             return shape_of(name) if shape_of and name not in constants else None
 
         def find(wanted: str) -> ColumnPath:
-            path = find_path(wanted, every, own_shape)
-            return path or ColumnPath(find_column(table, every, wanted, own_shape if shape_of else None))
+            path = find_path(wanted, every, stored_shape)
+            return path or ColumnPath(find_column(table, every, wanted, stored_shape if shape_of else None))
 
         labels = list(map(find, self.options.label_names))
         if self.options.columns:
@@ -111,9 +111,8 @@ class Selection:
                 f"{table}: was written by lshjoin, and holds no records; give the input that it was made from"
             )
         names = schema.names
-        candidates = Candidates.of_types(
-            list(zip(names, schema.types, strict=True)) if self.must_guess(names) else []
-        )
+        fields = list(zip(names, schema.types, strict=True)) if self.must_guess(names) else []
+        candidates = Candidates.of_types(fields)
         return self.choose(table, names, candidates, lambda name: shape_of_type(schema.field(name).type))
 
     def _guess_content(self, table: str, names: Sequence[str], free: Candidates) -> tuple[str, str | None]:
@@ -133,6 +132,6 @@ class Selection:
 
 
 def own_partitions(partitions: Mapping[str, pa.Scalar], names: Sequence[str]) -> dict[str, pa.Scalar]:
-    """Those of a file's `partitions` that are not among its own columns. Hive writes their names in lower case."""
+    """The `partitions` that the file has no column for. Case is ignored, since Hive writes names in lower case."""
     taken = {name.strip().casefold() for name in names} if partitions else ()
     return {name: value for name, value in partitions.items() if name.casefold() not in taken}

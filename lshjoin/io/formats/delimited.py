@@ -8,6 +8,7 @@ import importlib.util
 import io
 import itertools
 import re
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NamedTuple
@@ -31,7 +32,7 @@ _ROWS_PER_PART = 1 << 14
 _QUOTED_FIELD = re.compile(r'(?<![^\t\n])"(?:[^"]++|"")*+(?:"(?=[\t\n])|\Z)')  # The last one may be cut off.
 
 
-def _own_csv_module() -> ModuleType:
+def _private_csv_module() -> ModuleType:
     """A private instance of Python's CSV parser, whose limit on a field's size is not the host program's."""
     spec = importlib.util.find_spec("_csv")
     assert spec is not None and spec.loader is not None
@@ -41,7 +42,7 @@ def _own_csv_module() -> ModuleType:
     return module
 
 
-csv = _own_csv_module()
+csv = _private_csv_module()
 
 
 class Dialect(NamedTuple):
@@ -75,9 +76,8 @@ def csv_rows(text: Text, selection: Selection, context: Context) -> Iterator[Row
     for chunk in chunks:
         has_quotes = b'"' in chunk.text and not options.no_quotes
         if has_quotes and quoted is None:
-            quoted = _quotes_enclose(
-                chunk, len(dialect.names), _has_quoted_header(text, dialect), context.warn
-            )
+            header = text.first.text[: text.first.size() - text.first.after(dialect.lines_above).size()]
+            quoted = _quotes_enclose(chunk, len(dialect.names), b'"' in header, context.warn)
         if not (has_quotes and quoted) and (rows := _plain_rows(chunk, dialect, chosen)):
             yield rows
         else:
@@ -95,16 +95,12 @@ def uses_quotes(text: Text, dialect: Dialect, options: ReadOptions) -> bool | No
     return None
 
 
-def _has_quoted_header(text: Text, dialect: Dialect) -> bool:
-    return b'"' in text.first.text[: text.first.size() - text.first.after(dialect.lines_above).size()]
-
-
 class _Header(NamedTuple):
     """A row that may be the header, as one delimiter splits it."""
 
     delimiter: str
     cells: list[str]
-    expected_names: int  # how many of the columns that the options name it has
+    expected_names: int  # The row has this many of the columns that the options name.
     has_several_names: bool
     lines_above: int
     last_line: int
@@ -130,10 +126,9 @@ def find_dialect(text: Text, selection: Selection) -> Dialect:
         for header in _possible_headers(sample, delimiter, selection, skips_first=bool(declared))
     ]
     if not headers:
-        raise InputError(
-            f"{text.name}: has no header in its first {_MAX_TITLE_LINES} lines; give --skip-rows"
-        )
-    # With no name to go by, a first line is no title.
+        cause = f"has no header in its first {_MAX_TITLE_LINES} lines"
+        raise InputError(f"{text.name}: {cause}; give --skip-rows")
+    # If no row has an expected name, nothing shows that the first row is a title, so it is the header.
     if not any(header.expected_names for header in headers):
         topmost = min(header.lines_above for header in headers)
         headers = [header for header in headers if header.lines_above == topmost]
@@ -199,14 +194,12 @@ def _width_of(cells: list[str], header_width: int) -> int:
 
 
 def _plain_rows(chunk: Chunk, dialect: Dialect, chosen: Chosen) -> Rows | None:
-    """The chunk's rows, if every line is a sound and filled one."""
+    """Read a chunk without quoting through Arrow. Return None if it needs the careful reader, as for a blank line."""
     wanted = {path: dialect.names.index(path.column) for path in chosen.stored}
     names = [str(place) for place in range(len(dialect.names))]
-    if (
-        not dialect.delimiter.isascii()
-        or re.search(rb"(?m)^[ %s]*\n" % re.escape(dialect.delimiter.encode()), chunk.text)
-        or chunk.text.startswith(b"\xef\xbb\xbf")
-    ):
+    blank_line = rb"(?m)^[ %s]*\n" % re.escape(dialect.delimiter.encode())
+    has_mark = chunk.text.startswith(BOM_UTF8)
+    if not dialect.delimiter.isascii() or has_mark or re.search(blank_line, chunk.text):
         return None
     try:
         table = pyarrow.csv.read_csv(
@@ -237,7 +230,7 @@ def _careful_rows(
     chosen: Chosen,
     warn_of_short_row: Callable[[int, int], None],
 ) -> Iterator[Rows]:
-    """The rows from `chunk` on, drawing on `later` chunks until one ends where a row does."""
+    """Read `chunk` with Python's parser, and go on through `later` chunks until one ends where a row does."""
     lines_drawn, width, options = chunk.lines, len(dialect.names), chosen.options
     wanted = {path: dialect.names.index(path.column) for path in chosen.stored}
 
@@ -269,10 +262,9 @@ def _careful_rows(
                 warn_of_short_row(line, len(cells))
                 cells += [""] * (width - len(cells))
             elif cells is not None and len(cells) > width and any(cells[width:]):
-                cause = (
-                    f"has {len(cells)} fields, but the header has {width}; check --delimiter and --skip-rows"
-                )
-                refuse_unless_skipping(f"{chunk.name}, line {line}", cause, options)
+                cause = f"has {len(cells)} fields, but the header has {width}"
+                remedy = "check --delimiter and --skip-rows"
+                refuse_unless_skipping(f"{chunk.name}, line {line}", f"{cause}; {remedy}", options)
                 cells = None
             rows.append(cells)
             spans.append((line, chunk.first_line + reader.line_num - 1))

@@ -37,17 +37,16 @@ def format_by_name(name: str) -> str | None:
 
 
 def format_by_start(start: bytes, name: str) -> str | None:
-    """The binary format that the first bytes of the file `name` show."""
-    if start.startswith(_ZIP_START):  # Both are zip archives, whose first member's name follows 30 bytes in.
-        is_workbook = format_by_name(name) == "xlsx" or re.match(
-            rb"\[Content_Types|_rels/|docProps/|xl/", start[30:]
-        )
-        return "xlsx" if is_workbook else "npz"
-    return next((own for mark, own in _BINARY_STARTS.items() if start.startswith(mark)), None)
+    """The binary format that the first bytes of the file `name` show, or None if they show none."""
+    # Both xlsx and npz are zip archives, whose first member's name starts 30 bytes in.
+    if start.startswith(_ZIP_START):
+        has_workbook_member = re.match(rb"\[Content_Types|_rels/|docProps/|xl/", start[30:])
+        return "xlsx" if format_by_name(name) == "xlsx" or has_workbook_member else "npz"
+    return next((found for mark, found in _BINARY_STARTS.items() if start.startswith(mark)), None)
 
 
 def whole_file_format(file: InputFile, options: ReadOptions) -> str | None:
-    """The file's format, unless it is one that is read line by line."""
+    """The file's format, or None if it is read line by line, in which case `text_format` tells."""
     if options.format == "files":
         return "files"
     if not options.format and plain_suffix(file.name) in _UNREAD_SUFFIXES:
@@ -60,11 +59,8 @@ def whole_file_format(file: InputFile, options: ReadOptions) -> str | None:
         refuse_web_archive(file.name, file.start)
     by_start = format_by_start(file.start, file.name)
     named = options.format or by_start or format_by_name(file.name)
-    if (
-        by_start
-        and named != by_start
-        and not (file.start.startswith(_ZIP_START) and named in ("npz", "xlsx"))
-    ):
+    is_named_archive = file.start.startswith(_ZIP_START) and named in ("npz", "xlsx")
+    if by_start and named != by_start and not is_named_archive:
         raise InputError(f"{file.name}: is {by_start}, not {named}; leave out --format")
     if named in BINARY_FORMATS:
         return named
@@ -72,10 +68,8 @@ def whole_file_format(file: InputFile, options: ReadOptions) -> str | None:
         mark, marked = marked_encoding(file.start)
         start = file.start[len(mark) :].decode(marked or options.encoding or "utf-8", errors="ignore")
         # Lines of text may start with a bracket too, so a file of any other name must show an object in it.
-        if re.match(
-            r"\s*\[|\s{60,}$" if named == "json" or plain_suffix(file.name) == ".json" else r'\s*\[\s*\{\s*"',
-            start,
-        ):
+        is_named_json = named == "json" or plain_suffix(file.name) == ".json"
+        if re.match(r"\s*\[|\s{60,}$" if is_named_json else r'\s*\[\s*\{\s*"', start):
             return "json"
     return None
 
@@ -87,11 +81,10 @@ def text_format(text: Text, options: ReadOptions, warn: Callable[[str], None]) -
         refuse_multiline(text)
     if named not in (None, "sets"):
         return "jsonl" if named == "json" else named
-    if not named and (
-        options.columns or options.id_column or options.no_header or options.delimiter or options.undirected
-    ):
-        return _evident_format(text) or ("edges" if options.undirected else "csv")
     evident = _evident_format(text)
+    wants_table = options.columns or options.id_column or options.no_header or options.delimiter
+    if not named and (wants_table or options.undirected):
+        return evident or ("edges" if options.undirected else "csv")
     if evident and not named:
         return evident
     is_stated = options.text_flag or options.stated_kind in ("text", "vector")
@@ -106,6 +99,7 @@ def text_format(text: Text, options: ReadOptions, warn: Callable[[str], None]) -
 
 
 def _evident_format(text: Text) -> str | None:
+    """The format whose unmistakable marks the first lines have, or None."""
     lines = text.sample(20)
     if not lines:
         return None
@@ -122,17 +116,14 @@ def _evident_format(text: Text) -> str | None:
 
 
 def _likely_format(text: Text) -> str | None:
+    """The format that the first lines resemble more than they do sets of tokens, or None."""
     lines = text.sample(20)
     widths = [len(line.split()) for line in lines]
     if all(re.match(r"\s*\[\s*[-+.\d]", unwrapped(line)) for line in lines):  # These are lists of numbers.
         return None
     if len(lines) > 1 and any(5 * sum(mark in line for line in lines) > 4 * len(lines) for mark in ",;|"):
         return "csv"
-    if (
-        len(lines) > 1
-        and len({line.count("\t") for line in lines}) == 1
-        and "\t" in lines[0]
-        and any(" " in line.strip() for line in lines)
-    ):
+    has_even_tabs = len(lines) > 1 and len({line.count("\t") for line in lines}) == 1 and "\t" in lines[0]
+    if has_even_tabs and any(" " in line.strip() for line in lines):
         return "csv"
     return "docword" if len(lines) > 9 and widths[:3] == [1] * 3 and set(widths[3:]) == {3} else None

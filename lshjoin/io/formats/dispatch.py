@@ -40,6 +40,7 @@ def file_parts(
 
 
 def _as_small(file: InputFile, content: InputFile | Text) -> SmallFile | None:
+    """The file as a `SmallFile`, or None unless it is small and has been read whole."""
     if not isinstance(content, Text):  # A binary format has no lines.
         return SmallFile(file, None) if file.content else None
     is_whole = content.first.is_last and content.first.lines and not file.piece
@@ -49,7 +50,7 @@ def _as_small(file: InputFile, content: InputFile | Text) -> SmallFile | None:
 def _run_parts(
     name: str, run: list[SmallFile], options: ReadOptions, context: Context
 ) -> Iterator[Part | Decoded]:
-    """The records of a run of small files. One that cannot be read at once is halved, to get past the odd file."""
+    """The records of a run of small files. A run that cannot be read as one is halved, to isolate the odd file."""
     if len(run) < _MIN_RUN or _refused_flag(name, options, ()):
         for small in run:
             yield from _parts_of(small.file, name, small.reopened(), options, context)
@@ -73,42 +74,41 @@ def _parts_of(
             return iter(())
         chunks = readable_parts(content.chunks(), Chunk.size, Chunk.describe, options, context)
         content = content._replace(first=next(chunks), rest=chunks)
-    own, partitions = FORMATS[name], file.source.partitions
+    spec, partitions = FORMATS[name], file.source.partitions
     # The columns that its folders name can label the records of any format.
     labels = options.label_names
     has_labels = bool(labels) and all(matching_columns(list(partitions), label) for label in labels)
     if flag := _refused_flag(name, options, LABEL_OPTIONS if has_labels else ()):
         raise OptionError(f"{flag} does not apply to {file.name}, which is read as {name}; check --format")
-    if own.yields == "rows":
+    if spec.yields == "rows":
         from lshjoin.io.formats.column_choice import Selection
 
         return reader_of(name)(content, Selection(options, partitions), context)
-    if own.yields == "parts":
+    if spec.yields == "parts":
         parts = reader_of(name)(content, options, context)
     else:
         batches = functools.partial(reader_of(name), content, options, context)
-        parts = iter([Decoded(batches, Reading("tokens", "native"), own.subject)])
+        parts = iter([Decoded(batches, Reading("tokens", "native"), spec.subject)])
     if not has_labels:
         return parts
     from lshjoin.io.formats.labelled import labelled
 
-    return labelled(
-        parts, [partitions[matching_columns(list(partitions), label)[0]] for label in labels], options
-    )
+    values = [partitions[matching_columns(list(partitions), label)[0]] for label in labels]
+    return labelled(parts, values, options)
 
 
 def _refused_flag(name: str, options: ReadOptions, also_taken: tuple[str, ...]) -> str | None:
-    """The flag of an option that is given, but does not apply to the format `name`."""
-    own = FORMATS[name]
-    if options.stated_kind and options.stated_kind not in own.kinds:
+    """The flag of an option that is given, but does not apply to the format `name`. None if all apply."""
+    spec = FORMATS[name]
+    if options.stated_kind and options.stated_kind not in spec.kinds:
         if options.reads_strings:
             return "a measure of strings"
         return f"--as {options.kind}" if options.kind else "--packed-bits"
-    if options.fields and "columns" not in own.options:
+    if options.fields and "columns" not in spec.options:
         return "--field"
     if options.has_left_sheet:
         also_taken += ("sheet",)
     for option in PARTICULAR_OPTIONS:
-        if getattr(options, option) and option not in own.options and option not in also_taken:
+        if getattr(options, option) and option not in spec.options and option not in also_taken:
             return OPTIONS[option].flag
     return None

@@ -42,7 +42,7 @@ def _naming_by_path(options: ReadOptions) -> ReadOptions:
 def _read_document(
     file: InputFile, options: ReadOptions, context: Context
 ) -> tuple[bytes | None, str | None]:
-    """The document in UTF-8, or else the reason why it is a bad record."""
+    """Return (the document in UTF-8, None), or else (None, the reason why it is a bad record)."""
     content = b""
     while block := file.read(max(len(content), 1 << 16)):
         content += block

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, TokenBatch, span_items
+from lshjoin.data.batch import Batch, TokenBatch, offsets_of, span_items
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
@@ -39,7 +38,7 @@ class Edges(NamedTuple):
 
 
 def parse_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[Edges]:
-    """Parse the lines `u v`, or `u v weight` if the first line is so."""
+    """Parse the lines `u v`, or `u v weight` if the first edge has a weight."""
     sample = [line.strip() for line in text.sample(50) if line.strip()[:1] not in "#%"]
     found = next((mark for mark in ",;|" if sample and all(mark in line.split()[0] for line in sample)), " ")
     delimiter = (options.separator or found).encode()
@@ -89,21 +88,17 @@ def read_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[B
         for sources, adjacency in store.by_source(len(vocabulary)):
             ids, sizes = names.of(sources), (adjacency.stops - adjacency.starts)[sources]
             for start, stop in split_by_work(sizes + 1, _EDGES_PER_BATCH):
-                offsets = np.concatenate(([0], np.cumsum(sizes[start:stop])))
+                offsets = offsets_of(sizes[start:stop])
                 entries = span_items(adjacency.starts[sources[start:stop]], sizes[start:stop])
                 locations = SourceLocations(text.name, "node", range(first + start, first + stop))
-                batch = TokenBatch(
-                    offsets, vocabulary.keys().take(adjacency.targets.take(entries)), locations=locations
-                )
-                yield replace(
-                    with_weights(batch, adjacency.weights[entries]) if len(adjacency.weights) else batch,
-                    labels=Labels(ids[start:stop]),
-                )
+                keys = vocabulary.keys().take(adjacency.targets.take(entries))
+                batch = TokenBatch(offsets, keys, locations=locations, labels=Labels(ids[start:stop]))
+                yield with_weights(batch, adjacency.weights[entries]) if len(adjacency.weights) else batch
             first += len(sources)
 
 
 class _Names:
-    """The nodes' names, in order of first appearance: numbers for as long as all are plain ones."""
+    """The nodes' names, in order of first appearance. They are kept as integers until one is not a plain number."""
 
     def __init__(self) -> None:
         self._numbers, self._texts = [np.empty(0, np.uint64)], list[str]()

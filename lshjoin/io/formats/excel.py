@@ -32,7 +32,7 @@ _ROWS_PER_PART, _BYTES_PER_PART = 1 << 13, 1 << 20
 
 
 class Header(NamedTuple):
-    """The names of a sheet's columns, and the number of the last row that is no record."""
+    """The names of a sheet's columns, and the number of the last row above the records."""
 
     names: list[str]
     last_row: int
@@ -74,7 +74,7 @@ def open_workbook(file: InputFile) -> "Workbook":
 
 
 def checked_rows(name: str, sheet: "Sheet") -> Iterator["Row"]:
-    """The rows of a sheet of the workbook `name`. Any damage is reported as an error about that."""
+    """The rows of a sheet of the workbook `name`. Any damage raises an error that names the workbook."""
     from lshjoin.io.formats.excel_cells import saved_rows
 
     rows = saved_rows(sheet)
@@ -91,12 +91,10 @@ def checked_rows(name: str, sheet: "Sheet") -> Iterator["Row"]:
 def refuse_uncomputed(name: str, row: "Row", places: Iterable[int], other_remedy: str = "") -> None:
     """Refuse a formula at one of these places of a row, if no program has calculated it."""
     for place in places:
-        if place < len(row.cells) and row.cells[place].is_uncomputed:
+        if place < len(row.cells) and (cell := row.cells[place]).is_uncomputed:
             from openpyxl.utils import get_column_letter
 
-            saved = (
-                "no stored value" if row.cells[place].value is None else "only the placeholder 0 as its value"
-            )
+            saved = "no stored value" if cell.value is None else "only the placeholder 0 as its value"
             raise InputError(
                 f"{name}, row {row.number}: the formula in {get_column_letter(place + 1)}{row.number} has {saved}; "
                 f"recalculate and save the workbook in a spreadsheet program{other_remedy}"
@@ -124,12 +122,10 @@ def choose_sheet(name: str, workbook: "Workbook", options: ReadOptions, context:
 def find_header(name: str, sheet: "Sheet", selection: Selection) -> Header | None:
     """The first row that names an expected column or has several cells, below any titles. None for an empty sheet."""
     options = selection.options
-    filled = (
-        row for row in checked_rows(name, sheet) if row.number > options.skip_rows and _may_be_filled(row)
-    )
+    below = (row for row in checked_rows(name, sheet) if row.number > options.skip_rows)
     rows = [
         (row.number, [cell_text(cell.value) for cell in row.cells])
-        for row in itertools.islice(filled, _MAX_TITLE_ROWS)
+        for row in itertools.islice(filter(_may_be_filled, below), _MAX_TITLE_ROWS)
     ]
     if not rows:
         return None
@@ -141,16 +137,15 @@ def find_header(name: str, sheet: "Sheet", selection: Selection) -> Header | Non
     possible = rows if several is None else rows[: several + 1]
 
     def merit(row: tuple[int, list[str]]) -> tuple[int, bool]:
-        return sum(bool(matching_columns(row[1], name)) for name in selection.expected), sum(
-            map(bool, row[1])
-        ) > 1
+        named = sum(bool(matching_columns(row[1], name)) for name in selection.expected)
+        return named, sum(map(bool, row[1])) > 1
 
     number, names = max(possible, key=merit)
     return Header(names, number)
 
 
 def sheet_rows(file: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
-    """The rows under the header, by Excel's numbers. An empty row is no record."""
+    """The rows under the header, numbered as Excel numbers them. An empty row is not a record."""
     sheet = choose_sheet(file.name, open_workbook(file), selection.options, context)
     if (header := find_header(file.name, sheet, selection)) is None:
         return
@@ -162,9 +157,8 @@ def sheet_rows(file: InputFile, selection: Selection, context: Context) -> Itera
             path: pa.array([cells[place] for _, cells in part], pa.string())
             for place, path in enumerate(chosen.stored)
         }
-        yield Rows.of(
-            SourceLocations(file.name, "row", np.array([number for number, _ in part])), columns, chosen
-        )
+        numbers = np.array([number for number, _ in part])
+        yield Rows.of(SourceLocations(file.name, "row", numbers), columns, chosen)
 
 
 def _records(name: str, sheet: "Sheet", header: Header, places: list[int]) -> Iterator[tuple[int, list[str]]]:
@@ -174,10 +168,7 @@ def _records(name: str, sheet: "Sheet", header: Header, places: list[int]) -> It
             refuse_uncomputed(name, row, places)
             if _is_filled(row):
                 cells = row.cells
-                yield (
-                    row.number,
-                    [cell_text(cells[place].value) if place < len(cells) else "" for place in places],
-                )
+                yield row.number, [cell_text(cells[at].value) if at < len(cells) else "" for at in places]
 
 
 def _next_part(records: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:

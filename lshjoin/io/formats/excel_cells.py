@@ -37,7 +37,7 @@ class Cell(NamedTuple):
     style: int = 0
     is_formula: bool = False
     is_uncomputed: bool = False  # It is a formula whose saved value is absent, or only a placeholder.
-    digits: str | None = None  # A number, or a date that is saved as one, is spelled so in the file.
+    digits: str | None = None  # This is the file's spelling of a number, or of a date that is saved as one.
 
 
 class Row(NamedTuple):
@@ -138,7 +138,10 @@ class _Parser(WorkSheetParser):
         return serial
 
     def _is_uncomputed(self, formula: Element) -> bool:
-        """A library that cannot calculate saves 0 or nothing, and asks the next program to calculate everything."""
+        """Whether a formula lacks a true value.
+
+        A library that cannot calculate saves 0 or nothing, and asks the next program to calculate everything.
+        """
         saved, kind = formula.findtext(VALUE_TAG), formula.get("t", "n")
         if kind == "n":
             return not saved or (self._has_placeholders and saved == "0")

@@ -53,12 +53,11 @@ def fps_rows(text: Text, selection: Selection, context: Context) -> Iterator[Row
             has_ids = len(fields[0]) > 1 and fields[0][1]
             id_column = options.id_column or ("id" if has_ids else None)
             options = dataclasses.replace(options, columns=("fingerprint",), id_column=id_column)
-            chosen = Selection(options, selection.partitions).choose(
-                text.name, ["fingerprint", "id"], Candidates()
-            )
+            with_defaults = Selection(options, selection.partitions)
+            chosen = with_defaults.choose(text.name, ["fingerprint", "id"], Candidates())
         cells = {
-            "fingerprint": [own[0] for own in fields],
-            "id": [own[1] if own[1:] else None for own in fields],
+            "fingerprint": [parts[0] for parts in fields],
+            "id": [parts[1] if parts[1:] else None for parts in fields],
         }
         columns = {path: pa.array(cells[path.column], pa.large_string()) for path in chosen.stored}
         rows = Rows.of(chunk.locations(np.array(numbers)), columns, chosen)

@@ -33,6 +33,7 @@ Column = Any
 Fingerprint = Any
 Item = TypeVar("Item")
 _ROWS_PER_BATCH = 4096
+_MAY_BE_NAN = (float, np.floating, np.datetime64, np.timedelta64)
 
 
 def is_table(data: object) -> bool:
@@ -42,9 +43,8 @@ def is_table(data: object) -> bool:
         return hasattr(type(data), "columns")
     if isinstance(data, pa.Array | pa.ChunkedArray | dict) or hasattr(type(data), "to_frame"):
         return False
-    return any(
-        hasattr(type(data), name) for name in ("__arrow_c_stream__", "__arrow_c_array__", "with_format")
-    ) or (hasattr(type(data), "columns") or hasattr(data, "columns"))
+    marks = ("__arrow_c_stream__", "__arrow_c_array__", "with_format", "columns")
+    return any(hasattr(type(data), name) for name in marks) or hasattr(data, "columns")
 
 
 def table_rows(name: str, data: Table, selection: Selection) -> Iterator[Rows]:
@@ -54,7 +54,7 @@ def table_rows(name: str, data: Table, selection: Selection) -> Iterator[Rows]:
     if hasattr(type(data), "iloc"):
         return _frame_rows(name, _pandas_columns(data), selection)
     if hasattr(type(data), "get_columns"):
-        return _frame_rows(name, [(own.name, own) for own in data.get_columns()], selection)
+        return _frame_rows(name, [(column.name, column) for column in data.get_columns()], selection)
     return _streamed_rows(name, data, selection)
 
 
@@ -74,7 +74,7 @@ def _streamed_rows(name: str, data: Table, selection: Selection) -> Iterator[Row
 
 def _arrow_stream(data: Table) -> tuple[pa.Schema | None, Iterable[pa.RecordBatch]]:
     """The schema and the batches of anything that Arrow can read. A Hugging Face data set with no row has no schema."""
-    # Its own table would not show the rows that were selected or shuffled.
+    # A Hugging Face data set is iterated, since the table inside it ignores any selection or shuffle of its rows.
     if hasattr(type(data), "with_format"):
         tables = iter(data.with_format("arrow").iter(batch_size=_ROWS_PER_BATCH))
         if (first := next(tables, None)) is None:
@@ -83,13 +83,13 @@ def _arrow_stream(data: Table) -> tuple[pa.Schema | None, Iterable[pa.RecordBatc
         return first.schema, (batch for table in every for batch in table.combine_chunks().to_batches())
     if isinstance(data, pa.Table) or not hasattr(type(data), "__arrow_c_stream__"):
         table = data if isinstance(data, pa.Table) else pa.table(data)
-        return table.schema, table.to_batches()
-    try:
-        reader = pa.RecordBatchReader.from_stream(data)
-    except pa.ArrowInvalid:  # The stream is that of a single column.
-        table = pa.table({"text": pa.chunked_array(data)})
-        return table.schema, table.to_batches()
-    return reader.schema, reader
+    else:
+        try:
+            reader = pa.RecordBatchReader.from_stream(data)
+            return reader.schema, reader
+        except pa.ArrowInvalid:  # The stream is that of a single column.
+            table = pa.table({"text": pa.chunked_array(data)})
+    return table.schema, table.to_batches()
 
 
 def _frame_rows(name: str, columns: Sequence[tuple[str, Column]], selection: Selection) -> Iterator[Rows]:
@@ -104,30 +104,27 @@ def _frame_rows(name: str, columns: Sequence[tuple[str, Column]], selection: Sel
             return to_arrow_column(values)
         except CONVERSION_FAULTS as error:
             if holds_objects(values):
-                raise _of_mixed_types(name, column, values.to_list(), error) from None
+                raise _mixed_types_error(name, column, values.to_list(), error) from None
             raise InputError(
                 f"{name}: the column {column!r} cannot be read, since pyarrow does not take its type {values.dtype}; "
                 "convert it to text"
             ) from None
 
-    types = [(column, _rough_type(own)) for column, own in columns] if selection.must_guess(names) else []
-    chosen = selection.choose(
-        name, names, Candidates.of_types(types), lambda own: shape_of_type(converted(own).type)
-    )
+    types = [(column, _rough_type(cells)) for column, cells in columns] if selection.must_guess(names) else []
+    candidates = Candidates.of_types(types)
+    chosen = selection.choose(name, names, candidates, lambda column: shape_of_type(converted(column).type))
     strings = _compared_as_strings(chosen)
-    table = pa.table(
-        {column: converted(column, ColumnPath(column) in strings) for column in chosen.stored_columns}
-    )
-    return arrow_rows(name, table.to_batches(), chosen)
+    stored = {column: converted(column, ColumnPath(column) in strings) for column in chosen.stored_columns}
+    return arrow_rows(name, pa.table(stored).to_batches(), chosen)
 
 
 def dict_rows(name: str, objects: Sequence[JsonObject | None], selection: Selection) -> Iterator[Rows]:
     """The chosen keys of a list of dicts. A key that a dict lacks is a null, and None is an empty record."""
     filled = [row or {} for row in objects]
-    if odd := next(((number, row) for number, row in enumerate(filled) if not isinstance(row, dict)), None):
-        raise InputError(
-            f"{name}, row {odd[0]}: is a {type(odd[1]).__name__}, and not a dict; pass one kind of record"
-        )
+    for number, row in enumerate(filled):
+        if not isinstance(row, dict):
+            cause = f"is a {type(row).__name__}, and not a dict"
+            raise InputError(f"{name}, row {number}: {cause}; pass one kind of record")
     chosen, absent = choose_in_objects(name, filled[:_ROWS_PER_BATCH], selection)
     if absent:  # Only now is it worth looking at all of them.
         chosen, absent = choose_in_objects(name, filled, selection)
@@ -142,7 +139,7 @@ def dict_rows(name: str, objects: Sequence[JsonObject | None], selection: Select
                 values = [value_at(row, path) for row in part]
                 columns[path] = python_column((path in strings and mixed_as_texts(values)) or values)
             except CONVERSION_FAULTS as error:
-                raise _of_mixed_types(name, str(path), values, error) from None
+                raise _mixed_types_error(name, str(path), values, error) from None
         yield Rows.of(SourceLocations(name, "row", range(start, start + len(part))), columns, chosen)
 
 
@@ -156,7 +153,7 @@ def _compared_as_strings(chosen: Chosen) -> set[ColumnPath]:
 
 
 def mixed_as_texts(values: Sequence[object]) -> list[object] | None:
-    """Values that mix texts and numbers, with each number spelled as in a column of numbers. None for any others.
+    """Spell the numbers among texts as a column of numbers would be. Return None unless the values mix those two.
 
     pandas makes such a column of a sheet in which some codes have only digits.
     """
@@ -183,22 +180,19 @@ def python_column(values: Sequence[object]) -> pa.Array:
         return _bit_vectors(values)
     if types and all(map(_is_fingerprint, types)):
         return _sparse_fingerprints(values)
-    if types and all(issubclass(own, str) for own in types):  # Half of a surrogate pair has no UTF-8.
+    if types and all(issubclass(kind, str) for kind in types):  # Half of a surrogate pair has no UTF-8.
         texts = cast(Sequence[str | None], values)
-        return pa.array([own and own.encode(errors="replace") for own in texts], pa.large_string())
+        return pa.array([text and text.encode(errors="replace") for text in texts], pa.large_string())
     if len(types) > 1 and types & {str, bytes, bool}:  # Arrow would take a text for a list of letters.
-        raise TypeError(f"it has values of type {' and '.join(sorted(own.__name__ for own in types))}")
+        raise TypeError(f"it has values of type {' and '.join(sorted(kind.__name__ for kind in types))}")
     column = as_array(values)
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def is_bit_vector(kind: type) -> bool:
     """Whether this is RDKit's class of dense bit vectors. Its sparse one may be billions of bits long."""
-    return (
-        hasattr(kind, "ToBitString")
-        and hasattr(kind, "GetNumBits")
-        and not kind.__name__.startswith("Sparse")
-    )
+    has_methods = hasattr(kind, "ToBitString") and hasattr(kind, "GetNumBits")
+    return has_methods and not kind.__name__.startswith("Sparse")
 
 
 def _is_fingerprint(kind: type) -> bool:
@@ -206,22 +200,22 @@ def _is_fingerprint(kind: type) -> bool:
 
 
 def without_rdkit(item: Fingerprint) -> Iterable[object] | None:
-    """A sparse fingerprint of RDKit as its counts or its bits. Iterating over it would give billions of zeros."""
+    """An RDKit fingerprint's counts or set bits, since iterating it may give billions of zeros. Other items stay."""
     if hasattr(item, "GetNonzeroElements"):
         return dict(item.GetNonzeroElements())
     return list(item.GetOnBits()) if hasattr(item, "GetOnBits") else item
 
 
 def _sparse_fingerprints(fingerprints: list[Fingerprint]) -> pa.Array:
-    """The numbers of their bits as texts, which cannot be taken for the coordinates of a vector."""
+    """A column of each fingerprint's bit numbers. They are texts, so that they are not taken for coordinates."""
     items = list(map(without_rdkit, fingerprints))
-    counts = [own for own in items if isinstance(own, dict)]
+    counts = [item for item in items if isinstance(item, dict)]
     if not counts:
-        return pa.array([own and list(map(str, own)) for own in items], pa.large_list(pa.large_string()))
+        return pa.array([bits and list(map(str, bits)) for bits in items], pa.large_list(pa.large_string()))
     if len(counts) < len(items) - items.count(None):
         raise TypeError("only some of its fingerprints have counts")
     entries = [
-        [(str(bit), count) for bit, count in own.items()] if isinstance(own, dict) else None for own in items
+        [(str(bit), count) for bit, count in row.items()] if isinstance(row, dict) else None for row in items
     ]
     return pa.array(entries, pa.large_list(COUNTED_TOKEN))
 
@@ -236,9 +230,7 @@ def with_none_for_missing(items: Sequence[Item]) -> list[Item | None]:
     """The items, with None for each that pandas or NumPy marks as missing by NaN, NA or NaT."""
     kinds = set(map(type, items))
     markers = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType")}
-    numbers = {
-        kind for kind in kinds if issubclass(kind, float | np.floating | np.datetime64 | np.timedelta64)
-    }
+    numbers = {kind for kind in kinds if issubclass(kind, _MAY_BE_NAN)}
     if not (markers or numbers):
         return list(items)
     # NaN and NumPy's NaT are the only values that differ from themselves.
@@ -284,14 +276,11 @@ def to_arrow_column(column: Column) -> pa.Array | pa.ChunkedArray:
 
 
 def _rough_type(column: Column) -> pa.DataType:
-    """A type by which to tell whether a column could be the content. A mixed one could, so no other is taken for it."""
+    """A type that tells whether a column could be the content. A mixed one counts as text, lest another be chosen."""
     if holds_objects(column):
         for value in column:
-            if (
-                isinstance(value, str | list | tuple | set)
-                or getattr(value, "ndim", 0) > 0
-                or _is_fingerprint(type(value))
-            ):
+            is_sequence = isinstance(value, str | list | tuple | set) or getattr(value, "ndim", 0) > 0
+            if is_sequence or _is_fingerprint(type(value)):
                 return pa.string()
         return pa.binary() if any(isinstance(value, bytes) for value in column) else pa.null()
     try:
@@ -300,7 +289,7 @@ def _rough_type(column: Column) -> pa.DataType:
         return pa.null()
 
 
-def _of_mixed_types(table: str, column: str, values: Sequence[object], error: Exception) -> InputError:
+def _mixed_types_error(table: str, column: str, values: Sequence[object], error: Exception) -> InputError:
     types = sorted({type(value).__name__ for value in with_none_for_missing(values) if value is not None})
     cause = f"it has values of type {' and '.join(types)}" if len(types) > 1 else _cause(error)
     return InputError(f"{table}: the column {column!r} cannot be read ({cause}); give its values one type")

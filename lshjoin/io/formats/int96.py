@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from lshjoin.data.column_types import storage_of
 from lshjoin.errors import InputError
 
-_MAX_MICROSECONDS = (2**63 - 1) // 1000  # that can also be counted in nanoseconds
+_MAX_MICROSECONDS = (2**63 - 1) // 1000  # A larger count does not fit in 64 bits as nanoseconds.
 # Some versions of Arrow write a time before 1970 with a negative time of day. That is read rightly in nanoseconds,
 # but comes out 2^64 nanoseconds late in microseconds, which leaves this telltale remainder.
 _NEGATIVE_TIME_REMAINDER = 2**64 % 1000
@@ -44,7 +44,7 @@ def needs_microseconds(name: str, column: str, fine: Iterator[pa.Array], coarse:
 
 
 def _counts(fine: pa.Array, coarse: pa.Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The counts of each INT96 field, at any depth. Those are the fields whose two types differ."""
+    """Yield the nanoseconds and microseconds of each INT96 field, at any depth. Only such fields differ in type."""
     fine, coarse = storage_of(fine), storage_of(coarse)
     if fine.type == coarse.type:
         return

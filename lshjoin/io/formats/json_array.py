@@ -20,7 +20,7 @@ from lshjoin.runtime.steering import steering
 
 _QUOTE, _BACKSLASH, _RETURN, _OPEN_LIST, _CLOSE_LIST, _OPEN_OBJECT, _CLOSE_OBJECT = b'"\\\r[]{}'
 _CONTROL = 1  # This stands for a line break inside a string, which JSON forbids as it does this byte.
-# These are the places in a scan's state. It is `_CLOSED` past the array's end, and knows an item's first line.
+# These index a scan's state. `_CLOSED` is set past the array's end, and `_ITEM_LINE` is the open item's first line.
 _DEPTH, _IN_STRING, _ESCAPED, _CLOSED, _LINE, _ITEM_LINE, _ITEMS, _FAULT = range(8)
 _NO_ARRAY, _NO_ITEM, _MORE_AFTER = 1, 2, 3
 _FAULTS = {
@@ -31,7 +31,7 @@ _FAULTS = {
 
 
 class Items(NamedTuple):
-    """Some items of an array: on a line each, and as the file has them."""
+    """Some items of an array. `chunk` has each on one line, and `saved` has them as the file does."""
 
     chunk: Chunk
     saved: bytes
@@ -74,20 +74,14 @@ def array_items(file: InputFile, options: ReadOptions, warn: Callable[[str], Non
         if state[_FAULT]:
             raise InputError(f"{file.name}, line {state[_LINE]}: {_FAULTS[state[_FAULT]]}")
         count = int(state[_ITEMS]) + 1 - first
-        ends, saved, flat = (
-            ends[:count] - start + len(saved),
-            saved + block[start:],
-            flat + written[:size].tobytes(),
-        )
+        ends = ends[:count] - start + len(saved)
+        saved, flat = saved + block[start:], flat + written[:size].tobytes()
         if (ends[0] if count else len(saved) * (not state[_CLOSED])) > lines.MAX_LINE_BYTES:
-            raise InputError(
-                f"{file.name}: its item {first} is longer than {lines.MAX_LINE_BYTES >> 20} MiB; split it"
-            )
+            limit = f"{lines.MAX_LINE_BYTES >> 20} MiB"
+            raise InputError(f"{file.name}: its item {first} is longer than {limit}; split it")
         if count:
-            cut = flat.rindex(b"\n") + 1
-            chunk = Chunk(
-                file.name, first, count, flat[:cut], None, bool(state[_CLOSED]), item_lines[:count].copy()
-            )
+            cut, is_last = flat.rindex(b"\n") + 1, bool(state[_CLOSED])
+            chunk = Chunk(file.name, first, count, flat[:cut], None, is_last, item_lines[:count].copy())
             yield Items(chunk, saved, ends)
             saved, flat = saved[ends[-1] + 1 :], flat[cut:]
         if state[_CLOSED]:
@@ -98,7 +92,7 @@ def array_items(file: InputFile, options: ReadOptions, warn: Callable[[str], Non
 
 @kernel
 def _scan(text: Array, state: Array, written: Array, ends: Array, item_lines: Array) -> tuple[int, int]:
-    """Copy the items of a block to `written`, a line each, and note where each `ends` and its first line.
+    """Copy the items of a block to `written`, a line each, and fill in their `ends` and first `item_lines`.
 
     It goes on from `state`, and updates that. It returns the bytes written, and where the array's content starts.
     """

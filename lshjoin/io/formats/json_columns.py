@@ -37,7 +37,7 @@ class JsonColumns(NamedTuple):
 
     chosen: Chosen
     types: dict[ColumnPath, pa.DataType]  # A type is null until its column has had a value.
-    # An option names each of these, but no object has had it yet, as the text says.
+    # An option names each of these, but no object has had it yet. Each comes with the message for that error.
     absent: dict[ColumnPath, str]
     are_bare: bool = False  # The records are an array's texts or lists, which only the reader calls `text`.
 
@@ -48,7 +48,7 @@ class JsonColumns(NamedTuple):
 
     @property
     def guessed(self) -> str | None:
-        """The column that is compared only because the first objects have no `text`."""
+        """The column that is compared only because the first objects have no `text`. Otherwise None."""
         default = self.chosen.default_column
         return default.name if default and not matching_columns([default.name], "text") else None
 
@@ -73,13 +73,13 @@ class JsonColumns(NamedTuple):
             if path in self.absent:
                 raise InputError(f"{file}: {self.absent[path]}")
 
-    def _found(self, asked: ColumnPath, own: ColumnPath) -> "JsonColumns":
-        """These columns once the one that was `asked` for has appeared, as `own`."""
+    def _found(self, asked: ColumnPath, found: ColumnPath) -> "JsonColumns":
+        """These columns once the one that was `asked` for has appeared, as `found`."""
         types = {path: kind for path, kind in self.types.items() if path != asked}
-        paths = tuple(own if path == asked else path for path in self.chosen.paths)
+        paths = tuple(found if path == asked else path for path in self.chosen.paths)
         return self._replace(
             chosen=self.chosen._replace(paths=paths),
-            types={own: pa.null()} | types,
+            types={found: pa.null()} | types,
             absent={path: cause for path, cause in self.absent.items() if path != asked},
         )
 
@@ -119,7 +119,7 @@ def holds_structs(kind: pa.DataType) -> bool:
 def choose_in_objects(
     name: str, objects: Sequence[JsonObject], selection: Selection
 ) -> tuple[Chosen, dict[ColumnPath, str]]:
-    """Choose columns by the first objects. It also gives the named ones that all lack, each with a message."""
+    """Choose columns by the first objects. Also return the named columns that all of them lack, with a message each."""
     # Half of a surrogate pair cannot name a column.
     every = dict.fromkeys(key for row in objects for key in row)
     keys = [key for key in every if isinstance(key, str) and key == key.encode(errors="replace").decode()]
@@ -131,16 +131,13 @@ def choose_in_objects(
     def shape_of(key: str) -> object:
         return functools.reduce(_merged_shape, (row.get(key) for row in objects))
 
-    absent = [
-        own
-        for own in dict.fromkeys(asked)
-        if not (matching_columns(known, own) or find_path(own, keys, shape_of))
-    ]
+    def is_absent(column: str) -> bool:
+        return not (matching_columns(known, column) or find_path(column, keys, shape_of))
+
+    absent = list(filter(is_absent, dict.fromkeys(asked)))
     candidates = _candidates(objects, keys) if selection.must_guess(keys) else Candidates()
-    return (
-        selection.choose(name, [*keys, *absent], candidates, shape_of),
-        {ColumnPath(own): why_not_found(keys, own, shape_of) for own in absent},
-    )
+    chosen = selection.choose(name, [*keys, *absent], candidates, shape_of)
+    return chosen, {ColumnPath(column): why_not_found(keys, column, shape_of) for column in absent}
 
 
 def _merged_shape(one: object, other: object) -> object:
@@ -211,9 +208,8 @@ def as_array(values: Sequence[object]) -> pa.Array:
 
 def _objects_that_may_have(name: str, chunk: Chunk) -> Iterator[JsonObject]:
     """The objects whose lines hold the last word of a name. Searching the text spares parsing all the others."""
-    wanted = (
-        re.split(r"[.\[\]]+", re.sub(r"(\[\d*\])+$", "", name.strip()))[-1].lower().encode(errors="replace")
-    )
+    last_word = re.split(r"[.\[\]]+", re.sub(r"(\[\d*\])+$", "", name.strip()))[-1]
+    wanted = last_word.lower().encode(errors="replace")
     if not wanted.replace(b"_", b"").isalnum():  # It may be spelled with escapes.
         wanted = b""
     if wanted in (lowered := chunk.text.lower()):

@@ -23,7 +23,7 @@ def only_object(
 ) -> Mapping[str, object] | None:
     """The object that is all of a `.json` file, if it has lists or objects inside, which might be the records.
 
-    `objects` are those on the first lines. One object that takes several lines is refused.
+    Otherwise it returns None. `objects` are those on the first lines. One object that takes several lines is refused.
     """
     if first.item_lines is not None or not (options.format == "json" or plain_suffix(first.name) == ".json"):
         return None
@@ -37,7 +37,7 @@ def only_object(
 def is_table(only: Mapping[str, object]) -> bool:
     """Whether an object looks like a whole table: it has only lists and objects, or else a list of rows."""
     lists = [value for value in only.values() if isinstance(value, list)]
-    return all(map(_is_nested, only.values())) or any(own and _is_nested(own[0]) for own in lists)
+    return all(map(_is_nested, only.values())) or any(rows and _is_nested(rows[0]) for rows in lists)
 
 
 def one_object_error(first: Chunk) -> InputError:

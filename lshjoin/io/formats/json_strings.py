@@ -29,17 +29,16 @@ class Lifted(NamedTuple):
 
 
 def lift_strings(text: Array, lines: int, key: str) -> Lifted | None:
-    """Take the strings under a top-level `key` out of so many padded lines. None if any string is unsound."""
+    """Take the strings under a top-level `key` out of `lines` padded lines. None if any string is invalid."""
     rest, values = np.empty((2, len(text) + PADDING), np.uint8)
     bounds, literals = np.zeros(lines + 1, np.int64), np.zeros((lines, 2), np.int64)
-    size = _lift(
-        text, np.frombuffer(key.encode(errors="surrogatepass"), np.uint8), rest, values, bounds, literals
-    )
+    key_bytes = np.frombuffer(key.encode(errors="surrogatepass"), np.uint8)
+    size = _lift(text, key_bytes, rest, values, bounds, literals)
     return None if size < 0 else Lifted(rest[:size], RawTexts(values[: bounds[-1]], bounds, literals))
 
 
 def decode_literals(literals: list[bytes]) -> RawTexts | None:
-    """The texts of JSON strings that are given without their quotes. None if any is unsound."""
+    """The texts of JSON strings that are given without their quotes. None if any is invalid."""
     lines = b"".join(part for literal in literals for part in (b'{"":"', literal, b'"}\n'))
     if lines.count(b"\n") != len(literals):
         return None
@@ -100,7 +99,10 @@ def _decode_string(text: Array, at: int, out: Array, size: int) -> tuple[int, in
 
 @kernel
 def _lift(text: Array, key: Array, rest: Array, values: Array, bounds: Array, literals: Array) -> int:
-    """Write all but `text` and `key`, and return the size of `rest`, or -1. `bounds` and `literals` must be zero."""
+    """Fill `rest`, `values`, `bounds` and `literals`, of which the last two must start as zeros.
+
+    It returns the size of `rest`, or -1 if a string is invalid or a line has two strings under `key`.
+    """
     at = size = filled = line = depth = 0
     is_value = is_after_key = False
     while line < len(literals):

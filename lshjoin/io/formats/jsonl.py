@@ -74,7 +74,7 @@ def _with_columns(text: Text, selection: Selection) -> Iterator[tuple[Chunk, Jso
 
 
 def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
-    """The chunk's rows, if Arrow reads them without a fault and without losing anything."""
+    """Read the chunk through Arrow. Return None if that meets a fault or may lose anything."""
     # Of the keys of an object in a column, Arrow would drop those that come late.
     if any(map(holds_structs, columns.types.values())):
         return None
@@ -88,10 +88,8 @@ def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
     lifted = lift_strings(chunk.padded(), chunk.lines, content.column) if can_lift else None
     if not _has_object_on_each_line(text := lifted.rest.tobytes() if lifted else chunk.text):
         return None
+    leaves = [((path.column, *path.steps), _leaf_type(path, kind)) for path, kind in columns.types.items()]
     try:
-        leaves = [
-            ((path.column, *path.steps), _leaf_type(path, kind)) for path, kind in columns.types.items()
-        ]
         table = pyarrow.json.read_json(
             pa.BufferReader(text),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 1),
@@ -112,9 +110,8 @@ def _sound_rows(chunk: Chunk, columns: JsonColumns) -> Rows | None:
         return Rows.of(chunk.locations(), stored, columns.chosen)
     values, bounds, literals = lifted.strings
     buffers = [stored[content].buffers()[0], pa.py_buffer(bounds), pa.py_buffer(values)]
-    stored[content] = pa.Array.from_buffers(pa.large_string(), chunk.lines, buffers).cast(
-        stored[content].type
-    )
+    strings = pa.Array.from_buffers(pa.large_string(), chunk.lines, buffers)
+    stored[content] = strings.cast(stored[content].type)
     rows = Rows.of(chunk.locations(), stored, columns.chosen)
     rows.literals = None if chunk.offset is None or literals is None else literals + chunk.offset
     return rows
@@ -135,7 +132,7 @@ def _nested_type(leaves: Sequence[tuple[Sequence[Step], pa.DataType]]) -> pa.Dat
     for steps, kind in leaves:
         inner.setdefault(steps[0] if isinstance(steps[0], str) else None, []).append((steps[1:], kind))
     if None not in inner:
-        return pa.struct({key: _nested_type(own) for key, own in inner.items()})
+        return pa.struct({key: _nested_type(group) for key, group in inner.items()})
     if len(inner) > 1:
         raise pa.ArrowInvalid("one path takes a value for a list, and another for an object")
     return pa.list_(_nested_type(inner[None]))
@@ -162,6 +159,7 @@ def _has_object_on_each_line(lines: bytes) -> bool:
 
 
 def _careful_rows(chunk: Chunk, columns: JsonColumns) -> Rows:
+    """Read the chunk a line at a time with Python's parser, so that a bad line can be named or skipped."""
     lines = {index: line for index, line in enumerate(chunk.text.split(b"\n")) if line.strip()}
     locations = chunk.locations(np.array(list(lines), np.int64))
     parsed: list[_Values | str] = []
@@ -209,7 +207,7 @@ def _encodable(value: object) -> object:
 
 
 def _typed_columns(rows: Sequence[_Values], columns: JsonColumns) -> dict[ColumnPath, pa.Array] | None:
-    """The rows as columns, unless some value does not suit its column."""
+    """The rows as columns, or None if some value does not suit its column."""
     arrays = {path: _typed([row.get(path) for row in rows], kind) for path, kind in columns.types.items()}
     return None if any(array is None for array in arrays.values()) else arrays
 
@@ -235,9 +233,8 @@ def _typed(values: list[object], kind: pa.DataType) -> pa.Array | None:
     try:
         array = as_array(values)
         if not (types == {int} and (pa.types.is_integer(kind) or pa.types.is_decimal(kind))):
-            pa.unify_schemas(
-                [pa.schema({"x": kind}), pa.schema({"x": array.type})], promote_options="permissive"
-            )
+            schemas = [pa.schema({"x": kind}), pa.schema({"x": array.type})]
+            pa.unify_schemas(schemas, promote_options="permissive")  # This raises if no type holds both.
         # Vectors stay vectors in a chunk where all their numbers happen to be whole.
         return pa.array(values, kind) if kind == _VECTOR or not types else array
     except (*CONVERSION_FAULTS, RecursionError):

@@ -52,8 +52,8 @@ class _Labelled(Part):
 
     @classmethod
     def merged(cls, parts: Sequence[Self]) -> Self:
-        labels = list(map(pa.concat_arrays, zip(*(own._labels for own in parts), strict=True)))
-        return cls(parts[0]._part.merged([own._part for own in parts]), labels, parts[0]._options)
+        labels = list(map(pa.concat_arrays, zip(*(part._labels for part in parts), strict=True)))
+        return cls(parts[0]._part.merged([part._part for part in parts]), labels, parts[0]._options)
 
     def batch(self, reading: Reading) -> Batch:
         return with_labels(self._part.batch(reading), self._labels, self._options)
@@ -61,6 +61,6 @@ class _Labelled(Part):
     def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
         shown = list(zip(self._options.show[::-1], self._labels[::-1], strict=False))[::-1]
         return [
-            [*own, *(Value(name, str(column[row].as_py()), "text") for name, column in shown)]
-            for row, own in zip(rows, self._part.originals(rows, reading), strict=True)
+            [*record, *(Value(name, str(column[row].as_py()), "text") for name, column in shown)]
+            for row, record in zip(rows, self._part.originals(rows, reading), strict=True)
         ]

@@ -29,7 +29,7 @@ class Entries(NamedTuple):
     triples: Triples
     chunk: Chunk
     value_starts: Array  # This is where the text of each entry's value starts in the chunk.
-    negated: int = 0  # So many of the last entries have the opposite of the value in the text.
+    negated: int = 0  # This many entries at the end have the negative of the value in the text.
 
 
 class MatrixText:
@@ -42,9 +42,7 @@ class MatrixText:
         self.field = "real"  # This is the type of the values, as Matrix Market names it.
         self.mirror = 0  # An entry off the diagonal also stands for its mirror image, times this.
         self.is_dense = False  # The file has every value, in order, and so no indices.
-        self.comments: list[
-            bytes
-        ] = []  # These are the lines of comment up to the header's end, with any banner.
+        self.comments: list[bytes] = []  # These are the banner and the comment lines up to the header's end.
 
     def read_header(self, length: int) -> list[int]:
         """The `length` whole numbers of the header, which may be on several lines."""
@@ -67,9 +65,8 @@ class MatrixText:
 
     def refuse(self, line: int, cause: str) -> InputError:
         """The error for a fault on a line."""
-        return InputError(
-            f"{self.name}, line {line}: {cause}; mend it, or check that the file is {self._label}"
-        )
+        remedy = f"mend it, or check that the file is {self._label}"
+        return InputError(f"{self.name}, line {line}: {cause}; {remedy}")
 
     def entries(self) -> Iterator[Entries]:
         """Read a file that has an entry on each line: `row column value`, or only values, column by column."""
@@ -84,10 +81,9 @@ class MatrixText:
             else:
                 rows = self._indices(chunk, fields, firsts, self.rows).astype(np.int64)
                 columns = self._indices(chunk, fields, firsts + 1, self.columns)
-            values = None if self.field == "pattern" else self._values(chunk, fields, firsts + width - 1)
-            yield self._mirrored(
-                Entries(Triples(rows, columns, values), chunk, fields.starts[firsts + width - 1])
-            )
+            lasts = firsts + width - 1
+            values = None if self.field == "pattern" else self._values(chunk, fields, lasts)
+            yield self._mirrored(Entries(Triples(rows, columns, values), chunk, fields.starts[lasts]))
         self._check_count(found, self.count, "entries")
 
     def row_entries(self) -> Iterator[tuple[Entries, Array]]:
@@ -108,13 +104,10 @@ class MatrixText:
             rows, found = rows + int(np.count_nonzero(line_rows >= 0)), found + len(value_fields)
             last_filled = max(last_filled, int(line_rows[sizes > 0].max(initial=-1)) + 1)
             if last_filled <= self.rows:
-                triples = Triples(
-                    np.repeat(line_rows, counts), columns, self._values(chunk, fields, value_fields)
-                )
-                yield (
-                    Entries(triples, chunk, fields.starts[value_fields]),
-                    np.where(line_rows < self.rows, line_rows, -1),
-                )
+                values = self._values(chunk, fields, value_fields)
+                triples = Triples(np.repeat(line_rows, counts), columns, values)
+                entries = Entries(triples, chunk, fields.starts[value_fields])
+                yield entries, np.where(line_rows < self.rows, line_rows, -1)
         # Blank lines may follow the last row.
         self._check_count(max(last_filled, min(rows, self.rows)), self.rows, "rows")
         self._check_count(found, self.count, "entries")
@@ -124,14 +117,14 @@ class MatrixText:
         return self._context.map(lambda chunk: (chunk, split_fields(chunk)), self._chunks)
 
     def _first_fields(self, chunk: Chunk, fields: Fields, width: int) -> Array:
-        """The first field of each line that has any, which must then have `width`."""
+        """The index of each line's first field. A line must have `width` fields, or none."""
         sizes = np.diff(fields.offsets)
         if len(wrong := np.flatnonzero((sizes != width) & (sizes > 0))):
             raise self.refuse(chunk.first_line + wrong[0], f"has {sizes[wrong[0]]} fields, not {width}")
         return np.arange(0, len(fields.values), width)
 
     def _dense_places(self, start: int, stop: int) -> tuple[Array, Array]:
-        """The rows and columns of these values of an array. Of a symmetric one, only the lower triangle is stored."""
+        """The rows and columns of a dense file's values `start` to `stop`. A symmetric one has its lower triangle."""
         places = np.arange(start, stop)
         if not self.mirror:
             columns, rows = np.divmod(places, max(self.rows, 1))
@@ -159,17 +152,15 @@ class MatrixText:
         """The numbers in these fields, which count from 1, as indices that count from 0."""
         indices = fields.wholes[which] - np.uint64(1)
         if len(wrong := np.flatnonzero(indices >= limit)):
-            raise self.refuse(
-                _line_of(chunk, fields, which[wrong[0]]), f"expected an index from 1 to {limit:,}"
-            )
+            line = _line_of(chunk, fields, which[wrong[0]])
+            raise self.refuse(line, f"expected an index from 1 to {limit:,}")
         return np.asarray(indices)
 
     def _values(self, chunk: Chunk, fields: Fields, which: Array) -> Array:
         values = fields.values[which]
         if len(wrong := np.flatnonzero(~np.isfinite(values))):
-            raise self.refuse(
-                _line_of(chunk, fields, which[wrong[0]]), "expected a finite number, with a decimal point"
-            )
+            line = _line_of(chunk, fields, which[wrong[0]])
+            raise self.refuse(line, "expected a finite number, with a decimal point")
         return np.asarray(values)
 
     def _check_count(self, found: int, claimed: int, what: str) -> None:
@@ -214,13 +205,11 @@ def open_mtx(text: Text, context: Context) -> MatrixText:
     matrix = MatrixText(text, "Matrix Market", context)
     matrix.is_dense, matrix.mirror = storage == "array", _SYMMETRIES[symmetry]
     matrix.field = "real" if matrix.is_dense and field == "pattern" else field
-    matrix.rows, matrix.columns, *count = matrix.read_header(2 if matrix.is_dense else 3)
-    if matrix.mirror and matrix.rows != matrix.columns:
+    rows, columns, *count = matrix.read_header(2 if matrix.is_dense else 3)
+    if matrix.mirror and rows != columns:
         raise matrix.refuse(1, "a symmetric matrix must be square")
-    stored = (
-        matrix.rows * (matrix.rows + matrix.mirror) // 2 if matrix.mirror else matrix.rows * matrix.columns
-    )
-    matrix.count = count[0] if count else stored
+    stored = rows * (rows + matrix.mirror) // 2 if matrix.mirror else rows * columns
+    matrix.rows, matrix.columns, matrix.count = rows, columns, count[0] if count else stored
     return matrix
 
 

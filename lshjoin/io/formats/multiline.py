@@ -39,13 +39,12 @@ _MAY_SPAN = re.compile(rb"\s*(?:[@#%<{]|LOCUS|ID  |From |TY  |PMID|BEGIN:)|(?:.*
 def refuse_web_archive(name: str, start: bytes) -> None:
     """Refuse a file whose first bytes are those of WARC. It may hold binary data, so it is not decoded first."""
     if start.startswith(b"WARC/") and re.match(rb"WARC/\d+\.\d+\r?\n[\w-]+:", start):
-        raise _refusal(
-            name, "WARC", "write the text of each record to JSON Lines, as with the library warcio"
-        )
+        remedy = "write the text of each record to JSON Lines, as with the library warcio"
+        raise _refusal(name, "WARC", remedy)
 
 
 def refuse_multiline(text: Text) -> None:
-    """Refuse a text that starts as a format does whose records span lines."""
+    """Refuse a text whose start shows a format with records of several lines."""
     start = text.first.text
     if re.match(rb"\s*[>;]", start) and _is_fasta(text):
         raise _refusal(text.name, "FASTA", _SEQUENCES)
@@ -70,9 +69,8 @@ def _is_fasta(text: Text) -> bool:
     if all(re.fullmatch(r"[ACGTUNacgtun .*-]+", line) for line in sequences):
         return True
     # Amino acids take nearly every letter, so they must be capitals, or run on for longer than words do.
-    return all(re.fullmatch(r"[A-Za-z.*-]+", line) for line in sequences) and (
-        "".join(sequences).isupper() or max(map(len, sequences)) >= 30
-    )
+    are_letters = all(re.fullmatch(r"[A-Za-z.*-]+", line) for line in sequences)
+    return are_letters and ("".join(sequences).isupper() or max(map(len, sequences)) >= 30)
 
 
 def _has_huge_second_line(text: Text) -> bool:

@@ -26,6 +26,7 @@ from lshjoin.runtime.jit import Array
 
 _BYTES_PER_BATCH = 1 << 21
 _MAX_ROWS_PER_BATCH = 1 << 15
+_HEADER_FAULTS = (ValueError, TypeError, SyntaxError, TokenError, IndexError, RecursionError, MemoryError)
 
 
 class NpyFile:
@@ -34,24 +35,13 @@ class NpyFile:
     def __init__(self, file: InputFile) -> None:
         self.name, self._stream = file.name, file.seekable()
         try:
-            with warnings.catch_warnings(action="ignore"):  # of headers from Python 2
+            with warnings.catch_warnings(action="ignore"):  # NumPy warns of headers from Python 2.
                 major, _ = npy_format.read_magic(self._stream)
-                read_header = (
-                    npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
-                )
-                self.shape, self._by_columns, self.dtype = read_header(self._stream)
-        except (
-            ValueError,
-            TypeError,
-            SyntaxError,
-            TokenError,
-            IndexError,
-            RecursionError,
-            MemoryError,
-        ) as error:
-            raise InputError(
-                f"{self.name}: not a sound .npy file ({str(error)[:100]}); save it again"
-            ) from None
+                read = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+                self.shape, self._by_columns, self.dtype = read(self._stream)
+        except _HEADER_FAULTS as error:
+            cause = str(error)[:100]
+            raise InputError(f"{self.name}: not a sound .npy file ({cause}); save it again") from None
         self._start = self._stream.tell()
 
     def parts(self) -> Iterator[tuple[int, Array]]:
@@ -67,10 +57,8 @@ class NpyFile:
         for first in range(0, rows, step):
             count = min(step, rows - first)
             if self._by_columns:
-                yield (
-                    first,
-                    np.stack([self._read(column * rows + first, count) for column in range(width)], axis=1),
-                )
+                starts = range(first, first + width * rows, rows)
+                yield first, np.stack([self._read(start, count) for start in starts], axis=1)
             else:
                 yield first, self._read(first * width, count * width).reshape(count, width)
 
@@ -84,6 +72,7 @@ class NpyFile:
 def _check_shape(
     name: str, shape: tuple[int, ...], dtype: np.dtype[np.generic], options: ReadOptions
 ) -> tuple[int, int]:
+    """Return the numbers of rows and columns, and refuse an array that cannot be read as records."""
     if dtype.kind not in "biuf":
         raise InputError(f"{name}: holds {dtype} values, not real numbers; save it as float32")
     if len(shape) == 1 and dtype.kind != "f" and _wants_bits(options, shape):
@@ -137,16 +126,15 @@ class _Matrix(Part):
     @classmethod
     def merged(cls, parts: Sequence[Self]) -> Self:
         locations = SourceLocations.joined([part.locations for part in parts])
-        return cls(
-            locations, np.concatenate([part._rows for part in parts]), parts[0]._kind, parts[0]._options
-        )
+        rows = np.concatenate([part._rows for part in parts])
+        return cls(locations, rows, parts[0]._kind, parts[0]._options)
 
     def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
         chosen = self._rows[list(rows)]
         if chosen.dtype.kind == "b" or self._kind == "tokens":
             sets = map(np.flatnonzero, chosen) if chosen.dtype.kind == "b" else chosen
-            return [[Value("", " ".join(map(str, own.tolist())), "tokens")] for own in sets]
-        return [[Value.of_numbers("", own.tolist())] for own in chosen]
+            return [[Value("", " ".join(map(str, tokens.tolist())), "tokens")] for tokens in sets]
+        return [[Value.of_numbers("", row.tolist())] for row in chosen]
 
     def batch(self, reading: Reading) -> Batch:
         rows, present, options = self._rows, np.ones(len(self._rows), np.bool_), self._options

@@ -41,9 +41,8 @@ def load_npz(file: InputFile) -> "sparray":
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
     except _FAULTS as error:
-        raise InputError(
-            f"{file.name}: not a sparse matrix ({error}); save it with scipy.sparse.save_npz"
-        ) from None
+        remedy = "save it with scipy.sparse.save_npz"
+        raise InputError(f"{file.name}: not a sparse matrix ({error}); {remedy}") from None
     return matrix
 
 

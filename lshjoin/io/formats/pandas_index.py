@@ -56,7 +56,7 @@ def pandas_metadata(schema: pa.Schema) -> dict[str, Any] | None:
 
 
 def range_index(schema: pa.Schema) -> RangeIndex | None:
-    """The range that the metadata gives as a table's index. The caller must check that it `fits`."""
+    """The range that the metadata gives as a table's index, or None. The caller must check that it `fits`."""
     try:
         (stored,) = (pandas_metadata(schema) or {})["index_columns"]
         name, numbers = stored["name"], range(stored["start"], stored["stop"], stored["step"])
@@ -74,7 +74,7 @@ def rows_with_index(
     read_columns: Callable[[list[str]], Iterable[pa.RecordBatch]],
     selection: Selection,
 ) -> Iterator[Rows]:
-    """The chosen columns of a table, among which its range index counts."""
+    """The chosen columns of a table. Its range index, if it has one, can be chosen like a column."""
     index = range_index(schema)
     if index and _is_offered(index, schema, selection):
         # Without a type, the index can be named but is never guessed to be the content.

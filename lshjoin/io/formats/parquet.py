@@ -31,14 +31,13 @@ def open_parquet(name: str, stream: IO[bytes] | Path) -> Iterator[pq.ParquetFile
 
 def _open(name: str, stream: IO[bytes] | Path, int96_unit: str = "ns") -> pq.ParquetFile:
     with reporting_damage(name):
-        file = pq.ParquetFile(
+        return pq.ParquetFile(
             stream,
             page_checksum_verification=True,
             buffer_size=1 << 20,
             pre_buffer=False,
             coerce_int96_timestamp_unit=int96_unit,
         )
-    return file
 
 
 def parquet_batches(
@@ -50,12 +49,12 @@ def parquet_batches(
             sizes = file.metadata.row_group(group)
             rows = min(max(_BYTES_PER_READ * sizes.num_rows // max(sizes.total_byte_size, 1), 1), most_rows)
             for batch in file.iter_batches(rows, [group], columns, use_threads=False):
-                batch.validate(full=True)  # text that is not UTF-8, for one
+                batch.validate(full=True)  # This catches text that is not UTF-8, among other faults.
                 yield batch
 
 
 class ParquetTable:
-    """The rows of an open input, with their true timestamps."""
+    """The rows of an open Parquet file. INT96 timestamps that nanoseconds cannot hold are read in microseconds."""
 
     def __init__(self, source: InputFile) -> None:
         self.name, stream = source.name, random_access(source.seekable())
@@ -109,9 +108,8 @@ class ParquetTable:
 def parquet_rows(source: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
     """The chosen columns of every row."""
     table = ParquetTable(source)
-    return rows_with_index(
-        table.name, table.schema, lambda: table.file.metadata.num_rows, table.batches, selection
-    )
+    metadata = table.file.metadata
+    return rows_with_index(table.name, table.schema, lambda: metadata.num_rows, table.batches, selection)
 
 
 @contextlib.contextmanager

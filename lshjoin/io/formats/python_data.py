@@ -52,11 +52,8 @@ def memory_parts(data: Source, options: ReadOptions) -> Iterator[Part | Decoded]
     is_matrix = hasattr(type(data), "tocoo")
     is_array = isinstance(data, np.ndarray) and data.dtype.kind in "biuf"
     if not is_matrix and (isinstance(data, Mapping | bytes) or not hasattr(data, "__iter__")):
-        advice = (
-            "one of its splits"
-            if hasattr(data, "with_format")
-            else "a path, a matrix, a table or a list of records"
-        )
+        has_splits = hasattr(data, "with_format")
+        advice = "one of its splits" if has_splits else "a path, a matrix, a table or a list of records"
         raise InputError(f"cannot read a {type(data).__name__}; pass {advice}")
     column = None if is_matrix or is_array else _typed_column(data)
     if not (is_matrix or is_array) and column is None:
@@ -84,9 +81,8 @@ def memory_parts(data: Source, options: ReadOptions) -> Iterator[Part | Decoded]
         raise OptionError(
             f"a sparse matrix cannot be read as {options.stated_kind}; leave out --as and --packed-bits"
         )
-    return iter(
-        [Decoded(functools.partial(sparse_batches, "the matrix", data), Reading("tokens", "native"), "rows")]
-    )
+    batches = functools.partial(sparse_batches, "the matrix", data)
+    return iter([Decoded(batches, Reading("tokens", "native"), "rows")])
 
 
 def has_columns(data: Source, options: ReadOptions) -> bool:
@@ -97,7 +93,7 @@ def has_columns(data: Source, options: ReadOptions) -> bool:
 
 
 def _typed_column(data: Source) -> pa.Array | pa.ChunkedArray | None:
-    """The data as an Arrow column, if it is one, or a Series that has a type."""
+    """The data as an Arrow column, if it is one or is a Series that has a type. Otherwise None."""
     if isinstance(data, pa.Array | pa.ChunkedArray):
         return data
     if hasattr(type(data), "to_frame") and not holds_objects(data):
@@ -107,9 +103,8 @@ def _typed_column(data: Source) -> pa.Array | pa.ChunkedArray | None:
 
 
 def _column_rows(column: pa.Array | pa.ChunkedArray, options: ReadOptions) -> Iterator[Rows]:
-    for rows in arrow_rows(
-        _NAME, pa.table({_COLUMN.column: column}).to_batches(), Chosen(options, (_COLUMN,), {})
-    ):
+    batches = pa.table({_COLUMN.column: column}).to_batches()
+    for rows in arrow_rows(_NAME, batches, Chosen(options, (_COLUMN,), {})):
         rows.subject = _SUBJECT
         yield rows
 
@@ -138,10 +133,9 @@ def _item_parts(items: Iterator[object], options: ReadOptions) -> Iterator[Part 
             batch = _integer_sets(part, locations) if batch is None and set in types else batch
         if batch is None and (column := _as_column(part, types, options)) is not None:
             # Collections are tokens already, whatever rule there is for text.
-            own = (
-                options.without_text_options() if is_list(column.type) and options.kind != "text" else options
-            )
-            yield Rows(locations, [column], Chosen(own, (_COLUMN,), {}), subject=_SUBJECT)
+            are_tokens = is_list(column.type) and options.kind != "text"
+            chosen = Chosen(options.without_text_options() if are_tokens else options, (_COLUMN,), {})
+            yield Rows(locations, [column], chosen, subject=_SUBJECT)
             continue
         if options.stated_kind not in (None, "tokens"):
             raise InputError(
@@ -153,11 +147,11 @@ def _item_parts(items: Iterator[object], options: ReadOptions) -> Iterator[Part 
 
 
 def _as_column(items: list[object], types: set[type], options: ReadOptions) -> pa.Array | None:
-    """The items as a column, if they are texts, bit vectors, or lists of one type of value. Sets have no order."""
-    are_numbers = all(issubclass(own, int | np.integer | bytes) for own in types)
+    """The items as a column, or None unless they are texts, bit vectors, or lists of one type of value."""
+    are_numbers = all(issubclass(kind, int | np.integer | bytes) for kind in types)
     wants_numbers = options.stated_kind == "bits" or options.expectation in ("bits", "strings")
-    are_lists = types <= {list, tuple, np.ndarray}
-    are_values = all(issubclass(own, str) for own in types) or all(map(is_bit_vector, types))
+    are_lists = types <= {list, tuple, np.ndarray}  # Sets are left out, since they have no order.
+    are_values = all(issubclass(kind, str) for kind in types) or all(map(is_bit_vector, types))
     if not (are_lists or are_values or (are_numbers and wants_numbers)):
         return None
     try:
@@ -173,7 +167,7 @@ def _as_column(items: list[object], types: set[type], options: ReadOptions) -> p
 
 
 def _string_lists(items: list[Any], locations: SourceLocations, legacy_keys: bool) -> Batch | None:
-    """The records if all their tokens are strings without a NUL. `join` walks those twice as fast as Arrow does."""
+    """The records, or None unless all tokens are strings without a NUL. `join` walks those twice as fast as Arrow."""
     try:
         text = "\0".join(map("\0".join, filter(None, items)))
     except TypeError:
@@ -184,15 +178,13 @@ def _string_lists(items: list[Any], locations: SourceLocations, legacy_keys: boo
 
 
 def _integer_sets(items: list[object], locations: SourceLocations) -> Batch | None:
-    """The records if all their tokens are integers, which Arrow converts far sooner than a loop does."""
+    """The records, or None unless all tokens are integers, which Arrow converts far faster than a loop does."""
     try:
         lists = pa.array(items)
     except CONVERSION_FAULTS:
         return None
-    if (
-        not (isinstance(lists, pa.ListArray) and pa.types.is_integer(lists.values.type))
-        or lists.values.null_count
-    ):
+    are_integers = isinstance(lists, pa.ListArray) and pa.types.is_integer(lists.values.type)
+    if not are_integers or lists.values.null_count:
         return None
     return count_tokens(lists.offsets.to_numpy().astype(np.int64), value_keys(lists.flatten()), locations)
 
@@ -207,12 +199,12 @@ def _collections(items: list[Any], locations: SourceLocations, legacy_keys: bool
         try:
             if isinstance(item, str | bytes):
                 raise TypeError("it is text, and others are not")
-            own = list(map(_token_text, () if item is None else item))
+            texts = list(map(_token_text, () if item is None else item))
             if isinstance(item, Mapping):
                 weights += map(float, item.values())
-                if len(set(own)) < len(own):
+                if len(set(texts)) < len(texts):
                     raise ValueError("it names a token twice")
-            tokens += own
+            tokens += texts
             if weights and len(weights) != len(tokens):
                 raise TypeError("only some records have weights")
         except (TypeError, ValueError) as error:
@@ -223,11 +215,9 @@ def _collections(items: list[Any], locations: SourceLocations, legacy_keys: bool
         offsets[record + 1] = len(tokens)
     stated = np.array([isinstance(item, Mapping) for item in items])
     keys = value_keys(pa.array(tokens, pa.large_binary()).view(pa.large_string()), legacy_keys)
-    return (
-        with_weights(TokenBatch(offsets, keys, locations=locations, stated=stated), np.array(weights))
-        if weights
-        else count_tokens(offsets, keys, locations)
-    )
+    if weights:
+        return with_weights(TokenBatch(offsets, keys, locations=locations, stated=stated), np.array(weights))
+    return count_tokens(offsets, keys, locations)
 
 
 def _token_text(token: object) -> bytes:

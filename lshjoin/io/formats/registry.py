@@ -20,11 +20,11 @@ class Format(NamedTuple):
 
     reader: str  # This is in `lshjoin.io.formats`.
     writer: str  # This is in `lshjoin.io.output`.
-    # A reader yields a table's "rows" by a `Selection`, or else by the options other "parts" or finished "batches".
+    # A reader of a table's "rows" takes a `Selection`. One of other "parts" or of finished "batches" takes the options.
     yields: Literal["rows", "parts", "batches"]
-    options: tuple[str, ...] = ()  # It takes these of the options that not every format takes.
+    options: tuple[str, ...] = ()  # These are the `PARTICULAR_OPTIONS` that the format takes.
     kinds: tuple[str, ...] = _ANY_KIND  # `--as` may state these.
-    subject: str = "rows"  # The summary calls the records of a format that yields batches so.
+    subject: str = "rows"  # This is the summary's word for the records, if the format yields batches.
     joins_files: bool = True  # The kept records of several files can be written to one.
 
 
@@ -61,7 +61,7 @@ FORMATS = {
 }
 # These are the options that only some formats take.
 PARTICULAR_OPTIONS = tuple(
-    dict.fromkeys([*_TABLE_OPTIONS, *(name for own in FORMATS.values() for name in own.options)])
+    dict.fromkeys([*_TABLE_OPTIONS, *(name for spec in FORMATS.values() for name in spec.options)])
 )
 
 

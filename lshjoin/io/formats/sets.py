@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,7 +15,7 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import NEWLINE, PADDING, byte_at, is_space, scan_digits, white_space
 from lshjoin.io.lines import Chunk, Text
 from lshjoin.io.parts import Part, Value, form_of
-from lshjoin.io.values.reading import Reading, Storage
+from lshjoin.io.values.reading import Reading
 from lshjoin.options.table import ReadOptions
 from lshjoin.options.value_types import spellings_of
 from lshjoin.runtime.context import Context
@@ -33,18 +33,12 @@ class Lines(Part):
     text: bytes
     options: ReadOptions
     subject: str = "lines"
-
-    @property
-    def storage(self) -> Storage:
-        return "lines"
+    storage = "lines"
+    merge_key = "lines"
 
     @property
     def size(self) -> int:
         return len(self.text)
-
-    @property
-    def merge_key(self) -> Hashable:
-        return "lines"
 
     def values(self) -> Iterator[tuple[int, object]]:
         for index, line in enumerate(io.BytesIO(self.text)):
@@ -96,7 +90,7 @@ def read_sets(text: Text, options: ReadOptions, context: Context) -> Iterator[Li
 
 
 def _without_missing(lines: bytes, options: ReadOptions) -> bytes:
-    """The lines, with an empty one for each that is a text of `--missing`."""
+    """Blank each line that is one of the values of `--missing`."""
     if not options.missing:
         return lines
     missing = set(spellings_of(options.missing))

@@ -27,7 +27,7 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import load_word
 
 _QID = int.from_bytes(b"qid:", "little")
-_REPEATED = -1  # in place of a fault's position
+_REPEATED = -1  # This stands in place of a fault's position if a line has a feature twice.
 
 
 def read_svmlight(text: Text, options: ReadOptions, context: Context) -> Iterator[Batch]:
@@ -80,7 +80,7 @@ def _ends_field(byte: int) -> bool:
 def _parse(
     text: Array, offsets: Array, keys: Array, weights: Array, lines: Array, faults: Array
 ) -> tuple[int, bool]:
-    """Fill all but `text`; a fault is one past where its field starts.
+    """Fill every array but `text`. A record's fault is 0, or else one past the place where its bad field starts.
 
     Returns the record count, and whether indices always rose, so that none repeats.
     """

@@ -118,33 +118,27 @@ class Rows(Part):
             start, step = start + step, 2 * step
 
     def _sampled(self, columns: Sequence[pa.Array]) -> Sequence[object]:
+        """Each row's value as a `Sample` holds it. Under `--field`, that is a (storage, value) pair for each field."""
         options = self.chosen.options
         if not options.fields:
             return _sampled_values(self._content(columns), self.storage, options)
         by_field = []
         for field, column in zip(options.fields, self._each_content(columns), strict=True):
             values = _sampled_values(column, storage := storage_for(column.type), options.for_field(field))
-            by_field.append(
-                [
-                    (storage, value) if value or value == 0 else None
-                    for value in values or [None] * len(column)
-                ]
-            )
+            values = values or [None] * len(column)
+            by_field.append([(storage, value) if value or value == 0 else None for value in values])
         return [record if any(record) else None for record in zip(*by_field, strict=True)]
 
     def batch(self, reading: Reading) -> Batch:
         options, columns, skipped = self.chosen.options, self.columns, set(self.skipped)
         try:
-            if options.id_column is not None and (
-                missing := set(_missing(columns[self._first_label])) - skipped
-            ):
+            has_ids, past_id = options.id_column is not None, self._first_label + 1
+            if has_ids and (missing := set(_missing_ids(columns[self._first_label])) - skipped):
                 where = self.locations.describe(min(missing))
                 refuse_unless_skipping(where, "the id is missing; give the record one", options)
                 skipped |= missing
-                emptied = [
-                    _without_rows(column, list(skipped)) for column in columns[: self._first_label + 1]
-                ]
-                columns = [*emptied, *columns[self._first_label + 1 :]]
+                emptied = [_without_rows(column, list(skipped)) for column in columns[:past_id]]
+                columns = [*emptied, *columns[past_id:]]
             self._refuse_nested(reading)
             if options.fields:
                 batch = decode_fields(self._each_content(columns), reading, self.locations, options)
@@ -165,17 +159,13 @@ class Rows(Part):
     def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
         options, records = self.chosen.options, [list[Value]() for _ in rows]
         shown = range(len(self.columns) - len(options.show), len(self.columns))
-        paths = self.chosen.paths
-        for place in [
-            *range(self._first_label),
-            *(own for own in shown if paths[own] not in paths[: self._first_label]),
-        ]:
-            own = reading.fields[place] if place < len(reading.fields) else reading
-            is_content = (
-                own is not None and place < self._first_label and (self._first_label == 1 or options.fields)
-            )
+        paths, content = self.chosen.paths, range(self._first_label)
+        for place in [*content, *(place for place in shown if paths[place] not in paths[: len(content)])]:
+            read_as = reading.fields[place] if place < len(reading.fields) else reading
+            is_read_alone = place in content and (len(content) == 1 or options.fields)
+            form = form_of(read_as) if read_as and is_read_alone else "text"
             column = self._joined(self.columns, place).take(pa.array(rows, pa.int64()))
-            values = _originals(str(paths[place]), column, form_of(own) if own and is_content else "text")
+            values = _originals(str(paths[place]), column, form)
             for record, value in zip(records, values, strict=True):
                 record.append(value)
         return records
@@ -187,15 +177,15 @@ class Rows(Part):
             while is_list(kind):
                 kind, steps = kind.value_type, steps + "[]"
             # A path that takes every element has made the outermost list itself.
-            own = steps[2:] if None in path.steps else steps
+            suffix = steps[2:] if None in path.steps else steps
             flag = "--field" if self.chosen.options.fields else "--column"
             if pa.types.is_struct(kind) and kind.num_fields and kind != COUNTED_TOKEN:
                 field = kind.field(kind.num_fields - 1).name
                 cause = "objects, which cannot be compared whole"
-                remedy = f"name one of their fields, as in {flag} '{path}{own}.{field}'"
+                remedy = f"name one of their fields, as in {flag} '{path}{suffix}.{field}'"
             elif len(steps) > 2 and reading.kind != "text":
                 cause = "lists of lists"
-                remedy = f"give {flag} '{path}{own}' for all their elements as one list"
+                remedy = f"give {flag} '{path}{suffix}' for all their elements as one list"
             else:
                 continue
             if not self.subject.startswith("column"):
@@ -206,8 +196,7 @@ class Rows(Part):
 
     def _is_joined(self, place: int) -> bool:
         """Whether a column has the texts of every element of a list, which are joined unless they are tokens."""
-        kind = self.columns[place].type
-        options = self.chosen.options
+        kind, options = self.columns[place].type, self.chosen.options
         is_tokens = (
             place < self._first_label
             and (options.fields[place].kind if options.fields else options.stated_kind) == "tokens"
@@ -244,16 +233,12 @@ class Rows(Part):
 def with_labels(batch: Batch, labels: Sequence[pa.Array], options: ReadOptions) -> Batch:
     """The batch with its ids, blocks and shown columns, given a column for each of the options' `label_names`."""
     has_ids = options.id_column is not None
-    blocks, shown = (
-        labels[has_ids : has_ids + len(options.block_by)],
-        labels[has_ids + len(options.block_by) :],
-    )
+    first_shown = has_ids + len(options.block_by)
+    blocks = labels[has_ids:first_shown]
+    shown = batch.labels.shown | dict(zip(options.show, labels[first_shown:], strict=True))
     return replace(
         batch,
-        labels=Labels(
-            labels[0] if has_ids else batch.labels.ids,
-            batch.labels.shown | dict(zip(options.show, shown, strict=True)),
-        ),
+        labels=Labels(labels[0] if has_ids else batch.labels.ids, shown),
         blocks=block_keys(blocks, options.legacy_keys) if blocks else None,
         survey=(batch.survey or Survey()) + block_survey(blocks) if blocks else batch.survey,
         caveat=(legacy_caveat(blocks[0]) if blocks and options.legacy_keys else None) or batch.caveat,
@@ -286,10 +271,8 @@ def _stored_columns(
     for part in parts:
         columns = [follow_column(part.column(path.column), path.steps) for path in chosen.stored]
         added = sum(column.nbytes for column in columns)
-        if waiting and (
-            size + added > _BYTES_PER_BATCH
-            or any(earlier.type != column.type for earlier, column in zip(waiting[0], columns, strict=True))
-        ):
+        is_full = size + added > _BYTES_PER_BATCH
+        if waiting and (is_full or any(a.type != b.type for a, b in zip(waiting[0], columns, strict=True))):
             yield merged()
             waiting, rows, size = [], 0, 0
         waiting.append(columns)
@@ -302,15 +285,12 @@ def _stored_columns(
 
 
 def _sampled_values(content: pa.Array, storage: Storage, options: ReadOptions) -> Sequence[object]:
-    """The values as `Sample` holds them. A list whose elements decide nothing is cut to its first."""
+    """The values as `Sample` holds them. A list whose elements decide nothing becomes [True], or []."""
     if storage == "text":
-        return (
-            []
-            if pa.types.is_struct(content.type)
-            else [text.strip() for text in as_texts(content).to_pylist()]
-        )
+        is_struct = pa.types.is_struct(content.type)
+        return [] if is_struct else [text.strip() for text in as_texts(content).to_pylist()]
     if storage == "integer lists" or (storage == "float lists" and options.stated_kind == "bits"):
-        return [[own for own in numbers or () if own is not None] for numbers in content.to_pylist()]
+        return [[n for n in numbers or () if n is not None] for numbers in content.to_pylist()]
     if storage.endswith("lists"):
         return [[True] * bool(length) for length in content.value_lengths().to_pylist()]
     return list(content.to_pylist())
@@ -319,17 +299,17 @@ def _sampled_values(content: pa.Array, storage: Storage, options: ReadOptions) -
 def _originals(name: str, column: pa.Array, form: Literal["text", "tokens", "numbers"]) -> list[Value]:
     if is_list(column.type) and not pa.types.is_nested(column.type.value_type):
         if form == "numbers" or pa.types.is_floating(column.type.value_type):
-            return [Value.of_numbers(name, own or ()) for own in column.to_pylist()]
+            return [Value.of_numbers(name, numbers or ()) for numbers in column.to_pylist()]
         if form == "tokens":
             lists = (
-                as_text(plain(own.values).drop_null()).to_pylist() if own.is_valid else () for own in column
+                as_text(plain(row.values).drop_null()).to_pylist() if row.is_valid else () for row in column
             )
-            return [Value.of_tokens(name, own) for own in lists]
+            return [Value.of_tokens(name, tokens) for tokens in lists]
         column = as_texts(column)
     return [Value(name, text or "", form) for text in as_text(column).to_pylist()]
 
 
-def _missing(ids: pa.Array) -> list[int]:
+def _missing_ids(ids: pa.Array) -> list[int]:
     if is_text(ids.type):
         return list(pc.indices_nonzero(pc.equal(pc.binary_length(ids), 0).fill_null(True)).to_pylist())
     return list(pc.indices_nonzero(ids.is_null(nan_is_null=True)).to_pylist())

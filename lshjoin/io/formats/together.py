@@ -44,19 +44,19 @@ def read_together(
 
 
 class _Numbering(NamedTuple):
-    """Leads from the numbers of lines or rows in the joined files back to those in each."""
+    """Maps the numbers of lines or rows in the joined files back to those in each file."""
 
     names: list[str]
     starts: Array  # This is each file's first number among all.
-    shifts: Array  # This is what its own numbers have more.
+    shifts: Array  # Adding this to a number among all gives the number within the file.
 
     @classmethod
     def of(
         cls, files: Sequence[SmallFile], counts: Sequence[int], firsts: Sequence[int], base: int
     ) -> "_Numbering":
-        """Each file has so many `counts` from its own first number on, and the joined ones count from `base`."""
+        """File `i` has `counts[i]` lines or rows, numbered from `firsts[i]`. The joined ones count from `base`."""
         starts = base + np.cumsum([0, *counts[:-1]])
-        return cls([own.file.name for own in files], starts, np.asarray(firsts) - starts)
+        return cls([small.file.name for small in files], starts, np.asarray(firsts) - starts)
 
     def files_of(self, numbers: Sequence[int] | Array) -> Array:
         """The index of the file that each of these numbers lies in."""
@@ -71,12 +71,10 @@ class _Numbering(NamedTuple):
             if (self.files_of(last_lines) != files).any():
                 raise _UnlikeError  # A quote that one file leaves open runs on into the next.
             last_lines = last_lines + self.shifts[files]
-        later = [
-            (record, self.names[files[record]]) for record in (np.flatnonzero(np.diff(files)) + 1).tolist()
-        ]
-        return SourceLocations(
-            self.names[files[0]], joined.unit, joined.numbers + self.shifts[files], last_lines, later
-        )
+        firsts = (np.flatnonzero(np.diff(files)) + 1).tolist()
+        later = [(record, self.names[files[record]]) for record in firsts]
+        numbers = joined.numbers + self.shifts[files]
+        return SourceLocations(self.names[files[0]], joined.unit, numbers, last_lines, later)
 
 
 def _relocated_rows(parts: Iterable[Rows], numbering: _Numbering, files: Sequence[SmallFile]) -> list[Rows]:
@@ -88,11 +86,10 @@ def _relocated_rows(parts: Iterable[Rows], numbering: _Numbering, files: Sequenc
         owners, columns = numbering.files_of(rows.locations.numbers), list(rows.columns)
         for place, path in enumerate(rows.chosen.paths):
             if path.column in rows.chosen.constants:
-                values = [own.file.source.partitions[path.column].as_py() for own in files]
+                values = [small.file.source.partitions[path.column].as_py() for small in files]
                 columns[place] = pa.array(values, columns[place].type).take(owners)
-        relocated.append(
-            dataclasses.replace(rows, locations=numbering.relocated(rows.locations), columns=columns)
-        )
+        locations = numbering.relocated(rows.locations)
+        relocated.append(dataclasses.replace(rows, locations=locations, columns=columns))
     return relocated
 
 
@@ -102,14 +99,14 @@ def _joined_text(chunks: Sequence[Chunk], files: Sequence[SmallFile]) -> tuple[T
     if any(chunk.as_saved for chunk in chunks):
         # A carriage return that ends one file must not meet a line feed that starts the next.
         saved = (chunk.as_saved or chunk.text for chunk in chunks)
-        joined = joined._replace(as_saved=b"".join(own + b"\n" * own.endswith(b"\r") for own in saved))
+        joined = joined._replace(as_saved=b"".join(text + b"\n" * text.endswith(b"\r") for text in saved))
     if chunks[0].item_lines is not None:
         joined = joined._replace(item_lines=np.concatenate([chunk.item_lines for chunk in chunks]))  # type: ignore[misc]
     return Text(joined, iter(())), _Numbering.of(files, counts, [chunk.first_line for chunk in chunks], 1)
 
 
 def _chunks(files: Sequence[SmallFile]) -> list[Chunk]:
-    return [own.lines for own in files if own.lines]
+    return [small.lines for small in files if small.lines]
 
 
 def _objects(
@@ -138,10 +135,9 @@ def _jsonl(files: Sequence[SmallFile], selection: Selection, context: Context) -
 def _json(files: Sequence[SmallFile], selection: Selection, context: Context) -> list[Rows]:
     from lshjoin.io.formats.json_array import array_items
 
-    chunks = [
-        items.chunk for own in files for items in array_items(own.file, selection.options, context.warn)
-    ]
-    if [chunk.name for chunk in chunks] != [own.file.name for own in files]:
+    arrays = (array_items(small.file, selection.options, context.warn) for small in files)
+    chunks = [items.chunk for array in arrays for items in array]
+    if [chunk.name for chunk in chunks] != [small.file.name for small in files]:
         raise _UnlikeError
     return _objects(chunks, files, selection, context)
 
@@ -150,10 +146,8 @@ def _csv(files: Sequence[SmallFile], selection: Selection, context: Context) -> 
     from lshjoin.io.formats.delimited import csv_rows, find_dialect
 
     first, *others = _chunks(files)
-    dialect, header = (
-        find_dialect(Text(first, iter(())), selection),
-        first.text[: first.text.index(b"\n") + 1],
-    )
+    dialect = find_dialect(Text(first, iter(())), selection)
+    header = first.text[: first.text.index(b"\n") + 1]
     is_headed = dialect.lines_above == 1 and all(chunk.text.startswith(header) for chunk in others)
     # Each TSV shows for itself whether its quotes enclose fields.
     if not is_headed or (dialect.delimiter == "\t" and any(b'"' in chunk.text for chunk in (first, *others))):
@@ -177,15 +171,14 @@ def _tables(
     batches: Sequence[Sequence[pa.RecordBatch]], chosen: Chosen, files: Sequence[SmallFile]
 ) -> list[Rows]:
     """The rows of each file's `batches`, which must all have one schema."""
-    every = [batch for own in batches for batch in own]
+    every = [batch for of_file in batches for batch in of_file]
     if not every or not chosen.stored:
         raise _UnlikeError
     table = pa.Table.from_batches(every).select(chosen.stored_columns)
     table.validate(full=True)
-    numbering = _Numbering.of(files, [sum(map(len, own)) for own in batches], [0] * len(files), 0)
-    return _relocated_rows(
-        arrow_rows(files[0].file.name, table.combine_chunks().to_batches(), chosen), numbering, files
-    )
+    numbering = _Numbering.of(files, [sum(map(len, of_file)) for of_file in batches], [0] * len(files), 0)
+    parts = arrow_rows(files[0].file.name, table.combine_chunks().to_batches(), chosen)
+    return _relocated_rows(parts, numbering, files)
 
 
 def _check_small(size: int) -> None:
@@ -204,11 +197,10 @@ def _parquet(files: Sequence[SmallFile], selection: Selection, context: Context)
         raise _UnlikeError
     wanted, schema = set(chosen.stored_columns), first.metadata.schema
     leaves = [place for place, path in enumerate(first.reader.column_paths) if path[0] in wanted]
-    for own in files:
+    for small in files:
         # This is the reader inside a ParquetFile, which would take twice as long to set up.
-        (reader := pq.ParquetReader()).open(
-            pa.BufferReader(own.file.content), page_checksum_verification=True
-        )
+        reader = pq.ParquetReader()
+        reader.open(pa.BufferReader(small.file.content), page_checksum_verification=True)
         metadata = reader.metadata
         if not metadata.schema.equals(schema) or b"lshjoin" in (metadata.metadata or ()):
             raise _UnlikeError
@@ -223,8 +215,8 @@ def _arrow(files: Sequence[SmallFile], selection: Selection, context: Context) -
     from lshjoin.io.formats.arrow import END_OF_STREAM, FILE_MAGIC
 
     batches, size, options = [], 0, pa.ipc.IpcReadOptions(use_threads=False)
-    for own in files:
-        content = own.file.content or b""
+    for small in files:
+        content = small.file.content or b""
         if content.startswith(FILE_MAGIC):  # A file is a stream between two marks, and is read sooner as one.
             if not content.endswith(FILE_MAGIC):
                 raise _UnlikeError

@@ -27,10 +27,9 @@ class Triples(NamedTuple):
     values: Array | None  # These are floats. A pattern has none.
 
     def take(self, which: Array | slice) -> "Triples":
-        """These of the entries."""
-        return Triples(
-            self.rows[which], self.columns[which], None if self.values is None else self.values[which]
-        )
+        """The entries that an index array, a mask or a slice selects."""
+        values = None if self.values is None else self.values[which]
+        return Triples(self.rows[which], self.columns[which], values)
 
     @property
     def nbytes(self) -> int:
@@ -47,7 +46,7 @@ def check_shape(name: str, rows: int, entries: int) -> None:
 
 
 def gathered_rows(name: str, rows: int, parts: Iterable[Triples], context: Context) -> Iterator[Batch]:
-    """A record for each of so many rows. All entries are held first, since they may be in any order."""
+    """A record for each of the `rows` rows. All entries are held first, since they may be in any order."""
     held, size = list[Triples](), 0
     for part in parts:
         held.append(_narrowed(part))
@@ -84,20 +83,17 @@ def _concatenated(parts: Sequence[Triples]) -> Triples:
     if not parts:
         return Triples(np.empty(0, np.int64), np.empty(0, np.uint64), None)
     rows, columns, values = zip(*parts, strict=True)
-    return Triples(
-        np.concatenate(rows),
-        np.concatenate(columns),
-        None if values[0] is None else np.concatenate(values, dtype=np.float64),
-    )
+    weights = None if values[0] is None else np.concatenate(values, dtype=np.float64)
+    return Triples(np.concatenate(rows), np.concatenate(columns), weights)
 
 
 def row_batches(name: str, numbers: range, entries: Triples) -> Iterator[Batch]:
-    """A record for each of the rows `numbers`, which all `entries` are of. The values of a repeated entry add up."""
+    """A record for each of the rows `numbers`, which must cover all `entries`. A repeated entry's values add up."""
     rows, columns, values = _in_order(entries)
     for start in numbers[::_ROWS_PER_BATCH]:
-        own = range(start, min(start + _ROWS_PER_BATCH, numbers.stop))
-        offsets = np.searchsorted(rows, np.arange(own.start, own.stop + 1, dtype=rows.dtype))
-        part, locations = slice(offsets[0], offsets[-1]), SourceLocations(name, "row", own)
+        span = range(start, min(start + _ROWS_PER_BATCH, numbers.stop))
+        offsets = np.searchsorted(rows, np.arange(span.start, span.stop + 1, dtype=rows.dtype))
+        part, locations = slice(offsets[0], offsets[-1]), SourceLocations(name, "row", span)
         batch = TokenBatch(offsets - offsets[0], number_keys(columns[part]), locations=locations, stated=True)
         yield batch if values is None else with_weights(batch, values[part])
 
@@ -112,9 +108,8 @@ def _in_order(entries: Triples) -> Triples:
     rows, columns, values = entries.take(np.lexsort((entries.columns, entries.rows)))
     firsts = np.flatnonzero(np.concatenate(([True], (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))))
     with np.errstate(over="ignore", invalid="ignore"):
-        return Triples(
-            rows[firsts], columns[firsts], None if values is None else np.add.reduceat(values, firsts)
-        )
+        sums = None if values is None else np.add.reduceat(values, firsts)
+    return Triples(rows[firsts], columns[firsts], sums)
 
 
 def _ascend(entries: Triples) -> bool:

@@ -1,4 +1,4 @@
-"""Lines of a few fields split at white space: the stuff of edge lists and matrix files."""
+"""Lines of a few fields split at white space, as in edge lists and matrix files."""
 
 from typing import NamedTuple
 
@@ -27,11 +27,10 @@ def split_fields(chunk: Chunk) -> Fields:
     """Split each line of a chunk, and read each field as a token, a whole number and a decimal number."""
     capacity = len(chunk.text) // 2
     keys, wholes = np.empty((2, capacity), np.uint64)
-    fields = Fields(
-        np.zeros(chunk.lines + 1, np.int64), np.empty(capacity, np.int64), keys, wholes, np.empty(capacity)
-    )
+    offsets, starts = np.zeros(chunk.lines + 1, np.int64), np.empty(capacity, np.int64)
+    fields = Fields(offsets, starts, keys, wholes, np.empty(capacity))
     _split(chunk.padded(), fields)
-    return Fields(fields.offsets, *(column[: fields.offsets[-1]] for column in fields[1:]))
+    return Fields(offsets, *(column[: offsets[-1]] for column in fields[1:]))
 
 
 def field_text(chunk: Chunk, start: int) -> str:

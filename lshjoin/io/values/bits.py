@@ -84,12 +84,9 @@ def _from_digits(
     digits = _DIGIT_VALUES[padded[: count * int(present.sum())]].reshape(-1, max(count, 1))
     if reading.bit_order == "a number":
         digits = digits[:, ::-1]
-    batch = (
-        bit_batch(digits, present, locations)
-        if is_binary_notation
-        else _from_hex(digits, reading, present, locations)
-    )
-    return batch, skipped + len(bad)
+    if is_binary_notation:
+        return bit_batch(digits, present, locations), skipped + len(bad)
+    return _from_hex(digits, reading, present, locations), skipped + len(bad)
 
 
 def _from_hex(digits: Array, reading: Reading, present: Array, locations: SourceLocations) -> Batch:
@@ -104,9 +101,8 @@ def _from_hex(digits: Array, reading: Reading, present: Array, locations: Source
             f"{locations.describe(np.flatnonzero(present)[beyond[0]])}: has a bit set past the {reading.width:,} "
             "that the header states; mend one of the two"
         )
-    return row_batch(
-        packed[:, : -(-reading.width // 8)], VectorType("bits", reading.width), present, locations
-    )
+    size = -(-reading.width // 8)
+    return row_batch(packed[:, :size], VectorType("bits", reading.width), present, locations)
 
 
 def _from_whole_numbers(numbers: pa.Array, locations: SourceLocations, options: ReadOptions) -> Batch:
@@ -115,7 +111,6 @@ def _from_whole_numbers(numbers: pa.Array, locations: SourceLocations, options: 
     low, high = as_numpy(numbers.cast(WIDE_INTEGER), np.int64).reshape(-1, 2).T
     fits = present & ((high == 0) | ((high == -1) & (low < 0)))
     if len(bad := np.flatnonzero(present & ~fits)):
-        refuse_unless_skipping(
-            locations.describe(bad[0]), "is a number of over 64 bits; write it in hex", options
-        )
+        cause = "is a number of over 64 bits; write it in hex"
+        refuse_unless_skipping(locations.describe(bad[0]), cause, options)
     return dataclasses.replace(packed_rows(low[fits, None], fits, locations), skipped=len(bad))

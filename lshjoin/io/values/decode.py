@@ -35,9 +35,8 @@ def decode(column: pa.Array, reading: Reading, locations: SourceLocations, optio
         remedy = "save each as one text" if options.kind else "give --as text to join their elements"
         raise InputError(f"{locations.name}: a column of lists is no string; {remedy}")
     if reading.kind == "text":
-        return tokenise(
-            as_texts(spelled_by_value(column) if options.reads_strings else column), options, locations
-        )
+        texts = as_texts(spelled_by_value(column) if options.reads_strings else column)
+        return tokenise(texts, options, locations)
     if options.text_flag and column.null_count < len(column):
         raise InputError(
             f"{locations.name}: a column of lists is no text; leave out {options.text_flag}, or give --as text"
@@ -66,19 +65,16 @@ def spelled_by_value(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(kind):
         # A data frame turns whole numbers into floats as soon as one is missing, and Arrow prints long ones with an e.
         numbers = column.cast(pa.float64())
-        is_whole = pc.and_(pc.equal(numbers, pc.floor(numbers)), pc.less(pc.abs(numbers), 2.0**63)).fill_null(
-            False
-        )
+        fits = pc.less(pc.abs(numbers), 2.0**63)
+        is_whole = pc.and_(pc.equal(numbers, pc.floor(numbers)), fits).fill_null(False)
         whole = pc.if_else(is_whole, numbers, 0.0).cast(pa.int64(), safe=False).cast(pa.large_string())
         return pc.if_else(is_whole, whole, as_texts(column))
-    if not (pa.types.is_decimal(kind) or pa.types.is_timestamp(kind) or pa.types.is_time(kind)):
-        return column
     if pa.types.is_decimal(kind):  # Arrow would print a small one with an exponent.
-        texts = pa.array(
-            [own if own is None else f"{own:f}" for own in column.to_pylist()], pa.large_string()
-        )
-    else:
+        texts = pa.array([None if n is None else f"{n:f}" for n in column.to_pylist()], pa.large_string())
+    elif pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         texts = as_texts(column.cast(pa.timestamp(kind.unit)) if pa.types.is_timestamp(kind) else column)
+    else:
+        return column
     for pattern, replacement in ((r"(\.\d*[1-9])0+$", r"\1"), (r"\.0+$", ""), (" 00:00:00$", "")):
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts

@@ -35,10 +35,9 @@ def decode_fields(
     for number, (field, stored) in enumerate(zip(options.fields, columns, strict=True)):
         # White space alone is how many tables write a missing value, and two of those must not count as agreeing.
         column = with_nulls(stored, pc.utf8_is_space(stored)) if is_text(stored.type) else stored
+        settled = reading.fields[number] if reading.fields else None
         try:
-            batch = _decode_field(
-                field, column, reading.fields[number] if reading.fields else None, locations, options
-            )
+            batch = _decode_field(field, column, settled, locations, options)
         except InputError as error:
             raise InputError(f"{as_field_keys(str(error))} (in the field {field.column!r})") from None
         if batch.skipped:
@@ -85,14 +84,12 @@ def _decode_field(
     options, storage = options.for_field(field), storage_for(column.type)
     reading = settled.for_storage(storage, options) if settled else usual_reading(storage, options)
     if reading.kind == "bits" and not settled:
-        raise InputError(
-            f"{locations.name}: the first records show no bits to go by; put one that has some first"
-        )
+        cause = "the first records show no bits to go by"
+        raise InputError(f"{locations.name}: {cause}; put one that has some first")
     if reading.kind != "text" and not field.tokens:  # The options for text are meant for the other fields.
         options = options.without_text_options()
-    batch = decode(
-        spelled_by_value(column) if reading.kind == "text" else column, reading, locations, options
-    )
+    values = spelled_by_value(column) if reading.kind == "text" else column
+    batch = decode(values, reading, locations, options)
     if field.measure is None and (batch.carries_weights or batch.kind == "vectors"):
         raise InputError(f"{locations.name}: has numbers, which jaccard would ignore; give `measure=cosine`")
     return batch

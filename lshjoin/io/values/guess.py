@@ -74,26 +74,23 @@ def settle_fields(
     sample: Sample, options: ReadOptions, other: Reading | None
 ) -> tuple[Reading, *tuple[str | None, ...]]:
     """The reading of a side that has fields, and any warnings. Each value has a storage and a value for each field."""
-    readings, warnings, file = (
-        list[Reading | None](),
-        list[str | None](),
-        sample.subject.partition(": column")[0],
-    )
+    readings, warnings = list[Reading | None](), list[str | None]()
+    file = sample.subject.partition(": column")[0]
     for number, field in enumerate(options.fields):
         given = [record[number] for record in sample.values if record[number]]
         reading = warning = None
         if given:
             values = [value for storage, value in given if storage == given[0][0]]
-            own = Sample(given[0][0], values, f"{file}: column `{field.column}`")
-            theirs = other.fields[number] if other and other.fields else None
-            reading, warning = settle_reading(own, options.for_field(field), theirs)
+            field_sample = Sample(given[0][0], values, f"{file}: column `{field.column}`")
+            other_field = other.fields[number] if other and other.fields else None
+            reading, warning = settle_reading(field_sample, options.for_field(field), other_field)
         readings.append(reading)
         warnings.append(warning and as_field_keys(warning))
     return Reading("tokens", "fields", fields=tuple(readings)), *warnings
 
 
 def as_field_keys(message: str) -> str:
-    """A message about one field, with its keys in place of the options that it stands for."""
+    """Reword a message for `--field`, so that `--as bits` becomes `as=bits`, and `--tokens` likewise."""
     return re.sub(r"--(as|tokens) ([\w:]*\w)", r"`\1=\2`", message)
 
 
@@ -107,16 +104,14 @@ def _refuse_float_hashes(sample: Sample, options: ReadOptions, other: Reading | 
     numbers = [abs(float(value)) if _FLOAT.fullmatch(value) else 0.0 for value in sample.values]
     if _most([number.is_integer() and number >= 10 ** (_MIN_HASH_DIGITS - 1) for number in numbers]):
         loss = "have lost bits" if max(numbers) > 2**53 else "may have lost bits"
-        raise InputError(
-            sample.saying(
-                f"holds hashes that were stored as floats, such as {sample.values[numbers.index(max(numbers))]}, "
-                f"and {loss}; write them again from their source, as hex text or as 64-bit integers"
-            )
-        )
+        example = sample.values[numbers.index(max(numbers))]
+        cause = f"holds hashes that were stored as floats, such as {example}, and {loss}"
+        remedy = "write them again from their source, as hex text or as 64-bit integers"
+        raise InputError(sample.saying(f"{cause}; {remedy}"))
 
 
 def _suits(other: Reading, sample: Sample, options: ReadOptions) -> bool:
-    """Whether values that are held as the other side's are can be read as those were. A few could mislead a guess."""
+    """Whether the other side's reading fits these values too. It is preferred, since few values can mislead a guess."""
     if other.kind != (options.stated_kind or other.kind):
         return False
     if other.digits is None:
@@ -143,11 +138,8 @@ def _guess(sample: Sample, options: ReadOptions, other: Reading | None) -> Guess
     if not sample.values or sample.storage in ("float lists", "lists"):
         return Guess()
     if sample.storage == "integer lists":
-        return (
-            Guess()
-            if options.expectation == "coordinates"
-            else _guess_lists(sample.values, options, other_kind)
-        )
+        are_points = options.expectation == "coordinates"
+        return Guess() if are_points else _guess_lists(sample.values, options, other_kind)
     if sample.storage == "bytes":
         return Guess("bits" if wants_bits and len(set(map(len, sample.values))) == 1 else None)
     if sample.storage == "integers":
@@ -157,20 +149,17 @@ def _guess(sample: Sample, options: ReadOptions, other: Reading | None) -> Guess
     guess = _guess_numbers(sample, options, other_kind)
     if guess == Guess():
         guess = _guess_words(sample, options, wants_bits)
-    is_typed_text = sample.storage == "lines" and any(
-        re.search(r"[A-Z.,;?!]", line) for line in sample.values
-    )
-    if guess == Guess() and is_typed_text and other_kind == "text":
-        return Guess(
-            doubt="are read as tokens, as typed, but the other side as words; give --as text for both"
-        )
+    is_prose = sample.storage == "lines" and any(re.search(r"[A-Z.,;?!]", line) for line in sample.values)
+    if guess == Guess() and is_prose and other_kind == "text":
+        doubt = "are read as tokens, as typed, but the other side as words; give --as text for both"
+        return Guess(doubt=doubt)
     return guess
 
 
 def _guess_lists(lists: Sequence[Sequence[int]], options: ReadOptions, other_kind: str | None) -> Guess:
-    """What lists of whole numbers are. Unless they have one length, they can only be tokens."""
+    """Guess the kind of lists of whole numbers. Unless they have one length, they can only be tokens."""
     length = len(lists[0])
-    if any(len(own) != length for own in lists):
+    if any(len(numbers) != length for numbers in lists):
         return Guess()
     least, most = min(map(min, lists)), max(map(max, lists))
     if least >= 0 and most <= 1 and length > 2:  # As tokens, nearly all of them would be the same set.
@@ -187,9 +176,8 @@ def _guess_lists(lists: Sequence[Sequence[int]], options: ReadOptions, other_kin
     if may_be_vector and is_quantised:
         # Numbers of one byte that repeat within a list are no hashes of tokens. Any others may be.
         are_bytes = least >= -128 and most < 128 and _most([len(set(numbers)) < length for numbers in lists])
-        return Guess(
-            "vector", None if are_bytes else _AS_VECTORS.format("lists of signed whole numbers", "hashes")
-        )
+        doubt = None if are_bytes else _AS_VECTORS.format("lists of signed whole numbers", "hashes")
+        return Guess("vector", doubt)
     doubts = {
         "weights": length > 1,
         "bits": length > 1,
@@ -206,8 +194,8 @@ def _guess_lists(lists: Sequence[Sequence[int]], options: ReadOptions, other_kin
 
 
 def _padding(lists: Sequence[Sequence[int]]) -> int | None:
-    """The number that lists of token ids are padded with, if they look so. Lists of -1, 0 and 1 hold no ids."""
-    negatives = [number for own in lists for number in own if number < 0]
+    """The number that lists of token ids seem to be padded with, or None. Lists of -1, 0 and 1 hold no ids."""
+    negatives = [number for numbers in lists for number in numbers if number < 0]
     if len(set(negatives)) != 1 or max(map(max, lists)) <= 1:
         return None
     return negatives[0] if len(negatives) > 1 or negatives[0] == _IGNORED_LABEL else None
@@ -225,7 +213,7 @@ def _numbers_in(text: str) -> list[str] | None:
 
 
 def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None) -> Guess:
-    """What texts are that hold lists of numbers."""
+    """Guess the kind of texts that spell lists of numbers. For other texts, the guess is empty."""
     texts = list(map(unwrapped, sample.values))
     parsed = list(map(_numbers_in, texts))
     is_bracketed = _most([text[0] + text[-1] in _BRACKETS for text in texts])
@@ -241,18 +229,17 @@ def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None)
             )
         return Guess()
     lists = [numbers for numbers in parsed if numbers]
-    length, is_whole = len(lists[0]), all(number.lstrip("+-").isdecimal() for own in lists for number in own)
-    is_even = all(len(own) == length for own in lists)
+    length, is_whole = len(lists[0]), all(number.lstrip("+-").isdecimal() for row in lists for number in row)
+    is_even = all(len(row) == length for row in lists)
     if options.expectation == "coordinates" and is_even:
         if sample.storage == "lines" and is_whole and not is_bracketed and other_kind != "vector":
-            return Guess(
-                doubt="are compared as counts of tokens; give --as vector if they are points, or --as tokens"
-            )
+            doubt = "are compared as counts of tokens; give --as vector if they are points, or --as tokens"
+            return Guess(doubt=doubt)
         return Guess("vector")
     if is_whole:
-        if max(len(number) for own in lists for number in own) > _MAX_DECIMAL_DIGITS:
+        if max(len(number) for row in lists for number in row) > _MAX_DECIMAL_DIGITS:
             return Guess()
-        wholes = [list(map(int, own)) for own in lists]
+        wholes = [list(map(int, row)) for row in lists]
         guess = _guess_lists(wholes, options, other_kind)
         if guess.kind is None and any(re.search(r"\w\(", value) for value in sample.values):
             return Guess(
@@ -266,9 +253,8 @@ def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None)
         return Guess("vector")
     if is_even and length > 1 and options.expectation in (None, "weights"):
         is_doubtful = other_kind != "vector" and _may_be_codes(lists)
-        return Guess(
-            "vector", _AS_VECTORS.format("runs of decimal numbers", "codes") if is_doubtful else None
-        )
+        doubt = _AS_VECTORS.format("runs of decimal numbers", "codes")
+        return Guess("vector", doubt if is_doubtful else None)
     return Guess()
 
 
@@ -281,7 +267,7 @@ def _may_be_codes(lists: Sequence[Sequence[str]]) -> bool:
 
 
 def _guess_words(sample: Sample, options: ReadOptions, wants_bits: bool) -> Guess:
-    """What texts are that are one word each."""
+    """Guess whether texts of one word each are bits, such as hashes in hex."""
     digits = [value for value in sample.values if _DIGITS.fullmatch(value)]
     is_single = all(len(value.split(None, 1)) == 1 for value in sample.values)
     if 2 * len(digits) <= len(sample.values) or (sample.storage == "lines" and not is_single):
@@ -289,9 +275,8 @@ def _guess_words(sample: Sample, options: ReadOptions, wants_bits: bool) -> Gues
     longest = max(map(len, digits), default=0)
     is_binary = all(len(value) == longest and not value.strip("01") for value in digits)
     has_prefix = any(re.match(HEX_PREFIX, value) for value in digits)
-    if (wants_bits and (longest >= _MIN_HASH_DIGITS or has_prefix)) or (
-        is_binary and longest >= _MIN_FINGERPRINT_DIGITS
-    ):
+    is_fingerprint = is_binary and longest >= _MIN_FINGERPRINT_DIGITS
+    if is_fingerprint or (wants_bits and (longest >= _MIN_HASH_DIGITS or has_prefix)):
         return Guess("bits")
     usual = "tokens" if sample.storage == "lines" else "text"
     if longest >= _MIN_SUSPECT_DIGITS:
@@ -305,16 +290,13 @@ def _guess_words(sample: Sample, options: ReadOptions, wants_bits: bool) -> Gues
 def _with_notation(reading: Reading, sample: Sample, options: ReadOptions) -> Reading:
     """A reading of bits, completed by how the sample writes them."""
     if sample.storage in ("integer lists", "float lists"):
-        is_packed = options.packed_bits or not all(set(own) <= {0, 1} for own in sample.values)
+        is_packed = options.packed_bits or not all(set(numbers) <= {0, 1} for numbers in sample.values)
         return reading._replace(has_flags=not is_packed)
     if sample.storage not in ("lines", "text") or not sample.values:
         return reading
     values = [value for value in sample.values if _DIGITS.fullmatch(value)]
-    if (
-        not values
-        and not options.stated_digits
-        and _most([_numbers_in(unwrapped(value)) for value in sample.values])
-    ):
+    may_be_lists = not values and not options.stated_digits
+    if may_be_lists and _most([_numbers_in(unwrapped(value)) for value in sample.values]):
         return reading._replace(digits="list")
     digits = options.stated_digits or _notation(values, sample)
     if digits == "decimal" or not values:
@@ -339,15 +321,10 @@ def _notation(values: Sequence[str], sample: Sample) -> str:
         return "hex"
     if len(lengths) == 1 and not any(value.strip("01") for value in values):
         return "binary"
-    if any(value[0] in "+-" for value in values) or (
-        len(lengths) > 1 and _MAX_HEX_DIGITS < max(lengths) <= _MAX_DECIMAL_DIGITS
-    ):
+    has_decimal_lengths = len(lengths) > 1 and _MAX_HEX_DIGITS < max(lengths) <= _MAX_DECIMAL_DIGITS
+    if has_decimal_lengths or any(value[0] in "+-" for value in values):
         return "decimal"
     if min(lengths) > _MAX_DECIMAL_DIGITS:
         return "hex"
-    raise InputError(
-        sample.saying(
-            f"holds digits such as {values[0]!r}, which could be hex, binary or decimal; "
-            "give --as bits:hex, --as bits:binary or --as bits:decimal"
-        )
-    )
+    cause = f"holds digits such as {values[0]!r}, which could be hex, binary or decimal"
+    raise InputError(sample.saying(f"{cause}; give --as bits:hex, --as bits:binary or --as bits:decimal"))

@@ -19,9 +19,8 @@ def float_rows(matrix: Array, present: Array, locations: SourceLocations, option
     with np.errstate(over="ignore", invalid="ignore"):
         matrix = matrix.astype(element, copy=False)
     cause = "holds NaN or infinity; replace it with a number"
-    matrix, kept = _sound_rows(
-        matrix, np.asarray(np.isfinite(matrix).all(axis=1)), present, cause, locations, options
-    )
+    is_sound = np.asarray(np.isfinite(matrix).all(axis=1))
+    matrix, kept = _sound_rows(matrix, is_sound, present, cause, locations, options)
     batch = row_batch(matrix, VectorType(element, matrix.shape[1]), kept, locations)
     return dataclasses.replace(batch, carries_weights=True, skipped=int(present.sum() - kept.sum()))
 
@@ -31,9 +30,8 @@ def flag_rows(matrix: Array, present: Array, locations: SourceLocations, options
     cause = "holds a number other than 0 and 1, unlike the first records; mend it, or give --as vector"
     is_sound = np.asarray(((matrix == 0) | (matrix == 1)).all(axis=1))
     matrix, kept = _sound_rows(matrix, is_sound, present, cause, locations, options)
-    return dataclasses.replace(
-        bit_batch(matrix != 0, kept, locations), skipped=int(present.sum() - kept.sum())
-    )
+    batch = bit_batch(matrix != 0, kept, locations)
+    return dataclasses.replace(batch, skipped=int(present.sum() - kept.sum()))
 
 
 def packed_rows(matrix: Array, present: Array, locations: SourceLocations) -> Batch:
@@ -55,7 +53,7 @@ def _sound_rows(
     locations: SourceLocations,
     options: ReadOptions,
 ) -> tuple[Array, Array]:
-    """The sound rows, and the records that they are of. Any other row is a bad record, for this `cause`."""
+    """Return the sound rows, and `present` without the others. Those are refused for `cause`, or else skipped."""
     if is_sound.all():
         return matrix, present
     bad, kept = np.flatnonzero(present)[~is_sound], present.copy()

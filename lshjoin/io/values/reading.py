@@ -35,17 +35,15 @@ class Reading(NamedTuple):
     @property
     def bit_order(self) -> str:
         """What decides the order of the bits. Two inputs agree on it if this is the same for both."""
-        if self.storage == "integers" or (
-            self.digits in ("hex", "binary", "decimal") and self.width <= NUMBER_BITS
-        ):
+        is_short = self.digits in ("hex", "binary", "decimal") and self.width <= NUMBER_BITS
+        if self.storage == "integers" or is_short:
             return "a number"
-        is_sequence = (
-            self.has_flags or self.digits in ("binary", "fps", "list") or self.storage == "boolean lists"
-        )
+        has_single_bits = self.has_flags or self.storage == "boolean lists"
+        is_sequence = has_single_bits or self.digits in ("binary", "fps", "list")
         return "a sequence of bits" if is_sequence else "a sequence of bytes"
 
     def describe(self, vector_type: VectorType | None, has_weights: bool, options: ReadOptions) -> str:
-        """Say how records were read, such as "words" or "64 bits, from hex", given their type once they are."""
+        """Say how records were read, such as "words" or "64 bits, from hex", once their type is known."""
         if options.fields:
             return f"fields ({', '.join(field.measure or 'jaccard' for field in options.fields)})"
         if vector_type is None:
@@ -56,9 +54,8 @@ class Reading(NamedTuple):
             return f"vectors of {vector_type.width:,} numbers"
         if self.digits in ("hex", "binary", "decimal"):
             return f"{vector_type.describe()}, from {self.digits}"
-        return vector_type.describe() + (
-            f", from {self.storage}" if self.storage in ("integers", "bytes") else ""
-        )
+        source = f", from {self.storage}" if self.storage in ("integers", "bytes") else ""
+        return vector_type.describe() + source
 
 
 def usual_reading(storage: Storage, options: ReadOptions) -> Reading:

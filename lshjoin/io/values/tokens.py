@@ -41,11 +41,8 @@ def token_batch(column: pa.Array, locations: SourceLocations, options: ReadOptio
         offsets = keep_entries(offsets, values.is_valid().to_numpy(zero_copy_only=False))
         values = values.drop_null()
     batch = count_tokens(offsets, value_keys(values, options.legacy_keys), locations)
-    if (
-        options.legacy_keys
-        and is_text(values.type)
-        and pc.equal(values.cast(pa.large_string()), "").true_count
-    ):
+    has_legacy_texts = options.legacy_keys and is_text(values.type)
+    if has_legacy_texts and pc.equal(values.cast(pa.large_string()), "").true_count:
         return dataclasses.replace(batch, caveat=_LEGACY_CAVEAT)
     return batch
 

@@ -1,7 +1,6 @@
 """Columns that hold dense vectors: as lists of numbers, or as text such as `[0.5, -1]`."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,14 +23,6 @@ _INSIDE = rf"\s*(?:{_NUMBERS})?\s*"
 _LIST = rf"^(?:{_INSIDE}|\[{_INSIDE}\]|\({_INSIDE}\)|\{{{_INSIDE}\}})$"
 
 
-class NumberRows(NamedTuple):
-    """The numbers of a column, with a row for each record that is `present`."""
-
-    matrix: Array
-    present: Array
-    skipped: int = 0
-
-
 def vector_batch(column: pa.Array, locations: SourceLocations, options: ReadOptions) -> Batch:
     """Read each value as a vector. A null, an empty text and an empty list are empty records."""
     matrix, present, skipped = number_rows(column, locations, options)
@@ -39,8 +30,13 @@ def vector_batch(column: pa.Array, locations: SourceLocations, options: ReadOpti
     return dataclasses.replace(batch, skipped=batch.skipped + skipped)
 
 
-def number_rows(column: pa.Array, locations: SourceLocations, options: ReadOptions) -> NumberRows:
-    """The numbers of a column of lists, of texts that spell lists, or of single numbers."""
+def number_rows(
+    column: pa.Array, locations: SourceLocations, options: ReadOptions
+) -> tuple[Array, Array, int]:
+    """Read a column of lists, of texts that spell lists, or of single numbers.
+
+    It returns a matrix, a mask of the records that have a row in it, and the number of skipped records.
+    """
     skipped = 0
     if is_text(column.type):
         column, skipped = _parse_lists(column, locations, options)
@@ -52,15 +48,14 @@ def number_rows(column: pa.Array, locations: SourceLocations, options: ReadOptio
     if pa.types.is_decimal(values.type):
         values = values.cast(pa.float64())
     width = common_length(lengths, locations)
-    if width and not any(
-        test(values.type) for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean)
-    ):
+    number_tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean)
+    if width and not any(test(values.type) for test in number_tests):
         raise InputError(f"{locations.name}: holds {column.type}, and not numbers; check --column and --as")
     if values.null_count:
         record = int(np.searchsorted(np.cumsum(lengths), pc.index(values.is_null(), True).as_py(), "right"))
         raise InputError(f"{locations.describe(record)}: the vector holds a null; replace it with a number")
     numbers = values.to_numpy(zero_copy_only=False) if width else np.empty(0, np.uint8)
-    return NumberRows(numbers.reshape(-1, max(width, 1)), lengths > 0, skipped)
+    return numbers.reshape(-1, max(width, 1)), lengths > 0, skipped
 
 
 def without_bad_texts(
@@ -89,7 +84,7 @@ def _parse_lists(texts: pa.Array, locations: SourceLocations, options: ReadOptio
 
 
 def common_length(lengths: Array, locations: SourceLocations) -> int:
-    """The length of every vector. Of unequal ones, the first that is not of the usual length is blamed."""
+    """The length of every vector. If they differ, the error names the first that lacks the commonest length."""
     filled = lengths[lengths > 0]
     if len(filled) == 0 or filled.min() == filled.max():
         return int(filled.max(initial=0))

@@ -12,11 +12,8 @@ from lshjoin.runtime.jit import Array
 def with_weights(batch: TokenBatch, weights: Array) -> TokenBatch:
     """`batch` with these stated weights, which must be finite. Zeros are left out."""
     if not (finite := np.isfinite(weights)).all():
-        raise InputError(
-            f"{batch.describe_entry(int(finite.argmin()))}: holds NaN or infinity; replace it with a number"
-        )
+        where = batch.describe_entry(int(finite.argmin()))
+        raise InputError(f"{where}: holds NaN or infinity; replace it with a number")
     present = weights != 0
-    offsets = keep_entries(batch.offsets, present)
-    return replace(
-        batch, offsets=offsets, keys=batch.keys[present], weights=weights[present], carries_weights=True
-    )
+    offsets, keys = keep_entries(batch.offsets, present), batch.keys[present]
+    return replace(batch, offsets=offsets, keys=keys, weights=weights[present], carries_weights=True)
