@@ -25,7 +25,7 @@ from lshjoin.runtime.simd import less_mask, load, lowest_bit, splat, store
 
 
 class Texts(NamedTuple):
-    """Texts as spans of one padded buffer. Those that start before `first_normalised` are ASCII, and as typed."""
+    """Texts as spans of one padded buffer. A text that starts before `first_normalised` is unchanged ASCII."""
 
     text: Array
     starts: Array
@@ -34,9 +34,9 @@ class Texts(NamedTuple):
 
 
 def normalised(text: Array, bounds: Array, options: ReadOptions) -> tuple[Texts, bool]:
-    """The UTF-8 texts between `bounds`, with the normal form of each that is not ASCII appended.
+    """Copy the UTF-8 texts between `bounds` to a buffer, and append the normal form of each that is not ASCII.
 
-    It also says whether an ignorable character stays, as it does for an index of release 0.2.0.
+    The flag says whether an ignorable character was kept, which happens only for an index of release 0.2.0.
     """
     normaliser, size = normaliser_for(options), len(text)
     is_ascii = text.max(initial=0) < 0x80
@@ -55,15 +55,14 @@ def normalised(text: Array, bounds: Array, options: ReadOptions) -> tuple[Texts,
     spans = lines[:count].tolist()
     normal = [normaliser.normalise(buffer[start:stop].tobytes()) for start, stop in spans]
     pieces, done = list[bytes | memoryview](), 0
-    for (start, stop), own in zip(spans, normal, strict=True):
-        pieces += buffer[done:start].data, own
+    for (start, stop), line in zip(spans, normal, strict=True):
+        pieces += buffer[done:start].data, line
         done = stop
     joined = np.frombuffer(bytearray().join((*pieces, buffer[done : end + PADDING].data)), np.uint8)
-    growth = np.cumsum(
-        [0, *(len(own) - stop + start for (start, stop), own in zip(spans, normal, strict=True))]
-    )
+    gains = (len(line) - stop + start for (start, stop), line in zip(spans, normal, strict=True))
+    growth = np.cumsum([0, *gains])
     starts, ends = (edges + growth[np.searchsorted(lines[:count, 0], edges)] for edges in texts[1:3])
-    has_ignorable = options.legacy_keys and any(IGNORABLE.search(own.decode()) for own in normal)
+    has_ignorable = options.legacy_keys and any(IGNORABLE.search(line.decode()) for line in normal)
     return Texts(joined, starts, ends, texts.first_normalised), has_ignorable
 
 

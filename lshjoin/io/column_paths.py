@@ -43,7 +43,7 @@ def matching_columns(names: Sequence[str], wanted: str) -> list[str]:
 
 
 def find_column(table: str, names: Sequence[str], wanted: str, shape_of: ShapeOf | None = None) -> str:
-    """The table's own spelling of the one column that is `wanted`. Only a table with a header has no `shape_of`."""
+    """The table's spelling of the one column named `wanted`. Pass `shape_of=None` for flat tables such as CSV."""
     found = matching_columns(names, wanted)
     if len(found) != 1:
         raise InputError(f"{table}: {why_not_found(names, wanted, shape_of)}")
@@ -51,7 +51,7 @@ def find_column(table: str, names: Sequence[str], wanted: str, shape_of: ShapeOf
 
 
 def why_not_found(names: Sequence[str], wanted: str, shape_of: ShapeOf | None) -> str:
-    """Say that no one column or field is `wanted`, and what there is at the level where the name goes wrong."""
+    """Explain why `wanted` is not exactly one column or field, and list the names at the level where it fails."""
     cause = f"has {len(matching_columns(names, wanted)) or 'no'} columns named {wanted!r}"
     if shape_of is None:
         return f"{cause}; {list_columns(names)}. If the header is misread, give --delimiter, --skip-rows or --no-header"
@@ -62,25 +62,26 @@ def why_not_found(names: Sequence[str], wanted: str, shape_of: ShapeOf | None) -
 
 
 def _what_is_at(path: ColumnPath, shape: object) -> str:
+    """Describe the fields that exist at `path`, for a message."""
     shapes, name = [shape], str(path)
     for step in path.steps:
         shapes = _inner_shapes(shapes, step)
     while elements := _inner_shapes(shapes, None):
         shapes, name = elements, f"{name}[]"
-    if not (
-        fields := list(dict.fromkeys(str(key) for own in shapes if isinstance(own, dict) for key in own))
-    ):
+    keys = (str(key) for inner in shapes if isinstance(inner, dict) for key in inner)
+    if not (fields := list(dict.fromkeys(keys))):
         return f"{name!r} has no such field"
     listed = f"the fields of {name!r} are {_listed(fields)}"
     return listed if name == str(path) else f"{str(path)!r} is a list, and {listed}"
 
 
 def _inner_shapes(shapes: Sequence[object], step: Step) -> list[object]:
+    """The shapes that one step leads to from any of `shapes`."""
     if isinstance(step, str):
         # A map has the same shape at every key.
-        maps = [own.values for own in shapes if isinstance(own, _MapShape)]
-        return [*maps, *(own.get(step) for own in shapes if isinstance(own, dict))]
-    return [element for own in shapes if isinstance(own, list | np.ndarray) for element in own]
+        maps = [shape.values for shape in shapes if isinstance(shape, _MapShape)]
+        return [*maps, *(shape.get(step) for shape in shapes if isinstance(shape, dict))]
+    return [element for shape in shapes if isinstance(shape, list | np.ndarray) for element in shape]
 
 
 def list_columns(names: Sequence[str]) -> str:
@@ -99,7 +100,7 @@ def _cuts(wanted: str) -> list[int]:
 
 
 def find_path(wanted: str, names: Sequence[str], shape_of: ShapeOf) -> ColumnPath | None:
-    """The path that `wanted` spells, if there is one. At each level, the longest name that fits wins."""
+    """The path that `wanted` spells, or None if there is none. At each level, the longest name that fits wins."""
     for cut in (len(wanted), *_cuts(wanted)):
         if len(found := matching_columns(names, wanted[:cut])) == 1:
             steps = _steps(wanted[cut:], shape_of(found[0])) if cut < len(wanted) else ()
@@ -109,6 +110,7 @@ def find_path(wanted: str, names: Sequence[str], shape_of: ShapeOf) -> ColumnPat
 
 
 def _steps(rest: str, shape: object) -> tuple[Step, ...] | None:
+    """Parse the `rest` of a path into steps. Return None if a value of this `shape` has no such field."""
     if not rest:
         return ()
     if isinstance(shape, _MapShape):
@@ -149,9 +151,8 @@ def follow_column(column: pa.Array, steps: Sequence[Step]) -> pa.Array:
         return follow_column(pc.struct_field(column, [column.type.get_field_index(step)]), rest)
     offsets, elements = list_offsets(column), column.flatten()
     if step is not None:
-        return follow_column(
-            elements.take(pa.array(offsets[:-1] + step, mask=np.diff(offsets) <= step)), rest
-        )
+        places = pa.array(offsets[:-1] + step, mask=np.diff(offsets) <= step)
+        return follow_column(elements.take(places), rest)
     inner = follow_column(elements, rest)
     if None in rest and is_list(inner.type):
         offsets, inner = list_offsets(inner)[offsets], inner.flatten()
@@ -166,10 +167,9 @@ def follow_value(value: object, steps: Sequence[Step]) -> object:
     if isinstance(step, str) and isinstance(value, dict):
         return follow_value(value.get(step), rest)
     if isinstance(step, str) or not isinstance(value, list | tuple | np.ndarray):
-        raise TypeError(
-            f"has a {type(value).__name__} where {'an object' if isinstance(step, str) else 'a list'} belongs"
-        )
+        expected = "an object" if isinstance(step, str) else "a list"
+        raise TypeError(f"has a {type(value).__name__} where {expected} belongs")
     if step is not None:
         return follow_value(value[step], rest) if step < len(value) else None
     found = [follow_value(element, rest) for element in value]
-    return [own for inner in found if isinstance(inner, list) for own in inner] if None in rest else found
+    return [item for inner in found if isinstance(inner, list) for item in inner] if None in rest else found

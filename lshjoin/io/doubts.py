@@ -25,7 +25,7 @@ _MAX_LISTED, _MAX_SHAPED = 6, 4096
 def judge_surveys(schemas: Sequence[InputSchema], context: Context) -> None:
     """Warn of what the sides' surveys have shown, or refuse the input. Each side must have been read to its end."""
     both, options = sum((schema.survey for schema in schemas), Survey()), schemas[0].options
-    index = schemas[0].other  # Only records that are set against an index have a left side with this.
+    index = schemas[0].other  # This is None unless the records are compared with an index.
     doubts = [
         *(() if index else _single_tokens(both.counts, schemas[0])),
         *_placeholders(both.counts),
@@ -57,12 +57,13 @@ def _single_tokens(counts: Counter[Topic], schema: InputSchema) -> Iterator[str]
 
 
 def _about(counts: Counter[Topic], subject: str) -> list[tuple[Topic, int]]:
-    """The counts on one subject, the largest first, each with its column and any value."""
+    """The survey's counts on one subject, largest first. Each comes with the rest of its topic, such as a column."""
     found = [(topic[1:], count) for topic, count in counts.items() if topic[0] == subject]
     return sorted(found, key=lambda entry: (-entry[1], entry[0]))
 
 
 def _placeholders(counts: Counter[Topic]) -> Iterator[str]:
+    """Warn of values such as "N/A", which match each other although they probably mean "missing"."""
     found = _about(counts, PLACEHOLDER)
     totals = sum((Counter({text: count}) for (_, text), count in found), Counter[str]())
     # A placeholder that occurs once agrees with no other.
@@ -82,6 +83,7 @@ def _placeholders(counts: Counter[Topic]) -> Iterator[str]:
 
 
 def _out_of_reach(counts: Counter[Topic], options: ReadOptions) -> Iterator[str]:
+    """Warn of records that have too many empty fields ever to reach the threshold."""
     if found := _about(counts, OUT_OF_REACH):
         highest = max(float(score) for (score,), _ in found)
         (column,), _ = _about(counts, LACKING)[0]
@@ -97,9 +99,13 @@ def _block_keys(options: ReadOptions) -> list[str]:
     return [f"block {number}" for number in range(len(options.block_by))]
 
 
-def _texts(survey: Survey, key: str) -> pa.Array:
+def _numbers(survey: Survey, key: str) -> pa.Array:
+    """The texts under a survey's `key` that spell numbers."""
+    import pyarrow.compute as pc
+
     values = survey.values.get(key)
-    return values.compacted().parts[0] if values else pa.array([], pa.large_string())
+    texts = values.compacted().parts[0] if values else pa.array([], pa.large_string())
+    return texts.filter(pc.match_substring_regex(texts, _NUMBER))
 
 
 def _plain(number: str) -> str:
@@ -110,7 +116,7 @@ def _plain(number: str) -> str:
 
 
 def _two_spellings(survey: Survey, options: ReadOptions) -> Iterator[str]:
-    """Name two values of a block column, or of a field that must be equal, that are one number."""
+    """Warn if a block column, or a field that must be equal, spells one number in two ways, such as 7 and 7.0."""
     if not survey.values:
         return
     import pyarrow.compute as pc
@@ -119,7 +125,7 @@ def _two_spellings(survey: Survey, options: ReadOptions) -> Iterator[str]:
     subjects += [f"the field `{field.column}`" for field in options.fields]
     keys = [*_block_keys(options), *(f"field {number}" for number in range(len(options.fields)))]
     for key, subject in zip(keys, subjects, strict=True):
-        numbers = (texts := _texts(survey, key)).filter(pc.match_substring_regex(texts, _NUMBER))
+        numbers = _numbers(survey, key)
         is_plain = pc.match_substring_regex(numbers, _PLAIN_NUMBER)
         others = sorted(numbers.filter(pc.invert(is_plain)).to_pylist())
         spellings = {text: text for text in numbers.filter(is_plain).to_pylist()} if others else {}
@@ -133,47 +139,48 @@ def _two_spellings(survey: Survey, options: ReadOptions) -> Iterator[str]:
 
 
 def _disjoint_blocks(left: Survey, right: Survey, options: ReadOptions) -> Iterator[str]:
+    """Warn if the two sides have no value of `--block-by` in common."""
     key = "block 0" if len(options.block_by) == 1 else "blocks"
     if key not in left.values or key not in right.values:
         return
     import pyarrow.compute as pc
 
     sides = [survey.values[key].compacted() for survey in (left, right)]
-    ours, theirs = (side.parts[0] for side in sides)
-    if not (len(ours) and len(theirs)) or pc.is_in(ours, theirs).true_count:
+    lefts, rights = (side.parts[0] for side in sides)
+    if not (len(lefts) and len(rights)) or pc.is_in(lefts, rights).true_count:
         return
     # A sample holds every value up to its highest rank, and says nothing of the others.
     limits = [ranks(side.parts[0]).max() for side in sides if side.is_sample]
-    if limits and min((ranks(texts) <= min(limits)).sum() for texts in (ours, theirs)) < _MIN_SAMPLED_BLOCKS:
+    if limits and min((ranks(texts) <= min(limits)).sum() for texts in (lefts, rights)) < _MIN_SAMPLED_BLOCKS:
         return
     yield (
         f"the sides share {'next to no' if limits else 'no'} value of --block-by, so their records are not compared: "
-        f"the left has {pc.min(ours).as_py()!r} and the right {pc.min(theirs).as_py()!r}, for example; "
+        f"the left has {pc.min(lefts).as_py()!r} and the right {pc.min(rights).as_py()!r}, for example; "
         "write them alike, or choose another column"
     )
 
 
 def _number_shapes(survey: Survey, key: str) -> dict[str, str]:
     """How a column's numbers are spelled, each way with an example. The shape of 01427.0 is 09999.0."""
-    import pyarrow.compute as pc
-
-    numbers = (texts := _texts(survey, key)).filter(pc.match_substring_regex(texts, _NUMBER))
     return {
         _SIGNIFICANT.sub(lambda digits: re.sub("[0-9]", "9", digits[0]), text): text
-        for text in numbers[:_MAX_SHAPED].to_pylist()
+        for text in _numbers(survey, key)[:_MAX_SHAPED].to_pylist()
     }
 
 
 def _other_shapes(
     shapes: Sequence[dict[str, str]], stored: Sequence[Sequence[str]], options: ReadOptions
 ) -> Iterator[str]:
-    """An index keeps only the shapes of its blocks, since it must be able to forget a record's values."""
-    for name, ours, theirs in zip(options.block_by, shapes, stored, strict=False):
-        by_number = {_plain(shape): shape for shape in theirs}
-        for shape in sorted(ours.keys() - theirs):
+    """Warn if a block column spells numbers differently from the index.
+
+    An index stores only the shapes of those numbers, since it must be able to forget a record's values.
+    """
+    for name, examples, stored_shapes in zip(options.block_by, shapes, stored, strict=False):
+        by_number = {_plain(shape): shape for shape in stored_shapes}
+        for shape in sorted(examples.keys() - stored_shapes):
             if other := by_number.get(_plain(shape)):
                 yield (
-                    f"--block-by `{name}` has {ours[shape]!r}, but the index spells such numbers in the form "
+                    f"--block-by `{name}` has {examples[shape]!r}, but the index spells such numbers in the form "
                     f"{other!r}, so they do not agree; if they are the same numbers, write them alike"
                 )
                 break

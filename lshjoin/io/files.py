@@ -30,7 +30,8 @@ Source = Any  # This is a `Location`, or any of the many types of data in memory
 SMALL_BYTES = 1 << 16  # A plain file under this size is read at once, which takes far fewer steps.
 _START_BYTES = 256  # This is enough to tell any format that is not made of lines.
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
-FREE_EXPANSION, MAX_EXPANSION = 128 << 20, 500  # past these bytes, at most this many for each compressed one
+# Beyond the first `FREE_EXPANSION` bytes, a file may expand to at most `MAX_EXPANSION` times its compressed size.
+FREE_EXPANSION, MAX_EXPANSION = 128 << 20, 500
 # These are the first bytes of each kind of compressed file, by its suffix.
 _MAGIC = {
     ".gz": (b"\x1f\x8b",),
@@ -114,7 +115,7 @@ class InputFile(contextlib.ExitStack):
         self._expanded, self.piece = 0, piece
         self.memory: int | None = None  # This is the run's budget, which limits the window of a zstd file.
         self.compression = ""  # This is the usual suffix of the file's compression, if it has any.
-        # A small, plain file has this, and can be read even once it is closed.
+        # This holds all of a small, uncompressed file, which can then be read even after it is closed.
         self.content: bytes | None = None
 
     def __enter__(self) -> "InputFile":
@@ -152,7 +153,7 @@ class InputFile(contextlib.ExitStack):
             )
 
     def _read_at_once(self, size: int) -> bool:
-        """Try to read the file as `content`. If anything is out of the ordinary, the usual way says what."""
+        """Try to read the whole file into `content`. On any problem, return False so that streaming reports it."""
         try:
             [content] = self.source.read_spans([(0, size + 1)])
         except OSError:
@@ -169,7 +170,7 @@ class InputFile(contextlib.ExitStack):
         self._unread = self.content
 
     def read(self, size: int) -> bytes:
-        """About `size` more bytes; none at the end."""
+        """Read about `size` more bytes. The result is empty at the end of the file."""
         if self.content is not None:
             size = max(size, len(self.start)) if len(self._unread) == len(self.content) else size
             block, self._unread = self._unread[:size], self._unread[size:]
@@ -228,6 +229,7 @@ class _Metered(io.RawIOBase):
 
 @contextlib.contextmanager
 def _reporting(name: str) -> Iterator[None]:
+    """Turn an error of reading or decompressing in the `with` block into an InputError about the file `name`."""
     try:
         yield
     except (InputError, ResourceError):
@@ -250,7 +252,7 @@ def spilling() -> Iterator[None]:
 
 
 def random_access(stream: IO[bytes]) -> IO[bytes] | pa.BufferReader:
-    """A stream that `InputFile.seekable` gave, in the form that Arrow reads soonest."""
+    """Convert a stream from `InputFile.seekable` to the form that Arrow reads fastest."""
     return pa.BufferReader(stream.getvalue()) if isinstance(stream, io.BytesIO) else stream
 
 

@@ -90,7 +90,7 @@ def match_pattern(pattern: str, hiding_marks: str) -> tuple[Found, list[str]]:
     for path in sorted(locate(pattern).matches(), key=len):
         *parents, name = path.rstrip("/").split("/")[fixed:] or [""]
         is_folder = (location := locate(path)).is_folder()
-        if any(_is_hidden(own, True, marks) for own in parents) or _is_hidden(name, is_folder, marks):
+        if any(_is_hidden(parent, True, marks) for parent in parents) or _is_hidden(name, is_folder, marks):
             found.hidden.append(path)
         elif is_folder:
             folders += [path] if parts[-1] != "**" else []
@@ -131,21 +131,19 @@ def partition_values(path: str, root: str) -> dict[str, str | None]:
 
 
 def typed_partitions(files: Sequence[dict[str, str | None]]) -> Iterator[dict[str, pa.Scalar]]:
-    """The same columns for all files. One is of integers only if that changes no value, so `007` stays text."""
+    """Yield each file's partition values as Arrow scalars, with the same columns and types for all files.
+
+    A column becomes integers only if that changes no value, so `007` stays text.
+    """
     scalars: dict[str, dict[str | None, pa.Scalar]] = {}
     for name in dict.fromkeys(name for file in files for name in file):
         values = list({file.get(name) for file in files})
         column = pa.array(values, pa.string())
-        if _are_integers([own for own in values if own is not None]):
+        texts = [value for value in values if value is not None]
+        if texts and all(_PLAIN_INTEGER.fullmatch(text) and abs(int(text)) < 2**63 for text in texts):
             column = column.cast(pa.int64())
         scalars[name] = dict(zip(values, column, strict=True))
-    return ({name: own[file.get(name)] for name, own in scalars.items()} for file in files)
-
-
-def _are_integers(values: Sequence[str]) -> bool:
-    return bool(values) and all(
-        _PLAIN_INTEGER.fullmatch(value) and abs(int(value)) < 2**63 for value in values
-    )
+    return ({name: by_text[file.get(name)] for name, by_text in scalars.items()} for file in files)
 
 
 def _unescaped(name: str) -> str:
@@ -153,7 +151,7 @@ def _unescaped(name: str) -> str:
 
 
 def _is_hidden(name: str, is_folder: bool, marks: str) -> bool:
-    """Spark and Dask mark their logs and unfinished parts with `_`, but a column's name may start so too."""
+    """Whether to skip a name. Spark and Dask mark logs and unfinished parts with `_`, but `_key=value` is data."""
     if name.startswith(LOCK_MARK) and not is_folder:
         return True
     return name.startswith(tuple(marks)) and not (name[0] == "_" and "=" in name and is_folder)
@@ -164,7 +162,7 @@ def _link_to_nothing(path: str) -> InputError:
 
 
 def _refuse_enclosing_table(folder: Location) -> None:
-    """One partition of such a table, or its `data` folder, holds deleted rows just as the whole does."""
+    """Refuse a partition or the `data` folder of a logged table, which holds deleted rows just as the whole does."""
     folder = folder.resolved()
     while "=" in folder.name or folder.name == "data":
         folder = folder.parent
@@ -172,9 +170,9 @@ def _refuse_enclosing_table(folder: Location) -> None:
 
 
 def _refuse_logged_table(folder: Location) -> None:
-    names = (
-        [entry.name for entry in (folder / "metadata").entries()] if (folder / "metadata").is_folder() else []
-    )
+    """Refuse a Delta, Hudi or Iceberg table, since only its log says which rows are current."""
+    metadata = folder / "metadata"
+    names = [entry.name for entry in metadata.entries()] if metadata.is_folder() else []
     if (folder / "_delta_log").is_folder():
         kind = "a Delta"
     elif (folder / ".hoodie").is_folder():

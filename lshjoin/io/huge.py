@@ -11,9 +11,9 @@ from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, spell_size
 
 Part = TypeVar("Part")
 
-_HUGE_TOKENS = 1 << 19  # the overhead has room for two records of up to so many
+_HUGE_TOKENS = 1 << 19  # The fixed overhead has room for two records of up to this many tokens.
 _READING_BYTES_PER_BYTE, _READING_BYTES_PER_TOKEN = 12, 40
-_JOINING_BYTES_PER_TOKEN = 300  # for two such records with weights, no token of which is in both
+_JOINING_BYTES_PER_TOKEN = 300  # This covers two huge weighted records that share no token.
 
 
 def readable_parts(
@@ -23,18 +23,18 @@ def readable_parts(
     options: ReadOptions,
     context: Context,
 ) -> Iterator[Part]:
-    """The parts of an input, unless one is too large to be split into tokens within the budget."""
+    """Yield the parts of an input, and refuse one that is too large to be split into tokens within the budget."""
     tokens_per_byte = 1 if (options.tokens or "").startswith("chars") else 0.5
     for part in parts:
         needed = size(part) * (_READING_BYTES_PER_BYTE + _READING_BYTES_PER_TOKEN * tokens_per_byte)
         if size(part) > HUGE_PART_BYTES and not context.has_capacity(needed):
-            largest = max([size(part), *map(size, parts)])  # so that the budget that is named does for all
+            largest = max([size(part), *map(size, parts)])  # The suggested budget must fit every part.
             raise _too_large(where(part), largest * tokens_per_byte)
         yield part
 
 
 def check_joinable(batch: Batch, later: Iterator[Batch], context: Context) -> None:
-    """Refuse a record of which the budget cannot hold two."""
+    """Refuse a record if the budget cannot hold two of its size. The error suggests a budget that fits `later` too."""
     if batch.entries > _HUGE_TOKENS:
         sizes = batch.sizes
         if sizes.max() > _HUGE_TOKENS and not context.has_capacity(_JOINING_BYTES_PER_TOKEN * sizes.max()):

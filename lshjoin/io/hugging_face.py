@@ -44,6 +44,7 @@ def without_caches(paths: Sequence[str]) -> list[str]:
 
 
 def _unlisted(folder: str, files: Sequence[str]) -> list[str]:
+    """Those of a folder's Arrow `files` that are not shards of its data set."""
     if len(files) < 2:
         return []
     if shards := {posixpath.basename(path) for path in listed_shards(folder)}:
@@ -68,6 +69,7 @@ def _listed_in(path: Location, names_of: Callable[[Any], Sequence[str]]) -> list
 
 
 def _data_files_of_state(state: dict[str, Any]) -> list[str]:
+    """The names of the shards that the content of a `state.json` lists."""
     names = [entry["filename"] for entry in state["_data_files"]]
     if state.get("_indices_data_files"):
         raise ValueError("it selects rows by a file of indices")

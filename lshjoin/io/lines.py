@@ -39,7 +39,7 @@ class Chunk(NamedTuple):
     is_last: bool = False
     # Where each line is an item of a JSON array, `first_line` counts items, and this has the file's own lines.
     item_lines: Array | None = None
-    offset: int | None = None  # This is where `text` lies in a plain file, if it lies there just so.
+    offset: int | None = None  # This is where `text` starts in its file, or None if the file's bytes differ.
 
     def size(self) -> int:
         """The number of bytes."""
@@ -47,14 +47,12 @@ class Chunk(NamedTuple):
 
     def locations(self, rows: Array | None = None) -> SourceLocations:
         """The locations of all lines, or of those at these indices."""
-        numbers = (
-            range(self.first_line, self.first_line + self.lines) if rows is None else self.first_line + rows
-        )
+        first = self.first_line
+        numbers = range(first, first + self.lines) if rows is None else first + rows
         if self.item_lines is None:
             return SourceLocations(self.name, "line", numbers)
-        return SourceLocations(
-            self.name, "item", numbers, self.item_lines if rows is None else self.item_lines[rows]
-        )
+        item_lines = self.item_lines if rows is None else self.item_lines[rows]
+        return SourceLocations(self.name, "item", numbers, item_lines)
 
     def describe(self) -> str:
         """Where the chunk starts, for a message."""
@@ -130,19 +128,20 @@ class SmallFile(NamedTuple):
 
 
 def marked_encoding(start: bytes) -> tuple[bytes, str | None]:
-    """The byte-order mark that a file starts with, and the encoding that it stands for."""
-    return next(
-        ((mark, encoding) for mark, encoding in _MARKS.items() if start.startswith(mark)), (b"", None)
-    )
+    """The byte-order mark that a file starts with and the encoding that it stands for, or (b"", None)."""
+    return next(((mark, name) for mark, name in _MARKS.items() if start.startswith(mark)), (b"", None))
 
 
 def declared_encoding(start: bytes, stated: str | None) -> tuple[bytes, str | None]:
-    """A file's byte-order mark, and the encoding that this or else the user states, with its byte order."""
+    """A file's byte-order mark, and the encoding that the mark or else the user states; None if neither does.
+
+    The name of UTF-16 or UTF-32 always includes the byte order.
+    """
     mark, marked = marked_encoding(start)
     if not (declared := marked or stated):
         return mark, None
     name = codecs.lookup(declared).name.removesuffix("-sig")
-    if name in ("utf-16", "utf-32"):  # with no mark: the first character is ASCII as a rule
+    if name in ("utf-16", "utf-32"):  # Without a mark, assume that the first character is ASCII.
         name += "-le" if start[:1] != b"\0" else "-be"
     return mark, name
 
@@ -175,10 +174,8 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
                 "for UTF-16, give --encoding"
             )
         end = max(block.rfind(b"\n"), block.rfind(b"\r")) + 1
-        if (
-            pending_bytes + len(block) > MAX_LINE_BYTES
-            and pending_bytes + len(block.splitlines()[0]) > MAX_LINE_BYTES
-        ):
+        room = MAX_LINE_BYTES - pending_bytes
+        if len(block) > room and len(block.splitlines()[0]) > room:
             raise InputError(
                 f"{file.name}, line {line}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB; split it"
             )
@@ -196,6 +193,7 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
 
 
 def _chunk_of(name: str, first_line: int, saved: bytes, is_last: bool) -> Chunk:
+    """Make a chunk of whole lines as they were `saved`, with every line end turned into a line feed."""
     if b"\r" not in saved:
         return Chunk(name, first_line, count_line_ends(saved), saved, None, is_last)
     text = saved.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -204,7 +202,7 @@ def _chunk_of(name: str, first_line: int, saved: bytes, is_last: bool) -> Chunk:
 
 def count_line_ends(text: bytes) -> int:
     """The number of line feeds, and of carriage returns that no line feed follows."""
-    is_short = len(text) < 1 << 12  # NumPy counts sooner, but takes longer to start.
+    is_short = len(text) < 1 << 12  # NumPy counts faster, but takes longer to start.
     feeds = text.count(b"\n") if is_short else int(np.count_nonzero(np.frombuffer(text, np.uint8) == 10))
     return feeds + text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else feeds
 
@@ -216,7 +214,7 @@ class Decoder:
         self._name, self._warn = file.name, warn
         self._mark, declared = declared_encoding(file.start, encoding)
         settled = file.piece.encoding if file.piece else None
-        if settled:  # what the lines before this piece showed
+        if settled:  # The lines before this piece have already shown the encoding.
             self._mark, declared = self._mark if declared == settled else b"", settled
         self._may_guess, self._encoding = not declared, declared or "utf-8"
         errors = LATIN_1_FALLBACK if settled == WESTERN else "strict"
@@ -281,7 +279,7 @@ def _is_western(block: bytes) -> bool:
 
 
 def _as_latin_1(error: UnicodeError) -> tuple[str | bytes, int]:
-    """The five bytes that Windows-1252 leaves out are control characters in Latin-1."""
+    """A codec error handler that treats the five bytes which Windows-1252 leaves out as Latin-1 control codes."""
     if isinstance(error, UnicodeEncodeError):
         return error.object[error.start : error.end].encode("latin-1"), error.end
     assert isinstance(error, UnicodeDecodeError)

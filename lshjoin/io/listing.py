@@ -70,7 +70,7 @@ def _is_given(source: Source) -> bool:
 
 
 def _warn_of_caches(paths: Sequence[str], context: Context) -> None:
-    """A file that is named is read, but a shell may have named a cache without its user's knowledge."""
+    """Warn of a Hugging Face cache among the named files. It is read, but a shell's wildcard may have named it."""
     if caches := set(paths).difference(without_caches(paths)):
         context.warn(
             f"{min(caches)}: is no shard of the Hugging Face data set beside it, and may repeat its records; "
@@ -111,8 +111,9 @@ class _Lister:
             matched = found.files if self._are_documents else without_caches(found.files)
             self._left_out += set(found.files).difference(matched)
             listed = [_Listed(path, partition_values(path, root)) for path in matched]
-            listed += [own for folder in folders for own in self._in_folder(folder.rstrip("/"), root)]
-            listed = sorted({own.path: own for own in listed}.values(), key=lambda own: natural_key(own.path))
+            listed += [file for folder in folders for file in self._in_folder(folder.rstrip("/"), root)]
+            by_path = {file.path: file for file in listed}
+            listed = [by_path[path] for path in sorted(by_path, key=natural_key)]
         if self._are_documents:
             listed = self._without_second_links(listed)
         if not listed:
@@ -129,21 +130,16 @@ class _Lister:
         return listed
 
     def _in_folder(self, folder: str, root: str) -> list[_Listed]:
+        """The files to read below `folder`, in order. The folders below `root` give their partition values."""
         if self._options.format in (None, "arrow") and (saved := self._saved_dataset(folder)):
-            return [
-                own._replace(partitions=partition_values(own.path, root) | own.partitions) for own in saved
-            ]
+            return [_Listed(path, partition_values(path, root) | split) for path, split in saved]
         found = walk(folder, self._hiding_marks)
         self._left_out += filter(self._hides_data, found.hidden)
         if self._options.format in (None, "arrow"):
             found = found._replace(files=self._files_of_data_sets(found.files))
         paths = found.files if self._are_documents else self._data_files(found)
-        paths = (
-            sorted(paths, key=lambda path: path.split("/"))
-            if self._options.reads_as_first_release
-            else sorted(paths, key=natural_key)
-        )
-        return [_Listed(path, partition_values(path, root)) for path in paths]
+        order = (lambda path: path.split("/")) if self._options.reads_as_first_release else natural_key
+        return [_Listed(path, partition_values(path, root)) for path in sorted(paths, key=order)]
 
     def _saved_dataset(self, folder: str) -> list[_Listed]:
         """The shards of a folder that Hugging Face's `save_to_disk` wrote. Its other Arrow files are caches."""
@@ -153,19 +149,14 @@ class _Lister:
                     f"{folder}: its splits {', '.join(splits)} are read as one table, with a column `split`; "
                     f"give {locate(folder) / splits[0]} for one alone"
                 )
-            return [
-                _Listed(path, {"split": split})
-                for split in splits
-                for path in listed_shards(f"{folder}/{split}")
-            ]
+            shards = {split: listed_shards(f"{folder}/{split}") for split in splits}
+            return [_Listed(path, {"split": split}) for split in splits for path in shards[split]]
         return [_Listed(path, {}) for path in listed_shards(folder)]
 
     def _files_of_data_sets(self, paths: list[str]) -> list[str]:
         """The files at any depth, with just the shards of each Hugging Face data set among them."""
-        folders = {posixpath.dirname(path) for path in paths if path.endswith(".arrow")}
-        folders = {
-            folder for folder in folders if any((locate(folder) / name).stamp() for name in DESCRIPTIONS)
-        }
+        with_arrow = {posixpath.dirname(path) for path in paths if path.endswith(".arrow")}
+        folders = {path for path in with_arrow if any((locate(path) / name).stamp() for name in DESCRIPTIONS)}
         if not folders:
             return paths
         shards = {path for folder in folders for path in listed_shards(folder)}
@@ -173,11 +164,8 @@ class _Lister:
         for parent in (parents := set(map(posixpath.dirname, folders))):
             # Saving over a data set leaves the folders of the splits that it no longer has.
             if splits := listed_splits(parent):
-                left_behind |= {
-                    folder
-                    for folder in folders
-                    if posixpath.dirname(folder) == parent and posixpath.basename(folder) not in splits
-                }
+                children = (folder for folder in folders if posixpath.dirname(folder) == parent)
+                left_behind |= {folder for folder in children if posixpath.basename(folder) not in splits}
         descriptions = {posixpath.join(folder, name) for folder in folders | parents for name in DESCRIPTIONS}
         self._left_out += left_behind
         # A shard that is listed but missing is added, so that reading it fails.
@@ -230,9 +218,10 @@ class _Lister:
         targets = {file.resolved() for file in files if file.path not in links} if links else ()
         second = {path for path, target in links.items() if target in targets}
         self._left_out += second
-        return [own for own in listed if own.path not in second]
+        return [file for file in listed if file.path not in second]
 
     def _refuse_outputs(self, listed: Sequence[_Listed]) -> None:
+        """Refuse to go on if one of the run's outputs is among the listed files."""
         for output in filter(stamp, map(locate, self._context.outputs)):
             for file in listed:
                 if file.path.endswith(output.name) and locate(file.path).stamp() == output.stamp():

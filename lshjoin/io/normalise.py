@@ -36,7 +36,7 @@ KNOWN, IN_CONTEXT = 16, 255
 
 
 class Normaliser:
-    """One choice of the text options, with a class for each character that it has met."""
+    """Normalises text by one choice of the text options, and remembers the class of each character that it meets."""
 
     def __init__(self, keep_case: bool, fold_accents: bool, keep_symbols: bool, keep_ignorable: bool) -> None:
         self._keep_case, self._fold_accents = keep_case, fold_accents
@@ -44,13 +44,12 @@ class Normaliser:
         # This is filled as characters are met. Threads that race write the same values.
         self.classes: Array = np.zeros(0x110000, np.uint8)
         self._classified: set[str] = set()
-        characters = list(map(chr, range(128)))
+        characters = "".join(map(chr, range(128)))
         self._classify(set(characters))
         # This has the normal form of each ASCII character, and a space for each separator.
         self.ascii: Array = np.arange(256, dtype=np.uint8)
-        self.ascii[:128] = [
-            ord(own if keep_case else own.lower()) if self.classes[ord(own)] else 32 for own in characters
-        ]
+        forms = (characters if keep_case else characters.lower()).encode()
+        self.ascii[:128] = [form if self.classes[code] else 32 for code, form in enumerate(forms)]
         self.folds: Array = np.zeros(0x110000 * FOLD_BYTES, np.uint8)  # An entry is zero until it is learned.
         self.learn(range(128))
 
@@ -61,9 +60,10 @@ class Normaliser:
             self.folds.view(np.uint64)[code] = int.from_bytes(self._entry(chr(code)), sys.byteorder)
 
     def _entry(self, character: str) -> bytes:
+        """The eight bytes of a character's entry in `folds`."""
         normal = self.normalise(character.encode(errors="replace"))
         composed = unicodedata.normalize("NFKC", character)
-        forms = {unicodedata.normalize("NFKD", own) for own in (composed, composed.casefold())}
+        forms = {unicodedata.normalize("NFKD", text) for text in (composed, composed.casefold())}
         lead = max(unicodedata.combining(form[0]) for form in forms)
         trail = max(unicodedata.combining(form[-1]) for form in forms)
         is_alone = len(normal) <= FOLD_LENGTH and (lead == 0 or forms == {character})
@@ -91,6 +91,7 @@ class Normaliser:
         return text.encode(errors="replace")
 
     def _classify(self, characters: set[str]) -> None:
+        """Write the class of each character, such as `LETTER`, to `classes`."""
         for character in characters:
             category = unicodedata.category(character)
             if category[0] == "M":
@@ -108,7 +109,7 @@ class Normaliser:
 def _composing() -> frozenset[str]:
     """The characters that may merge with the one before them. Hangul's are not listed in Unicode's tables."""
     listed = filter(None, map(unicodedata.decomposition, map(chr, range(0x20000))))
-    seconds = [int(own.split()[1], 16) for own in listed if own[0] != "<" and " " in own]
+    seconds = [int(entry.split()[1], 16) for entry in listed if entry[0] != "<" and " " in entry]
     return frozenset(map(chr, (*seconds, *range(0x1161, 0x1176), *range(0x11A8, 0x11C3))))
 
 
@@ -117,12 +118,8 @@ _normaliser = functools.cache(Normaliser)
 
 def normaliser_for(options: ReadOptions) -> Normaliser:
     """The process's one normaliser for these options."""
-    return _normaliser(
-        options.keep_case,
-        options.fold_accents,
-        options.keep_symbols,
-        options.legacy_keys or options.reads_strings,
-    )
+    keep_ignorable = options.legacy_keys or options.reads_strings
+    return _normaliser(options.keep_case, options.fold_accents, options.keep_symbols, keep_ignorable)
 
 
 class _AccentTable(dict[int, str]):

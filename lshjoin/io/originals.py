@@ -22,23 +22,24 @@ def read_originals(
     sources: Sequence[Source], schema: InputSchema, wanted: Array, context: Context
 ) -> list[list[Value]]:
     """The values of the records of one side that have these ascending numbers."""
+    if not len(wanted):
+        return []
     silent, found, first = Context(context.threads, "silent"), list[list[Value]](), 0
 
     def rows_among(count: int) -> list[int]:
+        """Move past the next `count` records, and return the indices of the wanted ones among them."""
         nonlocal first
         first += count
         return list((wanted[len(found) : np.searchsorted(wanted, first)] - (first - count)).tolist())
 
     items = sources[0] if len(sources) == 1 and isinstance(sources[0], list | tuple) else None
-    for part in (
-        settled_parts(list_files(sources, schema.options, silent), schema, silent) if len(wanted) else ()
-    ):
+    for part in settled_parts(list_files(sources, schema.options, silent), schema, silent):
         if not isinstance(part, Decoded) and (rows := rows_among(len(part.locations.numbers))):
             found += part.originals(rows, schema.reading_of(part))
         for batch in part.batches() if isinstance(part, Decoded) else ():
             rows = rows_among(len(batch))
             given = (items[first - len(batch) + row] for row in rows) if items else _tokens_of(batch, rows)
-            found += [[Value.of_tokens("", _spelled(own))] for own in given]
+            found += [[Value.of_tokens("", _spelled(tokens))] for tokens in given]
         if len(found) == len(wanted):
             break
     if len(found) < len(wanted):
@@ -50,17 +51,17 @@ def read_originals(
 
 
 def _tokens_of(batch: Batch, rows: Sequence[int]) -> Iterator[object]:
-    """These records of a format that keeps only keys. A token is its number, or else a few digits of its key."""
+    """Yield the tokens of these rows when only keys are left. Each is shown as its number, or as part of its hash."""
     for row in rows:
         record = as_tokens(batch.part(row, row + 1))
         order = np.argsort(numbers := numbers_of(record.keys))
-        names = [own if own < _MAX_NUMBER else f"#{own >> 40:06x}" for own in numbers[order].tolist()]
-        yield (
-            names if record.weights is None else dict(zip(names, record.weights[order].tolist(), strict=True))
-        )
+        names = [code if code < _MAX_NUMBER else f"#{code >> 40:06x}" for code in numbers[order].tolist()]
+        weights = record.weights
+        yield names if weights is None else dict(zip(names, weights[order].tolist(), strict=True))
 
 
 def _spelled(tokens: object) -> Iterable[object]:
+    """A record's tokens for display. Weighted ones become `token:weight`, and a set is sorted."""
     if isinstance(tokens, Mapping):
         return (f"{token}:{float(weight):.6g}" for token, weight in tokens.items())
     if isinstance(tokens, set | frozenset):

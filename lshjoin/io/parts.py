@@ -49,15 +49,14 @@ class Value(NamedTuple):
     @classmethod
     def of_numbers(cls, name: str, numbers: Sequence[object]) -> "Value":
         """The first few numbers of a vector, and its length."""
-        first = ", ".join(
-            f"{own:.4g}" if isinstance(own, float) else str(own) for own in numbers[:_SHOWN_NUMBERS]
-        )
+        shown = numbers[:_SHOWN_NUMBERS]
+        first = ", ".join(f"{number:.4g}" if isinstance(number, float) else str(number) for number in shown)
         more = f", … ({len(numbers):,} numbers)" if len(numbers) > _SHOWN_NUMBERS else ""
         return cls(name, first + more, "numbers")
 
 
 def form_of(reading: Reading) -> Literal["text", "tokens", "numbers"]:
-    """The form of a value that is stored as text, and read in this way. The digits of bits have an order."""
+    """The `Value.form` of a value that is stored as text and read in this way. Bits count as text, being ordered."""
     return "numbers" if reading.kind == "vector" else "tokens" if reading.kind == "tokens" else "text"
 
 
@@ -105,7 +104,7 @@ class Part(ABC):
 
 
 class Decoded(NamedTuple):
-    """Records that have only one reading. They must be drawn before the source's next part is."""
+    """Records that can be read in only one way. Their batches must be consumed before the source's next part."""
 
     batches: Callable[[], Iterable[Batch]]
     reading: Reading
@@ -135,6 +134,7 @@ def merge_small(parts: Iterable[Part | Decoded]) -> Iterator[Part | Decoded]:
 
 
 def _may_follow(part: Part, earlier: Part) -> bool:
+    """Whether `part` can be merged after `earlier`: it must come from another file, and be of the same kind."""
     return part.locations.name != earlier.locations.name and part.merge_key == earlier.merge_key
 
 

@@ -32,20 +32,19 @@ _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
 def reading_priorities(spec: JobSpec) -> JobSpec:
-    """The spec with which readers fetch what `--keep` goes by."""
+    """Return `spec`, changed so that the readers also load the lengths or the column that `--keep` ranks by."""
     if spec.keep == "longest":
         return replace(spec, marks_lengths=True)
     return spec if spec.keep == "first" else spec.replace(show=[spec.keep.partition(":")[2]])
 
 
 def with_priorities(batch: Batch, rule: str, missing: Sequence[str]) -> Batch:
-    """The batch with the label `PRIORITY`, in place of the one that the `rule` goes by. `missing` values come last."""
+    """Replace the label that the `--keep` rule ranks by with the label `PRIORITY`. `missing` values rank last."""
     kind, _, column = rule.partition(":")
     shown = dict(batch.labels.shown)
     if kind != "longest":
-        from lshjoin.io.values.missing import (
-            without_missing,  # It takes long to import, and only a table needs it.
-        )
+        # This takes long to import, and only a table needs it.
+        from lshjoin.io.values.missing import without_missing
 
         stored = plain(shown.pop(column))
         values = _as_numbers(without_missing(stored, missing) if missing else stored, batch, column)
@@ -71,7 +70,7 @@ def keeping_order(labels: Labels, records: Array) -> Array:
 
 
 def _first_of_other_kind(priorities: Array) -> int | None:
-    """The first time after a number, or the first number after a time."""
+    """The index of the first time after a number, or number after a time. None if they are not mixed."""
     given = np.flatnonzero(np.isfinite(priorities))
     is_time = priorities[given].imag % 1 == 0.5
     others = given[is_time != is_time[:1]]
@@ -111,7 +110,7 @@ def _as_numbers(values: pa.Array, batch: Batch, column: str) -> Array:
 
 
 def _parsed(text: str) -> Decimal | int | None:
-    """The number that a text spells, or its ISO 8601 time as an int. A time without a zone is in UTC."""
+    """The number that a text spells, or its ISO 8601 time in nanoseconds, or else None. The default zone is UTC."""
     with contextlib.suppress(InvalidOperation):
         if not (number := Decimal(text)).is_nan() and abs(number.adjusted()) < 1000:
             return number
@@ -123,5 +122,6 @@ def _parsed(text: str) -> Decimal | int | None:
 
 
 def _split(number: Decimal | int) -> complex:
+    """A number as the nearest float, with the rounding error of a large one as the imaginary part."""
     nearest = float(number)
     return complex(nearest, int(number) - int(nearest) if 2**53 <= abs(nearest) < math.inf else 0)

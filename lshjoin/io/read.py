@@ -79,6 +79,7 @@ def read_files(
 def _parts(
     files: Sequence[Source], options: ReadOptions, context: Context, advance: Advance, piece: Piece | None
 ) -> Generator[Part | Decoded, None, None]:
+    """Yield the parts of listed sources, which may be files or data in memory."""
     for are_paths, sources in itertools.groupby(files, is_path):
         if are_paths:
             yield from file_parts((InputFile(source, advance, piece) for source in sources), options, context)
@@ -90,6 +91,8 @@ def _parts(
 
 
 def _decoded(parts: Iterable[Part | Decoded], schema: InputSchema, context: Context) -> Iterator[Batch]:
+    """Turn the parts into batches, in order, and note each in `schema`."""
+
     def decode(item: tuple[Part, Reading]) -> tuple[Batch, str, Reading]:
         part, reading = item
         return part.batch(reading), part.subject, reading
@@ -115,7 +118,7 @@ def _decoded(parts: Iterable[Part | Decoded], schema: InputSchema, context: Cont
 
 
 def _checked(batches: Iterator[Batch], options: ReadOptions, context: Context) -> Iterator[Batch]:
-    """The batches, after their warnings. Those of one file must all be tokens, or else all be rows of one length."""
+    """Yield the batches, and give their warnings. Those of one file must all be tokens, or all rows of one length."""
     name, common, has_rows, caveats = None, CommonVectorType(), False, set[str]()
     for batch in batches:
         check_joinable(batch, batches, context)

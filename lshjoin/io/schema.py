@@ -42,7 +42,7 @@ class InputSchema:
         column = self.default_column
         return {
             "reading": self.reading
-            and {key: own for key, own in self.reading._asdict().items() if key != "fields"},
+            and {key: value for key, value in self.reading._asdict().items() if key != "fields"},
             "default_column": column and {"name": column.name, "names": column.names[:MAX_LISTED]},
             "compared": self.description,
             **({"number_shapes": self.number_shapes} if any(self.number_shapes) else {}),
@@ -63,7 +63,7 @@ class InputSchema:
         )
 
     def settled(self, parts: Iterable[Part | Decoded], context: Context) -> Iterator[Part | Decoded]:
-        """The parts. Those that the sample is drawn from are held back until it has settled the reading."""
+        """Yield the parts. The first ones are held back until a sample of their values has settled the reading."""
         sampler = _Sampler()
         for part in parts:
             # Decoded records have no columns or values to look at.
@@ -88,11 +88,10 @@ class InputSchema:
         return part.reading or self.reading.for_storage(part.storage, self.options)
 
     def noted(self, batch: Batch, subject: str, reading: Reading) -> Batch:
-        """Take over the batch's survey, and describe the side by the first batch that has any content."""
+        """Return the batch without its survey, which is added to the side's. The first content sets `description`."""
         if self.description is None and batch.entries:
-            self.description = (
-                f"{subject} as {reading.describe(vector_type_of(batch), batch.carries_weights, self.options)}"
-            )
+            how = reading.describe(vector_type_of(batch), batch.carries_weights, self.options)
+            self.description = f"{subject} as {how}"
         if batch.survey is None:
             return batch
         self.survey += batch.survey
@@ -103,8 +102,8 @@ class InputSchema:
         if column is None:
             return
         if self.default_column is None:
-            self.default_column, theirs = column, self.other and self.other.default_column
-            if theirs and (conflict := column.conflict_with(theirs)):
+            self.default_column, other_column = column, self.other and self.other.default_column
+            if other_column and (conflict := column.conflict_with(other_column)):
                 context.warn(conflict)
         if conflict := column.conflict_with(self.default_column):
             raise InputError(conflict)
@@ -122,15 +121,14 @@ class InputSchema:
             )
 
     def _release(self, sampler: "_Sampler", context: Context) -> Iterator[Part]:
+        """Settle the reading from the sample, if there is one, and yield the parts that were held back."""
         if sampler.parts:
-            first, theirs = sampler.parts[0], self.other.reading if self.other else None
+            first, other_reading = sampler.parts[0], self.other.reading if self.other else None
             self.first_source = first.locations.name
             is_plural = not first.subject.startswith("column ")
-            sample = Sample(
-                first.storage, sampler.values, f"{first.locations.name}: {first.subject}", is_plural
-            )
+            sample = Sample(first.storage, sampler.values, f"{self.first_source}: {first.subject}", is_plural)
             settle = settle_fields if first.storage == "fields" else settle_reading
-            reading, *warnings = settle(sample, self.options, theirs)
+            reading, *warnings = settle(sample, self.options, other_reading)
             for warning in filter(None, warnings):
                 context.warn(warning)
             self._settle(reading, context)
@@ -138,10 +136,10 @@ class InputSchema:
             yield sampler.parts.pop(0)
 
     def _settle(self, reading: Reading, context: Context) -> None:
-        self.reading, theirs = reading, self.other and self.other.reading
-        if theirs and reading.kind == theirs.kind == "bits" and reading.bit_order != theirs.bit_order:
+        self.reading, other = reading, self.other and self.other.reading
+        if other and reading.kind == other.kind == "bits" and reading.bit_order != other.bit_order:
             context.warn(
-                f"one side has its bits as {theirs.bit_order} and the other as {reading.bit_order}, "
+                f"one side has its bits as {other.bit_order} and the other as {reading.bit_order}, "
                 "so their orders may differ; if no pair is found, write both sides alike"
             )
 
@@ -156,7 +154,7 @@ class _Sampler:
         self._records = self._length = 0  # These are counted from the first value on.
 
     def takes(self, part: Part) -> bool:
-        """Draw on the part, and say whether it is held back."""
+        """Add the part's values to the sample. Return whether the part is now held back in `parts`."""
         if self.parts and part.storage != self.parts[0].storage:
             return False
         for index, value in part.values():

@@ -68,9 +68,8 @@ def tokenise_spans(
         batch = TokenBatch(offsets, keys[: offsets[-1]], locations=locations, texts=RawTexts(text, bounds))
     else:
         batch = count_tokens(offsets, keys[: offsets[-1]], locations)
-    return dataclasses.replace(
-        batch, labels=Labels(shown=shown), caveat=_LEGACY_CAVEAT if has_ignorable else None
-    )
+    caveat = _LEGACY_CAVEAT if has_ignorable else None
+    return dataclasses.replace(batch, labels=Labels(shown=shown), caveat=caveat)
 
 
 @kernel

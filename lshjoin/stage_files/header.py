@@ -20,7 +20,7 @@ from lshjoin.runtime.jit import Array
 from lshjoin.sketches.base import HASH_VERSION
 
 KEY = b"lshjoin"
-CHECKSUM_KEY = b"lshjoin.checksum"  # apart, since it is known only once the rows are written
+CHECKSUM_KEY = b"lshjoin.checksum"  # This has its own key, since it is known only once the rows are written.
 VERSIONS = {"pairs": 1, "candidates": 1, "survivors": 1, "sketch": 2, "clusters": 1, "dropped": 1, "index": 2}
 UNKNOWN = ""  # the fingerprint of an index that has been added to
 
@@ -32,12 +32,12 @@ class Header:
     kind: str
     options: dict[str, Any]
     fingerprint: list[str]  # the digest of each side's content
-    guaranteed_recall: float | None = None  # so far; None if some stage was another tool's
+    guaranteed_recall: float | None = None  # This covers all stages so far; None if another tool ran one.
     details: dict[str, Any] = field(default_factory=dict)
 
     # The oldest hashes that had a part in this file. Release 0.2.0 did not record it, and had version 1.
     hash_version: int = HASH_VERSION
-    stored_version: int | None = None  # of the format, where this is the header of a file that exists
+    stored_version: int | None = None  # This is the format's version, if the header was read from a file.
 
     @property
     def version(self) -> int:
@@ -62,9 +62,8 @@ class Header:
         weights = "binary" if self.options.get("weights") == "binary" else "raw"
         name = self.options["measure"]
         parameter = self.options[PARAMETERS[name]] if name in PARAMETERS else 1.0
-        measure = measure_type(name, weights, False, self.options.get("kind")).form_for(threshold)(
-            threshold, weights, parameter=parameter, hash_version=self.hash_version
-        )
+        form = measure_type(name, weights, False, self.options.get("kind")).form_for(threshold)
+        measure = form(threshold, weights, parameter=parameter, hash_version=self.hash_version)
         return measure.with_hashing(self.details)
 
     def warn_of_old_hashes(self, name: str, context: Context) -> None:
@@ -83,10 +82,8 @@ class Header:
 
     def is_from(self, fingerprint: list[str]) -> bool:
         """Whether the file was made from records with these content digests, as far as it can tell."""
-        sides = zip(self.fingerprint, fingerprint, strict=False)
-        return len(fingerprint) == len(self.fingerprint) and all(
-            own in (theirs, UNKNOWN) for own, theirs in sides
-        )
+        matches = (old in (new, UNKNOWN) for old, new in zip(self.fingerprint, fingerprint, strict=False))
+        return len(fingerprint) == len(self.fingerprint) and all(matches)
 
     def check_input(self, name: str, fingerprint: list[str], other: str) -> None:
         """Refuse to use the file `name` with `other`, unless both come from the same records."""
@@ -103,11 +100,11 @@ class Header:
     def check_options(self, name: str, other: "Header", other_name: str, options: tuple[str, ...]) -> None:
         """Refuse to use the file `name` with another that was made with other values of these `options`."""
         for option in options:
-            own, theirs = self.options.get(option), other.options.get(option)
-            if own != theirs and None not in (own, theirs):
+            value, other_value = self.options.get(option), other.options.get(option)
+            if value != other_value and None not in (value, other_value):
                 raise InputError(
-                    f"{name}: was made with the {option} {spell(own)}, but {other_name} with "
-                    f"{spell(theirs)}; make them alike"
+                    f"{name}: was made with the {option} {spell(value)}, but {other_name} with "
+                    f"{spell(other_value)}; make them alike"
                 )
 
 
@@ -126,19 +123,13 @@ def read_header(name: str, metadata: dict[bytes, bytes] | None) -> Header | None
         options = dict(values["options"])
         if "kind" not in options:  # Only release 0.2.0 did not store it.
             options["reads_as_first_release"] = True
-        header = Header(
-            kind,
-            options,
-            list(values["fingerprint"]),
-            values["guaranteed_recall"],
-            dict(values["details"]),
-            values.get("hash_version", 1),
-            version,
-        )
+        fingerprint, details = list(values["fingerprint"]), dict(values["details"])
+        recall, hash_version = values["guaranteed_recall"], values.get("hash_version", 1)
+        header = Header(kind, options, fingerprint, recall, details, hash_version, version)
         JobSpec().inherit(header.options, name).bound()
-        if header.hash_version > HASH_VERSION:
+        if hash_version > HASH_VERSION:
             raise InputError(f"{name}: has hashes from a newer lshjoin; upgrade to read it")
-        if not (0 <= (header.guaranteed_recall or 0) <= 1 and 1 <= len(header.fingerprint) <= 2):
+        if not (0 <= (recall or 0) <= 1 and 1 <= len(fingerprint) <= 2):
             raise ValueError
     except InputError:
         raise
@@ -183,16 +174,14 @@ class Checksum:
 
     def metadata(self, header_text: str) -> dict[bytes, str]:
         """The checksum of the rows so far and of this header, as Parquet metadata."""
-        return {
-            CHECKSUM_KEY: f"{zlib.crc32(repr(sorted(self._columns.items())).encode() + header_text.encode()):08x}"
-        }
+        covered = repr(sorted(self._columns.items())) + header_text
+        return {CHECKSUM_KEY: f"{zlib.crc32(covered.encode()):08x}"}
 
     def check(self, name: str, file: pq.ParquetFile) -> None:
         """Refuse the file unless it holds the checksum of the rows that were added."""
         stored = file.metadata.metadata
-        if self.metadata(stored[KEY].decode(errors="replace"))[CHECKSUM_KEY].encode() != stored.get(
-            CHECKSUM_KEY
-        ):
+        expected = self.metadata(stored[KEY].decode(errors="replace"))[CHECKSUM_KEY]
+        if expected.encode() != stored.get(CHECKSUM_KEY):
             raise altered(name)
 
 

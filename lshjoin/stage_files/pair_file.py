@@ -36,7 +36,7 @@ from lshjoin.storage.location import Location
 
 STAGE_KINDS = ("candidates", "survivors")
 _LINK_KINDS = ("clusters", "dropped")
-# In those, the first of these has the record that is kept for `id`.
+# In a file of such a kind, the first of these columns that exists names the record that is kept for `id`.
 _KEPT_COLUMNS = ("right", "cluster", "kept")
 _SCORES = ("similarity", "distance", "estimate", "score")
 
@@ -75,7 +75,7 @@ class _PairSelection(Selection):
         self, table: str, names: Sequence[str], candidates: Candidates, shape_of: ShapeOf | None = None
     ) -> Chosen:
         sides = [*matching_columns(names, "left")[:1], *matching_columns(names, "right")[:1]]
-        links = {name: own[0] for name in ("id", *_KEPT_COLUMNS) if (own := matching_columns(names, name))}
+        links = {name: hits[0] for name in ("id", *_KEPT_COLUMNS) if (hits := matching_columns(names, name))}
         if self._takes_links and "id" in links and not {"cluster", "kept"}.isdisjoint(links):
             self.kept_column = next(name for name in _KEPT_COLUMNS if name in links)
             sides = [links["id"], links[self.kept_column]]
@@ -85,9 +85,8 @@ class _PairSelection(Selection):
             )
         scores = [column for score in _SCORES for column in matching_columns(names, score)][:1]
         self.score = scores[0].strip().lower() if scores else None
-        return Chosen(
-            self.options, tuple(map(ColumnPath, [*(sides if len(sides) == 2 else names[:2]), *scores])), {}
-        )
+        columns = [*(sides if len(sides) == 2 else names[:2]), *scores]
+        return Chosen(self.options, tuple(map(ColumnPath, columns)), {})
 
 
 class NumberedPairs(NamedTuple):
@@ -112,11 +111,8 @@ class PairFile:
         self.source, self._context, self._takes_links = source, context, takes_links
         self.kept_column: str | None = None
         self.name = str(source) if is_path(source) else "the table of pairs"
-        self.header = (
-            read_header(self.name, source.schema.metadata)
-            if isinstance(source, pa.Table)
-            else stored_header(source)
-        )
+        is_table = isinstance(source, pa.Table)
+        self.header = read_header(self.name, source.schema.metadata) if is_table else stored_header(source)
         self.score: str | None = None
         self.may_be_guarded = False  # Once rows have been read, this says if they came from CSV.
         if self.header and self.header.kind not in ("pairs", *STAGE_KINDS, *_LINK_KINDS * takes_links):
@@ -138,9 +134,8 @@ class PairFile:
         left = _Numbering(labels[0], 0, records if right_start is None else right_start)
         right = left if right_start is None else _Numbering(labels[1], right_start, records - right_start)
         checksum = Checksum()
-        for rows in self.rows(
-            lambda first: left.knows(first[0]) and right.knows(first[1]), checksum if self.is_stage else None
-        ):
+        checked = checksum if self.is_stage else None
+        for rows in self.rows(lambda cells: left.knows(cells[0]) and right.knows(cells[1]), checked):
             if self.kept_column == "right":
                 if right_start is None:
                     raise InputError(f"{self.name}: was made against a right side; give --right too")
@@ -176,12 +171,9 @@ class PairFile:
                     )
                 chosen = selection.choose(self.name, table.schema.names, Candidates())
                 self.score, self.kept_column = selection.score, selection.kept_column
-                with self._context.progress(
-                    "reading pairs", table.file.metadata.num_rows, " pairs"
-                ) as advance:
-                    for rows in arrow_rows(
-                        self.name, table.batches(chosen.stored_columns, BATCH_PAIRS), chosen
-                    ):
+                total, columns = table.file.metadata.num_rows, chosen.stored_columns
+                with self._context.progress("reading pairs", total, " pairs") as advance:
+                    for rows in arrow_rows(self.name, table.batches(columns, BATCH_PAIRS), chosen):
                         advance(len(rows.columns[0]))
                         yield rows
                 if checksum:
@@ -189,15 +181,12 @@ class PairFile:
                 return
             text = read_text(file, ReadOptions(), self._context.warn)
             first = "".join(text.sample(1))
-            kind = (
-                "jsonl" if format_by_name(self.name) == "jsonl" or first.lstrip().startswith("{") else "csv"
-            )
-            if kind == "csv":
-                self.may_be_guarded = "\t" not in first
-                selection = _text_selection(first, is_pair, self._takes_links)
+            if format_by_name(self.name) == "jsonl" or first.lstrip().startswith("{"):
+                # Without new options, the JSON Lines reader would wait for the keys `left` and `right` to appear.
+                kind, selection.options = "jsonl", ReadOptions()
             else:
-                # Without this, the JSON Lines reader would wait for the keys `left` and `right` to appear.
-                selection.options = ReadOptions()
+                self.may_be_guarded = "\t" not in first
+                kind, selection = "csv", _text_selection(first, is_pair, self._takes_links)
             yield from self._scored(reader_of(kind)(text, selection, self._context), selection)
 
     def _scored(self, parts: Iterable[Rows], selection: _PairSelection) -> Iterator[Rows]:
@@ -213,11 +202,10 @@ def _text_selection(
     """Choose how to read delimited text. Other tools often write no header, and a space between the ids."""
     delimiter = next((mark for mark in "\t,;|" if mark in first_line), " ")
     cells = [cell.strip().strip('"') for cell in first_line.split(delimiter)]
-    selection = _PairSelection(takes_links, no_header=len(cells) > 1 and is_pair(cells))
-    if delimiter == " " and (selection.options.no_header or cells[:2] == ["left", "right"]):
-        selection.options = ReadOptions(
-            columns=("left", "right"), no_header=selection.options.no_header, delimiter=" "
-        )
+    no_header = len(cells) > 1 and is_pair(cells)
+    selection = _PairSelection(takes_links, no_header)
+    if delimiter == " " and (no_header or cells[:2] == ["left", "right"]):
+        selection.options = ReadOptions(columns=("left", "right"), no_header=no_header, delimiter=" ")
     return selection
 
 
@@ -225,9 +213,8 @@ def _with_partners(rows: Rows) -> Rows:
     """Only the rows that have a value in their second column."""
     filled = np.flatnonzero(np.diff(string_buffers(as_text(rows.columns[1]))[1]))
     locations = SourceLocations(*rows.locations[:2], np.asarray(rows.locations.numbers)[filled])
-    return dataclasses.replace(
-        rows, locations=locations, columns=[own.take(to_arrow(filled)) for own in rows.columns]
-    )
+    columns = [column.take(to_arrow(filled)) for column in rows.columns]
+    return dataclasses.replace(rows, locations=locations, columns=columns)
 
 
 def scores_of(rows: Rows) -> Array | None:
@@ -261,12 +248,14 @@ class _Numbering:
         self._known = len(self._vocabulary)
 
     def knows(self, text: str) -> bool:
+        """Whether a cell of text can be an id of this side."""
         if self._ids is None:
             return text.lstrip("+-").isdecimal()
         spellings = pa.array([text]), unguarded(pa.array([text]))
         return any(self._vocabulary.number(value_keys(spelling))[0] < self._known for spelling in spellings)
 
     def numbers(self, column: pa.Array, locations: SourceLocations, may_be_guarded: bool) -> Array:
+        """The record number of each id in `column`. An unknown id raises an InputError."""
         try:
             if self._ids is None:
                 numbers = _whole_numbers(column)
@@ -300,7 +289,7 @@ class _Numbering:
         locations: SourceLocations,
         may_be_guarded: bool,
     ) -> Array:
-        """The `numbers` of a column's ids as they are written, or for unknown ones those of the `bare` ids."""
+        """Return `numbers`, with each unknown id looked up again in its `bare` spelling, without CSV's added `'`."""
         bare_numbers = self._vocabulary.number(id_keys(bare))
         is_ambiguous = (numbers != bare_numbers) & (np.maximum(numbers, bare_numbers) < self._known)
         if may_be_guarded and is_ambiguous.any():
@@ -326,6 +315,5 @@ def _whole_numbers(column: pa.Array) -> Array:
         return np.asarray(column.cast(pa.int64()).fill_null(-1).to_numpy())
     except pa.ArrowInvalid:
         texts = (str(value).strip().removesuffix(".0") for value in reported_values(column))
-        return np.array(
-            [int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts], np.int64
-        )
+        numbers = [int(text) if text.isdecimal() and len(text) < 19 else -1 for text in texts]
+        return np.array(numbers, np.int64)

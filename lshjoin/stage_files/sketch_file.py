@@ -39,8 +39,8 @@ class SketchRows(NamedTuple):
     """Some records of one side."""
 
     side: int
-    sizes: Array  # uint32 tokens; an empty record's hashes mean nothing
-    values: Array  # as a hash family returns them
+    sizes: Array  # This has each record's number of tokens, as uint32. An empty record's hashes mean nothing.
+    values: Array  # These are the hashes, as a hash family returns them.
     ids: pa.Array | None
 
 
@@ -51,7 +51,7 @@ def write_sketches(
     id_types: Sequence[pa.DataType | None],
     header: Callable[[], Header],
 ) -> None:
-    """`header` is asked once the rows are written, as only then is the input's fingerprint known.
+    """Write a sketch file. `header` is called after the last row, since only then is the input's digest known.
 
     `id_types` are those of each side's first ids. If later ids need a wider type, the rows so far are written again.
     """
@@ -61,10 +61,9 @@ def write_sketches(
         return pa.schema({"size": pa.uint32(), "hashes": pa.binary(row_bytes), **ids.types})
 
     def batch_of(part: SketchRows) -> pa.RecordBatch:
-        hashes = pa.Array.from_buffers(
-            pa.binary(row_bytes), len(part.sizes), [None, pa.py_buffer(part.values)]
-        )
-        columns = [to_arrow(part.sizes), hashes, *ids.admit(part.side, part.ids, len(part.sizes))]
+        count = len(part.sizes)
+        hashes = pa.Array.from_buffers(pa.binary(row_bytes), count, [None, pa.py_buffer(part.values)])
+        columns = [to_arrow(part.sizes), hashes, *ids.admit(part.side, part.ids, count)]
         return pa.record_batch(columns, schema=schema())
 
     batches: Iterator[pa.RecordBatch] = map(batch_of, parts)
@@ -79,6 +78,7 @@ def write_sketches(
 
 
 def _read_back(draft: IO[bytes], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    """Yield the rows of a draft, converted to a wider `schema`."""
     with open_parquet("the sketch", draft) as file:
         for batch in _stored_batches("the sketch", file):
             yield pa.record_batch(list(map(converted, batch.columns, schema.types)), schema=schema)
@@ -98,21 +98,15 @@ def _write_batches(
 ) -> pa.RecordBatch | None:
     """Write the whole file; or stop at the first batch of another schema, and return that batch."""
     checksum, waiting, wider = Checksum(), [], None
+    plain = {"use_dictionary": False, "compression": "none", "write_statistics": False}
     # Without Arrow's own copy of the schema, readers show the metadata that is added at the end.
-    settings = {
-        "store_schema": False,
-        "use_dictionary": False,
-        "compression": "none",
-        "write_statistics": False,
-    }
-    with pq.ParquetWriter(file, schema, write_page_checksum=True, **settings) as writer:
+    with pq.ParquetWriter(file, schema, store_schema=False, write_page_checksum=True, **plain) as writer:
         for batch in batches:
             if batch.schema != schema:
                 wider = batch
                 break
-            checksum.add(
-                as_numpy(batch[0], np.uint32), as_numpy(batch[1], np.uint8), *map(_id_keys, batch.columns[2:])
-            )
+            sizes, hashes = as_numpy(batch[0], np.uint32), as_numpy(batch[1], np.uint8)
+            checksum.add(sizes, hashes, *map(_id_keys, batch.columns[2:]))
             waiting.append(batch)
             if sum(map(len, waiting)) * schema.field("hashes").type.byte_width >= _GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(waiting))
@@ -129,20 +123,17 @@ def _write_batches(
 
 def combined_header(sources: Sequence[Source], context: Context) -> Header:
     """The header of one sketch file, or of two as the sides of a join."""
-    opened = []
+    headers = []
     for source in sources:
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
-            opened.append(_checked_header(stream.name, file))
-    (first, _), (second, _) = opened[0], opened[-1]
+            headers.append(_checked_header(stream.name, file)[0])
+    first, second = headers[0], headers[-1]
     if len(sources) == 1:
         return first
-    second.check_options(
-        str(sources[1]),
-        first,
-        str(sources[0]),
-        ("measure", "power", "bandwidth", "weights", "seed", "tokens"),
-    )
-    if len(first.fingerprint + second.fingerprint) > 2 or first.options["weights"] == "tfidf":
+    must_agree = ("measure", "power", "bandwidth", "weights", "seed", "tokens")
+    second.check_options(str(sources[1]), first, str(sources[0]), must_agree)
+    fingerprint = first.fingerprint + second.fingerprint
+    if len(fingerprint) > 2 or first.options["weights"] == "tfidf":
         raise InputError(
             f"{sources[1]}: tf-idf and two-sided sketches cannot be combined; "
             "make one with `sketch A --right B`"
@@ -171,14 +162,7 @@ def combined_header(sources: Sequence[Source], context: Context) -> Header:
             f"{sources[1]}: its rows are not as long as those of {sources[0]}; give all rows one length"
         )
     hashes = min(first.details["hashes"], second.details["hashes"])
-    return Header(
-        "sketch",
-        first.options,
-        first.fingerprint + second.fingerprint,
-        1.0,
-        {"hashes": hashes, **shared},
-        older,
-    )
+    return Header("sketch", first.options, fingerprint, 1.0, {"hashes": hashes, **shared}, older)
 
 
 def read_sketch_rows(source: Source) -> Iterator[SketchRows]:
@@ -204,6 +188,7 @@ def _id_keys(ids: pa.Array) -> Array:
 
 
 def _checked_header(name: str, file: pq.ParquetFile) -> tuple[Header, int]:
+    """A sketch file's header and the bits of each hash. Refuse any other file, or one that does not fit its header."""
     header = read_header(name, file.metadata.metadata)
     if header is None or header.kind != "sketch":
         raise InputError(f"{name}: is not a sketch file; make one with `lshjoin sketch`")

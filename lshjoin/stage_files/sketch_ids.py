@@ -31,16 +31,16 @@ class IdColumns:
         return {name: sample.type for name, sample in self._samples.items()}
 
     def admit(self, side: int, ids: pa.Array | None, records: int) -> list[pa.Array]:
-        """Widen a side's type to fit `ids`, and return every id column for these records. The other's is null."""
-        own = ID_COLUMNS[side]
-        if records and (ids is None) == (own in self._samples):
+        """Widen a side's type to fit `ids`, and return all id columns for these records. The other side's is null."""
+        column = ID_COLUMNS[side]
+        if records and (ids is None) == (column in self._samples):
             raise InputError("only some of the inputs name their records; give them one format")
-        if ids is not None and own in self._samples:
-            samples = [self._samples[own], extremes(ids)]
+        if ids is not None and column in self._samples:
+            samples = [self._samples[column], extremes(ids)]
             kind = common_type(samples)
-            self._samples[own] = extremes(pa.concat_arrays([converted(part, kind) for part in samples]))
+            self._samples[column] = extremes(pa.concat_arrays([converted(part, kind) for part in samples]))
         return [
-            converted(ids, kind) if name == own and ids is not None else pa.nulls(records, kind)
+            converted(ids, kind) if name == column and ids is not None else pa.nulls(records, kind)
             for name, kind in self.types.items()
         ]
 

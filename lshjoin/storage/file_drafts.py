@@ -50,6 +50,8 @@ def open_durable(file: Path | int) -> BinaryIO:
 
 
 class _EagerFile(io.FileIO):
+    """A file that asks the system to start writing to the disk after every few megabytes."""
+
     _unsent = 0
 
     def write(self, data: "ReadableBuffer") -> int:
@@ -128,14 +130,10 @@ def reporting_sync_failure(path: Location) -> contextlib.AbstractContextManager[
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
     """Open a draft with no name, which not even SIGKILL leaves behind. Returns None if the system cannot."""
-    try:
-        return (
-            open_durable(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666))
-            if Path(_OWN_FILES).is_dir()
-            else None
-        )
-    except (AttributeError, OSError):
-        return None
+    with contextlib.suppress(AttributeError, OSError):
+        if Path(_OWN_FILES).is_dir():
+            return open_durable(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666))
+    return None
 
 
 def hidden_beside(target: Path, key: str | None = None, suffix: str = "part") -> Path:

@@ -52,9 +52,7 @@ class LocalPath(Location):
 
     def entries(self) -> list[Entry]:
         with os.scandir(self.path) as listing:
-            return [
-                Entry(entry.name, entry.is_dir(), entry.is_file(), entry.is_symlink()) for entry in listing
-            ]
+            return [Entry(item.name, item.is_dir(), item.is_file(), item.is_symlink()) for item in listing]
 
     def matches(self) -> list[str]:
         return glob.glob(self.path, recursive=True)
@@ -93,9 +91,8 @@ class LocalPath(Location):
         return Path(self.path)
 
     def is_replaceable(self) -> bool:
-        return self._file_type() in (None, stat.S_IFREG, stat.S_IFDIR) and not named_descriptor(
-            Path(self.path)
-        )
+        is_ordinary = self._file_type() in (None, stat.S_IFREG, stat.S_IFDIR)
+        return is_ordinary and not named_descriptor(Path(self.path))
 
     def check_writable(self) -> None:
         if self.is_replaceable():
@@ -138,16 +135,14 @@ class LocalPath(Location):
         if any(folder.iterdir()) and not (folder / _LOCK).exists():
             raise FileExistsError
         with (folder / _LOCK).open("a") as lock:
-            fcntl.flock(
-                lock, fcntl.LOCK_EX | fcntl.LOCK_NB
-            )  # The system releases it however the process ends.
+            # The system releases the lock however the process ends.
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             status = (self / _LOCK)._status()
             if not (status and os.path.samestat(os.fstat(lock.fileno()), status)):
                 raise BlockingIOError  # The run that held it has removed it meanwhile.
             yield
-            with contextlib.suppress(
-                OSError
-            ):  # The run has succeeded, and its outputs may be visible already.
+            # The run has succeeded, and its outputs may be visible already.
+            with contextlib.suppress(OSError):
                 if os.listdir(folder) == [_LOCK]:
                     (folder / _LOCK).unlink()
                     folder.rmdir()

@@ -28,15 +28,11 @@ class _OnDisk(Protocol):
 
 
 def _width(column: pa.Array | _OnDisk) -> Array | float:
-    """The bytes of each value of text in memory; of any other column, their mean."""
+    """The size in bytes of each value of a text column in memory, or the mean size for any other column."""
     if isinstance(column, pa.StringArray | pa.LargeStringArray) and len(column):
         kind = np.int32 if column.type == pa.string() else np.int64
         return np.diff(np.frombuffer(column.buffers()[1], kind)[column.offset :][: len(column) + 1])
-    return (
-        float(column.nbytes / max(len(column), 1))
-        if isinstance(column, pa.Array)
-        else float(column.mean_bytes)
-    )
+    return float(column.nbytes / max(len(column), 1) if isinstance(column, pa.Array) else column.mean_bytes)
 
 
 class PairColumns:
@@ -62,9 +58,8 @@ class PairColumns:
         if not (any(self._widths) or self._further_scores):
             return iter([self.batch(pairs)])
         sizes = np.full(len(pairs.left), 32.0 * len(self.schema) if self._further_scores else 0.0)
-        for widths, rows in zip(
-            self._widths, (pairs.left, pairs.right - np.uint32(self._right_start)), strict=True
-        ):
+        sides = (pairs.left, pairs.right - np.uint32(self._right_start))
+        for widths, rows in zip(self._widths, sides, strict=True):
             for width in widths:
                 sizes += _LABEL_OVERHEAD + (width[rows] if isinstance(width, np.ndarray) else width)
         return (self.batch(pairs.part(slice(*span))) for span in split_by_work(sizes, _BYTES_PER_BATCH))
@@ -86,7 +81,7 @@ class PairColumns:
         if self._score and isinstance(pairs, ScoredPairs):  # Candidates have no scores.
             columns[self._score] = to_arrow(0.0 - pairs.scores if self._score == "distance" else pairs.scores)
             if self._further_scores:
-                columns |= {name: to_arrow(own) for name, own in self._further_scores(pairs).items()}
+                columns |= {name: to_arrow(scores) for name, scores in self._further_scores(pairs).items()}
         for heading, side, name, _ in self._shown:
             _, labels, rows = sides[side]
             # A side without any record has no labels.

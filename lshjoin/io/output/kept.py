@@ -56,15 +56,14 @@ class Kept:
     def by_file(self) -> Iterator[KeptInFile]:
         """Each input file in turn, with its own records. It may have none."""
         start = 0
-        for source, locations in zip(
-            self.sources, locations_by_file(self.sources, self.locations), strict=True
-        ):
+        by_file = locations_by_file(self.sources, self.locations)
+        for source, locations in zip(self.sources, by_file, strict=True):
             yield KeptInFile(source, locations, self.keep[start : start + len(locations.numbers)])
             start += len(locations.numbers)
 
     @contextlib.contextmanager
     def text_of(self, source: Location) -> Iterator[Text]:
-        """Open an input file as lines. The first pass has given its warnings."""
+        """Open an input file as lines. Warnings are dropped, since the first pass has given them."""
         with InputFile(source) as file:
             yield read_text(file, self.options, lambda warning: None)
 
@@ -80,14 +79,14 @@ def unlike_error(source: Location, cause: str, other_remedy: str = "") -> InputE
 def locations_by_file(
     sources: Sequence[Location], locations: Sequence[SourceLocations]
 ) -> Iterator[SourceLocations]:
-    """Where the records of each of the `sources` are, given where all of them were read."""
+    """Regroup the `locations` of all records into one `SourceLocations` for each of the `sources`."""
     runs = deque(run for part in locations for run in part.by_file() if len(run.numbers))
     for source in sources:
-        own: list[SourceLocations] = []
-        while runs and (runs[0].continues(own[-1]) if own else runs[0].name == str(source)):
-            own.append(runs.popleft())
-        own = own or [SourceLocations(str(source), "line", ())]
-        yield own[0] if len(own) == 1 else SourceLocations.joined(own)
+        parts: list[SourceLocations] = []
+        while runs and (runs[0].continues(parts[-1]) if parts else runs[0].name == str(source)):
+            parts.append(runs.popleft())
+        parts = parts or [SourceLocations(str(source), "line", ())]
+        yield parts[0] if len(parts) == 1 else SourceLocations.joined(parts)
 
 
 def compression_of(source: Location) -> str:
@@ -101,22 +100,20 @@ def common_format(sources: Sequence[Location], options: ReadOptions, output_name
     found = [(source, *format_of(source, options)) for source in sources]
     formats = [(source, name) for source, name, is_empty in found if not is_empty] or [found[0][:2]]
     name = formats[0][1]
-    for source, own in formats[1:]:
-        if own != name or not FORMATS[name].joins_files:
+    for source, other in formats[1:]:
+        if other != name or not FORMATS[name].joins_files:
             raise OptionError(
                 f"{source}: cannot be written to one file with the other inputs; use --clusters alone"
             )
-    if format_by_name(output_name) not in (None, name) and (name, plain_suffix(output_name)) != (
-        "json",
-        ".json",
-    ):
+    is_json_array = name == "json" and plain_suffix(output_name) == ".json"
+    if format_by_name(output_name) not in (None, name) and not is_json_array:
         how = "as a list of their paths" if name == "files" else f"as their input is, as {name}"
         raise OptionError(f"{output_name}: the kept records are written {how}; name it so")
     return name
 
 
 def format_of(source: Location, options: ReadOptions) -> tuple[str, bool]:
-    """A file's format, and whether it has no byte."""
+    """A file's format, and whether the file is empty."""
     if options.format == "files":
         return "files", False
     with InputFile(source) as file:
@@ -137,7 +134,7 @@ def write_kept(kept: Kept, name: str, output: IO[bytes], suffix: str) -> None:
 
 
 class _KeptOpen(io.RawIOBase):
-    """Arrow closes the stream under a compressor, but the output has yet to be made durable."""
+    """A stream that leaves `file` open. Arrow closes the stream under a compressor before we have synced it."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.write = file.write  # type: ignore[method-assign, assignment]

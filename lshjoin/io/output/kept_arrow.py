@@ -50,9 +50,9 @@ def copy_arrow(kept: Kept, output: IO[bytes]) -> None:
 
 
 def _shared_dictionaries(inputs: KeptTables[IpcTable]) -> dict[int, pa.Array | None]:
-    """For the place of each column that has dictionaries, an empty array whose dictionaries hold every input's values.
+    """Map the index of each column with dictionaries to an empty array whose dictionaries hold every input's values.
 
-    It is None if no dictionary can: the indices are too narrow, or the categories have an order and differ.
+    The value is None if no dictionary can: the indices are too narrow, or the categories have an order and differ.
     """
     shared: dict[int, pa.Array | None] = {
         place: pa.nulls(0, kind)
@@ -71,12 +71,8 @@ def _extended(shared: pa.Array | None, column: pa.Array) -> pa.Array | None:
     if shared is None:
         return None
     is_ordered = pa.types.is_dictionary(column.type) and column.type.ordered
-    if (
-        is_ordered
-        and len(shared.dictionary)
-        and len(column.dictionary)
-        and shared.dictionary != column.dictionary
-    ):
+    both_have_order = is_ordered and len(shared.dictionary) and len(column.dictionary)
+    if both_have_order and shared.dictionary != column.dictionary:
         return None
     try:
         return _unified(shared, column[:0])[0]

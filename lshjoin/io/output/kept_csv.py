@@ -48,6 +48,7 @@ def copy_csv(kept: Kept, output: IO[bytes]) -> None:
 
 
 def _tables(kept: Kept) -> list[_Table]:
+    """Find the dialect and the header of each input file that is not empty."""
     tables: list[_Table] = []
     known = b""  # This is the previous file's first line, if that was its header.
     for file in kept.by_file():

@@ -42,7 +42,7 @@ from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 _STYLES = ("font", "fill", "border", "alignment", "number_format", "protection")
 # Excel refuses to open a file whose content type does not fit its name.
 _CONTENT_TYPES = {".xlsm": XLSM, ".xltx": XLTX, ".xltm": XLTM}
-# These cannot be copied, since they point to rows that may have gone. The first go by where an archive keeps them.
+# These cannot be copied, since they point to rows that may have gone. Each key is a path in the archive.
 _UNCOPIED_PARTS = {
     "xl/vbaProject": "macros",
     "xl/charts/": "charts",
@@ -54,18 +54,15 @@ _UNCOPIED_PARTS = {
 
 
 class _Workbook(openpyxl.Workbook):
-    """A new workbook, with all that `source` states of itself as a whole, and the content type for its `name`."""
+    """A new workbook with the properties, theme and epoch of `source`, and the content type that fits `name`."""
 
     mime_type = XLSX
 
     def __init__(self, source: openpyxl.Workbook, name: str) -> None:
         super().__init__(write_only=True, iso_dates=True)  # A date that is saved as a number stays one.
         self.mime_type = _CONTENT_TYPES.get(plain_suffix(name), XLSX)
-        self.epoch, self.properties, self.custom_doc_props = (
-            source.epoch,
-            source.properties,
-            source.custom_doc_props,
-        )
+        self.epoch, self.properties = source.epoch, source.properties
+        self.custom_doc_props = source.custom_doc_props
         # A style names its colours by their places in these, and a cell without one has the first font.
         self.loaded_theme, self._colors = source.loaded_theme, source._colors
         self._fonts = IndexedList(source._fonts[:1] or [DEFAULT_FONT])
@@ -76,9 +73,8 @@ def copy_workbook(kept: Kept, output: IO[bytes]) -> None:
     files, spec = list(kept.by_file()), kept.options
     with InputFile(files[0].source) as file:
         workbook = open_workbook(file)
-        result = _Workbook(
-            workbook, str(spec.output) if spec.output and not spec.writes_folder else file.name
-        )
+        name = str(spec.output) if spec.output and not spec.writes_folder else file.name
+        result = _Workbook(workbook, name)
         chosen = choose_sheet(file.name, workbook, spec, kept.context).title
         titles = [(sheet.title, sheet.sheet_state) for sheet in workbook.worksheets]
     uncopied = set[str]()
@@ -135,12 +131,11 @@ class _SheetCopier:
 
     def copy(self, kept: KeptInFile, title: str | None) -> None:
         """Copy the whole sheet of this title, or else the kept rows of the chosen one."""
-        self._name, self._styles, options = str(kept.source), {}, self._kept.options
+        self._name, self._styles = str(kept.source), {}
+        options, context = self._kept.options, self._kept.context
         with InputFile(kept.source) as file:
             workbook = open_workbook(file)
-            sheet = (
-                workbook[title] if title else choose_sheet(self._name, workbook, options, self._kept.context)
-            )
+            sheet = workbook[title] if title else choose_sheet(self._name, workbook, options, context)
             header = None if title else find_header(self._name, sheet, Selection(options))
             self._uncopied.update(_uncopied_in_workbook(workbook))
             if kept.source is not self._kept.sources[0] and len(workbook.worksheets) > 1:
@@ -150,6 +145,7 @@ class _SheetCopier:
                 self._append(row, sheet)
 
     def _kept_rows(self, rows: Iterator[Row], kept: KeptInFile, header: Header) -> Iterator[Row]:
+        """Yield the rows to write, with the columns of the file's folders. Only the first file keeps its header."""
         added, is_first = own_partitions(kept.source.partitions, header.names), self._columns is None
         self._columns = self._columns or [*header.names, *added]
         if self._columns != [*header.names, *added]:
@@ -184,9 +180,8 @@ class _SheetCopier:
             height = row.attributes.get("ht") if row.attributes.get("customHeight") in ("1", "true") else None
             is_hidden = row.attributes.get("hidden") in ("1", "true")
             if height or is_hidden:
-                self._target.row_dimensions[self._written] = RowDimension(
-                    self._target, ht=height, hidden=is_hidden
-                )
+                dimension = RowDimension(self._target, ht=height, hidden=is_hidden)
+                self._target.row_dimensions[self._written] = dimension
         if self._written > MAX_ROWS:
             raise InputError(f"{self._name}: the kept rows pass Excel's {MAX_ROWS:,}; use --clusters alone")
         self._target.append(cells)
@@ -203,7 +198,10 @@ class _SheetCopier:
             self._target.column_dimensions[letter] = ColumnDimension(self._target, letter, **kept)
 
     def _copied(self, cell: Cell, sheet: ReadOnlyWorksheet) -> WrittenCell | None:
-        """A formula would point to other cells once rows have gone, so its last value is written in its place."""
+        """Copy a cell with its style, or return None if it has neither value nor style.
+
+        A formula would point to other cells once rows have gone, so its last value is written in its place.
+        """
         if cell.is_formula:
             self._kept.context.warn("the kept workbook has the values of the formulas, and not the formulas")
         if cell.value is None and not cell.style:
@@ -222,14 +220,13 @@ class _SheetCopier:
         return new
 
     def _plain_cell(self, cell: Cell, epoch: datetime.datetime) -> WrittenCell:
-        """openpyxl's own way cuts numbers to 16 digits, and takes a text that starts with `=` for a formula."""
+        """Copy just the value. openpyxl's setter cuts numbers to 16 digits, and takes a leading `=` for a formula."""
         value, new = cell.value, WriteOnlyCell(self._target)
         if isinstance(value, str):
             new._value, new.data_type = escaped(value), "e" if cell.is_error else "s"
         elif cell.digits and isinstance(value, datetime.datetime) and epoch != self._target.parent.epoch:
-            new._value = repr(
-                to_excel(value, self._target.parent.epoch)
-            )  # It counted its days from another year.
+            # The input counts its days from another year.
+            new._value = repr(to_excel(value, self._target.parent.epoch))
         elif cell.digits:
             new._value = cell.digits
         elif type(value) is int or (isinstance(value, float) and math.isfinite(value)):

@@ -17,8 +17,8 @@ def copy_json(kept: Kept, output: IO[bytes]) -> None:
         add = member_adder(partitions) if (partitions := source.partitions) else bytes
         with InputFile(source) as file:
             for items in array_items(file, kept.options, lambda warning: None) if len(keep) else ():
-                own = keep[items.chunk.first_line - 1 :][: items.chunk.lines].tolist()
-                if text := b",".join(map(add, itertools.compress(items.as_saved(), own))):
+                mask = keep[items.chunk.first_line - 1 :][: items.chunk.lines].tolist()
+                if text := b",".join(map(add, itertools.compress(items.as_saved(), mask))):
                     output.write(separator + text)
                     separator, end = b",", b"\n]\n" if text.startswith((b"\n", b"\r")) else end
     output.write(end)

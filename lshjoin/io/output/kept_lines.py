@@ -22,7 +22,7 @@ def copy_lines(kept: Kept, output: IO[bytes]) -> None:
 
 
 def copy_sets(kept: Kept, output: IO[bytes]) -> None:
-    """Copy the kept lines. The `@` header of SPMF must be the first file's, since further down it would be records."""
+    """Copy the kept lines. SPMF `@` headers must agree and are written once, as a later one would read as records."""
     files, copies = list(kept.by_file()), list[LineCopy]()
     first = next((file for file in files if len(file.keep)), files[0])
     for file in files:
@@ -67,7 +67,7 @@ def member_adder(partitions: Mapping[str, pa.Scalar]) -> Callable[[bytes], bytes
 
 
 def copy_fps(kept: Kept, output: IO[bytes]) -> None:
-    """Copy the kept fingerprints under the header of the first file that has any. It must be true of them all."""
+    """Copy the kept fingerprints under the header of the first file that has any. All must state the same type."""
     from lshjoin.io.formats.fps import stated_type
 
     files = list(kept.by_file())
@@ -88,11 +88,9 @@ def copy_edges(kept: Kept, output: IO[bytes]) -> None:
     from lshjoin.io.formats.edges import parse_edges
 
     ids, copies = kept.labels.ids, []
-    nodes = (
-        np.empty(0, np.uint64)
-        if ids is None
-        else np.sort(value_keys(ids.take(pa.array(np.flatnonzero(~kept.keep)))))
-    )
+    nodes = np.empty(0, np.uint64)
+    if ids is not None:
+        nodes = np.sort(value_keys(ids.take(pa.array(np.flatnonzero(~kept.keep)))))
     for source in kept.sources:
         dropped = [NO_LINES]
         with kept.text_of(source) as text:
@@ -114,9 +112,8 @@ def dropped_lines(file: KeptInFile) -> Array:
 
 def _without_header(file: KeptInFile) -> LineCopy:
     """A copy of the file's kept lines, from its first record on."""
-    return LineCopy(
-        file.source, np.concatenate((np.arange(1, file.locations.numbers[0]), dropped_lines(file)))
-    )
+    header = np.arange(1, file.locations.numbers[0])
+    return LineCopy(file.source, np.concatenate((header, dropped_lines(file))))
 
 
 def _header_length(kept: Kept, file: KeptInFile) -> int:

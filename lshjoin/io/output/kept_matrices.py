@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.lib import format as npy_format
 
-from lshjoin.data.batch import span_items
+from lshjoin.data.batch import offsets_of, span_items
 from lshjoin.data.scanning import NEWLINE
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile
@@ -23,18 +23,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 # `scipy.sparse.save_npz` writes some of these, according to the matrix's layout.
-_SPARSE_ARRAYS = {
-    "format",
-    "shape",
-    "data",
-    "indices",
-    "indptr",
-    "offsets",
-    "row",
-    "col",
-    "coords",
-    "_is_array",
-}
+_NPZ_ARRAYS = {"format", "shape", "data", "indices", "indptr", "offsets", "row", "col", "coords", "_is_array"}
 
 
 def copy_npy(kept: Kept, output: IO[bytes]) -> None:
@@ -45,11 +34,8 @@ def copy_npy(kept: Kept, output: IO[bytes]) -> None:
             array = NpyFile(file)
             if first is None:
                 first, shape = (array.dtype, array.shape[1:]), (int(kept.keep.sum()), *array.shape[1:])
-                header = {
-                    "descr": npy_format.dtype_to_descr(array.dtype),
-                    "fortran_order": False,
-                    "shape": shape,
-                }
+                descr = npy_format.dtype_to_descr(array.dtype)
+                header = {"descr": descr, "fortran_order": False, "shape": shape}
                 npy_format.write_array_header_1_0(output, header)
             if (array.dtype, array.shape[1:]) != first:
                 raise InputError(
@@ -68,7 +54,7 @@ def copy_npz(kept: Kept, output: IO[bytes]) -> None:
         matrix = load_npz(file)
         with zipfile.ZipFile(file.seekable()) as archive:
             members = archive.infolist()
-    if others := sorted({member.filename.removesuffix(".npy") for member in members} - _SPARSE_ARRAYS):
+    if others := sorted({member.filename.removesuffix(".npy") for member in members} - _NPZ_ARRAYS):
         kept.context.warn(
             f"{file.name}: only its matrix is written, and not {', '.join(map(repr, others))}; "
             "use --clusters to pick the kept rows of those arrays"
@@ -102,9 +88,8 @@ def copy_cluto(kept: Kept, output: IO[bytes]) -> None:
     for matrix in _opened(kept, open_cluto):
         count = sum(int(kept.keep[entries.triples.rows].sum()) for entries, _ in matrix.row_entries())
         output.writelines(matrix.comments)
-        output.write(
-            b"%d %d%s\n" % (kept.keep.sum(), matrix.columns, b"" if matrix.is_dense else b" %d" % count)
-        )
+        entry_count = b"" if matrix.is_dense else b" %d" % count
+        output.write(b"%d %d%s\n" % (kept.keep.sum(), matrix.columns, entry_count))
     for matrix in _opened(kept, open_cluto):
         for entries, line_rows in matrix.row_entries():
             lines = zip(entries.chunk.text.split(b"\n"), line_rows.tolist(), strict=False)
@@ -112,7 +97,7 @@ def copy_cluto(kept: Kept, output: IO[bytes]) -> None:
 
 
 def _opened(kept: Kept, opener: Callable[[Text, Context], MatrixText]) -> Iterator[MatrixText]:
-    """The matrix, once. A file with no line has none."""
+    """Yield the input's matrix while its file is open. An empty file yields nothing."""
     for source in kept.sources:
         with kept.text_of(source) as text:
             if text.first.lines:
@@ -125,6 +110,7 @@ def _copy_entries(
     header: Callable[[MatrixText, int, int], bytes],
     output: IO[bytes],
 ) -> None:
+    """Copy a matrix of `row column value` lines. A first pass counts the kept entries for the `header`."""
     for matrix in _opened(kept, opener):
         count = sum(int(kept.keep[entries.triples.rows].sum()) for entries in matrix.entries())
         output.write(header(matrix, int(kept.keep.sum()), count))
@@ -133,12 +119,10 @@ def _copy_entries(
         for entries in matrix.entries():
             rows, columns, values = entries.triples
             if len(which := np.flatnonzero(kept.keep[rows])):
-                indices = [
-                    pa.array(own).cast(pa.large_string())
-                    for own in (new_rows[rows[which]], columns[which] + 1)
-                ]
+                row_texts = pa.array(new_rows[rows[which]]).cast(pa.large_string())
+                column_texts = pa.array(columns[which] + 1).cast(pa.large_string())
                 value = [] if values is None else [" ", _value_texts(entries, which)]
-                output.write(joined_bytes(indices[0], " ", indices[1], *value, "\n"))
+                output.write(joined_bytes(row_texts, " ", column_texts, *value, "\n"))
 
 
 def _value_texts(entries: Entries, which: Array) -> pa.Array:
@@ -146,7 +130,7 @@ def _value_texts(entries: Entries, which: Array) -> pa.Array:
     text = np.frombuffer(entries.chunk.text, np.uint8)
     starts, line_ends = entries.value_starts[which], np.flatnonzero(text == NEWLINE)
     lengths = line_ends[np.searchsorted(line_ends, starts)] - starts
-    buffers = np.concatenate(([0], np.cumsum(lengths))), text[span_items(starts, lengths)]
+    buffers = offsets_of(lengths), text[span_items(starts, lengths)]
     values = pa.Array.from_buffers(pa.large_string(), len(which), [None, *map(pa.py_buffer, buffers)])
     values = pc.ascii_rtrim_whitespace(values)
     if not entries.negated:

@@ -15,11 +15,8 @@ Warn = Callable[[str], None]
 _HUGGING_FACE, _GEO = b"huggingface", b"geo"
 # Other programs trust these copies of the schema over the file's own, so they must go when the schema changes.
 _FOREIGN_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"avro.schema")
-_UNTYPED = {
-    "pandas_type": "object",
-    "numpy_type": "object",
-    "metadata": None,
-}  # pandas then goes by Arrow's type.
+# With this description of a column, pandas goes by Arrow's type.
+_UNTYPED = {"pandas_type": "object", "numpy_type": "object", "metadata": None}
 
 
 def kept_metadata(

@@ -41,9 +41,8 @@ def copy_parquet(kept: Kept, output: IO[bytes]) -> None:
     settings = _type_settings([column for stored, _ in layouts for column in stored])
     for stored, schema in layouts:
         _warn_of_lost_types(kept, stored, schema, settings)
-    with pq.ParquetWriter(
-        output, inputs.schema, compression=_codecs(inputs.schema, codecs), **settings
-    ) as writer:
+    compression = _codecs(inputs.schema, codecs)
+    with pq.ParquetWriter(output, inputs.schema, compression=compression, **settings) as writer:
         for table in inputs.tables():
             for batch in table.to_batches():
                 writer.write_batch(batch)
@@ -58,12 +57,11 @@ def _type_settings(columns: list[pq.ColumnSchema]) -> dict[str, Any]:
     # Spark takes INT96 and INT64 timestamps for different types.
     has_int96 = any(column.physical_type == "INT96" for column in columns)
     times_in_utc = {"isAdjustedToUTC=true" in str(column.logical_type) for column in of_type("TIME")}
+    has_integer_decimals = any(column.physical_type.startswith("INT") for column in of_type("DECIMAL"))
     return {
         "use_deprecated_int96_timestamps": has_int96 and not of_type("TIMESTAMP"),
         "write_time_adjusted_to_utc": times_in_utc == {True},
-        "store_decimal_as_integer": any(
-            column.physical_type.startswith("INT") for column in of_type("DECIMAL")
-        ),
+        "store_decimal_as_integer": has_integer_decimals,
     }
 
 
@@ -71,10 +69,8 @@ def _warn_of_lost_types(
     kept: Kept, stored: pq.ParquetSchema, schema: pa.Schema, settings: dict[str, Any]
 ) -> None:
     """Name each column of an input whose Parquet types are not in the file that Arrow writes from its `schema`."""
-    written = _written_schema(schema, **settings)
-    for field, before, after in zip(
-        schema, _types_by_column(stored), _types_by_column(written), strict=False
-    ):
+    written = _types_by_column(_written_schema(schema, **settings))
+    for field, before, after in zip(schema, _types_by_column(stored), written, strict=False):
         if lost := before - after:
             kept.context.warn(
                 f"pyarrow cannot write the Parquet type {', '.join(lost)} of the column {field.name!r} back, "
@@ -109,6 +105,7 @@ def _codecs(schema: pa.Schema, stored: dict[str, str]) -> str | dict[str, str]:
 
 
 def _writable(codec: str) -> str:
+    """The writer's name for a stored codec. Snappy stands in for one that Arrow cannot write."""
     if codec == "UNCOMPRESSED":
         return "NONE"
     return codec.removesuffix("_RAW") if codec in _WRITABLE_CODECS else "SNAPPY"

@@ -14,7 +14,6 @@ from lshjoin.io.formats.column_choice import own_partitions
 from lshjoin.io.formats.pandas_index import UNNAMED_INDEX, RangeIndex, range_index
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_metadata import kept_metadata, with_shared_metadata
-from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.jit import Array
 from lshjoin.storage.location import Location
 
@@ -37,6 +36,10 @@ class StoredTable(Protocol):
 Table = TypeVar("Table", bound=StoredTable)
 
 
+def _memory_of(batch: pa.RecordBatch) -> int:
+    return int(batch.get_total_buffer_size()) + _BYTES_PER_BATCH
+
+
 class KeptTables(Generic[Table]):
     """The inputs of `dedup`, which `opener` opens as tables. `inspect` is shown each of them once."""
 
@@ -53,9 +56,7 @@ class KeptTables(Generic[Table]):
                 schemas.append(table.exact_schema())
                 if file.content and held_bytes < _MAX_HELD_BYTES:
                     self._held[place] = list(table.batches())
-                    held_bytes += sum(
-                        batch.get_total_buffer_size() + _BYTES_PER_BATCH for batch in self._held[place]
-                    )
+                    held_bytes += sum(map(_memory_of, self._held[place]))
         self._indexes = self._indexes_to_store(schemas)
         extended = list(map(self._with_added_columns, schemas, kept.sources, self._indexes))
         fields, index = self._common_fields(extended), next(filter(None, self._indexes), None)
@@ -75,7 +76,7 @@ class KeptTables(Generic[Table]):
             for index, count, end in zip(unnamed, counts, itertools.accumulate(counts), strict=True)
         )
         # The files of a folder are written one by one, but must all have the same columns.
-        is_in_folder = isinstance(self._kept.options, JobSpec) and self._kept.options.writes_folder
+        is_in_folder = self._kept.options.writes_folder
         can_store = not is_in_folder and all(map(any, zip(unnamed, has_column, strict=True)))
         if can_store and (has_labels or any(has_column)):
             return indexes
@@ -104,13 +105,9 @@ class KeptTables(Generic[Table]):
                 if partitions := source.partitions:
                     for name, value in own_partitions(partitions, batch.schema.names).items():
                         batch = batch.append_column(name, pa.repeat(value, len(batch)))
-                waiting.append(
-                    self._kept_rows(str(source), batch, self._kept.keep[start : start + len(batch)])
-                )
-                size, start = (
-                    size + waiting[-1].get_total_buffer_size() + _BYTES_PER_BATCH,
-                    start + len(batch),
-                )
+                keep = self._kept.keep[start : start + len(batch)]
+                waiting.append(self._kept_rows(str(source), batch, keep))
+                size, start = size + _memory_of(waiting[-1]), start + len(batch)
                 if size >= _BYTES_PER_WRITE:
                     yield self._combined(waiting)
                     waiting, size = [], 0
@@ -136,6 +133,7 @@ class KeptTables(Generic[Table]):
             yield self._opener(file)
 
     def _common_fields(self, schemas: Sequence[pa.Schema]) -> list[pa.Field]:
+        """The columns of the output. Every file must have the same ones, in any order."""
         first = schemas[0]
         if all(schema.equals(first, check_metadata=True) for schema in schemas):
             return list(first)
@@ -188,6 +186,7 @@ class KeptTables(Generic[Table]):
         return samples
 
     def _kept_rows(self, name: str, batch: pa.RecordBatch, keep: Array) -> pa.RecordBatch:
+        """The rows of `batch` that `keep` marks, converted to the output's schema."""
         if keep.all() and batch.schema.equals(self.schema):
             return batch
         if batch.schema.names != self.schema.names:

@@ -31,9 +31,9 @@ class LineCopy(NamedTuple):
 
 
 def write_lines(kept: Kept, copies: Sequence[LineCopy], output: IO[bytes]) -> None:
-    """Write what `copies` say, with the byte-order mark, the line ends and any skipped rows of the first file only.
+    """Write the lines that `copies` select. Only the first file's byte-order mark and skipped rows are kept.
 
-    Lines are copied byte for byte, unless the files differ in their line ends or their encodings.
+    Lines are copied byte for byte, unless a file differs from the first in its line ends or its encoding.
     """
     writer = _Writer(kept, copies, output)
     for place in range(len(copies)):
@@ -41,7 +41,7 @@ def write_lines(kept: Kept, copies: Sequence[LineCopy], output: IO[bytes]) -> No
 
 
 class _Writer:
-    """The encoding is settled at the first character outside ASCII, so that no file is read just to learn it."""
+    """Writes the copies. It picks the encoding at the first character outside ASCII, to avoid reading files twice."""
 
     def __init__(self, kept: Kept, copies: Sequence[LineCopy], output: IO[bytes]) -> None:
         self._kept, self._copies, self._output = kept, copies, output
@@ -88,17 +88,16 @@ class _Writer:
             )
 
     def _settle(self, encoding: str, place: int) -> None:
-        """Take this encoding, which a file has shown, if all that is left to write has it too. Otherwise take UTF-8."""
+        """Set the output's encoding, once: to that of the file at `place` if the rest fits it, and else to UTF-8."""
         if self._encoding:
             return
         rest, stated = self._copies[place:], self._kept.options.encoding
         if encoding.startswith("utf-"):
             suits = not (self._has_started and _is_wide(encoding))
         else:
-            suits = all(
-                copy.added_text.encode(encoding, "ignore").decode(encoding) == copy.added_text
-                for copy in rest
-            ) and all(_encoding_of(copy.source, stated) in (None, encoding) for copy in rest[1:])
+            texts = (copy.added_text for copy in rest)
+            suits = all(text.encode(encoding, "ignore").decode(encoding) == text for text in texts)
+            suits = suits and all(_encoding_of(copy.source, stated) in (None, encoding) for copy in rest[1:])
         self._encoding = encoding if suits else "utf-8"
 
     def _write(self, parts: list[bytes | memoryview], encoding: str) -> None:
@@ -124,7 +123,7 @@ def _encoding_of(source: Location, stated: str | None) -> str | None:
 
 
 def _guessed_encoding(block: bytes) -> str | None:
-    """The encoding of whole lines of a file that declares none. Having been read, it can only be one of two."""
+    """The encoding of whole lines that declare none: UTF-8 or Windows-1252, as in the reader. None for ASCII."""
     if block.isascii():
         return None
     try:
@@ -146,7 +145,7 @@ def _converted(text: bytes, source: str, target: str) -> bytes:
 
 
 def _among(numbers: Array, first: int, count: int) -> list[int]:
-    """Those of the ascending line `numbers` that are among so many lines from the `first` on."""
+    """Those of the ascending line `numbers` that lie in `range(first, first + count)`."""
     if not len(numbers):
         return []
     return list(numbers[slice(*numbers.searchsorted((first, first + count)))].tolist())

@@ -1,5 +1,6 @@
 """Rows as CSV, TSV or JSON Lines, rendered a column at a time by Arrow."""
 
+import functools
 import json
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
@@ -16,6 +17,7 @@ _ROWS_PER_TASK = 1 << 16
 _TEXT = pa.large_string()
 _FORMULA = r"^[\s]*[=+\-@]|^[\t\r]"
 _NUMBER = r"^[+\-]?(\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?$"
+_ESCAPED = r'[\x00-\x1f"\\]'  # A JSON string must escape these.
 _CONTROL = r"[\x00-\x1f\x7f-\x9f]"
 
 
@@ -23,20 +25,19 @@ def write_text(
     batches: Iterable[pa.RecordBatch], schema: pa.Schema, name: str, file: BinaryIO, context: Context
 ) -> int:
     """Write the rows in the format `name`, and return their number."""
-    renderer = _Json() if name == "jsonl" else _Delimited(name, file.isatty())
+    render = _json_lines if name == "jsonl" else functools.partial(_delimited_lines, name, file.isatty())
     if name != "jsonl":
-        file.write(renderer.lines(pa.record_batch([[column] for column in schema.names], schema.names))[0])
+        file.write(render(pa.record_batch([[column] for column in schema.names], schema.names))[0])
     rows = formulas = 0
 
     def slices() -> Iterator[pa.RecordBatch]:
         nonlocal rows
         for batch in batches:
             rows += batch.num_rows
-            yield from (
-                batch.slice(start, _ROWS_PER_TASK) for start in range(0, batch.num_rows, _ROWS_PER_TASK)
-            )
+            for start in range(0, batch.num_rows, _ROWS_PER_TASK):
+                yield batch.slice(start, _ROWS_PER_TASK)
 
-    for text, escaped in context.map(renderer.lines, slices()):
+    for text, escaped in context.map(render, slices()):
         file.write(text)
         formulas += escaped
     if formulas:
@@ -60,50 +61,37 @@ def _are_formulas(cells: pa.Array) -> pa.Array:
     return pc.and_not(pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER))
 
 
-class _Delimited:
-    def __init__(self, name: str, is_terminal: bool) -> None:
-        self._separator = "," if name == "csv" else "\t"
-        self._for_spreadsheets = name == "csv"
-        self._is_terminal = is_terminal
-
-    def lines(self, batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
-        """The batch's lines, and the number of cells that were escaped."""
-        parts, escaped = [], 0
-        for column in batch.columns:
-            cells = _as_text(column)
-            if not _is_number(column.type):
-                if self._for_spreadsheets:
-                    risky = _are_formulas(cells)
-                    cells, escaped = pc.if_else(risky, _join("'", cells), cells), escaped + risky.true_count
-                if self._is_terminal:
-                    cells = _in_python(cells, _CONTROL, printable)
-                quoted = _join('"', pc.replace_substring(cells, '"', '""'), '"')
-                cells = pc.if_else(
-                    pc.match_substring_regex(cells, f'[{self._separator}"\r\n]'), quoted, cells
-                )
-            parts += [cells.fill_null(""), self._separator]
-        return joined_bytes(*parts[:-1], "\n"), escaped
+def _delimited_lines(name: str, is_terminal: bool, batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
+    """The batch's lines as "csv" or "tsv", and the number of formulas that were escaped, which only CSV does."""
+    separator = "," if name == "csv" else "\t"
+    parts, escaped = [], 0
+    for column in batch.columns:
+        cells = _as_text(column)
+        if not _is_number(column.type):
+            if name == "csv":
+                risky = _are_formulas(cells)
+                cells, escaped = pc.if_else(risky, _join("'", cells), cells), escaped + risky.true_count
+            if is_terminal:
+                cells = _in_python(cells, _CONTROL, printable)
+            quoted = _join('"', pc.replace_substring(cells, '"', '""'), '"')
+            cells = pc.if_else(pc.match_substring_regex(cells, f'[{separator}"\r\n]'), quoted, cells)
+        parts += [cells.fill_null(""), separator]
+    return joined_bytes(*parts[:-1], "\n"), escaped
 
 
-class _Json:
-    def lines(self, batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
-        parts: list[pa.Array | str] = []
-        for name, column in zip(batch.schema.names, batch.columns, strict=True):
-            cells = _as_text(column)
-            if pa.types.is_floating(column.type):
-                cells = pc.if_else(pc.is_finite(column), cells, None)
-            elif not (
-                _is_number(column.type) or pa.types.is_boolean(column.type) or pa.types.is_nested(column.type)
-            ):
-                escaped = _in_python(
-                    cells, r'[\x00-\x1f"\\]', lambda text: json.dumps(text, ensure_ascii=False)[1:-1]
-                )
-                cells = _join('"', escaped, '"')
-            parts += [
-                f"{', ' if parts else '{'}{json.dumps(name, ensure_ascii=False)}: ",
-                cells.fill_null("null"),
-            ]
-        return joined_bytes(*parts, "}\n"), 0
+def _json_lines(batch: pa.RecordBatch) -> tuple[pa.Buffer, int]:
+    """The batch's lines, and 0 for the number of formulas, which JSON has no need to escape."""
+    parts: list[pa.Array | str] = []
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        cells, kind = _as_text(column), column.type
+        if pa.types.is_floating(kind):
+            cells = pc.if_else(pc.is_finite(column), cells, None)
+        elif not (_is_number(kind) or pa.types.is_boolean(kind) or pa.types.is_nested(kind)):
+            escaped = _in_python(cells, _ESCAPED, lambda text: json.dumps(text, ensure_ascii=False)[1:-1])
+            cells = _join('"', escaped, '"')
+        key = json.dumps(name, ensure_ascii=False)
+        parts += [f"{', ' if parts else '{'}{key}: ", cells.fill_null("null")]
+    return joined_bytes(*parts, "}\n"), 0
 
 
 def _is_number(kind: pa.DataType) -> bool:
@@ -112,7 +100,7 @@ def _is_number(kind: pa.DataType) -> bool:
 
 def _as_text(column: pa.Array) -> pa.Array:
     cells = as_text(column)
-    if pa.types.is_floating(column.type):  # 1.0 and not 1, so that readers infer one type for the column
+    if pa.types.is_floating(column.type):  # Write 1.0 and not 1, so that readers infer one type.
         whole = pc.ascii_is_decimal(cells)
         return pc.if_else(whole, _join(cells, ".0"), cells) if whole.true_count else cells
     return cells
@@ -131,7 +119,7 @@ def _join(*parts: pa.Array | str) -> pa.Array:
 
 
 def joined_bytes(*parts: pa.Array | str) -> pa.Buffer:
-    """The text of all rows, each of which is these parts in turn: its value in a column, or a constant."""
+    """Concatenate `parts` in each row, and return all rows as one buffer. A part is a column or a constant."""
     lines = _join(*parts)
     _, offsets, data = lines.buffers()
     return data[: np.frombuffer(offsets, np.int64)[len(lines)]]

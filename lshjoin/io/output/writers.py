@@ -34,7 +34,7 @@ def write_rows(
     with open_output(path) as file:
         if name == "parquet":
             return _write_parquet(batches, schema.with_metadata(metadata), file, late_metadata)
-        from lshjoin.io.output.text import write_text  # it needs pyarrow.compute, which is slow to import
+        from lshjoin.io.output.text import write_text  # It needs pyarrow.compute, which is slow to import.
 
         return write_text(batches, schema, name, file, context)
 
