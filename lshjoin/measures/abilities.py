@@ -45,7 +45,7 @@ class TokenMeasure(Measure):
 
 
 class RowMeasure(TokenMeasure):
-    """A measure that also compares dense rows, of those `kinds` that it names."""
+    """A measure that also compares dense rows: bits or vectors, as its `kinds` say."""
 
     def verifier(self, dataset: Dataset) -> Verifier:
         return self._row_verifier(dataset) if isinstance(dataset, DenseVectors) else super().verifier(dataset)
@@ -118,6 +118,6 @@ class EstimatedMeasure(HashedMeasure):
 
 
 def as_hashed(measure: Measure) -> HashedMeasure:
-    """The measure, for work that needs its hashes. It raises an OptionError if there are none."""
+    """Return the measure as a `HashedMeasure`, or raise an OptionError if it has no hashes."""
     measure.refuse_without_hashes()
     return cast(HashedMeasure, measure)

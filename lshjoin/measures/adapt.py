@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from lshjoin.data.batch import Batch, as_tokens, with_origin
 from lshjoin.data.dense import VectorBatch, bit_batch
-from lshjoin.data.survey import FILLED, ONE_TOKEN, Survey, Topic
+from lshjoin.data.survey import FILLED, ONE_TOKEN, Survey
 from lshjoin.io.priority import with_priorities
 from lshjoin.io.schema import InputSchema
 from lshjoin.measures.base import Measure
@@ -31,11 +31,8 @@ def adapted(
                 "did you mean -m manhattan, or --as bits?"
             )
         if measure.expectation() == "bits" and _may_hold_strings(batch, schema, spec):
-            counts: dict[Topic, int] = {
-                (FILLED,): int((batch.sizes > 0).sum()),
-                (ONE_TOKEN,): int((batch.sizes == 1).sum()),
-            }
-            schema.survey += Survey(Counter(counts))
+            filled, single = int((batch.sizes > 0).sum()), int((batch.sizes == 1).sum())
+            schema.survey += Survey(Counter({(FILLED,): filled, (ONE_TOKEN,): single}))
         if measure.compares_points:
             batch = _for_distance(batch, measure, spec.weights)
         elif isinstance(batch, VectorBatch):
@@ -52,6 +49,7 @@ def _may_hold_strings(batch: Batch, schema: InputSchema, spec: JobSpec) -> bool:
 
 
 def _for_similarity(batch: VectorBatch, measure: Measure, weights: str, holds_bits: bool) -> Batch:
+    """Keep the rows dense if the similarity can compare them so, and otherwise turn them into tokens."""
     # A matrix of booleans holds sets, as a rule, and a term weighting needs terms.
     stays_dense = holds_bits if batch.kind == "bits" else weights == "raw"
     if not (stays_dense and batch.kind in measure.kinds):
@@ -63,15 +61,13 @@ def _for_similarity(batch: VectorBatch, measure: Measure, weights: str, holds_bi
 
 
 def _for_distance(batch: Batch, measure: Measure, weights: str) -> Batch:
+    """Convert the batch to a kind that the distance compares. A row of zeros stays a record, at the origin."""
     present = batch.sizes > 0
     if isinstance(batch, VectorBatch) and batch.kind == "vectors" and "bits" in measure.kinds:
         flags = batch.matrix[:, : batch.vector_type.width] != 0
         batch = dataclasses.replace(bit_batch(flags, present, batch.locations), **batch.facts())
-    if (
-        isinstance(batch, VectorBatch)
-        and batch.kind in measure.kinds
-        and (batch.kind == "bits" or weights == "raw")
-    ):
+    stays_dense = batch.kind == "bits" or weights == "raw"
+    if isinstance(batch, VectorBatch) and stays_dense and batch.kind in measure.kinds:
         return dataclasses.replace(batch, vector_type=batch.vector_type._replace(has_origin=True))
     tokens = as_tokens(batch)
     return with_origin(tokens, present | tokens.stated, measure.reads_weights)

@@ -37,7 +37,7 @@ Bound = Literal[
     "common characters", "fields",
 ]  # fmt: skip
 SLACK = 1e-6  # a bound in floating point is loosened by this much
-_NEARBY_RADII = [Fraction(quarters, 4) for quarters in (0, 1, 2, 3, 4, 5)]
+_NEARBY_RADII = [Fraction(quarters, 4) for quarters in range(6)]
 _USUAL_THRESHOLDS = [Fraction(percent, 100) for percent in (30, 40, 50, 60, 70, 80, 90, 95, 100)]
 
 
@@ -96,7 +96,7 @@ class Measure(ABC):
 
     @classmethod
     def form_for(cls, threshold: Fraction) -> type["Measure"]:
-        """The class for this least score. It is another only where a name serves a similarity and a distance."""
+        """The class to use at this threshold. It is `cls` unless one name stands for a similarity and a distance."""
         return cls
 
     @property
@@ -108,9 +108,9 @@ class Measure(ABC):
         """The threshold or the radius, and any parameter, as a report states them."""
         bound = None if self.threshold == self.loosest else float(abs(self.threshold))
         parameter = {PARAMETERS[self.name]: self.parameter} if self.name in PARAMETERS else {}
-        return (
-            {"threshold": None, "radius": bound} if self.is_distance else {"threshold": bound}
-        ) | parameter
+        if self.is_distance:
+            return {"threshold": None, "radius": bound, **parameter}
+        return {"threshold": bound, **parameter}
 
     def nearby_thresholds(self) -> list[Fraction]:
         """This threshold and the usual ones near or above it, ascending. Far lower ones would cost far more."""
@@ -196,11 +196,8 @@ class Measure(ABC):
     def refuse_without_hashes(cls) -> None:
         """Raise the error of a stage that needs sketches, unless the measure has a hash family."""
         if cls.family is None:
-            cause = (
-                "needs no sketch, as its search is exact"
-                if "tokens" not in cls.kinds
-                else "has no hash family"
-            )
+            takes_tokens = "tokens" in cls.kinds
+            cause = "has no hash family" if takes_tokens else "needs no sketch, as its search is exact"
             raise OptionError(f"{cls.name} {cause}; use `lshjoin join`, or `candidates --method allpairs`")
 
     # Verification

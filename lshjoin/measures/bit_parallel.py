@@ -31,9 +31,8 @@ def _new_pattern() -> Pattern:
     # One allocation is so large that its pages are fresh, and cost nothing until they are touched.
     words = np.zeros(CODE_POINTS // 2 + (MAX_CHARACTERS + 1) * _MAX_WORDS, np.uint64)
     rows, masks = np.split(words, [CODE_POINTS // 2])
-    return Pattern(
-        rows.view(np.uint32), masks, np.empty((_MAX_WORDS, 4), np.uint64), np.empty(MAX_CHARACTERS, np.uint32)
-    )
+    state, matched = np.empty((_MAX_WORDS, 4), np.uint64), np.empty(MAX_CHARACTERS, np.uint32)
+    return Pattern(rows.view(np.uint32), masks, state, matched)
 
 
 PATTERN = PerThread(_new_pattern)
@@ -92,6 +91,7 @@ def count_edits(pattern: Pattern, length: int, other: Array, most: int, swaps: b
 
 @helper
 def _count_long_edits(pattern: Pattern, length: int, other: Array, most: int, swap_mask: np.uint64) -> int:
+    """Do what `count_edits` does, for a pattern of several words."""
     shift, state, started = length - len(other), pattern.state, 0
     edits = abs(shift)
     for column in range(len(other)):
@@ -108,12 +108,8 @@ def _count_long_edits(pattern: Pattern, length: int, other: Array, most: int, sw
             ups, downs = falls | ~(same | rises), same & rises
             up, down = ups << _ONE | up_carry, downs << _ONE | down_carry
             up_carry, down_carry, swap_carry = ups >> _TOP, downs >> _TOP, swappable >> _TOP
-            state[word, 0], state[word, 1], state[word, 2], state[word, 3] = (
-                down | ~(same | up),
-                up & same,
-                same,
-                equal,
-            )
+            state[word, 0], state[word, 1] = down | ~(same | up), up & same
+            state[word, 2], state[word, 3] = same, equal
         row = column + shift
         if row >= 0:
             edits += signed(~state[row >> 6, 2] >> np.uint64(row & 63) & _ONE)

@@ -12,6 +12,5 @@ def choose_measure(spec: JobSpec, carries_weights: bool) -> Measure:
 
         return FieldMean.of(spec.bound(), spec.fields)
     measure = measure_type(spec.measure, spec.weights, carries_weights, spec.kind).form_for(spec.bound())
-    return measure(
-        spec.bound(), spec.weights if measure.reads_weights else "raw", parameter=spec.parameter or 1.0
-    )
+    weights = spec.weights if measure.reads_weights else "raw"
+    return measure(spec.bound(), weights, parameter=spec.parameter or 1.0)

@@ -64,15 +64,15 @@ class Cosine(WeightedMeasure, VectorMeasure, EstimatedMeasure):
         def verify(pairs: Pairs) -> ScoredPairs:
             pairs = same_block(vectors, pairs)
             kept = ScoredPairs.with_capacity(len(pairs.left))
-            return kept.part(
-                slice(_keep(pairs, sum_rows(vectors, pairs, PRODUCTS), float(self.threshold), kept))
-            )
+            count = _keep(pairs, sum_rows(vectors, pairs, PRODUCTS), float(self.threshold), kept)
+            return kept.part(slice(count))
 
         return verify
 
 
 @kernel
 def _keep(pairs: Pairs, dots: Array, threshold: float, kept: ScoredPairs) -> int:
+    """Write the pairs whose `dots` reach `threshold` to `kept`, and return their number."""
     count = 0
     for pair in range(len(dots)):
         count = keep_if_passing(pairs, pair, dots[pair], threshold, kept, count)

@@ -100,29 +100,23 @@ class Distance(VectorMeasure, HashedMeasure):
     def _row_verifier(self, vectors: DenseVectors) -> Verifier:
         def verify(pairs: Pairs) -> ScoredPairs:
             pairs = same_block(vectors, pairs)
-            totals = (
-                count_differing(vectors, pairs)
-                if vectors.vector_type.is_bits
-                else sum_rows(vectors, pairs, self.power)
-            )
-            return self._passing(pairs, totals.astype(np.float64, copy=False))
+            if vectors.vector_type.is_bits:
+                return self._passing(pairs, count_differing(vectors, pairs).astype(np.float64))
+            return self._passing(pairs, sum_rows(vectors, pairs, self.power))
 
         return verify
 
     def _passing(self, pairs: Pairs, totals: Array) -> ScoredPairs:
-        distances = self._roots(totals)
+        """The pairs that are within reach, with their scores. `totals` are their distances raised to `power`."""
+        with np.errstate(over="ignore"):  # NumPy has quick ways for the powers 1 and 1/2.
+            distances = totals ** (1 / self.power)
         kept = np.flatnonzero(distances <= self.reach)
         return ScoredPairs(pairs.left[kept], pairs.right[kept], self._scores(distances[kept]))
 
-    def _roots(self, totals: Array) -> Array:
-        with np.errstate(over="ignore"):  # NumPy has quick ways for the powers 1 and 1/2.
-            return np.asarray(totals ** (1 / self.power))
-
     def _scores(self, distances: Array) -> Array:
         """The scores of distances that are within reach. They are rounded for output, and capped at the radius."""
-        return np.asarray(
-            -np.minimum(np.where(distances < _MAX_ROUNDED, rounded(distances), distances), self.radius)
-        )
+        shown = np.where(distances < _MAX_ROUNDED, rounded(distances), distances)
+        return np.asarray(-np.minimum(shown, self.radius))
 
 
 class Hamming(Distance):
@@ -239,31 +233,25 @@ def _sum_span(dataset: TokenSets, start: int, stop: int, power: float) -> float:
 def _sum_differences(dataset: TokenSets, power: float, most: float, pairs: Pairs, totals: Array) -> None:
     """Write each pair's sum of differences to `totals`, or infinity if the merge passes `most` on the way.
 
-    Records with no token in common are of different blocks, and get an infinite sum.
-
-    The merge relies on each record's shared tokens being in ascending order.
+    Records with no token in common are of different blocks, and get an infinite sum. The merge relies on each
+    record's shared tokens being in ascending order.
     """
     for pair in range(len(pairs.left)):
         prefetch_records(dataset, pairs, pair)
         record, partner = pairs.left[pair], pairs.right[pair]
-        own = dataset.starts[record]
-        end = dataset.ends[record]
-        other = dataset.starts[partner]
-        other_end = dataset.ends[partner]
-        total = _sum_span(dataset, end - dataset.sizes[record], own, power)
+        entry, end = dataset.starts[record], dataset.ends[record]
+        other, other_end = dataset.starts[partner], dataset.ends[partner]
+        total = _sum_span(dataset, end - dataset.sizes[record], entry, power)
         total += _sum_span(dataset, other_end - dataset.sizes[partner], other, power)
         has_met = False
-        while own < end and other < other_end and total <= most:
-            token, theirs = dataset.tokens[np.uint64(own)], dataset.tokens[np.uint64(other)]
-            total += raised(
-                value_at(dataset, own) * (token <= theirs) - value_at(dataset, other) * (theirs <= token),
-                power,
-            )
-            has_met |= token == theirs
-            own, other = own + (token <= theirs), other + (theirs <= token)
+        while entry < end and other < other_end and total <= most:
+            token, other_token = dataset.tokens[np.uint64(entry)], dataset.tokens[np.uint64(other)]
+            value = value_at(dataset, entry) * (token <= other_token)
+            total += raised(value - value_at(dataset, other) * (other_token <= token), power)
+            has_met |= token == other_token
+            entry, other = entry + (token <= other_token), other + (other_token <= token)
         if has_met and total <= most:
-            totals[pair] = (
-                total + _sum_span(dataset, own, end, power) + _sum_span(dataset, other, other_end, power)
-            )
+            total += _sum_span(dataset, entry, end, power)
+            totals[pair] = total + _sum_span(dataset, other, other_end, power)
         else:
             totals[pair] = math.inf

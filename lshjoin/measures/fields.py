@@ -41,9 +41,8 @@ class FieldMeasure(NamedTuple):
             scores = ((left == right) & (left != MISSING)).astype(np.float64)
             if not self.must_be_equal:
                 differing = np.flatnonzero((left != right) & (np.minimum(left, right) != MISSING))
-                asked = Pairs(
-                    left[differing].view(np.uint32), (right[differing] + len(everyone)).view(np.uint32)
-                )
+                partners = right[differing] + len(everyone)
+                asked = Pairs(left[differing].view(np.uint32), partners.view(np.uint32))
                 _place_scores(asked, verify(asked), differing, scores)
             return scores
 
@@ -71,8 +70,8 @@ class FieldMean(Measure):
             while name in names:  # One column may be compared in several ways.
                 name += "_again"
             names.append(name)
-            own = measure(MIN_THRESHOLD, field.weights if measure.reads_weights else "raw")
-            measures.append(FieldMeasure(name, own, field.weight / total, field.measure == EQUAL))
+            comparison = measure(MIN_THRESHOLD, field.weights if measure.reads_weights else "raw")
+            measures.append(FieldMeasure(name, comparison, field.weight / total, field.measure == EQUAL))
         weights = "tfidf" if any(field.weights == "tfidf" for field in fields) else "raw"
         return cls(threshold, weights, tuple(measures))
 
@@ -98,7 +97,7 @@ class FieldMean(Measure):
         return self.weighted_sums(dataset, np.ones(len(self.fields))) >= self.floor
 
     def weighted_sums(self, dataset: Dataset, scores: Array) -> Array:
-        """Each record's mean if every field that it has got one of these scores."""
+        """Each record's weighted mean of `scores`, which has one for each field. A field that it lacks counts as 0."""
         sums = np.zeros(dataset.records)
         for field, positions, score in zip(self.fields, _records(dataset).values, scores, strict=True):
             sums += field.share * score * (positions != MISSING)
@@ -114,7 +113,7 @@ class FieldMean(Measure):
         # The cheap fields and the heavy ones rule most pairs out, before the others are scored.
         steps = sorted(
             zip(self.fields, self.scorers(dataset), strict=True),
-            key=lambda own: (not own[0].must_be_equal, -own[0].share),
+            key=lambda step: (not step[0].must_be_equal, -step[0].share),
         )
 
         def verify(pairs: Pairs) -> ScoredPairs:

@@ -54,6 +54,7 @@ class SetMeasure(RowMeasure):
     ratio: ClassVar[Ratio]
     kinds = frozenset({"tokens", "bits"})
     bounds = frozenset({"overlap"})
+    prefix_counting = SHARE_OF_TOKENS
 
     def ratio_for(self, dataset: Dataset) -> Ratio:
         return self.ratio
@@ -74,41 +75,36 @@ class SetMeasure(RowMeasure):
         below = self.ratio.of_sizes(left, right) - self.ratio.below * overlap
         return np.asarray(self.ratio.above * overlap >= float(self.threshold) * (1 - 1e-12) * below)
 
-    @property
-    def prefix_counting(self) -> float:
-        return SHARE_OF_TOKENS
-
     def prefix_allowance(self, before: Array) -> Array:
-        # Each record is at least `own` or `theirs` times the overlap, and the score falls with both.
+        # The records are at least `left_size` and `right_size` times the overlap, and the score falls with both.
         above, smaller, larger, left, below = self.ratio
         with np.errstate(divide="ignore", invalid="ignore"):
-            own = 1 / np.maximum(1 - before + SLACK, 0)
-            spare = above / float(self.threshold) + below - left * own
-            is_smaller = own * (smaller + larger) <= spare
+            left_size = 1 / np.maximum(1 - before + SLACK, 0)
+            spare = above / float(self.threshold) + below - left * left_size
+            is_smaller = left_size * (smaller + larger) <= spare
             # Where the larger size has no part in the formula, nothing limits it.
-            largest = (spare - smaller * own) / larger if larger else np.inf
-            theirs = np.where(is_smaller, largest, (spare - larger * own) / smaller)
-            return np.where(theirs > 0, 1 + SLACK - 1 / theirs, -1.0)
+            largest = (spare - smaller * left_size) / larger if larger else np.inf
+            right_size = np.where(is_smaller, largest, (spare - larger * left_size) / smaller)
+            return np.where(right_size > 0, 1 + SLACK - 1 / right_size, -1.0)
 
     def _can_pair(self, dataset: TokenSets) -> Array:
         # The best partner holds the record's shared tokens and nothing else.
         lengths = dataset.lengths
         possible = np.empty(dataset.records, np.bool_)
-        for side, (own, _) in enumerate(dataset.sides()):
+        for side, (part, _) in enumerate(dataset.sides()):
             rule = self.rule(dataset, left_is_larger=side == 0)
-            possible[own] = (
-                lengths[own] * (rule.scale - rule.per_smaller) >= rule.per_larger * dataset.sizes[own]
-            )
+            spare = rule.scale - rule.per_smaller
+            possible[part] = lengths[part] * spare >= rule.per_larger * dataset.sizes[part]
         return possible & (lengths > 0)
 
     def largest_partners(self, dataset: TokenSets) -> Array:
         """The size of the largest partner that each record can have."""
         largest = np.full(dataset.records, _NO_LIMIT)
-        for side, (own, _) in enumerate(dataset.sides()):
+        for side, (part, _) in enumerate(dataset.sides()):
             rule = self.rule(dataset, left_is_larger=side == 1)
-            lengths = dataset.ends[own] - dataset.starts[own]
-            spare = lengths * rule.scale - rule.per_smaller * dataset.sizes[own]
-            largest[own] = spare // rule.per_larger if rule.per_larger else np.where(spare < 0, 0, _NO_LIMIT)
+            lengths = dataset.ends[part] - dataset.starts[part]
+            spare = lengths * rule.scale - rule.per_smaller * dataset.sizes[part]
+            largest[part] = spare // rule.per_larger if rule.per_larger else np.where(spare < 0, 0, _NO_LIMIT)
         return largest
 
     def _exact_threshold(self, dataset: Dataset) -> Fraction:
@@ -122,22 +118,19 @@ class SetMeasure(RowMeasure):
             left, right = vectors.sizes[np.minimum(*pairs)], vectors.sizes[np.maximum(*pairs)]
             overlap = (left + right - count_differing(vectors, pairs)) // 2
             above, below = ratio.above * overlap, ratio.of_sizes(left, right) - ratio.below * overlap
-            return ScoredPairs(*pairs, above / below).part(
-                above * threshold.denominator >= threshold.numerator * below
-            )
+            passes = above * threshold.denominator >= threshold.numerator * below
+            return ScoredPairs(*pairs, above / below).part(passes)
 
         return verify
 
     def _token_verifier(self, dataset: TokenSets) -> Verifier:
         ratio, threshold = self.ratio_for(dataset), self._exact_threshold(dataset)
+        above, below = threshold.numerator, threshold.denominator
         marks = PerThread(lambda: np.zeros(len(dataset.keys), np.uint8))
 
         def verify(pairs: Pairs) -> ScoredPairs:
             kept = ScoredPairs.with_capacity(len(pairs.left))
-            count = _verify(
-                dataset, ratio, threshold.numerator, threshold.denominator, pairs, marks.value, kept
-            )
-            return kept.part(slice(count))
+            return kept.part(slice(_verify(dataset, ratio, above, below, pairs, marks.value, kept)))
 
         return verify
 
@@ -180,9 +173,8 @@ def _verify(
         size, partner_size = dataset.sizes[record], dataset.sizes[partner]
         sizes = ratio.smaller * min(size, partner_size) + ratio.larger * max(size, partner_size)
         sizes += ratio.left * (size if record < partner else partner_size)
-        overlap = marked_overlap(
-            dataset.tokens, dataset.starts[partner], dataset.ends[partner], marks, above * sizes, scale
-        )
+        start, end = dataset.starts[partner], dataset.ends[partner]
+        overlap = marked_overlap(dataset.tokens, start, end, marks, above * sizes, scale)
         kept.left[count], kept.right[count] = record, partner
         kept.scores[count] = ratio.above * overlap / (sizes - ratio.below * overlap)
         count += overlap * scale >= above * sizes

@@ -19,6 +19,7 @@ class RadialKernel(Spatial):
     is_distance = False
     best_score = 1.0
     loosest = MIN_THRESHOLD
+    needs_scale = False
 
     @property
     def radius(self) -> float:
@@ -33,10 +34,6 @@ class RadialKernel(Spatial):
     def hash_scale(self) -> float:
         threshold = _USUAL_THRESHOLD if self.threshold == self.loosest else float(self.threshold)
         return self.scale or float(self.radii(np.array(threshold)))
-
-    @property
-    def needs_scale(self) -> bool:
-        return False
 
     def radii(self, scores: Array) -> Array:
         exponents = np.maximum(_ROUNDING - np.log(scores), 0)

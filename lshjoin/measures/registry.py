@@ -30,7 +30,7 @@ MEASURES = LazyTable[type[Measure]](
 def measure_type(
     name: str | None, weights: str, carries_weights: bool, kind: str | None = None
 ) -> type[Measure]:
-    """The measure of this name for any `--as` kind. The default is cosine where there are weights, or else Jaccard."""
+    """The class of the named measure, given the `--as` kind. The default is cosine with weights, or else Jaccard."""
     if name == "hamming" and kind == "string":
         return load("lshjoin.measures.strings:StringHamming")
     return MEASURES[name or ("cosine" if carries_weights or weights == "tfidf" else "jaccard")]

@@ -70,8 +70,8 @@ def _sum_pair(matrix: Array, row: int, other: int, terms: float) -> float:
     is_fractional = terms != int(terms)  # No vector instruction raises to such a power.
     sums, whole = splat(0.0, _LANES), 0 if is_fractional else width - width % _LANES
     for at in range(0, whole, _LANES):
-        own, theirs = load(matrix, row * width + at, _LANES), load(matrix, other * width + at, _LANES)
-        sums += _terms(convert(own, np.float64), convert(theirs, np.float64), terms)
+        left, right = load(matrix, row * width + at, _LANES), load(matrix, other * width + at, _LANES)
+        sums += _terms(convert(left, np.float64), convert(right, np.float64), terms)
     total = lane_sum(sums)
     for at in range(whole, width):
         one, two = np.float64(matrix[row, at]), np.float64(matrix[other, at])
@@ -96,7 +96,7 @@ def _sum_rows(
 def _count_differing(words: Array, rows: Array, pairs: Pairs, counts: Array) -> None:
     for pair in range(len(pairs.left)):
         _prefetch_rows(words, rows, pairs, pair)
-        own, theirs, count = words[rows[pairs.left[pair]]], words[rows[pairs.right[pair]]], 0
-        for word in range(np.uint64(len(own))):
-            count += popcount(own[word] ^ theirs[word])
+        left, right, count = words[rows[pairs.left[pair]]], words[rows[pairs.right[pair]]], 0
+        for word in range(np.uint64(len(left))):
+            count += popcount(left[word] ^ right[word])
         counts[pair] = count

@@ -25,9 +25,8 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import prefetch
 
 LEVENSHTEIN, OSA, INDEL, JARO_WINKLER, HAMMING = range(5)
-MAX_PREFIX = (
-    4  # Winkler's bonus is a tenth of what Jaro's score lacks, for each of so many equal first characters.
-)
+# Winkler's bonus is a tenth of what Jaro's score lacks for each equal first character, up to this many.
+MAX_PREFIX = 4
 _BONUS_FROM = 0.7
 _SLACK = 1e-9
 
@@ -56,14 +55,11 @@ def most_edits(formula: Formula, length: int, other: int, floor: float) -> int:
 
 @helper
 def score_bound(formula: Formula, length: int, other: int, common: int, prefix: int) -> float:
-    """A bound on the score of strings of these lengths, with so many `common` characters in any order."""
+    """A bound on the score of strings of these lengths, which share `common` characters in any order."""
     if formula.kind == JARO_WINKLER:
         jaro = (common * (length + other) / (length * other) + 1) / 3 if common else 0.0
-        return (
-            jaro
-            + 0.1 * min(prefix, common) * (1 - jaro) * (jaro > _BONUS_FROM - _SLACK)
-            + _SLACK * (common > 0)
-        )
+        bonus = 0.1 * min(prefix, common) * (1 - jaro) * (jaro > _BONUS_FROM - _SLACK)
+        return jaro + bonus + _SLACK * (common > 0)
     if formula.kind == HAMMING and length != other:
         return -math.inf
     scale = _scale(formula, length, other)
@@ -92,26 +88,26 @@ def _count_differences(text: Array, other: Array) -> int:
 def score_ratio(
     formula: Formula, pattern: Pattern, text: Array, other: Array, floor: float
 ) -> tuple[int, int]:
-    """The score of `other` with the pattern `text`, as a numerator and a denominator, or else one under `floor`."""
-    length, theirs = len(text), len(other)
+    """The score of `other` with the pattern `text`, as (numerator, denominator). Under `floor`, it may be inexact."""
+    length, other_len = len(text), len(other)
     if formula.kind == HAMMING:
         # Strings of unequal length score minus infinity, so that no radius makes them a pair.
-        return (-_count_differences(text, other), 1) if length == theirs else (-1, 0)
+        return (-_count_differences(text, other), 1) if length == other_len else (-1, 0)
     if formula.kind == JARO_WINKLER:
         matches, swaps = jaro_matches(pattern, text, other)
         if matches == 0:
             return 0, 1
-        above = matches * matches * (length + theirs) + (matches - swaps) * length * theirs
-        below = 3 * matches * length * theirs
+        above = matches * matches * (length + other_len) + (matches - swaps) * length * other_len
+        below = 3 * matches * length * other_len
         # RapidFuzz decides this in floating point, which matters where Jaro's score is exactly 0.7.
-        has_bonus = (matches / length + matches / theirs + (matches - swaps) / matches) / 3 > _BONUS_FROM
+        has_bonus = (matches / length + matches / other_len + (matches - swaps) / matches) / 3 > _BONUS_FROM
         return 10 * above + common_prefix(text, other) * has_bonus * (below - above), 10 * below
-    most, edits = most_edits(formula, length, theirs, floor), abs(length - theirs)
+    most, edits = most_edits(formula, length, other_len, floor), abs(length - other_len)
     if edits <= most and formula.kind == INDEL:
         edits = count_indels(pattern, length, other, most)
     elif edits <= most:
         edits = count_edits(pattern, length, other, most, formula.kind == OSA)
-    scale = _scale(formula, length, theirs)
+    scale = _scale(formula, length, other_len)
     return (-edits, 1) if formula.is_distance else (scale - edits, scale)
 
 
@@ -227,10 +223,7 @@ class StringHamming(EditDistance):
 
     name = "hamming"
     computes = HAMMING
-
-    @property
-    def min_size_ratio(self) -> float:
-        return 1.0
+    min_size_ratio = 1.0
 
 
 _DISTANCES: dict[str, type[Measure]] = {
@@ -258,9 +251,8 @@ def _verify(
         text = strings.characters[span_of(strings, record)]
         if pair == 0 or record != pairs.left[pair - 1]:
             set_pattern(pattern, text)
-        above, below = score_ratio(
-            formula, pattern, text, strings.characters[span_of(strings, partner)], floor
-        )
+        other = strings.characters[span_of(strings, partner)]
+        above, below = score_ratio(formula, pattern, text, other, floor)
         if pair == last or record != pairs.left[pair + 1]:
             clear_pattern(pattern, text)
         if above / below >= floor and (

@@ -22,6 +22,7 @@ class WeightedMeasure(TokenMeasure, CosineBounded):
     kinds = frozenset({"tokens"})
     bounds = frozenset({"cosine", "least cosine"})
     reads_weights = True
+    prefix_counting = SHARE_OF_MASS
 
     @property
     def lowered_threshold(self) -> float:
@@ -32,10 +33,6 @@ class WeightedMeasure(TokenMeasure, CosineBounded):
     @abstractmethod
     def filter_threshold(self) -> float:
         """The least dot product of the `dataset.units` of a pair that may pass."""
-
-    @property
-    def prefix_counting(self) -> float:
-        return SHARE_OF_MASS
 
     def prefix_allowance(self, before: Array) -> Array:
         with np.errstate(divide="ignore"):  # by Cauchy-Schwarz on what remains of both records

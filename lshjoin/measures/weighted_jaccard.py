@@ -93,9 +93,8 @@ def _verify(dataset: TokenSets, threshold: float, pairs: Pairs, dense: Array, ke
             total = _total(dataset, record)
         prefetch_records(dataset, pairs, pair)
         smaller = both = 0.0
-        for entry in range(
-            np.uint64(dataset.ends[partner] - dataset.sizes[partner]), np.uint64(dataset.ends[partner])
-        ):
+        end = dataset.ends[partner]
+        for entry in range(np.uint64(end - dataset.sizes[partner]), np.uint64(end)):
             smaller += np.float64(min(dataset.weights[entry], dense[dataset.tokens[entry]]))
             both += np.float64(dataset.weights[entry])
         count = keep_if_passing(pairs, pair, smaller / (total + both - smaller), threshold, kept, count)

@@ -67,7 +67,7 @@ class Method(ABC, Generic[DatasetType, MeasureType]):
 
     @property
     def shared_hashes(self) -> int:
-        """How many hashes of each record `search_sharing` can use."""
+        """How many hashes of each record `search_sharing` can reuse. It is 0 for a method that reuses none."""
         return 0
 
     def search_sharing(
@@ -92,7 +92,7 @@ AnyMethod = Method[Any, Any]
 def resume(
     call: Callable[[int, Pairs], tuple[int, int, int]], start: int, stop: int, most_per_item: int
 ) -> Iterator[CandidateBatch]:
-    """Run a kernel over the items `start` to `stop`, again and again until it has done them all.
+    """Call a kernel repeatedly until it has done the items `start` to `stop`, and yield the pairs of each call.
 
     `call(start, buffers)` returns the next item, the pairs written and the steps taken. It stops between
     items, so the buffers have room for `most_per_item` pairs past the usual number.

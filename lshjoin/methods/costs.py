@@ -34,7 +34,7 @@ class Estimate:
     method: AnyMethod
     model: str  # its entry in the costs file
     counts: Counts
-    complete: bool = True  # False: counting stopped once the method could no longer be the best
+    complete: bool = True  # This is false if counting stopped early, since the method could no longer win.
 
     @functools.cached_property
     def seconds(self) -> float:

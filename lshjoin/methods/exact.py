@@ -49,19 +49,19 @@ class ExactMethod(Method[DatasetType, MeasureType]):
     def estimate(
         cls, problem: ExactProblem[DatasetType, MeasureType], selector: PlanSelector
     ) -> PlanCandidate:
-        """A floor for the method's time, and the trial that estimates its variants."""
+        """Return a lower bound on the method's time, and the trial that estimates its variants."""
 
     @classmethod
     def for_small_job(cls, dataset: DatasetType, measure: MeasureType) -> Self | None:
-        """The variant to use without any trial, if the job is so small that a trial would not repay its time."""
+        """The variant to use if the job is too small to repay a trial, or None if the job should be planned."""
         return None
 
 
 class Floors(NamedTuple):
-    """What a new partner of each record must reach, by position. The floors only rise while a search reads them."""
+    """For each position, the score that a new top-k partner must reach. While a search runs, floors only rise."""
 
     scores: Array  # This is infinite for a record that wants no partners.
-    # A record whose partners all have the best score there is can gain only an earlier one than its last.
+    # If all of a record's partners have the best possible score, a new one must come before this last one.
     last_partners: Array
     firsts: Array  # This is each record's own number in the input, or that of its earliest copy.
 
@@ -73,7 +73,7 @@ class Floors(NamedTuple):
 
 
 class BestFirstSearch(NamedTuple):
-    """A search that reads `Floors`, and one that proposes a few likely partners of each left record beforehand."""
+    """The `main` search reads `Floors`. Before it, `seeds` proposes a few likely partners of each left record."""
 
     main: Search
     seeds: Search | None = None  # Each of its pairs is for its `left` record alone.
@@ -88,17 +88,17 @@ class BestFirstMethod(Method[DatasetType, MeasureType]):
     @classmethod
     @abstractmethod
     def for_top_k(cls, dataset: DatasetType) -> Self | None:
-        """The variant for finding the best partners, unless the method does not suit the dataset."""
+        """The variant for finding the best partners, or None if the method does not suit the dataset."""
 
     @abstractmethod
     def estimate_top_k(self, dataset: DatasetType, measure: MeasureType, wanted: int) -> Estimate:
-        """The work of finding so many partners for each record, however low the threshold is."""
+        """The work of finding `wanted` partners for each record, however low the threshold is."""
 
     @abstractmethod
     def top_k(
         self, dataset: DatasetType, measure: MeasureType, floors: Floors, seeds: int, context: Context
     ) -> BestFirstSearch:
-        """The search for every pair that may reach either record's floor. `seeds` partners would set a floor."""
+        """The search for every pair that may reach either record's floor. It takes `seeds` partners to set a floor."""
 
 
 def has_few_tokens(dataset: Dataset) -> bool:

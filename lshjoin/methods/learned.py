@@ -12,7 +12,7 @@ from lshjoin.runtime.jit import Array
 
 
 class LearnedMethod(BestFirstMethod[DatasetType, MeasureType]):
-    """A method with one measure of effort. More effort finds every pair that less does, and enough finds all."""
+    """A method that is tuned by one number, its effort. Raising it never loses a pair, and enough finds all."""
 
     is_exact = False
 
@@ -28,7 +28,7 @@ class LearnedMethod(BestFirstMethod[DatasetType, MeasureType]):
 
     @abstractmethod
     def efforts_needed(self, pairs: Pairs) -> Array:
-        """The least effort at which each of these pairs is met. In a two-sided search, `left` is of the left side."""
+        """The least effort at which each of these pairs is found. In a two-sided search, `left` is of the left side."""
 
     @abstractmethod
     def with_effort(self, effort: float) -> Self:

@@ -36,16 +36,18 @@ class PlanSelector:
     def admit(self, candidates: Iterable[PlanCandidate]) -> None:
         """Run the trial of each candidate that may still win by enough to repay it, lowest floor first."""
         for candidate in sorted(candidates, key=lambda candidate: candidate.floor):
-            if (
-                candidate.floor + _TRIAL_RETURN * candidate.trial_seconds
-                < _WORTH_A_TRIAL * self.seconds_to_beat
-            ):
+            hurdle = candidate.floor + _TRIAL_RETURN * candidate.trial_seconds
+            if hurdle < _WORTH_A_TRIAL * self.seconds_to_beat:
                 for estimate in candidate.trial():
                     # The running trial reads `seconds_to_beat`, so each estimate must count at once.
                     self.estimates.append(estimate)
 
+    def shortlist(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+        """The quickest of one method's variants, or its three quickest if `thorough`."""
+        return iter(sorted(estimates, key=lambda estimate: estimate.seconds)[: 3 if self.thorough else 1])
+
     def winner(self) -> Estimate | None:
-        """The quickest complete estimate, if there is one. An exact method wins a near tie."""
+        """The quickest complete estimate, or None if there is none. An exact method wins a near tie."""
         return min(
             (estimate for estimate in self.estimates if estimate.complete),
             key=lambda estimate: estimate.seconds * (1 if estimate.method.is_exact else _EXACT_ADVANTAGE),

@@ -8,14 +8,14 @@ from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.base import Bound, Measure
 from lshjoin.runtime.lazy import load
 
-# The class of a method for each role is an `ExactMethod`, a `BestFirstMethod`, a `FilteredMethod`, a `HashingMethod`
-# that can start from a sketch file, or a `LearnedMethod`.
+# In the order below, a role needs the class `ExactMethod`, `BestFirstMethod`, `FilteredMethod`, `HashingMethod`
+# (which can start from a sketch file) or `LearnedMethod`.
 Role = Literal["exact", "top-k", "approximate", "sketches", "learned"]
 Serves = Callable[[Kind, Measure], bool]
 
 
 class Listing(NamedTuple):
-    """One method."""
+    """A method's entry in the registry, which can be read without importing the method."""
 
     name: str  # as `--method` takes it
     path: str  # its module in `lshjoin.methods`, and its class
@@ -25,7 +25,7 @@ class Listing(NamedTuple):
     can_win: bool = True
 
     def load(self) -> Any:
-        """The method's class."""
+        """Import the method's class and return it."""
         return load(f"{__package__}.{self.path}")
 
 
@@ -93,5 +93,5 @@ def listings(kind: Kind, measure: Measure, *roles: Role) -> list[Listing]:
 
 
 def methods_for(kind: Kind, measure: Measure, role: Role) -> Iterator[Any]:
-    """The classes of the `listings`, each imported as it is drawn."""
+    """Yield the classes of the methods that `listings` gives. Each is imported only when it is reached."""
     return map(Listing.load, listings(kind, measure, role))

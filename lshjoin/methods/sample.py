@@ -25,10 +25,8 @@ class Sample(NamedTuple, Generic[DatasetType]):
 
 def draw_sample(dataset: DatasetType, per_root: float, seed: int) -> Sample[DatasetType]:
     """Draw a seeded sample of about `per_root * sqrt(dataset.records)` records from each side."""
-    positions, record_scales, pair_scale = sample_positions(
-        dataset.records, dataset.right_start, per_root, seed
-    )
-    return Sample(dataset.take(positions), positions, record_scales, pair_scale)
+    positions, scales, pair_scale = sample_positions(dataset.records, dataset.right_start, per_root, seed)
+    return Sample(dataset.take(positions), positions, scales, pair_scale)
 
 
 def sample_positions(

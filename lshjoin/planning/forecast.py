@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
 def forecast_pairs(
     dataset: Dataset, groups: DuplicateGroups, measure: Measure, seed: int, context: Context
 ) -> list[Forecast]:
-    """At the measure's `nearby_thresholds`.
+    """Forecast the number of pairs at each of the measure's `nearby_thresholds`.
 
     A record with many copies is sampled more often, and each pair counts for the inverse of its chance
     (Horvitz and Thompson). Pairs of identical records are counted exactly.
@@ -42,23 +42,18 @@ def forecast_pairs(
     copies = np.diff(groups.offsets)[dataset.groups]
     chances = np.minimum(_affordable_share(dataset, measure, seed) * copies, 1.0)
     drawn = np.flatnonzero(random_words(seed, "forecast", dataset.records) / 2.0**64 <= chances)
-    by_record = _pairs_by_record(
-        dataset.take(drawn), (copies / chances)[drawn], measure, thresholds, seed, context
-    )
+    scales = (copies / chances)[drawn]
+    by_record = _pairs_by_record(dataset.take(drawn), scales, measure, thresholds, seed, context)
     identical = 0 if dataset.two_sided else groups.count_pairs(measure.directed)
     # A pair that the sample happened to leave out would have counted this much.
     unseen = 1 / chances.min(initial=1.0) ** 2 - 1
-    return [
-        Forecast(
-            threshold,
-            identical + sums.sum() / 2,
-            2 * math.sqrt(((1 - chances[drawn]) * sums**2).sum() + unseen**2),
-        )
-        for threshold, sums in zip(thresholds, by_record, strict=True)
-    ]
+    errors = [2 * math.sqrt(((1 - chances[drawn]) * sums**2).sum() + unseen**2) for sums in by_record]
+    pairs = [identical + sums.sum() / 2 for sums in by_record]
+    return list(map(Forecast, thresholds, pairs, errors))
 
 
 def _affordable_share(dataset: Dataset, measure: Measure, seed: int) -> float:
+    """The share of the records that can be joined exactly in about `_SECONDS`, up to `_MAX_RECORDS` of them."""
     seconds = plan_join(dataset, measure, Strategy(recall=1, seed=seed)).seconds
     return min(math.sqrt(_SECONDS / max(seconds, _SECONDS)), _MAX_RECORDS / max(dataset.records, 1))
 
@@ -66,7 +61,7 @@ def _affordable_share(dataset: Dataset, measure: Measure, seed: int) -> float:
 def _pairs_by_record(
     sample: Dataset, scales: Array, measure: Measure, thresholds: list[Fraction], seed: int, context: Context
 ) -> Array:
-    """For each threshold and sampled record, the scaled-up pairs that it is in."""
+    """For each threshold and sampled record, the number of its pairs, each weighted by both records' `scales`."""
     search = plan_join(sample, measure, Strategy(recall=1, seed=seed)).method.search(sample, measure, context)
     verify = measure.verifier(sample)
     sums = np.zeros((len(thresholds), sample.records))

@@ -22,9 +22,8 @@ USUAL_POOLS = {16: 256, 1: 1024}  # by the bits of a hash; any further hashes ar
 def method_for_sketches(measure: type[Measure], strategy: Strategy) -> type[HashingMethod] | None:
     """The method that `strategy` asks for, or else the usual one; None if the search needs the records."""
     name = strategy.forced_method or ("lsh" if strategy.recall < 1 and measure.family else None)
-    return next(
-        (method.load() for method in METHODS if method.name == name and "sketches" in method.roles), None
-    )
+    able = (method for method in METHODS if method.name == name and "sketches" in method.roles)
+    return next((method.load() for method in able), None)
 
 
 def plan_on_sketches(
@@ -32,7 +31,7 @@ def plan_on_sketches(
 ) -> HashingMethod:
     """The quickest variant of `method` that reaches the recall with the hashes at hand."""
     bits, records, right_start = sketches.hash_bits, sketches.stats.records, sketches.stats.right_start
-    allowed_methods("tokens", measure, strategy)
+    allowed_methods("tokens", measure, strategy)  # This raises if `--method` cannot serve the measure.
 
     def sample(positions: Array) -> tuple[PackedSketches, Array]:
         # The last hashes, which the search uses least: a plan should not depend on those that carry it out.

@@ -41,17 +41,13 @@ class Plan:
 
 def allowed_methods(kind: Kind, measure: Measure, strategy: Strategy) -> list[str]:
     """The names of the methods that can search this kind under `measure`, and that `strategy` permits."""
-    roles: list[Role] = (
-        ["exact", "approximate", "learned"] if strategy.is_average else ["exact", "approximate"]
-    )
-    able = _names(kind, measure, *roles)
+    learned: list[Role] = ["learned"] if strategy.is_average else []
+    able = _names(kind, measure, "exact", "approximate", *learned)
     if not (forced := strategy.forced_method):
         return _names(kind, measure, "exact") if strategy.recall == 1 else able
     if forced not in able:
-        serves_others = any(
-            forced in _names(other, measure, "approximate", "learned") for other in _KIND_NAMES
-        )
-        subject = _KIND_NAMES[kind] if serves_others else measure.name
+        of_any_kind = {name for k in _KIND_NAMES for name in _names(k, measure, "approximate", "learned")}
+        subject = _KIND_NAMES[kind] if forced in of_any_kind else measure.name
         raise OptionError(f"--method {forced} cannot serve {subject}; use {' or '.join(able)}")
     return [forced]
 
@@ -62,7 +58,7 @@ def _names(kind: Kind, measure: Measure, *roles: Role) -> list[str]:
 
 def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: bool = False) -> Plan:
     """The plan for `dataset`. `thorough` estimates every variant of every method, for fitting the costs."""
-    allowed_methods(dataset.kind, measure, strategy)
+    allowed_methods(dataset.kind, measure, strategy)  # This checks `--method` as the user gave it.
     strategy = strategy.for_each_pair()
     names, selector = allowed_methods(dataset.kind, measure, strategy), PlanSelector(thorough)
     exact = [method for method in listings(dataset.kind, measure, "exact") if method.name in names]
@@ -90,19 +86,18 @@ def plan_join(dataset: Dataset, measure: Measure, strategy: Strategy, thorough: 
 
 
 def plan_candidates(dataset: Dataset, measure: Measure, strategy: Strategy) -> Plan:
-    """The plan for the `candidates` stage. Where an exact method has prefix filters, they are what is wanted."""
+    """The plan for the `candidates` stage. An exact search uses a method with a prefix filter, if there is one."""
     by_prefix = [method for method in methods_for(dataset.kind, measure, "exact") if method.filters_by_prefix]
     if not (by_prefix and allowed_methods(dataset.kind, measure, strategy) == [by_prefix[0].name]):
         return plan_join(dataset, measure, strategy)
     problem, selector = ExactProblem(dataset, measure, strategy.seed), PlanSelector()
     selector.admit(method.estimate(problem, selector) for method in by_prefix)
-    return Plan(
-        min(selector.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)).method, 1.0
-    )
+    best = min(selector.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds))
+    return Plan(best.method, 1.0)
 
 
 def plan_top_k(dataset: Dataset, measure: Measure, wanted: int) -> Plan | None:
-    """The plan for finding `wanted` partners of each record exactly and in one pass, if any method can."""
+    """The plan for finding `wanted` partners of each record exactly and in one pass, or None if no method can."""
     variants = (method.for_top_k(dataset) for method in methods_for(dataset.kind, measure, "top-k"))
     estimates = tuple(method.estimate_top_k(dataset, measure, wanted) for method in variants if method)
     if not estimates:
@@ -113,7 +108,7 @@ def plan_top_k(dataset: Dataset, measure: Measure, wanted: int) -> Plan | None:
 def learned_method(
     dataset: Dataset, measure: Measure, strategy: Strategy
 ) -> type[LearnedMethod[Dataset, Measure]] | None:
-    """The method that learns from the data, if `strategy` permits one and it can serve the search."""
+    """The method that learns from the data, or None if `strategy` permits none or none can serve the search."""
     names = allowed_methods(dataset.kind, measure, strategy)
     learned = listings(dataset.kind, measure, "learned") if strategy.test in (None, "none") else []
     return next((method.load() for method in learned if method.name in names), None)

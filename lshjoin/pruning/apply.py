@@ -23,16 +23,8 @@ def apply_table(table: DecisionTable, sketches: PackedSketches, pairs: Pairs, fi
     """Run the test on each pair, from hash `first_hash` on. The sketches must have 1 or 16 bits for each hash."""
     assert first_hash + table.hashes <= sketches.hashes and sketches.hash_bits in (1, 16)
     outcome = Outcome(np.empty(len(pairs.left), np.bool_), *np.empty((2, len(pairs.left)), np.int32))
-    words = sketches.words
-    _apply(
-        table.verdicts,
-        words.view(np.uint16),
-        words.view(np.uint32),
-        sketches.hash_bits,
-        first_hash,
-        pairs,
-        outcome,
-    )
+    values, bits = sketches.words.view(np.uint16), sketches.words.view(np.uint32)
+    _apply(table.verdicts, values, bits, sketches.hash_bits, first_hash, pairs, outcome)
     return outcome
 
 
@@ -44,12 +36,12 @@ def agreement_shares(sketches: PackedSketches, pairs: Pairs) -> Array:
 
 @helper
 def _matches(values: Array, bits: Array, hash_bits: int, record: int, partner: int, first: int) -> int:
+    """The number of the `BATCH` hashes from `first` on in which the two records agree."""
     if hash_bits == 1:
         return BATCH - popcount(np.uint32(bits[record, first // BATCH] ^ bits[partner, first // BATCH]))
     width = values.shape[1]
-    return popcount(
-        equal_mask(load(values, record * width + first, BATCH), load(values, partner * width + first, BATCH))
-    )
+    one, other = load(values, record * width + first, BATCH), load(values, partner * width + first, BATCH)
+    return popcount(equal_mask(one, other))
 
 
 @kernel
@@ -70,9 +62,8 @@ def _apply(
         row = look = matches = 0
         verdict = GO_ON
         while verdict == GO_ON and look < verdicts.shape[1]:
-            matches += _matches(
-                values, bits, hash_bits, pairs.left[pair], pairs.right[pair], first_hash + look * BATCH
-            )
+            first = first_hash + look * BATCH
+            matches += _matches(values, bits, hash_bits, pairs.left[pair], pairs.right[pair], first)
             if look == 0 and len(verdicts) > 1:
                 row = matches
             verdict = verdicts[row, look, matches]

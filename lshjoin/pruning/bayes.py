@@ -19,21 +19,17 @@ def posterior_above(
     prior, least = ((1.0, 1.0), 0.5) if test_spec.single_bits else (test_spec.prior, 0.0)
     # This is the law of the chance of a mismatch, whose lower tail SciPy computes far sooner than an upper one.
     shape = np.maximum(compared - matches, 0) + prior[1], matches + prior[0]
-    return np.asarray(
-        betainc(*shape, 1 - np.clip(floor, least, 1)) / np.maximum(betainc(*shape, 1 - least), 1e-300)
-    )
+    above = betainc(*shape, 1 - np.clip(floor, least, 1))
+    return np.asarray(above / np.maximum(betainc(*shape, 1 - least), 1e-300))
 
 
 def bayes_table(test_spec: SequentialTestSpec, alpha: float, most_hashes: int | None = None) -> DecisionTable:
     """The test that drops a pair once its posterior chance of reaching the threshold is under `alpha`."""
-    compared, matches = test_spec.grid(
-        most_hashes or (_MAX_BITS if test_spec.single_bits else _MAX_MINHASHES)
-    )
+    usual = _MAX_BITS if test_spec.single_bits else _MAX_MINHASHES
+    compared, matches = test_spec.grid(most_hashes or usual)
+    is_unlikely = posterior_above(test_spec.probability, matches, compared, test_spec) < alpha
     # The posterior gives a single point no weight, yet at a threshold of 1 that point is all that counts.
-    return DecisionTable.of(
-        drop=(posterior_above(test_spec.probability, matches, compared, test_spec) < alpha)
-        & (matches < compared)
-    )
+    return DecisionTable.of(drop=is_unlikely & (matches < compared))
 
 
 def fit_prior(shares: Array, hashes: int) -> tuple[float, float]:

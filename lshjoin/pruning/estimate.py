@@ -56,17 +56,12 @@ def build_estimator(
         return np.asarray(np.interp(values, similarities, probabilities))
 
     # How sure each point is, in standard deviations.
+    ends = (probability_at(similarity_at(shares) + step) for step in (-delta, delta))
     if bayesian:
-        ends = (probability_at(similarity_at(shares) + step) for step in (-delta, delta))
         inside = np.subtract(*(posterior_above(end, matches, compared, test_spec) for end in ends))
         sureness = -ndtri(np.clip(1 - inside, 1e-15, 1) / 2)
     else:
-        steepest = np.maximum(
-            *(
-                np.interp(probability_at(similarity_at(shares) + step), probabilities, slopes)
-                for step in (-delta, delta)
-            )
-        )
+        steepest = np.maximum(*(np.interp(end, probabilities, slopes) for end in ends))
         sureness = delta / (steepest * standard_errors(matches, compared))
     sureness[-1] = np.inf
 

@@ -25,9 +25,8 @@ def standard_errors(matches: Array, compared: Array) -> Array:
 
 def interval_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
     """The one-sided interval test, with a row for each number of matches in the first batch."""
-    return DecisionTable(
-        np.concatenate([_of_width(test_spec, alpha, width).verdicts for width in _widths(test_spec)])
-    )
+    rows = [_of_width(test_spec, alpha, width).verdicts for width in _widths(test_spec)]
+    return DecisionTable(np.concatenate(rows))
 
 
 def hybrid_table(test_spec: SequentialTestSpec, alpha: float) -> DecisionTable:
@@ -46,6 +45,7 @@ def _widths(test_spec: SequentialTestSpec) -> list[float]:
 
 
 def _of_width(test_spec: SequentialTestSpec, alpha: float, width: float) -> DecisionTable:
+    """The test that stops once the interval is this narrow. If `width` is not positive, it keeps every pair."""
     compared, matches = test_spec.grid(MAX_HASHES)
     errors = standard_errors(matches, compared)
     if width <= 0:

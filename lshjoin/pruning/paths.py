@@ -22,9 +22,8 @@ class StoppingPoints(NamedTuple):
     def chances(self, probabilities: Array) -> Array:
         """The chance of stopping at each point (columns) for each match probability (rows)."""
         # The floor stands in for a chance of 0, whose logarithm cannot be multiplied by a count of 0.
-        match, mismatch = (
-            np.log(np.maximum(own, 1e-300))[:, None] for own in (probabilities, 1 - probabilities)
-        )
+        match = np.log(np.maximum(probabilities, 1e-300))[:, None]
+        mismatch = np.log(np.maximum(1 - probabilities, 1e-300))[:, None]
         logs = self.log_paths + match * self.matches + mismatch * (self.compared - self.matches)
         return np.asarray(np.exp(np.maximum(logs, _LEAST_LOG)))
 

@@ -60,17 +60,15 @@ class HashFamily(ABC):
         sketches = []
         for part in map(within_blocks, batch.token_parts()):
             tokens = np.arange(len(part.keys), dtype=np.uint32)
-            weights: Array = (np.empty(0) if part.weights is None else part.weights).astype(
-                self.weight_type, copy=False
-            )
-            sketches.append(
-                self.sketch(SketchInput(part.offsets[:-1], part.offsets[1:], tokens, weights, part.keys))
-            )
+            stated = np.empty(0) if part.weights is None else part.weights
+            weights: Array = stated.astype(self.weight_type, copy=False)
+            records = SketchInput(part.offsets[:-1], part.offsets[1:], tokens, weights, part.keys)
+            sketches.append(self.sketch(records))
         return sketches[0] if len(sketches) == 1 else np.concatenate(sketches)
 
     @classmethod
     def token_share(cls, vector_type: VectorType) -> float:
-        """The time that one value of such a row takes to hash, as a share of a token's."""
+        """The time to hash one value of a dense row of this type, as a share of the time to hash a token."""
         return 1.0
 
     @classmethod

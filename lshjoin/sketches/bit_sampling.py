@@ -78,9 +78,8 @@ def _sample(rows: Array, positions: Array, words: Array) -> None:
             bits = np.uint64(0)
             for lane in range(np.uint64(HASH_STEP)):
                 position = positions[np.uint64(word * HASH_STEP) + lane]
-                bits |= (
-                    rows[record, position >> np.uint64(6)] >> (position & np.uint64(63)) & np.uint64(1)
-                ) << lane
+                source = rows[record, position >> np.uint64(6)]
+                bits |= (source >> (position & np.uint64(63)) & np.uint64(1)) << lane
             words[record, word] = bits
 
 

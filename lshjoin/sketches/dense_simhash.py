@@ -12,7 +12,7 @@ from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.simd import Vector, less_mask, load, lowest_bit, maximum, multiply_shorts, splat
 
 _DROPPED_BITS = 3
-_STRIP, _LANES = 4, 16  # The inner loop sets a strip of rows against so many directions.
+_STRIP, _LANES = 4, 16  # The inner loop multiplies `_STRIP` rows by `_LANES` directions.
 _DOUBLE_LANES = 2 * _LANES
 _ROWS_PER_CALL = 64
 
@@ -40,10 +40,8 @@ def sign_bits(rows: Array, directions: Directions, coarse_bits: int, fine_bits: 
     A weight is rounded to a whole number of 2^-(`coarse_bits` + `fine_bits`), and then to one of 2^-`coarse_bits`.
     """
     hashes, columns = directions.by_hash.shape
-    bits, rows = (
-        np.empty((len(rows) + _STRIP, hashes // _LANES), np.uint16),
-        rows.astype(np.float32, copy=False),
-    )
+    bits = np.empty((len(rows) + _STRIP, hashes // _LANES), np.uint16)
+    rows = rows.astype(np.float32, copy=False)
     weights = np.zeros((_ROWS_PER_CALL, columns), np.int32)
     shorts = np.zeros((_ROWS_PER_CALL, columns + columns % 2), np.int16)
     _sign_bits(rows, directions, coarse_bits, fine_bits, cut, weights, shorts, shorts.view(np.int32), bits)
@@ -52,7 +50,7 @@ def sign_bits(rows: Array, directions: Directions, coarse_bits: int, fine_bits: 
 
 @helper
 def _signs(sums: Vector, directions: Directions, first: int, weights: Array, cut: int) -> np.uint64:
-    """The bits of one row for the hashes from `first` on, from their short projections."""
+    """One row's bits for the hashes from `first` on. Where a rough sum leaves the sign in doubt, it is redone."""
     zeros = splat(np.int32(0), _LANES)
     sums -= splat(np.int32(cut >> _DROPPED_BITS), _LANES)
     bits = less_mask(sums, zeros)
@@ -92,13 +90,12 @@ def _sign_bits(
             for at in range(0, count, _STRIP):
                 first = second = third = fourth = splat(np.int32(0), _LANES)
                 for pair in range(np.uint64(pairs)):
-                    theirs = load(
-                        directions.in_tiles, (run * pairs + signed(pair)) * _DOUBLE_LANES, _DOUBLE_LANES
-                    )
-                    first += multiply_shorts(splat(couples[at, pair], _LANES), theirs)
-                    second += multiply_shorts(splat(couples[at + 1, pair], _LANES), theirs)
-                    third += multiply_shorts(splat(couples[at + 2, pair], _LANES), theirs)
-                    fourth += multiply_shorts(splat(couples[at + 3, pair], _LANES), theirs)
+                    offset = (run * pairs + signed(pair)) * _DOUBLE_LANES
+                    tile = load(directions.in_tiles, offset, _DOUBLE_LANES)
+                    first += multiply_shorts(splat(couples[at, pair], _LANES), tile)
+                    second += multiply_shorts(splat(couples[at + 1, pair], _LANES), tile)
+                    third += multiply_shorts(splat(couples[at + 2, pair], _LANES), tile)
+                    fourth += multiply_shorts(splat(couples[at + 3, pair], _LANES), tile)
                 bits[start + at, run] = _signs(first, directions, run * _LANES, weights[at], cut)
                 bits[start + at + 1, run] = _signs(second, directions, run * _LANES, weights[at + 1], cut)
                 bits[start + at + 2, run] = _signs(third, directions, run * _LANES, weights[at + 2], cut)

@@ -26,10 +26,8 @@ class FoldedBits(HashFamily):
     def __init__(self, hashes: int, seed: int, rate: float) -> None:
         super().__init__(hashes, seed)
         rounds = math.ceil(hashes * rate / _MAX_MEAN_DARTS)
-        self._salts, self._cuts = (
-            random_words(seed, f"folding {rate!r}", rounds),
-            _cuts(hashes * rate / rounds),
-        )
+        self._salts = random_words(seed, f"folding {rate!r}", rounds)
+        self._cuts = _cuts(hashes * rate / rounds)
 
     def sketch(self, records: SketchInput) -> Array:
         words = np.zeros((len(records.starts), self.hashes // 64), np.uint64)
@@ -38,7 +36,7 @@ class FoldedBits(HashFamily):
 
 
 def differing_chance(fill: Array | float, ratio: Array | float, jaccard: Array | float) -> Array:
-    """The chance that a bit differs. `fill` is the rate times the larger size, and `ratio` the smaller over that."""
+    """The chance that a bit differs. `fill` is the rate times the larger size, and `ratio` is smaller / larger."""
     union = (1 + ratio) / (1 + jaccard)
     return np.asarray(np.exp(-fill) + np.exp(-fill * ratio) - 2 * np.exp(-fill * union))
 

@@ -14,9 +14,8 @@ from lshjoin.sketches.fractional import PERIOD, StableProjections
 from lshjoin.sketches.simhash import SimHash
 
 FREQUENCIES = 256  # Each gives a cosine and a sine, so every vector has the same length.
-_EXPONENT = (
-    0.16  # At the scale, the mean cosine is exp(-0.16), or 0.85. A higher one would separate far points less.
-)
+# At the scale, the mean cosine is exp(-0.16), or 0.85. A higher one would separate far points less.
+_EXPONENT = 0.16
 _ROUNDING = 2e-3  # Rounding the phases and the features moves a cosine by less than this.
 
 

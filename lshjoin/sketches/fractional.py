@@ -46,7 +46,7 @@ class StableProjections:
 
 
 class FractionalHash(HashFamily):
-    """What `StableHash` is, for a power other than 1 and 2."""
+    """The counterpart of `StableHash` for a power other than 1 and 2."""
 
     name = "p-stable"
     hash_bits = 16
@@ -60,9 +60,8 @@ class FractionalHash(HashFamily):
     @staticmethod
     def agreement(distance: float, power: float, scale: float) -> float:
         """The chance that two points at this distance share a bucket."""
-        octaves = (
-            _log_magnitudes(power)[1::2] + math.log2(max(distance, 1e-300)) - _bucket_octaves(power, scale)
-        )
+        logs = _log_magnitudes(power)[1::2]
+        octaves = logs + math.log2(max(distance, 1e-300)) - _bucket_octaves(power, scale)
         return float(np.mean(1 - np.exp2(np.clip(octaves, -30, 0))))
 
     def sketch(self, records: SketchInput) -> Array:
@@ -70,6 +69,7 @@ class FractionalHash(HashFamily):
 
 
 def _bucket_octaves(power: float, scale: float) -> float:
+    """The binary logarithm of a bucket's width."""
     return math.log2(scale) - math.log2(_SPREAD) / power
 
 
@@ -97,21 +97,18 @@ def _directions(seed: int, power: float, octaves: float) -> Array:
     Each is the least of those that it stands for, since a very long record would otherwise split too often. They are
     also rounded down to coarse steps, so that the last digits of a machine's logarithm do not show.
     """
-    steps = np.floor(
-        np.clip(_log_magnitudes(power)[::2] - octaves, -_MAX_OCTAVES, _MAX_OCTAVES) * _STEPS_PER_OCTAVE
-    )
-    whole, part = np.divmod(steps, _STEPS_PER_OCTAVE)
-    magnitudes = np.ldexp(
-        np.exp2(part / _STEPS_PER_OCTAVE).astype(np.float32).astype(np.float64), whole.astype(int)
-    )
-    table = np.concatenate((magnitudes, -magnitudes))[
-        np.argsort(random_words(seed, "stable law", 1 << TABLE_BITS))
-    ]
+    logs = np.clip(_log_magnitudes(power)[::2] - octaves, -_MAX_OCTAVES, _MAX_OCTAVES)
+    whole, part = np.divmod(np.floor(logs * _STEPS_PER_OCTAVE), _STEPS_PER_OCTAVE)
+    mantissas = np.exp2(part / _STEPS_PER_OCTAVE).astype(np.float32).astype(np.float64)
+    magnitudes = np.ldexp(mantissas, whole.astype(int))
+    order = np.argsort(random_words(seed, "stable law", 1 << TABLE_BITS))
+    table = np.concatenate((magnitudes, -magnitudes))[order]
     return np.concatenate((table, table[:_LANES]))
 
 
 @helper
 def _reduced(products: Vector) -> Vector:
+    """The products modulo `PERIOD`."""
     return products - floor(products * splat(1 / PERIOD, _LANES)) * splat(float(PERIOD), _LANES)
 
 
@@ -141,12 +138,11 @@ def _project(
         for group in range(len(multipliers)):
             projections = load(offsets, group * _LANES, _LANES)
             for entry in range(size):
-                own = load(
-                    directions, (keys[entry] * multipliers[group]) >> np.uint64(64 - TABLE_BITS), _LANES
-                )
-                projections += _reduced(own * splat(highs[entry], _LANES))
+                place = (keys[entry] * multipliers[group]) >> np.uint64(64 - TABLE_BITS)
+                run = load(directions, place, _LANES)
+                projections += _reduced(run * splat(highs[entry], _LANES))
                 if lows[entry]:
-                    projections += _reduced(own * splat(lows[entry], _LANES))
+                    projections += _reduced(run * splat(lows[entry], _LANES))
             store(sums, 0, projections)
             for lane in range(_LANES):
                 values[record, group * _LANES + lane] = np.int64(sums[lane]) & PERIOD - 1

@@ -33,8 +33,7 @@ def shuffled_gaussians(seed: int, purpose: str, count: int, deviation: float) ->
 @functools.cache
 def _quantiles(count: int, deviation: float) -> Array:
     levels = np.arange(1, int(5 * deviation), 2, dtype=np.int16)
-    below = [
-        round(count // 2 * math.erf((level + 1) / deviation / math.sqrt(2))) for level in levels.tolist()
-    ]
+    half = count // 2
+    below = [round(half * math.erf((level + 1) / deviation / math.sqrt(2))) for level in levels.tolist()]
     positive = np.repeat(levels, np.diff(below, prepend=0))
     return np.concatenate((positive, -positive))

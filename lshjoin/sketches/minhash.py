@@ -49,8 +49,7 @@ def _minhash(
             for entry in range(len(tokens)):
                 least = minimum(least, splat(scratch[entry], HASH_STEP) * factors)
             # A minimum's high bits are mostly zero, and its low bits follow the key's: stir before cutting.
-            stirred = (least ^ (least >> splat(np.uint32(15), HASH_STEP))) * splat(
-                np.uint32(0x2C1B3C6D), HASH_STEP
-            )
+            folded = least ^ (least >> splat(np.uint32(15), HASH_STEP))
+            stirred = folded * splat(np.uint32(0x2C1B3C6D), HASH_STEP)
             narrow = convert(stirred >> splat(np.uint32(16), HASH_STEP), np.uint16)
             store(values, record * len(multipliers) + first, narrow)

@@ -57,8 +57,7 @@ def sketch_dataset(dataset: Dataset, family: HashFamily, hash_bits: int, context
 
     def sketch(span: tuple[int, int]) -> None:
         part = slice(*span)
-        values = _sketch_part(dataset, part, family)
-        words[part], _, bits[part] = pack(values, hash_bits)
+        words[part], _, bits[part] = pack(_sketch_part(dataset, part, family), hash_bits)
 
     spans = split_by_work(dataset.sizes + _RECORD_OVERHEAD, _HASHED_TOKENS_PER_CALL // family.hashes)
     context.each(sketch, spans, "hashing")

@@ -94,6 +94,7 @@ class SimHash(HashFamily):
 
 @functools.lru_cache(maxsize=2)
 def _column_directions(width: int, hashes: int, seed: int) -> Directions:
+    """The directions that the columns of a dense row would get as tokens."""
     family, directions = SimHash(hashes, seed), np.empty((width, hashes), np.int32)
     keys, scratch = number_keys(np.arange(width)), np.ones(1 + HASH_STEP, np.int32)
     _list_directions(keys, family._salt, family._multipliers, _tables(seed), scratch, directions)
@@ -104,9 +105,8 @@ def _column_directions(width: int, hashes: int, seed: int) -> Directions:
 def _tables(seed: int) -> Array:
     """The three tables, end to end. A sum of three odd values is odd, so no direction is zero."""
     deviation = GAUSSIAN_SCALE / math.sqrt(3)
-    tables = [
-        shuffled_gaussians(seed, f"simhash table {part}", 1 << _PLACE_BITS, deviation) for part in range(3)
-    ]
+    size = 1 << _PLACE_BITS
+    tables = [shuffled_gaussians(seed, f"simhash table {part}", size, deviation) for part in range(3)]
     tables[0] += _BIAS
     return np.concatenate(tables)
 
@@ -118,9 +118,8 @@ def _directions(tables: Array, places: np.uint64) -> Vector:
     first = places >> np.uint64(64 - _PLACE_BITS)
     second = (places >> np.uint64(64 - 2 * _PLACE_BITS) & mask) + np.uint64(_TABLE_LENGTH)
     third = (places >> np.uint64(64 - 3 * _PLACE_BITS) & mask) + np.uint64(2 * _TABLE_LENGTH)
-    return reinterpret(
-        load(tables, first, _RUN) + load(tables, second, _RUN) + load(tables, third, _RUN), np.int32
-    )
+    sums = load(tables, first, _RUN) + load(tables, second, _RUN) + load(tables, third, _RUN)
+    return reinterpret(sums, np.int32)
 
 
 @helper
@@ -159,10 +158,9 @@ def _list_directions(
     for token in range(len(keys)):
         keys[token] = mix(keys[token] ^ salt)
         for word in range(directions.shape[1] // HASH_STEP):
-            own = _project(
-                keys[token : token + 1], scratch[:1], 1, multipliers[2 * word :], tables, scratch[1:]
-            )
-            store(directions[token], word * HASH_STEP, own)
+            key = keys[token : token + 1]
+            sums = _project(key, scratch[:1], 1, multipliers[2 * word :], tables, scratch[1:])
+            store(directions[token], word * HASH_STEP, sums)
 
 
 @kernel

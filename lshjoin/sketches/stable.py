@@ -45,14 +45,9 @@ class StableHash(HashFamily):
     def sketch(self, records: SketchInput) -> Array:
         values = np.empty((len(records.starts), self.hashes), np.uint16)
         longest = int((records.ends - records.starts).max(initial=0))
-        _project(
-            records,
-            self._bucket,
-            (self._salt, self._multipliers, self._directions, self._offsets, self._stirs),
-            np.empty(longest, np.uint64),
-            np.empty(longest + _LANES),
-            values,
-        )
+        randomness = self._salt, self._multipliers, self._directions, self._offsets, self._stirs
+        keys, scratch = np.empty(longest, np.uint64), np.empty(longest + _LANES)
+        _project(records, self._bucket, randomness, keys, scratch, values)
         return values
 
 
@@ -106,16 +101,14 @@ def _project(
         for entry in range(size):
             keys[entry] = mix(records.keys[records.tokens[start + entry]] ^ salt)
             value = records.weights[start + entry]
-            coordinates[entry] = (
-                value if abs(value) < _PERIOD * bucket else np.fmod(value, _PERIOD * bucket)
-            ) / bucket
+            reduced = value if abs(value) < _PERIOD * bucket else np.fmod(value, _PERIOD * bucket)
+            coordinates[entry] = reduced / bucket
         for group in range(len(multipliers)):
             projections = load(offsets, group * _LANES, _LANES)
             for entry in range(size):
                 place = (keys[entry] * multipliers[group]) >> np.uint64(64 - TABLE_BITS)
-                projections += convert(load(directions, place, _LANES), np.float64) * splat(
-                    coordinates[entry], _LANES
-                )
+                run = convert(load(directions, place, _LANES), np.float64)
+                projections += run * splat(coordinates[entry], _LANES)
             store(scratch, 0, projections)
             for lane in range(_LANES):
                 number = np.uint64(np.int64(np.floor(scratch[lane])) & 0xFFFF)

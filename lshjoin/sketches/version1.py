@@ -72,9 +72,8 @@ def _simhash(
 def weighted_tables(seed: int) -> Array:
     """Rows of Gamma(2, 1) steps, of logarithms of Gamma(2, 1) values, and of uniform offsets."""
     length = (1 << _WEIGHTED_TABLE_BITS) + HASH_STEP
-    uniform = ((random_words(seed, "weighted tables", 5 * length) >> np.uint64(12)) + 0.5).reshape(
-        5, length
-    ) / 2**52
+    words = random_words(seed, "weighted tables", 5 * length).reshape(5, length)
+    uniform = ((words >> np.uint64(12)) + 0.5) / 2**52
     steps, values = -np.log(uniform[0] * uniform[1]), -np.log(uniform[2] * uniform[3])
     return np.array([steps, np.log(values), uniform[4]], np.float32)
 
@@ -112,6 +111,5 @@ def _sample(
                     winners[lane] = sample if draw < least[lane] else winners[lane]
                     least[lane] = min(draw, least[lane])
             for lane in range(HASH_STEP):
-                values[record, word * HASH_STEP + lane] = mix(
-                    np.uint64(winners[lane]) << np.uint64(8) | np.uint64(lane)
-                )
+                winner = np.uint64(winners[lane]) << np.uint64(8) | np.uint64(lane)
+                values[record, word * HASH_STEP + lane] = mix(winner)

@@ -167,14 +167,12 @@ def _sample(
                 least = minimum(_draw(splat(log, HASH_STEP), step, scale, offset, rounders, halves), least)
                 gap = (np.uint64(_TABLE_SIZE) - step_at) % np.uint64(_GAP_PERIOD)
                 if gap < HASH_STEP:
-                    draw = _draw(
-                        log, _tail_step(key), scales[scale_at + gap], offsets[offset_at + gap], _ROUNDER, half
-                    )
+                    tail = _tail_step(key)
+                    draw = _draw(log, tail, scales[scale_at + gap], offsets[offset_at + gap], _ROUNDER, half)
                     draws[gap] = min(draws[gap], draw)
             store(draws, 0, minimum(load(draws, 0, HASH_STEP), least))
             row = values[record, word * HASH_STEP :]
             for lane in range(HASH_STEP):
                 bits = np.uint32(np.float32(draws[lane]).view(np.uint32) * np.uint32(0x9E3779B1))
-                row[lane] = np.uint32(
-                    np.uint32(bits ^ bits >> np.uint32(15)) * np.uint32(0x2C1B3C6D)
-                ) >> np.uint32(16)
+                stirred = np.uint32(np.uint32(bits ^ bits >> np.uint32(15)) * np.uint32(0x2C1B3C6D))
+                row[lane] = stirred >> np.uint32(16)

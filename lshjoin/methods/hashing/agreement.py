@@ -29,10 +29,11 @@ class Agreement:
         fetch: Callable[[Array], tuple[PackedSketches, Array]],
         seed: int,
     ) -> None:
-        """Compare all pairs of a sample. `fetch` gives some records' hashes, of 1 or 8 bits, and their sizes."""
+        """Compare all pairs of a sample. `fetch(positions)` gives its hashes, of 1 or 8 bits, and its sizes."""
         positions, _, pair_scale = sample_positions(records, right_start, _SAMPLE_PER_ROOT, seed)
         sketches, sizes = fetch(positions)
-        positions, filled = positions[sizes > 0], sizes > 0
+        filled = sizes > 0
+        positions, sizes = positions[filled], sizes[filled].astype(np.int64)
         self.hash_bits = sketches.hash_bits
         words = np.ascontiguousarray(sketches.words[filled, : SAMPLED_BYTES // 8])
         self.hashes = words.shape[1] * 64 // self.hash_bits
@@ -40,21 +41,13 @@ class Agreement:
         rights = int(np.count_nonzero(positions < right_start)) if right_start >= 0 else -1
         counts = np.zeros((2, self.hashes + 1), np.int64)
         for start in range(0, len(words) if rights < 0 else rights, _RECORDS_PER_CALL):
-            _count_agreement(
-                words,
-                words.view(np.uint8),
-                self.hash_bits,
-                rights,
-                sizes[filled].astype(np.int64),
-                start,
-                counts,
-            )
+            _count_agreement(words, words.view(np.uint8), self.hash_bits, rights, sizes, start, counts)
         self.pairs, self.tokens = counts * pair_scale
 
     def pass_chances(self, hashes: int, most_differing: int, differing: Array | None = None) -> Array:
         """For each of `shares`, the chance that at most `most_differing` of `hashes` bits differ.
 
-        It uses a normal approximation. `differing` is one bit's chance, if the bits are not those of these hashes.
+        It uses a normal approximation. For bits from other hashes, `differing` gives the chance that one differs.
         """
         stretch = 1.0 if self.hash_bits == 1 else 0.5  # a bit of an unequal MinHash agrees half the time
         differing = (1 - self.shares) * stretch if differing is None else differing
@@ -79,7 +72,7 @@ def _count_agreement(
                     matches += popcount(~(words[record, word] ^ words[partner, word]))
             else:
                 for at in range(0, width, 64):
-                    own, other = load(values, record * width + at, 64), load(values, partner * width + at, 64)
-                    matches += popcount(equal_mask(own, other))
+                    one, other = load(values, record * width + at, 64), load(values, partner * width + at, 64)
+                    matches += popcount(equal_mask(one, other))
             counts[0, matches] += 1
             counts[1, matches] += sizes[partner]

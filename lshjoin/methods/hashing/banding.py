@@ -46,7 +46,7 @@ class Banding:
 def fewest_bands(
     probability: float, rows: int, pool: int | None, miss: float, most: int | None = None
 ) -> Banding | None:
-    """The banding with the fewest bands that misses at most `miss`, if there is one of a usable size."""
+    """The banding with the fewest bands that misses at most `miss`, or None if it needs over `most` or `MAX_BANDS`."""
     weights, agreement = _band_agreement(probability, rows, pool)
     likely = weights > miss * 1e-6
     rest = float(weights[~likely].sum())
@@ -73,7 +73,10 @@ def draw_agreement(hashes: int, rows: int) -> Array:
 
 
 def _band_agreement(probability: float, rows: int, pool: int | None) -> tuple[Array, Array]:
-    """The chance of each case within which bands are independent, and the chance that a band agrees in it."""
+    """For each number of a pool's hashes that may agree, return its chance, and the chance that a band then agrees.
+
+    Once that number is given, the bands are independent. Without a pool they always are, so there is one case.
+    """
     if pool is None:
         return np.ones(1), np.array([probability**rows])
     return binomial_pmf(pool, probability), draw_agreement(pool, rows)

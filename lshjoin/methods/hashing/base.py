@@ -29,7 +29,7 @@ class FilteredMethod(Method[DatasetType, HashedMeasure]):
     @classmethod
     @abstractmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
-        """A floor for the method's time, and the trial that estimates the variants that reach the recall."""
+        """Return a lower bound on the method's time, and a trial of the variants that reach the recall."""
 
     @abstractmethod
     def miss(self, measure: HashedMeasure) -> float:
@@ -50,9 +50,8 @@ class FilteredMethod(Method[DatasetType, HashedMeasure]):
 
     def memory(self, dataset: DatasetType) -> Memory:
         sketches = dataset.records * self.hashes * (self.stored_bits + 1) / 8
-        return Memory(
-            sketches, super().memory(dataset).per_thread + self.scratch_per_record * dataset.records
-        )
+        per_thread = super().memory(dataset).per_thread + self.scratch_per_record * dataset.records
+        return Memory(sketches, per_thread)
 
     def parameters(self) -> Parameters:
         return {"hashes": self.hashes}
@@ -83,14 +82,12 @@ class HashingMethod(FilteredMethod[Dataset]):
         return self.hashes
 
     def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
-        sketches = sketch_dataset(
-            dataset, measure.hash_family(self.hashes, self.seed), self.hash_bits, context
-        )
+        family = measure.hash_family(self.hashes, self.seed)
+        sketches = sketch_dataset(dataset, family, self.hash_bits, context)
         return self.search_sketches(sketches, dataset.right_start, measure, context)
 
     def search_sharing(
         self, sketches: PackedSketches, dataset: Dataset, measure: HashedMeasure, context: Context
     ) -> Search:
-        return self.search_sketches(
-            sketches.first(self.hashes, self.hash_bits), dataset.right_start, measure, context
-        )
+        shortened = sketches.first(self.hashes, self.hash_bits)
+        return self.search_sketches(shortened, dataset.right_start, measure, context)

@@ -84,6 +84,7 @@ def _band_salts(count: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _spreads(seed: int, count: int) -> Array:
+    """The random odd multipliers that hash the words of a band into its key."""
     return random_words(seed, "band keys", count) | np.uint64(1)
 
 
@@ -117,12 +118,9 @@ def each_band(bands: Bands, compare: Callable[[Buckets, int, int], Iterator[Cand
 
     def candidates(work_item: range) -> Iterator[CandidateBatch]:
         keys, entries = space.value
-        for band, own in zip(
-            work_item,
-            band_keys(bands, work_item, 0, digits * digit_bits, keys[: len(work_item)]),
-            strict=True,
-        ):
-            _sort_by_key(own, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
+        keys_by_band = band_keys(bands, work_item, 0, digits * digit_bits, keys[: len(work_item)])
+        for band, record_keys in zip(work_item, keys_by_band, strict=True):
+            _sort_by_key(record_keys, digit_bits, np.zeros((digits, 1 << digit_bits), np.uint32), entries)
             yield from compare(*buckets_of(entries[1 - digits % 2], entries[digits % 2]), band)
 
     return Search([range(start, min(start + step, count)) for start in range(0, count, step)], candidates)
@@ -159,12 +157,10 @@ def compare_all(
     """
     # The default is one empty band, in which all pairs agree.
     bands = bands or Bands(sketch_filter.bits, *np.zeros((2, 1, 1), np.uint64))
-    compare = functools.partial(
-        _compare, bands, band, buckets, sketch_filter, right_start, head_space(largest)
-    )
-    return (
-        found._replace(candidates=found.steps) for found in resume(compare, 0, len(buckets.members), largest)
-    )
+    heads = head_space(largest)
+    compare = functools.partial(_compare, bands, band, buckets, sketch_filter, right_start, heads)
+    batches = resume(compare, 0, len(buckets.members), largest)
+    return (found._replace(candidates=found.steps) for found in batches)
 
 
 @kernel
@@ -185,7 +181,7 @@ def _band_keys(
 
 @kernel
 def _sort_by_key(keys: Array, digit_bits: int, counts: Array, entries: Array) -> None:
-    """Radix sort of `key << 32 | record`: pass `d` writes `entries[d % 2]`. `counts` has a zero row for each."""
+    """Radix-sort `key << 32 | record`. Pass `d` writes `entries[d % 2]`, and needs row `d` of `counts` zeroed."""
     mask = np.uint64((1 << digit_bits) - 1)
     for digit in range(len(counts)):
         places, shift = counts[digit], np.uint64(digit * digit_bits)
@@ -197,9 +193,9 @@ def _sort_by_key(keys: Array, digit_bits: int, counts: Array, entries: Array) ->
         source, target = entries[1 - digit % 2], entries[digit % 2]
         for record in range(np.uint64(len(keys))):
             entry = source[record] if digit else np.uint64(keys[record]) << np.uint64(32) | record
-            own = entry >> np.uint64(32) >> shift & mask
-            target[places[own]] = entry
-            places[own] += 1
+            slot = entry >> np.uint64(32) >> shift & mask
+            target[places[slot]] = entry
+            places[slot] += 1
 
 
 def buckets_of(entries: Array, space: Array) -> tuple[Buckets, int]:
@@ -278,19 +274,18 @@ def _compare(
         rights = first_right_member(members, start, size, right_start)
         if right_start < 0 or 0 < rights < size:
             gather_heads(sketch_filter, members, start, start + size, heads)
-            for own in range(min(rights, size - 1)):
+            for member in range(min(rights, size - 1)):
                 if count >= PAIRS_PER_CALL or steps >= STEPS_PER_CALL:
-                    return start + own, count, steps
-                first = own + 1 if right_start < 0 else rights
+                    return start + member, count, steps
+                first = member + 1 if right_start < 0 else rights
                 steps += size - first
                 for others in range(first, size, LANES):
-                    close = close_heads(sketch_filter, heads, own, others, size)
+                    close = close_heads(sketch_filter, heads, member, others, size)
                     while close:
-                        record, partner = members[start + own], members[start + others + lowest_bit(close)]
+                        record, partner = members[start + member], members[start + others + lowest_bit(close)]
                         close &= close - np.uint64(1)
-                        if passes_whole(sketch_filter, record, partner) and _first_agrees_in(
-                            bands, band, record, partner
-                        ):
+                        passes = passes_whole(sketch_filter, record, partner)
+                        if passes and _first_agrees_in(bands, band, record, partner):
                             pairs.left[count], pairs.right[count] = record, partner
                             count += 1
         start += size

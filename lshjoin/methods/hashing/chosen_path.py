@@ -1,6 +1,5 @@
 """Chosen Path (Christiani and Pagh), for Braun-Blanquet similarity."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from lshjoin.methods.hashing.base import FilteredMethod
 from lshjoin.methods.hashing.buckets import Buckets
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import make_filter
-from lshjoin.methods.hashing.tree_costs import repetitions_for, tree_candidate, tree_estimate
+from lshjoin.methods.hashing.tree_costs import tree_candidate, tree_estimate
 from lshjoin.methods.hashing.trees import Tree, search_trees
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
@@ -55,23 +54,13 @@ class ChosenPath(FilteredMethod[TokenSets]):
         problem = problem.filtered()
         threshold = float(problem.measure.threshold)
 
-        def variant(hashes: int, depth: int) -> Estimate | None:
-            repetitions = repetitions_for(problem, functools.partial(path_miss, depth))
-            if repetitions is None:
-                return None
+        def variant(hashes: int, depth: int, repetitions: int) -> Estimate:
             jaccard, length = problem.agreement.shares, problem.tokens / max(problem.records, 1)
             method = cls(hashes, problem.alpha, problem.strategy.seed, depth, repetitions)
-            return tree_estimate(
-                problem,
-                method,
-                repetitions,
-                2 * jaccard / (1 + jaccard) / threshold,
-                1 / threshold,
-                depth,
-                length,
-            )
+            shared = 2 * jaccard / (1 + jaccard) / threshold
+            return tree_estimate(problem, method, repetitions, shared, 1 / threshold, depth, length)
 
-        return tree_candidate(problem, selector, list(problem.pools), variant)
+        return tree_candidate(problem, selector, list(problem.pools), path_miss, variant)
 
     def miss(self, measure: HashedMeasure) -> float:
         return path_miss(self.depth, self.repetitions)

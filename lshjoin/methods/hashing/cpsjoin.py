@@ -12,7 +12,7 @@ from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.methods.hashing.buckets import Buckets
 from lshjoin.methods.hashing.problem import HashingProblem
 from lshjoin.methods.hashing.sketch_filter import HEAD_WORDS, make_filter
-from lshjoin.methods.hashing.tree_costs import repetitions_for, tree_candidate, tree_estimate
+from lshjoin.methods.hashing.tree_costs import tree_candidate, tree_estimate
 from lshjoin.methods.hashing.trees import Tree, search_trees
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.options.table import Strategy
@@ -38,6 +38,7 @@ def tree_miss(threshold: float, depth: int, repetitions: int) -> float:
 
 
 def _split_chance(threshold: float) -> float:
+    """The chance that a node is split by any given one of the `POSITIONS`."""
     return min(1 / (threshold * POSITIONS), 1.0)
 
 
@@ -58,26 +59,17 @@ class CpsJoin(HashingMethod):
         problem = problem.filtered()
         threshold = problem.measure.collision_law()
 
-        def variant(hashes: int, depth: int) -> Estimate | None:
-            repetitions = repetitions_for(problem, functools.partial(tree_miss, threshold, depth))
-            if repetitions is None:
-                return None
+        def variant(hashes: int, depth: int, repetitions: int) -> Estimate:
             shares, pairs = problem.agreement.shares, problem.agreement.pairs
             # Splitting stops early where the node around a typical record is small enough.
-            levels = next(
-                (
-                    level
-                    for level in range(depth)
-                    if 2 * (pairs * shares**level).sum() <= NODE_LIMIT * problem.records
-                ),
-                depth,
-            )
+            levels = 0
+            while levels < depth and 2 * (pairs * shares**levels).sum() > NODE_LIMIT * problem.records:
+                levels += 1
             method = cls(hashes, problem.alpha, problem.strategy.seed, depth, repetitions)
             return tree_estimate(problem, method, repetitions, shares / threshold, 1 / threshold, levels, 0)
 
-        return tree_candidate(
-            problem, selector, [pool for pool in problem.pools if pool >= POSITIONS], variant
-        )
+        pools = [pool for pool in problem.pools if pool >= POSITIONS]
+        return tree_candidate(problem, selector, pools, functools.partial(tree_miss, threshold), variant)
 
     @classmethod
     def hashes_needed(cls, at_hand: int, probability: float, strategy: Strategy) -> int | None:
@@ -105,16 +97,15 @@ class CpsJoin(HashingMethod):
         def split(nodes: Buckets, settled: Array, salt: np.uint64, entries: Array) -> int:
             return _split(nodes, settled, values, chance, salt, entries)
 
-        return search_trees(
-            Tree(self.depth, settle, split), self.repetitions, self.seed, sketch_filter, right_start, context
-        )
+        tree = Tree(self.depth, settle, split)
+        return search_trees(tree, self.repetitions, self.seed, sketch_filter, right_start, context)
 
 
 @kernel
 def _settle(
     nodes: Buckets, bits: Array, heavy_limit: int, salt: np.uint64, typical: Array, settled: Array
 ) -> None:
-    """Write `settled`: all of a small node, and of a large one the records close to its `typical` bits.
+    """Mark in `settled` every member of a small node, and those of a large one that are close to its `typical` bits.
 
     Each of those bits comes from a random member, so agreement with them estimates the mean similarity.
     """
@@ -126,9 +117,8 @@ def _settle(
             typical[word] = 0
             for bit in range(64):
                 draw = mix(~salt + np.uint64(start * 256 + word * 64 + bit)) % np.uint64(end - start)
-                typical[word] |= bits[nodes.members[start + signed(draw)], word] & np.uint64(1) << np.uint64(
-                    bit
-                )
+                donor = nodes.members[start + signed(draw)]
+                typical[word] |= bits[donor, word] & np.uint64(1) << np.uint64(bit)
         for member in range(start, end):
             distance = 0
             for word in range(0 if is_small else HEAD_WORDS):
@@ -156,9 +146,8 @@ def _split(
                 prefetch(values, nodes.members[min(member + 16, end - 1)] * values.shape[1] + position)
                 record = nodes.members[member]
                 if count < len(entries):
-                    entries[count] = mix(draw + np.uint64(values[record, position])) << np.uint64(
-                        32
-                    ) | np.uint64(record)
+                    child = mix(draw + np.uint64(values[record, position]))
+                    entries[count] = child << np.uint64(32) | np.uint64(record)
                 count += not settled[member]
         start = end
     return count

@@ -34,7 +34,8 @@ from lshjoin.runtime.threads import PerThread
 from lshjoin.sketches.packed import sketch_dataset
 
 _MODEL = "bands"
-# The variants: the words of a collection with the collections of a pool, and the filters of each that hold a record.
+# A variant has a shape, (words in a collection, collections in the pool), and a mean number of filters in each
+# collection that hold a record.
 _SHAPES = ((1, 16), (1, 32), (2, 16), (1, 64), (2, 32), (4, 16), (2, 64), (4, 32))
 _USUAL_FILTERS = (1, 1.4, 2, 2.8, 4, 6, 10, 16, 32)
 _MAX_BUCKETS_PER_BAND = 40  # for a record, on average; a thread holds one band's entries
@@ -48,14 +49,14 @@ def shared_filter_chance(cosines: Array | float, level: float, other_level: floa
     """
     ends = np.arcsin(np.clip(cosines, -1, 1))[..., None]
     angles = ends * (np.arange(nodes) + 0.5) / nodes
-    exponents = (level**2 + other_level**2 - 2 * level * other_level * np.sin(angles)) / (
-        2 * np.cos(angles) ** 2
-    )
+    numerators = level**2 + other_level**2 - 2 * level * other_level * np.sin(angles)
+    exponents = numerators / (2 * np.cos(angles) ** 2)
     integrals = (ends * np.exp(-exponents)).mean(axis=-1) / (2 * math.pi)
     return np.asarray(np.maximum(_tail(level) * _tail(other_level) + integrals, 0))
 
 
 def _tail(level: float) -> float:
+    """The chance that a standard normal value exceeds `level`."""
     return math.erfc(level / math.sqrt(2)) / 2
 
 
@@ -78,11 +79,7 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
 
     @classmethod
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
-        def trial() -> Iterator[Estimate]:
-            estimates = sorted(cls.variants(problem, 0.0), key=lambda estimate: estimate.seconds)
-            return iter(estimates[: 3 if selector.thorough else 1])
-
-        return PlanCandidate(0.0, trial)
+        return PlanCandidate(0.0, lambda: selector.shortlist(cls.variants(problem, 0.0)))
 
     @classmethod
     def variants(cls, problem: HashingProblem, tradeoff: float) -> Iterator[Estimate]:
@@ -96,7 +93,7 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
             level, query_level = (round(64 * middle * factor) / 64 for factor in (skew, 1 / skew))
             agreement = _collection_agreement(cosine, words, level, query_level)
             shared = 64 * words * shared_filter_chance(cosines, level, query_level, nodes=8)
-            for pool in (pool for own, pool in _SHAPES if own == words):
+            for pool in (pool for width, pool in _SHAPES if width == words):
                 for rows in range(1, 32 // (64 * words - 1).bit_length() + 1):  # A bucket's key has 32 bits.
                     banding = fewest_bands(agreement, rows, pool, problem.miss_budget - loss)
                     if banding is None or usual**rows > _MAX_BUCKETS_PER_BAND:
@@ -143,11 +140,9 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
         return Memory(held + dataset.records * self.filters / 8, per_thread + 60 * entries)
 
     def parameters(self) -> Parameters:
-        levels = {"level": self.level} | (
-            {} if self.level == self.query_level else {"query_level": self.query_level}
-        )
+        query_level = {} if self.level == self.query_level else {"query_level": self.query_level}
         shape = {"filters": self.filters, "bands": self.banding.bands, "rows": self.banding.rows}
-        return {**shape, **levels, **super().parameters()}
+        return {**shape, "level": self.level, **query_level, **super().parameters()}
 
     def to_json(self) -> Report:
         tensors = {"bands": self.banding.bands, "rows": self.banding.rows, "pool": self.banding.pool}
@@ -167,10 +162,8 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
         tensors = self._tensors(dataset, measure, self.query_level if for_queries else self.level, context)
 
         def entries(part: slice) -> Array:
-            room = np.empty(
-                int(1.2 * self.keys_per_record(for_queries) * (part.stop - part.start)), np.uint64
-            )
-            return list_entries(tensors, range(self.banding.bands), part, room)
+            expected = int(1.2 * self.keys_per_record(for_queries) * (part.stop - part.start))
+            return list_entries(tensors, range(self.banding.bands), part, np.empty(expected, np.uint64))
 
         return RecordKeys(entries, self._sketch_filter(dataset, measure, context))
 
@@ -184,18 +177,10 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
             room, heads = space.value
             entries = list_entries(tensors, range(band, band + 1), everyone, room)
             entries.sort()
-            arguments = (
-                tensors,
-                band,
-                entries,
-                entries.astype(np.uint32),
-                sketch_filter,
-                dataset.right_start,
-                heads,
-            )
-            for found in resume(
-                functools.partial(compare_buckets, *arguments), 0, len(entries), dataset.records
-            ):
+            members = entries.astype(np.uint32)
+            arguments = tensors, band, entries, members, sketch_filter, dataset.right_start, heads
+            compare = functools.partial(compare_buckets, *arguments)
+            for found in resume(compare, 0, len(entries), dataset.records):
                 yield found._replace(candidates=found.steps)
 
         return Search(range(self.banding.bands), candidates)
@@ -209,9 +194,8 @@ class Filters(FilteredMethod[Dataset], KeyedMethod[HashedMeasure]):
 
     def _sketch_filter(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> SketchFilter:
         family = measure.hash_family(self.hashes, self.seed)
-        return make_filter(
-            sketch_dataset(dataset, family, min(family.hash_bits, 8), context).bits, self.limits(measure)
-        )
+        bits = sketch_dataset(dataset, family, min(family.hash_bits, 8), context).bits
+        return make_filter(bits, self.limits(measure))
 
 
 def _sphere(measure: HashedMeasure) -> Sphere:
@@ -219,4 +203,5 @@ def _sphere(measure: HashedMeasure) -> Sphere:
 
 
 def _collection_agreement(cosine: float, words: int, level: float, query_level: float) -> float:
+    """The chance that a pair with this cosine shares a filter in one collection."""
     return 1 - (1 - _TABLE_MARGIN * float(shared_filter_chance(cosine, level, query_level))) ** (64 * words)

@@ -49,12 +49,10 @@ class Lsh(HashingMethod, BandedMethod[HashedMeasure]):
             pools = () if strategy.hashing == "independent" else problem.pools
             # Independent hashes come last: they cost the most, but reach any recall.
             for pool in pools if strategy.hashing == "pooled" else (*pools, None):
-                estimates = sorted(_by_rows(problem, pool, selector), key=lambda estimate: estimate.seconds)
-                yield from estimates[: 3 if selector.thorough else 1]
+                yield from selector.shortlist(_by_rows(problem, pool, selector))
 
-        return PlanCandidate(
-            _floor(problem, _lsh(problem, Banding(_USUAL_BANDS, 1, problem.pools[0]))), trial, TRIAL_SECONDS
-        )
+        cheapest = _lsh(problem, Banding(_USUAL_BANDS, 1, problem.pools[0]))
+        return PlanCandidate(_floor(problem, cheapest), trial, TRIAL_SECONDS)
 
     @classmethod
     def hashes_needed(cls, at_hand: int, probability: float, strategy: Strategy) -> int | None:
@@ -104,7 +102,7 @@ def _lsh(problem: HashingProblem, banding: Banding, hash_bits: int | None = None
 
 
 def _fixed(problem: HashingProblem, bands: int, rows: int) -> Lsh:
-    """The user's own bands, on whole hashes, so that the textbook formula gives their recall."""
+    """The variant with the bands that the user gave. It keeps whole hashes, so the textbook recall formula holds."""
     pool = max(problem.pools[-1], round_up_hashes(rows)) if problem.strategy.hashing == "pooled" else None
     return _lsh(problem, Banding(bands, rows, pool), problem.measure.family.hash_bits)
 
@@ -128,21 +126,20 @@ def _by_rows(problem: HashingProblem, pool: int | None, selector: PlanSelector) 
 
 
 def _floor(problem: HashingProblem, method: Lsh) -> float:
+    """The seconds of hashing and banding alone, which are a lower bound on the method's time."""
     return seconds_for(_MODEL, _banding_counts(problem, method))
 
 
 def _band_words(method: Lsh) -> int:
+    """The most words of a sketch that one band reads."""
     return min(method.banding.rows, method.hashes * method.hash_bits // 64)
 
 
 def _banding_counts(problem: HashingProblem, method: Lsh) -> Counts:
     keys = problem.records * method.banding.bands
     far_keys = keys * spill(problem.records * method.hashes * method.hash_bits / 8)
-    return problem.hashing_counts(method.hashes) | {
-        "keys": keys,
-        "far_keys": far_keys,
-        "key_words": keys * _band_words(method),
-    }
+    counts: Counts = {"keys": keys, "far_keys": far_keys, "key_words": keys * _band_words(method)}
+    return problem.hashing_counts(method.hashes) | counts
 
 
 def _estimate(problem: HashingProblem, method: Lsh) -> Estimate:
@@ -153,8 +150,6 @@ def _estimate(problem: HashingProblem, method: Lsh) -> Estimate:
     # Each time that a pair meets, it looks through the earlier bands until one agrees.
     looks = bands - met / np.maximum(in_band, 1e-12) * (in_band > 1e-12)
     checked_bands = problem.meeting_counts(method.hashes, looks * (in_band > 1e-12), met)["repeats"]
-    checks = checked_bands * _band_words(method)
-    members = min(2 * counts["steps"], problem.records * bands)
-    return Estimate(
-        method, _MODEL, _banding_counts(problem, method) | counts | {"checks": checks, "members": members}
-    )
+    counts["checks"] = checked_bands * _band_words(method)
+    counts["members"] = min(2 * counts["steps"], problem.records * bands)
+    return Estimate(method, _MODEL, _banding_counts(problem, method) | counts)

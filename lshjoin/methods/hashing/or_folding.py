@@ -34,6 +34,8 @@ _ROWS = (*range(1, 20), *range(20, 65, 4))
 _LEVELS_PER_OCTAVE = 2
 _FULLEST = 0.7  # The rate times the size, for the largest sets of a level. Half of their bits are ones.
 _USUAL_FILL = _FULLEST / 2 ** (0.5 / _LEVELS_PER_OCTAVE)
+# The size of the largest set of each level.
+_LARGEST_SIZES = np.unique(np.floor(2 ** (np.arange(32 * _LEVELS_PER_OCTAVE) / _LEVELS_PER_OCTAVE) + 1e-6))
 
 
 @functools.lru_cache(maxsize=64)
@@ -59,32 +61,23 @@ class Folding(FilteredMethod[Dataset]):
     def estimate(cls, problem: HashingProblem, selector: PlanSelector) -> PlanCandidate:
         least = problem.measure.collision_law()
 
-        def trial() -> Iterator[Estimate]:
-            estimates = []
+        def variants() -> Iterator[Estimate]:
             for pool in _POOLS:
                 for rows in _ROWS:
                     banding = fewest_bands(bit_agreement(least), rows, pool, problem.miss_budget)
                     if banding is None:
                         break
-                    estimates.append(
-                        cls(pool, problem.alpha, problem.strategy.seed, banding, least)._estimate(problem)
-                    )
-            return iter(
-                sorted(estimates, key=lambda estimate: estimate.seconds)[: 3 if selector.thorough else 1]
-            )
+                    yield cls(pool, problem.alpha, problem.strategy.seed, banding, least)._estimate(problem)
 
-        return PlanCandidate(0.0, trial)
+        return PlanCandidate(0.0, lambda: selector.shortlist(variants()))
 
     def _estimate(self, problem: HashingProblem) -> Estimate:
-        bands, rows, records = (
-            self.banding.bands,
-            self.banding.rows,
-            problem.records * self._levels_per_record,
-        )
+        bands, rows = self.banding.bands, self.banding.rows
+        records = problem.records * self._levels_per_record
         # The two sizes are taken to be equal.
         differing = differing_chance(_USUAL_FILL, 1.0, problem.agreement.shares)
-        in_band, own_bits = (1 - differing) ** rows, (bit_agreement(self.least_jaccard), differing)
-        counts = problem.meeting_counts(self.hashes, bands * in_band, 1 - (1 - in_band) ** bands, own_bits)
+        in_band, bit_law = (1 - differing) ** rows, (bit_agreement(self.least_jaccard), differing)
+        counts = problem.meeting_counts(self.hashes, bands * in_band, 1 - (1 - in_band) ** bands, bit_law)
         words = min(rows, self.hashes // 64)
         counts |= {
             "folded_tokens": problem.tokens * self._levels_per_record,
@@ -114,49 +107,42 @@ class Folding(FilteredMethod[Dataset]):
         return {"bands": self.banding.bands, "rows": self.banding.rows, **super().parameters()}
 
     def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
-        levels = np.searchsorted(tops := _largest_sizes(), dataset.sizes)
+        levels = np.searchsorted(_LARGEST_SIZES, dataset.sizes)
         members, limits, items = self.banding.members(self.seed), self.limits(measure), []
         for level in np.unique(levels).tolist():
             smallest = int(dataset.sizes[levels == level].min()) * measure.collision_law() - SLACK
             positions = np.flatnonzero((levels <= level) & (dataset.sizes >= smallest)).astype(np.uint32)
-            part, family = (
-                dataset.take(positions),
-                FoldedBits(self.hashes, self.seed, _FULLEST / int(tops[level])),
-            )
+            part = dataset.take(positions)
+            family = FoldedBits(self.hashes, self.seed, _FULLEST / int(_LARGEST_SIZES[level]))
             bits = sketch_dataset(part, family, 1, context).bits
             for rows, right_start in _joins(levels[positions] == level, part.right_start):
                 sketches = pack(bits[rows], 1)
-                search = search_buckets(
-                    band_masks(sketches, members), make_filter(sketches.bits, limits), right_start
-                )
+                bands = band_masks(sketches, members)
+                search = search_buckets(bands, make_filter(sketches.bits, limits), right_start)
                 items += [(search, item, positions[rows]) for item in search.work_items]
         return Search(items, lambda item: _renumbered(*item))
 
 
-def _largest_sizes() -> Array:
-    """The size of the largest set of each level."""
-    return np.unique(np.floor(2 ** (np.arange(32 * _LEVELS_PER_OCTAVE) / _LEVELS_PER_OCTAVE) + 1e-6))
+def _joins(is_native: Array, right_start: int) -> Iterator[tuple[Array, int]]:
+    """Yield the rows and the `right_start` of up to two joins, which cover every pair with a set of this level.
 
-
-def _joins(is_own: Array, right_start: int) -> Iterator[tuple[Array, int]]:
-    """The rows and the `right_start` of two joins, which hold each pair that has a set of the level's own.
-
-    Two smaller sets have few ones, and would agree in most bands.
+    Pairs of two smaller sets are left out, since such sets have few ones and would agree in most bands.
     """
-    own, smaller = np.flatnonzero(is_own), np.flatnonzero(~is_own)
+    native, smaller = np.flatnonzero(is_native), np.flatnonzero(~is_native)
     if right_start < 0:
-        yield own, -1
-        sides = [(own, smaller)]
+        yield native, -1
+        sides = [(native, smaller)]
     else:
         sides = [
-            (own[own < right_start], np.arange(right_start, len(is_own))),
-            (smaller[smaller < right_start], own[own >= right_start]),
+            (native[native < right_start], np.arange(right_start, len(is_native))),
+            (smaller[smaller < right_start], native[native >= right_start]),
         ]
-    yield from (
-        (np.concatenate((left, right)), len(left)) for left, right in sides if len(left) and len(right)
-    )
+    for left, right in sides:
+        if len(left) and len(right):
+            yield np.concatenate((left, right)), len(left)
 
 
 def _renumbered(search: Search, item: object, positions: Array) -> Iterator[CandidateBatch]:
+    """Yield the candidates of one level's work item, as positions in the whole dataset."""
     for found in search.candidates(item):
         yield found._replace(pairs=Pairs(positions[found.pairs.left], positions[found.pairs.right]))

@@ -38,7 +38,7 @@ class HashingProblem:
     most_hashes: int | None = None  # the length of the sketches, if they are stored ones
     max_filter_hashes: int = MAX_HASHES  # the most hashes that the test can read
     most_bands: int | None = None
-    _passing: dict[tuple[int, float], tuple[Array, Array]] = field(default_factory=dict)
+    _passing: dict[tuple[int, float], tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_dataset(cls, dataset: Dataset, measure: HashedMeasure, strategy: Strategy) -> "HashingProblem":
@@ -86,17 +86,12 @@ class HashingProblem:
         return self.measure_agreement()
 
     def filtered(self) -> "HashingProblem":
-        """This problem with a budget for the test, which a method that holds its pairs in memory cannot do without."""
+        """This problem with part of its budget given to the test. A method that holds its pairs in memory needs one."""
         if self.alpha:
             return self
         alpha = TEST_SHARE * self.miss_budget
-        return replace(
-            self,
-            miss_budget=self.miss_budget - alpha,
-            alpha=alpha,
-            measure_agreement=lambda: self.agreement,
-            _passing={},
-        )
+        budget = self.miss_budget - alpha
+        return replace(self, miss_budget=budget, alpha=alpha, measure_agreement=lambda: self.agreement)
 
     def hashing_counts(self, hashes: int) -> Counts:
         """The work of computing and storing `hashes` hashes of every record."""
@@ -107,16 +102,16 @@ class HashingProblem:
         }
 
     def meeting_counts(
-        self, hashes: int, meetings: Array, met: Array, own_bits: tuple[float, Array] | None = None
+        self, hashes: int, meetings: Array, met: Array, bit_law: tuple[float, Array] | None = None
     ) -> Counts:
         """The work of filtering and verifying the pairs that meet in a bucket or a node.
 
         For each level of `agreement`, `meetings` is how often a pair is expected to meet, and `met` is its chance
-        of meeting at all. A method that tests `own_bits` gives their least chance of agreeing on the threshold, and
-        their chance of differing at each level.
+        of meeting at all. A method that tests bits of its own passes `bit_law`: their least chance of agreeing on the
+        threshold, and their chance of differing at each level.
         """
         agreement, hashes = self.agreement, min(hashes, self.max_filter_hashes)
-        probability, differing = own_bits or (self.measure.match_probability(bits=1), None)
+        probability, differing = bit_law or (self.measure.match_probability(bits=1), None)
         if (key := (hashes, probability)) not in self._passing:
             limits = calibrate(probability, self.alpha, hashes)
             self._passing[key] = (

@@ -45,9 +45,8 @@ def calibrate(bit_probability: float, alpha: float, hashes: int) -> FilterLimits
 def make_filter(bits: Array, limits: FilterLimits) -> SketchFilter:
     """The filter over `bits`, which are padded with zeros if they are shorter than a head."""
     missing = HEAD_WORDS - bits.shape[1]
-    return SketchFilter(
-        np.pad(bits, ((0, 0), (0, missing))) if missing > 0 else bits, limits.head, limits.whole
-    )
+    padded = np.pad(bits, ((0, 0), (0, missing))) if missing > 0 else bits
+    return SketchFilter(padded, limits.head, limits.whole)
 
 
 def head_space(members: int) -> Array:
@@ -59,21 +58,19 @@ def head_space(members: int) -> Array:
 def gather_heads(sketch_filter: SketchFilter, members: Array, start: int, stop: int, heads: Array) -> None:
     """Copy the first words of `members[start:stop]` to the columns of `heads`, to be compared in vectors."""
     for member in range(start, stop):
-        prefetch(
-            sketch_filter.bits,
-            members[np.uint64(min(member + 24, len(members) - 1))] * sketch_filter.bits.shape[1],
-        )
+        ahead = members[np.uint64(min(member + 24, len(members) - 1))]
+        prefetch(sketch_filter.bits, ahead * sketch_filter.bits.shape[1])
         for word in range(HEAD_WORDS):
             heads[word, np.uint64(member - start)] = sketch_filter.bits[members[np.uint64(member)], word]
 
 
 @helper
-def close_heads(sketch_filter: SketchFilter, heads: Array, own: int, others: int, stop: int) -> np.uint64:
-    """The first look: a mask of the `LANES` columns from `others`, short of `stop`, that are close to `own`."""
+def close_heads(sketch_filter: SketchFilter, heads: Array, member: int, others: int, stop: int) -> np.uint64:
+    """The first look: a mask of the `LANES` heads from `others` on, before `stop`, that are close to `member`'s."""
     distances = splat(np.uint64(0), LANES)
     for word in range(HEAD_WORDS):
-        theirs = load(heads, word * heads.shape[1] + others, LANES)
-        distances += popcount(theirs ^ splat(heads[word, np.uint64(own)], LANES))
+        words = load(heads, word * heads.shape[1] + others, LANES)
+        distances += popcount(words ^ splat(heads[word, np.uint64(member)], LANES))
     close = less_mask(distances, splat(np.uint64(sketch_filter.head_limit + 1), LANES))
     return close & (np.uint64(1) << np.uint64(min(stop - others, LANES))) - np.uint64(1)
 

@@ -37,20 +37,20 @@ def _distance(heads: Array, one: int, other: int) -> int:
 
 @helper
 def _first_close(
-    heads: Array, limit: int, own: int, other: int, radius: int, following: Array
+    heads: Array, limit: int, member: int, other: int, radius: int, following: Array
 ) -> tuple[int, int]:
-    """The first member of a list, from `other` on, whose head is close to `own`'s, or -1; and the steps taken.
+    """Return the first of a list, from `other` on, whose head is close to `member`'s (or -1), and the steps taken.
 
-    No head of the list is further than `radius` from the first, so one test can rule out an unlike crowd.
+    No head of the list is further than `radius` from the first, so one test can rule out a crowd that is far away.
     """
-    distance, steps = _distance(heads, own, other), 1
+    distance, steps = _distance(heads, member, other), 1
     if distance > limit + radius:
         return -1, steps
     while distance > limit:
         other = signed(following[np.uint64(other)])
         if other < 0:
             break
-        distance, steps = _distance(heads, own, other), steps + 1
+        distance, steps = _distance(heads, member, other), steps + 1
     return other, steps
 
 
@@ -70,20 +70,19 @@ def _span(
     `state` says where to go on: at which bucket, at which of its members, and with how many lists.
     """
     members, firsts, lasts, following, radii = buckets.members, lists[0], lists[1], lists[2], lists[3]
-    start, own, sets = state[0], state[1], state[2]
+    start, member, sets = state[0], state[1], state[2]
     count = steps = 0
     while start < len(members) and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
         size = signed(buckets.ends[start]) - start
-        if own == 0:
+        if member == 0:
             gather_heads(sketch_filter, members, start, start + size, heads)
-        is_right, joined, place = 0 <= right_start <= members[start + own], -1, 0
+        is_right, joined, place = 0 <= right_start <= members[start + member], -1, 0
         while place < sets and (is_right or right_start < 0):
-            other, taken = _first_close(
-                heads, sketch_filter.head_limit, own, signed(firsts[place]), signed(radii[place]), following
-            )
+            first, radius = signed(firsts[place]), signed(radii[place])
+            other, taken = _first_close(heads, sketch_filter.head_limit, member, first, radius, following)
             steps += taken
             if other >= 0:
-                pairs.left[count], pairs.right[count] = members[start + other], members[start + own]
+                pairs.left[count], pairs.right[count] = members[start + other], members[start + member]
                 count += 1
                 if joined >= 0:
                     reach = _distance(heads, signed(firsts[joined]), signed(firsts[place])) + radii[place]
@@ -94,14 +93,14 @@ def _span(
                 joined = place
             place += 1
         if not is_right:  # A right record is compared with left ones alone, so no list needs it.
-            following[own] = -1
+            following[member] = -1
             if joined < 0:
-                firsts[sets], lasts[sets], radii[sets], sets = own, own, 0, sets + 1
+                firsts[sets], lasts[sets], radii[sets], sets = member, member, 0, sets + 1
             else:
-                following[lasts[joined]], lasts[joined] = own, own
-                radii[joined] = max(radii[joined], _distance(heads, signed(firsts[joined]), own))
-        own += 1
-        if own == size:
-            start, own, sets = start + size, 0, 0
-    state[0], state[1], state[2] = start, own, sets
+                following[lasts[joined]], lasts[joined] = member, member
+                radii[joined] = max(radii[joined], _distance(heads, signed(firsts[joined]), member))
+        member += 1
+        if member == size:
+            start, member, sets = start + size, 0, 0
+    state[0], state[1], state[2] = start, member, sets
     return count, steps

@@ -30,11 +30,11 @@ class Sphere:
         return np.cos(np.pi * (1 - shares))
 
     def filters(self, count: int, seed: int, level: float) -> HashFamily:
-        """The family that has a bit for each of so many filters, which is set if a record lies in it."""
+        """The family that has a bit for each of `count` filters, which is set if a record lies in it."""
         return SimHash(count, seed, level=level)
 
     def counts(self, problem: HashingProblem, filters: int) -> Counts:
-        """The work of evaluating so many filters on every record."""
+        """The work of evaluating this number of `filters` on every record."""
         return {"simhash_tokens": problem.tokens, "simhash_hashes": problem.tokens * filters}
 
 

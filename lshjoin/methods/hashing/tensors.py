@@ -40,7 +40,10 @@ def _key(tensors: Tensors, band: int, choice: np.uint64) -> np.uint64:
 def _list_entries(
     tensors: Tensors, first_band: int, last_band: int, start: int, stop: int, entries: Array
 ) -> int:
-    """Write those entries that fit, and return how many there are. A choice has a digit for each collection."""
+    """Write the `entries` that fit, and return how many there are in all.
+
+    A choice of one filter from each collection of a band is held as a number, with a digit for each collection.
+    """
     masks, count = tensors.masks, 0
     radix, stride = np.uint64(64 * masks.shape[2]), masks.shape[1] * masks.shape[2]
     for record in range(start, stop):
@@ -55,8 +58,8 @@ def _list_entries(
             count += total
             if total == 0 or count > len(entries):
                 continue
-            own, size, unit = entries[count - total : count], 1, np.uint64(1)
-            own[0] = 0
+            out, size, unit = entries[count - total : count], 1, np.uint64(1)
+            out[0] = 0
             for collection in tensors.members[band]:
                 done, last = 0, np.uint64(0)
                 for word in range(masks.shape[2]):
@@ -64,11 +67,11 @@ def _list_entries(
                     while bits:  # Each run of choices is the one before it, with a higher digit.
                         digit = np.uint64(64 * word + lowest_bit(bits)) * unit
                         for place in range(done, done + size):
-                            own[np.uint64(place)] = own[np.uint64(place - size * (done > 0))] + digit - last
+                            out[np.uint64(place)] = out[np.uint64(place - size * (done > 0))] + digit - last
                         bits, done, last = bits & bits - np.uint64(1), done + size, digit
                 size, unit = done, unit * radix
             for place in range(total):
-                own[place] = _key(tensors, band, own[place]) | np.uint64(record)
+                out[place] = _key(tensors, band, out[place]) | np.uint64(record)
     return count
 
 
@@ -84,7 +87,7 @@ def _lowest_shared(masks: Array, collection: int, record: int, partner: int) -> 
 
 @helper
 def _first_meets_in(tensors: Tensors, band: int, key: np.uint64, record: int, partner: int) -> bool:
-    """Whether this is the pair's first band, and the bucket of its first shared filters there."""
+    """Whether `band` is the first in which the pair meets, and `key` the bucket of its first shared filters there."""
     choice, unit, shared = np.uint64(0), np.uint64(1), np.uint64(0)
     for collection in tensors.members[band]:
         choice += np.uint64(_lowest_shared(tensors.masks, collection, record, partner)) * unit
@@ -126,15 +129,15 @@ def compare_buckets(
         rights = first_right_member(members, start, size, right_start)
         if size > 1 and (right_start < 0 or 0 < rights < size):
             gather_heads(sketch_filter, members, start, start + size, heads)
-            for own in range(min(rights, size - 1)):
+            for member in range(min(rights, size - 1)):
                 if count >= PAIRS_PER_CALL or steps >= STEPS_PER_CALL:
-                    return start + own, count, steps
-                first = own + 1 if right_start < 0 else rights
+                    return start + member, count, steps
+                first = member + 1 if right_start < 0 else rights
                 steps += size - first
                 for others in range(first, size, LANES):
-                    close = close_heads(sketch_filter, heads, own, others, size)
+                    close = close_heads(sketch_filter, heads, member, others, size)
                     while close:
-                        record, partner = members[start + own], members[start + others + lowest_bit(close)]
+                        record, partner = members[start + member], members[start + others + lowest_bit(close)]
                         close &= close - np.uint64(1)
                         pairs.left[count], pairs.right[count] = record, partner
                         if passes_whole(sketch_filter, record, partner):

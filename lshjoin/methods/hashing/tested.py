@@ -51,9 +51,8 @@ class Tested(Method[Dataset, HashedMeasure]):
         return self.inner.strategy
 
     def guaranteed_recall(self, measure: HashedMeasure) -> float:
-        return max(
-            self.inner.guaranteed_recall(measure) - self.table.worst_loss(measure.collision_law()), 0.0
-        )
+        loss = self.table.worst_loss(measure.collision_law())
+        return max(self.inner.guaranteed_recall(measure) - loss, 0.0)
 
     def memory(self, dataset: Dataset) -> Memory:
         inner, hashes = self.inner.memory(dataset), max(self.inner.shared_hashes, _HASHES)
@@ -63,9 +62,8 @@ class Tested(Method[Dataset, HashedMeasure]):
         return {**self.inner.parameters(), "test": self.test}
 
     def search(self, dataset: Dataset, measure: HashedMeasure, context: Context) -> Search:
-        sketches = _whole_sketches(
-            dataset, measure, max(self.inner.shared_hashes, _HASHES), self.seed, context
-        )
+        hashes = max(self.inner.shared_hashes, _HASHES)
+        sketches = _whole_sketches(dataset, measure, hashes, self.seed, context)
         search = self.inner.search_sharing(sketches, dataset, measure, context)
 
         def candidates(item: object) -> Iterator[CandidateBatch]:
@@ -92,9 +90,6 @@ def _sampled_prior(
     sample, context = draw_sample(dataset, _PRIOR_SAMPLE_PER_ROOT, seed).dataset, Context(1)
     sketches = _whole_sketches(sample, measure, _HASHES, seed + 1, context)
     search = method.search(sample, measure, context)
-    shares = [
-        agreement_shares(sketches, found.pairs)
-        for item in search.work_items
-        for found in search.candidates(item)
-    ]
+    batches = (found for item in search.work_items for found in search.candidates(item))
+    shares = [agreement_shares(sketches, found.pairs) for found in batches]
     return fit_prior(np.concatenate([np.empty(0), *shares]), _HASHES)

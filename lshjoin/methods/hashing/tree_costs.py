@@ -1,5 +1,6 @@
 """Choosing the depth and the repetitions of random trees, and estimating what they cost."""
 
+import bisect
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,8 +9,8 @@ from lshjoin.methods.base import DatasetType
 from lshjoin.methods.costs import Estimate, seconds_for, spill
 from lshjoin.methods.hashing.base import FilteredMethod
 from lshjoin.methods.hashing.problem import TRIAL_SECONDS, HashingProblem
-from lshjoin.methods.hashing.trees import fewest_repetitions
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
+from lshjoin.options.choices import MAX_REPETITIONS
 from lshjoin.runtime.jit import Array
 
 _MODEL = "trees"
@@ -17,26 +18,31 @@ _MAX_DEPTH = 12
 _USUAL_ENTRIES = 40  # for each record, over all trees: a floor for the planner
 
 
-def repetitions_for(problem: HashingProblem, miss_after: Callable[[int], float]) -> int | None:
-    """The number of trees that the user fixed, or else the fewest that keep to the miss budget."""
-    return problem.strategy.repetitions or fewest_repetitions(miss_after, problem.miss_budget)
+def _repetitions(problem: HashingProblem, miss: Callable[[int, int], float], depth: int) -> int | None:
+    """The number of trees that the user fixed, or else the fewest within the miss budget. None if that is too many."""
+    if problem.strategy.repetitions:
+        return problem.strategy.repetitions
+    if miss(depth, MAX_REPETITIONS) > problem.miss_budget:
+        return None
+    counts = range(1, MAX_REPETITIONS)
+    return 1 + bisect.bisect_left(counts, True, key=lambda count: miss(depth, count) <= problem.miss_budget)
 
 
 def tree_candidate(
     problem: HashingProblem,
     selector: PlanSelector,
     pools: list[int],
-    estimate: Callable[[int, int], Estimate | None],
+    miss: Callable[[int, int], float],
+    estimate: Callable[[int, int, int], Estimate],
 ) -> PlanCandidate:
     """A tree method as a plan candidate. For each pool, its trial deepens the trees until they get no quicker.
 
-    `estimate(hashes, depth)` gives one variant, or None if that variant cannot reach the recall.
+    `miss(depth, repetitions)` is the chance of missing a pair. `estimate(hashes, depth, repetitions)` gives a variant.
     """
 
     def floor(hashes: int) -> float:
-        return seconds_for(
-            _MODEL, problem.hashing_counts(hashes) | {"entries": problem.records * _USUAL_ENTRIES}
-        )
+        counts = problem.hashing_counts(hashes) | {"entries": problem.records * _USUAL_ENTRIES}
+        return seconds_for(_MODEL, counts)
 
     def trial() -> Iterator[Estimate]:
         for hashes in pools:
@@ -44,7 +50,8 @@ def tree_candidate(
                 return
             best = None
             for depth in range(1, _MAX_DEPTH + 1):
-                deeper = estimate(hashes, depth)
+                repetitions = _repetitions(problem, miss, depth)
+                deeper = None if repetitions is None else estimate(hashes, depth, repetitions)
                 if deeper is None or (best and deeper.seconds >= best.seconds):
                     break
                 best = deeper

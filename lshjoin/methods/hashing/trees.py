@@ -5,7 +5,6 @@ others there, or passed on to some of the node's children. A pair may meet in ma
 that pass the filter are held in memory until each can be proposed once.
 """
 
-import bisect
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -23,7 +22,6 @@ from lshjoin.methods.hashing.sketch_filter import (
     head_space,
     passes_whole,
 )
-from lshjoin.options.choices import MAX_REPETITIONS
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.mixing import random_words
@@ -36,10 +34,10 @@ class Tree(NamedTuple):
     """How a method grows its trees. A `salt` is fresh randomness for one level of one tree."""
 
     depth: int
-    # (nodes, salt) -> bool by member: who is settled above the last level
+    # `settle(nodes, salt)` says of each member whether it is settled. At the last level, all are.
     settle: Callable[[Buckets, np.uint64], Array]
-    # (nodes, settled, salt, entries) -> how many `key << 32 | record` entries the children have;
-    # it writes those that fit
+    # `split(nodes, settled, salt, entries)` writes those of the children's `key << 32 | record` entries that fit,
+    # and returns how many there are in all.
     split: Callable[[Buckets, Array, np.uint64, Array], int]
 
 
@@ -53,21 +51,13 @@ def search_trees(
         for level, salt in enumerate(random_words(seed, f"tree {repetition}", tree.depth + 1)):
             entries.sort()
             nodes, largest = buckets_of(entries, np.empty_like(entries))
-            settled = (
-                tree.settle(nodes, salt) if level < tree.depth else np.ones(len(nodes.members), np.bool_)
-            )
-            compare = functools.partial(
-                _compare,
-                nodes,
-                settled,
-                sketch_filter,
-                right_start,
-                head_space(largest),
-                np.zeros(1, np.int64),
-            )
-            yield from resume(compare, 0, len(nodes.members), largest)
+            members = len(nodes.members)
+            settled = tree.settle(nodes, salt) if level < tree.depth else np.ones(members, np.bool_)
+            scratch = head_space(largest), np.zeros(1, np.int64)
+            compare = functools.partial(_compare, nodes, settled, sketch_filter, right_start, *scratch)
+            yield from resume(compare, 0, members, largest)
             if level < tree.depth:
-                entries = np.empty(3 * len(nodes.members), np.uint64)
+                entries = np.empty(3 * members, np.uint64)
                 if (count := tree.split(nodes, settled, salt, entries)) > len(entries):
                     tree.split(nodes, settled, salt, entries := np.empty(count, np.uint64))
                 entries = entries[:count]
@@ -94,15 +84,6 @@ def search_trees(
     return Search(range(0, len(distinct) + 1, PAIRS_PER_CALL), candidates)
 
 
-def fewest_repetitions(miss_after: Callable[[int], float], budget: float) -> int | None:
-    """The least number of trees that brings the miss within `budget`, if it is a usable one."""
-    if miss_after(MAX_REPETITIONS) > budget:
-        return None
-    return 1 + bisect.bisect_left(
-        range(1, MAX_REPETITIONS), True, key=lambda count: miss_after(count) <= budget
-    )
-
-
 @kernel
 def _compare(
     nodes: Buckets,
@@ -124,30 +105,30 @@ def _compare(
     while start < len(members):
         size = signed(nodes.ends[start]) - start
         settling = 0
-        for own in range(size):
-            settling += settled[start + own]
+        for member in range(size):
+            settling += settled[start + member]
         if settling:
             gather_heads(sketch_filter, members, start, start + size, heads)
             rights = first_right_member(members, start, size, right_start)
-            for own in range(done[0], size):
+            for member in range(done[0], size):
                 if count >= PAIRS_PER_CALL or steps >= STEPS_PER_CALL:
-                    done[0] = own
+                    done[0] = member
                     return start, count, steps
                 if right_start < 0:
                     first, stop = 0, size
-                elif own < rights:
+                elif member < rights:
                     first, stop = rights, size
                 else:
                     first, stop = 0, rights
                 if settling == size:  # every pair is then met from its earlier member
-                    first = max(first, own + 1)
-                if not settled[start + own] or first >= stop:
+                    first = max(first, member + 1)
+                if not settled[start + member] or first >= stop:
                     continue
                 steps += stop - first
                 for others in range(first, stop, LANES):
-                    close = close_heads(sketch_filter, heads, own, others, stop)
+                    close = close_heads(sketch_filter, heads, member, others, stop)
                     while close:
-                        record, partner = members[start + own], members[start + others + lowest_bit(close)]
+                        record, partner = members[start + member], members[start + others + lowest_bit(close)]
                         close &= close - np.uint64(1)
                         pairs.left[count], pairs.right[count] = min(record, partner), max(record, partner)
                         count += record != partner and passes_whole(sketch_filter, record, partner)
