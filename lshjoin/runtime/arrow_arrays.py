@@ -21,10 +21,8 @@ def is_binary(kind: pa.DataType) -> bool:
 
 def as_numpy(column: pa.Array, dtype: npt.DTypeLike) -> Array:
     """View the bytes of a fixed-width column without nulls as an array of `dtype`."""
-    width = column.type.byte_width
-    return np.frombuffer(column.buffers()[1] or b"", np.uint8)[
-        column.offset * width : (column.offset + len(column)) * width
-    ].view(dtype)
+    width, data = column.type.byte_width, np.frombuffer(column.buffers()[1] or b"", np.uint8)
+    return data[column.offset * width : (column.offset + len(column)) * width].view(dtype)
 
 
 def with_nulls(column: pa.Array, where: pa.Array) -> pa.Array:
@@ -49,7 +47,7 @@ def why_unreadable(what: str, error: Exception) -> str:
 
 
 def keep_pandas_out() -> None:
-    """Have Arrow find, for good, that there is no pandas. It would otherwise import it, which outlasts a small job."""
+    """Make Arrow conclude for good that pandas is missing. Importing it would take longer than a small job."""
     sys.meta_path.insert(0, finder := _NoPandas())
     try:
         pa.array([0])

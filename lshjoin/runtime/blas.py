@@ -36,7 +36,10 @@ def one_blas_thread(context: object = None) -> Iterator[None]:
         with _lock:
             _users.append(context)
             if context not in _paused:
-                _limit()
+                for library in _libraries():
+                    if library not in _originals:
+                        _originals[library] = library.num_threads
+                        _set_threads(library, 1)
         yield
     finally:
         with _lock, contextlib.suppress(ValueError):  # A fork has emptied the list.
@@ -55,13 +58,6 @@ def resume_blas_limit(context: object) -> None:
     """Let the next `one_blas_thread` block of `context` take effect again."""
     with _lock:
         _paused.discard(context)
-
-
-def _limit() -> None:
-    for library in _libraries():
-        if library not in _originals:
-            _originals[library] = library.num_threads
-            _set_threads(library, 1)
 
 
 def _restore_if_unused() -> None:

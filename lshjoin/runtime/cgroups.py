@@ -28,9 +28,8 @@ def memory_limits(root: Path = Path("/")) -> list[int]:
 def cpu_quotas(root: Path = Path("/")) -> list[float]:
     """Every CPU quota on this process, in cores."""
     sources = [[folder / "cpu.max"] for folder in _folders(_UNIFIED, root)]
-    sources += [
-        [folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"] for folder in _folders("cpu", root)
-    ]
+    for folder in _folders("cpu", root):
+        sources.append([folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"])
     quotas = []
     for files in sources:
         with contextlib.suppress(OSError, ValueError):  # A file is absent, or says "max".

@@ -15,9 +15,8 @@ _SPACE_TO_LOAD, _SPACE_TO_COMPILE = 32 << 20, 128 << 20
 
 def new_dispatcher(function: Callable[..., Any], **options: object) -> CPUDispatcher:
     """Wrap `function` as `numba.njit` does, even under NUMBA_DISABLE_JIT: vector operations must be compiled."""
-    return CPUDispatcher(
-        function, locals={}, targetoptions={"nopython": True, "boundscheck": None, **options}
-    )
+    target_options = {"nopython": True, "boundscheck": None, **options}
+    return CPUDispatcher(function, locals={}, targetoptions=target_options)
 
 
 @contextlib.contextmanager

@@ -92,9 +92,8 @@ class Context:
     def check_memory(self, size: float, what: str) -> None:
         """Raise a TooLargeError that names `what`, unless the budget has room for `size` bytes."""
         if not self.has_capacity(size):
-            raise TooLargeError(
-                f"holding {what} takes at least {spell_size(OVERHEAD + size)}; raise --memory"
-            )
+            needed = spell_size(OVERHEAD + size)
+            raise TooLargeError(f"holding {what} takes at least {needed}; raise --memory")
 
     def keep_within(self, memory: int | None) -> None:
         """Set the memory budget, and lower `threads` until it has room for each one's read buffers."""
@@ -104,9 +103,8 @@ class Context:
     def limit_threads(self, held: float, per_thread: float) -> None:
         """Use no more threads than the budget has room for, beside the `held` bytes."""
         if self.memory is not None:
-            self.threads = min(
-                self.threads, max(int((self.memory - OVERHEAD - held) // max(per_thread, 1)), 1)
-            )
+            fitting = int((self.memory - OVERHEAD - held) // max(per_thread, 1))
+            self.threads = min(self.threads, max(fitting, 1))
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -162,6 +160,7 @@ class Context:
         if len(first) < min(self.threads, 2):  # Starting a thread would take longer than a small file does.
             yield from map(work, first)
         else:
+            # Popping lets each of the first items be freed once it is done.
             rest = (first.pop(0) for _ in range(len(first)))
             yield from self.stream(lambda item: (work(item),), itertools.chain(rest, items))
 

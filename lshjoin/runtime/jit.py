@@ -34,7 +34,7 @@ def read_only(array: Array) -> Array:
 
 
 def aligned_zeros(count: int, dtype: type) -> Array:
-    """So many zeros that start on a cache line, so that no vector that is loaded from them straddles two."""
+    """An array of `count` zeros that starts on a cache line, so that no vector loaded from it straddles two."""
     spare: Array = np.zeros(count + 64, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
 

@@ -73,7 +73,7 @@ def spare_address_space() -> None:
 
 
 def describe_exhaustion(error: BaseException) -> str | None:
-    """One line of cause and remedy, if a lack of descriptors or of memory lies behind `error`."""
+    """One line of cause and remedy if a lack of descriptors or of memory lies behind `error`, and otherwise None."""
     for cause in _causes(error):
         number = getattr(cause, "errno", None)
         # Our own messages quote the user's data, so only those of libraries are searched.
@@ -82,12 +82,10 @@ def describe_exhaustion(error: BaseException) -> str | None:
             limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
             return f"too many open files for `ulimit -n {limit}`; raise it to {max(1024, 4 * limit)}"
         is_refusal = isinstance(cause, MemoryError) or number == errno.ENOMEM
-        if (space := address_space_limit()) and (
-            is_refusal or any(sign in text for sign in _SIGNS_OF_NO_ROOM)
-        ):
-            return (
-                f"out of address space under `ulimit -v {space >> 10}`; raise it, or give a smaller --memory"
-            )
+        space = address_space_limit()
+        if space and (is_refusal or any(sign in text for sign in _SIGNS_OF_NO_ROOM)):
+            remedy = "raise it, or give a smaller --memory"
+            return f"out of address space under `ulimit -v {space >> 10}`; {remedy}"
         if is_refusal:
             return "out of memory; give a --memory that the machine can spare"
     return None

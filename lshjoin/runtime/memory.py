@@ -60,7 +60,7 @@ def join_bytes(records: float, tokens: Any, distinct_tokens: Any, weighted: bool
 
 
 def dense_bytes(records: float, words: float) -> float:
-    """What `join_bytes` is for dense rows: they are held, and so are the coordinates that a scan makes of them."""
+    """Like `join_bytes`, but for dense rows of `words` words in all, with the coordinates that a scan makes."""
     first_tile = words * min(_TILE_ROWS / max(records, 1), 1)  # a scan works on copies of it
     return 300 * records + 32 * words + 24 * first_tile
 
@@ -77,7 +77,7 @@ def reuse_freed_memory() -> None:
 def release_memory(budget: int | None = None) -> None:
     """Hand freed memory back to the system, which the allocators otherwise put off.
 
-    That takes a while, and is left out as long as the process has stayed far below any given `budget`.
+    That takes a while, so it is skipped if a `budget` is given and the process has stayed far below it.
     """
     if budget and peak_memory() < budget // _SAFE_FACTOR:
         return

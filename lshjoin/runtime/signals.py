@@ -1,4 +1,4 @@
-"""Keeping a request to stop from cutting a few quick steps in two."""
+"""Deferring Ctrl-C and other stop signals, so that a few quick steps are never left half done."""
 
 import contextlib
 import signal

@@ -58,6 +58,7 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 
 def _suffix(vector: SimdType) -> str:
+    """The type as the names of LLVM's intrinsics spell it, such as `v8f32`."""
     return f"v{vector.lanes}{'f' if isinstance(vector.dtype, types.Float) else 'i'}{vector.dtype.bitwidth}"
 
 
@@ -177,11 +178,10 @@ def lane_max(typing: Any, vector: Any) -> Any:
     """The largest of the lanes, whose number must be a power of two."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _fold(
-            builder,
-            arguments[0],
-            lambda low, high: builder.select(_less(builder, vector.dtype, low, high), high, low),
-        )
+        def larger(low: Any, high: Any) -> Any:
+            return builder.select(_less(builder, vector.dtype, low, high), high, low)
+
+        return _fold(builder, arguments[0], larger)
 
     return vector.dtype(vector), emit
 
@@ -199,23 +199,17 @@ def tree_sum(typing: Any, vector: Any) -> Any:
 def _paired_products(context: Any, builder: Any, arguments: Any, size: int, bits: int) -> Any:
     """Read two vectors of `size` bytes as lanes of 8 or 16 `bits`, multiply those, and add each two neighbours."""
     lanes, run = 8 * size // bits, 256 // bits
-    left, right = (builder.bitcast(own, ir.VectorType(ir.IntType(bits), lanes)) for own in arguments)
+    left, right = (builder.bitcast(value, ir.VectorType(ir.IntType(bits), lanes)) for value in arguments)
     if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
         wide = ir.VectorType(ir.IntType(2 * bits), lanes)
-        products = builder.mul(
-            (builder.zext if bits == 8 else builder.sext)(left, wide), builder.sext(right, wide)
-        )
+        widen = builder.zext if bits == 8 else builder.sext
+        products = builder.mul(widen(left, wide), builder.sext(right, wide))
         return builder.add(*(_lanes(builder, products, range(first, lanes, 2)) for first in (0, 1)))
-    name, result = (
-        f"llvm.x86.avx2.pmadd.{'ub.sw' if bits == 8 else 'wd'}",
-        ir.VectorType(ir.IntType(2 * bits), run // 2),
-    )
-    parts = [
-        _call(
-            builder, name, result, [_lanes(builder, own, range(start, start + run)) for own in (left, right)]
-        )
-        for start in range(0, lanes, run)
-    ]
+    name = f"llvm.x86.avx2.pmadd.{'ub.sw' if bits == 8 else 'wd'}"
+    result, parts = ir.VectorType(ir.IntType(2 * bits), run // 2), []
+    for start in range(0, lanes, run):
+        operands = [_lanes(builder, vector, range(start, start + run)) for vector in (left, right)]
+        parts.append(_call(builder, name, result, operands))
     while len(parts) > 1:
         both = ir.VectorType(_I32, 2 * parts[0].type.count)(list(range(2 * parts[0].type.count)))
         parts = [builder.shuffle_vector(*parts[place : place + 2], both) for place in range(0, len(parts), 2)]
@@ -254,7 +248,7 @@ def multiply_high(typing: Any, left: Any, right: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = ir.VectorType(_I32, left.lanes)
-        product = builder.mul(*(builder.zext(own, wide) for own in arguments))
+        product = builder.mul(*(builder.zext(value, wide) for value in arguments))
         return builder.trunc(builder.lshr(product, wide([16] * left.lanes)), arguments[0].type)
 
     return left(left, left), emit
@@ -266,11 +260,10 @@ def byte_distance(typing: Any, left: Any, right: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide, suffix = ir.VectorType(_I32, left.lanes), f"v{left.lanes}i32"
-        differences = builder.sub(*(builder.zext(own, wide) for own in arguments))
+        differences = builder.sub(*(builder.zext(value, wide) for value in arguments))
         magnitudes = _call(builder, f"llvm.abs.{suffix}", wide, [differences, cgutils.true_bit])
-        return builder.zext(
-            _call(builder, f"llvm.vector.reduce.add.{suffix}", _I32, [magnitudes]), ir.IntType(64)
-        )
+        total = _call(builder, f"llvm.vector.reduce.add.{suffix}", _I32, [magnitudes])
+        return builder.zext(total, ir.IntType(64))
 
     return types.int64(left, left), emit
 
@@ -385,6 +378,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 def _define_operator(python: Callable[..., Any], unsigned: str, signed: str = "", floating: str = "") -> None:
+    """Make a Python operator and its in-place form work on vectors, by the LLVM instruction for each lane type."""
+
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         dtype = left.dtype

@@ -40,12 +40,13 @@ class Choice(NamedTuple):
 
 
 def partner_ranges(records: FieldRecords) -> tuple[Array, Array, Array, Array]:
-    """The records that seek partners, the partners in order of their blocks, and the range of those for each seeker."""
+    """Return the records that seek partners, the partners by block, and each seeker's first and stop among them."""
     blocks = records.blocks if len(records.blocks) else np.zeros(records.records, np.uint64)
-    own, other = records.sides()[0]
-    partners = other.start + np.argsort(blocks[other], kind="stable")
-    seekers, keys = np.arange(own.stop) if records.two_sided else partners, blocks[partners]
-    stops = np.searchsorted(keys, blocks[own], "right") if records.two_sided else np.arange(len(partners))
+    probing, indexed = records.sides()[0]
+    partners = indexed.start + np.argsort(blocks[indexed], kind="stable")
+    seekers, keys, stops = partners, blocks[partners], np.arange(len(partners))
+    if records.two_sided:
+        seekers, stops = np.arange(probing.stop), np.searchsorted(keys, blocks[probing], "right")
     return seekers, partners, np.searchsorted(keys, blocks[seekers]), stops
 
 
@@ -69,7 +70,7 @@ class DepthPlanner:
         self._join = functools.cache(lambda field: ValueJoin(records, field, measure.fields[field]))
 
     def best(self) -> Choice:
-        """The quickest of the choices along the way."""
+        """Deepen the fields step by step, and return the quickest choice that was seen."""
         depths, tried = [UNSEARCHED] * len(self._shares), set[tuple[int, float]]()
         best = self._choice(depths, tried)
         while steps := list(self._steps(depths, tried)):
@@ -80,13 +81,13 @@ class DepthPlanner:
                 continue
             depths[field] = depth
             choice = self._choice(depths, tried)
-            best = min(best, choice, key=lambda own: own.seconds)
+            best = min(best, choice, key=lambda option: option.seconds)
             if seconds_for(MODEL, choice.counts | {"candidates": 0, "candidate_fields": 0}) >= best.seconds:
                 break
         # An early step may have become needless, as that into a field which nearly all records share.
         for field in range(len(depths)):
             without = [*best.depths[:field], UNSEARCHED, *best.depths[field + 1 :]]
-            best = min(best, self._choice(without, tried), key=lambda own: own.seconds)
+            best = min(best, self._choice(without, tried), key=lambda option: option.seconds)
         return best
 
     def _steps(
@@ -101,20 +102,21 @@ class DepthPlanner:
                     work = self._work(field, depth, is_tried)
                     if not is_tried and self._rough_join(field, depth) > _WORTH_A_TRIAL:
                         # An index may do far better than the rough cost, which is that of a scan.
-                        work = work | {
-                            "nanoseconds": max(work["nanoseconds"] * (1 - depth), 1e9 * _WORTH_A_TRIAL)
-                        }
+                        hoped = max(work["nanoseconds"] * (1 - depth), 1e9 * _WORTH_A_TRIAL)
+                        work = work | {"nanoseconds": hoped}
                     added = max(seconds_for(MODEL, work) - before, 1e-4)
                     yield added / (self._shares[field] * (old - depth)), field, depth
 
     def _share_reaching(self, field: int, depth: float) -> float:
-        """The share of all pairs that reach this score. One more is counted, since a sample can miss rare ones."""
+        """The share of all pairs that reach this score. Half a pair is added, since a sample can miss rare ones."""
         return (np.count_nonzero(self._scores[field] >= max(depth, 1e-9)) + 0.5) / (self._scores.shape[1] + 1)
 
     def _rough_join(self, field: int, depth: float) -> float:
+        """The seconds that the join of a field's values would take as a scan, without a trial."""
         return float(self._work(field, depth, False)["nanoseconds"]) * 1e-9
 
     def _field_work(self, field: int, depth: float, by_trial: bool) -> Counts:
+        """The work of searching one field to `depth`. The join of its values is planned only `by_trial`."""
         if depth == UNSEARCHED:
             return {"nanoseconds": 0}
         share = self._share_reaching(field, depth)
@@ -123,31 +125,21 @@ class DepthPlanner:
             return work
         join, equal = self._join(field), self._share_reaching(field, _DEPTHS[0])
         near = self._share_reaching(field, depth - _NEAR_MISS) - equal
-        work["value_pairs"] = (share - equal) * join.values.possible_pairs
-        work["lists"] = work["value_pairs"] * self._records.records / max(join.values.records, 1)
-        rough = {
-            "scanned_values": join.values.possible_pairs,
-            "scored_values": near * join.values.possible_pairs,
-        }
-        seconds = (
-            join.plan(depth)[1]
-            if by_trial
-            else seconds_for(MODEL, rough | {"values": 4 * join.values.records})
-        )
+        values, pairs = join.values.records, join.values.possible_pairs
+        work["value_pairs"] = (share - equal) * pairs
+        work["lists"] = work["value_pairs"] * self._records.records / max(values, 1)
+        rough = {"scanned_values": pairs, "scored_values": near * pairs, "values": 4 * values}
+        seconds = join.plan(depth)[1] if by_trial else seconds_for(MODEL, rough)
         return work | {"nanoseconds": 1e9 * seconds}
 
     def _choice(self, depths: list[float], tried: set[tuple[int, float]]) -> Choice:
         bounds = np.zeros(self._scores.shape[1], np.float32)
         counts: Counts = {"records": self._records.records}
         for field, depth in enumerate(depths):
-            bounds += (
-                np.float32(self._shares[field])
-                * np.maximum(self._scores[field], depth)
-                * self._has_field[field]
-            )
+            share = np.float32(self._shares[field])
+            bounds += share * np.maximum(self._scores[field], depth) * self._has_field[field]
             for name, count in self._work(field, depth, (field, depth) in tried).items():
                 counts[name] = counts.get(name, 0) + count
         candidates = (np.count_nonzero(bounds >= self._measure.floor - SLACK) + 0.5) * self._scale
-        return Choice(
-            tuple(depths), counts | {"candidates": candidates, "candidate_fields": candidates * len(depths)}
-        )
+        counts |= {"candidates": candidates, "candidate_fields": candidates * len(depths)}
+        return Choice(tuple(depths), counts)

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.fields import MISSING, FieldRecords
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.fields import FieldMean
@@ -39,14 +40,14 @@ _RECORDS_PER_ITEM = 512
 _BYTES_PER_VALUE_PAIR = 64  # while they are sorted
 _MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS = 1 << 17, 1 << 25
 _LANES = 64
-_SWEPT_PER_POSTING = 32  # Sweeping so many sums takes as long as going to one posting again.
+_SWEPT_PER_POSTING = 32  # Sweeping this many sums takes as long as going to one posting again.
 _UNIT = 2.0**-15  # Gains are whole numbers of these, rounded up.
 
 
 class _Lists(NamedTuple):
     """The similar values and the partners of each value. Values are numbered through all searched fields."""
 
-    own: Array  # int64[seekers, fields]: each seeker's values, or `MISSING`
+    values: Array  # int64[seekers, fields]: each seeker's values, or `MISSING`
     similar_starts: Array
     similar: Array  # uint32
     gains: Array  # uint16: what each adds to the mean, beyond its field's depth
@@ -97,64 +98,55 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
         unseen = measure.weighted_sums(dataset, depths)[seekers]
         # A partner that gains nothing scores at most `unseen`, which rules it out if that is 0.
         needs = np.maximum(np.ceil((measure.floor - SLACK - unseen) / _UNIT), unseen == 0)
-        own = _Seekers(seekers, partners.astype(np.uint32), firsts, stops, needs.astype(np.int64))
+        probes = _Seekers(seekers, partners.astype(np.uint32), firsts, stops, needs.astype(np.int64))
         sums = PerThread(lambda: np.zeros(len(partners) + _LANES, np.uint16))
 
         def candidates(start: int) -> Iterator[CandidateBatch]:
             stop = min(start + _RECORDS_PER_ITEM, len(seekers))
-            return resume(
-                functools.partial(_add_gains, lists, own, sums.value, stop), start, stop, len(partners)
-            )
+            add_gains = functools.partial(_add_gains, lists, probes, sums.value, stop)
+            return resume(add_gains, start, stop, len(partners))
 
         return Search(range(0, len(seekers), _RECORDS_PER_ITEM), candidates)
 
     def _lists(
         self, records: FieldRecords, measure: FieldMean, seekers: Array, partners: Array, context: Context
     ) -> tuple[_Lists, Array]:
-        """The lists, and the depths that they have reached."""
+        """Join the values of each searched field. Return the lists, and the depths, which rise if memory is short."""
         depths, searched = np.array(self.depths), np.flatnonzero(np.array(self.depths) != UNSEARCHED).tolist()
-        room = (
-            np.inf
-            if context.memory is None
-            else context.memory - OVERHEAD - records.nbytes - self.memory(records).held
-        )
+        budget = np.inf if context.memory is None else context.memory
+        room = budget - OVERHEAD - records.nbytes - self.memory(records).held
         most = int(np.clip(room / _BYTES_PER_VALUE_PAIR, _MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS))
         similar, first, held = [], 0, 0
         values = np.empty((len(searched), records.records), np.int64)
         for place, number in enumerate(searched):
-            field, everyone = (
-                measure.fields[number],
-                np.arange(records.fields[number].records, dtype=np.uint32),
-            )
+            field, column = measure.fields[number], records.values[number]
+            everyone = np.arange(records.fields[number].records, dtype=np.uint32)
             pairs = ScoredPairs(everyone, everyone, np.ones(len(everyone)))
             if not field.must_be_equal:
                 found = ValueJoin(records, number, field).pairs(depths[number], context)
-                others, depths[number] = _best_pairs(
-                    found, depths[number], max(most - held, _MIN_VALUE_PAIRS)
-                )
+                allowed = max(most - held, _MIN_VALUE_PAIRS)
+                others, depths[number] = _best_pairs(found, depths[number], allowed)
                 pairs, held = ScoredPairs.concatenate((pairs, others)), held + len(others.left)
             gains = np.maximum(np.ceil(field.share * (pairs.scores - depths[number]) / _UNIT), 1)
             similar.append(ScoredPairs(pairs.left + np.uint32(first), pairs.right + np.uint32(first), gains))
-            values[place] = np.where(
-                records.values[number] == MISSING, MISSING, records.values[number] + np.int64(first)
-            )
+            values[place] = np.where(column == MISSING, MISSING, column + np.int64(first))
             first += len(everyone)
         left, right, gains = ScoredPairs.concatenate(similar)
-        by_left, theirs = np.argsort(left, kind="stable"), values[:, partners].reshape(-1)
-        by_value = np.argsort(theirs, kind="stable")
+        by_left, posted = np.argsort(left, kind="stable"), values[:, partners].reshape(-1)
+        by_value = np.argsort(posted, kind="stable")
         lists = _Lists(
             values[:, seekers].T.copy(),
-            np.concatenate(([0], np.cumsum(np.bincount(left, minlength=first)))),
+            offsets_of(np.bincount(left, minlength=first)),
             right[by_left],
             gains[by_left].astype(np.uint16),
-            np.cumsum(np.bincount(theirs + 1, minlength=first + 1)),
+            np.cumsum(np.bincount(posted + 1, minlength=first + 1)),
             (by_value % max(len(partners), 1)).astype(np.uint32),
         )
         return lists, depths
 
 
 def _best_pairs(batches: Iterator[ScoredPairs], depth: float, most: int) -> tuple[ScoredPairs, float]:
-    """The pairs, and their `depth`. If there is no room for all, that is raised, and the lower ones are left out."""
+    """Collect up to `most` pairs, and return them with their depth. If more come, raise it and drop the lower ones."""
     kept, count, is_raised = list[ScoredPairs](), 0, False
     for batch in batches:
         kept.append(batch.part(batch.scores > depth) if is_raised else batch)
@@ -181,6 +173,7 @@ def _postings_of(
 
 @helper
 def _first_from(postings: Array, low: int, high: int, place: int) -> int:
+    """Find the first posting from `low` to `high` that is at least `place`, or return `high`."""
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if postings[np.uint64(middle)] < place else (low, middle)
@@ -197,7 +190,7 @@ def _walk(
     `out.right`, and returns their new number.
     """
     first, last, need = seekers.firsts[seeker], seekers.stops[seeker], seekers.needs[seeker]
-    for value in lists.own[seeker]:
+    for value in lists.values[seeker]:
         if value == MISSING:
             continue
         end = lists.similar_starts[value + 1]
@@ -223,12 +216,8 @@ def _add_gains(
     """Write the candidates to `out`, as `resume` asks. `sums` is scratch space, and all zeros."""
     count = steps = 0
     while seeker < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
-        first, last, need, before = (
-            seekers.firsts[seeker],
-            seekers.stops[seeker],
-            seekers.needs[seeker],
-            count,
-        )
+        first, last, need = seekers.firsts[seeker], seekers.stops[seeker], seekers.needs[seeker]
+        before = count
         if need <= 0:
             for place in range(first, last):
                 out.right[count], count = place, count + 1

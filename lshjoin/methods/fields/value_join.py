@@ -19,18 +19,18 @@ from lshjoin.runtime.context import Context
 
 
 class ValueJoin:
-    """The values that some records have in the field `number`, on the sides of those records."""
+    """Joins the distinct values that `records` have in the field `number`. A value is on the side of its record."""
 
     def __init__(self, records: FieldRecords, number: int, field: FieldMeasure) -> None:
         values, self._field = records.fields[number], field
-        sides = (records.values[number, own] for own, _ in records.sides())
+        sides = (records.values[number, span] for span, _ in records.sides())
         used = [np.flatnonzero(np.bincount(side[side != MISSING])) for side in sides]
         self.values = values.across(*used) if records.two_sided else values.take(used[0])
 
     def plan(self, threshold: float) -> tuple[AnyMethod, float]:
         """The quickest method for this least score, and its seconds."""
         values, measure = self._at(threshold)
-        methods, selector = (list(methods_for(values.kind, measure, "exact")), PlanSelector())
+        methods, selector = list(methods_for(values.kind, measure, "exact")), PlanSelector()
         for method in methods:
             if untried := method.for_small_job(values, measure):
                 return untried, 0.0
@@ -48,17 +48,17 @@ class ValueJoin:
         values, measure = self._at(threshold)
         search, verify = self.plan(threshold)[0].search(values, measure, context), measure.verifier(values)
         found = context.stream(
-            lambda item: (verify(own.pairs) for own in search.candidates(item)), search.work_items
+            lambda item: (verify(batch.pairs) for batch in search.candidates(item)), search.work_items
         )
         for left, right, scores in found:
-            pairs = ScoredPairs(
-                values.groups[np.minimum(left, right)], values.groups[np.maximum(left, right)], scores
-            )
+            lower, higher = values.groups[np.minimum(left, right)], values.groups[np.maximum(left, right)]
+            pairs = ScoredPairs(lower, higher, scores)
             yield pairs.part(pairs.left != pairs.right)
             if not values.two_sided:
                 yield ScoredPairs(pairs.right, pairs.left, scores)
 
     def _at(self, threshold: float) -> tuple[Dataset, Measure]:
+        """Return the values that can have a partner at this threshold, and the field's measure with that threshold."""
         # A short decimal keeps the sums of the set measures within 64 bits. It must not lie above the threshold.
         least = max(Fraction(int(threshold * 10**6), 10**6), self._field.measure.loosest)
         measure = dataclasses.replace(self._field.measure, threshold=least)

@@ -45,9 +45,8 @@ _MODEL = "count scan"
 _CLASSES, _LANES = 64, 64
 _PAIRS_PER_ITEM = 1 << 25
 _SMALL_JOB = 1 << 22  # pairs times the mean length
-_STEPS_PER_SCORE = (
-    16  # A step compares one class of `_LANES` strings. A score takes these, and a few a character.
-)
+# A step compares one class of `_LANES` strings. A score takes this many steps, and a few for each character.
+_STEPS_PER_SCORE = 16
 _TOP_K_STEPS = 1 / 32  # for each pair and character, where nothing is known of the floors
 
 
@@ -68,11 +67,11 @@ class _Probes(NamedTuple):
     first_runs: Array
     stops: Array  # Only the partners before this place count.
     floors: Array  # This is by position in the dataset.
-    wanted: int  # If it is not 0, a string's floor rises once it has so many partners.
+    wanted: int  # If it is not 0, a string's floor rises once it has this many partners.
 
 
 class _Scratch(NamedTuple):
-    own: Array  # uint8: the string's count in each class
+    counts: Array  # uint8: the string's count in each class
     used: Array  # These are the classes in which that is not 0.
     commons: Array  # uint8: the counted characters that each partner has in common with the string
     levels: Array  # For each run, the partners with more common characters than this have been scored.
@@ -131,17 +130,18 @@ class CountScan(ExactMethod[Strings, StringMeasure], BestFirstMethod[Strings, St
 
 
 def _scan(strings: Strings, measure: StringMeasure, floors: Array, wanted: int) -> Search:
+    """The search for pairs that reach `floors`. Unless `wanted` is 0, a floor rises once that many are found."""
     blocks = strings.blocks if len(strings.blocks) else np.zeros(strings.records, np.uint64)
-    own, other = strings.sides()[0]
-    order = other.start + np.lexsort((strings.sizes[other], blocks[other]))
+    probing, indexed = strings.sides()[0]
+    order = indexed.start + np.lexsort((strings.sizes[indexed], blocks[indexed]))
     sizes, keys, classes = strings.sizes[order], blocks[order], character_classes(strings, _CLASSES)
     runs = np.flatnonzero((np.diff(sizes, prepend=0) != 0) | (np.diff(keys, prepend=keys[:1]) != 0))
     counts = np.zeros((_CLASSES, len(order) + _LANES), np.uint8)
     count_characters(strings, order, classes, counts.reshape(-1), 1, counts.shape[1])
     partners = _Partners(order.astype(np.uint32), classes, counts, np.append(runs, len(order)), sizes[runs])
     if strings.two_sided:
-        records = np.arange(own.stop)
-        stops = np.searchsorted(keys, blocks[own], "right")
+        records = np.arange(probing.stop)
+        stops = np.searchsorted(keys, blocks[probing], "right")
     else:
         records, stops = order, np.arange(len(order))
     firsts = np.searchsorted(keys, blocks[records])
@@ -165,19 +165,19 @@ def _scan(strings: Strings, measure: StringMeasure, floors: Array, wanted: int) 
 
 
 @helper
-def _count_own(text: Array, classes: Array, scratch: _Scratch) -> tuple[int, int]:
-    """Fill `own` and `used`, and return the number of classes used, and of characters that were left uncounted.
+def _count_probe(text: Array, classes: Array, scratch: _Scratch) -> tuple[int, int]:
+    """Fill `counts` and `used`, and return the number of classes used, and of characters that were left uncounted.
 
     The sum must fit in a byte, so a long string counts only its rarer characters, and the others are taken as common.
     """
     for character in range(_CLASSES):
-        scratch.own[character] = 0
+        scratch.counts[character] = 0
     for code in text:
-        scratch.own[classes[np.uint16(code)]] += scratch.own[classes[np.uint16(code)]] < MAX_COUNT
+        scratch.counts[classes[np.uint16(code)]] += scratch.counts[classes[np.uint16(code)]] < MAX_COUNT
     used = counted = 0
     for character in range(_CLASSES - 1, -1, -1):
-        count = min(signed(scratch.own[character]), MAX_COUNT - counted)
-        scratch.own[character], scratch.used[used] = count, character
+        count = min(signed(scratch.counts[character]), MAX_COUNT - counted)
+        scratch.counts[character], scratch.used[used] = count, character
         used, counted = used + (count > 0), counted + count
     return used, len(text) - counted
 
@@ -188,8 +188,8 @@ def _count_common(partners: _Partners, scratch: _Scratch, used: int, start: int,
     for place in range(start, stop, _LANES):
         sums = splat(np.uint8(0), _LANES)
         for character in scratch.used[:used]:
-            theirs = load(partners.counts, character * partners.counts.shape[1] + place, _LANES)
-            sums += minimum(theirs, splat(scratch.own[np.uint64(character)], _LANES))
+            counts = load(partners.counts, character * partners.counts.shape[1] + place, _LANES)
+            sums += minimum(counts, splat(scratch.counts[np.uint64(character)], _LANES))
         store(scratch.commons, place, sums)
 
 
@@ -236,7 +236,7 @@ def _scan_strings(
     while probe < stop and count < PAIRS_PER_CALL and steps < STEPS_PER_CALL:
         record, first_run, last = probes.records[probe], probes.first_runs[probe], probes.stops[probe]
         text, floor = strings.characters[span_of(strings, record)], probes.floors[record]
-        length, (used, uncounted) = len(text), _count_own(text, partners.classes, scratch)
+        length, (used, uncounted) = len(text), _count_probe(text, partners.classes, scratch)
         set_pattern(pattern, text)
         stop_run = first_run
         while partners.run_starts[stop_run] < last:
@@ -244,18 +244,16 @@ def _scan_strings(
         for place in range(probes.wanted):
             scratch.best[place] = floor
         highest = score_bound(formula, length, length, length, MAX_PREFIX)
-        fall = (
-            highest - score_bound(formula, length, length, length - 1, MAX_PREFIX)
-            if probes.wanted
-            else np.inf
-        )
+        fall = np.inf
+        if probes.wanted:
+            fall = highest - score_bound(formula, length, length, length - 1, MAX_PREFIX)
         while highest >= floor:
             level, highest, fall = highest - fall, -np.inf, fall * 1.1
             for run in range(first_run, stop_run):
-                theirs, high = partners.run_lengths[run], scratch.levels[run]
+                size, high = partners.run_lengths[run], scratch.levels[run]
                 low = high + 1
                 while low:
-                    bound = score_bound(formula, length, theirs, low - 1, MAX_PREFIX)
+                    bound = score_bound(formula, length, size, low - 1, MAX_PREFIX)
                     if bound < max(level, floor):
                         highest = max(highest, bound)
                         break
@@ -264,12 +262,11 @@ def _scan_strings(
                     continue
                 start, end = partners.run_starts[run], min(partners.run_starts[run + 1], last)
                 scratch.levels[run] = low - 1 if low > uncounted else -1
-                if high == min(length, theirs):
+                if high == min(length, size):
                     _count_common(partners, scratch, used, start, end)
                     steps, high = steps + (used + 1) * (end - start) // _LANES, uncounted + MAX_COUNT
-                waiting = _select(
-                    scratch, start, end, max(low - uncounted, 0), min(high - uncounted, MAX_COUNT)
-                )
+                fewest, most = max(low - uncounted, 0), min(high - uncounted, MAX_COUNT)
+                waiting = _select(scratch, start, end, fewest, most)
                 for entry in range(waiting):
                     ahead = partners.records[scratch.waiting[min(entry + 4, waiting - 1)]]
                     prefetch(strings.characters, strings.starts[ahead])
@@ -277,11 +274,11 @@ def _scan_strings(
                     other = strings.characters[span_of(strings, partner)]
                     steps += _STEPS_PER_SCORE
                     if formula.kind == JARO_WINKLER:
-                        common = min(scratch.commons[scratch.waiting[entry]] + uncounted, theirs)
-                        if score_bound(formula, length, theirs, common, common_prefix(text, other)) < floor:
+                        common = min(scratch.commons[scratch.waiting[entry]] + uncounted, size)
+                        if score_bound(formula, length, size, common, common_prefix(text, other)) < floor:
                             continue
                     above, below = score_ratio(formula, pattern, text, other, floor)
-                    steps += theirs * (5 if formula.kind == JARO_WINKLER else 2)
+                    steps += size * (5 if formula.kind == JARO_WINKLER else 2)
                     if above / below >= floor:
                         out.left[count], out.right[count], count = record, partner, count + 1
                         if probes.wanted:

@@ -11,7 +11,7 @@ _SAMPLED_RECORDS, _SAMPLED_CHARACTERS = 1024, 64
 
 
 def character_classes(strings: Strings, classes: int) -> Array:
-    """A table that gives the low 16 bits of each code point one of so many classes.
+    """A table that gives the low 16 bits of each code point one of `classes` classes.
 
     Characters of one class are counted together, so each frequent one gets a class of its own, the commonest first.
     """

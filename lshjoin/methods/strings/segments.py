@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.strings import Strings, span_of
 from lshjoin.measures.strings import HAMMING, INDEL, OSA, Formula, StringMeasure, most_edits
@@ -32,7 +33,7 @@ from lshjoin.runtime.threads import PerThread
 _MODEL = "segments"
 _MAX_KEPT, _MAX_TABLES = 3, 21
 _CLASSES = 32
-_STRINGS_PER_LOOKUP = 4  # A look-up costs as much as filtering so many strings does.
+_STRINGS_PER_LOOKUP = 4  # A look-up costs as much as filtering this many strings does.
 _PROBES_PER_ITEM = 4096
 _ENTRY_BYTES = 12
 _FACTOR, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
@@ -56,7 +57,7 @@ class _Index(NamedTuple):
     """The indexed strings by length, and hash tables that have a slot for each of them."""
 
     cuts: _Cuts
-    strings: Array  # This is the number of each length.
+    strings: Array  # This is the number of strings of each length.
     first_slots: Array  # This is where the tables of each length start.
     starts: Array  # uint32: each slot's first entry
     entries: Array  # uint64: the low half of a key, and then a string's place in `records`
@@ -72,7 +73,7 @@ class _Probes(NamedTuple):
 
 @dataclass(frozen=True)
 class SegmentIndex(ExactMethod[Strings, StringMeasure]):
-    """Finds the strings that have `segments` whole segments of another, near their own places."""
+    """Finds the strings that have `segments` whole segments of another, near the places that they have in it."""
 
     segments: int
 
@@ -96,11 +97,8 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
                     return
                 search = _search(sample.dataset, measure, cuts, _indexes_right(dataset))
                 per_step = {"steps": 1.0, "far_steps": spill(_CLASSES * dataset.records)}
-                yield (
-                    estimate := count_search(
-                        limit, first, search, sample.dataset, sample.pair_scale, per_step
-                    )
-                )
+                estimate = count_search(limit, first, search, sample.dataset, sample.pair_scale, per_step)
+                yield estimate
                 # Longer keys make fewer collisions, which is no gain once the look-ups are most of the time.
                 if estimate.complete and estimate.seconds < 2 * first.seconds and not selector.thorough:
                     return
@@ -116,15 +114,13 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
         return _search(dataset, measure, self._cuts(dataset, measure), _indexes_right(dataset))
 
     def _cuts(self, strings: Strings, measure: StringMeasure) -> _Cuts:
-        probing, indexed = (
-            np.bincount(strings.sizes[side]) for side in strings.sides()[0 if _indexes_right(strings) else 1]
-        )
+        probing, indexed = _length_counts(strings)
         lengths = np.flatnonzero(indexed)
         edits = np.zeros(len(lengths), np.int64)
         _find_most_edits(measure.formula, float(measure.threshold), lengths, np.flatnonzero(probing), edits)
         kept, tables = np.zeros_like(edits), np.ones_like(edits)
         for count in range(1, self.segments + 1):
-            choices = np.array([math.comb(own + count, count) for own in edits.tolist()], np.int64)
+            choices = np.array([math.comb(most + count, count) for most in edits.tolist()], np.int64)
             lookups = choices if measure.computes == HAMMING else choices * (edits + 2) / 2
             pays = (indexed[lengths] > _STRINGS_PER_LOOKUP * lookups) & (lengths >= edits + count)
             pays &= (count == 1) | (choices <= _MAX_TABLES)
@@ -133,15 +129,18 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
 
 
 def _indexes_right(strings: Strings) -> bool:
-    """The larger side is indexed, since a string has more look-ups than keys."""
+    """Whether the right side is indexed. The larger side is, since a string has more look-ups than keys."""
     return 2 * strings.right_start <= strings.records
+
+
+def _length_counts(strings: Strings) -> list[Array]:
+    """The number of strings of each length, on the probing side and on the indexed side."""
+    return [np.bincount(strings.sizes[side]) for side in strings.sides()[0 if _indexes_right(strings) else 1]]
 
 
 def _fixed_work(strings: Strings, measure: StringMeasure, cuts: _Cuts) -> Counts:
     """The keys and the look-ups of a search, which do not depend on the characters."""
-    probing, indexed = (
-        np.bincount(strings.sizes[side]) for side in strings.sides()[0 if _indexes_right(strings) else 1]
-    )
+    probing, indexed = _length_counts(strings)
     sizes, no_room = indexed[cuts.lengths], np.empty((0, _COLUMNS), np.int64)
     rule = measure.formula, float(measure.threshold), not strings.two_sided
     lookups = sum(
@@ -163,16 +162,12 @@ def _search(strings: Strings, measure: StringMeasure, cuts: _Cuts, indexes_right
         count_characters(strings, records, classes, counts.reshape(-1), _CLASSES, 1)
         return _Probes(records, counts, not strings.two_sided)
 
-    own, other = strings.sides()[0 if indexes_right else 1]
-    indexed = by_length(other)
-    probes, index = (
-        by_length(own) if strings.two_sided else indexed,
-        _build(strings, measure.formula, cuts, indexed),
-    )
-    lengths, rule = (
-        strings.sizes[probes.records],
-        (measure.formula, float(measure.threshold), probes.is_self_join),
-    )
+    probing_side, indexed_side = strings.sides()[0 if indexes_right else 1]
+    indexed = by_length(indexed_side)
+    probes = by_length(probing_side) if strings.two_sided else indexed
+    index = _build(strings, measure.formula, cuts, indexed)
+    lengths, most_kept = strings.sizes[probes.records], int(cuts.kept.max(initial=0))
+    rule = measure.formula, float(measure.threshold), probes.is_self_join
     edges = {*np.flatnonzero(np.diff(lengths, prepend=0)).tolist(), *range(0, len(lengths), _PROBES_PER_ITEM)}
     scratch = PerThread(
         lambda: (np.zeros(MAX_CHARACTERS + 1, np.uint64), np.zeros(len(index.records), np.bool_))
@@ -186,17 +181,7 @@ def _search(strings: Strings, measure: StringMeasure, cuts: _Cuts, indexes_right
         listing(lookups)
         found = np.empty((len(lookups), 3), np.uint64)
         hashes, is_listed = scratch.value
-        state = (
-            strings,
-            index,
-            probes,
-            lookups,
-            int(cuts.kept.max(initial=0)),
-            _POWERS,
-            hashes,
-            is_listed,
-            found,
-        )
+        state = strings, index, probes, lookups, most_kept, _POWERS, hashes, is_listed, found
         return resume(functools.partial(_probe, *state, span[1]), *span, len(index.records))
 
     return Search(list(itertools.pairwise(sorted({*edges, len(lengths)}))), candidates)
@@ -205,23 +190,22 @@ def _search(strings: Strings, measure: StringMeasure, cuts: _Cuts, indexes_right
 def _build(strings: Strings, formula: Formula, cuts: _Cuts, indexed: _Probes) -> _Index:
     edges = np.searchsorted(strings.sizes[indexed.records], np.append(cuts.lengths, MAX_CHARACTERS + 1))
     sizes = np.diff(edges)
-    slots = np.concatenate(([0], np.cumsum(sizes * cuts.tables)))
+    slots = offsets_of(sizes * cuts.tables)
     starts, entries = np.zeros(slots[-1] + 2, np.uint32), np.empty(slots[-1], np.uint64)
-    index = _Index(
-        cuts, sizes, slots[:-1], starts, entries, indexed.records.astype(np.uint32), indexed.counts
-    )
+    records = indexed.records.astype(np.uint32)
+    index = _Index(cuts, sizes, slots[:-1], starts, entries, records, indexed.counts)
     hashes, most_kept = np.zeros(MAX_CHARACTERS + 1, np.uint64), int(cuts.kept.max(initial=0))
     for place in np.flatnonzero(sizes).tolist():
         rows = np.empty((cuts.tables[place], _COLUMNS), np.int64)
         keys = np.empty((len(rows), sizes[place]), np.uint64)
-        _file_strings(
-            strings, formula, index, place, int(edges[place]), most_kept, _POWERS, rows, hashes, keys
-        )
+        first = int(edges[place])
+        _file_strings(strings, formula, index, place, first, most_kept, _POWERS, rows, hashes, keys)
     return index
 
 
 @kernel
 def _find_most_edits(formula: Formula, floor: float, lengths: Array, others: Array, edits: Array) -> None:
+    """Write to `edits` the most edits that each of `lengths` may have with a partner of any length in `others`."""
     for place in range(len(lengths)):
         for other in others:
             most = most_edits(formula, lengths[place], other, floor)
@@ -251,9 +235,8 @@ def _set_segments(
             start, stop = length * segment // count + shift, length * (segment + 1) // count + shift
             # A swap across a boundary counts against the later segment, so the earlier leaves its last character out.
             stop -= formula.kind == OSA and segment < count - 1
-            table += (segment, segment * (segment - 1) // 2, segment * (segment - 1) * (segment - 2) // 6)[
-                kept
-            ]
+            binomials = segment, segment * (segment - 1) // 2, segment * (segment - 1) * (segment - 2) // 6
+            table += binomials[kept]
         row[_SEGMENTS + 2 * kept], row[_SEGMENTS + 2 * kept + 1] = start, stop
     return table
 
@@ -287,14 +270,10 @@ def _list_lookups(
                                 if abs(growth - one - two - three) > spare:
                                     continue
                                 if count < len(lookups):
-                                    row = lookups[count]
-                                    table = _set_segments(
-                                        formula, cuts, place, (first, second, third), (one, two, three), row
-                                    )
-                                    row[_FIRST], row[_SLOTS] = (
-                                        first_slots[place] + table * strings[place],
-                                        strings[place],
-                                    )
+                                    row, gaps = lookups[count], (first, second, third)
+                                    table = _set_segments(formula, cuts, place, gaps, (one, two, three), row)
+                                    row[_FIRST] = first_slots[place] + table * strings[place]
+                                    row[_SLOTS] = strings[place]
                                     row[_LIMIT] = most if formula.kind == INDEL else 2 * most - abs(growth)
                                     # A segment that would lie outside the string finds nothing that matters.
                                     for column in range(_SEGMENTS, _COLUMNS):
@@ -349,11 +328,8 @@ def _file_strings(
         for two in range(1 + (edits - one) * (kept > 1)):
             for three in range(1 + (edits - one - two) * (kept > 2)):
                 table = _set_segments(formula, cuts, place, (one, two, three), (0, 0, 0), rows[row])
-                rows[row, _FIRST], rows[row, _SLOTS], row = (
-                    index.first_slots[place] + table * size,
-                    size,
-                    row + 1,
-                )
+                rows[row, _FIRST], rows[row, _SLOTS] = index.first_slots[place] + table * size, size
+                row += 1
     for member in range(size):
         block = _hash_prefixes(strings, index.records[first + member], hashes)
         for row in range(len(rows)):
@@ -392,7 +368,8 @@ def _probe(
     count = steps = work = 0
     while probe < stop and count < PAIRS_PER_CALL and steps + work < STEPS_PER_CALL:
         record, first = probes.records[probe], count
-        block, own = _hash_prefixes(strings, record, hashes), load(probes.counts, probe * _CLASSES, _CLASSES)
+        block = _hash_prefixes(strings, record, hashes)
+        counts = load(probes.counts, probe * _CLASSES, _CLASSES)
         last = np.uint32(probe if probes.is_self_join else len(index.records))
         for row in range(np.uint64(len(lookups))):
             found[row, 0] = key = _key(lookups[row], segments, hashes, powers, block)
@@ -410,8 +387,8 @@ def _probe(
                     break
                 if np.uint32(index.entries[at] >> _HALF) == wanted:
                     steps += 1
-                    differing = byte_distance(own, load(index.counts, np.int64(other) * _CLASSES, _CLASSES))
-                    if differing <= limit and not is_listed[other]:
+                    other_counts = load(index.counts, np.int64(other) * _CLASSES, _CLASSES)
+                    if byte_distance(counts, other_counts) <= limit and not is_listed[other]:
                         out.right[np.uint64(count)], is_listed[other], count = other, True, count + 1
         for pair in range(np.uint64(first), np.uint64(count)):
             is_listed[out.right[pair]] = False

@@ -15,7 +15,7 @@ import numpy as np
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.abilities import CosineBounded
-from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch, Memory, Parameters, Search
+from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch, Memory, Search
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.exact import BestFirstMethod, BestFirstSearch, Floors
 from lshjoin.methods.tokens.seeds import count_tokens, seed_search
@@ -82,15 +82,11 @@ class AccumulatorScan(BestFirstMethod[TokenSets, CosineBounded]):
     def for_top_k(cls, dataset: TokenSets) -> Self:
         return cls()
 
-    def parameters(self) -> Parameters:
-        return {}
-
     def memory(self, dataset: TokenSets) -> Memory:
         tokens = int(dataset.lengths.sum())
         block = 8 * min(tokens, _MAX_BLOCK * int(dataset.lengths.max(initial=0))) + _ROWS_BYTES
-        return Memory(
-            4 * tokens + 12 * dataset.vocabulary_size, block + 12 * dataset.vocabulary_size + dataset.records
-        )
+        by_token = 12 * dataset.vocabulary_size
+        return Memory(4 * tokens + by_token, block + by_token + dataset.records)
 
     def estimate_top_k(self, dataset: TokenSets, measure: CosineBounded, wanted: int) -> Estimate:
         probing, indexed = dataset.sides()[0]
@@ -118,9 +114,8 @@ class AccumulatorScan(BestFirstMethod[TokenSets, CosineBounded]):
         self, dataset: TokenSets, measure: CosineBounded, floors: Floors, seeds: int, context: Context
     ) -> BestFirstSearch:
         indexed = dataset.sides()[0][1]
-        size = _block_size(
-            int((count_tokens(dataset, indexed) > _DENSE_SHARE * (indexed.stop - indexed.start)).sum())
-        )
+        least_dense = _DENSE_SHARE * (indexed.stop - indexed.start)
+        size = _block_size(int((count_tokens(dataset, indexed) > least_dense).sum()))
         spans, lengths = _spans(dataset, size), dataset.lengths
         entries = max((int(lengths[span.first : span.stop].sum()) for span in spans), default=0)
         blocks = PerThread(lambda: _empty_block(len(dataset.keys) - dataset.singleton_tokens, entries, size))
@@ -131,29 +126,28 @@ class AccumulatorScan(BestFirstMethod[TokenSets, CosineBounded]):
             return np.where(floors.scores[records] == np.inf, _NEVER, sums).astype(np.uint16)
 
         def candidates(span: _Span) -> Iterator[CandidateBatch]:
-            block, limits, start = blocks.value, aligned_zeros(size, np.uint16), span.probes.start
-            distinct, dense, longest = _index_block(dataset, span.first, span.stop, block)
+            first, stop, start = span.first, span.stop, span.probes.start
+            block, limits = blocks.value, aligned_zeros(size, np.uint16)
+            distinct, dense, longest = _index_block(dataset, first, stop, block)
             limits[:] = _NEVER
             try:
                 while start < span.probes.stop:
                     probes = slice(start, min(start + _PROBES_PER_CALL, span.probes.stop))
-                    limits[: span.stop - span.first] = least_sums(slice(span.first, span.stop))
+                    limits[: stop - first] = least_sums(slice(first, stop))
                     pairs = Pairs(*np.empty((2, PAIRS_PER_CALL + size + 1), np.uint32))
-                    own = least_sums(probes)
+                    probe_limits = least_sums(probes)
                     start, count = _probe(
-                        dataset, block, dense, longest, span.first, span.stop, limits, start, own, pairs
+                        dataset, block, dense, longest, first, stop, limits, start, probe_limits, pairs
                     )
                     yield CandidateBatch(Pairs(pairs.left[:count], pairs.right[:count]), count, 0)
             finally:
                 block.spans[block.tokens[:distinct]] = 0
 
-        return BestFirstSearch(
-            Search(spans, candidates), seed_search(dataset, seeds, context) if seeds else None
-        )
+        return BestFirstSearch(Search(spans, candidates), seed_search(dataset, seeds) if seeds else None)
 
 
 def _block_size(dense: int) -> int:
-    """The number of records in a block whose rows for so many `dense` tokens leave room for some more."""
+    """The number of records in a block, chosen so that the rows of `dense` tokens fit with room to spare."""
     return min(max(1 << (_ROWS_BYTES // (3 * dense + 1)).bit_length(), _MIN_BLOCK), _MAX_BLOCK)
 
 
@@ -164,9 +158,8 @@ def _spans(dataset: TokenSets, size: int) -> list[_Span]:
     for first in range(indexed.start, indexed.stop, size)[::-1]:
         stop = min(first + size, indexed.stop)
         probes = range(min(probing.stop, stop))
-        spans += (
-            _Span(first, stop, probes[start:][:_PROBES_PER_ITEM]) for start in probes[::_PROBES_PER_ITEM]
-        )
+        for start in probes[::_PROBES_PER_ITEM]:
+            spans.append(_Span(first, stop, probes[start:][:_PROBES_PER_ITEM]))
     return spans
 
 
@@ -182,9 +175,9 @@ def _empty_block(vocabulary: int, entries: int, size: int) -> _Block:
 
 
 @helper
-def _unit(dataset: TokenSets, entry: int, of_set: float) -> float:
-    """The size of a record's weight at length 1, raised for any rounding. A set's weights are all `of_set`."""
-    return min((abs(dataset.units[np.uint64(entry)]) if len(dataset.units) else of_set) * (1 + 1e-6), 1.0)
+def _unit(dataset: TokenSets, entry: int, set_weight: float) -> float:
+    """A weight's magnitude in its normalised record, raised to cover rounding. A set has only `set_weight`."""
+    return min((abs(dataset.units[np.uint64(entry)]) if len(dataset.units) else set_weight) * (1 + 1e-6), 1.0)
 
 
 @kernel
@@ -215,10 +208,11 @@ def _index_block(dataset: TokenSets, first: int, stop: int, block: _Block) -> tu
         store(block.rows, at, splat(np.uint8(0), _STRETCH))
     longest = 1
     for record in range(first, stop):
-        place, of_set, squares = record - first, 1 / math.sqrt(dataset.sizes[record]), 0
+        place, set_weight, squares = record - first, 1 / math.sqrt(dataset.sizes[record]), 0
         byte = place // _STRETCH * dense * _STRETCH + (place & 64) + 2 * (place & 31) + (place >> 5 & 1)
         for entry in range(dataset.starts[record], dataset.ends[record]):
-            token, weight = dataset.tokens[entry] - dataset.singleton_tokens, _unit(dataset, entry, of_set)
+            token = dataset.tokens[entry] - dataset.singleton_tokens
+            weight = _unit(dataset, entry, set_weight)
             if spans[token, 1] < 0:
                 code = max(math.ceil(weight * _ROW_SCALE), 1)
                 block.rows[byte + spans[token, 0] * _STRETCH], squares = code, squares + code * code
@@ -231,13 +225,11 @@ def _index_block(dataset: TokenSets, first: int, stop: int, block: _Block) -> tu
 
 @helper
 def _add_postings(dataset: TokenSets, block: _Block, probe: int) -> tuple[int, int]:
-    """Add a probe's rare tokens to the sums, and list its dense ones. It returns the postings and the dense ones."""
-    of_set, posted, dense = 1 / math.sqrt(dataset.sizes[probe]), 0, 0
+    """Add a probe's rare tokens to the sums, and list its dense ones. Return the counts (postings, dense tokens)."""
+    set_weight, posted, dense = 1 / math.sqrt(dataset.sizes[probe]), 0, 0
     for entry in range(dataset.starts[probe], dataset.ends[probe]):
-        token, weight = (
-            np.uint64(dataset.tokens[entry] - dataset.singleton_tokens),
-            _unit(dataset, entry, of_set),
-        )
+        token = np.uint64(dataset.tokens[entry] - dataset.singleton_tokens)
+        weight = _unit(dataset, entry, set_weight)
         start, stop = block.spans[token, 0], block.spans[token, 1]
         if stop < 0:
             block.weights[dense, 0], block.weights[dense, 1] = start * _STRETCH, math.ceil(weight * _FINE)
@@ -247,9 +239,8 @@ def _add_postings(dataset: TokenSets, block: _Block, probe: int) -> tuple[int, i
         factor = np.uint64(math.ceil(weight * (_ONE + 1)))
         for at in range(np.uint64(start), np.uint64(stop)):
             posting = np.uint64(block.postings[at])
-            block.sums[posting & np.uint64(0xFFFF)] += np.uint16(
-                (posting * factor + np.uint64(0xFFFFFFFF)) >> np.uint64(32)
-            )
+            product = np.uint16((posting * factor + np.uint64(0xFFFFFFFF)) >> np.uint64(32))
+            block.sums[posting & np.uint64(0xFFFF)] += product
         posted += stop - start
     return posted, dense
 
@@ -265,9 +256,8 @@ def _round_weights(weights: Array, dense: int, longest: float) -> int:
     if dense >= _MIN_RESCALED:
         for token in range(dense):
             squares, largest = squares + float(weights[token, 1]) ** 2, max(largest, weights[token, 1])
-        finest = _FINE * min(
-            _PROBE_SCALE / largest, (0xFFFF / longest - math.sqrt(dense)) / math.sqrt(squares)
-        )
+        fitting = (0xFFFF / longest - math.sqrt(dense)) / math.sqrt(squares)
+        finest = _FINE * min(_PROBE_SCALE / largest, fitting)
         scale = 0.999 * finest if finest > 1.1 * scale else scale
     for token in range(dense):
         byte = max(math.ceil(weights[token, 1] * (scale / _FINE)), 1)
@@ -277,13 +267,14 @@ def _round_weights(weights: Array, dense: int, longest: float) -> int:
 
 @helper
 def _rescaled(products: Vector, factor: int) -> Vector:
+    """Multiply the products by `factor` over 2^16, rounding up."""
     return multiply_high(products, splat(np.uint16(factor), 32)) + minimum(products, splat(np.uint16(1), 32))
 
 
 @helper
-def _excess(block: _Block, dense: Vector, limits: Array, at: int, own: Vector) -> Vector:
-    """A vector that is not zero where a sum is over the lower of the probe's `own` limit and its partner's."""
-    lower = minimum(load(limits, at, 32), own)
+def _excess(block: _Block, dense: Vector, limits: Array, at: int, limit: Vector) -> Vector:
+    """A vector that is not zero where a sum is over the lower of the probe's `limit` and its partner's."""
+    lower = minimum(load(limits, at, 32), limit)
     return maximum(load(block.sums, at, 32) + dense, lower) - lower
 
 
@@ -294,13 +285,13 @@ def _sweep(
     dense: int,
     factor: int,
     limits: Array,
-    own_limit: int,
+    probe_limit: int,
     places: range,
     partners: Array,
     count: int,
 ) -> int:
     """Add the dense rows, append each of the `places` whose sum is high enough to `partners`, and clear the sums."""
-    own, zeros = splat(np.uint16(own_limit), 32), splat(np.uint16(0), 32)
+    limit, zeros = splat(np.uint16(probe_limit), 32), splat(np.uint16(0), 32)
     for at in range(places.start - places.start % _STRETCH, places.stop, _STRETCH):
         first = second = third = fourth = zeros
         for token in range(np.uint64(dense)):
@@ -314,32 +305,22 @@ def _sweep(
         if factor:
             first, second = _rescaled(first, factor), _rescaled(second, factor)
             third, fourth = _rescaled(third, factor), _rescaled(fourth, factor)
-        first, second = _excess(block, first, limits, at, own), _excess(block, second, limits, at + 32, own)
-        third, fourth = (
-            _excess(block, third, limits, at + 64, own),
-            _excess(block, fourth, limits, at + 96, own),
-        )
+        first = _excess(block, first, limits, at, limit)
+        second = _excess(block, second, limits, at + 32, limit)
+        third = _excess(block, third, limits, at + 64, limit)
+        fourth = _excess(block, fourth, limits, at + 96, limit)
         if any_bit(first | second | third | fourth):
-            count = _append(
-                less_mask(zeros, first) | less_mask(zeros, second) << np.uint64(32),
-                at,
-                places,
-                partners,
-                count,
-            )
-            count = _append(
-                less_mask(zeros, third) | less_mask(zeros, fourth) << np.uint64(32),
-                at + 64,
-                places,
-                partners,
-                count,
-            )
+            early_mask = less_mask(zeros, first) | less_mask(zeros, second) << np.uint64(32)
+            count = _append(early_mask, at, places, partners, count)
+            late_mask = less_mask(zeros, third) | less_mask(zeros, fourth) << np.uint64(32)
+            count = _append(late_mask, at + 64, places, partners, count)
         store(block.sums, at, splat(np.uint16(0), _STRETCH))
     return count
 
 
 @helper
 def _append(mask: np.uint64, first: int, places: range, partners: Array, count: int) -> int:
+    """Append the places that `mask` marks, counted from `first`, if they are in `places`. Return the new count."""
     while mask:
         place = first + lowest_bit(mask)
         partners[np.uint64(count)] = place
@@ -354,7 +335,7 @@ def _revisit(
     block: _Block,
     probe: int,
     limits: Array,
-    own_limit: int,
+    probe_limit: int,
     start: int,
     partners: Array,
     count: int,
@@ -365,7 +346,7 @@ def _revisit(
         for at in range(block.spans[token, 0], block.spans[token, 1]):
             place = signed(block.postings[np.uint64(at)] & 0xFFFF)
             partners[np.uint64(count)] = place
-            count += (block.sums[place] > min(limits[place], own_limit)) & (place >= start)
+            count += (block.sums[place] > min(limits[place], probe_limit)) & (place >= start)
             block.sums[place] = 0
     return count
 
@@ -380,21 +361,18 @@ def _probe(
     stop: int,
     limits: Array,
     start: int,
-    own_limits: Array,
+    probe_limits: Array,
     pairs: Pairs,
 ) -> tuple[int, int]:
-    """Write to `pairs` the candidates in the block of the probes from `start` on, which have `own_limits`.
+    """Write to `pairs` the candidates in the block of the probes from `start` on, which have `probe_limits`.
 
-    The block has the records `first` to `stop`, and so many dense `rows`, in which no record is over `longest`. A
-    probe inside it meets only the later records. It returns the next probe and the number of pairs.
+    The block has the records `first` to `stop`, and `rows` dense rows, in which no record is longer than `longest`.
+    A probe inside it meets only the later records. It returns the next probe and the number of pairs.
     """
     probe, count = start, 0
-    while probe < start + len(own_limits) and count < PAIRS_PER_CALL:
-        places, before, limit = (
-            range(max(probe + 1 - first, 0), stop - first),
-            count,
-            own_limits[probe - start],
-        )
+    while probe < start + len(probe_limits) and count < PAIRS_PER_CALL:
+        places = range(max(probe + 1 - first, 0), stop - first)
+        before, limit = count, probe_limits[probe - start]
         if dataset.ends[probe] - dataset.starts[probe] > _MAX_SUMMED:
             for place in places:
                 pairs.right[count], count = place, count + 1

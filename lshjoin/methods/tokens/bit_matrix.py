@@ -6,14 +6,18 @@ one bit position per record, and stops as soon as every record has missed too ma
 rows, which can only hide a miss, so no pair is lost.
 """
 
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.methods.base import CandidateBatch, Search, resume
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import Vector, any_bit, load, lowest_bit, splat, store
+from lshjoin.runtime.threads import PerThread
 
 STRIPE = 512
 WORDS = STRIPE // 64
@@ -44,20 +48,19 @@ class Probes(NamedTuple):
     stop: Array  # int64: to `stop[p]`
 
 
-def matrix_space() -> Array:
+def _matrix_space() -> Array:
     """Room for any matrix, aligned so that a row is one cache line."""
     space = np.empty((_MAX_ROWS + _PLANES + 1) * WORDS, np.uint64)
     return space[-space.ctypes.data % 64 // 8 :]
 
 
-def build_matrix(dataset: TokenSets, first: int, stop: int, space: Array) -> Matrix:
+def _build_matrix(dataset: TokenSets, first: int, stop: int, space: Array) -> Matrix:
     """The matrix of the records `first` to `stop`, with enough rows to stay sparse."""
     longest = int(dataset.sizes[stop - 1])
     wanted = min(max(_MIN_ROWS, 24 * longest), len(dataset.keys) - dataset.singleton_tokens + 1, _MAX_ROWS)
     rows = 1 << (wanted - 1).bit_length()
-    matrix = Matrix(
-        space[_PLANES * WORDS : (_PLANES + rows) * WORDS], rows - 1, first, space[: _PLANES * WORDS]
-    )
+    bits = space[_PLANES * WORDS : (_PLANES + rows) * WORDS]
+    matrix = Matrix(bits, rows - 1, first, space[: _PLANES * WORDS])
     matrix.bits[:WORDS] = np.iinfo(np.uint64).max
     matrix.bits[WORDS:] = 0
     _set_bits(dataset, stop, matrix)
@@ -170,13 +173,27 @@ class Stripe(NamedTuple):
     side: int  # the probes' side
 
 
-def stripes_to_scan(dataset: TokenSets, records: Array, first: Array, stop: Array) -> list[Stripe]:
+def search_stripes(
+    dataset: TokenSets, probes: Probes, scan: Callable[[Matrix, Stripe, int, Pairs], tuple[int, int, int]]
+) -> Search:
+    """The search that builds each stripe's matrix, and runs `scan(matrix, stripe, start, pairs)` through `resume`."""
+    space = PerThread(_matrix_space)
+
+    def candidates(stripe: Stripe) -> Iterator[CandidateBatch]:
+        matrix = _build_matrix(dataset, stripe.first, stripe.stop, space.value)
+        call = functools.partial(scan, matrix, stripe)
+        return resume(call, stripe.probes_first, stripe.probes_stop, STRIPE)
+
+    return Search(_stripes(dataset, probes.records, probes.first, probes.stop), candidates)
+
+
+def _stripes(dataset: TokenSets, records: Array, first: Array, stop: Array) -> list[Stripe]:
     """The stripes that are in the partner range of any of `records`, each with the run of probes that it concerns."""
     stripes = []
-    for side, (own, other) in enumerate(dataset.sides()):
-        low, high = np.searchsorted(records, (own.start, own.stop)).tolist()
-        starts = np.arange(other.start, other.stop, STRIPE)
-        stops = np.minimum(starts + STRIPE, other.stop)
+    for side, (probing, indexed) in enumerate(dataset.sides()):
+        low, high = np.searchsorted(records, (probing.start, probing.stop)).tolist()
+        starts = np.arange(indexed.start, indexed.stop, STRIPE)
+        stops = np.minimum(starts + STRIPE, indexed.stop)
         probes_first = low + np.searchsorted(np.maximum.accumulate(stop[low:high]), starts, "right")
         probes_stop = low + np.searchsorted(first[low:high], stops)
         spans = zip(starts.tolist(), stops.tolist(), probes_first.tolist(), probes_stop.tolist(), strict=True)

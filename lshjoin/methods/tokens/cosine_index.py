@@ -81,9 +81,8 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
 
     def _prefixes(self, dataset: TokenSets, measure: WeightedMeasure) -> Prefixes:
         lengths, boundaries = np.empty((2, dataset.records), np.int64)
-        prefixes = Prefixes(
-            lengths, boundaries, np.empty(dataset.records, np.float32), shared_masses(dataset)
-        )
+        remainders = np.empty(dataset.records, np.float32)
+        prefixes = Prefixes(lengths, boundaries, remainders, shared_masses(dataset))
         for span in split_by_work(dataset.sizes):
             _cut(dataset, (self.slack * measure.filter_threshold) ** 2, *span, prefixes)
         return prefixes
@@ -91,7 +90,7 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
     def search(self, dataset: TokenSets, measure: WeightedMeasure, context: Context) -> Search:
         prefixes = self._prefixes(dataset, measure)
         order = np.concatenate(
-            [own.start + np.argsort(prefixes.boundaries[own], kind="stable") for own, _ in dataset.sides()]
+            [side.start + np.argsort(prefixes.boundaries[side], kind="stable") for side, _ in dataset.sides()]
         )
         dataset, prefixes = dataset.take(order), Prefixes(*(column[order] for column in prefixes))
         postings = empty_postings(dataset, prefixes.lengths)
@@ -105,7 +104,7 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
         cursors = postings.starts.copy()
         for span in split_by_work(prefixes.lengths):
             _fill(dataset, *span, cursors, index)
-        longest = int(prefixes.lengths.max(initial=0))
+        longest, threshold = int(prefixes.lengths.max(initial=0)), measure.filter_threshold
         scratch = PerThread(
             lambda: [
                 _Scratch(
@@ -120,18 +119,15 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
 
         def candidates(span: ProbeSpan) -> Iterator[CandidateBatch]:
             side, start, stop = span
-            own = scratch.value[side]
-            if start < own.reached[0]:  # cursors only move forward
-                own.cursors[:] = np.repeat(postings.starts, 2)
-            own.reached[0] = stop
-            return resume(
-                lambda start, pairs: _probe(
-                    dataset, index, measure.filter_threshold, start, stop, own, pairs
-                ),
-                start,
-                stop,
-                dataset.records,
-            )
+            state = scratch.value[side]
+            if start < state.reached[0]:  # cursors only move forward
+                state.cursors[:] = np.repeat(postings.starts, 2)
+            state.reached[0] = stop
+
+            def probe(start: int, pairs: Pairs) -> tuple[int, int, int]:
+                return _probe(dataset, index, threshold, start, stop, state, pairs)
+
+            return resume(probe, start, stop, dataset.records)
 
         return Search(probe_spans(dataset), candidates)
 
@@ -266,10 +262,8 @@ def _revisit(
     for position in range(len(tokens) - 1, -1, -1):
         # A partner that holds this token has its boundary past it, and so meets no longer a tail than the next.
         token, longest = tokens[position], scratch.tails[position + 1]
-        for place in range(
-            scratch.cursors[2 * (token - dataset.singleton_tokens)],
-            scratch.cursors[2 * (token - dataset.singleton_tokens) + 1],
-        ):
+        cursor = 2 * (token - dataset.singleton_tokens)
+        for place in range(scratch.cursors[cursor], scratch.cursors[cursor + 1]):
             partner = index.postings.records[np.uint64(place)]
             total, remainder = scratch.sums[partner], index.prefixes.remainders[partner]
             scratch.sums[partner] = 0
@@ -283,6 +277,7 @@ def _revisit(
 
 @helper
 def _count_below(ascending: Array, value: int) -> int:
+    """The number of items under `value` in a non-empty sorted array, by a binary search without branches."""
     low, span = 0, len(ascending)
     while span > 1:
         half = span >> 1

@@ -6,35 +6,33 @@ up; a partner with too few hits among those rows cannot pass even if it holds al
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.weighted import WeightedMeasure, shared_masses
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, Search
 from lshjoin.methods.tokens.bit_matrix import (
     GROUP,
-    STRIPE,
     Matrix,
     Probes,
     Stripe,
-    build_matrix,
-    matrix_space,
     partners_in_stripe,
     row_of,
-    stripes_to_scan,
+    search_stripes,
     within_misses,
     write_pairs,
 )
-from lshjoin.methods.tokens.scan import Scan
+from lshjoin.methods.tokens.scan import Ranges, Scan
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.simd import any_bit, prefetch
-from lshjoin.runtime.threads import PerThread, split_by_work
+from lshjoin.runtime.threads import split_by_work
 
 
 @dataclass(frozen=True)
@@ -52,24 +50,18 @@ class CosineScan(Scan[WeightedMeasure]):
     def variants(cls) -> Sequence[Self]:
         return cls(0.25), cls(0.5), cls(0.8)
 
-    def partners(self, dataset: TokenSets, measure: WeightedMeasure) -> tuple[Array, Array]:
+    def partners(self, dataset: TokenSets, measure: WeightedMeasure) -> Ranges:
         """A record's partners are the shorter records, which hold fewer of its tokens by chance."""
         return dataset.partners_before(dataset.sizes)
 
     def search_from(
-        self,
-        records: Array,
-        first: Array,
-        stop: Array,
-        dataset: TokenSets,
-        measure: WeightedMeasure,
-        context: Context,
+        self, records: Array, ranges: Ranges, dataset: TokenSets, measure: WeightedMeasure, context: Context
     ) -> Search:
         probing = dataset.take(records)
         # Rounding up adds less than one row a token, and the units themselves come to one a token.
         capacity = (2 * probing.lengths + GROUP) & -GROUP
-        offsets = np.concatenate(([0], np.cumsum(capacity)))
-        probes = Probes(records, offsets, np.zeros(offsets[-1], np.uint16), first, stop)
+        offsets = offsets_of(capacity)
+        probes = Probes(records, offsets, np.zeros(offsets[-1], np.uint16), *ranges)
         ends, allowed = np.empty((2, len(records)), np.int64)
         masses, needed = shared_masses(probing), measure.filter_threshold**2
         context.each(
@@ -77,20 +69,11 @@ class CosineScan(Scan[WeightedMeasure]):
             split_by_work(capacity),
             "indexing",
         )
-        space = PerThread(matrix_space)
 
-        def candidates(stripe: Stripe) -> Iterator[CandidateBatch]:
-            matrix = build_matrix(dataset, stripe.first, stripe.stop, space.value)
-            return resume(
-                lambda start, pairs: _scan(
-                    matrix, probes, ends, allowed, start, stripe.probes_stop, stripe.stop, pairs
-                ),
-                stripe.probes_first,
-                stripe.probes_stop,
-                STRIPE,
-            )
+        def scan(matrix: Matrix, stripe: Stripe, start: int, pairs: Pairs) -> tuple[int, int, int]:
+            return _scan(matrix, probes, ends, allowed, start, stripe.probes_stop, stripe.stop, pairs)
 
-        return Search(stripes_to_scan(dataset, records, first, stop), candidates)
+        return search_stripes(dataset, probes, scan)
 
 
 @kernel

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.abilities import SHARE_OF_MASS, SHARE_OF_TOKENS, TokenMeasure
@@ -73,11 +74,6 @@ def most_before(measure: TokenMeasure) -> float:
     return max(float(measure.prefix_allowance(np.zeros(1))[0]), 1e-300)
 
 
-def _bitmap_limits(dataset: TokenSets, measure: TokenMeasure) -> Array:
-    singletons = dataset.sizes - dataset.lengths
-    return np.minimum(measure.max_differing_tokens(dataset.sizes) - singletons, 64).astype(np.int64)
-
-
 def list_prefixes(dataset: TokenSets, measure: TokenMeasure) -> Prefixes:
     """List the tokens of each record that may be the first that it has in common with a partner."""
     offsets, bitmaps = np.zeros(dataset.records + 1, np.int64), np.empty(dataset.records, np.uint64)
@@ -94,9 +90,7 @@ def build_lists(dataset: TokenSets, measure: TokenMeasure) -> InvertedIndex:
     offsets, tokens, before, bitmaps = list_prefixes(dataset, measure)
     levels = (before / most_before(measure) * _LEVELS).astype(np.uint8)
     del before
-    starts = np.concatenate(
-        ([0], np.cumsum(np.bincount(tokens, minlength=len(dataset.keys) - dataset.singleton_tokens)))
-    )
+    starts = offsets_of(np.bincount(tokens, minlength=len(dataset.keys) - dataset.singleton_tokens))
     entries, cursors = np.empty(len(tokens), np.uint64), starts.copy()
     for span in split_by_work(np.diff(offsets), 1 << 22):
         _post(offsets, tokens, levels, *span, cursors, entries)
@@ -108,7 +102,7 @@ def build_lists(dataset: TokenSets, measure: TokenMeasure) -> InvertedIndex:
 
 
 def probe_levels(measure: TokenMeasure, indexed_before: float, before: Array) -> Array:
-    """The last level to read of a token's list, if so much of the probe comes `before` it. It is negative for none."""
+    """The last level to read of a list, given how much of the probe is `before` its token. Negative means none."""
     shares = np.clip(measure.prefix_allowance(before) / indexed_before, -1, 1)
     return np.asarray(np.floor(shares * _LEVELS + SLACK), np.int64)
 
@@ -123,14 +117,10 @@ def make_probes(
     """
     levels = probe_levels(measure, indexed_before, prefixes.before)
     starts, stops = np.ascontiguousarray(spans.T)
-    return Probes(
-        prefixes.offsets,
-        starts,
-        np.asarray(np.where(levels < 0, starts, stops)),
-        levels,
-        prefixes.bitmaps,
-        _bitmap_limits(dataset, measure),
-    )
+    stops = np.asarray(np.where(levels < 0, starts, stops))
+    singletons = dataset.sizes - dataset.lengths
+    limits = np.minimum(measure.max_differing_tokens(dataset.sizes) - singletons, 64).astype(np.int64)
+    return Probes(prefixes.offsets, starts, stops, levels, prefixes.bitmaps, limits)
 
 
 def probe_lists(
@@ -138,12 +128,11 @@ def probe_lists(
 ) -> Iterator[CandidateBatch]:
     """Yield the candidates of the probes `start` to `stop`. `seen` is a zeroed uint32 for each indexed record."""
     views = InvertedIndex(*map(read_only, lists))
-    return resume(
-        lambda start, pairs: _probe(views, probes, start, stop, is_self_join, seen, pairs),
-        start,
-        stop,
-        len(seen),
-    )
+
+    def probe(start: int, pairs: Pairs) -> tuple[int, int, int]:
+        return _probe(views, probes, start, stop, is_self_join, seen, pairs)
+
+    return resume(probe, start, stop, len(seen))
 
 
 @dataclass(frozen=True)
@@ -183,6 +172,7 @@ class PositionalPrefixIndex(PrefixIndex[TokenMeasure]):
 
 @helper
 def _amount(dataset: TokenSets, entry: int, size: int, counting: float) -> float:
+    """How much one token adds to its record's `before`. `counting` is one of the shares, or a power of the value."""
     if counting == SHARE_OF_TOKENS:
         return 1 / size
     if counting == SHARE_OF_MASS:
@@ -207,9 +197,8 @@ def _list_prefixes(
                 count += 1
             before += _amount(dataset, entry, size, counting)
         prefixes.offsets[record + 1], bitmap = count, np.uint64(0)
-        for token in dataset.tokens[
-            dataset.starts[record] : dataset.ends[record] if len(prefixes.tokens) else 0
-        ]:
+        end = dataset.ends[record] if len(prefixes.tokens) else 0
+        for token in dataset.tokens[dataset.starts[record] : end]:
             bitmap ^= np.uint64(1) << np.uint64(token - dataset.singleton_tokens & 63)
         prefixes.bitmaps[record] = bitmap
 
@@ -242,21 +231,21 @@ def _order_by_level(
 ) -> None:
     """Fill the lists of the tokens `start` to `stop`: a counting sort of each, unless it is short."""
     for token in range(start, stop):
-        first, own = lists.starts[token], entries[lists.starts[token] : lists.starts[token + 1]]
-        is_short = len(own) < _SHORT_LIST
+        first, postings = lists.starts[token], entries[lists.starts[token] : lists.starts[token + 1]]
+        is_short = len(postings) < _SHORT_LIST
         if is_short:
-            _sort_short(own)
+            _sort_short(postings)
         else:
             for level in range(len(places)):
                 places[level] = 0
-            for entry in own:
+            for entry in postings:
                 places[entry >> np.uint64(32)] += 1
             total = 0
             for level in range(len(places)):
                 places[level], total = total, total + places[level]
-        for number in range(len(own)):
+        for number in range(len(postings)):
             prefetch(bitmaps, np.uint32(entries[min(first + number + 16, len(entries) - 1)]))
-            level, record = own[number] >> np.uint64(32), np.uint32(own[number])
+            level, record = postings[number] >> np.uint64(32), np.uint32(postings[number])
             place = first + (number if is_short else places[level])
             places[level] += 1
             lists.levels[place], lists.records[place], lists.bitmaps[place] = level, record, bitmaps[record]

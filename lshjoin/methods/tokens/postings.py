@@ -39,9 +39,9 @@ def probe_spans(dataset: TokenSets) -> list[ProbeSpan]:
     """Cut the records of each side into the work items of a search."""
     step = min(max(dataset.records // _WORK_ITEMS, _MIN_PROBES), _MAX_PROBES)
     return [
-        ProbeSpan(side, start, min(start + step, own.stop))
-        for side, (own, _) in enumerate(dataset.sides())
-        for start in range(own.start, own.stop, step)
+        ProbeSpan(side, start, min(start + step, records.stop))
+        for side, (records, _) in enumerate(dataset.sides())
+        for start in range(records.start, records.stop, step)
     ]
 
 

@@ -16,6 +16,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 _STRIPES_PER_TRIED, _MIN_TRIED_STRIPES, _MAX_TRIED_STRIPES = 24, 3, 12
+Ranges = tuple[Array, Array]  # These are the first position and the stop of each record's partners.
 
 
 class Scan(ExactMethod[TokenSets, MeasureType]):
@@ -30,25 +31,19 @@ class Scan(ExactMethod[TokenSets, MeasureType]):
         """The parameters worth trying, from the quickest search to the fewest candidates."""
 
     @abstractmethod
-    def partners(self, dataset: TokenSets, measure: MeasureType) -> tuple[Array, Array]:
+    def partners(self, dataset: TokenSets, measure: MeasureType) -> Ranges:
         """For each record, the range (first, stop) of the positions that it is compared with."""
 
     @abstractmethod
     def search_from(
-        self,
-        records: Array,
-        first: Array,
-        stop: Array,
-        dataset: TokenSets,
-        measure: MeasureType,
-        context: Context,
+        self, records: Array, ranges: Ranges, dataset: TokenSets, measure: MeasureType, context: Context
     ) -> Search:
         """The search with only `records` as probes, each with its range of partners."""
 
     def search(self, dataset: TokenSets, measure: MeasureType, context: Context) -> Search:
         first, stop = self.partners(dataset, measure)
         records = np.flatnonzero(first < stop)
-        return self.search_from(records, first[records], stop[records], dataset, measure, context)
+        return self.search_from(records, (first[records], stop[records]), dataset, measure, context)
 
     @classmethod
     def estimate(cls, problem: ExactProblem[TokenSets, MeasureType], selector: PlanSelector) -> PlanCandidate:
@@ -56,20 +51,16 @@ class Scan(ExactMethod[TokenSets, MeasureType]):
         first, stop = variants[0].partners(sample.dataset, measure)
         pairs = np.maximum(stop - first, 0) * sample.pair_scale
         visits = float(pairs.sum()) / STRIPE + sample.total(first < stop)
-        counts = {
-            "records": dataset.records,
-            "tokens": sample.total(sample.dataset.lengths),
-            "visits": visits,
-        }
+        tokens = sample.total(sample.dataset.lengths)
+        counts = {"records": dataset.records, "tokens": tokens, "visits": visits}
 
         def trial() -> Iterator[Estimate]:
             # A stripe of sampled records would span far more sizes than a real one, so real stripes are used.
             first, stop = (bound[sample.positions] for bound in variants[0].partners(dataset, measure))
             probes = first < stop
+            records, ranges = sample.positions[probes], (first[probes], stop[probes])
             for method in variants:
-                search = method.search_from(
-                    sample.positions[probes], first[probes], stop[probes], dataset, measure, Context(1)
-                )
+                search = method.search_from(records, ranges, dataset, measure, Context(1))
                 stripes, scale = _typical_stripes(search.work_items, sample.record_scales[probes])
                 start, search = Estimate(method, cls.cost_model, counts), search._replace(work_items=stripes)
                 estimate = count_search(selector.seconds_to_beat, start, search, dataset, scale, {"steps": 1})
@@ -84,10 +75,9 @@ def _typical_stripes(stripes: Sequence[Stripe], probe_scales: Array) -> tuple[li
     """A few stripes, drawn in proportion to their probes, and how many visits one visit to them stands for."""
     if not stripes:
         return [], 0.0
-    visits = np.cumsum(
-        [(own.probes_stop - own.probes_first) * probe_scales[own.probes_first] for own in stripes]
-    )
+    probes = [stripe.probes_stop - stripe.probes_first for stripe in stripes]
+    visits = np.cumsum(np.array(probes) * probe_scales[[stripe.probes_first for stripe in stripes]])
     count = min(max(len(stripes) // _STRIPES_PER_TRIED, _MIN_TRIED_STRIPES), _MAX_TRIED_STRIPES)
     places = np.searchsorted(visits, (np.arange(count) + 0.5) * visits[-1] / count)
-    chosen = [stripes[place] for place in sorted(set(places.tolist()))]
-    return chosen, float(visits[-1]) / sum(own.probes_stop - own.probes_first for own in chosen)
+    chosen = sorted(set(places.tolist()))
+    return [stripes[place] for place in chosen], float(visits[-1]) / sum(probes[place] for place in chosen)

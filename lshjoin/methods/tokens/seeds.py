@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch, Search, resume
-from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
 from lshjoin.runtime.threads import PerThread, split_by_work
 
-# A record reads so many postings for each token of an average record, and for each of its seeds.
+# A record reads this many postings for each token of an average record, and for each of its seeds.
 _POSTINGS_PER_TOKEN, _POSTINGS_PER_SEED, _MAX_TOKENS = 16, 8, 400
 _RECORDS_PER_ITEM = 1 << 13
 _LEVELS = 256
@@ -35,17 +35,17 @@ class _Scratch(NamedTuple):
 
 
 def count_tokens(dataset: TokenSets, records: slice) -> Array:
-    """How many of these records hold each shared token."""
+    """Count how many of these records hold each shared token."""
     counts = np.zeros(len(dataset.keys) - dataset.singleton_tokens, np.int64)
     for start, stop in split_by_work(dataset.sizes[records], 1 << 24):
         _count(dataset, records.start + start, records.start + stop, counts)
     return counts
 
 
-def seed_search(dataset: TokenSets, seeds: int, context: Context) -> Search:
-    """The search that proposes somewhat more than `seeds` partners for each left record, where it meets so many."""
+def seed_search(dataset: TokenSets, seeds: int) -> Search:
+    """The search that proposes somewhat more than `seeds` partners for each left record, or all that it meets."""
     probing, indexed = dataset.sides()[0]
-    starts = np.concatenate(([0], np.cumsum(count_tokens(dataset, indexed))))
+    starts = offsets_of(count_tokens(dataset, indexed))
     lists, cursors = _Lists(starts, np.empty(starts[-1], np.uint32)), starts.copy()
     for start, stop in split_by_work(dataset.sizes[indexed], 1 << 24):
         _post(dataset, indexed.start + start, indexed.start + stop, cursors, lists.records)
@@ -86,7 +86,7 @@ def _post(dataset: TokenSets, start: int, stop: int, cursors: Array, records: Ar
 
 @helper
 def _meet(dataset: TokenSets, lists: _Lists, record: int, budget: int, scratch: _Scratch) -> int:
-    """Add up the record's share in each of the records that `budget` postings lead to, and return their number."""
+    """Score the records in `budget` postings of the record's tokens, list them in `met`, and return their number."""
     met = 0
     for entry in range(dataset.starts[record], dataset.ends[record]):
         token = dataset.tokens[entry] - dataset.singleton_tokens

@@ -65,50 +65,46 @@ class SetIndex(PrefixIndex[SetMeasure]):
     def prefix_lengths(self, dataset: TokenSets, measure: SetMeasure) -> Array:
         """How many of each record's shared tokens are indexed: enough for any partner that is no smaller."""
         lengths = dataset.lengths
-        for side, (own, _) in enumerate(dataset.sides()):
-            sizes = dataset.sizes[own]
+        for side, (records, _) in enumerate(dataset.sides()):
+            sizes = dataset.sizes[records]
             required = required_overlap(measure.rule(dataset, left_is_larger=side == 1), sizes, sizes)
-            spare = lengths[own] - required
-            lengths[own] = np.where(spare < 0, 0, spare + np.minimum(self._hits(sizes), required))
+            spare = lengths[records] - required
+            lengths[records] = np.where(spare < 0, 0, spare + np.minimum(self._hits(sizes), required))
         return lengths
 
     def search(self, dataset: TokenSets, measure: SetMeasure, context: Context) -> Search:
         rules = [measure.rule(dataset, left_is_larger=side == 0) for side in (0, 1)]
-        index = self._build(dataset, measure, rules, context)
+        index = self._build(dataset, measure, rules)
+        starts = index.postings.starts
         scratch = PerThread(
-            lambda: _Scratch(
-                index.postings.starts.copy(), np.zeros(dataset.records, np.uint16), np.zeros(2, np.int64)
-            )
+            lambda: _Scratch(starts.copy(), np.zeros(dataset.records, np.uint16), np.zeros(2, np.int64))
         )
 
         def candidates(span: ProbeSpan) -> Iterator[CandidateBatch]:
             side, start, stop = span
-            own = scratch.value
-            if index.first[start] < own.state[1]:  # cursors only move forward
-                own.cursors[:] = index.postings.starts
-            own.state[1] = index.first[stop - 1]
-            return resume(
-                lambda start, pairs: _probe(dataset, index, rules[side], start, stop, own, pairs),
-                start,
-                stop,
-                dataset.records,
-            )
+            local = scratch.value
+            if index.first[start] < local.state[1]:  # cursors only move forward
+                local.cursors[:] = starts
+            local.state[1] = index.first[stop - 1]
+
+            def probe(start: int, pairs: Pairs) -> tuple[int, int, int]:
+                return _probe(dataset, index, rules[side], start, stop, local, pairs)
+
+            return resume(probe, start, stop, dataset.records)
 
         return Search(probe_spans(dataset), candidates)
 
     def _hits(self, sizes: Array) -> Array:
         return np.minimum(self.hits + (sizes * self.hits_per_token).astype(np.int64), _MAX_HITS)
 
-    def _build(
-        self, dataset: TokenSets, measure: SetMeasure, rules: list[OverlapRule], context: Context
-    ) -> _Index:
+    def _build(self, dataset: TokenSets, measure: SetMeasure, rules: list[OverlapRule]) -> _Index:
         smallest, hits, size_starts = np.empty((3, dataset.records), np.int64)
-        for rule, (own, _) in zip(rules, dataset.sides(), strict=False):
-            sizes = dataset.sizes[own]
-            smallest[own] = smallest_partners(rule, dataset, own)
-            hits[own] = np.minimum(self._hits(smallest[own]), required_overlap(rule, smallest[own], sizes))
+        for rule, (side, _) in zip(rules, dataset.sides(), strict=False):
+            sizes = dataset.sizes[side]
+            smallest[side] = smallest_partners(rule, dataset, side)
+            hits[side] = np.minimum(self._hits(smallest[side]), required_overlap(rule, smallest[side], sizes))
             is_new = np.diff(sizes, prepend=0) > 0
-            size_starts[own] = own.start + np.maximum.accumulate(np.arange(len(sizes)) * is_new)
+            size_starts[side] = side.start + np.maximum.accumulate(np.arange(len(sizes)) * is_new)
         prefixes = self.prefix_lengths(dataset, measure)
         postings = empty_postings(dataset, prefixes)
         index = _Index(
@@ -175,10 +171,9 @@ def _probe(
             base = 0
             for partner in range(len(counters)):
                 counters[partner] = 0
-        at_least = _most_difference(rule, size, len(tokens), dataset.sizes[first])
-        limit = (
-            max(at_least, _most_difference(rule, size, len(tokens), dataset.sizes[last - 1])) // rule.scale
-        )
+        with_smallest = _most_difference(rule, size, len(tokens), dataset.sizes[first])
+        with_largest = _most_difference(rule, size, len(tokens), dataset.sizes[last - 1])
+        limit = max(with_smallest, with_largest) // rule.scale
         least_overlap = -(-scaled_requirement(rule, dataset.sizes[first], size) // rule.scale)
         prefix = tokens[: max(len(tokens) - least_overlap + hits, 0)]
         for token in prefix:
@@ -189,9 +184,8 @@ def _probe(
             reach = (len(tokens) - position + hits - 1) * rule.scale
             while scaled_requirement(rule, dataset.sizes[last - 1], size) > reach:
                 last = index.size_starts[last - 1]
-            place = begin = skip_to(
-                posted, scratch.cursors, prefix[position] - dataset.singleton_tokens, first
-            )
+            shared_token = prefix[position] - dataset.singleton_tokens
+            place = begin = skip_to(posted, scratch.cursors, shared_token, first)
             while posted[place] < last:
                 if limit > _BITMAP_LIMIT or popcount(index.posted_bitmaps[place] ^ bitmap) <= limit:
                     partner = posted[place]

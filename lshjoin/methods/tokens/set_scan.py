@@ -1,36 +1,34 @@
 """Exact search for sets by scanning bit matrices: quadratic, but at a fraction of a cycle per pair."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.token_sets import TokenSets
 from lshjoin.measures.base import Measure
 from lshjoin.measures.overlap import OverlapRule, SetMeasure, scaled_requirement
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, Search
 from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.bit_matrix import (
     GROUP,
-    STRIPE,
     Matrix,
     Probes,
     Stripe,
-    build_matrix,
-    matrix_space,
     partners_in_stripe,
     row_of,
-    stripes_to_scan,
+    search_stripes,
     within_misses,
     write_pairs,
 )
-from lshjoin.methods.tokens.scan import Scan
+from lshjoin.methods.tokens.scan import Ranges, Scan
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.simd import any_bit, prefetch
-from lshjoin.runtime.threads import PerThread, split_by_work
+from lshjoin.runtime.threads import split_by_work
 
 
 @dataclass(frozen=True)
@@ -50,39 +48,24 @@ class SetScan(Scan[SetMeasure]):
     def for_small_job(cls, dataset: TokenSets, measure: Measure) -> Self | None:
         return cls() if has_few_tokens(dataset) else None
 
-    def partners(self, dataset: TokenSets, measure: SetMeasure) -> tuple[Array, Array]:
+    def partners(self, dataset: TokenSets, measure: SetMeasure) -> Ranges:
         return dataset.partners_after(dataset.sizes, measure.largest_partners(dataset))
 
     def search_from(
-        self,
-        records: Array,
-        first: Array,
-        stop: Array,
-        dataset: TokenSets,
-        measure: SetMeasure,
-        context: Context,
+        self, records: Array, ranges: Ranges, dataset: TokenSets, measure: SetMeasure, context: Context
     ) -> Search:
         probing = dataset.take(records)
         lengths, sizes = probing.lengths, probing.sizes
-        offsets = np.concatenate(([0], np.cumsum((lengths + (GROUP - 1)) & -GROUP)))
-        probes = Probes(records, offsets, np.zeros(offsets[-1], np.uint16), first, stop)
+        offsets = offsets_of((lengths + (GROUP - 1)) & -GROUP)
+        probes = Probes(records, offsets, np.zeros(offsets[-1], np.uint16), *ranges)
         context.each(lambda span: _list_rows(probing, *span, probes), split_by_work(lengths), "indexing")
         rules = [measure.rule(dataset, left_is_larger=side == 1) for side in (0, 1)]
-        space = PerThread(matrix_space)
 
-        def candidates(stripe: Stripe) -> Iterator[CandidateBatch]:
-            matrix = build_matrix(dataset, stripe.first, stripe.stop, space.value)
-            bounds = (rules[stripe.side], int(dataset.sizes[stripe.first]), sizes, lengths)
-            return resume(
-                lambda start, pairs: _scan(
-                    matrix, probes, *bounds, start, stripe.probes_stop, stripe.stop, pairs
-                ),
-                stripe.probes_first,
-                stripe.probes_stop,
-                STRIPE,
-            )
+        def scan(matrix: Matrix, stripe: Stripe, start: int, pairs: Pairs) -> tuple[int, int, int]:
+            bounds = rules[stripe.side], int(dataset.sizes[stripe.first]), sizes, lengths
+            return _scan(matrix, probes, *bounds, start, stripe.probes_stop, stripe.stop, pairs)
 
-        return Search(stripes_to_scan(dataset, records, first, stop), candidates)
+        return search_stripes(dataset, probes, scan)
 
 
 @kernel

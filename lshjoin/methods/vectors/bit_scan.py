@@ -4,7 +4,7 @@ import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.measures.base import Measure, Ratio
-from lshjoin.methods.vectors.tiles import TILE, Space
+from lshjoin.methods.vectors.tiles import Space
 from lshjoin.methods.vectors.xor_folding import fold
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, minimum, popcount, splat, store
@@ -16,21 +16,20 @@ _SLACK = 1e-6
 class BitSpace(Space):
     """Tiles of folded records. A pair's bound is the score that it would have if its folds showed every difference."""
 
-    def __init__(self, dataset: Dataset, measure: Measure, words: int, tile: int = TILE) -> None:
+    def __init__(self, dataset: Dataset, measure: Measure, words: int, tile: int) -> None:
         super().__init__(dataset, dataset.sizes[:, None], tile)
         self._ratio = measure.ratio_for(dataset)
         self._rows = np.column_stack((fold(dataset, words), dataset.sizes.astype(np.uint64)))[self.order]
 
     def _gaps(self, tile: int, others: slice) -> Array:
         """Minus the score of the nearest two sizes, if one set lay inside the other."""
-        theirs = np.clip(self._lows[tile, 0], self._lows[others, 0], self._highs[others, 0])
-        own = np.clip(theirs, self._lows[tile, 0], self._highs[tile, 0])
+        other_sizes = np.clip(self._lows[tile, 0], self._lows[others, 0], self._highs[others, 0])
+        sizes = np.clip(other_sizes, self._lows[tile, 0], self._highs[tile, 0])
         if self._ratio.above == 0:
-            return np.asarray(np.abs(own - theirs))
-        overlap = np.minimum(own, theirs)
-        return np.asarray(
-            -self._ratio.above * overlap / (self._ratio.of_sizes(own, theirs) - self._ratio.below * overlap)
-        )
+            return np.asarray(np.abs(sizes - other_sizes))
+        overlap = np.minimum(sizes, other_sizes)
+        below = self._ratio.of_sizes(sizes, other_sizes) - self._ratio.below * overlap
+        return np.asarray(-self._ratio.above * overlap / below)
 
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
         floors = np.maximum(scores, -1e30)
@@ -52,16 +51,16 @@ def _score_bits(probes: Array, rows: Array, ratio: Ratio, bounds: Array) -> None
     per_both, per_left = splat(np.float32(ratio.larger), _LANES), splat(np.float32(ratio.left), _LANES)
     per_smaller = splat(np.float32(ratio.smaller - ratio.larger), _LANES)
     for row in range(len(rows)):
-        theirs = splat(np.float32(np.int32(rows[row, words])), _LANES)
+        right = splat(np.float32(np.int32(rows[row, words])), _LANES)
         for lane in range(0, width, _LANES):
             counts = splat(np.uint64(0), _LANES)
             for word in range(words):
                 counts += popcount(load(probes, word * width + lane, _LANES) ^ splat(rows[row, word], _LANES))
             differing = convert(convert(counts, np.int32), np.float32)
             if ratio.above:
-                own = convert(convert(load(probes, words * width + lane, _LANES), np.int32), np.float32)
-                overlap = (own + theirs - differing) * splat(np.float32(0.5), _LANES)
-                sizes = per_both * (own + theirs) + per_smaller * minimum(own, theirs) + per_left * own
+                left = convert(convert(load(probes, words * width + lane, _LANES), np.int32), np.float32)
+                overlap = (left + right - differing) * splat(np.float32(0.5), _LANES)
+                sizes = per_both * (left + right) + per_smaller * minimum(left, right) + per_left * left
                 scores = above * overlap / (sizes - below * overlap)
             else:
                 scores = splat(np.float32(0), _LANES) - differing

@@ -117,27 +117,26 @@ class CellScanner:
 
     def scaled(self, positions: Array) -> Array:
         """A copy of these records, as the kernel scales them."""
-        return np.asarray(
-            self.points.matrix[self.points.rows[positions], : self.points.width] * self.points.scale
-        )
+        points = self.points
+        return np.asarray(points.matrix[points.rows[positions], : points.width] * points.scale)
 
     def scan(
         self, members: Array, probes: Array, floors: Floors, visits: Visits, nearest: int = 0
     ) -> Iterator[CandidateBatch]:
         """Yield the pairs of a probe and a member that may reach either one's floor, which is read again and again.
 
-        If `nearest` is given, it yields instead about the nearest so many members of each probe, whatever the floors.
+        If `nearest` is given, it yields instead about that many nearest members of each probe, whatever the floors.
         """
         cell, strip = self._rounded(members.astype(np.uint32), nearest)
         radii, start = np.full(len(cell.steps), -_FAR, np.float32), 0
         step = max(_PAIRS_PER_CALL * 256 // (len(radii) * max(self._padded, 256)), _STRIP)
         while start < len(probes):
-            own = probes[start : start + step].astype(np.uint32)
+            batch = probes[start : start + step].astype(np.uint32)
             radii[: len(members)] = self._radii(floors.scores[members])
             pairs = Pairs(*np.empty((2, PAIRS_PER_CALL + _STRIP * len(radii) + 1), np.uint32))
-            own_radii = radii if nearest else self._probe_radii(floors, len(own))
+            probe_radii = radii if nearest else self._probe_radii(floors, len(batch))
             done, count = _scan(
-                self.points, self._chunk, cell, radii, own, own_radii, floors, visits, strip, pairs
+                self.points, self._chunk, cell, radii, batch, probe_radii, floors, visits, strip, pairs
             )
             start += done
             yield CandidateBatch(Pairs(pairs.left[:count], pairs.right[:count]), count, done * len(members))
@@ -151,6 +150,7 @@ class CellScanner:
         return radii
 
     def _radii(self, scores: Array) -> Array:
+        """The squared distance within which a partner may reach each score, scaled and widened for rounding."""
         with np.errstate(over="ignore"):
             squares = np.clip(self._measure.squared_radii(scores) * self._unit**2, -_FAR, _FAR)
         if self._moved:
@@ -158,11 +158,11 @@ class CellScanner:
         return np.asarray(squares + np.abs(squares) * 4 * _STEP + 1e-30, np.float32)
 
     def _rounded(self, members: Array, nearest: int) -> tuple[_Cell, _Strip]:
+        """Round the members to a cell's codes, and return the cell with scratch space for its probes."""
         size, padded = -(-len(members) // _TILE) * _TILE, self._padded
         centre = np.zeros(padded, np.float32)
-        centre[: self.points.width] = self.scaled(members[:: len(members) // 64 + 1]).mean(
-            axis=0, dtype=np.float64
-        )
+        sampled = members[:: len(members) // 64 + 1]
+        centre[: self.points.width] = self.scaled(sampled).mean(axis=0, dtype=np.float64)
         cell = _Cell(
             members=members,
             centre=centre,
@@ -189,7 +189,7 @@ class CellScanner:
 
 
 def _as_float32(matrix: Array, rows: Array) -> tuple[Array, float, float]:
-    """These float64 rows, centred and scaled, as float32; the scale; and the farthest that rounding moves one."""
+    """Centre and scale float64 rows. Return them as float32, the scale, and the farthest that rounding moves one."""
     spans = [slice(*span) for span in split_by_work(np.full(len(rows), matrix.shape[1]), 1 << 18)]
     centre = np.median(matrix[rows[:: len(rows) // 64 + 1]], axis=0)
     scale = 1 / max(1e-100, *(float(np.abs(matrix[rows[span]] - centre).max()) for span in spans))
@@ -210,7 +210,7 @@ def _slack(points: Points) -> float:
 def _subtract_centre(
     points: Points, chunk: int, position: int, centre: Array, residual: Array
 ) -> tuple[float, float]:
-    """Write the record less the centre to `residual`. It returns that one's squared length, and the step for it."""
+    """Write the record minus the centre to `residual`, and return its squared length and its rounding step."""
     first, whole = points.rows[position] * points.matrix.shape[1], points.width - points.width % _LANES
     scale, largest = splat(points.scale, _LANES), splat(np.float32(0), _LANES)
     for column in range(whole, points.width):
@@ -225,12 +225,11 @@ def _subtract_centre(
         if start <= whole < stop:
             values = load(residual, whole, _LANES)
             sums, largest = sums + values * values, maximum(largest, absolute(values))
-        own = np.float64(tree_sum(sums))
-        squares, longest = squares + own, max(longest, own)
+        chunk_squares = np.float64(tree_sum(sums))
+        squares, longest = squares + chunk_squares, max(longest, chunk_squares)
     # Rounding lengthens a chunk by at most half a step in each column.
-    step = max(
-        math.sqrt(longest) / (_MAX_CHUNK_LENGTH - 0.1 - math.sqrt(chunk) / 2), lane_max(largest) / _MAX_CODE
-    )
+    most_steps = _MAX_CHUNK_LENGTH - 0.1 - math.sqrt(chunk) / 2
+    step = max(math.sqrt(longest) / most_steps, lane_max(largest) / _MAX_CODE)
     return squares, float(np.float32(max(step, 1e-18)))
 
 
@@ -275,6 +274,7 @@ def _round_members(points: Points, chunk: int, cell: _Cell, strip: _Strip) -> No
 
 @helper
 def _keep_products(bounds: Array, at: int, products: Vector, steps: Vector, is_first: bool) -> None:
+    """Add one chunk's scaled products to `bounds`. The first chunk overwrites what is there."""
     scaled = convert(products, np.float32) * steps
     store(bounds, at, scaled if is_first else load(bounds, at, _TILE) + scaled)
 
@@ -287,17 +287,16 @@ def _multiply(points: Points, chunk: int, cell: _Cell, strip: _Strip) -> None:
     """
     size, pairs, codes = len(cell.steps), len(strip.couples), strip.codes
     for number in range(len(cell.starts)):
-        span = range(
-            np.uint64(number * chunk // 2), np.uint64(min((number + 1) * chunk, points.width + 1) // 2)
-        )
+        stop = min((number + 1) * chunk, points.width + 1) // 2
+        span = range(np.uint64(number * chunk // 2), np.uint64(stop))
         for member in range(0, size, _TILE):
             first = second = third = fourth = load(cell.starts, number * size + member, _TILE)
             for pair in span:
-                theirs = load(cell.codes, member * pairs + signed(pair) * _TILE, _TILE)
-                first += multiply_bytes(splat(codes[0, pair], _HALF_TILE), theirs)
-                second += multiply_bytes(splat(codes[1, pair], _HALF_TILE), theirs)
-                third += multiply_bytes(splat(codes[2, pair], _HALF_TILE), theirs)
-                fourth += multiply_bytes(splat(codes[3, pair], _HALF_TILE), theirs)
+                members = load(cell.codes, member * pairs + signed(pair) * _TILE, _TILE)
+                first += multiply_bytes(splat(codes[0, pair], _HALF_TILE), members)
+                second += multiply_bytes(splat(codes[1, pair], _HALF_TILE), members)
+                third += multiply_bytes(splat(codes[2, pair], _HALF_TILE), members)
+                fourth += multiply_bytes(splat(codes[3, pair], _HALF_TILE), members)
             steps = load(cell.steps, member, _TILE)
             _keep_products(strip.bounds, member, first, steps, number == 0)
             _keep_products(strip.bounds, size + member, second, steps, number == 0)
@@ -321,34 +320,19 @@ def _is_other_block(points: Points, probe: int, partner: int) -> bool:
 @helper
 def _least_distance(points: Points, probe: int, partner: int) -> float:
     """A far tighter bound than `_least_distances` gives, for one pair, from its float32 rows."""
-    own, theirs, stride = points.rows[probe], points.rows[partner], points.matrix.shape[1]
-    scale, sums, whole = (
-        splat(points.scale, _TILE),
-        splat(np.float32(0), _TILE),
-        points.width - points.width % _TILE,
-    )
+    matrix, left, right = points.matrix, points.rows[probe], points.rows[partner]
+    scale, sums = splat(points.scale, _TILE), splat(np.float32(0), _TILE)
+    stride, whole = matrix.shape[1], points.width - points.width % _TILE
     for at in range(0, whole, _TILE):
-        gaps = (
-            load(points.matrix, own * stride + at, _TILE) * scale
-            - load(points.matrix, theirs * stride + at, _TILE) * scale
-        )
+        values = load(matrix, left * stride + at, _TILE) * scale
+        gaps = values - load(matrix, right * stride + at, _TILE) * scale
         sums += gaps * gaps
     squares = np.float64(tree_sum(sums))
     for column in range(whole, points.width):
-        squares += (
-            np.float64(
-                points.matrix[own, column] * points.scale - points.matrix[theirs, column] * points.scale
-            )
-            ** 2
-        )
+        squares += np.float64(matrix[left, column] * points.scale - matrix[right, column] * points.scale) ** 2
     offsets = np.float64(points.offsets[probe]), np.float64(points.offsets[partner])
-    return float(
-        squares * (1 - _slack(points))
-        - offsets[0]
-        - offsets[1]
-        - (abs(offsets[0]) + abs(offsets[1])) * _STEP
-        - 1e-30
-    )
+    error = (abs(offsets[0]) + abs(offsets[1])) * _STEP
+    return float(squares * (1 - _slack(points)) - offsets[0] - offsets[1] - error - 1e-30)
 
 
 @helper
@@ -364,11 +348,11 @@ def _propose(
     count: int,
 ) -> int:
     """Append to `pairs` the members that may be within their own radius of one probe, or within the probe's."""
-    probe, own = strip.probes[slot], splat(strip.terms[slot, 3], _TILE)
+    probe, probe_radius = strip.probes[slot], splat(strip.terms[slot, 3], _TILE)
     home = visits.cells[probe]
     for member in range(0, len(radii), _TILE):
-        distances, theirs = _least_distances(cell, strip, slot, member), load(radii, member, _TILE)
-        passing = less_mask(distances, maximum(own, theirs))
+        distances, member_radii = _least_distances(cell, strip, slot, member), load(radii, member, _TILE)
+        passing = less_mask(distances, maximum(probe_radius, member_radii))
         while passing:
             place, passing = member + lowest_bit(passing), passing & passing - np.uint64(1)
             partner = cell.members[place]
@@ -380,9 +364,8 @@ def _propose(
                 if is_met:
                     continue
             radius = strip.terms[slot, 3] if floors.firsts[partner] <= floors.last_partners[probe] else -_FAR
-            radius = max(
-                radius, radii[place] if floors.firsts[probe] <= floors.last_partners[partner] else -_FAR
-            )
+            other = radii[place] if floors.firsts[probe] <= floors.last_partners[partner] else -_FAR
+            radius = max(radius, other)
             if radius > -_FAR and not _is_other_block(points, probe, partner):
                 pairs.left[count], pairs.right[count] = probe, partner
                 count += _least_distance(points, probe, partner) < radius
@@ -399,19 +382,11 @@ def _propose_nearest(points: Points, cell: _Cell, strip: _Strip, slot: int, pair
         passing = less_mask(distances, splat(limit, _TILE))
         while passing:
             place, passing = member + lowest_bit(passing), passing & passing - np.uint64(1)
-            partner = cell.members[place]
-            if (
-                strip.bounds[slot, place] >= limit
-                or partner == probe
-                or _is_other_block(points, probe, partner)
-            ):
+            partner, bound = cell.members[place], strip.bounds[slot, place]
+            if bound >= limit or partner == probe or _is_other_block(points, probe, partner):
                 continue
             worst, taken = taken if taken < len(nearest) else worst, min(taken + 1, len(nearest))
-            nearest[worst], pairs.left[count + worst], pairs.right[count + worst] = (
-                strip.bounds[slot, place],
-                probe,
-                partner,
-            )
+            nearest[worst], pairs.left[count + worst], pairs.right[count + worst] = bound, probe, partner
             if taken == len(nearest):
                 for other in range(taken):
                     worst = other if nearest[other] > nearest[worst] else worst
@@ -432,7 +407,7 @@ def _scan(
     strip: _Strip,
     pairs: Pairs,
 ) -> tuple[int, int]:
-    """Write to `pairs` what `CellScanner.scan` describes. It returns the probes that are done, and the pairs."""
+    """Write to `pairs` what `CellScanner.scan` describes. Return the number of probes done and of pairs."""
     widest, slack = np.float32(-_FAR), _slack(points)
     for at in range(0, len(radii), _TILE):
         widest = max(widest, lane_max(load(radii, at, _TILE)))
@@ -446,7 +421,7 @@ def _scan(
             probe = probes[done]
             radius = probe_radii[probe] if len(strip.nearest) == 0 else np.float32(_FAR)
             if earliest > floors.last_partners[probe] and floors.firsts[probe] > latest:
-                done += 1  # All of these records have the best partners there are, but for earlier ones.
+                done += 1  # Each record can gain only an earlier partner, and there is none here.
                 continue
             ahead = points.rows[probes[min(done + _STRIP, len(probes) - 1)]] * points.matrix.shape[1]
             for line in range(0, min(points.width, 512), 16):
@@ -460,11 +435,8 @@ def _scan(
             error = _round(strip.residual, step, strip.bytes)
             for at in range(0, len(strip.couples), _HALF_TILE):
                 couples = convert(load(strip.couples, at, _HALF_TILE), np.int32)
-                store(
-                    strip.codes,
-                    filled * len(strip.couples) + at,
-                    couples * splat(np.int32(0x10001), _HALF_TILE),
-                )
+                doubled = couples * splat(np.int32(0x10001), _HALF_TILE)
+                store(strip.codes, filled * len(strip.couples) + at, doubled)
             strip.terms[filled, 0] = 2 * step
             strip.terms[filled, 1] = squares * (1 - 2 * slack) - offset - abs(offset) * 8 * _STEP - 1e-30
             strip.terms[filled, 2] = 2 * (error + (length + error) * cell.extremes[2]) * (1 + slack)

@@ -44,7 +44,7 @@ class _Learned(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
-    """An inverted file. A record probes each cluster whose key is within `effort` of its nearest one's.
+    """An inverted file. A record probes each cluster whose squared distance is within `effort` of the nearest one's.
 
     A record that lies between clusters thus probes many, and one in the middle of a cluster few. In a self-join, a
     pair is found if either of its records probes the other's cluster.
@@ -61,10 +61,9 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
         clusters, indexed = _clusters(dataset), dataset.sides()[0][1]
         pairs = _USUAL_SHARE * dataset.possible_pairs * (1 if dataset.two_sided else 2)
         trained = min(_TRAINED_PER_CLUSTER * clusters, indexed.stop - indexed.start) * _ROUNDS
-        learning = {
-            "clustered_values": (2 * dataset.records + trained) * clusters * dataset.vector_type.width
-        }
-        return seconds_for(MODEL, scan_counts(dataset, pairs, max(clusters, 1)) | learning)
+        values = (2 * dataset.records + trained) * clusters * dataset.vector_type.width
+        counts = scan_counts(dataset, pairs, max(clusters, 1))
+        return seconds_for(MODEL, counts | {"clustered_values": values})
 
     @classmethod
     def fit(cls, dataset: DenseVectors, measure: VectorMeasure, seed: int, context: Context) -> Self:
@@ -78,20 +77,18 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
 
     def efforts_needed(self, pairs: Pairs) -> Array:
         forwards = self._gaps(pairs.left, pairs.right)
-        return (
-            forwards
-            if self.learned.dataset.two_sided
-            else np.minimum(forwards, self._gaps(pairs.right, pairs.left))
-        )
+        if self.learned.dataset.two_sided:
+            return forwards
+        return np.minimum(forwards, self._gaps(pairs.right, pairs.left))
 
     def _gaps(self, probes: Array, partners: Array) -> Array:
-        """By how much each probe's key for its partner's cluster is over its least key."""
+        """How much farther each probe is from its partner's cluster than from its nearest, in squared distance."""
         records, places = distinct_numbers(probes, self.learned.dataset.records)
         order, gaps, start = np.argsort(places, kind="stable"), np.empty(len(probes)), 0
         places, clusters = places[order].astype(np.int64), self.learned.homes[partners[order]]
         for keys in self.learned.kmeans.map_keys(records, _over_least):
-            own = slice(*np.searchsorted(places, (start, start + len(keys))))
-            gaps[order[own]] = keys[places[own] - start, clusters[own]]
+            span = slice(*np.searchsorted(places, (start, start + len(keys))))
+            gaps[order[span]] = keys[places[span] - start, clusters[span]]
             start += len(keys)
         return gaps
 
@@ -101,19 +98,19 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
         (probing, indexed), kmeans = self.learned.dataset.sides()[0], self.learned.kmeans
         sizes = np.bincount(self.learned.homes[indexed], minlength=kmeans.cells)
         sample = np.arange(0, probing.stop, probing.stop // _SAMPLED_RECORDS + 1)
-        met = sum(
-            kmeans.map_keys(sample, lambda keys: int(((_over_least(keys) <= self.effort) * sizes).sum()))
-        )
-        return float(met / (len(sample) * sizes.sum()))
+        met = kmeans.map_keys(sample, lambda keys: int((self._is_probed(keys) * sizes).sum()))
+        return float(sum(met) / (len(sample) * sizes.sum()))
+
+    def _is_probed(self, keys: Array) -> Array:
+        return _over_least(keys) <= self.effort
 
     def parameters(self) -> Parameters:
         return {"cells": self.learned.kmeans.cells, "probed_share": round(self._probed_share, 4)}
 
     def memory(self, dataset: DenseVectors) -> Memory:
         held, per_thread = scan_memory(dataset)
-        return Memory(
-            held + dataset.records * self.learned.kmeans.cells / 8, per_thread + 9 * dataset.records
-        )
+        bitmap = dataset.records * self.learned.kmeans.cells / 8
+        return Memory(held + bitmap, per_thread + 9 * dataset.records)
 
     def estimate_top_k(self, dataset: DenseVectors, measure: VectorMeasure, wanted: int) -> Estimate:
         pairs = self._probed_share * dataset.possible_pairs * (1 if dataset.two_sided else 2)
@@ -130,11 +127,9 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
         left, right = np.arange(probing.stop), np.arange(indexed.start, indexed.stop)
         visits = Visits(homes.astype(np.int32), np.zeros((kmeans.cells, -(-dataset.records // 8)), np.uint8))
         visits.cells[: indexed.start], start = -1, 0
-        for part in kmeans.map_keys(
-            left, lambda keys: np.packbits(_over_least(keys) <= self.effort, 0, "little")
-        ):
+        for part in kmeans.map_keys(left, lambda keys: np.packbits(self._is_probed(keys), 0, "little")):
             visits.bitmap[:, start : start + len(part)], start = part.T, start + len(part)
-        clusters = [cut_into_cells(scanner, own) for own in by_cluster(right, homes[right], kmeans.cells)]
+        clusters = [cut_into_cells(scanner, group) for group in by_cluster(right, homes[right], kmeans.cells)]
 
         def candidates(item: tuple[int, Array]) -> Iterator[CandidateBatch]:
             probes = np.flatnonzero(np.unpackbits(visits.bitmap[item[0]], bitorder="little").view(np.bool_))
@@ -143,14 +138,11 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
         main = Search([(number, cell) for number, cells in enumerate(clusters) for cell in cells], candidates)
         # Seeds come from a record's own cluster, which it probes at any effort. So the search meets them again.
         guests = by_cluster(left, homes[left], kmeans.cells)
-        nearby = [
-            home
-            for cells, own in zip(clusters, guests, strict=True)
-            if cells
-            for home in zip(
-                cells, np.array_split(own, len(cells)) if dataset.two_sided else cells, strict=True
-            )
-        ]
+        nearby: list[tuple[Array, Array]] = []
+        for cells, group in zip(clusters, guests, strict=True):
+            if cells:
+                probes = np.array_split(group, len(cells)) if dataset.two_sided else cells
+                nearby += zip(cells, probes, strict=True)
         return BestFirstSearch(main, nearest_in_cells(scanner, nearby, floors, seeds) if seeds else None)
 
 
@@ -160,5 +152,6 @@ def _clusters(dataset: DenseVectors) -> int:
 
 
 def _over_least(keys: Array) -> Array:
+    """Subtract each row's least key from the row, in place."""
     keys -= keys.min(axis=1, keepdims=True)
     return keys

@@ -24,7 +24,7 @@ _VALUES_PER_PART, _MAX_SAMPLED_VALUES = 1 << 19, 1 << 24
 
 
 class KMeans:
-    """The centres of so many `cells` of the records at the positions `among`."""
+    """Clusters the records at the positions `among` into at most `cells` cells, and finds any record's nearest."""
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class KMeans:
         seed: int,
         context: Context,
     ) -> None:
-        """It runs so many `rounds` on a sample of `per_cell` records for each cell."""
+        """Run `rounds` iterations on a sample of `per_cell` records for each cell."""
         self._scanner, self._context = scanner, context
         size = min(len(among), max(min(cells * per_cell, _MAX_SAMPLED_VALUES // scanner.points.width), cells))
         sample = scanner.scaled(among.start + np.argsort(random_words(seed, "k-means", len(among)))[:size])
@@ -52,9 +52,8 @@ class KMeans:
         parts = self._parts(len(sample))
         for _ in range(rounds):
             with one_blas_thread(context):
-                nearest = np.concatenate(
-                    list(context.map(lambda part: self._keys(sample[part]).argmin(axis=1), parts))
-                )
+                found = context.map(lambda part: self._keys(sample[part]).argmin(axis=1), parts)
+                nearest = np.concatenate(list(found))
             sizes, sums = np.bincount(nearest, minlength=self.cells), np.zeros(self._centres.shape)
             _add_up(sample, nearest, sums)
             self._set_centres(np.rint(sums[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32))
@@ -65,7 +64,7 @@ class KMeans:
         return len(self._centres)
 
     def map_keys(self, positions: Array, work: Callable[[Array], Result]) -> Iterator[Result]:
-        """Yield `work(keys)` for each part of these records. Every part but the last has a multiple of eight.
+        """Yield `work(keys)` for each part of these records. Every part but the last has a multiple of 8 records.
 
         `keys[record, cell]` is a whole number: their squared distance, less a constant of the record.
         """
@@ -77,9 +76,8 @@ class KMeans:
 
     def nearest(self, positions: Array) -> Array:
         """The nearest cell of each of these records."""
-        return np.concatenate(
-            [np.empty(0, np.int64), *self.map_keys(positions, lambda keys: keys.argmin(axis=1))]
-        )
+        parts = self.map_keys(positions, lambda keys: keys.argmin(axis=1))
+        return np.concatenate([np.empty(0, np.int64), *parts])
 
     def _parts(self, records: int) -> list[slice]:
         step = max(_VALUES_PER_PART // max(self._scanner.points.width, self.cells) // 8, 1) * 8
@@ -99,7 +97,7 @@ class KMeans:
         return np.asarray(keys)
 
     def _rounded(self, rows: Array) -> Array:
-        """The rows as whole numbers, which overwrite them. A far one is drawn in towards the mean."""
+        """Centre, scale and round the rows in place, and return them. A far row is drawn in towards the mean."""
         rows -= self._mean
         rows *= self._factor
         np.rint(rows, out=rows)
@@ -113,6 +111,6 @@ class KMeans:
 @kernel
 def _add_up(rows: Array, cells: Array, sums: Array) -> None:
     for row in range(len(rows)):
-        own, total = rows[row], sums[cells[row]]
-        for column in range(np.uint64(len(own))):
-            total[column] += own[column]
+        values, total = rows[row], sums[cells[row]]
+        for column in range(np.uint64(len(values))):
+            total[column] += values[column]

@@ -8,7 +8,7 @@ import numpy as np
 
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.measures.abilities import VectorMeasure
-from lshjoin.methods.base import CandidateBatch, Memory, Parameters, Search
+from lshjoin.methods.base import CandidateBatch, Memory, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
 from lshjoin.methods.exact import (
     BestFirstMethod,
@@ -31,7 +31,7 @@ _NO_BITMAP = np.empty((0, 0), np.uint8)
 
 
 def scan_counts(dataset: DenseVectors, pairs: float, cell_size: float, wanted: int = 0) -> Counts:
-    """The work of meeting so many `pairs` in cells of this size, and of verifying enough for `wanted` partners."""
+    """The work of meeting `pairs` pairs in cells of this size, and of verifying enough for `wanted` partners."""
     width, left = dataset.vector_type.width, dataset.sides()[0][0].stop
     candidates = min(float(_CANDIDATES_PER_PARTNER * wanted * left), pairs)
     return {
@@ -52,13 +52,12 @@ def scan_memory(dataset: DenseVectors) -> Memory:
 
 
 def cut_into_cells(scanner: CellScanner, members: Array) -> list[Array]:
-    """Cut a cluster into cells of about one size. Those of a large one go by their distance from its middle."""
+    """Cut a cluster into cells of about one size. A large cluster is first sorted by distance from its middle."""
     count = -(-len(members) // cell_capacity(scanner.points.width))
     if count > 4:  # It may be a clump of near-copies, whose cells are far tighter without the few others.
         middle = np.median(scanner.scaled(members[:: len(members) // 32]), axis=0)
-        distances = [
-            np.abs(scanner.scaled(part) - middle).max(axis=1) for part in np.array_split(members, count)
-        ]
+        parts = np.array_split(members, count)
+        distances = [np.abs(scanner.scaled(part) - middle).max(axis=1) for part in parts]
         members = members[np.argsort(_magnitudes(np.concatenate(distances)), kind="stable")]
     return [np.sort(cell) for cell in np.array_split(members, count)] if count else []
 
@@ -72,10 +71,9 @@ def _magnitudes(lengths: Array) -> Array:
 
 
 def by_cluster(positions: Array, clusters: Array, count: int) -> list[Array]:
-    """The positions in each of so many clusters, given the cluster of each."""
-    return np.split(
-        positions[np.argsort(clusters, kind="stable")], np.cumsum(np.bincount(clusters, minlength=count))[:-1]
-    )
+    """Group the positions into `count` arrays, one for each cluster. `clusters` gives the cluster of each position."""
+    ends = np.cumsum(np.bincount(clusters, minlength=count))
+    return np.split(positions[np.argsort(clusters, kind="stable")], ends[:-1])
 
 
 def nearest_in_cells(
@@ -95,9 +93,6 @@ class QuantisedScan(ExactMethod[DenseVectors, VectorMeasure], BestFirstMethod[De
     @classmethod
     def for_top_k(cls, dataset: DenseVectors) -> Self:
         return cls()
-
-    def parameters(self) -> Parameters:
-        return {}
 
     def memory(self, dataset: DenseVectors) -> Memory:
         return scan_memory(dataset)
@@ -140,9 +135,8 @@ class QuantisedScan(ExactMethod[DenseVectors, VectorMeasure], BestFirstMethod[De
         def candidates(number: int) -> Iterator[CandidateBatch]:
             probes, members = left if dataset.two_sided else in_order[: ends[number]], cells[number]
             if len(blocks):
-                probes = probes[
-                    (blocks[probes] >= blocks[members].min()) & (blocks[probes] <= blocks[members].max())
-                ]
+                low, high = blocks[members].min(), blocks[members].max()
+                probes = probes[(blocks[probes] >= low) & (blocks[probes] <= high)]
             return scanner.scan(members, probes, floors, visits)
 
         homes = list(zip(cells, guests if dataset.two_sided else cells, strict=True))
@@ -162,14 +156,14 @@ def _clustered(
         kmeans = KMeans(scanner, range(right[0], right[-1] + 1), min(clusters, 512), 48, 4, 0, context)
         members = by_cluster(right, kmeans.nearest(right), kmeans.cells)
         guests = members if right[0] == 0 else by_cluster(left, kmeans.nearest(left), kmeans.cells)
-    cells, shared = list[Array](), list[Array]()
-    for own, theirs in zip(members, guests, strict=True):
-        cells += (cut := cut_into_cells(scanner, own))
-        shared += np.array_split(theirs, len(cut)) if cut else []
+    cells, cell_guests = list[Array](), list[Array]()
+    for cluster, nearby in zip(members, guests, strict=True):
+        cells += (cut := cut_into_cells(scanner, cluster))
+        cell_guests += np.array_split(nearby, len(cut)) if cut else []
     # A cell meets the records of the earlier ones, and a tight cell rules most of those out by its centre alone.
     extents = np.array([np.ptp(scanner.scaled(cell[:: len(cell) // 16 + 1]), axis=0).max() for cell in cells])
     order = np.argsort(-_magnitudes(extents), kind="stable")
-    return [cells[number] for number in order], [shared[number] for number in order]
+    return [cells[number] for number in order], [cell_guests[number] for number in order]
 
 
 def _by_blocks(scanner: CellScanner, left: Array, right: Array) -> tuple[list[Array], list[Array]]:

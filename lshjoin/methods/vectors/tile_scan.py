@@ -1,9 +1,8 @@
 """The scan of tiles as two methods, for dense vectors and for bits, with what each costs."""
 
-import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Self, cast
 
@@ -13,7 +12,7 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import CandidateBatch, DatasetType, Memory, Parameters, Search
+from lshjoin.methods.base import DatasetType, Memory, Parameters, Search
 from lshjoin.methods.costs import Counts, Estimate, seconds_for
 from lshjoin.methods.exact import (
     BestFirstMethod,
@@ -38,7 +37,7 @@ _FOLDS = (1, 2, 4, 8, 16, 32)
 _MAX_HEAD_SHARE = 0.8  # a longer head would save too little
 _TRIED_TILES, _MIN_TILE = 24, 12
 _MAX_AXIS_ROWS = 2048
-_AXES_RETURN = 10  # principal axes are sought only if a scan would take so many times as long
+_AXES_RETURN = 10  # principal axes are sought only if a scan would take this many times as long
 _SMALL_SCAN_SECONDS = 0.05
 _FEW_RECORDS = 1000  # A sample would hold most of so few, and each trial would cost as much as the scan.
 
@@ -83,30 +82,21 @@ class TileScan(ExactMethod[DatasetType, Measure], BestFirstMethod[DatasetType, M
         return Memory(row_bytes * dataset.records, (4 << 20) + 1.5 * row_bytes * min(dataset.records, TILE))
 
     def search(self, dataset: DatasetType, measure: Measure, context: Context) -> Search:
-        threshold = float(measure.threshold)
-        return self._scan(dataset, measure, lambda records: np.full(len(records), threshold), context)
+        scores = np.broadcast_to(float(measure.threshold), dataset.records)
+        return self._scan(dataset, measure, scores, context)
 
     def top_k(
         self, dataset: DatasetType, measure: Measure, floors: Floors, seeds: int, context: Context
     ) -> BestFirstSearch:
-        return BestFirstSearch(self._scan(dataset, measure, floors.scores.take, context, rising=True))
+        return BestFirstSearch(self._scan(dataset, measure, floors.scores, context, rising=True))
 
     def _scan(
-        self,
-        dataset: DatasetType,
-        measure: Measure,
-        least_scores: Callable[[Array], Array],
-        context: Context,
-        rising: bool = False,
+        self, dataset: DatasetType, measure: Measure, scores: Array, context: Context, rising: bool = False
     ) -> Search:
         if dataset.records == 0:
             return Search([], iter)
         space = self.space(dataset, measure, context)
-
-        def candidates(tile: int) -> Iterator[CandidateBatch]:
-            return space.scan(tile, functools.partial(least_scores, space.order[space.rows(tile)]), rising)
-
-        return Search(range(space.left_tiles), candidates)
+        return Search(range(space.left_tiles), lambda tile: space.scan(tile, scores, rising))
 
     def estimate_top_k(self, dataset: DatasetType, measure: Measure, wanted: int) -> Estimate:
         pairs = dataset.possible_pairs * (1 if dataset.two_sided else 2)
@@ -156,10 +146,10 @@ class TileScan(ExactMethod[DatasetType, Measure], BestFirstMethod[DatasetType, M
         tile = max(TILE * sample.records // problem.dataset.records, _MIN_TILE)
         space = self.space(sample, problem.measure, Context(1), tile)
         near = possible = 0
-        for own in range(0, space.left_tiles, space.left_tiles // _TRIED_TILES + 1):
-            rows = space.rows(own)
-            near += len(space.near_tiles(own, np.full(rows.stop - rows.start, threshold))[0])
-            possible += len(space.edges) - 1 - (space.left_tiles if sample.two_sided else own)
+        for left in range(0, space.left_tiles, space.left_tiles // _TRIED_TILES + 1):
+            rows = space.rows(left)
+            near += len(space.near_tiles(left, np.full(rows.stop - rows.start, threshold))[0])
+            possible += len(space.edges) - 1 - (space.left_tiles if sample.two_sided else left)
         return near / max(possible, 1)
 
 
@@ -200,12 +190,11 @@ class VectorScan(TileScan[DenseVectors]):
         dataset, whole = problem.dataset, cls.whole(problem.dataset)
         heads = [head for head in _HEADS if head <= _MAX_HEAD_SHARE * whole.head]
         if heads and cast(VectorMeasure, problem.measure).power == 2:
-            # The axes come from another sample, since they would look better than they are on their own.
+            # The axes come from another sample, since they would look too good on the one they were fitted to.
             rows = min(_MAX_AXIS_ROWS, MAX_SAMPLED_VALUES / whole.head)
             others = draw_sample(dataset, min(6, rows / math.sqrt(dataset.records)), problem.seed + 1).dataset
-            seconds = seconds_for(
-                "axes", {"products": others.records * whole.head * min(others.records, whole.head)}
-            )
+            products = others.records * whole.head * min(others.records, whole.head)
+            seconds = seconds_for("axes", {"products": products})
             if _AXES_RETURN * seconds < whole._full_scan_seconds(dataset, problem.measure):
                 axes = principal_axes(others)
                 return [cls(head, axes) for head in heads if head <= axes.shape[1]]

@@ -6,7 +6,7 @@ the others, a `Space` bounds every pair's closeness from above, and the pairs th
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -30,20 +30,17 @@ class Space(ABC):
         """`corners` has a few coordinates of each record, from which `_gaps` can bound a pair."""
         keys = dataset.block_keys()
         blocks = np.unique(keys, return_inverse=True)[1] if len(keys) else None
-        sides = [own for own, _ in dataset.sides()]
-        self.order = np.concatenate([_near_first(corners, blocks, side, tile) for side in sides]).astype(
-            np.uint32
-        )
+        sides = [side for side, _ in dataset.sides()]
+        self.order = np.concatenate([_near_first(corners, blocks, side, tile) for side in sides])
+        self.order = self.order.astype(np.uint32)
         firsts = [np.arange(side.start, side.stop, tile) for side in sides]
         self.edges = np.append(np.concatenate(firsts), dataset.records)
         self.left_tiles, self._two_sided = len(firsts[0]), dataset.two_sided
         self._lows, self._highs = self._boxes(corners)
         self._block_boxes = None if blocks is None else self._boxes(blocks)
+        run = _TILES_PER_RUN * TILE * TILE
         self._scratch = PerThread(
-            lambda: (
-                np.empty(_TILES_PER_RUN * TILE * TILE, np.float32),
-                Pairs(*np.empty((2, PAIRS_PER_CALL + _TILES_PER_RUN * TILE * TILE), np.uint32)),
-            )
+            lambda: (np.empty(run, np.float32), Pairs(*np.empty((2, PAIRS_PER_CALL + run), np.uint32)))
         )
 
     @abstractmethod
@@ -52,7 +49,7 @@ class Space(ABC):
 
     @abstractmethod
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
-        """For partners that must reach `scores`: each row's floor for `_bound`, and the widest gap to any of them."""
+        """Return each row's floor for `_bound`, and the widest gap at which a partner may still reach its `scores`."""
 
     @abstractmethod
     def _probes(self, rows: slice) -> Array:
@@ -60,7 +57,7 @@ class Space(ABC):
 
     @abstractmethod
     def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
-        """Write `bounds[row, probe]`. `probes` has a column for each, and a multiple of `LANES` of those."""
+        """Write `bounds[row, probe]`. `probes` has a column for each probe, padded to a multiple of `LANES`."""
 
     def _working(self) -> contextlib.AbstractContextManager[object]:
         """The context in which a thread scans a tile."""
@@ -80,33 +77,29 @@ class Space(ABC):
             is_near &= (lows[others] <= highs[tile]) & (lows[tile] <= highs[others])
         return others.start + np.flatnonzero(is_near), gaps[is_near]
 
-    def scan(
-        self, tile: int, least_scores: Callable[[], Array], rising: bool = False
-    ) -> Iterator[CandidateBatch]:
-        """Yield the pairs of a left tile that may reach its records' `least_scores`.
+    def scan(self, tile: int, scores: Array, rising: bool) -> Iterator[CandidateBatch]:
+        """Yield the pairs of a left tile that may reach its records' `scores`, which are by position in the dataset.
 
         If those scores are `rising`, the nearest tiles go first, and the scores are read again after each batch.
         """
-        own, (bounds, pairs) = self.rows(tile), self._scratch.value
-        spare = ((0, 0), (0, -(own.stop - own.start) % LANES))
-        probes, floors, count, steps = np.ascontiguousarray(np.pad(self._probes(own).T, spare)), None, 0, 0
+        left, (bounds, pairs) = self.rows(tile), self._scratch.value
+        positions, spare = self.order[left], ((0, 0), (0, -(left.stop - left.start) % LANES))
+        probes, floors, count, steps = np.ascontiguousarray(np.pad(self._probes(left).T, spare)), None, 0, 0
         with self._working():
-            for gap, rows in self._runs(*self.near_tiles(tile, least_scores()), rising):
+            for gap, rows in self._runs(*self.near_tiles(tile, scores[positions]), rising):
                 if floors is None:
-                    floors, widest = self._limits(own, least_scores())
+                    floors, widest = self._limits(left, scores[positions])
                     floors = np.pad(floors.astype(np.float32), spare[1], constant_values=np.inf)
                 if gap > widest:
                     break
                 tile_bounds = bounds[: (rows.stop - rows.start) * len(floors)].reshape(-1, len(floors))
                 self._bound(probes, rows, tile_bounds)
-                count = _select(tile_bounds, floors, self.order, own.start, rows.start, pairs, count)
-                steps = steps + tile_bounds.size
+                count = _select(tile_bounds, floors, self.order, left.start, rows.start, pairs, count)
+                steps += tile_bounds.size
                 if count >= (TILE // 2 if rising else PAIRS_PER_CALL) or steps >= _PAIRS_PER_YIELD:
-                    yield CandidateBatch(
-                        Pairs(pairs.left[:count].copy(), pairs.right[:count].copy()), count, steps
-                    )
+                    yield CandidateBatch(Pairs(*(side[:count].copy() for side in pairs)), count, steps)
                     floors, count, steps = None, 0, 0
-        yield CandidateBatch(Pairs(pairs.left[:count].copy(), pairs.right[:count].copy()), count, steps)
+        yield CandidateBatch(Pairs(*(side[:count].copy() for side in pairs)), count, steps)
 
     def _runs(self, tiles: Array, gaps: Array, nearest_first: bool) -> Iterator[tuple[float, slice]]:
         """Join neighbouring tiles into runs, and yield each run's least gap and its rows."""
@@ -117,11 +110,11 @@ class Space(ABC):
         stops = self.edges[tiles[np.append(firsts[1:], len(tiles)) - 1] + 1]
         least = np.minimum.reduceat(gaps, firsts)
         order = np.argsort(least, kind="stable") if nearest_first else slice(None)
-        yield from zip(
-            least[order].tolist(), map(slice, starts[order].tolist(), stops[order].tolist()), strict=True
-        )
+        rows = map(slice, starts[order].tolist(), stops[order].tolist())
+        yield from zip(least[order].tolist(), rows, strict=True)
 
     def _boxes(self, coordinates: Array) -> tuple[Array, Array]:
+        """The lowest and the highest of each coordinate in each tile."""
         ordered = coordinates[self.order]
         return np.minimum.reduceat(ordered, self.edges[:-1]), np.maximum.reduceat(ordered, self.edges[:-1])
 

@@ -12,7 +12,7 @@ import numpy as np
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.weighted import ROUNDING
-from lshjoin.methods.vectors.tiles import LANES, TILE, Space
+from lshjoin.methods.vectors.tiles import LANES, Space
 from lshjoin.runtime.blas import one_blas_thread
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
@@ -58,11 +58,11 @@ class VectorSpace(Space):
         head: int,
         axes: Array | None,
         context: Context,
-        tile: int = TILE,
+        tile: int,
     ) -> None:
         self._measure, self._power, self._products = measure, measure.power, uses_products(measure, head)
-        # A lower power is no norm, but is never under it.
-        self._context, self._norm = (context, max(measure.power, 1))
+        # A power under 1 gives no norm, but its distance is never less than that of the 1-norm.
+        self._context, self._norm = context, max(measure.power, 1)
         short, self._lengths, self._scale = _shorten(
             vectors, self._power, head, axes, self._products, context
         )
@@ -89,9 +89,8 @@ class VectorSpace(Space):
             floors = (lengths**2 * (1 - 2 * self._error) - radii**2) / 2
         elif _is_fractional(self._power):  # Under a small power, a distance can be past `_FAR`.
             sums = np.minimum(wanted**self._power, _FAR * self._scale**self._power) / self._scale**self._power
-            floors = -sums * (1 + 4 * ROUNDING + self._error) - self._short.shape[1] * _TINY ** min(
-                self._power, 1
-            )
+            underflow = self._short.shape[1] * _TINY ** min(self._power, 1)
+            floors = -sums * (1 + 4 * ROUNDING + self._error) - underflow
         else:
             floors = -(radii**self._power)
         return floors, float(radii.max())
@@ -130,10 +129,10 @@ def _shorten(
         part = slice(*span)
         rows = (matrix[vectors.rows[part]] - centre) / scale
         short[part, :head] = heads = rows[:, columns] if directions is None else rows @ directions
-        whole, kept = (
-            np.einsum("ij,ij->i", own, own) if power == 2 else np.abs(own).sum(axis=1)
-            for own in (rows, heads)
-        )
+        if power == 2:
+            whole, kept = np.einsum("ij,ij->i", rows, rows), np.einsum("ij,ij->i", heads, heads)
+        else:
+            whole, kept = np.abs(rows).sum(axis=1), np.abs(heads).sum(axis=1)
         lengths[part] = np.sqrt(whole) if power == 2 else whole  # For a fractional power, this is a bound.
         if head < width:
             short[part, head] = 0 if _is_fractional(power) else np.maximum(whole - kept, 0) ** (1 / power)
@@ -163,20 +162,15 @@ def _subtract_and_raise(probes: Array, rows: Array, power: float, bounds: Array)
     A float's bits are nearly its logarithm, so multiplying them raises it to a power. Each difference is first lowered
     by what rounding to float32 may have added, since a small power would magnify that.
     """
-    width, zeros, factor = (
-        probes.shape[1],
-        splat(np.float32(0), _RAISED_LANES),
-        splat(np.float32(power), _RAISED_LANES),
-    )
+    width = probes.shape[1]
+    zeros, factor = splat(np.float32(0), _RAISED_LANES), splat(np.float32(power), _RAISED_LANES)
     shift = splat(np.float32((1 - power) * _ONE_BITS - _LOG_ERROR * _OCTAVE_BITS), _RAISED_LANES)
     for row in range(len(rows)):
         for lane in range(0, width, _RAISED_LANES):
             total = zeros
             for column in range(rows.shape[1]):
-                value = rows[row, column]
-                apart = absolute(
-                    load(probes, column * width + lane, _RAISED_LANES) - splat(value, _RAISED_LANES)
-                )
+                value, values = rows[row, column], load(probes, column * width + lane, _RAISED_LANES)
+                apart = absolute(values - splat(value, _RAISED_LANES))
                 apart = maximum(apart - splat(abs(value) * np.float32(2 * _STEP), _RAISED_LANES), zeros)
                 bits = maximum(convert(reinterpret(apart, np.int32), np.float32) * factor + shift, zeros)
                 total -= reinterpret(convert(bits, np.int32), np.float32)

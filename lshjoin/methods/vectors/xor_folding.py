@@ -52,6 +52,5 @@ def _fold_tokens(dataset: TokenSets, start: int, stop: int, folded: Array) -> No
     for record in range(start, stop):
         for token in dataset.tokens[dataset.ends[record] - dataset.sizes[record] : dataset.ends[record]]:
             key = dataset.keys[token]
-            folded[record, (key >> np.uint64(32)) * width >> np.uint64(32)] ^= np.uint64(1) << (
-                key & np.uint64(63)
-            )
+            word = (key >> np.uint64(32)) * width >> np.uint64(32)
+            folded[record, word] ^= np.uint64(1) << (key & np.uint64(63))
