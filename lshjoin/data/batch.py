@@ -31,7 +31,7 @@ class Batch(ABC):
     locations: SourceLocations
     labels: Labels = field(default_factory=Labels)
     blocks: Array | None = None  # uint64: the key of each record's `--block-by` values
-    skipped: int = 0  # So many bad records were left empty.
+    skipped: int = 0  # the number of bad records, which were left empty
     carries_weights: bool = False  # The input states values, rather than just repeating tokens.
     caveat: str | None = None  # This warning about the records is given once for their source.
     survey: Survey | None = None  # A reader hands this to the side's schema.
@@ -74,7 +74,7 @@ class Batch(ABC):
         return self.locations.describe(int(np.searchsorted(self.offsets, entry, "right")) - 1)
 
     def facts(self) -> dict[str, Any]:
-        """All that the batch holds but its content, as keywords for a batch of the same records in another form."""
+        """Every field but the content, as keyword arguments for making a batch of the same records in another form."""
         return {name: getattr(self, name) for name in _FACTS}
 
     def part(self, start: int, stop: int) -> Self:
@@ -96,20 +96,12 @@ class Batch(ABC):
             offsets, entries = ends - ends[0], slice(ends[0], ends[-1])
         else:
             sizes = self.offsets[rows + 1] - self.offsets[rows]
-            offsets, entries = (
-                offsets_of(sizes),
-                span_items(self.offsets[rows], sizes) if self.entry_arrays else rows,
-            )
+            offsets = offsets_of(sizes)
+            entries = span_items(self.offsets[rows], sizes) if self.entry_arrays else rows
         blocks = None if self.blocks is None else self.blocks[rows]
         arrays: dict[str, Any] = {name: values[entries] for name, values in self._entry_values().items()}
-        return replace(
-            self,
-            offsets=offsets,
-            blocks=blocks,
-            labels=Labels(),
-            locations=unplaced(len(offsets) - 1),
-            **arrays,
-        )
+        locations = unplaced(len(offsets) - 1)
+        return replace(self, offsets=offsets, blocks=blocks, labels=Labels(), locations=locations, **arrays)
 
     def emptied(self, is_emptied: Array) -> Self:
         """The same records, of which those that the mask `is_emptied` marks have lost their content."""
@@ -130,13 +122,8 @@ class Batch(ABC):
                 for name, values in arrays.items():
                     values[done : done + batch.entries] = batch._entry_values().get(name, 1)
                 done += batch.entries
-        return replace(
-            self.take(slice(0, 0)),
-            offsets=offsets,
-            locations=unplaced(len(offsets) - 1),
-            blocks=None,
-            **arrays,
-        )
+        locations = unplaced(len(offsets) - 1)
+        return replace(self.take(slice(0, 0)), offsets=offsets, locations=locations, blocks=None, **arrays)
 
     def to_arrays(self) -> dict[str, Array]:
         """The content as named arrays. Each array goes with the `offsets` whose name has the same prefix."""
@@ -161,7 +148,7 @@ def concatenate(batches: deque[Batch]) -> Batch:
 
 
 def unplaced(records: int) -> SourceLocations:
-    """The locations of so many records whose places in the input are not at hand."""
+    """Placeholder locations for this many records, whose real places in the input are unknown."""
     return SourceLocations("the input", "record", range(records))
 
 
@@ -257,29 +244,27 @@ def with_origin(batch: TokenBatch, present: Array, weighted: bool) -> TokenBatch
 
     A row of zeros is then not empty, and any two records of a block have a token in common.
     """
-    ends, weights = batch.offsets[1:][present], batch.weights
-    return replace(
-        batch,
-        offsets=batch.offsets + offsets_of(present),
-        keys=np.insert(batch.keys, ends, ORIGIN),
-        weights=np.insert(np.ones(len(batch.keys)) if weights is None else weights, ends, 0.0)
-        if weighted
-        else None,
-    )
+    ends, weights = batch.offsets[1:][present], None
+    keys = np.insert(batch.keys, ends, ORIGIN)
+    if weighted:
+        weights = np.insert(np.ones(len(batch.keys)) if batch.weights is None else batch.weights, ends, 0.0)
+    return replace(batch, offsets=batch.offsets + offsets_of(present), keys=keys, weights=weights)
 
 
 def within_blocks(batch: TokenBatch) -> TokenBatch:
-    """The batch with tokens that are particular to their blocks, keyed as `separate_blocks` keys them."""
+    """Mix each record's block into its keys, as `separate_blocks` does, so that no two blocks share a token."""
     if batch.blocks is None:
         return batch
-    return replace(
-        batch, keys=mix_array(batch.keys + np.repeat(mix_array(batch.blocks), batch.sizes)), blocks=None
-    )
+    keys = mix_array(batch.keys + np.repeat(mix_array(batch.blocks), batch.sizes))
+    return replace(batch, keys=keys, blocks=None)
 
 
 @kernel
 def _merge_repeats(offsets: Array, keys: Array, counts: Array, slots: Array) -> int:
-    """Compact in place. A slot that points before the current record is free, so none needs clearing."""
+    """Drop the repeats within each record from `keys` and `offsets`, write `counts`, and return the keys' number.
+
+    `slots` is a hash table. A slot that points before the current record is free, so none needs clearing.
+    """
     mask = np.uint64(len(slots) - 1)
     kept = start = 0
     for record in range(1, len(offsets)):

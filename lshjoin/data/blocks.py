@@ -13,7 +13,7 @@ from lshjoin.runtime.mixing import mix_array
 
 
 def separate_blocks(records: NumberedTokens) -> NumberedTokens:
-    """`records` with a token for each token and block, keyed by the content of both."""
+    """Give each combination of a token and a block a token of its own, whose key is a hash of both."""
     assert records.blocks is not None
     order = np.argsort(records.blocks, kind="stable")
     tokens, keys = np.empty_like(records.tokens), np.empty(len(records.tokens), np.uint64)

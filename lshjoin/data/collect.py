@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,8 @@ from lshjoin.runtime.memory import dense_bytes, join_bytes
 
 def label_bytes(labels: Labels) -> int:
     """The memory that labels take while they are joined and checked."""
-    return sum(
-        3 * column.nbytes + 40 * len(column)
-        for column in (labels.ids, *labels.shown.values())
-        if column is not None
-    )
+    columns = labels.ids, *labels.shown.values()
+    return sum(3 * column.nbytes + 40 * len(column) for column in columns if column is not None)
 
 
 @dataclass(frozen=True)
@@ -124,13 +121,13 @@ class _Column:
         return join_bytes(counts.records, counts.entries, distinct, weighted or self._weights.length > 0)
 
     def gathered(self) -> Batch:
+        """All of the column's records as one batch."""
         if vector_type := self._common.vector_type:
             for _ in range(len(self._waiting)):
                 batch = self._waiting.popleft()
-                is_rows = isinstance(batch, VectorBatch) and batch.entries
-                self._waiting.append(
-                    cast(VectorBatch, batch).widened(vector_type.element) if is_rows else batch
-                )
+                if isinstance(batch, VectorBatch) and batch.entries:
+                    batch = batch.widened(vector_type.element)
+                self._waiting.append(batch)
         if any(batch.entries for batch in self._waiting):
             return concatenate(self._waiting)
         self._number_tokens()

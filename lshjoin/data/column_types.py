@@ -104,9 +104,8 @@ def _without_runs(column: pa.Array) -> pa.Array:
         children = [_without_runs(column.field(place)) for place in range(kind.num_fields)]
         return pa.StructArray.from_arrays(children, kind.names, mask=column.is_null())
     if is_list(kind):
-        return pa.LargeListArray.from_arrays(
-            list_offsets(column), plain(column.flatten()), mask=column.is_null()
-        )
+        offsets = list_offsets(column)
+        return pa.LargeListArray.from_arrays(offsets, plain(column.flatten()), mask=column.is_null())
     if pa.types.is_map(kind):
         keys, items = plain(column.keys), plain(column.items)
         return pa.MapArray.from_arrays(column.offsets.to_numpy(), keys, items, mask=column.is_null())

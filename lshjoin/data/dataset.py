@@ -76,7 +76,7 @@ class Dataset(ABC):
         return self._subset(np.concatenate((left, right)), len(left))
 
     def sides(self) -> list[tuple[slice, slice]]:
-        """Each side's records, with the records that they may pair with."""
+        """For each side, the positions of its records and the positions of the records that they may pair with."""
         if not self.two_sided:
             return [(slice(0, self.records), slice(0, self.records))]
         left, right = slice(0, self.right_start), slice(self.right_start, self.records)

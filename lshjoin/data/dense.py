@@ -45,18 +45,13 @@ class VectorBatch(Batch):
             if is_bits:
                 _list_bits(rows, columns, keys, ends)
             else:
-                _list_values(
-                    rows.astype(np.float64, copy=False), columns, keys, values := np.empty(len(keys)), ends
-                )
+                values = np.empty(len(keys))
+                _list_values(rows.astype(np.float64, copy=False), columns, keys, values, ends)
                 weights = values[: ends[-1]]
-            tokens = TokenBatch(
-                ends[part.offsets // self.vector_type.words], keys[: ends[-1]], weights, **part.facts()
-            )
-            yield (
-                with_origin(tokens, part.sizes > 0, weighted=not is_bits)
-                if self.vector_type.has_origin
-                else tokens
-            )
+            offsets = ends[part.offsets // self.vector_type.words]
+            tokens = TokenBatch(offsets, keys[: ends[-1]], weights, **part.facts())
+            has_origin = self.vector_type.has_origin
+            yield with_origin(tokens, part.sizes > 0, weighted=not is_bits) if has_origin else tokens
 
     def widened(self, element: str) -> "VectorBatch":
         """The same rows with floats of the type `element`, which is at least as wide as theirs."""
@@ -74,9 +69,8 @@ def vector_type_of(batch: Batch) -> VectorType | None:
 
 def bit_batch(flags: Array, present: Array, locations: SourceLocations) -> Batch:
     """A batch of bit vectors from a matrix of booleans, whose rows are those of the `present` records."""
-    return row_batch(
-        np.packbits(flags, axis=1, bitorder="little"), VectorType("bits", flags.shape[1]), present, locations
-    )
+    packed = np.packbits(flags, axis=1, bitorder="little")
+    return row_batch(packed, VectorType("bits", flags.shape[1]), present, locations)
 
 
 def row_batch(matrix: Array, vector_type: VectorType, present: Array, locations: SourceLocations) -> Batch:
@@ -90,10 +84,9 @@ def row_batch(matrix: Array, vector_type: VectorType, present: Array, locations:
 
 
 def rows_of(words: Array, vector_type: VectorType) -> Array:
-    """The words of some rows as a matrix: of words for bits, and else of floats, with any padding."""
-    return words.reshape(-1, vector_type.words).view(
-        np.uint64 if vector_type.is_bits else vector_type.element
-    )
+    """View `words` as a matrix, padding included. Bit vectors stay 64-bit words, and other rows become floats."""
+    element = np.uint64 if vector_type.is_bits else vector_type.element
+    return words.reshape(-1, vector_type.words).view(element)
 
 
 def as_rows(records: NumberedTokens, values: Array) -> VectorBatch:
@@ -110,21 +103,21 @@ class CommonVectorType:
 
     def __init__(self, warn: Callable[[str], None] | None = None) -> None:
         self._first: tuple[VectorType, SourceLocations] | None = None
-        self._warn, self._kind = warn, ""
+        self._warn, self._element = warn, ""
         self.is_sparse = False
 
     @property
     def vector_type(self) -> VectorType | None:
         """The shared type, with the widest float of any batch; None if there is none."""
-        return None if self.is_sparse or not self._first else self._first[0]._replace(element=self._kind)
+        return None if self.is_sparse or not self._first else self._first[0]._replace(element=self._element)
 
     def add(self, vector_type: VectorType | None, locations: SourceLocations) -> None:
-        """Take note of records that are not all empty. Rows of another length are refused."""
+        """Note the type of a non-empty batch, which is None for tokens. Rows of another length are refused."""
         if vector_type is None:
             self.is_sparse = True
             return
         first, earlier = self._first = self._first or (vector_type, locations)
-        self._kind = max(self._kind, vector_type.element)  # the wider float
+        self._element = max(self._element, vector_type.element)  # the wider float
         self.is_sparse |= first.is_bits != vector_type.is_bits
         if first.width == vector_type.width:
             return

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.dense import VectorBatch, rows_of
 from lshjoin.data.duplicates import DuplicateGroups
@@ -32,11 +33,10 @@ class DenseVectors(Dataset):
         cls, vector_type: VectorType, words: Array, blocks: Array, groups: Array, right_start: int = -1
     ) -> "DenseVectors":
         """Make a dataset with a record for each row of `words`."""
-        sizes = (
-            np.bitwise_count(words).sum(axis=1, dtype=np.int64)
-            if vector_type.is_bits
-            else np.full(len(words), vector_type.width)
-        )
+        if vector_type.is_bits:
+            sizes = np.bitwise_count(words).sum(axis=1, dtype=np.int64)
+        else:
+            sizes = np.full(len(words), vector_type.width)
         return cls(vector_type, words, blocks, np.arange(len(words)), sizes, groups, right_start)
 
     @property
@@ -50,12 +50,8 @@ class DenseVectors(Dataset):
 
     @property
     def verifying_work(self) -> Array:
-        values = (
-            self.vector_type.words
-            if self.vector_type.is_bits
-            else self.vector_type.width // _VALUES_PER_TOKEN
-        )
-        return np.full(self.records, max(values, 1))
+        row = self.vector_type
+        return np.full(self.records, max(row.words if row.is_bits else row.width // _VALUES_PER_TOKEN, 1))
 
     @property
     def kind(self) -> Kind:
@@ -105,9 +101,7 @@ def arrange_vectors(records: VectorBatch, first_right: int | None) -> tuple[Dens
     groups = (np.cumsum(is_first) - 1).astype(np.uint32)[firsts]
     members = numbers if is_first.all() else numbers[np.argsort(groups, kind="stable")]
     vectors = DenseVectors.of_rows(records.vector_type, words, blocks, groups, right_start)
-    return vectors.take(np.flatnonzero(is_first)), DuplicateGroups(
-        np.concatenate(([0], np.cumsum(np.bincount(groups)))), members
-    )
+    return vectors.take(np.flatnonzero(is_first)), DuplicateGroups(offsets_of(np.bincount(groups)), members)
 
 
 @kernel

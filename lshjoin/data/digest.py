@@ -44,7 +44,7 @@ def content_sums(batch: Batch) -> Array:
 
 
 def salted_sums(batch: Batch, salts: Sequence[int]) -> Array:
-    """A row of hashes for each salt, which are independent of each other. Those of 0 are the `content_sums`."""
+    """Hash each record once for each salt, in independent rows. The row for the salt 0 is the `content_sums`."""
     sums, done = np.zeros((len(salts), len(batch)), np.uint64), 0
     for part in batch.token_parts():
         weight_bits = (np.empty(0) if part.weights is None else part.weights).view(np.uint64)

@@ -6,9 +6,8 @@ from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.runtime.jit import Array
 
 _KEPT = 1024
-_MARGIN = (
-    1.16  # The estimate's standard error is 3%, so the truth is over this many times it once in 100,000.
-)
+# The estimate's standard error is 3%, so the truth is over this many times it once in 100,000.
+_MARGIN = 1.16
 
 
 class DistinctKeys:
@@ -25,8 +24,6 @@ class DistinctKeys:
 
     def upper_bound(self) -> float:
         """A number that the distinct keys are very unlikely to exceed. It is exact if they are few."""
-        return (
-            len(self.lowest)
-            if len(self.lowest) < _KEPT
-            else _MARGIN * _KEPT * 2.0**64 / float(self.lowest[-1])
-        )
+        if len(self.lowest) < _KEPT:
+            return len(self.lowest)
+        return _MARGIN * _KEPT * 2.0**64 / float(self.lowest[-1])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import NumberedTokens, span_items
+from lshjoin.data.batch import NumberedTokens, offsets_of, span_items
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.mixing import mix
@@ -22,7 +22,7 @@ class DuplicateGroups(NamedTuple):
 
     @classmethod
     def of_copies(cls, representatives: Array, copies: Array) -> "DuplicateGroups":
-        """The groups in which each of `copies` repeats the earlier record beside it in `representatives`."""
+        """Make the groups from pairs, in which `copies[i]` repeats the earlier record `representatives[i]`."""
         order = np.lexsort((copies, representatives))
         firsts, starts = np.unique(representatives[order], return_index=True)
         offsets = np.append(starts, len(copies)) + np.arange(len(firsts) + 1)
@@ -47,9 +47,7 @@ class DuplicateGroups(NamedTuple):
         """Only these groups, in this order."""
         starts = self.offsets[groups]
         sizes = self.offsets[groups + 1] - starts
-        return DuplicateGroups(
-            np.concatenate(([0], np.cumsum(sizes))), self.members[span_items(starts, sizes)]
-        )
+        return DuplicateGroups(offsets_of(sizes), self.members[span_items(starts, sizes)])
 
     def repeated(self) -> "DuplicateGroups":
         """Only the groups of several records, in the order of their representatives."""
@@ -76,7 +74,10 @@ def hash_tokens(records: NumberedTokens, weights: Array, context: Context) -> Ar
 
 
 def order_by_size(sizes: Array, hashes: Array, right_start: int | None) -> Array:
-    """List the non-empty records by side and then by size. Those with equal `hashes` are neighbours, in input order."""
+    """List the non-empty records by side and then by size. It overwrites `hashes`.
+
+    Records with equal hashes become neighbours, in input order.
+    """
     size_bits = int(sizes.max(initial=0)).bit_length()
     hashes >>= np.uint64(size_bits + 1)
     hashes |= sizes.astype(np.uint64) << np.uint64(63 - size_bits)
@@ -102,7 +103,7 @@ def first_copies(ends: Array, ranks: Array, weights: Array, context: Context) ->
 def _hash_contents(
     offsets: Array, tokens: Array, weight_bits: Array, start: int, stop: int, keys: Array
 ) -> None:
-    """Write `keys`: sums, so that the order of a record's tokens does not matter."""
+    """Write each record's hash to `keys`. It is a sum, so that the order of the tokens does not matter."""
     for record in range(start, stop):
         total = np.uint64(0)
         for entry in range(offsets[record], offsets[record + 1]):

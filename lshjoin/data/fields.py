@@ -79,13 +79,11 @@ class FieldBatch(Batch):
         for path, values in arrays.items():
             number, _, name = path.rpartition("/")
             by_field.setdefault(number, {})[name] = values
-        fields = (
-            (StringBatch if "characters" in field else TokenBatch).from_arrays(
-                field, locations=facts["locations"]
-            )
-            for number, field in by_field.items()
-            if number
-        )
+        del by_field[""]  # This holds the offsets of the whole records.
+        fields = []
+        for field in by_field.values():
+            batch_type = StringBatch if "characters" in field else TokenBatch
+            fields.append(batch_type.from_arrays(field, locations=facts["locations"]))
         return cls(arrays["offsets"], tuple(fields), **facts)
 
 
@@ -95,13 +93,13 @@ def token_columns(batch: Batch) -> dict[int, TokenBatch]:
 
 
 def column_keys(keys: Array, number: int) -> Array:
-    """Keys for counting the tokens of the column with this number, apart from equal tokens in other columns."""
+    """Shift the `keys` of a column by its number, so that equal tokens in different columns are counted apart."""
     return keys + np.uint64(number) if number else keys
 
 
 @dataclass(frozen=True)
 class FieldRecords(Dataset):
-    """Records, ordered by side, each of which has at most one of the distinct values of each field."""
+    """Records of several fields, ordered by side. A record refers to at most one distinct value of each field."""
 
     fields: tuple[Dataset, ...]  # These are each field's values, from both sides together.
     values: Array  # int32[fields, records]: the position of the record's value, or `MISSING`

@@ -68,12 +68,10 @@ def string_buffers(values: pa.Array) -> tuple[Array, Array]:
     strings = values.cast(pa.large_string()) if values.type != pa.large_string() else values
     if strings.null_count:
         strings = strings.fill_null("")
-    _, bounds, data = strings.buffers()
-    bounds = (
-        np.frombuffer(bounds, np.int64, len(strings) + 1, 8 * strings.offset)
-        if len(strings)
-        else np.zeros(1, np.int64)
-    )
+    _, offsets, data = strings.buffers()
+    bounds = np.zeros(1, np.int64)
+    if len(strings):
+        bounds = np.frombuffer(offsets, np.int64, len(strings) + 1, 8 * strings.offset)
     text = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
     return np.concatenate((text, np.zeros(PADDING, np.uint8))), bounds - bounds[0]
 
@@ -104,13 +102,14 @@ def separated_keys(text: bytes, legacy: bool = False) -> Array:
 
 
 def distinct_separated_keys(text: bytes, legacy: bool) -> tuple[Array, int]:
-    """The distinct ones of the `separated_keys`, and the number of pieces. It suits one record, as it is one call."""
+    """The distinct `separated_keys`, and the number of pieces. It makes one kernel call, which suits one record."""
     pieces = text.count(0) + 1
     keys = np.empty(pieces + (2 << pieces.bit_length()), np.uint64)
     return keys[: _key_pieces(np.frombuffer(text + _END, np.uint8), pieces, legacy, keys)], pieces
 
 
 def _span_keys(text: Array, bounds: Array, gap: int, legacy: bool) -> Array:
+    """The key of the text between each two `bounds`, without the `gap` bytes of separator at its end."""
     keys = np.empty(len(bounds) - 1, np.uint64)
     _key_spans(text, bounds, gap, keys)
     if not legacy:

@@ -26,10 +26,8 @@ def concatenate_labels(parts: Sequence[Labels], locations: Sequence[SourceLocati
         raise InputError(
             f"{locations[-1].name}: only some of the inputs name their records; give them one format"
         )
-    shown = {
-        name: _concatenate([part.shown[name] for part in parts], locations)
-        for name in (parts[0].shown if parts else ())
-    }
+    names = parts[0].shown if parts else ()
+    shown = {name: _concatenate([part.shown[name] for part in parts], locations) for name in names}
     return Labels(_concatenate(ids, locations) if ids else None, shown)
 
 
@@ -68,18 +66,11 @@ def _concatenate(parts: list[pa.Array], locations: Sequence[SourceLocations]) ->
         column = pa.chunked_array([converted(part, kind) for part in parts], kind)
         # Arrow's plain strings hold 2 GiB at most, and so do the batches of output taken from them.
         if column.type in (pa.string(), pa.large_string()):
-            column = column.cast(
-                pa.large_string()
-                if column.nbytes > 1 << 30 or (_keeps_type(locations) and column.type == pa.large_string())
-                else pa.string()
-            )
+            # Sources of rows, such as Parquet and Arrow, have types of their own, which are kept.
+            stays_large = locations[0].unit == "row" and column.type == pa.large_string()
+            column = column.cast(pa.large_string() if column.nbytes > 1 << 30 or stays_large else pa.string())
         return column.combine_chunks()
     except pa.ArrowException as error:
         raise InputError(
             f"{locations[-1].name}: an id or shown column changes type ({error}); give it one type"
         ) from None
-
-
-def _keeps_type(locations: Sequence[SourceLocations]) -> bool:
-    """Whether the source has types of its own, as Parquet and Arrow do."""
-    return locations[0].unit == "row"

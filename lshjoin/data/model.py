@@ -82,30 +82,25 @@ class SourceLocations(NamedTuple):
     def joined(cls, parts: Sequence["SourceLocations"]) -> "SourceLocations":
         """The locations of several runs of records, which have one unit, as those of a single run."""
         files, records, latest = list[tuple[int, str]](), 0, None
-        for run in (own for part in parts for own in part.by_file() if len(own.numbers)):
+        for run in (run for part in parts for run in part.by_file() if len(run.numbers)):
             if latest is None or not run.continues(latest):
                 files.append((records, run.name))
             records, latest = records + len(run.numbers), run
-        spans = [
-            part.numbers for part in parts if isinstance(part.numbers, range) and part.last_lines is None
-        ]
-        is_one_span = (
-            len(files) == 1 and len(spans) == len(parts) and spans[-1].stop - spans[0].start == records
-        )
-        if is_one_span and all(spans):
+        single_lines = (part.numbers for part in parts if part.last_lines is None)
+        spans = [numbers for numbers in single_lines if isinstance(numbers, range)]
+        are_spans = len(files) == 1 and len(spans) == len(parts) and all(spans)
+        if are_spans and spans[-1].stop - spans[0].start == records:
             return cls(files[0][1], parts[0].unit, range(spans[0].start, spans[-1].stop))
         numbers = [_as_array(part.numbers) for part in parts]
         last_lines = None
         if any(part.last_lines is not None for part in parts):
-            ends = zip(parts, numbers, strict=True)
-            last_lines = np.concatenate(
-                [own if part.last_lines is None else part.last_lines for part, own in ends]
-            )
+            ends = [_as_array(part.numbers) if part.last_lines is None else part.last_lines for part in parts]
+            last_lines = np.concatenate(ends)
         name = files[0][1] if files else parts[0].name
         return cls(name, parts[0].unit, np.concatenate(numbers), last_lines, files[1:])
 
     def continues(self, earlier: "SourceLocations") -> bool:
-        """Whether these records follow those in one file. The numbers start again where a file is given twice."""
+        """Whether these records follow `earlier` in the same file. The numbers start again if a file is given twice."""
         return self.name == earlier.name and bool(self.numbers[0] > earlier.numbers[-1])
 
     def by_file(self) -> Iterator["SourceLocations"]:
@@ -139,11 +134,9 @@ class SourceLocations(NamedTuple):
 
 
 def _as_array(numbers: Sequence[int] | Array) -> Array:
-    return (
-        np.arange(numbers.start, numbers.stop)
-        if isinstance(numbers, range)
-        else np.asarray(numbers, np.int64)
-    )
+    if isinstance(numbers, range):
+        return np.arange(numbers.start, numbers.stop)
+    return np.asarray(numbers, np.int64)
 
 
 def describe_record(locations: Sequence[SourceLocations], record: int) -> str:

@@ -80,7 +80,7 @@ def _count(tokens: Array, counts: Array) -> None:
 
 @helper
 def _commonness(frequencies: Array, token: int) -> int:
-    """About the root of the pairs that hold the token; 0 only if there is none."""
+    """About the square root of the number of pairs that share the token. It is 0 only if no pair does."""
     if len(frequencies) == 1:
         return max(signed(frequencies[0, token]) - 1, 0)
     return math.ceil(math.sqrt(np.float64(frequencies[0, token]) * frequencies[1, token]))
@@ -119,24 +119,25 @@ def _sort_records(
 
     Singleton tokens come first, as they are: no filter depends on their order, and in shingled text they are most.
     """
-    own, origins, places, spare = scratch[0], scratch[1], scratch[2], scratch[3]
+    unsorted, origins, places, spare = scratch[0], scratch[1], scratch[2], scratch[3]
     for record in range(len(sizes)):
         prefetch(tokens, sources[min(record + 4, len(sizes) - 1)])
         source, target, shared = sources[record], ends[record] - sizes[record], 0
         for entry in range(sizes[record]):  # each rank goes to both lists, and one of them moves on
             rank = rank_of[tokens[np.uint64(source + entry)]]
-            own[np.uint64(shared)], origins[np.uint64(shared)], ranks[np.uint64(target)] = rank, entry, rank
+            unsorted[np.uint64(shared)], origins[np.uint64(shared)] = rank, entry
+            ranks[np.uint64(target)] = rank
             if len(weights):
                 moved[np.uint64(target)] = weights[np.uint64(source + entry)]
             shared += rank >= singleton_tokens
             target += rank < singleton_tokens
         starts[record] = target
         if shared <= _COUNTING_LIMIT:
-            _places_by_counting(own, shared, places)
+            _places_by_counting(unsorted, shared, places)
         else:
-            _places_by_radix(own, shared, len(rank_of), places, ranks[target : target + shared], spare)
+            _places_by_radix(unsorted, shared, len(rank_of), places, ranks[target : target + shared], spare)
         for entry in range(shared):
-            ranks[np.uint64(target + places[entry])] = own[entry]
+            ranks[np.uint64(target + places[entry])] = unsorted[entry]
             if len(weights):
                 moved[np.uint64(target + places[entry])] = weights[np.uint64(source + origins[entry])]
 
@@ -145,11 +146,11 @@ def _sort_records(
 def _places_by_counting(ranks: Array, size: int, places: Array) -> None:
     """A rank's place is the number of smaller ones: quadratic, but vectorised and free of branches."""
     for start in range(0, size, _LANES):
-        own = load(ranks, start, _LANES)
+        block = load(ranks, start, _LANES)
         smaller = splat(np.uint32(0), _LANES)
         for other in range(size):
             # Ranks are below 2^31, so the sign of the difference is the comparison.
-            smaller += (splat(ranks[other], _LANES) - own) >> splat(np.uint32(31), _LANES)
+            smaller += (splat(ranks[other], _LANES) - block) >> splat(np.uint32(31), _LANES)
         store(places, start, smaller)
 
 

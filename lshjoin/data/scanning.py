@@ -16,13 +16,13 @@ _POWERS = np.array([float(f"1e{power}") for power in range(309)])
 
 @helper
 def byte_at(text: Array, at: int) -> int:
-    """An unsigned index spares the test for a negative one."""
+    """The byte at `at`, as a signed integer. The unsigned index spares the test for a negative one."""
     return signed(text[np.uint64(at)])
 
 
 @helper
 def is_space(byte: int) -> bool:
-    """ASCII white space, the line feed included."""
+    """Whether the byte is ASCII white space, the line feed included."""
     return (byte == 32) | (9 <= byte <= 13)
 
 
@@ -31,9 +31,8 @@ def white_space(text: Array, at: int) -> tuple[np.uint64, np.uint64]:
     """Of the 64 bytes from `at` on, a mask of the white space, and one of the line feeds."""
     block = load(text, at, 64)
     controls = less_mask(block - splat(np.uint8(9), 64), splat(np.uint8(5), 64))
-    return equal_mask(block, splat(np.uint8(32), 64)) | controls, equal_mask(
-        block, splat(np.uint8(NEWLINE), 64)
-    )
+    spaces = equal_mask(block, splat(np.uint8(32), 64)) | controls
+    return spaces, equal_mask(block, splat(np.uint8(NEWLINE), 64))
 
 
 @helper

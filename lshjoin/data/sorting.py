@@ -23,9 +23,9 @@ def sort_pairs(batches: Iterable[ScoredPairs], context: Context) -> Iterator[Sco
     """Sort pairs by left and then right record. Past what the budget allows, sorted runs go to a temporary file."""
 
     def entries(batch: ScoredPairs) -> Array:
-        own = np.empty(len(batch.left), _ENTRY)
-        own["key"], own["score"] = pair_keys(batch), batch.scores
-        return own
+        rows = np.empty(len(batch.left), _ENTRY)
+        rows["key"], rows["score"] = pair_keys(batch), batch.scores
+        return rows
 
     for part in _sort_entries(map(entries, batches), context):
         yield ScoredPairs(*pairs_of(part["key"]), np.ascontiguousarray(part["score"]))
@@ -89,6 +89,7 @@ def _sorted_runs(batches: Iterable[Array], pairs_in_memory: int) -> Iterator[Arr
 
 
 def _append(file: IO[bytes], entries: Array) -> range:
+    """Write the entries, and return their positions in the file, counted in entries."""
     start = file.tell() // entries.itemsize
     file.write(entries.data)
     return range(start, start + len(entries))

@@ -48,7 +48,7 @@ def _uuid_text(values: pa.Array) -> pa.Array:
 
 
 def _bytes_text(column: pa.Array) -> pa.Array:
-    """Each value decides for itself, so that its spelling does not depend on the others in its batch."""
+    """Spell bytes as text or as hexadecimal. The choice is made for each value, so that its batch does not matter."""
     import pyarrow.compute as pc
 
     try:

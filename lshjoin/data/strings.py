@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, TokenBatch, span_items
+from lshjoin.data.batch import Batch, TokenBatch, offsets_of, span_items
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.digest import content_sums
 from lshjoin.data.duplicates import DuplicateGroups, first_copies, order_by_size
@@ -74,7 +74,7 @@ class Strings(_Arrays, Dataset):  # type: ignore[misc]
         """The records as named arrays for an index to store. The names are part of its format."""
         is_whole = self.sizes.sum() == len(self.characters)
         return {
-            "offsets": np.concatenate(([0], np.cumsum(self.sizes))),
+            "offsets": offsets_of(self.sizes),
             "characters": self.characters[slice(None) if is_whole else span_items(self.starts, self.sizes)],
             "blocks": self.blocks,
         }

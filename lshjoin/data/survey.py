@@ -20,13 +20,11 @@ _MAX_LENGTH = 200  # A longer value is cut, so that a column of documents takes 
 
 # A count has a topic, and then any column and value that it is about.
 Topic = tuple[str, ...]
-FILLED, ONE_TOKEN, PLACEHOLDER, OUT_OF_REACH, LACKING = (
-    "filled",
-    "one token",
-    "placeholder",
-    "out of reach",
-    "lacking",
-)
+FILLED = "filled"
+ONE_TOKEN = "one token"
+PLACEHOLDER = "placeholder"
+OUT_OF_REACH = "out of reach"
+LACKING = "lacking"
 
 
 class DistinctValues(NamedTuple):
@@ -74,9 +72,8 @@ class Survey:
     values: Mapping[str, DistinctValues] = field(default_factory=dict)
 
     def __add__(self, other: "Survey") -> "Survey":
-        shared = {
-            key: self.values[key].joined(other.values[key]) for key in other.values if key in self.values
-        }
+        in_both = (key for key in other.values if key in self.values)
+        shared = {key: self.values[key].joined(other.values[key]) for key in in_both}
         return Survey(self.counts + other.counts, {**self.values, **other.values, **shared})
 
     def save(self, path: Path) -> None:
@@ -90,10 +87,8 @@ class Survey:
     def load(cls, path: Location) -> "Survey":
         """Read what `save` wrote."""
         counts, values = json.loads(path.read_bytes()) if path.exists() else ([], {})
-        return cls(
-            Counter({tuple(topic): count for topic, count in counts}),
-            {
-                key: DistinctValues((pa.array(texts, pa.large_string()),), is_sample)
-                for key, (texts, is_sample) in values.items()
-            },
-        )
+        distinct = {
+            key: DistinctValues((pa.array(texts, pa.large_string()),), is_sample)
+            for key, (texts, is_sample) in values.items()
+        }
+        return cls(Counter({tuple(topic): count for topic, count in counts}), distinct)

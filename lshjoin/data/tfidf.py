@@ -3,7 +3,6 @@
 The formula and its use are here. Each store only counts how many records hold each token.
 """
 
-import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -50,10 +49,9 @@ class TokenCounter:
             if not context.has_capacity(self.size):
                 # The error should name a budget that will do, and not one that fails a little later.
                 distinct = DistinctKeys()
-                for keys in itertools.chain(
-                    [self._vocabulary.keys()], (as_tokens(later).keys for later in rest)
-                ):
-                    distinct.add(keys)
+                distinct.add(self._vocabulary.keys())
+                for later in rest:
+                    distinct.add(as_tokens(later).keys)
                 size = max(self.size, _BYTES_PER_TOKEN * distinct.upper_bound())
                 context.check_memory(size, "the tf-idf weights of all the distinct tokens")
             if len(self._vocabulary) > len(counts):

@@ -1,10 +1,10 @@
 """Records arranged for joining: tokens rarest first, records by size, identical ones collapsed."""
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import NumberedTokens, span_items
+from lshjoin.data.batch import NumberedTokens, offsets_of, span_items
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import DuplicateGroups, first_copies, hash_tokens, order_by_size
 from lshjoin.data.model import Kind
@@ -16,6 +16,7 @@ from lshjoin.runtime.simd import prefetch
 
 NO_WEIGHTS = np.empty(0, np.float32)
 NO_VALUES = np.empty(0)
+_TIES: Final = "left", "right"  # by side: of two equal records, the left one counts as the earlier
 
 
 class _Arrays(NamedTuple):
@@ -52,13 +53,8 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
     @property
     def nbytes(self) -> int:
         """Its memory, with that of the arrays by record and by token that any search adds."""
-        return int(
-            self.tokens.nbytes
-            + self.weights.nbytes
-            + self.values.nbytes
-            + 3 * self.keys.nbytes
-            + 200 * self.records
-        )
+        by_entry = self.tokens.nbytes + self.weights.nbytes + self.values.nbytes
+        return int(by_entry + 3 * self.keys.nbytes + 200 * self.records)
 
     @property
     def lengths(self) -> Array:
@@ -67,7 +63,6 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
 
     @property
     def verifying_work(self) -> Array:
-        """What verifying a pair with each record costs, in tokens."""
         return self.sizes
 
     def to_arrays(self) -> dict[str, Array]:
@@ -76,7 +71,7 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
         entries = slice(None) if is_whole else span_items(self.ends - self.sizes, self.sizes)
         weights = self.values if len(self.values) else self.weights
         return {
-            "offsets": np.concatenate(([0], np.cumsum(self.sizes))),
+            "offsets": offsets_of(self.sizes),
             "tokens": self.tokens[entries],
             "weights": weights[entries] if len(weights) else weights,
             "keys": self.keys,
@@ -97,14 +92,12 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
         Each side must be sorted by `order`. Every pair lies in the range of exactly one of its records.
         """
         first, stop = np.empty((2, self.records), np.int64)
-        for side, (own, other) in enumerate(self.sides()):
-            first[own] = other.start + (0 if lowest is None else np.searchsorted(order[other], lowest[own]))
-            if self.two_sided:  # of two equals, the left one counts as the earlier
-                stop[own] = other.start + np.searchsorted(
-                    order[other], order[own], "right" if side else "left"
-                )
+        for number, (side, other) in enumerate(self.sides()):
+            first[side] = other.start + (0 if lowest is None else np.searchsorted(order[other], lowest[side]))
+            if self.two_sided:
+                stop[side] = other.start + np.searchsorted(order[other], order[side], _TIES[number])
             else:
-                stop[own] = np.arange(self.records)
+                stop[side] = np.arange(self.records)
         return first, stop
 
     def partners_after(self, order: Array, highest: Array | None = None) -> tuple[Array, Array]:
@@ -113,17 +106,15 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
         Each side must be sorted by `order`. Every pair lies in the range of exactly one of its records.
         """
         first, stop = np.empty((2, self.records), np.int64)
-        for side, (own, other) in enumerate(self.sides()):
+        for number, (side, other) in enumerate(self.sides()):
             if self.two_sided:
-                first[own] = other.start + np.searchsorted(
-                    order[other], order[own], "right" if side else "left"
-                )
+                first[side] = other.start + np.searchsorted(order[other], order[side], _TIES[number])
             else:
-                first[own] = np.arange(1, self.records + 1)
+                first[side] = np.arange(1, self.records + 1)
             if highest is None:
-                stop[own] = other.stop
+                stop[side] = other.stop
             else:
-                stop[own] = other.start + np.searchsorted(order[other], highest[own], "right")
+                stop[side] = other.start + np.searchsorted(order[other], highest[side], "right")
         return first, stop
 
 
@@ -148,18 +139,9 @@ def arrange_tokens(
     firsts = np.flatnonzero(is_first)
     groups = (np.cumsum(is_first) - 1).astype(np.uint32)
     sizes = np.diff(ends, prepend=0)
+    keys, singleton_tokens, units = ranking.keys, ranking.singleton_tokens, weights
     copies = TokenSets(
-        starts=starts,
-        ends=ends,
-        sizes=sizes,
-        groups=groups,
-        tokens=tokens,
-        weights=weights,
-        units=weights,
-        keys=ranking.keys,
-        singleton_tokens=ranking.singleton_tokens,
-        right_start=right_start,
-        values=values,
+        starts, ends, sizes, groups, tokens, weights, units, keys, singleton_tokens, right_start, values
     )
     return copies.take(firsts), DuplicateGroups(np.append(firsts, len(order)), order.astype(np.uint32))
 
@@ -184,7 +166,7 @@ def prefetch_record(dataset: TokenSets, records: Array, place: int) -> None:
 
 @helper
 def _prefetch_tokens(dataset: TokenSets, record: int) -> None:
-    """The first four cache lines; by their end the processor has noticed the stream."""
+    """Start loading the record's first four cache lines. By their end, the processor has noticed the stream."""
     for line in range(4):
         entry = min(dataset.starts[record] + 16 * line, dataset.ends[record])
         prefetch(dataset.tokens, entry)

@@ -53,7 +53,10 @@ class Vocabulary:
 
 @kernel
 def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) -> int:
-    """Linear probing. A slot holds a key's high half, which also picks its place, above its position plus one."""
+    """Write each key's position in `known` to `tokens`, adding new keys, and return the new `count`.
+
+    It probes linearly. A slot holds a key's high half, which also picks the slot, above its position plus one.
+    """
     size, half = np.uint64(len(slots)), np.uint64(32)
     for at in range(len(keys)):
         prefetch(slots, (keys[np.uint64(min(at + _AHEAD, len(keys) - 1))] >> half) * size >> half)
@@ -73,7 +76,7 @@ def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) 
 
 @kernel
 def _move_slots(old: Array, slots: Array) -> None:
-    """Places follow the keys' high bits, so this sweeps both tables in order. Overwrites `old`."""
+    """Rehash `old`, which is overwritten, into `slots`. High bits pick the slots, so both are swept in order."""
     size, half = np.uint64(len(slots)), np.uint64(32)
     used = 0
     for entry in old:  # gather them first, without a branch that would be mispredicted all the time

@@ -14,9 +14,8 @@ from lshjoin.runtime.threads import split_by_work
 
 def scaled_values(records: NumberedTokens, scheme: str, idf: Array | None) -> Array:
     """float64 weights: the values, or ones, times any `idf` by token."""
-    values = (
-        np.ones(len(records.tokens)) if records.weights is None or scheme == "binary" else records.weights
-    )
+    weights = None if scheme == "binary" else records.weights
+    values = np.ones(len(records.tokens)) if weights is None else weights
     return values if idf is None else np.asarray(values * idf[records.tokens])
 
 
@@ -24,27 +23,19 @@ def unit_rows(records: VectorBatch, context: Context) -> VectorBatch:
     """Dense records at length 1, as float32. Rows that are float32 already are overwritten."""
     rows = records.matrix
     vector_type = records.vector_type._replace(element="float32")
-    words = (
-        records.words
-        if vector_type == records.vector_type
-        else np.zeros(len(rows) * vector_type.words, np.uint64)
-    )
+    in_place = vector_type == records.vector_type
+    words = records.words if in_place else np.zeros(len(rows) * vector_type.words, np.uint64)
 
     def normalise(span: tuple[int, int]) -> None:
         part = rows[slice(*span), : vector_type.width].astype(np.float64)
-        if vector_type != records.vector_type:  # dividing by the largest value first keeps the squares finite
+        if not in_place:  # dividing by the largest value first keeps the squares finite
             part /= np.abs(part).max(axis=1, keepdims=True)
-        rows_of(words, vector_type)[slice(*span), : vector_type.width] = (
-            part / np.sqrt(np.einsum("ij,ij->i", part, part))[:, None]
-        )
+        lengths = np.sqrt(np.einsum("ij,ij->i", part, part))
+        rows_of(words, vector_type)[slice(*span), : vector_type.width] = part / lengths[:, None]
 
     context.each(normalise, split_by_work(np.full(len(rows), vector_type.width), 1 << 17))
-    return replace(
-        records,
-        offsets=records.offsets // records.vector_type.words * vector_type.words,
-        words=words,
-        vector_type=vector_type,
-    )
+    offsets = records.offsets // records.vector_type.words * vector_type.words
+    return replace(records, offsets=offsets, words=words, vector_type=vector_type)
 
 
 def unit_weights(records: NumberedTokens, scheme: str, idf: Array | None, context: Context) -> Array:

@@ -61,24 +61,15 @@ def write_by_key(path: Path, rows: Array) -> None:
     """Write rows to a new file, sorted by their field `key`, a uniform hash, for `read_part` to fetch by range."""
     rows = rows[np.argsort(rows["key"], kind="stable")]
     append(path, rows)
-    append(
-        path.with_name(path.name + CUTS),
-        np.append(
-            np.searchsorted(rows["key"], np.arange(2**CUT_BITS, dtype=np.uint64) << np.uint64(64 - CUT_BITS)),
-            len(rows),
-        ),
-    )
+    lowest_keys = np.arange(2**CUT_BITS, dtype=np.uint64) << np.uint64(64 - CUT_BITS)
+    append(path.with_name(path.name + CUTS), np.append(np.searchsorted(rows["key"], lowest_keys), len(rows)))
 
 
 def part_span(file: Location, part: int, parts: int, table: int = 0) -> tuple[int, int]:
     """The (start, stop) rows of one of `parts` equal ranges of keys. A file may hold several tables."""
     first = table * (2**CUT_BITS + 1)
-    cuts = read(
-        file.parent / (file.name + CUTS),
-        np.int64,
-        first + part * 2**CUT_BITS // parts,
-        first + (part + 1) * 2**CUT_BITS // parts + 1,
-    )
+    low, high = part * 2**CUT_BITS // parts, (part + 1) * 2**CUT_BITS // parts
+    cuts = read(file.parent / (file.name + CUTS), np.int64, first + low, first + high + 1)
     return int(cuts[0]), int(cuts[-1])
 
 

@@ -105,8 +105,9 @@ def _durable_executor(
         cluster, memory = None, spec.memory or default_budget()
         if spec.scheduler:
             cluster = stack.enter_context(Cluster(spec.scheduler, context))
-            cluster.check_workers(folder, [file for group in files for file in group if file.stamp()])
-            memory = spec.memory or min(memory, cluster.budget())
+            regular_files = [file for group in files for file in group if file.stamp()]
+            worker_budget = cluster.check_workers(folder, regular_files)
+            memory = spec.memory or min(memory, worker_budget)
         with reporting_failure(folder.parent):
             memory = claim(folder, identities, {"command": command, **spec.resume_key()}, memory, context)
         stack.callback(forget_kept)

@@ -41,8 +41,11 @@ class Cluster(contextlib.ExitStack):
                 f"{address}: no Dask scheduler answers there ({error}); check the address"
             ) from None
 
-    def check_workers(self, folder: Location, inputs: list[Location]) -> None:
-        """Refuse the cluster unless every worker has this release, can write in `folder`, and sees `inputs`."""
+    def check_workers(self, folder: Location, inputs: list[Location]) -> int:
+        """Refuse the cluster unless every worker has this release, can write in `folder`, and sees `inputs`.
+
+        It returns the bytes that one task may use on the smallest worker.
+        """
         with self._reporting():
             if not self._client.nthreads():
                 self._context.notice("waiting for a worker")
@@ -56,12 +59,8 @@ class Cluster(contextlib.ExitStack):
             finally:
                 token.remove()
         for worker, view in views.items():
-            if isinstance(view, BaseException) or view["release"] != VERSION:
-                found = (
-                    f"no usable lshjoin ({view})"
-                    if isinstance(view, BaseException)
-                    else f"lshjoin {view['release']}"
-                )
+            if (has_failed := isinstance(view, BaseException)) or view["release"] != VERSION:
+                found = f"no usable lshjoin ({view})" if has_failed else f"lshjoin {view['release']}"
                 raise ResourceError(
                     f"the worker {worker} has {found}, not {VERSION}; install the same release on all"
                 )
@@ -69,20 +68,15 @@ class Cluster(contextlib.ExitStack):
                 raise ResourceError(
                     f"the worker {worker} cannot use {view['unseen'][0]}; put it on storage that all share"
                 )
-        self._budget: int = min(view["budget"] for view in views.values())
         self.callback(self._release_workers)
-
-    def budget(self) -> int:
-        """The bytes that one task may use on the smallest worker. `check_workers` must have been called."""
-        return max(self._budget, MIN_BUDGET)
+        return max(MIN_BUDGET, min(int(view["budget"]) for view in views.values()))
 
     def complete(self, tasks: Sequence[Task]) -> Iterator[None]:
         """Run the tasks, and yield once as each one ends. Dask gives a lost worker's tasks to the others."""
         with self._reporting():
+            threads = sum(self._client.nthreads().values())
             # The scheduler passes bytes on unread. Inspecting a task would often take longer than running it.
-            parcels = list(
-                map(self._dask.protocol.pickle.dumps, _parcels(tasks, sum(self._client.nthreads().values())))
-            )
+            parcels = list(map(self._dask.protocol.pickle.dumps, _parcels(tasks, threads)))
             futures = self._client.map(_execute, parcels, pure=False)
             for future in self._dask.as_completed(futures, loop=self._client.loop):
                 yield from [None] * future.result()
@@ -94,6 +88,7 @@ class Cluster(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
+        """Turn Dask's failures in the `with` block into a ResourceError."""
         from concurrent.futures import CancelledError
 
         try:

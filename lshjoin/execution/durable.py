@@ -126,24 +126,17 @@ def _save_stream(folder: Path, context: Context, task: PairTask, part: Part) -> 
     stream = task(context, *part)
     SavedPairs.write(folder, stream.pairs)
     if stream.duplicates is not None:
-        save_duplicates(folder, stream.duplicates)
+        array_files.append(folder / "group-offsets", stream.duplicates.offsets)
+        array_files.append(folder / "group-members", stream.duplicates.members)
     return {"report": stream.report()}
-
-
-def save_duplicates(folder: Path, duplicates: DuplicateGroups) -> None:
-    """Write groups of copies into a task's folder."""
-    array_files.append(folder / "group-offsets", duplicates.offsets)
-    array_files.append(folder / "group-members", duplicates.members)
 
 
 def load_duplicates(folder: Location) -> DuplicateGroups | None:
     """Read the groups of copies in a task's folder, or return None if it has none."""
     if not (folder / "group-offsets").exists():
         return None
-    return DuplicateGroups(
-        array_files.read(folder / "group-offsets", np.int64),
-        array_files.read(folder / "group-members", np.uint32),
-    )
+    offsets = array_files.read(folder / "group-offsets", np.int64)
+    return DuplicateGroups(offsets, array_files.read(folder / "group-members", np.uint32))
 
 
 def as_durable(executor: Executor) -> DurableExecutor | None:

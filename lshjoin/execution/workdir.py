@@ -63,11 +63,8 @@ def claim(
     try:
         earlier = json.loads((folder / _IDENTITY).read_bytes())
         same_input = all(earlier[part] == identity[part] for part in ("release", "inputs"))
-        changed = sorted(
-            name
-            for name in {*earlier["options"], *options}
-            if earlier["options"].get(name) != identity["options"].get(name)
-        )
+        before, now = earlier["options"], identity["options"]
+        changed = sorted(name for name in {*before, *options} if before.get(name) != now.get(name))
         if same_input and not changed:
             context.notice(f"resuming the run in {folder.parent}")
             return int(earlier["memory"])

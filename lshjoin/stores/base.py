@@ -37,19 +37,16 @@ class InputStats:
 
     def with_duplicates(self, duplicates: DuplicateGroups | None) -> "InputStats":
         """These stats with the number of distinct records, if a search has found the `duplicates`."""
-        return (
-            self
-            if duplicates is None
-            else replace(self, distinct=self.records - self.empty - duplicates.copies)
-        )
+        if duplicates is None:
+            return self
+        return replace(self, distinct=self.records - self.empty - duplicates.copies)
 
     def report(self) -> Report:
         """The input's part of a report."""
+        records = self.records - self.removed
         return {
-            "records": self.records - self.removed,
-            "right_records": None
-            if self.right_start is None
-            else self.records - self.removed - self.right_start,
+            "records": records,
+            "right_records": None if self.right_start is None else records - self.right_start,
             "empty_records": self.empty - self.skipped,
             "skipped_records": self.skipped,
             "distinct_records": self.distinct,
@@ -70,7 +67,7 @@ class Fetcher(Protocol):
     """Loads the records of given pairs. A task may be handed one."""
 
     def holding(self, pairs: Pairs, context: Context) -> Iterator[tuple[PreparedRecords, Pairs]]:
-        """Records that fit in memory, each time with some of the pairs as numbers among those."""
+        """Yield the pairs in parts, as (records that fit in memory, pairs renumbered within those records)."""
 
 
 class RecordStore:
@@ -82,7 +79,7 @@ class RecordStore:
         self.input, self.stats, self.executor = input, stats, executor
 
     def whole(self, bytes_per_record: float = 0) -> Partition | None:
-        """All records as one partition, if they fit with so many further bytes for each."""
+        """All records as one partition, or None if they do not fit with `bytes_per_record` more for each."""
         return None
 
 
@@ -91,7 +88,7 @@ class InputStore(RecordStore, ABC):
 
     @abstractmethod
     def fetcher(self) -> Fetcher:
-        """What verifying given pairs reads the records through."""
+        """The object that loads the records of given pairs, so that those can be verified."""
 
     @abstractmethod
     def locations(self) -> Sequence[SourceLocations]:

@@ -19,7 +19,7 @@ from lshjoin.storage.location import Location
 from lshjoin.stores.input import InputRequest
 
 _MIN_BYTES = 24 << 20  # A smaller corpus is joined sooner in memory.
-# So are short records, which have fewer shingles than this, if those are runs of words or else.
+# So is one whose records have fewer shingles than this. The key says whether shingles are runs of several words.
 _MIN_SHINGLES = {True: 30, False: 250}
 _EXPANSION = 4  # A compressed file is taken to hold so many times its size.
 _MIN_PROBABILITY = 0.5  # At a lower threshold, most records have a candidate.
@@ -30,12 +30,8 @@ def streamed_hashes(spec: JobSpec) -> int:
     """The number of hashes that a streamed search would keep of each record, or 0 if the options rule one out."""
     measure, strategy = choose_measure(spec, False), spec.for_each_pair()
     is_free = spec.method in ("auto", "lsh") and not (spec.bands or spec.top_k or spec.pairs or spec.hashing)
-    if not (
-        is_free
-        and spec.test in (None, "calibrated")
-        and isinstance(measure, MinHashedSetMeasure)
-        and spec.recall < 1
-    ):
+    is_approximate = spec.test in (None, "calibrated") and spec.recall < 1
+    if not (is_free and is_approximate and isinstance(measure, MinHashedSetMeasure)):
         return 0
     from lshjoin.methods.hashing.banding import fewest_bands
     from lshjoin.methods.hashing.problem import TEST_SHARE
@@ -54,7 +50,7 @@ def is_large_corpus(request: InputRequest, context: Context, is_any_size: bool =
     if not all(stamps := list(map(stamp, sources))):
         return False
     size = sum(
-        status[1] * _expansion(source) for source, status in zip(sources, stamps, strict=True) if status
+        status.size * _expansion(source) for source, status in zip(sources, stamps, strict=True) if status
     )
     if (size < _MIN_BYTES and not is_any_size) or not streamed_hashes(spec):
         return False

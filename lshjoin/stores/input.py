@@ -70,9 +70,8 @@ class InputRequest:
         vector_type: VectorType | None = None,
     ) -> "ResolvedInput":
         """The input, given what reading has found out about it."""
-        return ResolvedInput(
-            self.sides, self.spec, tuple(schemas), carries_weights, vector_type, keying=self.keying
-        )
+        settled = tuple(schemas)
+        return ResolvedInput(self.sides, self.spec, settled, carries_weights, vector_type, keying=self.keying)
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ class ResolvedInput(InputRequest):
 
 
 def with_sided_names(spec: JobSpec, left: Sequence[Source], context: Context) -> JobSpec:
-    """`spec`, in which a shown name such as `right:owed` means that side's column, unless `left` has one so called."""
+    """Resolve shown names such as `right:owed` to that side's column, unless `left` has a column of that very name."""
     if not spec.prefixed_names:
         return spec
     return spec.with_sides_named(column_names(left, spec.replace(show=None), context))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from lshjoin.data.digest import ROLLING, ContentDigest
-from lshjoin.execution.durable import as_durable
+from lshjoin.execution.durable import DurableExecutor, as_durable
 from lshjoin.execution.executor import Executor
 from lshjoin.io.files import is_path, rereadable
 from lshjoin.io.stamps import Stamps
@@ -17,7 +17,6 @@ from lshjoin.stores.memory_store import MemoryStore
 from lshjoin.stores.source_store import Scannable, SourceStore, warn_of_unused_weights
 
 if TYPE_CHECKING:
-    from lshjoin.execution.durable import DurableExecutor
     from lshjoin.stage_files.pair_file import PairFile
     from lshjoin.stores.shards.shard_store import ShardStore
 
@@ -25,8 +24,8 @@ if TYPE_CHECKING:
 def open_records(request: InputRequest, executor: Executor, with_digests: bool = False) -> InputStore:
     """Read the sides for a search. Their digests cost time, and are sure to be there only if `with_digests`."""
     warn_of_unused_weights(request.spec, executor.context)
-    if keeper := as_durable(executor):
-        return _read_shards(request, keeper)
+    if durable := as_durable(executor):
+        return _read_shards(request, durable)
     return MemoryStore.read(request, executor, with_digests)
 
 
@@ -34,14 +33,14 @@ def open_records(request: InputRequest, executor: Executor, with_digests: bool =
 def open_scan(request: InputRequest, executor: Executor) -> Iterator[Scannable]:
     """Open the sides for one pass over their records."""
     warn_of_unused_weights(request.spec, executor.context)
-    if keeper := as_durable(executor):
-        yield _read_shards(request, keeper)
+    if durable := as_durable(executor):
+        yield _read_shards(request, durable)
     else:
         with open_sources(request, executor.context) as store:
             yield store
 
 
-def _read_shards(request: InputRequest, executor: "DurableExecutor") -> "ShardStore":
+def _read_shards(request: InputRequest, executor: DurableExecutor) -> "ShardStore":
     from lshjoin.stores.shards.read_tasks import read_shards
     from lshjoin.stores.shards.shard_store import ShardStore
 
@@ -50,7 +49,7 @@ def _read_shards(request: InputRequest, executor: "DurableExecutor") -> "ShardSt
 
 @contextlib.contextmanager
 def open_sources(request: InputRequest, context: Context) -> Iterator[SourceStore]:
-    """A `SourceStore`. A stream is first copied to a file if tf-idf has to read it twice."""
+    """Open a `SourceStore`. A stream is first copied to a file if tf-idf has to read it twice."""
     with contextlib.ExitStack() as stack:
         if request.spec.weights == "tfidf":
             sides = [stack.enter_context(rereadable(side)) for side in request.sides]

@@ -40,8 +40,8 @@ class PairParts(NamedTuple):
 
 def pairs_of_file(file: PairFile, stats: InputStats, executor: Executor) -> PairParts:
     """The pairs of a file, as numbers of the records that `stats` describes."""
-    if keeper := as_durable(executor):
-        [(folder, _)] = keeper.each("read", "reading pairs", _file_runs, [(file.source, stats)])
+    if durable := as_durable(executor):
+        [(folder, _)] = durable.each("read", "reading pairs", _file_runs, [(file.source, stats)])
         return pairs_of_runs([folder], stats)
     return PairParts([_FilePairs(file, stats, executor.context)], may_repeat=not file.is_stage)
 
@@ -54,9 +54,8 @@ class _FilePairs:
 
     def __iter__(self) -> Iterator[Pairs]:
         batches = self.file.numbered(self.stats.labels, self.stats.records, self.stats.right_start)
-        return (
-            Pairs(np.minimum(*pairs), np.maximum(*pairs)) for pairs, _ in self.context.timed("read", batches)
-        )
+        timed = self.context.timed("read", batches)
+        return (Pairs(np.minimum(*pairs), np.maximum(*pairs)) for pairs, _ in timed)
 
 
 def with_ids_in_memory(stats: InputStats, context: Context) -> InputStats:
@@ -70,11 +69,9 @@ def with_ids_in_memory(stats: InputStats, context: Context) -> InputStats:
 
 
 def _file_runs(folder: Path, context: Context, source: Location, stats: InputStats) -> Report:
-    save_runs(
-        folder,
-        _FilePairs(PairFile(source, context), with_ids_in_memory(stats, context), context),
-        left_ranges(stats),
-    )
+    """Save the pairs of a pair file as sorted runs. This is one task."""
+    pairs = _FilePairs(PairFile(source, context), with_ids_in_memory(stats, context), context)
+    save_runs(folder, pairs, left_ranges(stats))
     return {}
 
 
@@ -102,6 +99,8 @@ def pairs_of_runs(folders: Sequence[Location], stats: InputStats) -> PairParts:
 
 @dataclass(frozen=True)
 class _Range:
+    """The distinct pairs of one range of left records, merged from the runs in all `folders`."""
+
     folders: Sequence[Location]
     number: int
     ranges: int
@@ -135,10 +134,10 @@ def fitting_parts(pairs: Pairs, sizes: Array, most: float) -> Iterator[tuple[Arr
         side[records] = 1
     # A side of one record cannot be divided, however large it is.
     larger = int(np.argmax((by_side @ sizes) * (by_side.sum(axis=1) > 1)))
-    own = by_side[larger] * sizes
+    loads = by_side[larger] * sizes
     parts = min(math.ceil(1.1 * sizes.sum() / most), _MAX_PARTS)
-    part_of = ((np.cumsum(own) - own) * parts // own.sum()).clip(max=parts - 1)
-    part_of[np.flatnonzero(own)[-1] :] = parts - 1  # so that the first record and the last always part
+    part_of = ((np.cumsum(loads) - loads) * parts // loads.sum()).clip(max=parts - 1)
+    part_of[np.flatnonzero(loads)[-1] :] = parts - 1  # This always separates the first record from the last.
     labels = part_of.astype(np.uint16).take(pairs[larger])
     for chosen in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
         if len(chosen):

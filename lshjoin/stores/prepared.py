@@ -25,7 +25,7 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes
 
-_MIN_DENSITY = 1 / 8  # of the rows that are compared as rows
+_MIN_DENSITY = 1 / 8  # Rows with a smaller share of non-zero values are compared as tokens.
 _SAMPLED_ROWS = 1000
 
 
@@ -136,12 +136,11 @@ def _arrange(
 
 
 def blank_batch(measure: Measure, records: int) -> Batch:
-    """So many empty records, of a kind that `measure` takes. An input without content has no kind of its own."""
+    """A batch of empty records, of a kind that `measure` takes. An input without content has no kind of its own."""
     offsets, nothing, locations = np.zeros(records + 1, np.int64), np.empty(0, np.uint32), unplaced(records)
     if "fields" in measure.kinds:
-        return FieldBatch.of(
-            (blank_batch(column, records) for column in measure.columns), locations=locations
-        )
+        fields = (blank_batch(column, records) for column in measure.columns)
+        return FieldBatch.of(fields, locations=locations)
     if "strings" in measure.kinds:
         return StringBatch(offsets, nothing, locations=locations)
     return NumberedTokens(offsets, nothing, None, np.empty(0, np.uint64), locations=locations)
@@ -159,7 +158,6 @@ def _arrange_tokens(
     if records.blocks is not None:
         records = separate_blocks(records)
         frequencies = token_frequencies(records, right_start)
-    dataset, groups = arrange_tokens(
-        records, right_start, weights, rank_tokens(records.keys, frequencies), context
-    )
+    ranking = rank_tokens(records.keys, frequencies)
+    dataset, groups = arrange_tokens(records, right_start, weights, ranking, context)
     return measure.complete(dataset), groups

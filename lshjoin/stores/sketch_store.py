@@ -70,7 +70,7 @@ class SketchStore(ABC):
 
     @abstractmethod
     def holding(self, pairs: Pairs) -> Iterator[tuple[LoadedSketches, Pairs]]:
-        """Sketches that fit in memory, each time with some of the pairs as numbers among those."""
+        """Yield the pairs in parts, as (sketches that fit in memory, pairs renumbered within those sketches)."""
 
 
 @dataclass(frozen=True)
@@ -110,18 +110,16 @@ class ShardedSketches(SketchStore):
     def holding(self, pairs: Pairs) -> Iterator[tuple[LoadedSketches, Pairs]]:
         records, positions = renumber(pairs)
         costs = np.full(len(records), _COPIES_IN_USE * (self.hashes * self.hash_bits // 8 + 32))
-        for rows, own in fitting_parts(positions, costs, self.capacity):
+        for rows, part in fitting_parts(positions, costs, self.capacity):
             sizes, values = self.fetch(records[rows])
-            yield LoadedSketches(pack(values, 16), sizes, records[rows]), own
+            yield LoadedSketches(pack(values, 16), sizes, records[rows]), part
 
 
 def stored_sketches(
     sources: Sequence[Source], header: Header, measure: Measure, executor: Executor
 ) -> SketchStore:
     """The sketches of one file, or of one for each side, whose `combined_header` is `header`."""
-    parts: list[RowSource] = [
-        functools.partial(_file_rows, source, side) for side, source in enumerate(sources)
-    ]
+    parts = [functools.partial(_file_rows, source, side) for side, source in enumerate(sources)]
     with executor.context.phase("read"):
         return gather_sketches(str(sources[0]), parts, lambda: header, measure, executor)
 
@@ -129,12 +127,12 @@ def stored_sketches(
 def gather_sketches(
     name: str, parts: Sequence[RowSource], header: Callable[[], Header], measure: Measure, executor: Executor
 ) -> SketchStore:
-    """The rows of all `parts`. `header` is asked after the rows; any hashes beyond its number are cut off."""
-    if keeper := as_durable(executor):
-        shards = _spill(name, parts, len(header().fingerprint), keeper)
-        check_ids(shards, keeper)
+    """Store the rows of all `parts`. Hashes beyond the count that `header()` gives after reading are cut off."""
+    if durable := as_durable(executor):
+        shards = _spill(name, parts, len(header().fingerprint), durable)
+        check_ids(shards, durable)
         stats = InputStats(measure, shards.records, shards.right_start, shards.labels(), header().fingerprint)
-        return ShardedSketches(name, header(), stats, shards, keeper.capacity)
+        return ShardedSketches(name, header(), stats, shards, durable.capacity)
     rows, held = [], 0
     for part in rows_in_order(name, parts, executor):
         rows.append(part)
@@ -157,10 +155,10 @@ def gather_sketches(
 
 def rows_in_order(name: str, parts: Sequence[RowSource], executor: Executor) -> Iterator[SketchRows]:
     """The rows of all `parts`, none of which is held for long."""
-    if not (keeper := as_durable(executor)):
+    if not (durable := as_durable(executor)):
         yield from itertools.chain.from_iterable(part(executor.context) for part in parts)
         return
-    for shard in _spill(name, parts, 1, keeper).shards:
+    for shard in _spill(name, parts, 1, durable).shards:
         ids, sizes = shard.ids(), shard.sizes().astype(np.uint32)
         for start in range(0, shard.records, _ROWS_PER_READ):
             rows = slice(start, min(start + _ROWS_PER_READ, shard.records))
@@ -170,9 +168,8 @@ def rows_in_order(name: str, parts: Sequence[RowSource], executor: Executor) -> 
 
 def _no_hashes(records: int, hashes: int, hash_bits: int) -> Array:
     """An unfilled array for the sketches of so many records, in the type that a hash family gives them."""
-    return np.empty((records, hashes * hash_bits // 8), np.uint8).view(
-        np.uint64 if hash_bits == 1 else np.uint16
-    )
+    dtype = np.uint64 if hash_bits == 1 else np.uint16
+    return np.empty((records, hashes * hash_bits // 8), np.uint8).view(dtype)
 
 
 def _file_rows(source: Source, side: int, context: Context) -> Iterator[SketchRows]:
@@ -180,9 +177,9 @@ def _file_rows(source: Source, side: int, context: Context) -> Iterator[SketchRo
 
 
 def _spill(name: str, parts: Sequence[RowSource], sides: int, executor: DurableExecutor) -> ShardedDataset:
-    done = executor.each(
-        "join", "sketching", _spill_part, [(name, part, executor.capacity) for part in parts]
-    )
+    """Write the rows of each part to shards, in a task of its own."""
+    arguments = [(name, part, executor.capacity) for part in parts]
+    done = executor.each("join", "sketching", _spill_part, arguments)
     return ShardedDataset.of_tasks([(None, result) for result in done], sides)
 
 

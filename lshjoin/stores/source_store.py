@@ -83,7 +83,7 @@ class SourceStore:
         counts: TokenCounts | None = None,
         schemas: Sequence[InputSchema] = (),
     ) -> None:
-        """tf-idf goes by the given `counts`. Otherwise it takes a pass of its own, so files must be rereadable."""
+        """tf-idf uses `counts` if they are given. Otherwise it counts in an extra pass, so files must be rereadable."""
         self._context, self._counts, self.counter = context, counts, None
         sides, spec, schemas = request.sides, request.spec, schemas or request.new_schemas()
 
@@ -112,10 +112,8 @@ class SourceStore:
             carries_weights, self._may_change_measure = True, False
         self.input = request.resolved(schemas, carries_weights, self._common.vector_type)
         self.measure = self.input.measure.after_idf()
-        self.id_types = [
-            head[0].labels.ids.type if head and head[0].labels.ids is not None else None
-            for head in self._heads
-        ]
+        first_ids = (head[0].labels.ids if head else None for head in self._heads)
+        self.id_types = [None if ids is None else ids.type for ids in first_ids]
         self._digests, self._records = [ContentDigest() for _ in sides], [0] * len(sides)
         self._empty = self._skipped = 0
 
@@ -184,6 +182,7 @@ class SourceStore:
 
 
 def _up_to_first_filled(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Yield batches up to and including the first that has any content."""
     for batch in batches:
         yield batch
         if batch.entries:

@@ -43,9 +43,8 @@ def group_cells(
 ) -> list[list[Cells]]:
     """For each side, groups of cells that are as large as `fits(records, tokens)` allows."""
     most_bytes = executor.capacity / _CELLS_PER_CAPACITY
-    done = executor.each(
-        "prepare", "grouping", _regroup, [(shard, by_size, most_bytes) for shard in sharded.shards]
-    )
+    arguments = [(shard, by_size, most_bytes) for shard in sharded.shards]
+    done = executor.each("prepare", "grouping", _regroup, arguments)
     sides: list[list[Cells]] = []
     for side in range(1 + (sharded.right_start is not None)):
         cells = []

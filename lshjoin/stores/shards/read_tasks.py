@@ -29,7 +29,7 @@ from lshjoin.runtime.memory import join_bytes
 from lshjoin.runtime.steering import steering
 from lshjoin.storage.location import Location
 from lshjoin.stores.input import InputRequest, ResolvedInput
-from lshjoin.stores.shards.shard import ShardedDataset
+from lshjoin.stores.shards.shard import Shard, ShardedDataset
 from lshjoin.stores.shards.shard_file import ShardWriter
 from lshjoin.stores.source_store import warn_of_skipped
 
@@ -78,7 +78,7 @@ def read_portions(
 ) -> list[tuple[Portion, TaskResult]]:
     """Divide the input into portions, and run `task(folder, context, input, piece, argument)` for each.
 
-    Large files of lines are cut into pieces if it `cuts_files`.
+    Large files of lines are cut into pieces if `cuts_files` is true.
     """
     with executor.context.phase("read"):
         portions = [
@@ -119,7 +119,7 @@ def gather_shards(
         empty=sum(entry["empty"] for entry in entries),
         skipped=sum(entry["skipped"] for entry in entries),
         distinct_tokens=distinct.upper_bound(),
-        digests=[_digest(sharded, side) for side in range(len(schemas))],
+        digests=[_digest(shards) for shards in sharded.sides()],
     )
     warn_of_skipped(facts.skipped, context)
     judge_surveys(schemas, context)
@@ -143,11 +143,10 @@ def _check_one_kind(sharded: ShardedDataset) -> None:
             raise mixed_column(shard.locations())
 
 
-def _digest(sharded: ShardedDataset, side: int) -> str:
+def _digest(shards: Sequence[Shard]) -> str:
     digest = ContentDigest()
-    for shard in sharded.shards:
-        if shard.side == side:
-            digest.add_sums(shard.extras["sums"].read())
+    for shard in shards:
+        digest.add_sums(shard.extras["sums"].read())
     return digest.hex()
 
 
@@ -194,17 +193,15 @@ def _pieces(source: Location, size: int, options: ReadOptions) -> list[Piece]:
 
 def _surveyed(portions: Sequence[Portion], executor: DurableExecutor) -> Iterator[Portion]:
     """The portions, each piece with its first line and with the encoding that the lines before it have shown."""
-    pieces = [(own.files[0], own.piece) for own in portions if own.piece]
+    pieces = [(portion.files[0], portion.piece) for portion in portions if portion.piece]
     surveys = (done.result for done in executor.each("read", "counting lines", _survey_piece, pieces))
     line, encoding = 1, None
     for portion in portions:
         if piece := portion.piece:
             if piece.start == 0:
                 line, encoding = 1, None
-            portion, survey = (
-                portion._replace(piece=piece._replace(first_line=line, encoding=encoding)),
-                next(surveys),
-            )
+            portion = portion._replace(piece=piece._replace(first_line=line, encoding=encoding))
+            survey = next(surveys)
             line, encoding = line + survey["lines"], encoding or survey["encoding"]
         yield portion
 
@@ -224,6 +221,7 @@ def _survey_piece(folder: Path, context: Context, source: Location, piece: Piece
 def _read_portion(
     folder: Path, context: Context, input: ResolvedInput, piece: Piece | None, capacity: int
 ) -> Report:
+    """Read one portion into shards, with two hashes of each record's content. This is one task."""
     (batches, schema), distinct = input.read_portion(piece, context), DistinctKeys()
     writer = ShardWriter(folder, min(capacity / _SHARDS_PER_CAPACITY, _MAX_SHARD_BYTES))
     for batch in batches:

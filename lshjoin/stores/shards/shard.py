@@ -1,6 +1,5 @@
 """An input on disk, in shards of consecutive records, each small enough for any task to load."""
 
-import dataclasses
 import functools
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -75,9 +74,8 @@ class Shard:
         """Where in the input the shard's records were read."""
         firsts, lasts = self.extras["lines"].read().T
         if later_files := self.extras.get("files"):
-            return SourceLocations(
-                self.name, self.unit, firsts, lasts, json.loads(later_files.read().tobytes())
-            )
+            files = json.loads(later_files.read().tobytes())
+            return SourceLocations(self.name, self.unit, firsts, lasts, files)
         if firsts[-1] - firsts[0] + 1 == self.records and (firsts == lasts).all():
             return SourceLocations(self.name, self.unit, range(firsts[0], firsts[-1] + 1))
         return SourceLocations(self.name, self.unit, firsts, lasts)
@@ -86,9 +84,8 @@ class Shard:
         """The ids and shown columns, if any. They are mapped, so they take memory only while the table is in use."""
         if not (stored := self.extras.get("labels")):
             return pa.table({})
-        return pa.ipc.open_file(
-            pa.py_buffer(stored.file.mapped()).slice(stored.start, stored.shape[0])
-        ).read_all()
+        buffer = pa.py_buffer(stored.file.mapped()).slice(stored.start, stored.shape[0])
+        return pa.ipc.open_file(buffer).read_all()
 
     def ids(self) -> pa.Array | None:
         """The records' ids, or None if they go by their numbers."""
@@ -142,7 +139,7 @@ class Shard:
         blocks: Array | None,
         numbers: range | Array,
     ) -> Batch:
-        """Read some records. Given stored offsets, `select` returns theirs, and a function that reads their entries."""
+        """Read some records. `select` maps an array of stored offsets to (their offsets, a reader of their entries)."""
         selected = {
             name.removesuffix("offsets"): select(stored)
             for name, stored in self.content.items()
@@ -182,9 +179,8 @@ class ShardedDataset:
                 first += summary["records"]
         if first > MAX_RECORDS:
             raise too_many_records(shards[-1].name)
-        return cls(
-            tuple(shards), sum(shard.records for shard in shards if shard.side == 0) if sides == 2 else None
-        )
+        right_start = sum(shard.records for shard in shards if shard.side == 0) if sides == 2 else None
+        return cls(tuple(shards), right_start)
 
     @property
     def records(self) -> int:
@@ -239,21 +235,16 @@ class ShardedDataset:
 
     def labels(self) -> tuple[Labels, Labels]:
         """The labels of both sides, which stay on disk until they are taken."""
-        left, right = (
-            _stored_labels([shard for shard in self.shards if shard.side == side]) for side in (0, 1)
-        )
-        return left, right
+        left, right = ([shard for shard in self.shards if shard.side == side] for side in (0, 1))
+        return _stored_labels(left), _stored_labels(right)
 
 
 class StoredColumn:
     """One side's column of labels, with what writers need of an Arrow array."""
 
     def __init__(self, shards: Sequence[Shard], name: str, kind: pa.DataType) -> None:
-        self._sharded = ShardedDataset(
-            tuple(dataclasses.replace(shard, first=shard.first - shards[0].first) for shard in shards), None
-        )
-        self._name = name
-        self.type = kind
+        renumbered = tuple(replace(shard, first=shard.first - shards[0].first) for shard in shards)
+        self._sharded, self._name, self.type = ShardedDataset(renumbered, None), name, kind
 
     @property
     def mean_bytes(self) -> float:
@@ -265,8 +256,8 @@ class StoredColumn:
         """The values at these rows of the side. A null row gives a null."""
         records, places = np.unique(rows.fill_null(0).to_numpy(), return_inverse=True)
         parts = [
-            converted(shard.labels()[self._name].take(own).combine_chunks(), self.type)
-            for shard, own in self._sharded.by_shard(records)
+            converted(shard.labels()[self._name].take(shard_rows).combine_chunks(), self.type)
+            for shard, shard_rows in self._sharded.by_shard(records)
         ]
         values = pa.concat_arrays([pa.nulls(0, self.type), *parts])
         return values.take(pa.array(places, mask=rows.is_null().to_numpy(zero_copy_only=False)))
@@ -283,6 +274,5 @@ def _stored_labels(shards: Sequence[Shard]) -> Labels:
         [SourceLocations(shard.name, shard.unit, ()) for shard in shards],
     )
     ids = None if joined.ids is None else StoredColumn(shards, ID, joined.ids.type)
-    return Labels(
-        ids, {name: StoredColumn(shards, name, column.type) for name, column in joined.shown.items()}
-    )
+    shown = {name: StoredColumn(shards, name, column.type) for name, column in joined.shown.items()}
+    return Labels(ids, shown)

@@ -41,9 +41,8 @@ class StoredArray(NamedTuple):
 
     def read(self, start: int = 0, stop: int | None = None) -> Array:
         """The rows from `start` up to `stop`, which by default are all."""
-        return array_files.read(
-            self.file, self._row_type, start, self.shape[0] if stop is None else stop, self.start
-        )
+        stop = self.shape[0] if stop is None else stop
+        return array_files.read(self.file, self._row_type, start, stop, self.start)
 
     def read_spans(self, starts: Array, stops: Array) -> Array:
         """The rows of these ascending spans, one span after another."""
@@ -117,10 +116,8 @@ class ShardWriter:
     def _end_shard(self) -> None:
         if not (batches := self._batches):
             return
-        path, sizes = (
-            self._folder / f"shard-{len(self._summaries)}",
-            np.concatenate([batch.sizes for batch in batches]),
-        )
+        path = self._folder / f"shard-{len(self._summaries)}"
+        sizes = np.concatenate([batch.sizes for batch in batches])
         extras = {name: np.concatenate(parts) for name, parts in self._extras.items()} | _outline(batches)
         summary = {
             "file": path.name,
@@ -168,9 +165,8 @@ def _numbered(content: dict[str, Array]) -> dict[str, Array]:
         keys, vocabulary = content[name], Vocabulary()
         numbers = np.empty(len(keys), np.uint32)
         for start in range(0, len(keys), _NUMBERED_PER_STEP):
-            numbers[start : start + _NUMBERED_PER_STEP] = vocabulary.number(
-                keys[start : start + _NUMBERED_PER_STEP]
-            )
+            step = slice(start, start + _NUMBERED_PER_STEP)
+            numbers[step] = vocabulary.number(keys[step])
             if len(vocabulary) >= len(keys) // _MIN_REPEATS:
                 break
         else:

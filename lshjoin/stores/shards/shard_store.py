@@ -34,7 +34,7 @@ class ShardStore(InputStore):
 
     executor: DurableExecutor
     place = "shards"
-    stored_hashes = 0  # A store that keeps no tokens has so many hashes of each record instead.
+    stored_hashes = 0  # A store that keeps no tokens has this many hashes of each record instead.
 
     def __init__(
         self, input: ResolvedInput, shards: ShardedDataset, facts: ShardFacts, executor: DurableExecutor
@@ -74,13 +74,10 @@ class ShardStore(InputStore):
         shards = self._shards.shards
         # Beside tokens, a word of a dense row becomes as many tokens as it holds.
         types = filter(None, (shard.vector_type for shard in shards))
-        tokens *= max((-(-own.width // own.words) for own in types), default=1)
+        tokens *= max((-(-row.width // row.words) for row in types), default=1)
         weighted = self.measure.reads_weights or any("weights" in shard.content for shard in shards)
-        distinct = (
-            tokens
-            if any("blocks" in shard.extras for shard in shards)
-            else min(tokens, self._facts.distinct_tokens)
-        )
+        has_blocks = any("blocks" in shard.extras for shard in shards)
+        distinct = tokens if has_blocks else min(tokens, self._facts.distinct_tokens)
         return float(join_bytes(records, tokens, distinct, weighted))
 
     def whole(self, bytes_per_record: float = 0) -> Partition | None:
@@ -91,7 +88,7 @@ class ShardStore(InputStore):
     def partitions(
         self, shards: ShardedDataset, bytes_per_record: float, by_size: bool, both_ways: bool
     ) -> list[CellPartition]:
-        """Partitions of these weighed `shards`, which fit with so many further bytes for each record.
+        """Divide these weighed `shards` into partitions that fit with `bytes_per_record` more for each record.
 
         Unless they go `by_size`, the records keep their order. `pair_up` explains `both_ways`.
         """
@@ -100,10 +97,8 @@ class ShardStore(InputStore):
         ratio = self.measure.min_size_ratio if by_size else 0.0
 
         def fits(records: int, tokens: int) -> bool:
-            return (
-                self.bytes_for(2 * records, 2 * tokens) + 2 * records * bytes_per_record
-                <= self.executor.capacity
-            )
+            needed = self.bytes_for(2 * records, 2 * tokens) + 2 * records * bytes_per_record
+            return needed <= self.executor.capacity
 
         return pair_up(group_cells(shards, ratio > 0, fits, self.executor), self.measure, ratio, both_ways)
 
@@ -147,9 +142,8 @@ class _AllShards(NamedTuple):
     measure: Measure
 
     def load(self, context: Context) -> PreparedRecords:
-        return prepare(
-            collect([map(Shard.load, side) for side in self.shards.sides()]), self.measure, context
-        )
+        records = collect([map(Shard.load, side) for side in self.shards.sides()])
+        return prepare(records, self.measure, context)
 
 
 class ShardFetcher(NamedTuple):
@@ -162,5 +156,5 @@ class ShardFetcher(NamedTuple):
     def holding(self, pairs: Pairs, context: Context) -> Iterator[tuple[PreparedRecords, Pairs]]:
         records, positions = renumber(pairs)
         sizes = self.shards.sizes(records) + TOKENS_PER_RECORD
-        for rows, own in fitting_parts(positions, sizes, self.max_tokens):
-            yield prepare(self.shards.fetch(records[rows]), self.measure, context, records[rows]), own
+        for rows, part in fitting_parts(positions, sizes, self.max_tokens):
+            yield prepare(self.shards.fetch(records[rows]), self.measure, context, records[rows]), part

@@ -1,6 +1,7 @@
 """Facts that span all shards: repeated ids, identical records and tf-idf.
 
-Each shard files some rows by a key; then each task brings one range of keys together from all of them.
+Each is found by a shuffle: a task for each shard writes rows sorted by a key, and then a task for each range of keys
+reads that range from all of those files.
 """
 
 import functools
@@ -43,22 +44,16 @@ def check_ids(sharded: ShardedDataset, executor: DurableExecutor) -> None:
         shards = [shard for shard in named if shard.side == side]
         if labels.ids is not None and len(shards) > 1:
             kind = labels.ids.type  # equal ids get equal keys only once they are of one type
-            filed = [
-                done.folder / "rows"
-                for done in executor.each(
-                    "prepare", f"filing ids {side}", _file_ids, [(shard, kind) for shard in shards]
-                )
-            ]
+            typed_shards = [(shard, kind) for shard in shards]
+            written = executor.each("prepare", f"filing ids {side}", _file_ids, typed_shards)
+            filed = [done.folder / "rows" for done in written]
             parts = array_files.count_parts(_BYTES_PER_ROW * sharded.records, executor.capacity)
-            executor.each(
-                "prepare",
-                f"checking ids {side}",
-                _check_ids,
-                [(sharded, kind, filed, part, parts) for part in range(parts)],
-            )
+            arguments = [(sharded, kind, filed, part, parts) for part in range(parts)]
+            executor.each("prepare", f"checking ids {side}", _check_ids, arguments)
 
 
 def _file_ids(folder: Path, context: Context, shard: Shard, kind: pa.DataType) -> Report:
+    """Write a row for each record that has an id, keyed by a hash of that id."""
     ids, rows = converted(shard.ids(), kind), np.zeros(shard.records, _ROW)
     rows["key"], rows["record"] = id_keys(ids), shard.numbers
     array_files.write_by_key(folder / "rows", rows[ids.is_valid().to_numpy(zero_copy_only=False)])
@@ -83,7 +78,7 @@ def _check_ids(
 
 
 def _repeats(filed: Sequence[Location], part: int, parts: int) -> Pairs:
-    """Each record whose two keys an earlier one has, on the right of the first such."""
+    """The (original, repeat) pairs of records that agree on both keys. The original is the earliest such record."""
     rows = np.concatenate(array_files.read_part(filed, _ROW, part, parts))
     rows = rows[np.argsort(rows["key"], kind="stable")]
     is_first = np.ones(len(rows), np.bool_)
@@ -97,34 +92,24 @@ def find_copies(sharded: ShardedDataset, executor: DurableExecutor) -> ShardedDa
 
     Records of one side count as identical when 128 bits of hash of their content agree.
     """
-    filed = [
-        done.folder / "rows"
-        for done in executor.each(
-            "prepare", "filing records", _file_records, [(shard,) for shard in sharded.shards]
-        )
-    ]
-    parts = array_files.count_parts(
-        _BYTES_PER_ROW * sharded.records, executor.capacity, len(filed) // _SHARDS_PER_PART + 1
-    )
-    found = executor.each(
-        "prepare",
-        "finding copies",
-        _find_copies,
-        [(filed, part, parts) for part in range(parts if filed else 0)],
-    )
-    [(folder, _)] = executor.each(
-        "prepare", "listing copies", _list_copies, [([done.folder for done in found],)]
-    )
+    shards = sharded.shards
+    written = executor.each("prepare", "filing records", _file_records, [(shard,) for shard in shards])
+    filed = [done.folder / "rows" for done in written]
+    least = len(filed) // _SHARDS_PER_PART + 1
+    parts = array_files.count_parts(_BYTES_PER_ROW * sharded.records, executor.capacity, least)
+    arguments = [(filed, part, parts) for part in range(parts if filed else 0)]
+    found = [done.folder for done in executor.each("prepare", "finding copies", _find_copies, arguments)]
+    [(folder, _)] = executor.each("prepare", "listing copies", _list_copies, [(found,)])
     copies = folder / "copies"
-    return replace(sharded, shards=tuple(replace(shard, copies=copies) for shard in sharded.shards))
+    return replace(sharded, shards=tuple(replace(shard, copies=copies) for shard in shards))
 
 
 def copy_pairs(sharded: ShardedDataset) -> Iterator[Pairs]:
-    """Each copy that `find_copies` has found, in order, with the first of its like on the right."""
+    """Yield the (copy, original) pairs that `find_copies` has found, in the order of the copies."""
     if sharded.shards and (path := sharded.shards[0].copies):
         for start in range(0, path.size() // 4, _ROWS_PER_READ):
             files = path, path.parent / "firsts"
-            yield Pairs(*(array_files.read(own, np.uint32, start, start + _ROWS_PER_READ) for own in files))
+            yield Pairs(*(array_files.read(file, np.uint32, start, start + _ROWS_PER_READ) for file in files))
 
 
 def duplicate_groups(sharded: ShardedDataset) -> DuplicateGroups:
@@ -153,11 +138,11 @@ def _find_copies(folder: Path, context: Context, filed: list[Location], part: in
 
 
 def _list_copies(folder: Path, context: Context, found: list[Location]) -> Report:
-    batches = (pairs_of(array_files.read(own / "pairs", np.uint64)) for own in found)
+    """Merge the pairs in the `found` folders into an ascending file of copies, and a file of their originals."""
+    batches = (pairs_of(array_files.read(source / "pairs", np.uint64)) for source in found)
+    swapped = (ScoredPairs.unscored(right, left) for left, right in batches)
     (folder / "copies").touch()
-    for copies, firsts, _ in sort_pairs(
-        (ScoredPairs.unscored(right, left) for left, right in batches), context
-    ):
+    for copies, firsts, _ in sort_pairs(swapped, context):
         array_files.append(folder / "copies", copies)
         array_files.append(folder / "firsts", firsts)
     return {}
@@ -166,31 +151,18 @@ def _list_copies(folder: Path, context: Context, found: list[Location]) -> Repor
 def weigh_by_tfidf(sharded: ShardedDataset, measure: Measure, executor: DurableExecutor) -> ShardedDataset:
     """Give the shards new weights, which are their own times their tokens' idf."""
     shards = sharded.shards
-    counted = executor.each(
-        "prepare", "counting tokens", _count_tokens, [(shard, measure) for shard in shards]
-    )
+    measured_shards = [(shard, measure) for shard in shards]
+    counted = executor.each("prepare", "counting tokens", _count_tokens, measured_shards)
     filed = [done.folder / "counts" for done in counted]
-    parts = array_files.count_parts(
-        _BYTES_PER_ROW * sum(done.result["distinct"] for done in counted), executor.capacity
-    )
-    summed = [
-        done.folder
-        for done in executor.each(
-            "prepare",
-            "summing counts",
-            _sum_counts,
-            [(filed, part, parts) for part in range(parts if shards else 0)],
-        )
+    rows = sum(done.result["distinct"] for done in counted)
+    parts = array_files.count_parts(_BYTES_PER_ROW * rows, executor.capacity)
+    ranges = [(filed, part, parts) for part in range(parts if shards else 0)]
+    summed = [done.folder for done in executor.each("prepare", "summing counts", _sum_counts, ranges)]
+    arguments = [
+        (shard, number, filed[number], summed, sharded.records, measure)
+        for number, shard in enumerate(shards)
     ]
-    weighed = executor.each(
-        "prepare",
-        "weighing",
-        _weigh,
-        [
-            (shard, number, filed[number], summed, sharded.records, measure)
-            for number, shard in enumerate(shards)
-        ],
-    )
+    weighed = executor.each("prepare", "weighing", _weigh, arguments)
     weights = (stored_arrays(folder / "weights", result["layout"]) for folder, result in weighed)
     shards = tuple(
         replace(shard, content={**shard.content, **new}) for shard, new in zip(shards, weights, strict=True)
@@ -207,9 +179,9 @@ def _tfidf_columns(batch: Batch, measure: Measure) -> dict[int, TokenBatch]:
 def _count_tokens(folder: Path, context: Context, shard: Shard, measure: Measure) -> Report:
     columns = _tfidf_columns(shard.load(), measure)
     every = [column_keys(column.keys, number) for number, column in columns.items()]
-    keys, counts = np.unique(
-        every[0] if len(every) == 1 else np.concatenate([np.empty(0, np.uint64), *every]), return_counts=True
-    )
+    tokens = every[0] if len(every) == 1 else np.concatenate([np.empty(0, np.uint64), *every])
+    keys, counts = np.unique(tokens, return_counts=True)
+    del tokens
     rows = np.empty(len(keys), _COUNT)
     rows["key"], rows["count"] = keys, counts
     array_files.write_by_key(folder / "counts", rows)
@@ -217,7 +189,7 @@ def _count_tokens(folder: Path, context: Context, shard: Shard, measure: Measure
 
 
 def _sum_counts(folder: Path, context: Context, filed: list[Location], part: int, parts: int) -> Report:
-    """Answer each shard's rows, in their order, with the sum over all shards."""
+    """For each shard's rows in one range of keys, in their order, write the key's count summed over all shards."""
     pieces = array_files.read_part(filed, _COUNT, part, parts)
     rows = np.concatenate(pieces)
     places = np.unique(rows["key"], return_inverse=True)[1]
@@ -236,18 +208,13 @@ def _weigh(
     records: int,
     measure: Measure,
 ) -> Report:
-    totals = [
-        array_files.read(
-            own / "totals",
-            np.uint32,
-            *array_files.read(own / "bounds", np.int64, number, number + 2).tolist(),
-        )
-        for own in summed
-    ]
-    keys, summed_counts = (
-        np.ascontiguousarray(array_files.read(counts, _COUNT)["key"]),
-        np.concatenate(totals),
-    )
+    """Write the tf-idf weights of the shard with this `number`, from its `counts` and their `summed` totals."""
+    totals = []
+    for source in summed:
+        start, stop = array_files.read(source / "bounds", np.int64, number, number + 2).tolist()
+        totals.append(array_files.read(source / "totals", np.uint32, start, stop))
+    keys = np.ascontiguousarray(array_files.read(counts, _COUNT)["key"])
+    summed_counts = np.concatenate(totals)
 
     def counts_of(column: int, wanted: Array) -> Array:
         return np.asarray(summed_counts[np.searchsorted(keys, column_keys(wanted, column))])
@@ -255,7 +222,6 @@ def _weigh(
     weights = {}
     for column, tokens in _tfidf_columns(shard.load(), measure).items():
         name = f"{column}/weights" if shard.kind == "fields" else "weights"
-        weights[name] = np.asarray(
-            TokenCounts(records, functools.partial(counts_of, column)).weigh(tokens).weights
-        )
+        token_counts = TokenCounts(records, functools.partial(counts_of, column))
+        weights[name] = np.asarray(token_counts.weigh(tokens).weights)
     return {"layout": write_arrays(folder / "weights", weights)}

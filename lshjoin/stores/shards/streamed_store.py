@@ -42,7 +42,7 @@ class TextShard(Shard):
 
     _: KW_ONLY
     source: Location  # The places are spans of this file.
-    holds_json: bool  # That is the input itself, whose texts are JSON strings, and not a copy of the texts.
+    holds_json: bool  # It is true if `source` is the input, with texts as JSON strings, and false for a copy.
     options: ReadOptions
 
     def fetch(self, rows: Array) -> Batch:
@@ -64,9 +64,8 @@ class TextShard(Shard):
         )
         if texts is None:
             raise InputError(f"{self.name}: changed while it was being read; run again once it is complete")
-        batch = tokenise_spans(
-            texts.text, texts.bounds, options, SourceLocations(self.name, "record", rows + self.first)
-        )
+        locations = SourceLocations(self.name, "record", rows + self.first)
+        batch = tokenise_spans(texts.text, texts.bounds, options, locations)
         return replace(as_tokens(batch), blocks=self.blocks_at(rows))
 
 
@@ -83,18 +82,15 @@ class StreamedStore(ShardStore):
         if any(task.result["shards"] is None for _, task in done):
             return None
         input, sharded, facts = gather_shards(input, done, executor.context)
+        options = ReadOptions(**{name: getattr(spec, name) for name in TEXT_OPTIONS})
         sources = [
-            {
-                "source": portion.files[0] if summary["mark"] else folder / "texts",
-                "holds_json": summary["mark"],
-            }
+            (portion.files[0] if summary["mark"] else folder / "texts", summary["mark"])
             for portion, (folder, result) in done
             for summary in result["shards"]
         ]
-        options = ReadOptions(**{name: getattr(spec, name) for name in TEXT_OPTIONS})
         shards = tuple(
-            TextShard(**vars(shard), **source, options=options)
-            for shard, source in zip(sharded.shards, sources, strict=True)
+            TextShard(**vars(shard), source=source, holds_json=holds_json, options=options)
+            for shard, (source, holds_json) in zip(sharded.shards, sources, strict=True)
         )
         facts = replace(facts, distinct_tokens=np.inf, digests=[ROLLING + digest for digest in facts.digests])
         store = cls(input, ShardedDataset(shards, sharded.right_start), facts, executor)
@@ -112,6 +108,7 @@ class StreamedStore(ShardStore):
 def _sketch_portion(
     folder: Path, context: Context, input: ResolvedInput, piece: Piece | None, hashes: int
 ) -> Report:
+    """Sketch one portion into shards. The result's `shards` is None if some batch was not read from text."""
     (batches, schema), family = input.read_portion(piece, context), MinHash(hashes, input.spec.seed)
 
     def sketch(batch: Batch) -> tuple[TokenBatch, Array, Array] | None:
