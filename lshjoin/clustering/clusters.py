@@ -25,7 +25,7 @@ _LINK = np.dtype([("dropped", np.uint32), ("kept", np.uint32), ("score", np.floa
 
 
 class Clusters(contextlib.ExitStack):
-    """The links, in order of their dropped records. Many lie in a temporary file, until the `with` block ends."""
+    """The links, in order of their dropped records. If many, they are in a temporary file for a `with` block."""
 
     def __init__(self, links: Iterable[ScoredPairs], stats: InputStats, context: Context) -> None:
         super().__init__()
@@ -52,9 +52,8 @@ class Clusters(contextlib.ExitStack):
         last = bisect.bisect_left(self._firsts, stop) * _LINKS_PER_BLOCK
         for place in range(first, max(last, first + 1), _ROWS_PER_BATCH):
             self._file.seek(place * _LINK.itemsize)
-            entries = np.frombuffer(
-                self._file.read(min(max(last - place, 0), _ROWS_PER_BATCH) * _LINK.itemsize), _LINK
-            )
+            count = min(max(last - place, 0), _ROWS_PER_BATCH)
+            entries = np.frombuffer(self._file.read(count * _LINK.itemsize), _LINK)
             entries = entries[slice(*np.searchsorted(entries["dropped"], (start, stop)))]
             yield ScoredPairs(*(entries[name].copy() for name in ("dropped", "kept", "score")))
 
@@ -108,9 +107,8 @@ class Clusters(contextlib.ExitStack):
     def _group_sizes(self) -> Iterator[tuple[Array, Array]]:
         """The records that others are dropped for, in order, with the number of those others."""
         last, count = np.empty(0, np.uint32), np.empty(0, np.int64)
-        for pairs in sort_pairs(
-            (ScoredPairs(right, left, scores) for left, right, scores in self.links()), self._context
-        ):
+        by_kept = (ScoredPairs(right, left, scores) for left, right, scores in self.links())
+        for pairs in sort_pairs(by_kept, self._context):
             kept, counts = np.unique(np.append(last, pairs.left), return_counts=True)
             counts[: len(count)] += count - 1
             yield kept[:-1], counts[:-1]
@@ -118,9 +116,8 @@ class Clusters(contextlib.ExitStack):
         yield last, count
 
     def _kept_ids(self, kept: Array) -> pa.Array:
-        return self._ids(
-            self.against_reference, to_arrow(kept.astype(np.int64) - self._records * self.against_reference)
-        )
+        side = int(self.against_reference)
+        return self._ids(side, to_arrow(kept.astype(np.int64) - self._records * side))
 
     def _ids(self, side: int, numbers: pa.Array) -> pa.Array:
         ids = self.labels[side].ids

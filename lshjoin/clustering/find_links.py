@@ -64,9 +64,8 @@ def _links_by(store: InputStore, linking: Linking, goal: Goal, route: Route) -> 
 def _link(context: Context, partition: Partition, linking: Linking, strategy: Strategy) -> PairStream:
     prepared, searcher = partition.load(context), Searcher(context)
     with context.phase("join"):
-        linker = Linker(
-            prepared, strategy, searcher, keeping_order(linking.labels, np.arange(prepared.records))
-        )
+        order = keeping_order(linking.labels, np.arange(prepared.records))
+        linker = Linker(prepared, strategy, searcher, order)
         links = linker.links(linking.linkage)
     report = searcher.report() | {"copies": prepared.groups.copies}
     if report["guaranteed_recall"] < 1:
@@ -96,12 +95,12 @@ def links_of_pairs(
                 unite(pairs, parents)
             for records in _all_records(count):
                 flatten(records, parents)
-        # A copy shares its first's fate: it is as similar to the same records, and identical to that one.
+        # A copy is treated like its original, since the two are identical and have the same partners.
         for pairs in copies():
             later, firsts = (side[pairs.left < count] for side in pairs)
             best = ranks.best(firsts)
-            for own in (ranks.own(later), ranks.own(firsts)):
-                parents[own] = np.where((not is_self_join) & (parents[best] == best), own, parents[best])
+            for rank in (ranks.of(later), ranks.of(firsts)):
+                parents[rank] = np.where((not is_self_join) & (parents[best] == best), rank, parents[best])
 
     def links() -> Iterator[Pairs]:
         for records in _all_records(count):
@@ -117,6 +116,7 @@ def _all_records(count: int) -> Iterator[Array]:
 
 
 def _match_earliest(batches: Iterable[Pairs], matches: Array) -> None:
+    """Write each left record's earliest partner into `matches`, where each record starts as its own match."""
     for pairs in batches:
         left, right = np.minimum(*pairs), np.maximum(*pairs)
         matches[left[matches[left] == left]] = NO_RECORD
@@ -124,16 +124,15 @@ def _match_earliest(batches: Iterable[Pairs], matches: Array) -> None:
 
 
 def _link_in_order(batches: Iterable[Pairs], parents: Array, directed: bool, context: Context) -> None:
-    """The pairs go by their later record, so that each record is decided before any later one asks about it."""
+    """Link greedily in order of each pair's later record, so that a record is decided before a later one needs it."""
     oriented = (earlier_first([pairs], directed) for pairs in batches)
-    for later, earlier, _ in sort_pairs(
-        (ScoredPairs.unscored(right, left) for left, right in oriented), context
-    ):
+    later_first = (ScoredPairs.unscored(right, left) for left, right in oriented)
+    for later, earlier, _ in sort_pairs(later_first, context):
         link_greedily(Pairs(earlier, later), parents)
 
 
 class _Ranks:
-    """Numbers the left records in the order in which they get the chance to be kept. As a rule, that is their own."""
+    """Numbers the left records in the order in which they get the chance to be kept. By default, it is input order."""
 
     def __init__(self, linking: Linking, count: int, copies: Iterable[Pairs], context: Context) -> None:
         self._tables: list[Array] = []
@@ -150,7 +149,7 @@ class _Ranks:
         """The records that have these ranks."""
         return self._tables[0][ranks] if self._tables else ranks
 
-    def own(self, records: Array) -> Array:
+    def of(self, records: Array) -> Array:
         """The ranks of these records."""
         return self._tables[1][records] if self._tables else records
 

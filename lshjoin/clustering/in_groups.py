@@ -32,9 +32,8 @@ def link_groups(context: Context, groups: Groups, linking: Linking) -> PairStrea
         fetcher: Fetcher = ShardFetcher(groups.shards, groups.measure, groups.usual_tokens)
     else:
         fetcher = prepared = groups.load(context, records)
-        links = Pairs(
-            *map(prepared.in_input, Linker(prepared, _EXACT, searcher, order, firsts).links(linking.linkage))
-        )
+        links = Linker(prepared, _EXACT, searcher, order, firsts).links(linking.linkage)
+        links = Pairs(*map(prepared.in_input, links))
     report = {"verified": searcher.verified, "copies": groups.count_copies(records)}
     return scored_links([links], fetcher, linking, report, context)
 
@@ -73,15 +72,20 @@ class _CrowdLinker:
         self._crowd.remember(run[self._is_kept(run)], keys[:, self._is_kept(run)])
 
     def _drop_for_earlier(self, run: Array, keys: Array) -> None:
-        for earlier in self._crowd.earlier(
-            lambda _, theirs: shares_band(theirs, keys[:, self._is_kept(run)])
-        ):
+        """Drop each member of `run` that is similar to a remembered one."""
+
+        def matters(members: Array, member_keys: Array) -> Array:
+            return shares_band(member_keys, keys[:, self._is_kept(run)])
+
+        for earlier in self._crowd.earlier(matters):
             links = self._links("greedy", run[self._is_kept(run)], earlier)
             self._parents[links.left] = links.right
 
     def _connect(self, run: Array, keys: Array) -> None:
-        def matters(members: Array, theirs: Array) -> Array:
-            return differs_in_band(theirs, self._roots(members), keys, self._roots(run))
+        """Unite the members of `run` with the similar ones among themselves and the remembered members."""
+
+        def matters(members: Array, member_keys: Array) -> Array:
+            return differs_in_band(member_keys, self._roots(members), keys, self._roots(run))
 
         is_connected = False
         for earlier in self._crowd.earlier(matters):
@@ -99,7 +103,7 @@ class _CrowdLinker:
         return np.asarray(self._parents[ranks])
 
     def _links(self, linkage: str, *sides: Array) -> Pairs:
-        """The links among some members, or from those to some others, as ranks."""
+        """The links, as ranks, within one array of members, or from the first of two arrays to the second."""
         if len(sides[0]) == 0:
             return Pairs(self._ranks[:0], self._ranks[:0])
         sides = tuple(map(np.sort, sides))

@@ -8,10 +8,12 @@ Each attempt at a pair is therefore a further chance to lose it, and the attempt
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.pairs import NO_RECORD, Pairs, pair_keys, pairs_of
 from lshjoin.engine.all_pairs import all_pairs
 from lshjoin.engine.searcher import Searcher
@@ -47,25 +49,21 @@ class Linker:
         prepared: PreparedRecords,
         strategy: Strategy,
         searcher: Searcher,
-        order: Array | None = None,
+        order: Array,
         neighbourhoods: Array | None = None,
     ) -> None:
         self._dataset, self._measure, self._groups = prepared.dataset, prepared.measure, prepared.groups
         self._strategy, self._searcher, self._joins = strategy, searcher, 0
         self.representatives = np.arange(prepared.records, dtype=np.uint32)
-        self._order = self.representatives.copy() if order is None else order
+        self._order, groups = order, prepared.groups
         ranks = np.empty_like(self.representatives)
-        ranks[self._order] = self.representatives
-        self._members = ranks[self._groups.members]
+        ranks[order] = self.representatives
+        self._members = ranks[groups.members]
         # Of each group of copies, this is the rank of the one that comes first.
-        self._firsts = (
-            np.minimum.reduceat(self._members, self._groups.offsets[:-1])
-            if self._dataset.records
-            else ranks[:0]
-        )
-        self._neighbourhoods = (
-            None if neighbourhoods is None else neighbourhoods[self._groups.representatives]
-        )
+        self._firsts = ranks[:0]
+        if self._dataset.records:
+            self._firsts = np.minimum.reduceat(self._members, groups.offsets[:-1])
+        self._neighbourhoods = None if neighbourhoods is None else neighbourhoods[groups.representatives]
 
     def links(self, linkage: str) -> Pairs:
         """Each record that is dropped, with the record that it is dropped for on its right."""
@@ -75,7 +73,7 @@ class Linker:
             self.link_greedily(np.arange(self._dataset.records))
         else:
             self.link_components(np.arange(self._dataset.records))
-        # A copy shares its first's fate: it is as similar to the same records, and identical to that one.
+        # A copy is treated like its original, since the two are identical and have the same partners.
         kept = np.repeat(self.representatives[self._firsts], self._groups.sizes)
         is_dropped = (kept != self._members) & (kept != NO_RECORD)
         return Pairs(self._order[self._members[is_dropped]], self._order[kept[is_dropped]])
@@ -88,9 +86,8 @@ class Linker:
     def link_greedily(self, positions: Array, attempt: int = 0) -> None:
         """Drop each of these records that is similar to an earlier kept one among them."""
         try:
-            link_greedily(
-                earlier_first(self._pairs(attempt, positions), self._measure.directed), self.representatives
-            )
+            pairs = self._pairs(attempt, positions)
+            link_greedily(earlier_first(pairs, self._measure.directed), self.representatives)
         except _TooManyPairsError:
             self._link_halves(positions, attempt + 1)
 
@@ -99,7 +96,8 @@ class Linker:
         if not self._unite(positions, None, 0):
             linked = self.representatives
             self.representatives = np.arange(len(self.representatives), dtype=np.uint32)
-            self._link_halves(positions, 1)  # it gathers most of a large group around a few records, quickly
+            # This quickly gathers most of a large group around a few records.
+            self._link_halves(positions, 1)
             unite(Pairs(np.arange(len(linked), dtype=np.uint32), linked), self.representatives)
             if self._neighbourhoods is None:
                 self._neighbourhoods = self._find_neighbourhoods(1)
@@ -147,7 +145,10 @@ class Linker:
         return positions[is_early], positions[~is_early]
 
     def _link_halves(self, positions: Array, attempt: int) -> None:
-        """The kept records of the earlier half are unlike each other, so a later record resembles few of them."""
+        """Link the earlier half, then the later half to its kept records, and then the rest of the later half.
+
+        The kept records of the earlier half are unlike each other, so a later record resembles few of them.
+        """
         early, late = self._halves(positions)
         self.link_greedily(early, attempt)
         for pairs in self._pairs(attempt, late, self._kept(early), limited=False):
@@ -173,9 +174,8 @@ class Linker:
         """Number each position by its component among the pairs that share a band, or all alike if none are allowed."""
         dataset, measure, context = self._dataset, self._measure, self._searcher.context
         labels, strategy = np.arange(dataset.records, dtype=np.uint32), self._next_strategy(attempt)
-        if strategy.test not in (None, "calibrated") or Lsh.name not in allowed_methods(
-            dataset.kind, measure, strategy
-        ):
+        allows_test = strategy.test in (None, "calibrated")
+        if not allows_test or Lsh.name not in allowed_methods(dataset.kind, measure, strategy):
             return labels * 0
         try:
             plan = plan_join(dataset, measure, dataclasses.replace(strategy, method=Lsh.name, test=None))
@@ -193,12 +193,17 @@ class Linker:
         return labels
 
     def _connect(self, left: Array, right: Array | None, attempt: int) -> None:
+        """Connect the similar records within `left`, or across to `right`. If the join is given up, divide them."""
         left, right = self._unsettled(left, right)
         if len(left) and (right is None or len(right)) and not self._unite(left, right, attempt):
             self._divide(left, right, attempt + 1)
 
-    def _components(self, positions: Array) -> tuple[Array, Array, Array]:
-        """Each of these positions' component so far, and each component's neighbourhood, ascending, and size."""
+    def _components(self, left: Array, right: Array | None) -> tuple[Array, Array, Array]:
+        """The component so far of each position of both sides, and each component's neighbourhood and size.
+
+        The components are numbered in ascending order of their neighbourhoods.
+        """
+        positions = left if right is None else np.concatenate((left, right))
         assert self._neighbourhoods is not None
         flatten(firsts := self._firsts[positions], self.representatives)
         keys = pair_keys(Pairs(self._neighbourhoods[positions], self.representatives[firsts]))
@@ -207,35 +212,27 @@ class Linker:
 
     def _unsettled(self, left: Array, right: Array | None) -> tuple[Array, Array | None]:
         """Those of the positions whose neighbourhood has several components among them."""
-        components, neighbourhoods, _ = self._components(
-            left if right is None else np.concatenate((left, right))
-        )
-        is_open = (
-            np.searchsorted(neighbourhoods, neighbourhoods, "right")
-            - np.searchsorted(neighbourhoods, neighbourhoods)
-            > 1
-        )[components]
+        components, neighbourhoods, _ = self._components(left, right)
+        start, stop = (np.searchsorted(neighbourhoods, neighbourhoods, side) for side in ("left", "right"))
+        is_open = (stop - start > 1)[components]
         return left[is_open[: len(left)]], None if right is None else right[is_open[len(left) :]]
 
     def _divide(self, left: Array, right: Array | None, attempt: int) -> None:
         """Split the components of each neighbourhood in two, and connect within and across the halves."""
         left, right = self._unsettled(left, right)
-        components, neighbourhoods, sizes = self._components(
-            left if right is None else np.concatenate((left, right))
-        )
+        components, neighbourhoods, sizes = self._components(left, right)
         # The large components are the ones to separate, from each other and from the rest.
         order = np.lexsort((-sizes, neighbourhoods))
-        before = np.concatenate(([0], np.cumsum(sizes[order])))
+        before = offsets_of(sizes[order])
         start, stop = (np.searchsorted(neighbourhoods, neighbourhoods, side) for side in ("left", "right"))
         is_large = np.empty(len(order), np.bool_)
-        is_large[order] = (2 * before[:-1] < before[start] + before[stop]) & (
-            np.arange(len(order)) < stop - 1
-        )
-        own, theirs = np.split(is_large[components], [len(left)])
-        one, other = left[own], left[~own]
+        is_last = np.arange(len(order)) >= stop - 1
+        is_large[order] = (2 * before[:-1] < before[start] + before[stop]) & ~is_last
+        on_left, on_right = np.split(is_large[components], [len(left)])
+        one, other = left[on_left], left[~on_left]
         parts: list[tuple[Array, Array | None]] = [(one, None), (other, None), (one, other)]
         if right is not None:
-            parts = [(half, others) for half in (one, other) for others in (right[theirs], right[~theirs])]
+            parts = list(itertools.product((one, other), (right[on_right], right[~on_right])))
         for part in parts:
             self._connect(*part, attempt)
 
@@ -248,7 +245,7 @@ class Linker:
         strategy = self._next_strategy(attempt)
         try:
             found = all_pairs(dataset, self._measure, self._groups, strategy, self._searcher)
-        except OptionError:  # a method that was asked for by name may not reach the recall of a late attempt
+        except OptionError:  # A method that was asked for by name may not reach the recall of a late attempt.
             if attempt == 0:
                 raise
             exact = Strategy(recall=1, seed=strategy.seed)

@@ -1,4 +1,4 @@
-"""Setting each dropped record beside the one that is kept for it."""
+"""Scoring each dropped record against the one that is kept for it."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -39,20 +39,19 @@ def scored_links(
             if not (linking.needs_scores or linking.may_chain):
                 yield ScoredPairs.unscored(*pairs)
                 continue
-            for prepared, own in fetcher.holding(pairs, context) if len(pairs.left) else ():
+            for prepared, held in fetcher.holding(pairs, context) if len(pairs.left) else ():
                 if linking.may_chain:
-                    report["chained"] += _count_chained(prepared, own)
-                scores = (
-                    np.nan_to_num(pair_scores(prepared, own))
-                    if linking.needs_scores
-                    else np.zeros(len(own.left))
-                )
-                yield ScoredPairs(prepared.in_input(own.left), prepared.in_input(own.right), scores)
+                    report["chained"] += _count_chained(prepared, held)
+                scores = np.zeros(len(held.left))
+                if linking.needs_scores:
+                    scores = np.nan_to_num(pair_scores(prepared, held))
+                yield ScoredPairs(prepared.in_input(held.left), prepared.in_input(held.right), scores)
 
     return PairStream(context.timed("join", scored()), report.copy)
 
 
 def _count_chained(prepared: PreparedRecords, links: Pairs) -> int:
+    """Count the dropped records that are not similar to the one that is kept for them."""
     order, is_chained = np.argsort(links.right, kind="stable"), np.zeros(prepared.records, np.bool_)
     is_chained[links.left] = True
     for similar in prepared.verifier(Pairs(links.right[order], links.left[order]))[:2]:
@@ -61,7 +60,7 @@ def _count_chained(prepared: PreparedRecords, links: Pairs) -> int:
 
 
 def pair_scores(prepared: PreparedRecords, pairs: Pairs) -> Array:
-    """The score of each pair, as a join gives it. One under the threshold has its own too, or else NaN."""
+    """The score of each pair, as a join gives it. A pair under the threshold is scored too, or else gets NaN."""
     keys, places = np.unique(pair_keys(pairs), return_inverse=True)
     scores, measure = np.full(len(keys), np.nan), prepared.measure
     for threshold in (measure.threshold, measure.loosest):

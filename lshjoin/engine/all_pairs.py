@@ -28,7 +28,7 @@ def plan_all_pairs(
     planner: Planner = plan_join,
     sought: "Sought" = "pairs",
 ) -> tuple[Dataset, Plan]:
-    """The records that can pair at all, and the plan for them, which `searcher` adopts."""
+    """Return the records that can have a partner and the plan for them, after `searcher` has adopted that plan."""
     with searcher.context.phase("plan"):
         dataset = dataset.take(np.flatnonzero(measure.can_pair(dataset)))
         plan = planner(dataset, measure, strategy)
@@ -43,6 +43,6 @@ def plan_all_pairs(
 def all_pairs(
     dataset: Dataset, measure: Measure, groups: DuplicateGroups, strategy: Strategy, searcher: Searcher
 ) -> Iterator[ScoredPairs]:
-    """Plan a search now, and yield its pairs as numbers of groups. An average recall is that which `dedup` needs."""
+    """Plan a search now, and yield its pairs as numbers of groups. An average recall refers to `dedup`'s links."""
     dataset, plan = plan_all_pairs(dataset, measure, groups, strategy, searcher, sought="links")
     return searcher.planned_pairs(dataset, measure, plan)

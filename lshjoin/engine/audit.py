@@ -52,7 +52,7 @@ class Audit(NamedTuple):
 
     positions: Array  # These are the drawn records. One that was drawn twice is there twice.
     records: Array  # This is the index in `positions` of the pairs' record.
-    efforts: Array  # This is what the pairs need.
+    efforts: Array  # This is the least effort at which the pairs are found.
     counts: Array  # This is the number of the pairs.
 
     @property
@@ -83,7 +83,10 @@ class Audit(NamedTuple):
 
 
 def sample_size(allowance: float, records: int) -> int:
-    """The draws from so many `records` that can win the bet, if the mean balance without a miss is `allowance`."""
+    """The number of draws that can win the bet, if the mean balance without a miss is `allowance`.
+
+    It raises `TooCostlyError` if that is too large a share of the `records`.
+    """
     size = math.ceil(_SAMPLE_FACTOR * -math.log(DOUBT) / (_STAKE * max(allowance, 1e-12)))
     if size > _MAX_SAMPLED_SHARE * records:
         raise TooCostlyError
@@ -131,9 +134,8 @@ class Auditor:
                 # A record's pairs are counted by their rounded effort, so those of a crowd take little room.
                 efforts = self._method.efforts_needed(Pairs(ends[0], ends[1])).astype(np.float32)
                 steps = -(-efforts.view(np.int32) >> _DROPPED_BITS)
-                keys, entries = np.unique(
-                    np.append(keys, records[is_pair] << 32 | steps), return_inverse=True
-                )
+                keys = np.append(keys, records[is_pair] << 32 | steps)
+                keys, entries = np.unique(keys, return_inverse=True)
                 counts = np.bincount(entries, np.append(counts, np.ones(len(steps)))).astype(np.float64)
         efforts = (keys.astype(np.int32) << _DROPPED_BITS).view(np.float32)
         return Audit(positions, keys >> 32, efforts.astype(np.float64), counts)
@@ -145,10 +147,8 @@ class Auditor:
         """
         dataset, measure, indexed = self._dataset, self._measure, self._dataset.sides()[0][1]
         distinct = np.unique(positions)
-        across, sampled = (
-            dataset.across(distinct, np.arange(indexed.start, indexed.stop)),
-            dataset.groups[distinct],
-        )
+        across = dataset.across(distinct, np.arange(indexed.start, indexed.stop))
+        sampled = dataset.groups[distinct]
         best = BestPartners(groups, int(sampled.max()) + 1, top_k + (not dataset.two_sided))
         if not dataset.two_sided:
             best.offer(ScoredPairs(sampled, sampled, np.full(len(sampled), measure.best_score)))

@@ -32,7 +32,7 @@ from lshjoin.stores.base import InputStats
 from lshjoin.stores.pair_runs import PairParts, left_ranges, pairs_of_runs, save_runs
 from lshjoin.stores.shards.shard import Shard, ShardedDataset
 
-_BYTES_PER_ENTRY = 160  # while a task sorts and compares it
+_BYTES_PER_ENTRY = 160  # An entry takes this much while a task sorts and compares it.
 _BANDS_PER_PASS = 8
 _MIN_TASKS = 16
 _USUAL_ENTRIES, _USUAL_PARTS = 1 << 17, 16  # Fewer entries at a time than fit cost no time, and spare memory.
@@ -52,6 +52,8 @@ class _Entries(NamedTuple):
 
 
 class _Span(NamedTuple):
+    """Consecutive entries in one shard's file."""
+
     side: int
     path: Location
     start: int
@@ -72,20 +74,16 @@ def search_bands(
     executor: DurableExecutor,
     compare: Comparer = compare_all,
 ) -> tuple[PairParts, int]:
-    """Find the pairs that share a band and pass `limits`, or those of them that another way to `compare` gives.
+    """Find the pairs that share a band and pass `limits`. Another `compare` may yield only some of them.
 
     It also returns how many times pairs met in a bucket.
     """
-    filed = executor.each(
-        "join", "hashing", _file_entries, [(shard, method, sketcher) for shard in shards.shards]
-    )
-    sources = [
-        (shard.side, done.folder / "entries") for shard, done in zip(shards.shards, filed, strict=True)
-    ]
+    filings = [(shard, method, sketcher) for shard in shards.shards]
+    filed = zip(shards.shards, executor.each("join", "hashing", _file_entries, filings), strict=True)
+    sources = [(shard.side, task.folder / "entries") for shard, task in filed]
     capacity = executor.capacity // _BYTES_PER_ENTRY
-    parts = array_files.count_parts(
-        1.1 * shards.records, min(capacity, max(_USUAL_ENTRIES, shards.records // _USUAL_PARTS))
-    )
+    part_size = min(capacity, max(_USUAL_ENTRIES, shards.records // _USUAL_PARTS))
+    parts = array_files.count_parts(1.1 * shards.records, part_size)
     entries = _Entries(sources, shards.right_start is not None, parts, head_words(method), capacity)
     cells = list(itertools.product(range(method.banding.bands), range(parts)))
     step = max(min(len(cells) // _MIN_TASKS, 4 * capacity // max(shards.records, 1)), 1)
@@ -94,35 +92,33 @@ def search_bands(
         for start in range(0, len(cells), step)
     ]
     done = executor.each("join", "comparing", _compare_cells, tasks)
-    return pairs_of_runs([own.folder for own in done], stats), sum(own.result["candidates"] for own in done)
+    meetings = sum(task.result["candidates"] for task in done)
+    return pairs_of_runs([task.folder for task in done], stats), meetings
 
 
 def _file_entries(
     folder: Path, context: Context, shard: Shard, method: Lsh, sketcher: ShardSketcher
 ) -> dict[str, Any]:
-    """For each band, a table of `key << 32 | record` and its head, filed under the key's low bits."""
+    """Write a table for each band, ordered by the keys' low bits. A row is `key << 32 | record` and the head words."""
     sketches, numbers = sketcher(shard, context)
     bands, width = band_masks(sketches, method.banding.members(method.seed)), head_words(method)
     heads = np.ascontiguousarray(sketches.bits[:, :width])
 
     def tables(first: int) -> Iterator[tuple[Array, Array]]:
-        own = range(first, min(first + _BANDS_PER_PASS, method.banding.bands))
-        seconds = itertools.repeat(None) if method.alpha else band_keys(bands, own, seed=1)
-        for keys, second in zip(band_keys(bands, own, seed=0), seconds, strict=False):
+        chosen = range(first, min(first + _BANDS_PER_PASS, method.banding.bands))
+        seconds = itertools.repeat(None) if method.alpha else band_keys(bands, chosen, seed=1)
+        for keys, second in zip(band_keys(bands, chosen, seed=0), seconds, strict=False):
             entries, ends = sort_by_digit(keys, array_files.CUT_BITS)
             rows, table = entries.astype(np.uint32), np.empty((len(entries), 1 + width), np.uint64)
             table[:, 0] = entries - rows + numbers.take(rows)
             table[:, 1:] = heads.take(rows, axis=0) if second is None else second.take(rows)[:, None]
             yield table, ends
 
-    for band, (table, ends) in enumerate(
-        context.stream(tables, range(0, method.banding.bands, _BANDS_PER_PASS))
-    ):
+    passes = range(0, method.banding.bands, _BANDS_PER_PASS)
+    for band, (table, ends) in enumerate(context.stream(tables, passes)):
         array_files.append(folder / "entries", table)
-        array_files.append(
-            folder / f"entries{array_files.CUTS}",
-            band * len(numbers) + np.concatenate(([0], ends), dtype=np.int64),
-        )
+        cuts = band * len(numbers) + np.concatenate(([0], ends), dtype=np.int64)
+        array_files.append(folder / f"entries{array_files.CUTS}", cuts)
     return {}
 
 

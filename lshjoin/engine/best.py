@@ -21,7 +21,7 @@ class _Heaps(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Which records of a pair of positions it is offered to, and under what condition."""
+    """Which of its two records a pair is offered to, and under what condition."""
 
     groups: Array  # This is the group at each position.
     are_both: bool  # Otherwise, only the left record gets the pair.
@@ -77,7 +77,7 @@ class BestPartners:
 
     def is_full(self) -> Array:
         """Whether each group has all the partners that it has room for."""
-        return self._heaps.counts == self._heaps.partners.shape[1]
+        return self._heaps.counts == self.capacity
 
     def pairs(self, most: int) -> Iterator[ScoredPairs]:
         """Each input record, in order, with up to `most` partners other than itself, the best first."""
@@ -87,16 +87,14 @@ class BestPartners:
         members = groups.members[: copies.sum()]
         order = np.argsort(members)
         records, representatives = members[order], np.repeat(np.arange(len(copies)), copies)[order]
-        capacity = heaps.partners.shape[1]
-        step = max(BATCH_PAIRS // capacity, 1)
+        step = max(BATCH_PAIRS // self.capacity, 1)
         for start in range(0, len(records), step):
-            own, rows = records[start : start + step, None], representatives[start : start + step]
+            left, rows = records[start : start + step, None], representatives[start : start + step]
             partners = heaps.partners[rows]
-            wanted = (np.arange(capacity) < heaps.counts[rows, None]) & (partners != own)
+            wanted = (np.arange(self.capacity) < heaps.counts[rows, None]) & (partners != left)
             wanted &= np.cumsum(wanted, axis=1) <= most
-            yield ScoredPairs(
-                np.broadcast_to(own, wanted.shape)[wanted], partners[wanted], heaps.scores[rows][wanted]
-            )
+            left = np.broadcast_to(left, wanted.shape)
+            yield ScoredPairs(left[wanted], partners[wanted], heaps.scores[rows][wanted])
 
 
 @helper
@@ -121,6 +119,7 @@ def _replace_worst(partners: Array, scores: Array, count: int, partner: int, sco
 
 @helper
 def _offer_members(group: int, other: int, score: float, groups: DuplicateGroups, heaps: _Heaps) -> None:
+    """Offer each member of the group `other` to the heap of `group`."""
     partners, scores = heaps.partners[group], heaps.scores[group]
     for partner in groups.members[groups.offsets[other] : groups.offsets[other + 1]]:
         place = heaps.counts[group]
@@ -148,16 +147,16 @@ def _offer_and_raise(
 ) -> None:
     """Write `heaps` and `floors`. Other threads read the floors meanwhile, and a stale one is merely too low."""
     for pair in range(len(pairs.left)):
-        own, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
+        one, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
         for _ in range(1 + ends.are_both):
-            if floors.scores[own] <= score < ends.ceiling and ends.groups[own] != ends.groups[other]:
-                group = ends.groups[own]
+            if floors.scores[one] <= score < ends.ceiling and ends.groups[one] != ends.groups[other]:
+                group = ends.groups[one]
                 _offer_members(group, ends.groups[other], score, groups, heaps)
                 if heaps.counts[group] == heaps.partners.shape[1]:
-                    floors.scores[own] = max(floors.scores[own], heaps.scores[group, 0])
+                    floors.scores[one] = max(floors.scores[one], heaps.scores[group, 0])
                     if heaps.scores[group, 0] == ends.best_score:
-                        floors.last_partners[own] = min(floors.last_partners[own], heaps.partners[group, 0])
-            own, other = other, own
+                        floors.last_partners[one] = min(floors.last_partners[one], heaps.partners[group, 0])
+            one, other = other, one
 
 
 @kernel

@@ -50,15 +50,12 @@ def plan_bands(
 
     If the number of `partitions` is given, it also returns None when joining those pairwise is less work.
     """
-    if Lsh.name not in allowed_methods("tokens", store.measure, strategy) or strategy.test not in (
-        None,
-        "calibrated",
-    ):
+    allows_lsh = Lsh.name in allowed_methods("tokens", store.measure, strategy)
+    if not allows_lsh or strategy.test not in (None, "calibrated"):
         return None
     arguments = shards, store.measure, strategy, store.stored_hashes, partitions
-    [(_, plan)] = store.executor.each(
-        "plan", f"planning {'bands' if partitions else 'groups'}", _plan_bands, [arguments]
-    )
+    label = "planning bands" if partitions else "planning groups"
+    [(_, plan)] = store.executor.each("plan", label, _plan_bands, [arguments])
     return Lsh.from_json(plan["method"]) if plan["method"] else None
 
 
@@ -77,9 +74,8 @@ def banded_pairs(
 def join_by_bands(store: ShardStore, bands: Lsh) -> PairStream:
     """The verified pairs that these bands find. A record stands for its copies."""
     pairs, facts = banded_pairs(store, store.distinct, bands)
-    return combined([verify_pairs(store, pairs)], **facts)._replace(
-        duplicates=duplicate_groups(store.distinct)
-    )
+    found = combined([verify_pairs(store, pairs)], **facts)
+    return found._replace(duplicates=duplicate_groups(store.distinct))
 
 
 def sketch_rows(
@@ -93,37 +89,34 @@ def sketch_rows(
 
 def _sketches(batch: Batch, measure: HashedMeasure, method: Lsh, context: Context) -> PackedSketches:
     family = measure.hash_family(method.hashes, method.seed)
-    parts = [
-        pack(rows.values, method.hash_bits) for rows in sketch_batches([(0, batch)], measure, family, context)
-    ]
-    words, bits = (
-        np.concatenate([part.words for part in parts]),
-        np.concatenate([part.bits for part in parts]),
-    )
-    return PackedSketches(words, parts[0].hash_bits, bits)
+    sketched = sketch_batches([(0, batch)], measure, family, context)
+    parts = [pack(rows.values, method.hash_bits) for rows in sketched]
+    words = np.concatenate([part.words for part in parts])
+    return PackedSketches(words, parts[0].hash_bits, np.concatenate([part.bits for part in parts]))
 
 
 def candidates_by_bands(
     sketches: ShardedSketches, method: HashingMethod, executor: Executor
 ) -> Iterable[ScoredPairs]:
     """The pairs of these sketches that share a band."""
-    keeper = as_durable(executor)
-    if not (keeper and isinstance(method, Lsh)):  # only bands can be filed by key
+    durable = as_durable(executor)
+    if not (durable and isinstance(method, Lsh)):  # Only bands can be filed by key.
         raise OptionError(
             f"{method.name}'s candidates cannot be divided into tasks; use --method lsh, or run it in memory"
         )
     sketcher = functools.partial(_stored_shard, sketches)
-    pairs, _ = search_bands(
-        sketches.shards, sketches.stats, method, FilterLimits(0, 0, 0.0), sketcher, keeper
-    )
+    limits = FilterLimits(0, 0, 0.0)
+    pairs, _ = search_bands(sketches.shards, sketches.stats, method, limits, sketcher, durable)
     return combined(executor.map("merging", _merge, [(part,) for part in pairs.parts])).pairs
 
 
 def _merge(context: Context, batches: Iterable[Pairs]) -> PairStream:
+    """The task that draws one part of the candidates, which merges its sorted runs."""
     return PairStream(itertools.starmap(ScoredPairs.unscored, batches), dict)
 
 
 def _stored_shard(sketches: ShardedSketches, shard: Shard, context: Context) -> tuple[PackedSketches, Array]:
+    """A `ShardSketcher` that reads sketches which exist already."""
     sizes, values = sketches.fetch(shard.numbers)
     return pack(values[sizes > 0], 16), shard.numbers[sizes > 0]
 
@@ -131,6 +124,7 @@ def _stored_shard(sketches: ShardedSketches, shard: Shard, context: Context) -> 
 def _hash_shard(
     measure: HashedMeasure, method: Lsh, shard: Shard, context: Context
 ) -> tuple[PackedSketches, Array]:
+    """A `ShardSketcher` that hashes the shard's records, unless the shard stores their hashes."""
     if "hashes" in shard.extras:
         rows = np.flatnonzero(shard.sizes())
         return sketch_rows(shard, rows, measure, method, context), shard.numbers[rows]
@@ -148,7 +142,7 @@ def _plan_bands(
     stored_hashes: int,
     partitions: float | None,
 ) -> Report:
-    """What `plan_bands` describes, as JSON."""
+    """The task behind `plan_bands`. Its result has the chosen method as JSON, or None, under "method"."""
     if shards.tokens == 0:
         return {"method": None}
 
@@ -183,10 +177,9 @@ def _plan_bands(
 def _exact_seconds(
     shards: ShardedDataset, measure: HashedMeasure, seed: int, partitions: float, context: Context
 ) -> float:
-    """The time for all partitions, from the plan for the first shard as if all its work were quadratic."""
+    """Estimate the time to join all partitions exactly, by scaling the first shard's time quadratically."""
     shard = shards.shards[0]
     prepared = prepare(ShardedDataset((shard,), None).fetch(shard.numbers), measure, context)
     searching = plan_join(prepared.dataset, prepared.measure, Strategy(recall=1, seed=seed)).seconds
-    return searching * (shards.records / shard.records) ** 2 + seconds_for(
-        "tasks", {"loaded_tokens": shards.tokens * partitions}
-    )
+    loading = seconds_for("tasks", {"loaded_tokens": shards.tokens * partitions})
+    return searching * (shards.records / shard.records) ** 2 + loading

@@ -20,13 +20,13 @@ from lshjoin.stores.shards.shard_store import TOKENS_PER_RECORD, ShardStore
 
 
 def join_groups(store: ShardStore, bands: Lsh | None) -> PairStream:
-    """The pairs of a store that can be searched only by its sketches. Only one with no content has no bands."""
+    """The pairs of a store that can be searched only by its sketches. `bands` is None if it has no content."""
     tasks, facts = find_groups(store, bands) if bands else ([], {})
-    streams = store.executor.map("joining groups", _join, [(own,) for own in tasks])
+    streams = store.executor.map("joining groups", _join, [(groups,) for groups in tasks])
     copies = sum(stream.report()["copies"] for stream in streams)
-    counts = {"verified": sum(stream.report()["verified"] for stream in streams)}
-    counts["distinct_records"] = store.stats.records - store.stats.empty - copies
-    report = combined([]).report() | facts | counts
+    verified = sum(stream.report()["verified"] for stream in streams)
+    distinct = store.stats.records - store.stats.empty - copies
+    report = combined([]).report() | facts | {"verified": verified, "distinct_records": distinct}
     return combined(streams)._replace(report=report.copy)
 
 
@@ -44,14 +44,13 @@ def _join(context: Context, groups: Groups) -> PairStream:
 
 
 def _partitions(groups: Groups, records: Array, context: Context) -> Iterator[PreparedRecords]:
-    """Parts of the records in which each pair that shares a band meets once."""
+    """Load the records in parts that fit in memory, so that each pair that shares a band is in exactly one."""
     if (groups.shards.sizes(records) + TOKENS_PER_RECORD).sum() <= groups.max_tokens:
         yield groups.load(context, records)
         return
     right_start = groups.shards.right_start
-    sides = np.split(
-        np.arange(len(records)), [] if right_start is None else [np.searchsorted(records, right_start)]
-    )
+    cuts = [] if right_start is None else [np.searchsorted(records, right_start)]
+    sides = np.split(np.arange(len(records)), cuts)
     with Crowd(groups._replace(usual_tokens=groups.max_tokens), records, context) as crowd:
         for side, members in enumerate(sides):
             for run in crowd.runs(members):
@@ -65,5 +64,5 @@ def _partitions(groups: Groups, records: Array, context: Context) -> Iterator[Pr
                     crowd.remember(run, keys)
 
 
-def _shares_band(keys: Array, members: Array, their_keys: Array) -> Array:
-    return shares_band(their_keys, keys)
+def _shares_band(keys: Array, members: Array, member_keys: Array) -> Array:
+    return shares_band(member_keys, keys)

@@ -18,7 +18,7 @@ from lshjoin.execution.executor import PairStream
 from lshjoin.measures.base import Measure
 from lshjoin.methods.base import Search
 from lshjoin.options.table import Strategy
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import OVERHEAD, join_bytes
 from lshjoin.runtime.threads import split_by_work
@@ -53,16 +53,14 @@ def search_index(store: IndexStore, is_probed: Sequence[bool], top_k: int | None
 def _search_segment(
     context: Context, store: IndexStore, segment: AnySegment, access: AccessPath, top_k: int | None
 ) -> PairStream:
-    searcher, measure = Searcher(context), store.stats.measure
+    searcher, measure, first = Searcher(context), store.stats.measure, len(store.queries)
 
     def pairs() -> Iterator[ScoredPairs]:
         with context.phase("prepare"):
             queries, groups = segment.arrange(store.queries.content, measure, context)
         with segment.pages.staying_mapped(store.mapping_capacity):
             if access.kind == "none" and top_k:
-                yield from _best_joined(
-                    segment, queries, groups, len(store.queries), top_k, measure, searcher
-                )
+                yield from _best_joined(segment, queries, groups, first, top_k, measure, searcher)
                 return
             if access.kind == "none":
                 found = _joined(segment, queries, measure, searcher)
@@ -70,13 +68,13 @@ def _search_segment(
                 found = _probed(segment, queries, store.index.measure, measure, searcher)
             for batch in found:
                 if len((batch := batch.part(segment.is_held(batch.right))).left):
-                    stream = _with_duplicates(batch, groups, segment, len(store.queries))
+                    stream = _with_duplicates(batch, groups, segment, first)
                     yield from record_pairs(stream, measure, is_self_join=False, directed=True)
 
-    return PairStream(
-        pairs(),
-        lambda: access.describe() | {"candidates": searcher.candidates, "verified": searcher.verified},
-    )
+    def report() -> Report:
+        return access.describe() | {"candidates": searcher.candidates, "verified": searcher.verified}
+
+    return PairStream(pairs(), report)
 
 
 def _probed(
@@ -85,10 +83,9 @@ def _probed(
     """Pairs of a distinct query and a distinct record, through the segment's lists or bands."""
     with searcher.context.phase("join"):
         prober = segment.prober(queries, indexed, measure, searcher.context)
-    spans = [
-        slice(*span) for span in split_by_work(queries.verifying_work + _WORK_PER_QUERY, _QUERY_WORK_PER_TASK)
-    ]
-    return searcher.passing(Search(spans, prober), functools.partial(_verify, segment, queries, measure))
+    spans = split_by_work(queries.verifying_work + _WORK_PER_QUERY, _QUERY_WORK_PER_TASK)
+    search = Search([slice(*span) for span in spans], prober)
+    return searcher.passing(search, functools.partial(_verify, segment, queries, measure))
 
 
 def _verify(segment: AnySegment, queries: Dataset, measure: Measure, pairs: Pairs) -> ScoredPairs:
@@ -97,25 +94,24 @@ def _verify(segment: AnySegment, queries: Dataset, measure: Measure, pairs: Pair
     passed = []
     for span in split_by_work(work, _FETCHED_PER_STEP):
         left, right = (column[slice(*span)] for column in pairs)
-        own = queries.take(np.arange(left[0], left[-1] + 1))
+        asking = queries.take(np.arange(left[0], left[-1] + 1))
         records, positions = distinct_numbers(right, segment.distinct)
-        verify = measure.verifier(segment.beside(own, records))
-        ones, others, scores = verify(Pairs(left - left[0], positions + np.uint32(own.records)))
-        passed.append(ScoredPairs(ones + left[0], records[others - own.records], scores))
+        verify = measure.verifier(segment.beside(asking, records))
+        ones, others, scores = verify(Pairs(left - left[0], positions + np.uint32(asking.records)))
+        passed.append(ScoredPairs(ones + left[0], records[others - asking.records], scores))
     return ScoredPairs.concatenate(passed)
 
 
 def _beside_parts(
     segment: AnySegment, queries: Dataset, measure: Measure, context: Context
 ) -> Iterator[tuple[Array, Dataset]]:
-    """As many of the segment's distinct records at a time as fit, each time as the right side of the queries."""
+    """Yield the segment's distinct records in parts that fit, each with a dataset of the queries and that part."""
     assert context.memory is not None
     context.check_memory(4 * queries.nbytes, "the queries")
     capacity = (context.memory - OVERHEAD) / 2 - 2 * queries.nbytes
     entries = segment.entries / segment.distinct
-    step = int(
-        max(min(capacity / join_bytes(1, entries, 0, True), _MAX_JOINED / entries), _MIN_JOINED_RECORDS)
-    )
+    fitting = min(capacity / join_bytes(1, entries, 0, True), _MAX_JOINED / entries)
+    step = int(max(fitting, _MIN_JOINED_RECORDS))
     for start in range(0, segment.distinct, step):
         with context.phase("prepare"):
             records = np.arange(start, min(start + step, segment.distinct), dtype=np.uint32)
@@ -150,6 +146,7 @@ def _best_joined(
 
 
 def _both_sides(queries: DuplicateGroups, indexed: DuplicateGroups, first: int) -> DuplicateGroups:
+    """Concatenate the groups of the queries and those of the indexed records, which are numbered from `first`."""
     return DuplicateGroups(
         np.concatenate((queries.offsets, queries.offsets[-1] + indexed.offsets[1:])),
         np.concatenate((queries.members, indexed.members + np.uint32(first))),
@@ -164,6 +161,5 @@ def _with_duplicates(
     distinct_queries, left = distinct_numbers(pairs.left, len(groups.offsets))
     both = _both_sides(groups.take(distinct_queries), segment.members(records), queries)
     firsts = both.representatives
-    return PairStream(
-        [ScoredPairs(firsts[left], firsts[len(distinct_queries) :][right], pairs.scores)], dict, both
-    )
+    found = ScoredPairs(firsts[left], firsts[len(distinct_queries) :][right], pairs.scores)
+    return PairStream([found], dict, both)

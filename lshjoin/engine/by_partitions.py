@@ -32,32 +32,28 @@ def join_by_partitions(store: ShardStore, goal: Goal) -> PairStream:
 
 
 def _best_by_partitions(store: ShardStore, goal: Goal, top_k: int) -> PairStream:
-    """Each left group's best partners in every right group, and then the best of those."""
+    """Find each left record's best partners in every partition, and then keep the best of those."""
     partitions = store.partitions(store.weighed, goal.bytes_per_record, by_size=False, both_ways=True)
-    streams = store.executor.map(
-        "joining partitions", _search_one_of_many, [(partition, goal) for partition in partitions]
-    )
+    tasks = [(partition, goal) for partition in partitions]
+    streams = store.executor.map("joining partitions", _search_one_of_many, tasks)
     by_left = itertools.groupby(zip(partitions, streams, strict=True), key=lambda entry: entry[0].sides[0])
     parts = [([stream.pairs for _, stream in group], top_k) for _, group in by_left]
-    return combined(store.executor.map("merging", _merge_best, parts))._replace(
-        report=combined(streams).report
-    )
+    merged = combined(store.executor.map("merging", _merge_best, parts))
+    return merged._replace(report=combined(streams).report)
 
 
 def _search_one_of_many(context: Context, partition: CellPartition, goal: Goal) -> PairStream:
-    """The pairs of a partition, with those of the copies that only weighing has shown to be such."""
+    """The pairs of one partition. Records that became identical only by weighing are expanded here."""
     prepared = partition.load(context)
     try:
         found = search_partition(context, prepared, goal, Slice())
-    except TooLargeError:  # the sketches that the plan wants do not fit
+    except TooLargeError:  # The sketches that the plan wants do not fit.
         if goal.strategy.forced_method:
             raise
         exact = replace(goal, strategy=Strategy(recall=1, seed=goal.strategy.seed))
         found = search_partition(context, prepared, exact, Slice())
-    pairs = record_pairs(
-        found, prepared.measure, prepared.right_start is None, goal.is_directed(prepared.measure)
-    )
-    return PairStream(pairs, found.report)
+    is_self_join, directed = prepared.right_start is None, goal.is_directed(prepared.measure)
+    return PairStream(record_pairs(found, prepared.measure, is_self_join, directed), found.report)
 
 
 def _merge_best(context: Context, found: Sequence[Iterable[ScoredPairs]], top_k: int) -> PairStream:

@@ -47,7 +47,7 @@ def certified_plan(
     rival: Plan,
     context: Context,
 ) -> Plan:
-    """The plan of a method that learns from the data, if one is allowed and beats the `rival`, or is asked for."""
+    """Plan a method that learns from the data, if one is asked for or beats the `rival`. Else return the rival."""
     kind = learned_method(dataset, measure, strategy)
     if kind is None or dataset.possible_pairs == 0 or dataset.records < 2:
         return rival
@@ -114,9 +114,8 @@ class _Certifier:
         most_partners = max(_CROWD, _CROWD_FACTOR * float(np.quantile(pilot.partners, _LONELY_SHARE)))
         size = sample_size(miss * self._outside_crowds(audit, most_partners).mean(axis=1).min(), records)
         if size > len(audit.positions):
-            audit = audit.followed_by(
-                auditor.all_partners(auditor.draw(size - len(audit.positions), records))
-            )
+            more = auditor.draw(size - len(audit.positions), records)
+            audit = audit.followed_by(auditor.all_partners(more))
         partners = np.maximum(audit.partners, 1)
 
         def effort_for_side(is_counted: Array) -> float:
@@ -148,13 +147,9 @@ class _Certifier:
         With no threshold to say what is near, a pilot sample does: a near-copy is three times as near as the last
         partner of a lonely record.
         """
-        records, miss, auditor, measure = (
-            self._left_records,
-            self._miss,
-            self._auditor,
-            cast(VectorMeasure, self._measure),
-        )
-        sample_size(miss, records)  # Too few records for any sample need no pilot.
+        records, miss, auditor = self._left_records, self._miss, self._auditor
+        measure = cast(VectorMeasure, self._measure)
+        sample_size(miss, records)  # This raises before the pilot if the records are too few for any sample.
         pilot, pilot_scores = auditor.best_partners(auditor.draw(_PILOT_RECORDS, records), groups, top_k)
         last_scores = np.full(_PILOT_RECORDS, measure.best_score)
         np.minimum.at(last_scores, pilot.records, pilot_scores)

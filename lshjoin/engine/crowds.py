@@ -25,7 +25,7 @@ _MAX_KEYS = 1 << 21
 
 
 class Crowd(contextlib.ExitStack):
-    """The `records` of one group, which go by their index in that array. It keeps files until its block ends."""
+    """The `records` of one group, whose *members* are indices into that array. Its files last for a `with` block."""
 
     def __init__(self, groups: Groups, records: Array, context: Context) -> None:
         """`records` must ascend."""
@@ -41,10 +41,8 @@ class Crowd(contextlib.ExitStack):
         start, count = 0, steering().first_run
         while start < len(members):
             yield (run := self._fitting(members[start : start + count]))
-            start, count = (
-                start + len(run),
-                min(count * _GROWTH, _MAX_KEYS // self._groups.method.banding.bands + 1),
-            )
+            start += len(run)
+            count = min(count * _GROWTH, _MAX_KEYS // self._groups.method.banding.bands + 1)
 
     def keys(self, members: Array) -> Array:
         """The band keys of these members, as uint32[bands, members]."""
@@ -73,9 +71,9 @@ class Crowd(contextlib.ExitStack):
         waiting, count = np.empty(0, np.int64), steering().first_run
         keys = np.empty((self._groups.method.banding.bands, 0), np.uint32)
         for number, members in enumerate(self._remembered):
-            theirs = np.load(self._folder / f"{number}.npy")
-            needed = matters(members, theirs)
-            waiting, keys = np.concatenate((waiting, members[needed])), np.hstack((keys, theirs[:, needed]))
+            saved = np.load(self._folder / f"{number}.npy")
+            needed = matters(members, saved)
+            waiting, keys = np.concatenate((waiting, members[needed])), np.hstack((keys, saved[:, needed]))
             is_last = number == len(self._remembered) - 1
             while len(part := self._fitting(waiting[:count])) < len(waiting) or (is_last and len(waiting)):
                 yield part
@@ -91,20 +89,17 @@ class Crowd(contextlib.ExitStack):
 
 def shares_band(keys: Array, others: Array) -> Array:
     """Whether each record of `keys` has a band key that one of `others` has too."""
-    return differs_in_band(
-        keys, np.zeros(keys.shape[1], np.int64), others, np.ones(others.shape[1], np.int64)
-    )
+    sets, other_sets = np.zeros(keys.shape[1], np.int64), np.ones(others.shape[1], np.int64)
+    return differs_in_band(keys, sets, others, other_sets)
 
 
 def differs_in_band(keys: Array, sets: Array, others: Array, other_sets: Array) -> Array:
     """Whether each record of `keys` shares a band with one of `others` that is in another set."""
     found = np.zeros(keys.shape[1], np.bool_)
-    for own, theirs in zip(keys.astype(np.uint64) << np.uint64(32), others.astype(np.uint64), strict=True):
-        entries = np.sort(theirs << np.uint64(32) | other_sets.astype(np.uint64))
-        entry = own | sets.astype(np.uint64)
-        start, stop = (
-            np.searchsorted(entries, own),
-            np.searchsorted(entries, own | np.uint64(2**32 - 1), "right"),
-        )
+    for band, other in zip(keys.astype(np.uint64) << np.uint64(32), others.astype(np.uint64), strict=True):
+        entries = np.sort(other << np.uint64(32) | other_sets.astype(np.uint64))
+        entry = band | sets.astype(np.uint64)
+        start = np.searchsorted(entries, band)
+        stop = np.searchsorted(entries, band | np.uint64(2**32 - 1), "right")
         found |= stop - start > np.searchsorted(entries, entry, "right") - np.searchsorted(entries, entry)
     return found

@@ -27,9 +27,9 @@ def record_pairs(
     """
     duplicates = NO_DUPLICATES if found.duplicates is None else found.duplicates
     firsts = duplicates.representatives
-    identical = (
-        [ScoredPairs(firsts, firsts, np.full(len(firsts), measure.best_score))] if is_self_join else []
-    )
+    identical = []
+    if is_self_join:
+        identical.append(ScoredPairs(firsts, firsts, np.full(len(firsts), measure.best_score)))
     slots = np.full(2 << len(firsts).bit_length(), _ALONE, np.int32)
     _fill_slots(firsts, slots)
     out, count = ScoredPairs.with_capacity(BATCH_PAIRS), 0
@@ -81,7 +81,10 @@ def _expand(
     out: ScoredPairs,
     count: int,
 ) -> int:
-    """Fill `out` from `count` on. `position` is the next pair and its next two members, and moves on."""
+    """Write the pairs of the groups' members into `out` from `count` on, and return the new count.
+
+    `position` holds the next pair and its next two members. It is updated, so that a later call can resume.
+    """
     pair, one, other = position[0], position[1], position[2]
     while pair < len(pairs.left):
         left, right = pairs.left[pair], pairs.right[pair]

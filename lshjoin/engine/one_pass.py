@@ -41,10 +41,8 @@ def offer_in_one_pass(
         floors.scores[dataset.right_start :] = np.inf
     with searcher.context.phase("join"):
         seeds = best.capacity if best.capacity <= _MAX_SEEDS else 0
-        search, verify = (
-            method.top_k(dataset, measure, floors, seeds, searcher.context),
-            measure.verifier(dataset),
-        )
+        search = method.top_k(dataset, measure, floors, seeds, searcher.context)
+        verify = measure.verifier(dataset)
 
     def offer(heaps: BestPartners, ends: Ends, pairs: Pairs) -> ScoredPairs:
         heaps.raise_floors(verify(pairs), ends, floors)

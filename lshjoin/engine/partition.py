@@ -20,7 +20,7 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.stores.base import Partition
 from lshjoin.stores.prepared import PreparedRecords
 
-_SKETCH_BYTES = 700  # for each record of a partition, in case its planner hashes
+_SKETCH_BYTES = 700  # Each record of a partition gets this much room, in case the planner chooses hashing.
 _BYTES_PER_PARTNER = 120
 _COUNTS = ("candidates", "verified", "compared_hashes", "chained", "copies")
 _NO_SEARCH = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
@@ -55,14 +55,6 @@ class Slice(NamedTuple):
     key: str = ""
 
 
-class _Started(NamedTuple):
-    prepared: PreparedRecords
-    dataset: Dataset
-    plan: Plan
-    search: Search
-    verifier: Verifier
-
-
 def search_partition(context: Context, partition: Partition, goal: Goal, share: Slice) -> PairStream:
     """The partition's pairs, by their numbers in the whole input. Only a threshold search can be sliced."""
     searcher = Searcher(context)
@@ -70,37 +62,26 @@ def search_partition(context: Context, partition: Partition, goal: Goal, share: 
         from lshjoin.engine.top_k import TopK
 
         prepared = partition.load(context)
-        best = TopK(
-            prepared.dataset, prepared.measure, prepared.groups, goal.top_k, goal.strategy, context
-        ).pairs(searcher)
-        pairs = (
-            ScoredPairs(prepared.in_input(left), prepared.in_input(right), scores)
-            for left, right, scores in best
-        )
+        top_k = TopK(prepared.dataset, prepared.measure, prepared.groups, goal.top_k, goal.strategy, context)
+        best, in_input = top_k.pairs(searcher), prepared.in_input
+        pairs = (ScoredPairs(in_input(left), in_input(right), scores) for left, right, scores in best)
         return PairStream(pairs, searcher.report)
 
-    def start() -> _Started:
+    def start() -> tuple[PreparedRecords, Dataset, Plan, Search, Verifier]:
         prepared = partition.load(context)
         dataset, plan = plan_all_pairs(
             prepared.dataset, prepared.measure, prepared.groups, goal.strategy, searcher, goal.planner
         )
         with context.phase("join"):
             search = plan.method.search(dataset, prepared.measure, context)
-            return _Started(
-                prepared,
-                dataset,
-                plan,
-                search,
-                prepared.measure.verifier(dataset) if goal.verifies else _pass_all,
-            )
+            verifier = prepared.measure.verifier(dataset) if goal.verifies else _pass_all
+        return prepared, dataset, plan, search, verifier
 
-    prepared, dataset, plan, search, verifier = (
-        once_per_process(share.key, start) if share.total > 1 else start()
-    )
+    started = once_per_process(share.key, start) if share.total > 1 else start()
+    prepared, dataset, plan, search, verifier = started
     searcher.adopt(dataset, plan)
-    first, stop = (
-        len(search.work_items) * number // share.total for number in (share.number, share.number + 1)
-    )
+    first = len(search.work_items) * share.number // share.total
+    stop = len(search.work_items) * (share.number + 1) // share.total
     found = searcher.verify(dataset, search._replace(work_items=search.work_items[first:stop]), verifier)
     records = prepared.in_input(prepared.groups.representatives)
     pairs = (ScoredPairs(records.take(left), records.take(right), scores) for left, right, scores in found)
@@ -120,10 +101,9 @@ def combined(streams: Sequence[PairStream], **facts: object) -> PairStream:
 
     def report() -> Report:
         reports = [stream.report() for stream in streams] or [_NO_SEARCH | {"candidates": 0, "verified": 0}]
-        weakest = min(reports, key=lambda own: (own.get("guaranteed_recall", 1), -own.get("verified", 0)))
-        return (
-            weakest | {name: sum(own[name] for own in reports) for name in _COUNTS if name in weakest} | facts
-        )
+        weakest = min(reports, key=lambda task: (task.get("guaranteed_recall", 1), -task.get("verified", 0)))
+        sums = {name: sum(task[name] for task in reports) for name in _COUNTS if name in weakest}
+        return weakest | sums | facts
 
     pairs = itertools.chain.from_iterable(stream.pairs for stream in streams)
     return PairStream(pairs, report, streams[0].duplicates if streams else None)

@@ -1,4 +1,4 @@
-"""A test and any estimator, set up for one sketch: what `prune` applies to each batch of candidates."""
+"""The sequential test, and any estimator of scores, that `prune` applies to each batch of candidates."""
 
 import functools
 import itertools
@@ -38,9 +38,9 @@ class Pruner:
 
     measure: HashedMeasure
     table: DecisionTable
-    used: int  # the hashes that have had a say in which pairs survive
+    used: int  # So many of the first hashes have helped to decide which pairs survive.
     estimator: DecisionTable | None
-    facts: Report  # for the report and the header
+    facts: Report  # These go into the report and the header.
 
     @classmethod
     def for_sketches(
@@ -55,11 +55,8 @@ class Pruner:
         """The pruner for `sketches`, the first `used` hashes of which chose the `candidates`."""
         test, alpha = spec.test or "calibrated", spec.alpha
         at_hand = max(used, sketches.hashes // 2) if spec.estimate else sketches.hashes
-        test_spec = SequentialTestSpec(
-            measure.collision_law(),
-            min(USUAL_POOLS[sketches.hash_bits], at_hand, sketches.hashes),
-            sketches.hash_bits == 1,
-        )
+        hashes = min(USUAL_POOLS[sketches.hash_bits], at_hand, sketches.hashes)
+        test_spec = SequentialTestSpec(measure.collision_law(), hashes, sketches.hash_bits == 1)
         if test == "bayes" and not test_spec.single_bits:
             test_spec = test_spec._replace(prior=_fit_prior(itertools.chain(*candidates.parts), sketches))
         table = build_table(test, test_spec, alpha)
@@ -69,12 +66,11 @@ class Pruner:
                 f"{test} loses {loss:.2%} of the pairs on the threshold, not {percent_down(alpha)}; "
                 "--test calibrated keeps to --alpha"
             )
-        estimator, accuracy = (
-            _estimator(sketches, used, measure, spec, context) if spec.estimate else (None, {})
-        )
-        return cls(
-            measure, table, used, estimator, {"test": test, "alpha": alpha, "test_loss": loss, **accuracy}
-        )
+        estimator, facts = None, {"test": test, "alpha": alpha, "test_loss": loss}
+        if spec.estimate:
+            estimator, accuracy = _estimator(sketches, used, measure, spec, context)
+            facts |= accuracy
+        return cls(measure, table, used, estimator, facts)
 
     def apply(self, loaded: LoadedSketches, pairs: Pairs) -> tuple[int, int, ScoredPairs]:
         """Test the pairs. Return their number, the hashes compared, and the survivors with any estimates."""
@@ -95,10 +91,8 @@ class Pruner:
 
 def prune(sketches: SketchStore, candidates: PairParts, pruner: Pruner, executor: Executor) -> PairStream:
     """The candidates that survive, with any estimates as their scores."""
-    found = combined(
-        executor.map("pruning", _prune_part, [(sketches, part, pruner) for part in candidates.parts])
-    )
-    return once_each(found, candidates, executor.context)
+    parts = [(sketches, part, pruner) for part in candidates.parts]
+    return once_each(combined(executor.map("pruning", _prune_part, parts)), candidates, executor.context)
 
 
 def _prune_part(
@@ -108,9 +102,8 @@ def _prune_part(
 
     def survivors() -> Iterator[ScoredPairs]:
         tasks = itertools.chain.from_iterable(map(sketches.holding, batches))
-        for candidates, compared, passed in context.timed(
-            "join", context.map(lambda task: pruner.apply(*task), tasks)
-        ):
+        results = context.map(lambda task: pruner.apply(*task), tasks)
+        for candidates, compared, passed in context.timed("join", results):
             report["candidates"] += candidates
             report["compared_hashes"] += compared
             yield passed
@@ -119,7 +112,7 @@ def _prune_part(
 
 
 def _fit_prior(batches: Iterable[Pairs], sketches: SketchStore) -> tuple[float, float]:
-    """From an even sample, whatever the file's order: the candidates with the lowest hashes of their numbers."""
+    """Fit the Bayesian test's prior to the candidates with the lowest hashes: an even sample in any file order."""
     from lshjoin.pruning.bayes import fit_prior
 
     sample, bound = np.empty(0, np.uint64), np.uint64(2**64 - 1)

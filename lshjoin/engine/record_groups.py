@@ -46,7 +46,7 @@ class Groups(NamedTuple):
         return records[order], firsts[order]
 
     def load(self, context: Context, records: Array, others: Array | None = None) -> PreparedRecords:
-        """Prepare these ascending records: each on its own side of the input, or as a left side beside `others`."""
+        """Load these ascending records on their sides of the input, or as the left side with `others` as the right."""
         if others is None:
             return prepare(self.shards.fetch(records), self.measure, context, records)
         fetched = self.shards.fetch_sides(records, others)
@@ -61,12 +61,10 @@ def find_groups(store: ShardStore, method: Lsh) -> tuple[list[Groups], Report]:
     """The groups that these bands find, divided among tasks, and the bands' part of a report."""
     shards = store.weighed
     pairs, facts = banded_pairs(store, shards, method, span_buckets)
-    sizes = store.usual_tokens, store.max_tokens
-    [(folder, listed)] = store.executor.each(
-        "join", "grouping", _list_groups, [(shards, pairs.parts, sizes[0])]
-    )
+    usual, most = store.usual_tokens, store.max_tokens
+    [(folder, listed)] = store.executor.each("join", "grouping", _list_groups, [(shards, pairs.parts, usual)])
     return [
-        Groups(shards, store.measure, method, folder / "members", range(start, stop), is_crowd, *sizes)
+        Groups(shards, store.measure, method, folder / "members", range(start, stop), is_crowd, usual, most)
         for start, stop, is_crowd in listed["tasks"]
     ], facts
 
@@ -96,7 +94,7 @@ def _list_groups(
 def _members(
     shards: ShardedDataset, parts: Iterable[Iterable[Pairs]], context: Context
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """The first record of a group, one of its members, and that one's tokens, for all groups in order."""
+    """Yield the members of all groups in order, in batches of (their groups' first records, members, tokens)."""
     parents = record_numbers(shards.records, context)
     for part in parts:
         for pairs in part:

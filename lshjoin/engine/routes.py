@@ -96,7 +96,7 @@ def _through_index(store: "IndexStore", goal: Goal, preferred: set[RouteName]) -
 
 
 def _divided(store: "ShardStore", goal: Goal, preferred: set[RouteName]) -> Route:
-    """Divide the shards by bands if the goal permits any and they are the less work, or else into partitions."""
+    """Divide the shards by bands if the goal permits any and they are less work, or else into partitions."""
     from lshjoin.engine.by_bands import plan_bands
 
     strategy, measure = divisible(goal.strategy), store.measure
@@ -123,7 +123,7 @@ def _divided(store: "ShardStore", goal: Goal, preferred: set[RouteName]) -> Rout
 
 
 def divisible(strategy: Strategy) -> Strategy:
-    """The strategy for records that are searched in parts, among which no recall can be certified."""
+    """The strategy for records that are searched in parts, where no average recall can be certified."""
     if strategy.method == "cells":
         raise OptionError("--method cells needs all records in memory; raise --memory, or use --method auto")
     return strategy.for_each_pair()

@@ -14,7 +14,8 @@ from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.threads import stream_in_order
 
-_MAX_MERGED = 16  # a thread notices that the job has stopped only when it hands over a result
+# This is small, since a thread notices that the job has stopped only when it hands over a result.
+_MAX_MERGED = 16
 
 
 class _Verified(NamedTuple):
@@ -24,7 +25,7 @@ class _Verified(NamedTuple):
 
 
 class Searcher:
-    """The searches of one task. Its report names the plan with the weakest guarantee, or else the first."""
+    """The searches of one task. It counts their pairs, and keeps their plans for the report."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -33,7 +34,7 @@ class Searcher:
         self._plans: list[Plan] = []
 
     def adopt(self, dataset: Dataset, plan: Plan) -> None:
-        """Make room for a plan, and count it in the report."""
+        """Check that a plan fits in memory, limit the threads to what it leaves, and count it in the report."""
         held, per_thread = plan.method.memory(dataset)
         what = f"the records and what {plan.method.name} builds on them"
         self.context.check_memory(dataset.nbytes + held + per_thread, what)
@@ -54,7 +55,7 @@ class Searcher:
 
         def verify(pairs: Pairs) -> ScoredPairs:
             left, right, scores = verifier(pairs)
-            if dataset.two_sided:  # the left side's record first
+            if dataset.two_sided:  # The left side's record comes first.
                 left, right = np.minimum(left, right), np.maximum(left, right)
             return ScoredPairs(dataset.groups[left], dataset.groups[right], scores)
 
@@ -69,7 +70,7 @@ class Searcher:
 
         def work(item: object) -> Iterator[_Verified | None]:
             yield from _merged(verified(item))
-            yield None  # the item is done
+            yield None  # This marks the end of the item.
 
         with self.context.progress("joining", len(search.work_items)) as advance:
             threads = self.context.threads if len(search.work_items) > 1 else 1

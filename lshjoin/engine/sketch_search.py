@@ -17,15 +17,15 @@ from lshjoin.stores.sketch_store import HeldSketches, ShardedSketches, SketchSto
 
 def search_sketches(sketches: SketchStore, method: HashingMethod, executor: Executor) -> PairStream:
     """The candidates that `method` finds in sketches that exist already."""
-    facts = method.describe() | {
-        "guaranteed_recall": method.guaranteed_recall(as_hashed(sketches.stats.measure))
-    }
+    recall = method.guaranteed_recall(as_hashed(sketches.stats.measure))
+    facts = method.describe() | {"guaranteed_recall": recall}
     if isinstance(sketches, ShardedSketches):
         return PairStream(candidates_by_bands(sketches, method, executor), facts.copy)
     return PairStream(_in_held(cast(HeldSketches, sketches), method, executor), facts.copy)
 
 
 def _in_held(sketches: HeldSketches, method: HashingMethod, executor: Executor) -> Iterable[ScoredPairs]:
+    """The candidates among sketches that are held in memory."""
     context, stats = executor.context, sketches.stats
     records = np.flatnonzero(sketches.sizes).astype(np.uint32)
     right_start = -1 if stats.right_start is None else int(np.searchsorted(records, stats.right_start))
@@ -34,7 +34,6 @@ def _in_held(sketches: HeldSketches, method: HashingMethod, executor: Executor) 
         found = method.search_sketches(
             pack(sketches.values[records, :width], 16), right_start, as_hashed(stats.measure), context
         )
-
     return Searcher(context).passing(
         found, lambda pairs: ScoredPairs.unscored(records[pairs.left], records[pairs.right])
     )

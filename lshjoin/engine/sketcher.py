@@ -23,11 +23,11 @@ from lshjoin.stores.prepared import prepare
 from lshjoin.stores.sketch_store import RowSource
 from lshjoin.stores.source_store import Scan, Scannable
 
-_DEFAULT_HASHES = {16: 512, 1: 2048}  # by the bits of a hash: half for finding pairs, half for estimates
+_DEFAULT_HASHES = {16: 512, 1: 2048}  # The keys are a hash's bits. Half find pairs, and half give estimates.
 _HASHED_TOKENS_PER_CALL = 1 << 26
-_RECORD_OVERHEAD = 32  # in tokens; it bounds what one call returns
+_RECORD_OVERHEAD = 32  # This is in tokens. It bounds what one call returns.
 _SCALING_RECORDS = 64
-_TYPICAL_RADII = 6  # a guessed radius goes so many times into a typical distance
+_TYPICAL_RADII = 6  # A guessed radius is a typical distance divided by this.
 
 
 class Sketcher:
@@ -57,15 +57,14 @@ class Sketcher:
 def _sketch_part(
     scan: Scan, measure: HashedMeasure, hashes: int, seed: int, context: Context
 ) -> Iterator[SketchRows]:
-    return context.timed(
-        "join", sketch_batches(scan(context), measure, measure.hash_family(hashes, seed), context)
-    )
+    rows = sketch_batches(scan(context), measure, measure.hash_family(hashes, seed), context)
+    return context.timed("join", rows)
 
 
 def sketch_batches(
     batches: Iterable[tuple[int, Batch]], measure: HashedMeasure, family: HashFamily, context: Context
 ) -> Iterator[SketchRows]:
-    """The sketches of batches, each of which comes with its side, in parts of a modest size."""
+    """Yield the sketches of (side, batch) pairs, in parts of a modest size."""
 
     def tasks() -> Iterator[tuple[int, Batch, slice]]:
         for side, batch in batches:

@@ -64,7 +64,7 @@ class TopK:
         # In a self-join, copies of a record share one list, which has room for the record itself.
         self._wanted = min(top_k + (not dataset.two_sided), max(len(groups.members), 1))
         self._reached: Fraction | None = None  # This is the threshold of the last round.
-        allowed_methods(dataset.kind, measure, strategy)
+        allowed_methods(dataset.kind, measure, strategy)  # This refuses a method that does not suit the data.
 
     def pairs(self, searcher: Searcher) -> Iterator[ScoredPairs]:
         """Search, and return the pairs of input records: by left record, and then from the best partner down."""
@@ -72,9 +72,8 @@ class TopK:
         context.check_memory(dataset.nbytes + 24 * self._wanted * len(self._waiting), "the best partners")
         best = BestPartners(self._groups, len(self._waiting), self._wanted)
         if not dataset.two_sided:
-            best.offer(
-                ScoredPairs(dataset.groups, dataset.groups, np.full(dataset.records, measure.best_score))
-            )
+            groups = dataset.groups
+            best.offer(ScoredPairs(groups, groups, np.full(dataset.records, measure.best_score)))
         while self._reached is None or (self._reached != measure.threshold and len(self._waiting)):
             part, bounded, plan, is_one_pass = self.plan_round()
             ceiling = np.inf if self._reached is None else float(self._reached)
@@ -113,7 +112,7 @@ class TopK:
         return chosen._replace(plan=certified)
 
     def _join_before(self, scan: Round | None, part: Dataset, across: Dataset) -> Round:
-        """A join that is worth running before the one pass `scan`, or else that."""
+        """Return a join that is worth running before the one pass `scan`, or else `scan`, which may be missing."""
         measure, strategy = self._measure, self._strategy
         # A method or a test that is asked for by name is used wherever it can be.
         if (
@@ -136,6 +135,7 @@ class TopK:
         return chosen
 
     def _join(self, part: Dataset, threshold: Fraction) -> Round:
+        """Plan a round that joins `part` at this threshold."""
         bounded, strategy = dataclasses.replace(self._measure, threshold=threshold), self._strategy
         if threshold == bounded.loosest:  # Hashes cannot find pairs that barely overlap.
             strategy = Strategy(recall=1, seed=strategy.seed)

@@ -9,7 +9,7 @@ from lshjoin.runtime.jit import Array, helper, kernel
 
 
 def earlier_first(batches: Iterable[Pairs], directed: bool) -> Pairs:
-    """All the pairs, with the earlier record on the left. A directed pair counts only if it points to that one."""
+    """All the pairs, with the earlier record on the left. A directed pair is kept only if its left record is later."""
     nothing = np.empty(0, np.uint32)
     left, right = map(np.concatenate, zip(Pairs(nothing, nothing), *batches, strict=True))
     if directed:
@@ -23,7 +23,7 @@ def link_greedily(pairs: Pairs, representatives: Array) -> None:
     A record is kept while it represents itself. Every `left` must precede its `right`.
     """
     keys = pair_keys(Pairs(pairs.right, pairs.left))
-    keys.sort()  # so that a record is decided before any later one asks about it
+    keys.sort()  # In this order, a record is decided before any later one asks about it.
     _link_greedily(keys, representatives)
 
 

@@ -34,18 +34,18 @@ def verify_file(store: InputStore, source: Source) -> PairStream:
     )
 
 
-def verify_pairs(store: InputStore, pairs: PairParts, label: str = "verifying") -> PairStream:
+def verify_pairs(store: InputStore, pairs: PairParts) -> PairStream:
     """Those of the pairs that reach the threshold, scored, and each once."""
     fetcher = store.fetcher()
-    found = combined(store.executor.map(label, _verify_part, [(fetcher, part) for part in pairs.parts]))
+    found = combined(store.executor.map("verifying", _verify_part, [(fetcher, part) for part in pairs.parts]))
     return once_each(found, pairs, store.executor.context)
 
 
 def once_each(found: PairStream, given: PairParts, context: Context) -> PairStream:
     """Remove from `found` the repeats that the `given` pairs may have had, by sorting it."""
-    return (
-        found._replace(pairs=without_repeats(sort_pairs(found.pairs, context))) if given.may_repeat else found
-    )
+    if not given.may_repeat:
+        return found
+    return found._replace(pairs=without_repeats(sort_pairs(found.pairs, context)))
 
 
 def _verify_part(context: Context, fetcher: Fetcher, batches: Iterable[Pairs]) -> PairStream:

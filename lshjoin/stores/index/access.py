@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.collect import GrowingArray
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense_vectors import DenseVectors
@@ -62,7 +63,7 @@ _KEYED_METHODS: dict[str, type[KeyedMethod[Any]]] = {
 }
 _KEYED_PER_STEP = 1 << 12  # records
 
-Rival = tuple[float, KeyedMethod[Measure]]  # It has the seconds for one query, and the method.
+Rival = tuple[float, KeyedMethod[Measure]]  # It holds the estimated seconds for one query, and the method.
 
 
 class AccessPath(NamedTuple):
@@ -90,11 +91,8 @@ class AccessPath(NamedTuple):
     def describe(self) -> Report:
         """The access path's part of a report."""
         strategy = "prefix index" if self.kind == "lists" else "a join with the index's records"
-        facts = (
-            self.method.describe()
-            if self.method
-            else {"method": "allpairs", "strategy": strategy, "parameters": {}}
-        )
+        exact: Report = {"method": "allpairs", "strategy": strategy, "parameters": {}}
+        facts = self.method.describe() if self.method else exact
         return facts | {"guaranteed_recall": self.guaranteed_recall}
 
 
@@ -129,9 +127,8 @@ def list_access(dataset: TokenSets, measure: TokenMeasure, seed: int, context: C
         spans = lists.starts[prefixes.tokens[:, None] + np.arange(2)]
         probes = make_probes(sample, measure, most_before(measure), prefixes, spans)
         seconds = seconds_for("index lists", {"keys": len(prefixes.tokens)})
-        for found in probe_lists(
-            lists, probes, 0, sample.records, False, np.zeros(dataset.records, np.uint32)
-        ):
+        seen = np.zeros(dataset.records, np.uint32)
+        for found in probe_lists(lists, probes, 0, sample.records, False, seen):
             tokens = float(dataset.sizes[found.pairs.right].sum())
             counts = {"steps": found.steps, "candidates": found.candidates, "candidate_tokens": tokens}
             seconds += seconds_for("index lists", counts)
@@ -140,7 +137,7 @@ def list_access(dataset: TokenSets, measure: TokenMeasure, seed: int, context: C
 
 
 def most_keys(strategy: Strategy) -> float:
-    """The keys that an index may file a record under. A higher `--tradeoff` allows more."""
+    """The most keys that an index may file a record under. A higher `--tradeoff` allows more."""
     return float(_MAX_BANDS * 4 ** (strategy.tradeoff or 0))
 
 
@@ -157,11 +154,8 @@ def best_access(
     if access and access.seconds <= _QUICK_ENOUGH:
         return access
     with context.phase("plan"):
-        rivals = (
-            _filterings(dataset, measure, strategy)
-            if forced == Filters.name
-            else _bandings(dataset, measure, strategy)
-        )
+        rivals_of = _filterings if forced == Filters.name else _bandings
+        rivals = rivals_of(dataset, measure, strategy)
         seconds, method = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
     if access and (method is None or _BANDS_ADVANTAGE * seconds >= access.seconds):
         return access
@@ -179,47 +173,42 @@ def best_access(
             table.extend(entries(slice(start, min(start + _KEYED_PER_STEP, dataset.records))))
         arrays = {"bands.bits": sketch_filter.bits, **table_arrays("bands", table.values())}
     seconds = 0.0 if forced else seconds  # No query prefers a join to a method that was asked for by name.
-    return StoredAccess(
-        AccessPath("bands", seconds, method.guaranteed_recall(measure), method), arrays, seconds
-    )
+    path = AccessPath("bands", seconds, method.guaranteed_recall(measure), method)
+    return StoredAccess(path, arrays, seconds)
 
 
 def _bandings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Rival]:
     """The variants of the banded methods that `strategy` permits, and that have few enough bands."""
-    selector = PlanSelector(thorough=True)
-    if strategy.forced_method != Lsh.name and MultiIndexHashing in methods_for(
-        dataset.kind, measure, "exact"
-    ):
+    selector, forced = PlanSelector(thorough=True), strategy.forced_method
+    if forced != Lsh.name and MultiIndexHashing in methods_for(dataset.kind, measure, "exact"):
         exact = ExactProblem(dataset, cast(Distance, measure), strategy.seed, _MAX_BANDS)
         selector.admit([MultiIndexHashing.estimate(exact, selector)])
-    if strategy.recall < 1 and strategy.forced_method in (None, Lsh.name) and measure.family:
-        problem = dataclasses.replace(
-            HashingProblem.of_dataset(dataset, as_hashed(measure), strategy), most_bands=_MAX_BANDS
-        )
-        selector.admit([Lsh.estimate(problem, selector)])
+    if strategy.recall < 1 and forced in (None, Lsh.name) and measure.family:
+        problem = HashingProblem.of_dataset(dataset, as_hashed(measure), strategy)
+        selector.admit([Lsh.estimate(dataclasses.replace(problem, most_bands=_MAX_BANDS), selector)])
     tokens = float(dataset.sizes.sum())
     return [
-        _rival(dataset, own, own.counts["keys"], own.method.shared_hashes * tokens)
-        for own in selector.estimates
+        _rival(dataset, estimate, estimate.counts["keys"], estimate.method.shared_hashes * tokens)
+        for estimate in selector.estimates
     ]
 
 
 def _filterings(dataset: Dataset, measure: Measure, strategy: Strategy) -> list[Rival]:
     """The variants of Gaussian filters that file a record under few enough keys, or else the one with the fewest."""
     problem = HashingProblem.of_dataset(dataset, as_hashed(measure), strategy)
-    variants = [
-        (cast(Filters, own.method), own) for own in Filters.variants(problem, strategy.tradeoff or 0.0)
-    ]
+    estimates = Filters.variants(problem, strategy.tradeoff or 0.0)
+    variants = [(cast(Filters, estimate.method), estimate) for estimate in estimates]
     most = max(most_keys(strategy), min((method.keys_per_record() for method, _ in variants), default=0))
     return [
-        _rival(dataset, own, own.counts["filter_keys"], own.counts["simhash_hashes"])
-        for method, own in variants
+        _rival(dataset, estimate, estimate.counts["filter_keys"], estimate.counts["simhash_hashes"])
+        for method, estimate in variants
         if method.keys_per_record() <= most
     ]
 
 
 def _rival(dataset: Dataset, estimate: Estimate, keys: float, hashes: float) -> Rival:
-    """A method with its time for one query. A record meets twice as many others as it has pairs in a self-join."""
+    """Estimate a method's time for one query, from the `estimate` of a self-join."""
+    # A self-join counts each pair once, whereas a query meets it from both ends.
     counts = {name: 2 * estimate.counts.get(name, 0) for name in ("steps", "candidates", "candidate_tokens")}
     seconds = seconds_for("index bands", counts | {"keys": keys, "hashes": hashes}) / dataset.records
     return seconds, cast(KeyedMethod[Measure], estimate.method)
@@ -234,15 +223,14 @@ def probe_bands(pages: Pages, queries: RecordKeys, part: slice) -> Iterator[Cand
         close = _close_pairs(pages, queries.sketch_filter, Pairs(askers, records))
         waiting = distinct_keys(np.concatenate((waiting, pair_keys(Pairs(askers[close], records[close])))))
         # The last query's other bands may still be to come.
-        ready, waiting = np.split(
-            waiting, np.searchsorted(waiting, askers[-1:].astype(np.uint64) << np.uint64(32)).tolist() or [0]
-        )
+        cut = np.searchsorted(waiting, askers[-1:].astype(np.uint64) << np.uint64(32)).tolist()
+        ready, waiting = np.split(waiting, cut or [0])
         yield CandidateBatch(pairs_of(ready), len(records), 0)
     yield CandidateBatch(pairs_of(waiting), 0, 0)
 
 
 def _close_pairs(pages: Pages, queries: SketchFilter, pairs: Pairs) -> Array:
-    """The indices of the pairs whose sketches pass both looks of the filter.
+    """The indices of the pairs whose sketches pass the filter, on their first words and then on all.
 
     Stored sketches are compared in place where memory allows, since a copy costs more than the comparison.
     """
@@ -256,7 +244,7 @@ def _filter_pairs(
 ) -> int:
     """List in `close` the pairs of `stored[rows]` and `queries` that pass, and return their number.
 
-    Most pairs fail the first look, so the rest of their sketches is never fetched from memory.
+    Most pairs fail on the first words, so the rest of their sketches is never fetched from memory.
     """
     bits, width, count, kept = sketch_filter.bits, sketch_filter.bits.shape[1], 0, 0
     for pair in range(len(rows)):
@@ -286,14 +274,10 @@ def probe_tokens(
     scratch space with an entry for each of the segment's distinct records.
     """
     prefixes = list_prefixes(queries, measure)
-    probes = make_probes(
-        queries,
-        measure,
-        most_before(indexed),
-        prefixes,
-        np.column_stack(pages.spans("lists.starts", prefixes.tokens)),
-    )
-    read = np.concatenate(([0], np.cumsum(probes.stops - probes.starts)))[probes.offsets]
+    spans = np.column_stack(pages.spans("lists.starts", prefixes.tokens))
+    probes = make_probes(queries, measure, most_before(indexed), prefixes, spans)
+    del spans
+    read = offsets_of(probes.stops - probes.starts)[probes.offsets]
     starts, stops = probes.starts, probes.stops
     probes = probes._replace(starts=starts.copy(), stops=stops.copy())
     for start, stop in split_by_work(np.diff(read) * _POSTING_BYTES, pages.capacity):

@@ -38,9 +38,8 @@ _FREE_WASTE = 1 << 20  # So many unused bytes are never worth compacting the fil
 _COPY_BYTES = 1 << 22
 # Once a record has been removed, the header's details have the next record's number under this key.
 NUMBERED = "numbered"
-_REMOVING_VERSION = (
-    2  # A reader of an earlier version would return removed records, and so must refuse the file.
-)
+# A reader of an earlier version would return removed records, and so must refuse the file.
+_REMOVING_VERSION = 2
 
 
 class IndexFile:
@@ -60,9 +59,8 @@ class IndexFile:
             raise InputError(
                 f"{self.name}: cannot be read: {error.strerror}; check the path and its permissions"
             ) from None
-        if zlib.crc32(text := self._mapping[start:]) != checksum or any(
-            self._mapping[_ROOT_BYTES:PAGE_BYTES]
-        ):
+        text = self._mapping[start:]
+        if zlib.crc32(text) != checksum or any(self._mapping[_ROOT_BYTES:PAGE_BYTES]):
             raise altered(self.name)
         with self.decoding():
             manifest = json.loads(text)
@@ -85,13 +83,13 @@ class IndexFile:
         return Pages(self.name, self._mapping, place)
 
     def places(self) -> list[Report]:
-        """The places of all pages that this state uses."""
+        """The places of all pages that this snapshot uses."""
         segments = [place for entry in self.segments for place in (entry["place"], *entry.get("removed", ()))]
         return [*segments, *filter(None, [self.idf])]
 
     def is_current(self) -> bool:
         """Whether the file at `path` is unchanged since this snapshot was taken."""
-        try:  # Each query asks, and a file object would take longer to make than the answer.
+        try:  # Every query calls this, and making a file object would take longer than the check itself.
             descriptor = os.open(self.name, os.O_RDONLY)
             try:
                 status, root = os.fstat(descriptor), os.read(descriptor, _ROOT_BYTES)

@@ -16,7 +16,7 @@ def mapping_capacity(memory: int) -> float:
 
 
 class IndexStore(RecordStore):
-    """The queries are the left side, and are held in memory. Of the index, only what they lead to is read."""
+    """The queries are the left side, and are held in memory. Only the index's pages that they need are read."""
 
     place = "index"
 
@@ -25,7 +25,7 @@ class IndexStore(RecordStore):
     ) -> None:
         assert executor.context.memory is not None
         self.index, self.queries = index, queries
-        # Only these can have a partner of a query.
+        # Empty records have no partners, so a segment is searched only if both it and the queries have content.
         self.segments = [
             segment
             for segment in index.segments

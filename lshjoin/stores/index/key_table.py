@@ -23,10 +23,8 @@ def table_arrays(name: str, entries: Array) -> dict[str, Array]:
 
 def key_table(name: str, keys: Array) -> dict[str, Array]:
     """Build the arrays of a table from distinct 64-bit keys to their positions, for `find_keys`."""
-    return {
-        name: keys,
-        **table_arrays(name, keys & np.uint64(0xFFFFFFFF << 32) | np.arange(len(keys), dtype=np.uint64)),
-    }
+    entries = keys & np.uint64(0xFFFFFFFF << 32) | np.arange(len(keys), dtype=np.uint64)
+    return {name: keys, **table_arrays(name, entries)}
 
 
 def look_up(pages: Pages, name: str, keys: Array) -> Iterator[tuple[Array, Array]]:
@@ -35,14 +33,14 @@ def look_up(pages: Pages, name: str, keys: Array) -> Iterator[tuple[Array, Array
     starts, stops = pages.spans(f"{name}.starts", buckets)
     for first, last in split_by_work(stops - starts, _ENTRIES_PER_STEP):
         lengths = stops[first:last] - starts[first:last]
-        entries, own = pages.view(f"{name}.entries", starts[first:last], stops[first:last])
+        entries, bucket_starts = pages.view(f"{name}.entries", starts[first:last], stops[first:last])
         places, values = np.empty((2, lengths.sum() + 1), np.uint32)
-        count = _match(keys, own, lengths, first, entries, places, values)
+        count = _match(keys, bucket_starts, lengths, first, entries, places, values)
         yield places[:count], values[:count]
 
 
 def find_keys(pages: Pages, name: str, keys: Array) -> Array:
-    """The position of each 64-bit key in a `key_table`, or -1."""
+    """The position of each 64-bit key in a `key_table`, or -1 if the table lacks it."""
     positions = np.full(len(keys), -1)
     for places, values in look_up(pages, name, (keys >> np.uint64(32)).astype(np.uint32)):
         is_equal = pages.rows(name, values) == keys[places]

@@ -16,18 +16,17 @@ from lshjoin.runtime.jit import Array
 from lshjoin.stores.index.pages import PAGE_BYTES, Pages, write_pages
 
 _OFFSETS, _REMOVED = "numbers", "records"  # These name the stored arrays.
-_MERGE_RATIO = (
-    3  # A run is merged with the new one unless it is over so many times as long, so runs stay few.
-)
+# A run is merged with the new one unless it is over so many times as long, so runs stay few.
+_MERGE_RATIO = 3
 
 
 def offset_arrays(offsets: Array) -> dict[str, Array]:
-    """The array that a segment needs if its rows have these ascending offsets."""
+    """The array that stores these ascending offsets of a segment's rows. None is needed if they have no gaps."""
     return {} if offsets[-1] == len(offsets) - 1 else {_OFFSETS: offsets.astype(np.uint32)}
 
 
 def records_held(entry: Report) -> int:
-    """The records of the segment with this entry in the manifest, less the removed ones."""
+    """The number of records in the segment with this entry in the manifest, less the removed ones."""
     return int(entry["records"] - sum(place["arrays"][_REMOVED][2][0] for place in entry.get("removed", ())))
 
 
@@ -51,11 +50,11 @@ class Numbering:
         return (rows if self._listed is None else self._pages.rows(_OFFSETS, rows)).astype(np.uint32)
 
     def rows_of(self, offsets: Array) -> Array:
-        """The row that stores each of these offsets, or -1."""
+        """The row that stores each of these offsets, or -1 if no row does."""
         if self._listed is None:
             return np.where(offsets < self.rows, offsets.astype(np.int64), -1)
         rows = np.minimum(np.searchsorted(self._listed, offsets.astype(np.uint32)), self.rows - 1)
-        # The search is right if both its neighbours are whole.
+        # The search read unchecked pages. Its result is right if the entries on both sides pass their checksums.
         self._pages.rows(_OFFSETS, np.maximum(rows - 1, 0))
         return np.where(self._pages.rows(_OFFSETS, rows) == offsets, rows, -1)
 
@@ -77,7 +76,7 @@ class Numbering:
             self.removed += len(offsets)
 
     def write_removal(self, file: IO[bytes], places: Sequence[Report], offsets: Array) -> list[Report]:
-        """Write a run for these further `offsets`, and return the places of all runs, given those so far."""
+        """Write a run for these further `offsets`, and return the places of all runs. `places` are the old ones."""
         runs, new = list(self.removed_runs), [offsets.astype(np.uint32)]
         while runs and len(runs[-1]) <= max(_MERGE_RATIO * sum(map(len, new)), PAGE_BYTES // 4):
             new.append(runs.pop())

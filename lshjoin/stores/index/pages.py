@@ -38,11 +38,8 @@ def write_pages(file: IO[bytes], arrays: Mapping[str, Array]) -> Report:
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         for first in range(0, len(data), _PAGES_PER_CALL * PAGE_BYTES):
             part = data[first : first + _PAGES_PER_CALL * PAGE_BYTES]
-            part = (
-                np.concatenate((part, np.zeros(spare, np.uint8)))
-                if (spare := -len(part) % PAGE_BYTES)
-                else part
-            )
+            if spare := -len(part) % PAGE_BYTES:
+                part = np.concatenate((part, np.zeros(spare, np.uint8)))
             sums.append(np.empty(len(part) // PAGE_BYTES, np.uint64))
             _sum_pages(read_only(part.view(np.uint64)), np.empty(2 * _LANES, np.uint64), sums[-1])
             file.write(part.data)
@@ -90,16 +87,13 @@ class Pages:
             self._check_rows((0, PAGE_BYTES, len(self._checked)), *pages)
             self._release()
 
-    def _check(self, key: str, starts: Array, stops: Array) -> None:
-        self._check_rows(self.extent(key), starts, stops)
-
     def extent(self, key: str) -> Extent:
         """Where an array lies among the pages."""
         array = self.unchecked[key]
         return self._first_pages[key] * PAGE_BYTES, array[:1].nbytes, len(array)
 
     def checks(self) -> Checks:
-        """Let a kernel check these pages."""
+        """The arrays with which a kernel can check these pages. The scratch space is new at each call."""
         return Checks(self._words, self._sums, self._checked, np.empty(2 * _LANES, np.uint64))
 
     def view(self, key: str, starts: Array, stops: Array) -> tuple[Array, Array]:
@@ -109,7 +103,7 @@ class Pages:
         """
         if self.capacity < self.size:
             return read_only(self.take(key, starts, stops)), np.cumsum(stops - starts) - (stops - starts)
-        self._check(key, starts, stops)
+        self._check_rows(self.extent(key), starts, stops)
         return self.unchecked[key], starts
 
     def take(self, key: str, starts: Array, stops: Array) -> Array:
@@ -130,9 +124,9 @@ class Pages:
         numbers = numbers.astype(np.int64, copy=False)
         return self.take(key, numbers, numbers + 1)
 
-    def between(self, key: str, start: int = 0, stop: int | None = None) -> Array:
-        """Copy the rows from `start` up to `stop`, which by default is all of them."""
-        stop = len(self.unchecked[key]) if stop is None else stop
+    def between(self, key: str, start: int = 0) -> Array:
+        """Copy the rows from `start` to the end."""
+        stop = len(self.unchecked[key])
         step = max((1 << 22) // max(self.unchecked[key][:1].nbytes, 1), 1)
         starts = np.arange(start, stop, step)
         return self.take(key, starts, np.minimum(starts + step, stop))
@@ -168,6 +162,7 @@ class Pages:
             self._mapping.madvise(mmap.MADV_DONTNEED)
 
     def _check_rows(self, rows: Extent, starts: Array, stops: Array) -> None:
+        """Raise an InputError if one of these spans is out of bounds, or lies on an altered page."""
         if not _check_spans(self.checks(), rows, starts, stops):
             raise altered(self.name)
 
@@ -215,7 +210,7 @@ def is_whole(checks: Checks, rows: Extent, start: int, stop: int) -> bool:
 
 @kernel
 def _check_spans(checks: Checks, rows: Extent, starts: Array, stops: Array) -> bool:
-    """Whether all these spans are whole."""
+    """Whether all these spans are in bounds, and their pages match their checksums."""
     span = 0
     while span < len(starts) and is_whole(checks, rows, starts[span], stops[span]):
         span += 1

@@ -34,9 +34,8 @@ from lshjoin.stores.shards.shard import ShardedDataset
 from lshjoin.stores.shards.shard_file import ShardWriter
 from lshjoin.stores.shards.shuffles import check_ids
 
-_GROWTH = (
-    8  # Each chunk is so many times the last, since a large one shares the cost of joining with a segment.
-)
+# Each chunk is so many times the last, since a large one shares the cost of joining with a segment.
+_GROWTH = 8
 _CHUNKS_PER_BUDGET = 8  # A search holds several arrangements of its queries, beside a part of the index.
 
 
@@ -62,7 +61,7 @@ class Queries:
             for _, batch in self._source.batches()
             for part in self._parts(record_type.conform(batch, self._measure, index.name))
         )
-        self._outlines: ShardWriter | None = None  # This keeps the labels, if there are several chunks.
+        self._label_writer: ShardWriter | None = None  # This stores the labels, if there are several chunks.
         self._labels, self._is_read = Labels(), False
         chunk = self._read(steering().query_bytes[0])
         self.is_one_chunk = self._is_read
@@ -78,10 +77,9 @@ class Queries:
             size = min(_GROWTH * size, max_size)
             if chunk := self._read(size):
                 yield self._store_of(chunk)
-        if self._outlines:
-            shards = ShardedDataset.of_tasks(
-                [(0, TaskResult(self.folder, {"shards": self._outlines.finish()}))], 1
-            )
+        if self._label_writer:
+            written = TaskResult(self.folder, {"shards": self._label_writer.finish()})
+            shards = ShardedDataset.of_tasks([(0, written)], 1)
             check_ids(shards, DurableExecutor(self.folder, self._memory, None, Stamps(), self._context))
             self._labels = shards.labels()[0]
 
@@ -92,7 +90,7 @@ class Queries:
 
     @property
     def input(self) -> ResolvedInput:
-        """What the queries are."""
+        """The queries' input, as reading has resolved it."""
         return self._source.input
 
     @property
@@ -111,12 +109,9 @@ class Queries:
         )
 
     def _parts(self, batch: Batch) -> list[Batch]:
-        """The batch, in parts if it could take too much of a small budget even alone."""
-        capacity = (self._memory - OVERHEAD) / 2
-        if (
-            isinstance(batch, VectorBatch)
-            or join_bytes(len(batch), batch.entries, batch.entries, True) <= capacity
-        ):
+        """Split the batch if searching it could take too much of a small memory budget."""
+        capacity, entries = (self._memory - OVERHEAD) / 2, batch.entries
+        if isinstance(batch, VectorBatch) or join_bytes(len(batch), entries, entries, True) <= capacity:
             return [batch]
         work = join_bytes(1, batch.sizes, batch.sizes, True)
         return [batch.part(*span) for span in split_by_work(work, capacity)]
@@ -139,7 +134,7 @@ class Queries:
         return chunk
 
     def _store_of(self, chunk: list[Batch]) -> IndexStore:
-        """Collect the chunk, which is emptied, and keep its labels."""
+        """Make the store that joins this chunk with the index, and keep its labels. This empties `chunk`."""
         with self._context.phase("read"):
             records = collect([chunk], self._context)
             if self.is_one_chunk:
@@ -149,18 +144,18 @@ class Queries:
                     f"{chunk[-1].locations.name}: only some of the inputs name their records; give them one format"
                 )
             elif self.has_labels and len(records):
-                self._outlines = self._outlines or ShardWriter(
-                    Path(self.folder.path), math.inf, keeps_content=False
-                )
+                if not self._label_writer:
+                    self._label_writer = ShardWriter(Path(self.folder.path), math.inf, keeps_content=False)
                 with reporting_failure(self.folder.parent):
                     for batch in filter(len, chunk):
-                        self._outlines.add(batch, 0)
-                    self._outlines.finish()
+                        self._label_writer.add(batch, 0)
+                    self._label_writer.finish()
         chunk.clear()
         return IndexStore(self._index, self.input, records, self.stats, Executor(self._context))
 
 
 def _shown_labels(index: SavedIndex, spec: JobSpec) -> Labels:
+    """The index's ids, and those of its columns that `spec` shows."""
     labels, shown = index.labels(), [column.name for column in spec.shown_columns() if column.side == 1]
     if missing := [name for name in shown if name not in index.header.options["show"]]:
         raise OptionError(f"{index.name}: does not keep the column {missing[0]!r}; make it again with --show")

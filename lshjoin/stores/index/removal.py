@@ -68,6 +68,7 @@ class IdList(NamedTuple):
 
 
 def _spelled(value: object) -> str | None:
+    """An id as the output spells it, or None if it is null."""
     if not isinstance(value, str | int):
         with contextlib.suppress(pa.ArrowException):
             return as_text(pa.array([value.as_py() if isinstance(value, pa.Scalar) else value]))[0].as_py()
@@ -79,16 +80,15 @@ def find_records(index: SavedIndex, ids: IdList) -> list[Array]:
     is_found, offsets = _look_up(index, _as_in_index(index, ids))
     if not is_found.all():
         first, more = int(is_found.argmin()), int((~is_found).sum()) - 1
+        has_ids = index.labels().ids is not None
         remedy = (
-            "check how it is spelled"
-            if index.labels().ids is not None
-            else "its records go by their numbers, as `query` gives them"
+            "check how it is spelled" if has_ids else "its records go by their numbers, as `query` gives them"
         )
         raise InputError(
             f"{ids.locations.describe(first)}: the id {ids.texts[first][:200]!r} is not in {index.name}"
             f"{f', nor are {more:,} more' * bool(more)}, so nothing is removed; {remedy}"
         )
-    return [np.unique(np.concatenate(own)) for own in offsets]
+    return [np.unique(np.concatenate(parts)) for parts in offsets]
 
 
 def _look_up(index: SavedIndex, texts: list[str]) -> tuple[Array, list[list[Array]]]:
@@ -98,9 +98,9 @@ def _look_up(index: SavedIndex, texts: list[str]) -> tuple[Array, list[list[Arra
     for search in _searches(None if column is None else column.type):
         if is_found.all():
             break
-        for own, (places, found) in zip(offsets, search(index, texts), strict=True):
+        for parts, (places, found) in zip(offsets, search(index, texts), strict=True):
             is_found[places] = True
-            own.append(found.astype(np.uint32))
+            parts.append(found.astype(np.uint32))
     return is_found, offsets
 
 
@@ -148,7 +148,6 @@ def _by_text(index: SavedIndex, texts: list[str]) -> Found:
 
 def _by_hex(index: SavedIndex, texts: list[str]) -> Found:
     """Look for the bytes that the output spells as these hexadecimal digits, or as these UUIDs."""
-
     is_uuids = is_uuid(index.labels().ids.type)  # type: ignore[union-attr]
 
     def decoded(text: str) -> bytes | None:
@@ -162,7 +161,7 @@ def _by_hex(index: SavedIndex, texts: list[str]) -> Found:
 
 
 def _by_scanning(index: SavedIndex, texts: list[str]) -> Found:
-    """Spell every id. A time or a decimal is stored in the unit of its own input, which a later one may widen."""
+    """Compare the text of every stored id. A time or a decimal is stored in its input's unit, which may widen later."""
     import pyarrow.compute as pc
 
     def respelled(text: str) -> str:

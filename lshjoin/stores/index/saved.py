@@ -31,7 +31,7 @@ from lshjoin.stores.index.stored_labels import StoredLabel, decode_schema, label
 from lshjoin.stores.input import InputRequest
 from lshjoin.stores.source_store import SourceStore, refuse_fields
 
-_CHECKED_AT_ONCE = 1 << 24  # a file up to this size is checked whole when it is opened
+_CHECKED_AT_ONCE = 1 << 24  # A file up to this size is checked whole when it is opened.
 STRATEGY = ("recall", "method", "tradeoff")  # These hold for every segment that is ever written.
 # A source may have its own values of the other options.
 _FIXED = ("measure", "power", "bandwidth", "weights", "seed", *TEXT_OPTIONS)
@@ -44,24 +44,21 @@ _OF_A_FILE = [
 
 @dataclass
 class RecordType:
-    """The one type of an index's records. Until the index has any content, it is open."""
+    """The one type of an index's records. It is undecided until the index has any content."""
 
     vector_type: VectorType | None = None
     is_sparse: bool = False
 
     def conform(self, batch: Batch, measure: Measure, index: str) -> Batch:
-        """The batch in this type, with the weights that the measure compares, so that no merge weighs it again."""
+        """Convert the batch to this type, and weigh it for the measure, so that no later merge has to."""
         if "strings" in measure.kinds:
             return batch
         found = vector_type_of(batch)
         if batch.entries and not (self.is_sparse or self.vector_type):
             self.vector_type, self.is_sparse = found, found is None
         wanted = self.vector_type
-        if (
-            wanted
-            and batch.entries
-            and (found is None or (found.kind, found.width) != (wanted.kind, wanted.width))
-        ):
+        shape = found and (found.kind, found.width)
+        if wanted and batch.entries and shape != (wanted.kind, wanted.width):
             raise InputError(
                 f"{batch.locations.describe(0)} on: has {f'rows of {found.describe()}' if found else 'tokens'}, but "
                 f"{index} has rows of {wanted.describe()}; give all rows one length"
@@ -81,9 +78,8 @@ class SavedIndex:
             self.segments = [open_segment(entry, self._pages_at) for entry in file.segments]
             self.vector_type = VectorType.from_json(details["form"])
             self.schema = None if details["labels"] is None else decode_schema(details["labels"])
-            self.spec = JobSpec.of(**{name: self.header.options.get(name) for name in STRATEGY}).inherit(
-                self.header.options, self.name
-            )
+            strategy = JobSpec.of(**{name: self.header.options.get(name) for name in STRATEGY})
+            self.spec = strategy.inherit(self.header.options, self.name)
             self.input_schema = InputSchema.from_json(details, self.spec, "the index")
             self.measure = self.header.measure(self.spec.bound(required=True))
             self._idf = self._pages_at(file.idf) if file.idf else None
@@ -117,7 +113,7 @@ class SavedIndex:
             pages.check_all()
 
     def mapping_at_most(self, capacity: float, threads: int = 1) -> "SavedIndex":
-        """This state, with no more than so many bytes of the file mapped. Other threads' use of it is unaffected."""
+        """This index, or a copy of it that keeps at most `capacity` bytes mapped. The original is not changed."""
         if self.file.size <= capacity:
             return self
         limited = SavedIndex(self.file)
@@ -128,9 +124,8 @@ class SavedIndex:
     def labels(self, segments: Sequence[AnySegment] | None = None) -> Labels:
         """The labels of these segments, or of all. They stay in the file until they are taken."""
         places = [(segment.numbering, segment.pages) for segment in segments or self.segments]
-        return labels_of(
-            {field.name: StoredLabel(places, field.name, field.type) for field in self.schema or ()}
-        )
+        columns = {field.name: StoredLabel(places, field.name, field.type) for field in self.schema or ()}
+        return labels_of(columns)
 
     def inheriting(self, given: JobSpec) -> JobSpec:
         """`given`, with the options that hold for all records of the index. It must not contradict those."""
@@ -142,19 +137,19 @@ class SavedIndex:
 
     def spec_for(self, sources: Sequence[Source], given: JobSpec) -> JobSpec:
         """`given`, completed by the options that the index was read with, as far as they apply to these sources."""
-        options, own_format = self.header.options, self.header.details["source"]
+        options, index_format = self.header.options, self.header.details["source"]
         refuse_fields(given, "an index")
         try:
-            file_format = source_format(sources, given) or own_format
+            file_format = source_format(sources, given) or index_format
         except InputError:  # The content alone does not tell, so the index's own options do.
             is_text = self.spec.text_flag or self.spec.stated_kind in ("text", "vector")
-            file_format = "sets" if is_text and own_format != "csv" else own_format
+            file_format = "sets" if is_text and index_format != "csv" else index_format
             given = given.replace(format="csv") if file_format == "csv" else given
         given = self.inheriting(given)
         suited = FORMATS[file_format].options if file_format in FORMATS else (*TEXT_OPTIONS, "missing")
         names = [
             *(name for name in suited if name != "show"),
-            *(_OF_A_FILE if file_format == own_format else ()),
+            *(_OF_A_FILE if file_format == index_format else ()),
             *_OF_ANY_SOURCE,
         ]
         takes_kind = file_format not in FORMATS or self.spec.stated_kind in FORMATS[file_format].kinds
@@ -180,7 +175,7 @@ class SavedIndex:
         return SourceStore(request, context, counts, [schema])
 
     def _counts_of(self, keys: Array) -> Array:
-        """A token that the first records lacked counts as in none of them."""
+        """How many of the records that gave the idf have each of these tokens. It is 0 for a token that is new."""
         assert self._idf is not None
         places, counts = find_keys(self._idf, "keys", keys), np.zeros(len(keys))
         counts[places >= 0] = self._idf.rows("counts", places[places >= 0])

@@ -9,7 +9,7 @@ from typing import IO, Any, ClassVar, Generic, TypeVar, cast
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, NumberedTokens, TokenBatch, keep_entries
+from lshjoin.data.batch import Batch, NumberedTokens, TokenBatch, keep_entries, offsets_of
 from lshjoin.data.collect import Records
 from lshjoin.data.dataset import NO_BLOCKS, Dataset
 from lshjoin.data.dense import VectorBatch, row_batch, rows_of, vector_type_of
@@ -159,10 +159,7 @@ class Segment(ABC, Generic[BatchType, DatasetType]):
     def members(self, records: Array) -> DuplicateGroups:
         """The index's records that each of these distinct ones stands for. A removed one is not among them."""
         starts, stops = self.pages.spans("groups", records)
-        ends, members = (
-            np.concatenate(([0], np.cumsum(stops - starts))),
-            self.pages.take("members", starts, stops),
-        )
+        ends, members = offsets_of(stops - starts), self.pages.take("members", starts, stops)
         if self.numbering.removed:
             kept = self.numbering.is_kept(members)
             ends, members = keep_entries(ends, kept), members[kept]
@@ -188,13 +185,10 @@ class Segment(ABC, Generic[BatchType, DatasetType]):
         rows = self.numbering.rows_of(pages.between("members"))
         positions[rows] = np.repeat(np.arange(self.distinct), np.diff(pages.between("groups")))
         positions, numbers = positions[self.numbering.kept_rows()], self.numbers()
-        for start, stop in split_by_work(
-            np.full(len(numbers), 1 + self.entries / max(self.distinct, 1)), _BATCH_ENTRIES
-        ):
-            own = positions[start:stop]
-            yield self._batch(
-                own[own >= 0], own >= 0, SourceLocations(pages.name, "row", numbers[start:stop])
-            )
+        mean_work = 1 + self.entries / max(self.distinct, 1)
+        for start, stop in split_by_work(np.full(len(numbers), mean_work), _BATCH_ENTRIES):
+            part, locations = positions[start:stop], SourceLocations(pages.name, "row", numbers[start:stop])
+            yield self._batch(part[part >= 0], part >= 0, locations)
 
 
 class TokenSegment(Segment[NumberedTokens, TokenSets]):
@@ -213,20 +207,18 @@ class TokenSegment(Segment[NumberedTokens, TokenSets]):
         # Verifying reads no key, so the segment's other keys stay unwritten and take no memory.
         ranked = np.empty(len(unknown) + self.vocabulary_size, np.uint64)
         ranked[ranks] = queries.keys
-        return arrange_tokens(
-            queries, None, _weights_of(queries, measure), Ranking(ranks, ranked, len(unknown)), context
-        )
+        ranking = Ranking(ranks, ranked, len(unknown))
+        return arrange_tokens(queries, None, _weights_of(queries, measure), ranking, context)
 
     def prober(self, queries: TokenSets, indexed: Measure, measure: Measure, context: Context) -> Prober:
         if self.access.kind != "lists":
             return super().prober(queries, indexed, measure, context)
         complete = measure.complete(queries)
+        built_for, sought = cast(TokenMeasure, indexed), cast(TokenMeasure, measure)
 
         def probe(span: slice) -> Iterator[CandidateBatch]:
             part, seen = complete.take(np.arange(span.start, span.stop)), np.zeros(self.distinct, np.uint32)
-            return probe_tokens(
-                self.pages, cast(TokenMeasure, indexed), part, cast(TokenMeasure, measure), seen, span.start
-            )
+            return probe_tokens(self.pages, built_for, part, sought, seen, span.start)
 
         return probe
 
@@ -240,19 +232,19 @@ class TokenSegment(Segment[NumberedTokens, TokenSets]):
         tokens, weights = self.pages.take("tokens", starts, stops), self.pages.unchecked["weights"]
         if tokens.max(initial=0) >= self.vocabulary_size or (starts == stops).any():
             raise altered(self.pages.name)
-        own = slice(queries.ends[0] - queries.sizes[0], queries.ends[-1])
+        span = slice(queries.ends[0] - queries.sizes[0], queries.ends[-1])
         singles, values = NO_WEIGHTS, NO_VALUES
         if len(weights) and weights.dtype == np.float64:
-            values = np.concatenate((queries.values[own], self.pages.take("weights", starts, stops)))
+            values = np.concatenate((queries.values[span], self.pages.take("weights", starts, stops)))
         elif len(weights):
-            singles = np.concatenate((queries.weights[own], self.pages.take("weights", starts, stops)))
-        ends = own.stop - own.start + np.cumsum(stops - starts)
+            singles = np.concatenate((queries.weights[span], self.pages.take("weights", starts, stops)))
+        ends = span.stop - span.start + np.cumsum(stops - starts)
         return queries._replace(
-            starts=np.concatenate((queries.starts - own.start, ends - (stops - starts))),
-            ends=np.concatenate((queries.ends - own.start, ends)),
+            starts=np.concatenate((queries.starts - span.start, ends - (stops - starts))),
+            ends=np.concatenate((queries.ends - span.start, ends)),
             sizes=np.concatenate((queries.sizes, stops - starts)),
             groups=np.arange(queries.records + len(records), dtype=np.uint32),
-            tokens=np.concatenate((queries.tokens[own], tokens + np.uint32(queries.singleton_tokens))),
+            tokens=np.concatenate((queries.tokens[span], tokens + np.uint32(queries.singleton_tokens))),
             weights=singles,
             units=singles,
             values=values,
@@ -289,19 +281,15 @@ class DenseSegment(Segment[VectorBatch, DenseVectors]):
         return arrange_vectors(queries, None)
 
     def beside(self, queries: DenseVectors, records: Array) -> DenseVectors:
-        wider = self._vector_type._replace(
-            element=max(self._vector_type.element, queries.vector_type.element)
-        )
-        own = _widened(queries.words[queries.rows], queries.vector_type, wider)
-        words = np.concatenate((own, _widened(self.pages.rows("words", records), self._vector_type, wider)))
-        blocks = (
-            np.concatenate((queries.block_keys(), self.pages.rows("blocks", records)))
-            if self._has_blocks
-            else NO_BLOCKS
-        )
-        return DenseVectors.of_rows(
-            wider, words, blocks, np.arange(len(words), dtype=np.uint32), queries.records
-        )
+        stored = self._vector_type
+        wider = stored._replace(element=max(stored.element, queries.vector_type.element))
+        query_words = _widened(queries.words[queries.rows], queries.vector_type, wider)
+        words = np.concatenate((query_words, _widened(self.pages.rows("words", records), stored, wider)))
+        blocks = NO_BLOCKS
+        if self._has_blocks:
+            blocks = np.concatenate((queries.block_keys(), self.pages.rows("blocks", records)))
+        groups = np.arange(len(words), dtype=np.uint32)
+        return DenseVectors.of_rows(wider, words, blocks, groups, queries.records)
 
     def _batch(self, positions: Array, present: Array, locations: SourceLocations) -> Batch:
         batch = row_batch(self.pages.rows("words", positions), self._vector_type, present, locations)
@@ -337,6 +325,7 @@ class StringSegment(Segment[StringBatch, Strings]):
         return _with_blocks(batch, self.pages, positions, present)
 
     def _strings(self, positions: Array) -> tuple[Array, Array]:
+        """Read the characters of these distinct records, end to end, and their sizes."""
         starts, stops = self.pages.spans("offsets", positions)
         characters, sizes = self.pages.take("characters", starts, stops), stops - starts
         if characters.max(initial=0) >= CODE_POINTS or ((sizes < 1) | (sizes > MAX_CHARACTERS)).any():
@@ -364,7 +353,8 @@ def open_segment(entry: Report, pages_at: Callable[[Report], Pages]) -> AnySegme
     return (StringSegment if StringSegment.content in entry["place"]["arrays"] else TokenSegment)(*arguments)
 
 
-def _widened(words: Array, own: VectorType, wider: VectorType) -> Array:
-    if own.element == wider.element:
+def _widened(words: Array, stored: VectorType, wider: VectorType) -> Array:
+    """Convert rows of words from the element type of `stored` to that of `wider`."""
+    if stored.element == wider.element:
         return words
-    return rows_of(words, own)[:, : wider.width].astype(wider.element).view(np.uint64)
+    return rows_of(words, stored)[:, : wider.width].astype(wider.element).view(np.uint64)

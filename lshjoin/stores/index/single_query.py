@@ -140,6 +140,7 @@ class SetLookup:
         return (scratch.numbers[:count].copy(), scratch.scores[:count].copy()) if count else None
 
     def _hashed(self, keys: Array, method: Lsh) -> tuple[Array, Array]:
+        """The band keys and the sketch bits of the set with these keys."""
         ends = np.array((0, len(keys)))
         record = SketchInput(ends[:1], ends[1:], np.arange(len(keys), dtype=np.uint32), _NO_WEIGHTS, keys)
         words, _, bits = pack(self._family.sketch(record), method.hash_bits)
@@ -156,7 +157,10 @@ def _can_read(stored: _Stored, checks: Checks, array: int, start: int, stop: int
 def _span(
     stored: _Stored, checks: Checks, ends: Array, array: int, item: int, target: int
 ) -> tuple[int, int]:
-    """The span of the array `target` that `ends`, which is `array`, gives for an item. It is -1, -1 after damage."""
+    """Read an item's span of the array numbered `target`, or return -1, -1 if the file is damaged.
+
+    `ends` holds the offsets of the spans, and is the array numbered `array`.
+    """
     if _can_read(stored, checks, array, item, item + 2):
         start, stop = signed(ends[item]), signed(ends[item + 1])
         if _can_read(stored, checks, target, start, stop):
@@ -166,7 +170,7 @@ def _span(
 
 @helper
 def _bucket(starts: Array, key: np.uint64) -> int:
-    """The bucket of a 32-bit key in a table, as `table.look_up` finds it."""
+    """The bucket of a 32-bit key in a table, as `key_table.look_up` finds it."""
     return signed(key * np.uint64(len(starts) - 1) >> np.uint64(32))
 
 
@@ -175,10 +179,8 @@ def _rank(stored: _Stored, checks: Checks, keys: Array, ranks: Array) -> int:
     """Write the ranks of those keys that the segment has, and return their number, or -1 after damage."""
     count = 0
     for place in range(len(keys)):
-        prefetch(
-            stored.key_starts,
-            _bucket(stored.key_starts, keys[min(place + 8, len(keys) - 1)] >> np.uint64(32)),
-        )
+        ahead = keys[min(place + 8, len(keys) - 1)] >> np.uint64(32)
+        prefetch(stored.key_starts, _bucket(stored.key_starts, ahead))
         high = keys[place] >> np.uint64(32)
         bucket = _bucket(stored.key_starts, high)
         start, stop = _span(stored, checks, stored.key_starts, _KEY_STARTS, bucket, _KEY_ENTRIES)
@@ -210,6 +212,7 @@ def _sift(heap: Array, place: int, size: int) -> None:
 
 @helper
 def _propose(stored: _Stored, scratch: _Scratch, record: int, count: int) -> int:
+    """Append `record` to the `count` candidates unless it is among them or out of bounds. Returns the new count."""
     if record >= len(scratch.seen) or scratch.seen[record]:
         return count
     prefetch(stored.offsets, record)

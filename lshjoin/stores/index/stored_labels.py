@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from lshjoin.data.batch import offsets_of
 from lshjoin.data.column_types import common_type, storage_of
 from lshjoin.data.keys import value_keys
 from lshjoin.data.model import Labels
@@ -22,16 +23,14 @@ _SHOWN = "shown "  # A shown column is stored under its name with this prefix.
 
 def columns_of(labels: Labels) -> dict[str, pa.Array]:
     """The ids and shown columns, by the names that an index stores them under."""
-    return ({} if labels.ids is None else {ID: labels.ids}) | {
-        _SHOWN + name: column for name, column in labels.shown.items()
-    }
+    ids = {} if labels.ids is None else {ID: labels.ids}
+    return ids | {_SHOWN + name: column for name, column in labels.shown.items()}
 
 
 def labels_of(columns: dict[str, pa.Array]) -> Labels:
     """Turn the result of `columns_of` back into labels."""
-    return Labels(
-        columns.get(ID), {name.removeprefix(_SHOWN): column for name, column in columns.items() if name != ID}
-    )
+    shown = {name.removeprefix(_SHOWN): column for name, column in columns.items() if name != ID}
+    return Labels(columns.get(ID), shown)
 
 
 def encode_schema(schema: pa.Schema) -> str:
@@ -46,19 +45,18 @@ def decode_schema(text: str) -> pa.Schema:
 
 def widened(schema: pa.Schema | None, columns: dict[str, pa.Array], name: str) -> pa.Schema:
     """Widen an index's label `schema` so that it also holds `columns`, which were read from the file `name`."""
-    own = pa.schema({key: column.type for key, column in columns.items()})
-    if schema is not None and schema.names != own.names:
+    incoming = pa.schema({key: column.type for key, column in columns.items()})
+    if schema is not None and schema.names != incoming.names:
         raise InputError(
             f"{name}: has other ids or shown columns than the records of the index; give them one format"
         )
     try:
         for column in columns.values():
-            if not _from_bytes(_to_bytes(column[:100]), column.type).equals(
-                column[:100]
-            ) and not pa.types.is_floating(column.type):
+            restored = _from_bytes(_to_bytes(column[:100]), column.type)
+            if not restored.equals(column[:100]) and not pa.types.is_floating(column.type):
                 raise pa.ArrowInvalid(f"{column.type} does not survive as text")
         if schema is None:
-            return own
+            return incoming
         return pa.schema({field.name: _widened_type(field, columns[field.name]) for field in schema})
     except pa.ArrowException as error:
         raise InputError(
@@ -88,7 +86,10 @@ def _widened_type(stored: pa.Field, column: pa.Array) -> pa.DataType:
 
 
 def _in_nanoseconds(kind: pa.DataType) -> pa.DataType | None:
-    """The nanosecond type of a time of day or a duration, which are stored as counts: Arrow cannot parse them."""
+    """The nanosecond type of a time of day or a duration, or else None.
+
+    Such values are stored as counts of nanoseconds, since Arrow cannot parse them from text.
+    """
     if pa.types.is_time(kind):
         return pa.time64("ns")
     return pa.duration("ns") if pa.types.is_duration(kind) else None
@@ -134,11 +135,7 @@ def _id_keys(values: pa.Array) -> Array:
 def _take_bytes(pages: Pages, name: str, rows: Array) -> pa.Array:
     starts, stops = pages.spans(f"{name}.offsets", rows)
     valid = np.packbits(pages.rows(f"{name}.valid", rows), bitorder="little")
-    buffers = (
-        valid,
-        np.concatenate(([0], np.cumsum(stops - starts))),
-        pages.take(f"{name}.bytes", starts, stops),
-    )
+    buffers = valid, offsets_of(stops - starts), pages.take(f"{name}.bytes", starts, stops)
     return pa.Array.from_buffers(pa.large_binary(), len(rows), list(map(pa.py_buffer, buffers)))
 
 
@@ -165,8 +162,8 @@ class StoredLabel:
     @property
     def mean_bytes(self) -> float:
         """The mean size of a stored value, in bytes."""
-        arrays = [pages.unchecked for _, pages in self._segments]
-        size, rows = (sum(len(own[f"{self._name}.{part}"]) for own in arrays) for part in ("bytes", "valid"))
+        size = sum(len(pages.unchecked[f"{self._name}.bytes"]) for _, pages in self._segments)
+        rows = sum(len(pages.unchecked[f"{self._name}.valid"]) for _, pages in self._segments)
         return size / max(rows, 1)
 
     def take(self, rows: pa.Array) -> pa.Array:
@@ -177,7 +174,7 @@ class StoredLabel:
             return _from_bytes(self._stored(owners[0], numbers), self.type)
         records, places = np.unique(numbers, return_inverse=True)
         by_segment = enumerate(np.split(records, np.searchsorted(records, self._later_firsts)))
-        parts = [pa.nulls(0, pa.large_binary()), *(self._stored(*own) for own in by_segment if len(own[1]))]
+        parts = [pa.nulls(0, pa.large_binary()), *(self._stored(*run) for run in by_segment if len(run[1]))]
         return _from_bytes(pa.concat_arrays(parts), self.type).take(to_arrow(places))
 
     def _stored(self, segment: int, numbers: Array) -> pa.Array:

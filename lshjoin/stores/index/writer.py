@@ -60,10 +60,10 @@ class SegmentWriter:
 
     def remove(self, offsets: Sequence[Array]) -> None:
         """Mark the records at these offsets of each segment as removed."""
-        for number, own in enumerate(offsets):
-            if len(own):
+        for number, gone in enumerate(offsets):
+            if len(gone):
                 entry, self._has_removed = self.entries[number], True
-                runs = self._open(entry).numbering.write_removal(self._file, entry.get("removed", ()), own)
+                runs = self._open(entry).numbering.write_removal(self._file, entry.get("removed", ()), gone)
                 self.entries[number] = entry | {"removed": runs}
 
     def write(self, batches: Iterable[Batch]) -> None:
@@ -81,20 +81,21 @@ class SegmentWriter:
         def is_emptied(segment: AnySegment) -> bool:
             return segment.numbering.removed >= segment.records
 
+        def is_emptied_or_small(segment: AnySegment) -> bool:
+            return is_emptied(segment) or self._size_of(segment) <= _SMALL_SEGMENT
+
         segments, self.entries = list(map(self._open, self.entries)), []
-        for _, group in itertools.groupby(
-            segments, lambda own: is_emptied(own) or self._size_of(own) <= _SMALL_SEGMENT
-        ):
+        for _, group in itertools.groupby(segments, is_emptied_or_small):
             run = list(group)
-            self.entries += self._rewritten(run) if any(map(is_emptied, run)) else [own.entry for own in run]
+            self.entries += self._rewritten(run) if any(map(is_emptied, run)) else [old.entry for old in run]
 
     def compact(self, offsets: Sequence[Array]) -> None:
         """Write the index to a new file in as few segments as fit, less the records at any `offsets` of each."""
         assert self._index is not None
         segments, self.entries = list(map(self._open, self.entries)), []
-        for segment, own in zip(segments, offsets, strict=False):
-            segment.numbering.forget(own)
-            self._has_removed |= len(own) > 0
+        for segment, removed in zip(segments, offsets, strict=False):
+            segment.numbering.forget(removed)
+            self._has_removed |= len(removed) > 0
 
         def is_final(segment: AnySegment) -> bool:
             is_large = len(segments) == 1 or 2 * self._size_of(segment) > self._capacity
@@ -102,7 +103,7 @@ class SegmentWriter:
 
         for are_final, run in itertools.groupby(segments, is_final):
             if are_final:
-                self.entries += [self._index.file.copy_segment(own.entry, self._file) for own in run]
+                self.entries += [self._index.file.copy_segment(old.entry, self._file) for old in run]
             else:
                 self.entries += self._rewritten(list(run))
 
@@ -110,22 +111,19 @@ class SegmentWriter:
         """The segment of an entry, from the index or from the file that is being written."""
 
         def pages_at(place: Report) -> Pages:
-            is_old = self._index and any(place is own for own in self._index.file.places())
-            pages = (
-                self._index.file.pages(place)
-                if self._index and is_old
-                else draft_pages(self._file, str(self._path), place)
-            )
+            if self._index and any(place is old for old in self._index.file.places()):
+                pages = self._index.file.pages(place)
+            else:
+                pages = draft_pages(self._file, str(self._path), place)
             pages.capacity = self._capacity / 8
             return pages
 
         return open_segment(entry, pages_at)
 
     def _bytes_for(self, records: int, entries: int, distinct: int) -> float:
-        is_filtered = self._strategy.forced_method == Filters.name
-        bands = records * (
-            _ACCESS_BYTES_PER_KEY * most_keys(self._strategy) + _FILTER_BYTES_PER_RECORD * is_filtered
-        )
+        """The memory that writing a segment takes, if it has so many records, entries and distinct tokens."""
+        filter_bytes = _FILTER_BYTES_PER_RECORD * (self._strategy.forced_method == Filters.name)
+        bands = records * (_ACCESS_BYTES_PER_KEY * most_keys(self._strategy) + filter_bytes)
         if self._type.vector_type:
             return dense_bytes(records, entries) + bands
         access = max(bands, _ACCESS_BYTES_PER_TOKEN * entries)
@@ -138,10 +136,8 @@ class SegmentWriter:
 
     def _collect(self, batches: Iterator[Batch]) -> Records:
         """Collect as many records as one segment has room for."""
-        return collect(
-            [batches],
-            is_full=lambda counts, labels: self._bytes_for(*counts) + labels >= 0.9 * self._capacity,
-        )
+        room = 0.9 * self._capacity
+        return collect([batches], is_full=lambda counts, labels: self._bytes_for(*counts) + labels >= room)
 
     def _gather(self, batches: Iterator[Batch]) -> Records:
         """Collect new records for one segment, and refuse ids that the index has already."""
@@ -182,27 +178,19 @@ class SegmentWriter:
             [place._replace(unit="row", last_lines=None) for place in records.locations]
         )
         with self._context.phase("prepare"):
-            both = collect(
-                [
-                    itertools.chain(
-                        self._batches_of(merged),
-                        [dataclasses.replace(records.content, labels=labels, locations=locations)],
-                    )
-                ]
-            )
+            added = dataclasses.replace(records.content, labels=labels, locations=locations)
+            both = collect([itertools.chain(self._batches_of(merged), [added])])
             return both, np.concatenate([*(segment.numbers() for segment in merged), numbers])
 
     def _rewritten(self, segments: Sequence[AnySegment]) -> Iterator[Report]:
         """Write the records that these consecutive segments hold, and yield the entries of the new segments."""
-        numbers, rest = (
-            np.concatenate([segment.numbers() for segment in segments]),
-            self._batches_of(segments),
-        )
+        numbers = np.concatenate([segment.numbers() for segment in segments])
+        rest = self._batches_of(segments)
         for batch in rest:
             with self._context.phase("prepare"):
                 records = self._collect(itertools.chain([batch], rest))
-            own, numbers = np.split(numbers, [len(records)])
-            yield self._write_segment(records, own)
+            written, numbers = np.split(numbers, [len(records)])
+            yield self._write_segment(records, written)
 
     def _batches_of(self, segments: Sequence[AnySegment]) -> Iterator[Batch]:
         """The records that these segments hold, with their labels in the index's present types."""
