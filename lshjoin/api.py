@@ -30,7 +30,7 @@ Threshold = float | str | Fraction
 # This is a path, a list of `Path`s, a matrix, a table, a column, or an iterable of records. See docs/python.md.
 Data = Any
 
-_FEW_QUERIES = 32  # More repay the fixed cost of the engine.
+_FEW_QUERIES = 32  # With more queries than this, the engine is worth its fixed cost.
 _LOOKUP_OPTIONS = frozenset({"threads", "recall", "exact"})
 _MAX_LOOKUPS = 8
 
@@ -101,9 +101,8 @@ def dedup(
         check_outputs(outputs[spec.writes_folder :], [*sides[0], *sides[1], spec.pairs])
         context.outputs = [path.path for path in outputs if path]
         with publishing_together(outputs), deduplicate(*sides, spec, context, output is not None) as result:
-            return pa.Table.from_batches(result.clusters.batches()).replace_schema_metadata(
-                result.header.metadata()
-            )
+            table = pa.Table.from_batches(result.clusters.batches())
+            return table.replace_schema_metadata(result.header.metadata())
 
 
 def evaluate(
@@ -119,15 +118,8 @@ def evaluate(
     **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Judge a file or table of `pairs` by exact search on `data`, or by the known pairs in `truth`."""
-    call = _call(
-        "evaluate",
-        options,
-        threshold=threshold,
-        truth=truth,
-        sample=sample,
-        top_k=top_k,
-        one_to_one=one_to_one,
-    )
+    limits = {"top_k": top_k, "one_to_one": one_to_one}
+    call = _call("evaluate", options, threshold=threshold, truth=truth, sample=sample, **limits)
     with call as (spec, context):
         with _importing():
             from lshjoin.commands.evaluate import evaluate_pairs
@@ -159,7 +151,7 @@ class Index:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         """Open the index at `path`. It is mapped, not loaded."""
         self.path, self._location = Path(path), locate(path).normalised()
-        self._state: tuple[SavedIndex, dict[str, Lookup | None]] | None = None  # with its lookups, by options
+        self._state: tuple[SavedIndex, dict[str, Lookup | None]] | None = None
         with _naming_keywords():
             self._current()
 
@@ -248,6 +240,7 @@ class Index:
         self.close()
 
     def _current(self) -> tuple["SavedIndex", dict[str, "Lookup | None"]]:
+        """Return the open index and its lookups by their options. Reopen the file if it has changed."""
         if (state := self._state) is None or not state[0].file.is_current():
             with _importing():
                 from lshjoin.stores.index.saved import SavedIndex
@@ -256,7 +249,7 @@ class Index:
         return state
 
     def _lookup(self, options: Mapping[str, object], arguments: Mapping[str, object]) -> "Lookup | None":
-        """The quick way for a few queries with these options, if there is one."""
+        """Return the cached fast path for a few queries with these options, or None if they need the engine."""
         (saved, lookups), key = self._current(), repr((options, arguments))
         if key not in lookups:
             with _call("query", options, **arguments) as (spec, _), _importing():
@@ -272,6 +265,7 @@ class Index:
 def _join(
     data: Data, right: Data, options: SearchOptions, **arguments: object
 ) -> tuple["pa.Schema", Iterator["pa.RecordBatch"]]:
+    """Plan a join, and return its schema and an iterator that finds its rows."""
     stack = contextlib.ExitStack()
     with _call("join", options, **arguments) as (spec, context):
         with _importing():
@@ -283,7 +277,7 @@ def _join(
         result = stack.enter_context(open_join(*sides, spec, context, with_digests=True))
 
     def batches() -> Iterator["pa.RecordBatch"]:
-        with stack, _naming_keywords():  # the files of any tasks last until the rows are drawn
+        with stack, _naming_keywords():  # The files of any tasks must last until the last row is read.
             for batch in result.rows():
                 pause_blas_limit(context)
                 yield batch
@@ -302,7 +296,7 @@ def _importing() -> contextlib.AbstractContextManager[object]:
 def _call(
     command: str, options: Mapping[str, object], **arguments: object
 ) -> Iterator[tuple[JobSpec, "Context"]]:
-    """The checked spec and the context for one call. `arguments` are those that the function names itself."""
+    """Yield the checked spec and the context of one call. `arguments` are its explicit parameters."""
     with _importing():
         from lshjoin.runtime.context import Context
 
@@ -327,7 +321,7 @@ def _naming_keywords() -> Iterator[None]:
 def _sides(data: Data, right: Data, reads_twice: bool) -> tuple[list[Data], list[Data]]:
     """The sources of both sides. An iterator can be read only once, so for a review it becomes a list."""
     if reads_twice:
-        data, right = (list(own) if isinstance(own, Iterator) else own for own in (data, right))
+        data, right = (list(side) if isinstance(side, Iterator) else side for side in (data, right))
     return _required(data), _sources(right)
 
 
@@ -338,12 +332,9 @@ def _required(data: Data) -> list[Data]:
 
 
 def _sources(data: Data) -> list[Data]:
-    """A list of strings is a list of texts, so several files must be given as `Path`s."""
+    """Return the sources in `data`. A list of strings holds texts, so several files must be `Path`s."""
     if data is None:
         return []
-    is_paths = (
-        isinstance(data, list | tuple)
-        and len(data) > 0
-        and all(isinstance(item, os.PathLike) for item in data)
-    )
+    is_list = isinstance(data, list | tuple) and len(data) > 0
+    is_paths = is_list and all(isinstance(item, os.PathLike) for item in data)
     return list(map(locate_source, data if is_paths else [data]))

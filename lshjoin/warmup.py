@@ -1,10 +1,10 @@
 """Compiling every kernel, by running a tiny job down each path."""
 
 import dataclasses
-import functools
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -63,36 +63,33 @@ def compile_everything(context: Context) -> Path:
 
 
 def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
+    """Yield jobs that together reach every kernel. Their files go into `folder`."""
     for name, text in _FILES.items():
         (folder / name).write_text(text)
-        yield functools.partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
+        yield partial(join, folder / name, 0.5, block_by="key" if name == "a.csv" else None)
     for name, measure in MEASURES.items():
         bound: Any = {"radius": 2} if measure.is_distance else {"threshold": 0.5}
         bound |= {PARAMETERS[name]: 0.5} if name in PARAMETERS else {}
         records = ["one", "once"] if "strings" in measure.kinds else _SETS
-        yield functools.partial(
-            join, records, measure=name, method="lsh" if measure.family else None, **bound
-        )
-    yield functools.partial(join, _SETS, measure="hamming", radius=2)
+        yield partial(join, records, measure=name, method="lsh" if measure.family else None, **bound)
+    yield partial(join, _SETS, measure="hamming", radius=2)
     for method in ("allpairs", "lsh"):
-        yield functools.partial(join, _ROWS, 0.5, method=method)
-        yield functools.partial(join, _ROWS, measure="hamming", radius=2, packed_bits=True, method=method)
-    yield functools.partial(join, _SETS, measure="hamming", top_k=1)
-    yield functools.partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
-    yield functools.partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
+        yield partial(join, _ROWS, 0.5, method=method)
+        yield partial(join, _ROWS, measure="hamming", radius=2, packed_bits=True, method=method)
+    yield partial(join, _SETS, measure="hamming", top_k=1)
+    yield partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
+    yield partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
     for method, name in (("folding", "jaccard"), ("filters", "cosine")):
-        yield functools.partial(join, _SETS, 0.5, measure=name, method=method)
-    yield functools.partial(join, _ROWS, measure="minkowski", power=0.5, radius=2)
-    yield functools.partial(join, _SETS, top_k=2)
-    yield functools.partial(join, _ROWS, top_k=2, method="cells")
-    yield functools.partial(join, np.arange(64).reshape(32, 2), 0.5, method="lsh")
-    yield functools.partial(
-        join, [{"a": "one"}, {"a": "once"}], 0.5, fields=["a,measure=osa"], one_to_one=True
-    )
-    yield functools.partial(join, [f"{number:05}" for number in range(2000)], measure="osa", radius=0)
-    yield functools.partial(dedup, _SETS, 0.5)
-    yield functools.partial(dedup, ["a"], 1)
-    yield functools.partial(dedup, _SETS, 0.5, linkage="components")
+        yield partial(join, _SETS, 0.5, measure=name, method=method)
+    yield partial(join, _ROWS, measure="minkowski", power=0.5, radius=2)
+    yield partial(join, _SETS, top_k=2)
+    yield partial(join, _ROWS, top_k=2, method="cells")
+    yield partial(join, np.arange(64).reshape(32, 2), 0.5, method="lsh")
+    yield partial(join, [{"a": "one"}, {"a": "once"}], 0.5, fields=["a,measure=osa"], one_to_one=True)
+    yield partial(join, [f"{number:05}" for number in range(2000)], measure="osa", radius=0)
+    yield partial(dedup, _SETS, 0.5)
+    yield partial(dedup, ["a"], 1)
+    yield partial(dedup, _SETS, 0.5, linkage="components")
     yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1], memory="1G")
     yield lambda: Index(folder / "a.index").query(_SETS[:1])
     words = random_words(0, "warmup", 1 << 18)  # so many that an index has bands, and a vocabulary grows

@@ -38,8 +38,8 @@ def check_arguments(ctx: click.Context, words: Sequence[str]) -> None:
         if use.option.multiple and (use.earlier or not takes_many):
             raise click.UsageError(_both_spellings(use, takes_many), ctx)
         if takes_many and (use.option.multiple or use.flag == "--pairs"):
-            _warn(
-                f"{use.flag} takes only {use.value}, so {use.following[0]} is read as INPUT; "
+            say(
+                f"warning: {use.flag} takes only {use.value}, so {use.following[0]} is read as INPUT; "
                 f"if that is right, put all of INPUT before {use.flag}"
             )
     last = {use.flag: use.value for use in given if not use.option.multiple}
@@ -48,7 +48,7 @@ def check_arguments(ctx: click.Context, words: Sequence[str]) -> None:
         if last.get(flag, value) != value:
             for_right = flag.replace("--", "--right-")
             remedy = f"; for the right side, give {for_right}" if for_right in flags else ""
-            _warn(f"{flag} is given more than once, so {value} is ignored for {last[flag]}{remedy}")
+            say(f"warning: {flag} is given more than once, so {value} is ignored for {last[flag]}{remedy}")
 
 
 def _both_spellings(use: _Given, takes_many: bool) -> str:
@@ -101,7 +101,3 @@ def _flag_and_value(word: str, options: dict[str, click.Option]) -> tuple[str, s
         if f"-{letter}" in options:
             return f"-{letter}", word[place:] or None
     return word, None
-
-
-def _warn(message: str) -> None:
-    say(f"warning: {message}")

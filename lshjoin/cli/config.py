@@ -32,10 +32,8 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
         raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
     except (ValueError, RecursionError) as error:
         raise OptionError(f"{path}: not valid TOML in UTF-8 ({error}); mend it") from None
-    commands = {
-        name: _options_of(command)
-        for name, command in getattr(ctx.find_root().command, "commands", {}).items()
-    }
+    group = ctx.find_root().command
+    commands = {name: _options_of(command) for name, command in getattr(group, "commands", {}).items()}
     tables = {name: table for name, table in document.items() if isinstance(table, dict)}
     general = {key: value for key, value in document.items() if key not in tables}
     if "field" in tables:
@@ -46,12 +44,10 @@ def _load(ctx: click.Context, param: click.Parameter, path: Path | None) -> None
         _check_keys(path, f"option of {name}", table, set(commands[name]))
     options = _options_of(ctx.command)
     if ctx.command.name == "index" and general.get("method") != "filters":
-        # Files that were written for release 0.2.0 mean it for the other commands.
+        # In a file that was written for release 0.2.0, a top-level `method` is meant for the other commands.
         general.pop("method", None)
-    given = {
-        key.replace("_", "-"): value
-        for key, value in (*general.items(), *tables.get(str(ctx.command.name), {}).items())
-    }
+    specific = tables.get(str(ctx.command.name), {})
+    given = {key.replace("_", "-"): value for key, value in (*general.items(), *specific.items())}
     ctx.default_map = {
         str(options[key].name): _value(path, key, value, options[key])
         for key, value in given.items()
@@ -71,10 +67,8 @@ def _check_keys(path: Path, what: str, table: Mapping[str, object], known: set[s
     for key in table:
         if key.replace("_", "-") not in known:
             nearest = difflib.get_close_matches(key.lower(), sorted(known), 1, 0.5)
-            raise OptionError(
-                f"{path}: {key!r} is no {what}; "
-                + (f"did you mean {nearest[0]!r}?" if nearest else "see --help")
-            )
+            remedy = f"did you mean {nearest[0]!r}?" if nearest else "see --help"
+            raise OptionError(f"{path}: {key!r} is no {what}; {remedy}")
 
 
 def _value(path: Path, key: str, value: object, option: click.Option) -> object:
@@ -83,9 +77,8 @@ def _value(path: Path, key: str, value: object, option: click.Option) -> object:
     if option.type is click.UNPROCESSED:  # The option checks its own tables.
         return values
     if any(isinstance(item, list | dict) or isinstance(item, bool) != option.is_flag for item in values):
-        raise OptionError(
-            f"{path}: {key!r} takes {'true or false' if option.is_flag else 'a number or a string'}, not {value!r}"
-        )
+        expected = "true or false" if option.is_flag else "a number or a string"
+        raise OptionError(f"{path}: {key!r} takes {expected}, not {value!r}")
     if option.is_flag:
         return value
     return list(map(str, values)) if option.multiple else str(value)
@@ -105,12 +98,8 @@ config_option = click.option(
 def drop_overridden(values: Mapping[str, object]) -> dict[str, object]:
     """Return `values` without those from a config file that an option on the command line contradicts."""
     source = click.get_current_context().get_parameter_source
-    rivals = {
-        rival
-        for name, others in _RIVALS.items()
-        if source(name) == ParameterSource.COMMANDLINE
-        for rival in others
-    }
+    typed = [name for name in _RIVALS if source(name) == ParameterSource.COMMANDLINE]
+    rivals = {rival for name in typed for rival in _RIVALS[name]}
     return {
         name: value
         for name, value in values.items()

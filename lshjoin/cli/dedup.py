@@ -8,6 +8,7 @@ from lshjoin.cli import shared
 from lshjoin.cli.summary import describe_output, describe_records, describe_review, describe_search
 from lshjoin.errors import OptionError
 from lshjoin.io.output.formats import output_format
+from lshjoin.options.spec import JobSpec
 from lshjoin.runtime.messages import counted, printable
 from lshjoin.storage.location import Location
 
@@ -27,10 +28,8 @@ def dedup(inputs: tuple[Location, ...], **values: object) -> None:
       lshjoin dedup corpus.jsonl --tokens words:5 -t 0.8 -o kept.jsonl --clusters clusters.parquet
     """
     spec = shared.spec_of(values)
-    is_typed = (
-        click.get_current_context().get_parameter_source("show") == click.core.ParameterSource.COMMANDLINE
-    )
-    if is_typed and not spec.review:
+    show_source = click.get_current_context().get_parameter_source("show")
+    if show_source == click.core.ParameterSource.COMMANDLINE and not spec.review:
         raise OptionError("--show chooses columns for the page of --review; give that too, or leave it out")
     tables = [path for path in (spec.clusters, spec.dropped) if path]
     for path in tables:
@@ -43,19 +42,17 @@ def dedup(inputs: tuple[Location, ...], **values: object) -> None:
         if spec.clusters:
             write_table(result.clusters.batches, spec.clusters, result.header, context)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
-        shared.finish(result.report, _summary(result.report, spec.output, tables, spec.review), spec, context)
+        shared.finish(result.report, _summary(result.report, spec, tables), spec, context)
 
 
-def _summary(
-    report: "Report", output: Location | None, tables: list[Location], review: Location | None
-) -> list[str]:
+def _summary(report: "Report", spec: JobSpec, tables: list[Location]) -> list[str]:
     outcome = f"kept {report['kept']:,}, dropped {report['dropped']:,}"
     if groups := report["largest_groups"]:
         largest = ", ".join(f"{group['records']:,} records (id {group['id']})" for group in groups)
         outcome += f" from {counted(report['groups'], 'group')}; the largest: {printable(largest)}"
     others = " and ".join(map(str, tables))
-    if output or not tables:
-        wrote = describe_output(report["kept"], "record", output) + f", with {others}" * bool(tables)
+    if spec.output or not tables:
+        wrote = describe_output(report["kept"], "record", spec.output) + f", with {others}" * bool(tables)
     else:
         wrote = f"wrote {others}"
-    return [describe_records(report), describe_search(report), outcome, wrote + describe_review(review)]
+    return [describe_records(report), describe_search(report), outcome, wrote + describe_review(spec.review)]

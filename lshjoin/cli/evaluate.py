@@ -1,5 +1,7 @@
 """`lshjoin evaluate`."""
 
+from collections.abc import Sequence
+
 import click
 
 from lshjoin.cli import shared
@@ -35,22 +37,19 @@ def evaluate(result: Location, **values: object) -> int:
         shared.write_json(spec.output, report)
     publish()
     if not spec.quiet:
-        _print_columns([list(line) for line in headline(report)])
+        _print_columns(headline(report))
         for section in sections(report):
             click.echo(f"\n{section.title}")
             _print_columns([section.head, *section.rows])
-    if spec.min_recall and (report["recall"] or 0) < spec.min_recall:
-        measured = (
-            "unknown, as the sample has no pair"
-            if report["recall"] is None
-            else percent_down(report["recall"])
-        )
+    recall = report["recall"]
+    if spec.min_recall and (recall or 0) < spec.min_recall:
+        measured = "unknown, as the sample has no pair" if recall is None else percent_down(recall)
         say(f"lshjoin: the recall is {measured}, but --min-recall is {values['min_recall']:g}")
         return _RECALL_NOT_MET
     return 0
 
 
-def _print_columns(rows: list[list[str]]) -> None:
+def _print_columns(rows: Sequence[Sequence[str]]) -> None:
     rows = [[printable(cell)[:80] for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

@@ -50,9 +50,8 @@ def join(inputs: tuple[Location, ...], **values: object) -> None:
         result.write(spec.output)
         # A work directory is cleared when this block ends, so a run whose report fails can still be resumed.
         remarks = describe_surprises(len(inputs), spec, result.shown_columns)
-        shared.finish(
-            result.report(), describe_join(result.report(), spec.output, spec.review, remarks), spec, context
-        )
+        report = result.report()
+        shared.finish(report, describe_join(report, spec.output, spec.review, remarks), spec, context)
 
 
 def _print_explanation(explanation: "Explanation") -> None:

@@ -52,11 +52,10 @@ class _Group(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, self.commands))
         for title, commands in _COMMANDS.items():
+            # The first line of a command's help is shown whole, and wrapped if need be.
+            rows = [(f"{cmd.name:{width}}", (cmd.help or "").partition("\n")[0]) for cmd in commands]
             with formatter.section(title):
-                # The first line of a command's help is shown whole, and wrapped if need be.
-                formatter.write_dl(
-                    [(f"{own.name:{width}}", (own.help or "").partition("\n")[0]) for own in commands]
-                )
+                formatter.write_dl(rows)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with _stopping_on_closed_pipe():  # --help and --version print while they are parsed.

@@ -38,6 +38,5 @@ def prune(candidates: Location, **values: object) -> None:
             summary.append(
                 f"an estimate is within {report['delta']:g} with probability {percent_down(report['coverage'])}"
             )
-        shared.finish(
-            report, [*summary, describe_output(report["pairs"], "survivor", spec.output)], spec, context
-        )
+        summary.append(describe_output(report["pairs"], "survivor", spec.output))
+        shared.finish(report, summary, spec, context)

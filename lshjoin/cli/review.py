@@ -27,6 +27,5 @@ def review(result: Location, **values: object) -> None:
     assert spec.output is not None  # The option is required.
     report = review_result(result, spec.input, spec.right, spec, spec.output, context)
     found = counted(report["pairs"], "dropped record" if report["of_dedup"] else "pair")
-    shared.finish(
-        report, [describe_records(report), f"wrote {spec.output}, a review of {found},"], spec, context
-    )
+    summary = [describe_records(report), f"wrote {spec.output}, a review of {found},"]
+    shared.finish(report, summary, spec, context)

@@ -39,7 +39,7 @@ _PHASES = ("read", "prepare", "plan", "join", "write")
 # These options name the files that a command writes.
 _OUTPUTS = ("output", "clusters", "dropped", "report", "html", "review")
 
-is_own_process = False  # It is True once `main` has shown that no host program shares the libraries.
+is_own_process = False  # `main` sets this, since no host program shares the libraries then.
 inputs_argument = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=SOURCE)
 
 
@@ -61,9 +61,8 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
-        with publishing_together(
-            locate(path).normalised() for name in _OUTPUTS if (path := ctx.params.get(name))
-        ):
+        outputs = (locate(path).normalised() for name in _OUTPUTS if (path := ctx.params.get(name)))
+        with publishing_together(outputs):
             return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -133,10 +132,8 @@ def finish(report: "Report", summary: Iterable[str], spec: JobSpec, context: "Co
     """Write `--report`, with the run's times and memory added, publish every output, and print the summary."""
     seconds = dict.fromkeys(_PHASES, 0.0) | context.seconds()
     if spec.report:
-        write_json(
-            spec.report,
-            report | {"threads": context.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds},
-        )
+        usage = {"threads": context.threads, "peak_memory_bytes": peak_memory(), "seconds": seconds}
+        write_json(spec.report, report | usage)
     publish()
     *lines, last = summary
     for line in (*lines, f"{last} in {seconds['total']:.1f} s"):

@@ -15,14 +15,11 @@ if TYPE_CHECKING:
 def describe_records(report: "Report") -> str:
     """Say how many records were read, and how many of them were empty, skipped or alike."""
     right = report["right_records"]
-    text = counted(report["records"] - (right or 0), "record") + (
-        "" if right is None else f" against {right:,}"
-    )
+    against = "" if right is None else f" against {right:,}"
+    text = counted(report["records"] - (right or 0), "record") + against
     counts = {"empty": report["empty_records"], "skipped": report["skipped_records"]}
-    if report["distinct_records"] is not None:
-        counts["equal to another as compared"] = (
-            report["records"] - report["distinct_records"] - sum(counts.values())
-        )
+    if (distinct := report["distinct_records"]) is not None:
+        counts["equal to another as compared"] = report["records"] - distinct - sum(counts.values())
     details = ", ".join(f"{number:,} {reason}" for reason, number in counts.items() if number)
     read, compared = f"read {text}" + (f" ({details})" if details else ""), describe_compared(report)
     return f"{read}: {compared}" if compared else read
@@ -51,9 +48,8 @@ def describe_goal(report: "Report") -> str:
     """Say which pairs were sought, such as "jaccard >= 0.8"."""
     goal = report["measure"] + ("" if report["threshold"] is None else f" >= {report['threshold']:.12g}")
     goal += "" if report.get("radius") is None else f" <= {report['radius']:.12g}"
-    limits = [f"top {report.get('top_k') or 0:,}"] * bool(report.get("top_k")) + ["one to one"] * (
-        "one_to_one" in report
-    )
+    limits = [f"top {report['top_k']:,}"] if report.get("top_k") else []
+    limits += ["one to one"] if "one_to_one" in report else []
     return ", ".join([goal, *limits]) + "," * bool(limits)
 
 
@@ -68,7 +64,7 @@ def describe_search(report: "Report", with_parameters: bool = False) -> str:
 
 
 def describe_surprises(inputs: int, spec: "JobSpec", shown: Sequence["ShownColumn"]) -> list[str]:
-    """Say what a join of so many `inputs` did as documented, but as few would expect."""
+    """Return notes on behaviour that is documented but often unexpected. `inputs` is the number of inputs."""
     lines = []
     if inputs > 1 and not spec.right:
         lines.append(

@@ -37,7 +37,7 @@ _PLAN = ("method", "strategy", "parameters", "guaranteed_recall")
 def write_candidates(
     left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
 ) -> Iterator[Report]:
-    """Write the candidates of the input, or of a sketch file for each side, and give the run's report."""
+    """Write the candidates of the input, or of a sketch file for each side, and yield the run's report."""
     spec, sketched = spec.with_defaults(recall=CANDIDATES_RECALL), None
     if spec.is_average:
         raise OptionError(
@@ -82,9 +82,8 @@ def write_candidates(
             "candidates", options, stats.digests, plan["guaranteed_recall"], details, measure.hash_version
         )
         pairs = record_pairs(found, measure, stats.right_start is None, directed=False)
-        count = write_stage(
-            pairs, PairColumns(*stats.labels, stats.right_start, score=None), spec.output, header, context
-        )
+        columns = PairColumns(*stats.labels, stats.right_start, score=None)
+        count = write_stage(pairs, columns, spec.output, header, context)
         facts = {
             "records": stats.records,
             "compared": list(stats.compared),
@@ -98,11 +97,10 @@ def write_candidates(
 def _sketch_input(
     left: Sequence[Source], right: Sequence[Source], spec: JobSpec, executor: Executor
 ) -> SketchStore:
-    """The input's sketch, with as many hashes as any fixed bands take."""
+    """Sketch the input. If the bands are fixed and not pooled, make just as many hashes as they need."""
     if spec.bands and spec.rows and spec.hashing != "pooled":
         spec = spec.replace(hashes=spec.bands * spec.rows)
     with open_scan(InputRequest.of(left, right, spec), executor) as store:
         sketcher = Sketcher(store, spec, executor.context)
-        return gather_sketches(
-            "the input's sketch", sketcher.parts(), sketcher.header, sketcher.measure, executor
-        )
+        parts = sketcher.parts()
+        return gather_sketches("the input's sketch", parts, sketcher.header, sketcher.measure, executor)

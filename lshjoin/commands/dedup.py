@@ -69,9 +69,8 @@ def deduplicate(
         layout = plan_folder(left, sources, others, spec) if spec.writes_folder else None
         sources = stack.enter_context(rereadable(sources)) if writes_records else sources
         stamps = Stamps(sources if writes_records else ())
-        file_format = (
-            common_format(sources, spec, str(spec.output or "")) if writes_records and not layout else ""
-        )
+        writes_one_file = writes_records and not layout
+        file_format = common_format(sources, spec, str(spec.output or "")) if writes_one_file else ""
         job, goal = functools.partial(_cluster, spec), Goal(spec, links=True)
         try:
             store, clusters, report = stack.enter_context(
@@ -101,20 +100,17 @@ def deduplicate(
                 write_folder(sources, layout, store.locations(), clusters, spec, store.executor)
             elif writes_records:
                 with context.phase("write"), open_output(spec.output) as file:
-                    kept = Kept(
-                        sources, spec, store.locations(), clusters.labels[0], clusters.keep(), context
-                    )
+                    labels = clusters.labels[0]
+                    kept = Kept(sources, spec, store.locations(), labels, clusters.keep(), context)
                     write_kept(kept, file_format, file, spec.output.suffix if spec.output else "")
         options = spec.to_store(
             measure=report["measure"], linkage=spec.linkage, seed=report["seed"], keep=spec.keep
         )
-        header = Header(
-            "clusters", options | certificate_of(report), store.stats.digests, report["guaranteed_recall"]
-        )
+        options |= certificate_of(report)
+        header = Header("clusters", options, store.stats.digests, report["guaranteed_recall"])
         if spec.dropped:
-            write_table(
-                clusters.dropped_batches, spec.dropped, dataclasses.replace(header, kind="dropped"), context
-            )
+            dropped_header = dataclasses.replace(header, kind="dropped")
+            write_table(clusters.dropped_batches, spec.dropped, dropped_header, context)
         yield DedupResult(clusters, header, report | store.executor.report())
 
 
@@ -127,14 +123,13 @@ def write_table(
 
 
 def _cluster(spec: JobSpec, store: InputStore, goal: Goal) -> tuple[InputStore, Clusters, Report]:
+    """Find the links between the records, and return the store, the clusters and the report."""
     stats, context = store.stats, store.executor.context
-    priorities = Labels(shown={name: own for name, own in stats.labels[0].shown.items() if name == PRIORITY})
+    shown = stats.labels[0].shown
+    priorities = Labels(shown={PRIORITY: shown[PRIORITY]} if PRIORITY in shown else {})
     # With two sides, a record is dropped only for one that it resembles.
-    linking = Linking(
-        spec.linkage if stats.right_start is None else "greedy",
-        priorities,
-        needs_scores=bool(spec.dropped or spec.review),
-    )
+    linkage = spec.linkage if stats.right_start is None else "greedy"
+    linking = Linking(linkage, priorities, needs_scores=bool(spec.dropped or spec.review))
     links = with_promise(find_links(store, linking, goal), spec, context)
     with context.phase("join"):
         clusters = Clusters(links.pairs, stats, context)
@@ -145,7 +140,7 @@ def _cluster(spec: JobSpec, store: InputStore, goal: Goal) -> tuple[InputStore, 
 
 
 def _warn_of_other_spellings(clusters: Clusters, store: InputStore, spec: JobSpec) -> None:
-    """Say so if a text was dropped at a threshold of 1 although the kept one is not just the same text."""
+    """Warn if a threshold of 1 dropped a text that differs from the kept one by more than case and spacing."""
     if not clusters.dropped:
         return
     import pyarrow.compute as pc
@@ -153,19 +148,16 @@ def _warn_of_other_spellings(clusters: Clusters, store: InputStore, spec: JobSpe
     side, first = (1, store.stats.left_records) if clusters.against_reference else (0, 0)
     count, examples = 0, []
     for dropped, kept, _ in clusters.links():
-        own = clusters.labels[0].shown[SPELLING].take(to_arrow(dropped.astype(np.int64)))
-        theirs = clusters.labels[side].shown[SPELLING].take(to_arrow(kept - np.int64(first)))
-        differing = pc.indices_nonzero(pc.not_equal(own, theirs))
+        of_dropped = clusters.labels[0].shown[SPELLING].take(to_arrow(dropped.astype(np.int64)))
+        of_kept = clusters.labels[side].shown[SPELLING].take(to_arrow(kept - np.int64(first)))
+        differing = pc.indices_nonzero(pc.not_equal(of_dropped, of_kept))
         count += len(differing)
         examples += dropped[differing[:1].to_pylist()].tolist()
     if count:
         example = describe_record(store.locations(), examples[0])
         remedies = [] if spec.keep_symbols else ["--keep-symbols to compare symbols and punctuation"]
-        remedies += (
-            []
-            if spec.tokens not in (None, "words", "words:1")
-            else ["--tokens words:2 to compare the order of words"]
-        )
+        if spec.tokens in (None, "words", "words:1"):
+            remedies.append("--tokens words:2 to compare the order of words")
         store.executor.context.warn(
             f"dropped {counted(count, 'record')} whose text differs from the kept one's by more than case "
             f"and spacing, first at {example}" + (f"; give {', or '.join(remedies)}" if remedies else "")

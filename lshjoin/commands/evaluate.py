@@ -28,9 +28,9 @@ from lshjoin.stores.source_store import warn_of_unused_weights
 def evaluate_pairs(
     source: Source, left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
 ) -> Report:
-    """The findings on the pairs in `source`: against `spec.truth`, or else against an exact join of the sides.
+    """Judge the pairs in `source` against `spec.truth`, or else against an exact join of the sides.
 
-    They are also written to any `spec.html`.
+    Return the report, and also write it as a page if `spec.html` is set.
     """
     with contextlib.ExitStack() as stack:
         # The header of a Parquet file is read before its rows.
@@ -45,18 +45,17 @@ def evaluate_pairs(
                 store = store or MemoryStore.read(InputRequest.of(left, right, spec), Executor(context))
                 missed = _compare_missed(report, store, spec)
         except (InputError, OptionError) as error:
-            # Known pairs are judged without the records, which may not suit.
+            # Known pairs are judged without the records, so those may turn out to be unusable only now.
             context.warn(f"the page cannot show the records of the missed pairs: {error}")
         write_evaluation(page, report, missed)
     return report
 
 
 def _compare_missed(report: Report, store: MemoryStore, spec: JobSpec) -> list[Comparison]:
+    """Set the records of the report's missed pairs side by side, for the page."""
     ids = pa.table({side: [pair[side] for pair in report["missed"]] for side in ("left", "right")})
-    stats = store.stats
-    [(pairs, _)] = PairFile(ids, store.executor.context).numbered(
-        stats.labels, stats.records, stats.right_start
-    )
+    stats, file = store.stats, PairFile(ids, store.executor.context)
+    [(pairs, _)] = file.numbered(stats.labels, stats.records, stats.right_start)
     scores = np.array([pair.get(report["score"], np.nan) for pair in report["missed"]], float)
     return compare(ScoredPairs(*pairs, -scores if report["score"] == "distance" else scores), store, spec)
 
@@ -64,7 +63,7 @@ def _compare_missed(report: Report, store: MemoryStore, spec: JobSpec) -> list[C
 def _judge(
     source: Source, left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
 ) -> tuple[Report, JobSpec, MemoryStore | None]:
-    """The findings, the options that the records are read with, and the records if they have been read."""
+    """Return the report, the options to read the records with, and the records, or None with `--truth`."""
     if spec.truth is None and not left:
         raise OptionError(
             "give --input, to compare with exact search, or --truth, to compare with known pairs"
@@ -80,15 +79,13 @@ def _judge(
     if spec.truth is not None:
         is_self_join = len(header.fingerprint) == 1 if header else bool(left) and not right
         is_directed = measure_type(spec.measure or options.get("measure"), spec.weights, False).directed
-        report |= judge_by_truth(
-            pairs, PairFile(spec.truth, context), is_self_join and not is_directed, context
-        )
+        truth = PairFile(spec.truth, context)
+        report |= judge_by_truth(pairs, truth, is_self_join and not is_directed, context)
         with contextlib.suppress(OptionError):
             spec = pairs.hand_down(spec)
         return report, spec, None
-    spec = pairs.hand_down(
-        spec.with_defaults(top_k=options.get("top_k"), one_to_one=options.get("one_to_one"))
-    )
+    spec = spec.with_defaults(top_k=options.get("top_k"), one_to_one=options.get("one_to_one"))
+    spec = pairs.hand_down(spec)
     spec.bound(required=True)
     store = MemoryStore.read(InputRequest.of(left, right, spec), Executor(context), with_digests=True)
     warn_of_unused_weights(spec, context)

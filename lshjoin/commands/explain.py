@@ -36,13 +36,14 @@ class Explanation(NamedTuple):
 def explain_join(
     left: Sequence[Source], right: Sequence[Source], spec: JobSpec, context: Context
 ) -> Explanation:
-    """Read the sides and plan their join. Any tasks for that run here, and leave `--work-dir` alone."""
+    """Read the sides and plan their join. Any tasks run in this process, and leave `--work-dir` alone."""
     spec.bound(required=True)
 
     def job(store: InputStore, goal: Goal) -> Explanation:
         routes, plans = list[Route](), list[tuple[Plan, Sequence[Forecast]]]()
 
         def plan_on(route: Route) -> PairStream:
+            """Stand in for the search: note the route and any plan, and find no pairs."""
             routes.append(route)
             if route.name not in ("memory", "whole"):
                 facts = route.bands.describe() if route.bands else _BY_PARTITIONS

@@ -1,4 +1,4 @@
-"""What the commands that find pairs share: reading for a route, `--pairs`, and owning up to a low recall."""
+"""What the commands that find pairs share: reading for a route, `--pairs`, and the warning of a low recall."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -36,7 +36,7 @@ def with_records(
     with_digests: bool = False,
     may_stream: bool = True,
 ) -> contextlib.AbstractContextManager[Result]:
-    """Read the records as their route needs them, and give the result of `job(store, goal)`.
+    """Read the records as their route needs them, and enter with the result of `job(store, goal)`.
 
     `inputs` are the left sources, the right ones, and any file of given pairs. The job starts again with tasks if it
     outgrows the budget, and their files last until the block ends.
@@ -49,16 +49,15 @@ def with_records(
     def read_and_run(
         executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
     ) -> Result:
-        request, store = InputRequest.of(left, right, with_sided_names(spec, left, context)), None
-        if (keeper := as_durable(executor)) and is_streamed(left, right, given):
+        request = InputRequest.of(left, right, with_sided_names(spec, left, context))
+        store: InputStore | None = None
+        if (durable := as_durable(executor)) and is_streamed(left, right, given):
             from lshjoin.stores.shards.streamed_store import StreamedStore
 
             warn_of_unused_weights(spec, context)
-            store = StreamedStore.read(request, keeper)
-        return job(
-            store or open_records(request, executor, with_digests or bool(given)),
-            replace(goal, given=given[0]) if given else goal,
-        )
+            store = StreamedStore.read(request, durable)
+        store = store or open_records(request, executor, with_digests or bool(given))
+        return job(store, replace(goal, given=given[0]) if given else goal)
 
     # A pipe is copied to a file if it will be read twice, or if it may bring a corpus to be streamed.
     spools = bool(spec.review or spec.prefixed_names or (spec.tokens and streamed_hashes(spec)))
@@ -66,7 +65,7 @@ def with_records(
 
 
 def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]:
-    """Any `--pairs` as a list of sources, and the spec with the options that the file hands down."""
+    """Return `--pairs` as a list of one source or none, and `spec` with the options inherited from that file."""
     if spec.pairs is None:
         return [], spec
     from lshjoin.stage_files.pair_file import PairFile
@@ -87,21 +86,20 @@ def given_pairs(spec: JobSpec, context: Context) -> tuple[list[Source], JobSpec]
 
 
 def with_promise(found: PairStream, strategy: Strategy, context: Context) -> PairStream:
-    """The pairs, with the kind of promise that was asked for in their report.
+    """Return `found` with a report that states its recall for each pair or on average, as `strategy` asks.
 
-    It warns if bands or trees that the user fixed fall short of the recall. No other plan can.
+    Warn if bands or trees that the user fixed fall short of the recall. No other plan can.
     """
-
     if found.report().get("route") == "given pairs":  # These keep the promise of their file.
         return found
 
     def report() -> Report:
-        own = found.report()
+        facts = found.report()
         if not strategy.is_average:
-            return own
+            return facts
         # `Strategy.for_each_pair` explains this bound.
-        implied = max(1 - (1 - own["guaranteed_recall"]) / DOUBT, 0.0)
-        return own | {"guaranteed_recall": None, "certified_recall": own.get("certified_recall", implied)}
+        implied = max(1 - (1 - facts["guaranteed_recall"]) / DOUBT, 0.0)
+        return facts | {"guaranteed_recall": None, "certified_recall": facts.get("certified_recall", implied)}
 
     recall = report()["certified_recall" if strategy.is_average else "guaranteed_recall"]
     if recall < strategy.recall - 1e-10:

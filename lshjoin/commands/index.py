@@ -24,7 +24,7 @@ from lshjoin.stores.input import InputRequest
 from lshjoin.stores.opening import open_sources
 from lshjoin.stores.source_store import refuse_fields, warn_of_unused_weights
 
-_MAX_SEGMENT_BYTES = 4 << 30  # of memory, while one is built
+_MAX_SEGMENT_BYTES = 4 << 30  # A segment may take this much memory while it is built.
 _GUESSED = "measure_is_guessed"  # The header has this key if neither -m nor any content chose the measure.
 
 
@@ -55,11 +55,8 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Location, contex
         options |= {"method": spec.forced_method, "tradeoff": tradeoff} if spec.forced_method else {}
         details = {"source": source_format(sources, spec), "weighed_records": counter and counter.records}
         details |= store.input.schemas[0].to_json()
-        if (
-            spec.measure is None
-            and store.measure.name == "jaccard"
-            and store.stats.empty == store.stats.records
-        ):
+        is_empty = store.stats.empty == store.stats.records
+        if spec.measure is None and store.measure.name == "jaccard" and is_empty:
             details[_GUESSED] = True
         with context.phase("write"):
             if counter:
@@ -122,9 +119,8 @@ def change_index(
             if is_changed or given.compact or writer.entries != index.file.segments:
                 with context.phase("write"):
                     commit(file, header, writer.entries, idf)
-            report = (
-                {"measure": index.measure.name, **index.measure.reported_bound()} | report | writer.report()
-            )
+            facts: Report = {"measure": index.measure.name, **index.measure.reported_bound()}
+            report = facts | report | writer.report()
         if not given.compact:
             with context.phase("write"):
                 reclaim_space(path)
@@ -142,8 +138,9 @@ def _spec_for_changing(index: SavedIndex, sources: Sequence[Source], given: JobS
     spec = index.spec_for(sources, given) if sources else index.inheriting(given)
     spec = spec.inherit({name: options.get(name) for name in ("threshold", "radius")}, index.name)
     for name in STRATEGY:
-        if name in given.given and getattr(given, name) != (own := getattr(index.spec, name)):
-            made = f"without --{name}" if own is None else f"with --{name} {spell(own).removesuffix('.0')}"
+        if name in given.given and getattr(given, name) != (stored := getattr(index.spec, name)):
+            value = spell(stored).removesuffix(".0")
+            made = f"without --{name}" if stored is None else f"with --{name} {value}"
             raise OptionError(f"{index.name}: was made {made}; leave the option out, or make it again")
     if given.show not in ((), tuple(options["show"])):
         raise OptionError(

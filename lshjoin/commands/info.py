@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lshjoin.data.dense import vector_type_of
+from lshjoin.data.dense import VectorType, vector_type_of
 from lshjoin.data.digest import ContentDigest
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.io.files import InputFile, rereadable, stamp
@@ -21,30 +21,25 @@ from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.input import InputRequest
 
 
+def _describe_vectors(vector_type: VectorType | None) -> Report:
+    return {"row_type": vector_type.element, "row_length": vector_type.width} if vector_type else {}
+
+
 def _describe_index(path: Location) -> Report:
     index = SavedIndex.open(path).mapping_at_most(0)
     index.check()
     facts = {name: value for name, value in index.header.to_json().items() if name != "details"}
     methods = sorted({segment.access.describe()["strategy"] for segment in index.segments})
-    rows = (
-        {"row_type": index.vector_type.element, "row_length": index.vector_type.width}
-        if index.vector_type
-        else {}
-    )
     facts["version"] = index.file.version
-    removed = sum(segment.numbering.removed for segment in index.segments)
-    sizes = {
-        "records": index.records,
-        "removed_but_stored": removed,
-        "segments": len(index.segments),
-        "bytes": index.file.size,
-    }
     return {
         "file": index.name,
         **facts,
         "compared": index.input_schema.description,
-        **rows,
-        **sizes,
+        **_describe_vectors(index.vector_type),
+        "records": index.records,
+        "removed_but_stored": sum(segment.numbering.removed for segment in index.segments),
+        "segments": len(index.segments),
+        "bytes": index.file.size,
         "searched_by": methods,
     }
 
@@ -57,7 +52,7 @@ def describe_file(source: Location, spec: JobSpec, context: Context) -> Report:
                 return _describe_index(source)
     if header := stored_header(source):
         with InputFile(source) as stream, open_parquet(stream.name, stream.seekable()) as file:
-            rows = sum(map(len, parquet_batches(stream.name, file)))  # reading them checks every page
+            rows = sum(map(len, parquet_batches(stream.name, file)))  # Reading the rows checks every page.
             return {"file": stream.name, **header.to_json(), "rows": rows, "columns": file.schema_arrow.names}
     with rereadable(list_files([source], spec, context)) as sources:
         with InputFile(sources[0]) as stream:
@@ -76,7 +71,7 @@ def describe_file(source: Location, spec: JobSpec, context: Context) -> Report:
                 sizes.append(part.sizes.astype(np.uint32))
             weighted = weighted or batch.carries_weights
             named = batch.labels.ids is not None
-            skipped = skipped + batch.skipped
+            skipped += batch.skipped
     lengths = np.concatenate(sizes)
     summaries: dict[str, Any] = {"least": np.min, "median": np.median, "mean": np.mean, "most": np.max}
     return {
@@ -85,7 +80,7 @@ def describe_file(source: Location, spec: JobSpec, context: Context) -> Report:
         "format": kind,
         "files": len(sources),
         "compared": schema.description,
-        **({"row_type": vector_type.element, "row_length": vector_type.width} if vector_type else {}),
+        **_describe_vectors(vector_type),
         "records": len(lengths),
         "empty_records": int((lengths == 0).sum()) - skipped,
         "skipped_records": skipped,

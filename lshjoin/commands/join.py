@@ -32,7 +32,7 @@ _MANY_PAIRS = 10**9
 
 
 class JoinResult:
-    """A join that knows its guarantee, and is ready to give its pairs once."""
+    """A planned join. Its guarantee is known at once, and its rows can be read one time."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class JoinResult:
         hash_version: int = HASH_VERSION,
         review: "Review | None" = None,
     ) -> None:
-        """Any `review` sees the pairs as they are drawn, and is written to `spec.review` after the last."""
+        """A `review` sees each batch of pairs, and is written to `spec.review` after the last."""
         self._review, self.shown_columns = review, spec.shown_columns()
         self.stats, self._found, self._spec = store.stats.with_duplicates(found.duplicates), found, spec
         self._executor, self._hash_version, self._pairs = store.executor, hash_version, 0
@@ -85,9 +85,8 @@ class JoinResult:
     def header(self) -> Header:
         """The header of the file of pairs."""
         report = self.report()
-        options = self._spec.to_store(
-            **{name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
-        )
+        decided = {name: report.get(name) for name in ("measure", "method", "seed", "top_k")}
+        options = self._spec.to_store(**decided)
         options |= certificate_of(report) | ({"one_to_one": True} if self._spec.one_to_one else {})
         recall, parameters = report["guaranteed_recall"], report["parameters"]
         return Header("pairs", options, self.stats.digests, recall, parameters, self._hash_version)
@@ -106,7 +105,7 @@ def open_join(
     context: Context,
     with_digests: bool = False,
 ) -> contextlib.AbstractContextManager[JoinResult]:
-    """Read the sides and plan their join. Its rows can be drawn until the block ends."""
+    """Read the sides and plan their join. Its rows can be read until the block ends."""
     given, spec = given_pairs(spec, context)
     spec.bound(required=True)
 
@@ -120,6 +119,5 @@ def open_join(
         found = with_promise(search(store, goal), spec, context)
         return JoinResult(store, found, store.input.spec, version, review)
 
-    return with_records(
-        "join", [left, right, given], spec, Goal(spec, spec.top_k), context, job, with_digests
-    )
+    goal = Goal(spec, spec.top_k)
+    return with_records("join", [left, right, given], spec, goal, context, job, with_digests)

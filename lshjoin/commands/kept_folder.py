@@ -35,10 +35,12 @@ class Layout(NamedTuple):
     """The folder's files, by their paths inside it."""
 
     names: list[str]  # This has one for each input file.
-    copied: dict[str, Location]  # These hold no records, and are copied, but for a fingerprint.
+    copied: dict[str, Location]  # These hold no records, and are copied with only a fingerprint changed.
 
 
 class _Output(NamedTuple):
+    """One input file, its name in the folder, and which of its records are kept."""
+
     source: Location
     name: str
     locations: SourceLocations
@@ -64,11 +66,8 @@ def plan_folder(
         raise OptionError(
             f"{max(names, key=names.count)}: is given twice, but can have one output; give it once"
         )
-    copied = {
-        name: file
-        for file in _descriptions(files)
-        if (name := posixpath.relpath(file.path, root))[:3] != "../"
-    }
+    described = {posixpath.relpath(file.path, root): file for file in _descriptions(files)}
+    copied = {name: file for name, file in described.items() if not name.startswith("../")}
     for other in [*(source for source in given if not is_pattern(source)), *files, *others]:
         if isinstance(other, Location) and (lies_in(other, spec.output) or lies_in(spec.output, other)):
             raise OptionError(
@@ -105,24 +104,20 @@ def write_folder(
     """Write the folder, which appears with the run's other outputs. With tasks, each writes a few of its files."""
     assert spec.output
     context, tasks, start, size = executor.context, list[list[_Output]](), 0, _BYTES_PER_TASK
-    for file, name, own in zip(files, layout.names, locations_by_file(files, locations), strict=True):
+    for file, name, located in zip(files, layout.names, locations_by_file(files, locations), strict=True):
         if size >= _BYTES_PER_TASK:
             tasks.append([])
             size = 0
-        keep = np.packbits(clusters.keep(start, start + len(own.numbers)))
+        keep = np.packbits(clusters.keep(start, start + len(located.numbers)))
         # The columns that a file's folders name stay in its path, so its source is one without any.
-        tasks[-1].append(_Output(replace(file.resolved(), partitions={}), name, own, keep))
-        start, size = start + len(own.numbers), size + file.size() + _BYTES_PER_FILE
-    key = (
-        hashlib.sha256(repr(spec.work_dir.resolved().path).encode()).hexdigest()[:8]
-        if spec.work_dir
-        else None
-    )
+        tasks[-1].append(_Output(replace(file.resolved(), partitions={}), name, located, keep))
+        start, size = start + len(located.numbers), size + file.size() + _BYTES_PER_FILE
+    work_dir = spec.work_dir
+    key = hashlib.sha256(repr(work_dir.resolved().path).encode()).hexdigest()[:8] if work_dir else None
     with spec.output.create_folder([*layout.names, *layout.copied], key) as draft, context.phase("write"):
-        keeper = as_durable(executor) if spec.work_dir else None
-        if keeper:
+        if work_dir and (durable := as_durable(executor)):
             parts = [(draft, task, spec) for task in tasks]
-            keeper.each(
+            durable.each(
                 "write", "writing", _write_files, parts, lambda result: are_whole(draft, result["written"])
             )
         else:
@@ -134,7 +129,7 @@ def write_folder(
 
 
 def _description(path: Location, outputs: Iterator[_Output]) -> bytes:
-    """A file that describes a data set. Under its old fingerprint, Hugging Face would serve cached rows."""
+    """Return the file's content with a new fingerprint. Under the old one, Hugging Face would serve cached rows."""
     content = path.read_bytes()
     with contextlib.suppress(ValueError, KeyError, TypeError):
         state = json.loads(content)
@@ -148,7 +143,8 @@ def _description(path: Location, outputs: Iterator[_Output]) -> bytes:
 def _write_files(
     folder: Path | None, context: Context, draft: Location, outputs: Sequence[_Output], spec: JobSpec
 ) -> Report:
-    sizes, own_context = {}, Context(1, "silent", context.memory)
+    """Write the kept records of `outputs` into `draft`, and report the size of each file. This is one task."""
+    sizes, silent = {}, Context(1, "silent", context.memory)
     with reporting_write_failure(spec.output or ""):
         for source, name, locations, bits in outputs:
             if not draft.is_folder():
@@ -156,10 +152,10 @@ def _write_files(
                     f"{spec.output}: a worker cannot see its folder; put it on storage that all share"
                 )
             keep = np.unpackbits(bits, count=len(locations.numbers)).view(np.bool_)
-            kept = Kept([source], spec, [locations], Labels(), keep, own_context)
+            kept = Kept([source], spec, [locations], Labels(), keep, silent)
             with (draft / name).fill() as file:
                 write_kept(kept, format_of(source, spec)[0], file, compression_of(source))
             sizes[name] = (draft / name).size()
-    for warning in own_context.warnings:
+    for warning in silent.warnings:
         context.warn(warning)
     return {"written": sizes}

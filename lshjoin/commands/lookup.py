@@ -1,4 +1,4 @@
-"""A few queries from Python against an index of sets. All that does not depend on them is worked out once."""
+"""The fast path for a few queries from Python against an index of sets. Its set-up is done only once."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,11 +33,11 @@ class Lookup:
 
     @classmethod
     def of(cls, index: SavedIndex, given: JobSpec) -> Self | None:
-        """The lookup for these options, unless they or the index need the whole engine."""
+        """Return the lookup for these options, or None if they or the index need the whole engine."""
         try:
             spec = query_spec(index, [[]], given)
         except LshjoinError:
-            # That holds only for a list without columns. The engine judges the real queries.
+            # The error may hold only for the empty list above, so the engine judges the real queries.
             return None
         measure = index.header.measure(spec.bound())
         segments = [segment for segment in index.segments if segment.distinct]
@@ -45,16 +45,14 @@ class Lookup:
         is_plain &= index.vector_type is None and spec.stated_kind in (None, "text", "tokens")
         can_probe = all(segment.access.guaranteed_recall >= spec.recall - 1e-12 for segment in segments)
         can_map = index.file.size <= mapping_capacity(default_budget())
-        return (
-            cls(index, spec)
-            if is_plain and can_probe and can_map and segments and not (spec.label_names or spec.missing)
-            else None
-        )
+        is_served = is_plain and can_probe and can_map and segments and not (spec.label_names or spec.missing)
+        return cls(index, spec) if is_served else None
 
     def __init__(self, index: SavedIndex, spec: JobSpec) -> None:
         measure, indexed = index.header.measure(spec.bound()), index.measure
         assert isinstance(measure, SetMeasure) and isinstance(indexed, SetMeasure)
-        segments, reading = [own for own in index.segments if own.distinct], index.input_schema.reading
+        segments = [segment for segment in index.segments if segment.distinct]
+        reading = index.input_schema.reading
         self._segments = [SetLookup(segment, indexed, measure) for segment in segments]
         self._spec, self._ids = replace(spec, legacy_keys=index.header.version == 1), index.labels().ids
         # Only values that the readers would take without a guess are taken here.
@@ -63,15 +61,13 @@ class Lookup:
         )
         self._takes_tokens = spec.stated_kind != "text"
         self._takes_numbers = spec.stated_kind == "tokens" or reading == Reading("tokens", "integer lists")
-        plan = min((own.access.describe() for own in segments), key=lambda own: own["guaranteed_recall"])
+        plans = (segment.access.describe() for segment in segments)
+        plan = min(plans, key=lambda facts: facts["guaranteed_recall"])
         options = spec.to_store(measure=measure.name, method=plan["method"], seed=spec.seed, top_k=spec.top_k)
         digests, version = [UNKNOWN, *index.header.fingerprint], index.header.hash_version
         header = Header("pairs", options, digests, plan["guaranteed_recall"], plan["parameters"], version)
-        columns = {
-            "left": _INT64,
-            "right": _INT64 if self._ids is None else self._ids.type,
-            "similarity": _FLOAT64,
-        }
+        id_type = _INT64 if self._ids is None else self._ids.type
+        columns = {"left": _INT64, "right": id_type, "similarity": _FLOAT64}
         self._schema = pa.schema(columns, header.metadata())
         self._no_rows = pa.Table.from_batches([], self._schema)
 
@@ -83,9 +79,7 @@ class Lookup:
         for number, item in enumerate(items):
             if (keys := self._keys_of(item)) is None or len(keys) > MAX_TOKENS:
                 return None
-            if partners := [
-                own for segment in self._segments if len(keys) and (own := segment.partners(keys))
-            ]:
+            if partners := [hits for part in self._segments if len(keys) and (hits := part.partners(keys))]:
                 right, scores = self._chosen(*_joined(partners))
                 found.append((np.full(len(right), number), right, scores))
         if not found:
@@ -133,4 +127,5 @@ class Lookup:
 
 
 def _joined(parts: Sequence[tuple[Array, ...]]) -> Sequence[Array]:
+    """Concatenate the parts, column by column."""
     return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))

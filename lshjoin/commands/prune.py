@@ -26,7 +26,7 @@ from lshjoin.stores.source_store import refuse_fields
 def write_survivors(
     source: Source, sketch_files: Sequence[Source], spec: JobSpec, context: Context
 ) -> Iterator[Report]:
-    """Write the candidates of `source` that pass the test, and give the run's report."""
+    """Write the candidates of `source` that pass the test, and yield the run's report."""
     with rereadable([source]) as sources, rereadable(sketch_files) as sketch_files:
         candidates = PairFile(sources[0], context)
         made_with = candidates.header.options if candidates.header else {}
@@ -35,9 +35,8 @@ def write_survivors(
         sketched = combined_header(sketch_files, context)
         name = str(sketch_files[0])
         if earlier := candidates.header:
-            earlier.check_options(
-                candidates.name, sketched, name, ("measure", "power", "bandwidth", "weights", "seed")
-            )
+            must_agree = ("measure", "power", "bandwidth", "weights", "seed")
+            earlier.check_options(candidates.name, sketched, name, must_agree)
             earlier.check_input(candidates.name, sketched.fingerprint, name)
         spec = candidates.hand_down(spec).inherit(sketched.options, name)
         measure = as_hashed(sketched.measure(spec.bound(required=True)))
@@ -79,6 +78,5 @@ def _header(candidates: Header | None, sketched: Header, pruner: Pruner, spec: J
         if candidates.guaranteed_recall is not None:
             recall = max(candidates.guaranteed_recall - pruner.facts["test_loss"], 0.0)
     details = {"hashes": pruner.used, **pruner.facts}
-    return Header(
-        "survivors", spec.to_store(method=method), sketched.fingerprint, recall, details, hash_version
-    )
+    options = spec.to_store(method=method)
+    return Header("survivors", options, sketched.fingerprint, recall, details, hash_version)

@@ -29,18 +29,15 @@ from lshjoin.stores.index.saved import SavedIndex
 def query_spec(index: SavedIndex, sources: Sequence[Source], given: JobSpec) -> JobSpec:
     """The options of a query, with the index's own bound or a stricter one."""
     spec, name = index.spec_for(sources, given), "radius" if index.measure.is_distance else "threshold"
-    own = getattr(index.spec, name)
-    spec = spec.with_defaults(recall=index.spec.recall, **({} if spec.has_bound else {name: own}))
-    if (spec.bound() > 0) == index.measure.is_distance:  # Edits can be counted in both ways.
+    stored = getattr(index.spec, name)
+    spec = spec.with_defaults(recall=index.spec.recall, **({} if spec.has_bound else {name: stored}))
+    made = f"{index.name}: was made for a {name} of {spell(stored)}"
+    if (spec.bound() > 0) == index.measure.is_distance:  # An edit measure takes either -t or --radius.
         flag = "--radius" if index.measure.is_distance else "-t"
-        raise OptionError(
-            f"{index.name}: was made for a {name} of {spell(own)}; give {flag}, or make it again"
-        )
+        raise OptionError(f"{made}; give {flag}, or make it again")
     if spec.bound() < index.measure.threshold:
-        raise OptionError(
-            f"{index.name}: was made for a {name} of {spell(own)}, and cannot serve {spell(getattr(spec, name))}; "
-            "keep to that, or make it again"
-        )
+        asked = spell(getattr(spec, name))
+        raise OptionError(f"{made}, and cannot serve {asked}; keep to that, or make it again")
     return spec.with_sides_named(index.header.options["show"])
 
 
@@ -48,9 +45,9 @@ def query_spec(index: SavedIndex, sources: Sequence[Source], given: JobSpec) -> 
 def open_query(
     index: SavedIndex, sources: Sequence[Source], given: JobSpec, context: Context, streams: bool = False
 ) -> Iterator[JoinResult]:
-    """Start the join of `sources` with the index. Its rows can be drawn until the block ends.
+    """Start the join of `sources` with the index. Its rows can be read until the block ends.
 
-    If it `streams`, the rows need no header, and can then be drawn while later queries are still to be read.
+    Pass `streams` if the output needs no header. Rows may then come before the last queries have been read.
     """
     spec = query_spec(index, sources, given)
     with contextlib.ExitStack() as stack:
@@ -62,13 +59,8 @@ def open_query(
             with reporting_failure(queries.folder.parent):
                 found = found._replace(pairs=SavedPairs.write(Path(queries.folder.path), found.pairs))
         stats = replace(queries.stats, right_start=MAX_RECORDS) if is_open else queries.stats
-        yield _QueryResult(
-            queries,
-            RecordStore(queries.input, stats, Executor(context)),
-            found,
-            spec,
-            index.header.hash_version,
-        )
+        store = RecordStore(queries.input, stats, Executor(context))
+        yield _QueryResult(queries, store, found, spec, index.header.hash_version)
 
 
 def _search_chunks(queries: Queries, goal: Goal) -> PairStream:
@@ -93,7 +85,7 @@ def _search_chunks(queries: Queries, goal: Goal) -> PairStream:
 
 
 class _QueryResult(JoinResult):
-    """A query's pairs, whose copies the search has listed already."""
+    """The result of a query. The search has already listed the pairs of copies, so they need no expanding."""
 
     def __init__(
         self, queries: Queries, store: RecordStore, found: PairStream, spec: JobSpec, hash_version: int

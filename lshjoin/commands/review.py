@@ -67,13 +67,13 @@ def _scored(file: PairFile, store: InputStore) -> Iterator[ScoredPairs]:
 
 
 def _from_records(pairs: Pairs, store: InputStore) -> ScoredPairs:
-    """These pairs in any order, with the scores that their records have."""
-    found = [ScoredPairs.with_capacity(0)]
-    for prepared, own in store.fetcher().holding(pairs, store.executor.context) if len(pairs.left) else ():
-        scores = pair_scores(prepared, own)
+    """Score these pairs from their records. They may come back in another order."""
+    found = []
+    for prepared, held in store.fetcher().holding(pairs, store.executor.context) if len(pairs.left) else ():
+        scores = pair_scores(prepared, held)
         # Records with nothing in common have no similarity that passes even the loosest threshold.
         scores = scores if store.stats.measure.is_distance else np.nan_to_num(scores)
-        found.append(ScoredPairs(prepared.in_input(own.left), prepared.in_input(own.right), scores))
+        found.append(ScoredPairs(prepared.in_input(held.left), prepared.in_input(held.right), scores))
     return ScoredPairs.concatenate(found)
 
 
@@ -90,6 +90,7 @@ def _within_bound(pairs: ScoredPairs, file: PairFile, store: InputStore, spec: J
 
 
 def _write(review: Review, file: PairFile, store: InputStore, path: Location) -> None:
+    """Check the file's links and scores against the records, and write the page."""
     if review.groups and (both := review.groups.contradictions):
         raise InputError(
             f"{file.name}: has {counted(both, 'record')} both dropped and kept for another; each `{file.kept_column}` "
@@ -106,12 +107,10 @@ def _write(review: Review, file: PairFile, store: InputStore, path: Location) ->
 
 
 def _doubt(sampled: ScoredPairs, file: PairFile, store: InputStore) -> str | None:
-    """A warning if the records do not have the file's scores. Its ids may then stand for other records."""
-    given, own = (
-        pairs.scores[np.argsort(pair_keys(pairs))]
-        for pairs in (sampled, _from_records(Pairs(sampled.left, sampled.right), store))
-    )
-    if not (unlike := int((~np.isclose(own, given, _TOLERANCE, _TOLERANCE)).sum())):
+    """Return a warning if the records do not have the file's scores, since its ids may be wrong, or else None."""
+    rescored = _from_records(Pairs(sampled.left, sampled.right), store)
+    given, exact = (pairs.scores[np.argsort(pair_keys(pairs))] for pairs in (sampled, rescored))
+    if not (unlike := int((~np.isclose(exact, given, _TOLERANCE, _TOLERANCE)).sum())):
         return None
     return (
         f"{file.name}: {unlike:,} of {counted(len(given), 'sampled pair')} score otherwise by "

@@ -24,26 +24,22 @@ from lshjoin.stores.source_store import refuse_fields
 def write_sketch(
     left: Sequence[Source], right: Sequence[Source], spec: JobSpec, path: Location, context: Context
 ) -> contextlib.AbstractContextManager[Report]:
-    """Write the sketch, and give the run's report. The files of any tasks last until the block ends."""
+    """Write the sketch, and enter with the run's report. The files of any tasks last until the block ends."""
 
     def job(executor: Executor, left: Sequence[Source], right: Sequence[Source]) -> Report:
         with open_scan(InputRequest.of(left, right, spec), executor) as store:
             sketcher = Sketcher(store, spec, context)
             family, rows = sketcher.family, rows_in_order("the sketch", sketcher.parts(), executor)
+            sketch_bytes = family.hashes * family.hash_bits // 8
             try:
                 with context.phase("write"):
-                    write_sketches(
-                        path, rows, family.hashes * family.hash_bits // 8, store.id_types, sketcher.header
-                    )
+                    write_sketches(path, rows, sketch_bytes, store.id_types, sketcher.header)
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError) as error:
                 raise InputError(
                     f"the ids change type within the input ({error}); give them one type"
                 ) from None
-            return store.stats.report() | {
-                "family": family.name,
-                "hashes": family.hashes,
-                "seed": family.seed,
-            }
+            facts = {"family": family.name, "hashes": family.hashes, "seed": family.seed}
+            return store.stats.report() | facts
 
     refuse_fields(spec, "a sketch")
     choose_measure(spec, False).refuse_without_hashes()

@@ -41,6 +41,7 @@ def write_evaluation(path: Location, report: "Report", missed: Sequence["Compari
 
 
 def _plots(report: "Report") -> str:
+    """Draw the two plots as one SVG element. Return an empty string if there is nothing to plot."""
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -71,12 +72,8 @@ def _plot_recall(
     if promised is not None:
         left.axhline(100 * promised, color=_ORANGE, linestyle="--", label="promised")
     lowest = min(*recalls, 100 * (promised or 1), 99)
-    left.set(
-        title=f"Recall by {score}",
-        xlabel=score,
-        ylabel="recall, %",
-        ylim=(lowest - (100 - lowest) / 2, 100 + (100 - lowest) / 10),
-    )
+    limits = (lowest - (100 - lowest) / 2, 100 + (100 - lowest) / 10)
+    left.set(title=f"Recall by {score}", xlabel=score, ylabel="recall, %", ylim=limits)
     counts = [row["true_pairs"] for row in bins]
     width = (bins[0]["to"] - bins[0]["from"] or 0.01) * 0.9
     right.bar(middles, counts, width, color=_BLUE, log=max(counts) > 50 * min(counts))
@@ -85,20 +82,13 @@ def _plot_recall(
 
 def _plot_thresholds(left: "Axes", right: "Axes", steps: list["Report"], best: "Report", score: str) -> None:
     thresholds = [step["threshold"] for step in steps]
-    for name, label, colour in (
-        ("precision", "precision", _ORANGE),
-        ("recall", "recall", _GREY),
-        ("f1", "F1", _BLUE),
-    ):
+    curves = (("precision", "precision", _ORANGE), ("recall", "recall", _GREY), ("f1", "F1", _BLUE))
+    for name, label, colour in curves:
         left.plot(thresholds, [step[name] for step in steps], ".-", color=colour, label=label)
     left.plot(best["threshold"], best["f1"], "*", color=_BLUE, markersize=13, label="best F1")
     left.set(title="Against the known pairs", xlabel="threshold", ylim=(0, 1.03))
     counts = [step["reported_pairs"] for step in steps]
-    right.bar(
-        thresholds,
-        [count - rest for count, rest in zip(counts, [*counts[1:], 0], strict=True)],
-        0.9 * (thresholds[1] - thresholds[0] if len(steps) > 1 else 0.05),
-        color=_BLUE,
-        align="edge",
-    )
+    heights = [count - rest for count, rest in zip(counts, [*counts[1:], 0], strict=True)]
+    width = 0.9 * (thresholds[1] - thresholds[0] if len(steps) > 1 else 0.05)
+    right.bar(thresholds, heights, width, color=_BLUE, align="edge")
     right.set(title=f"Reported pairs by {score}", xlabel=score, ylabel="pairs")

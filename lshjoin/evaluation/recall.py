@@ -36,25 +36,22 @@ def judge_by_search(pairs: PairFile, store: MemoryStore, spec: JobSpec) -> Repor
     interval, scale = (recall, recall), 1.0
     if reference.sampled is not None:
         owners = np.searchsorted(reference.sampled, pairs_of(reference.keys).left)
-        hits, pair_counts = (
-            np.bincount(owners, weights, len(reference.sampled)) for weights in (found, None)
-        )
+        hits = np.bincount(owners, found, len(reference.sampled))
+        pair_counts = np.bincount(owners, minlength=len(reference.sampled))
         interval = recall_interval(hits, pair_counts, len(reference.sampled) / reference.population)
         scale = reference.population / len(reference.sampled) / (2 if tally.is_symmetric else 1)
     elif not true:
         recall, interval = 1.0, (1.0, 1.0)
     repeated = tally.hits - int(found.sum()) if reference.sampled is None and not tally.both_ways else 0
-    right, reported = (
-        (tally.hits if top_k or spec.one_to_one else tally.passing) - repeated,
-        tally.rows - repeated,
-    )
+    correct = (tally.hits if top_k or spec.one_to_one else tally.passing) - repeated
+    reported = tally.rows - repeated
     return {
         "reference": "exact join" if reference.sampled is None else "sampled records",
         "sampled_records": None if reference.sampled is None else len(reference.sampled),
         "score": prepared.measure.score_column,
         "recall": recall,
         "recall_interval": list(interval),
-        "precision": min(right / reported, 1.0) if reported else 1.0,
+        "precision": min(correct / reported, 1.0) if reported else 1.0,
         "true_pairs": round(true * scale),
         "reported_pairs": tally.rows,
         "false_pairs": max(tally.rows - tally.passing, 0),
@@ -77,9 +74,8 @@ class _Tally:
         # Candidates and survivors have no direction yet, so they are verified both ways.
         self.both_ways = is_self_join and directed and pairs.is_stage
         self._verify = RecordVerifier(prepared, self._measure, across=directed and not self.both_ways)
-        self._score = RecordVerifier(
-            prepared, dataclasses.replace(self._measure, threshold=self._measure.loosest), across=directed
-        )
+        loosest = dataclasses.replace(self._measure, threshold=self._measure.loosest)
+        self._score = RecordVerifier(prepared, loosest, across=directed)
         self._delta = pairs.header.details.get("delta") if pairs.header else None
         self.found = np.zeros(len(reference.keys), np.bool_)
         self.rows = self.passing = self.hits = 0
@@ -95,9 +91,8 @@ class _Tally:
         if self.is_symmetric and self._reference.sampled is not None:
             self._mark(pair_keys(Pairs(passing.right, passing.left)))
         if (scores := scores_of(batch.rows)) is not None:
-            exact = _scores_by_key(
-                self._score(given), pair_keys(given), 0.0 if self._measure.best_score else np.nan
-            )
+            unscored = 0.0 if self._measure.best_score else np.nan
+            exact = _scores_by_key(self._score(given), pair_keys(given), unscored)
             errors = np.abs(scores - np.abs(exact))
             errors = errors[np.isfinite(errors)]
             self._scored += len(errors)
@@ -106,16 +101,12 @@ class _Tally:
             self._worst = max(self._worst, float(errors.max(initial=0)))
 
     def score_error(self) -> Report | None:
-        """How far the file's own scores or estimates are from the exact ones."""
+        """Report how far the file's scores or estimates are from the exact ones, or None if it has none."""
         if not self._scored:
             return None
         accuracy = {"delta": self._delta, "within_delta": self._within / self._scored} if self._delta else {}
-        return {
-            "column": self._file.score,
-            "mean": self._error_sum / self._scored,
-            "worst": self._worst,
-            **accuracy,
-        }
+        mean = self._error_sum / self._scored
+        return {"column": self._file.score, "mean": mean, "worst": self._worst, **accuracy}
 
     def _mark(self, keys: Array) -> int:
         """Mark these pairs as found, and return how many of them are in the reference."""
@@ -144,9 +135,8 @@ def _by_similarity(scores: Array, found: Array, measure: Measure, scale: float) 
     if measure.is_distance:
         scores = -scores
         low, high = 0.0, float(scores.max(initial=0)) if measure.threshold == measure.loosest else -low
-    edges = np.array(
-        [float(f"{edge:.8g}") for edge in np.linspace(low, high, (_BINS if low < high else 1) + 1)]
-    )
+    steps = np.linspace(low, high, (_BINS if low < high else 1) + 1)
+    edges = np.array([float(f"{edge:.8g}") for edge in steps])
     bins = np.clip(np.searchsorted(edges, scores, "right") - 1, 0, len(edges) - 2)
     true, hits = (np.bincount(bins, weights, len(edges) - 1).tolist() for weights in (None, found))
     return [

@@ -32,7 +32,7 @@ class Reference(NamedTuple):
 
     keys: Array  # These are the pairs' uint64 `pair_keys`, ascending.
     scores: Array
-    sampled: Array | None = None  # These are any sampled records. Each is on the left of all its pairs.
+    sampled: Array | None = None  # Each sampled record is on the left of its pairs. None means no sampling.
     population: int = 0  # This is the number of records that the sample was drawn from.
 
 
@@ -48,10 +48,8 @@ def find_reference(store: MemoryStore, spec: JobSpec) -> Reference:
     identical = prepared.groups.count_pairs(False)
 
     def true_pairs() -> Iterator[ScoredPairs]:
-        goal = Goal(exact, top_k)
-        return record_pairs(
-            search(store, goal), measure, prepared.right_start is None, goal.is_directed(measure)
-        )
+        goal, is_self_join = Goal(exact, top_k), prepared.right_start is None
+        return record_pairs(search(store, goal), measure, is_self_join, goal.is_directed(measure))
 
     if spec.one_to_one:
         return _reference(one_to_one(true_pairs(), prepared.records, context))
@@ -71,12 +69,12 @@ def find_reference(store: MemoryStore, spec: JobSpec) -> Reference:
     # Where each record has many pairs, a smaller sample keeps them within memory.
     pairs_per_record = 1 + 2 * max(identical, found) // population
     sampled = np.sort(order[: sample or max(min(DEFAULT_SAMPLE, _MAX_PAIRS // pairs_per_record), 100)])
-    return _reference(_pairs_of_records(prepared, sampled, exact, context))._replace(
-        sampled=sampled, population=population
-    )
+    reference = _reference(_pairs_of_records(prepared, sampled, exact, context))
+    return reference._replace(sampled=sampled, population=population)
 
 
 def _exact_seconds(prepared: PreparedRecords, context: Context) -> float:
+    """Return the planner's estimate of the time that an exact search of all records takes."""
     exact, searcher = Strategy(recall=1), Searcher(context)
     return plan_all_pairs(prepared.dataset, prepared.measure, prepared.groups, exact, searcher)[1].seconds
 

@@ -22,20 +22,15 @@ def _share(value: float | None) -> str:
 
 
 def _precision(counts: "Report") -> str:
-    """A dash if no pair was reported. The report then has a precision of 1, which would read as praise."""
+    """Spell the precision, or a dash if no pair was reported, since the report's 1 would read as praise."""
     return _share(counts["precision"] if counts["reported_pairs"] else None)
 
 
 def headline(report: "Report") -> list[tuple[str, str]]:
     """The report's main figures, such as recall and precision, as (label, text) lines."""
     low, high = report["recall_interval"]
-    lines = [
-        (
-            "recall",
-            _share(report["recall"])
-            + (f" (95% interval {_share(low)} to {_share(high)})" if low != high else ""),
-        )
-    ]
+    interval = f" (95% interval {_share(low)} to {_share(high)})" if low != high else ""
+    lines = [("recall", _share(report["recall"]) + interval)]
     if report["guaranteed_recall"] is not None and "f1" not in report:
         lines.append(("promised", _share(report["guaranteed_recall"])))
     if "certified_recall" in report and "f1" not in report:
@@ -49,17 +44,12 @@ def headline(report: "Report") -> list[tuple[str, str]]:
     source = f"estimated from {sampled:,} sampled records" if sampled else report["reference"]
     lines.append(("true pairs", f"{report['true_pairs']:,} ({source})"))
     repeated = report.get("repeated_pairs")
-    lines.append(
-        (
-            "reported",
-            f"{report['reported_pairs']:,}" + (f" ({repeated:,} of them repeats)" if repeated else ""),
-        )
-    )
+    repeats = f" ({repeated:,} of them repeats)" if repeated else ""
+    lines.append(("reported", f"{report['reported_pairs']:,}{repeats}"))
     if error := report.get("score_error"):
         within = f", {_share(error['within_delta'])} within {error['delta']:g}" if "delta" in error else ""
-        lines.append(
-            (f"{error['column']} error", f"mean {error['mean']:.2g}, worst {error['worst']:.2g}{within}")
-        )
+        text = f"mean {error['mean']:.2g}, worst {error['worst']:.2g}{within}"
+        lines.append((f"{error['column']} error", text))
     return lines
 
 

@@ -59,6 +59,7 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
         )
 
     def at(count: int) -> Report:
+        """The figures for the `count` best pairs."""
         found = int(hits[count])
         return {
             "reported_pairs": count,
@@ -68,10 +69,8 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
         }
 
     def above(threshold: float) -> Report:
-        return {
-            "threshold": abs(threshold) if is_distance else threshold,
-            **at(int(np.searchsorted(-scores, -threshold, "right"))),
-        }
+        count = int(np.searchsorted(-scores, -threshold, "right"))
+        return {"threshold": abs(threshold) if is_distance else threshold, **at(count)}
 
     report = {
         "reference": "known pairs",
@@ -94,12 +93,13 @@ def judge_by_truth(pairs: PairFile, truth: PairFile, symmetric: bool, context: C
         pa.chunked_array([as_text(part[side]) for part in known.ids]).take(missed).to_pylist()
         for side in (0, 1)
     )
-    return report | {
-        "missed": [{"left": one, "right": other} for one, other in zip(left, right, strict=True)]
-    }
+    report["missed"] = [{"left": one, "right": other} for one, other in zip(left, right, strict=True)]
+    return report
 
 
 def _read(file: PairFile, vocabulary: Vocabulary, earlier: Array, keep_ids: bool) -> _Listed:
+    """Read the file's pairs, and number their ids in `vocabulary`. `earlier` holds the keys of another file."""
+
     def is_pair(cells: list[str]) -> bool:
         """Whether a first line is data: both cells are numbers, or one is an id in the `earlier` pairs."""
         numbers = vocabulary.number(value_keys(unguarded(pa.array(cells[:2]))))
@@ -122,9 +122,8 @@ def _read(file: PairFile, vocabulary: Vocabulary, earlier: Array, keep_ids: bool
             ) from None
         scores += [] if (part := scores_of(rows)) is None else [part]
         ids += [rows.columns] if keep_ids else []
-    return _Listed(
-        np.concatenate(keys), np.concatenate(scores) if scores else None, ids, np.concatenate(bare_keys)
-    )
+    all_scores = np.concatenate(scores) if scores else None
+    return _Listed(np.concatenate(keys), all_scores, ids, np.concatenate(bare_keys))
 
 
 def _reversed(keys: Array) -> Array:

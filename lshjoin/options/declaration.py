@@ -13,17 +13,17 @@ Default = TypeVar("Default")
 class Option(NamedTuple):
     """One option. The command line, config files, the Python functions and stored files all go by this."""
 
-    flags: tuple[str, ...]  # the long one last; none for an option of Python alone
+    flags: tuple[str, ...]  # The long flag is last. An option that only Python has is without flags.
     value: ValueType
     section: Section
     # Its help for each command that has it, where `{choices}` stands for its values. An empty help hides it.
     about: Mapping[str, str]
-    keyword: str | None = None  # in Python
+    keyword: str | None = None  # This is its name in Python, if it has one.
     required_by: tuple[str, ...] = ()
     # A file stores the option, and the next stage must not contradict it. An "open" one may still be given there
     # if the file has no value for it.
     inherited: Literal["fixed", "open"] | None = None
-    decides_tasks: bool = True  # whether a work directory can be resumed only with the same value
+    decides_tasks: bool = True  # A work directory can be resumed only with the same value.
     for_text: bool = False  # It changes how text becomes tokens, and so applies to nothing else.
     summary: str | None = None  # A run's summary says this of a text flag that is given.
 
@@ -59,16 +59,8 @@ def declare(
         keyword = names[-1].removeprefix("--").replace("-", "_")
     helps = dict.fromkeys(commands.split(), about) | about_command
     inherited = "fixed" if for_text else inherited
+    required = tuple(required_by.split())
     option = Option(
-        names,
-        value,
-        section,
-        helps,
-        keyword or None,
-        tuple(required_by.split()),
-        inherited,
-        decides_tasks,
-        for_text,
-        summary,
+        names, value, section, helps, keyword or None, required, inherited, decides_tasks, for_text, summary
     )
     return field(default=default, metadata={"option": option})

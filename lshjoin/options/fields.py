@@ -34,7 +34,7 @@ class Field:
 
     column: str
     right: str  # This is its name on the right side.
-    measure: str | None  # None stands for Jaccard, which is not taken for values that state weights.
+    measure: str | None  # None means Jaccard, which is not assumed for values that have weights.
     tokens: str | None
     weights: str
     kind: str | None
@@ -48,7 +48,8 @@ class Field:
     def to_json(self) -> dict[str, object]:
         """The field with the keys that a user gives, as stored files have it."""
         values = (self.column, self.right, self.measure, self.tokens, self.weights, self.kind, self.weight)
-        return {key: own for key, own in zip((*_TEXT_KEYS, "weight"), values, strict=True) if own is not None}
+        items = zip((*_TEXT_KEYS, "weight"), values, strict=True)
+        return {key: value for key, value in items if value is not None}
 
     def __str__(self) -> str:
         usual = {"column": self.column, "right": self.column, "weights": "raw", "weight": 1}
@@ -57,16 +58,16 @@ class Field:
 
 
 def _parse_fields(flag: str, value: object) -> tuple[Field, ...]:
-    is_several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    given = list(value) if isinstance(value, Iterable) and is_several else [value]
+    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
     if len(given) > MAX_FIELDS:
         raise OptionError(
             f"{flag} is given {len(given)} times, but {MAX_FIELDS} is the limit; leave some out"
         )
-    return tuple(own if isinstance(own, Field) else _parse_field(_as_mapping(flag, own)) for own in given)
+    return tuple(item if isinstance(item, Field) else _parse_field(_as_mapping(flag, item)) for item in given)
 
 
 def _as_mapping(flag: str, value: object) -> Mapping[str, object]:
+    """Parse a field such as `name,measure=indel` into its keys and values. A mapping is returned as it is."""
     if isinstance(value, Mapping):
         return value
     if not isinstance(value, str):
@@ -79,10 +80,8 @@ def _as_mapping(flag: str, value: object) -> Mapping[str, object]:
         raise OptionError(
             f"{flag} {value!r} lacks a key; write `{column},measure={last}`, or `column={first}`"
         )
-    settings = [
-        own.partition("=")[::2]
-        for own in (first if first.startswith("column=") else f"column={first}", *rest)
-    ]
+    first = first if first.startswith("column=") else f"column={first}"
+    settings = [setting.partition("=")[::2] for setting in (first, *rest)]
     if len(dict(settings)) < len(settings):
         raise OptionError(f"{flag} {value!r} has a key twice; give each once")
     return dict(settings)

@@ -50,9 +50,8 @@ class JobSpec(JobOptions):
         }
         if parsed.get("exact") and parsed.setdefault("recall", 1.0) != 1:
             raise OptionError("--exact means --recall 1; give one of the two")
-        is_folder = "output" in parsed and (
-            str(values["output"]).endswith("/") or parsed["output"].is_folder()
-        )
+        output = parsed.get("output")
+        is_folder = output is not None and (str(values["output"]).endswith("/") or output.is_folder())
         spec = cls(**parsed, given=frozenset(parsed), writes_folder=is_folder)
         if spec.fields:
             _check_fields(spec)
@@ -72,7 +71,7 @@ class JobSpec(JobOptions):
         return self._with_internals(self.of(**(values | self._given_values())))
 
     def _with_internals(self, other: Self) -> Self:
-        """`other`, with what a job has set in this spec beside the options."""
+        """Return `other` with the fields of this spec that are not options, but were set by a job."""
         internals = {name: getattr(self, name) for name in _INTERNALS}
         is_same = all(getattr(other, name) == value for name, value in internals.items())
         return other if is_same else dataclasses.replace(other, **internals)
@@ -83,7 +82,10 @@ class JobSpec(JobOptions):
         return self.threshold is not None or self.radius is not None
 
     def bound(self, required: bool = False) -> Fraction:
-        """The least score of a pair: the threshold, minus the radius, or else a bound that any pair reaches."""
+        """Return the least score of a pair: the threshold, the negated radius, or a bound that any pair reaches.
+
+        Refuse a bound that does not suit the measure. If it is `required`, only `--top-k` may go without one.
+        """
         self._check_parameter()
         if self.kind == "string" and self.measure not in (*STRING_MEASURES, "hamming"):
             names = ", ".join(STRING_MEASURES)
@@ -121,27 +123,27 @@ class JobSpec(JobOptions):
             raise OptionError(f"{self.measure} needs a {needed}; give {OPTIONS[needed].flag}")
         for name in sorted(set(PARAMETERS.values()) - {needed}):
             if getattr(self, name) is not None:
-                measures = " or -m ".join(own for own in PARAMETERS if PARAMETERS[own] == name)
+                measures = " or -m ".join(measure for measure in PARAMETERS if PARAMETERS[measure] == name)
                 raise OptionError(
                     f"{OPTIONS[name].flag} applies to -m {measures}; give that, or leave it out"
                 )
 
     def inherit(self, stored: Mapping[str, object], file: str) -> Self:
         """This spec, completed by the options `stored` in a file, which it must not contradict."""
-        theirs = self.of(**{name: stored.get(name) for name in _INHERITED})
+        of_file = self.of(**{name: stored.get(name) for name in _INHERITED})
         for name in (name for name in _INHERITED if name in self.given and name in stored):
-            own, value, option = getattr(self, name), getattr(theirs, name), OPTIONS[name]
-            if own != value and (name in theirs.given or option.inherited == "fixed"):
-                given = option.flag if own is True else f"{option.flag} {spell(own)}"
+            asked, value, option = getattr(self, name), getattr(of_file, name), OPTIONS[name]
+            if asked != value and (name in of_file.given or option.inherited == "fixed"):
+                given = option.flag if asked is True else f"{option.flag} {spell(asked)}"
                 made = "without it" if _is_absent(value) else f"with {spell(value)}"
                 raise OptionError(
                     f"{given} contradicts {file}, which was made {made}; "
                     "leave the option out, or make the file again"
                 )
-        return self.replace(**theirs._given_values())
+        return self.replace(**of_file._given_values())
 
     def for_side(self, side: int, sides: int) -> Self:
-        """This spec with the column names of one of so many `sides`: 0 is the left, and 1 the right."""
+        """Return this spec with the column names of one side: 0 is the left, and 1 the right. `sides` is 1 or 2."""
         given = [name for name in _RIGHT_NAMES if getattr(self, f"right_{name}")]
         if given and sides == 1:
             raise OptionError(f"{OPTIONS[f'right_{given[0]}'].flag} needs a second side; give --right too")
@@ -167,7 +169,10 @@ class JobSpec(JobOptions):
         return [name for name in self.show if name.startswith(("left:", "right:"))]
 
     def with_sides_named(self, columns: Sequence[str]) -> Self:
-        """This spec, in which each of the `prefixed_names` means one side's column, unless it is among `columns`."""
+        """Return this spec with each `left:NAME` or `right:NAME` read as one side's column.
+
+        A name is left alone if one of the input's `columns` is really called that.
+        """
         taken = {column.strip().casefold() for column in columns}
         sided = frozenset(name for name in self.prefixed_names if name.strip().casefold() not in taken)
         return dataclasses.replace(self, sided_names=sided) if sided else self
@@ -178,15 +183,12 @@ class JobSpec(JobOptions):
         on_right = dict(zip(of_both, self._right_names(of_both), strict=True))
         columns: dict[str, ShownColumn] = {}
         for shown in self.show:
-            side, _, name = shown.partition(":")
-            wanted = (
-                [ShownColumn(f"{side}_{name}", int(side == "right"), name, is_sided=True)]
-                if shown in self.sided_names
-                else [
-                    ShownColumn(f"left_{shown}", 0, shown),
-                    ShownColumn(f"right_{shown}", 1, on_right[shown]),
-                ]
-            )
+            if shown in self.sided_names:
+                side, _, name = shown.partition(":")
+                wanted = [ShownColumn(f"{side}_{name}", int(side == "right"), name, is_sided=True)]
+            else:
+                right = ShownColumn(f"right_{shown}", 1, on_right[shown])
+                wanted = [ShownColumn(f"left_{shown}", 0, shown), right]
             for column in wanted:
                 if (earlier := columns.setdefault(column.heading, column)).name != column.name:
                     raise OptionError(
@@ -196,7 +198,7 @@ class JobSpec(JobOptions):
         return list(columns.values())
 
     def _right_names(self, shown: Sequence[str]) -> list[str]:
-        """What the right side calls these columns: as `--right-show` says, or else as its content, id or block."""
+        """Return the right side's names for these columns, from `--right-show` or the other `--right-` options."""
         if self.right_show:
             _check_counterparts("show", shown, self.right_show)
             return list(dict.fromkeys(self.right_show))
@@ -213,7 +215,7 @@ class JobSpec(JobOptions):
     def to_store(self, **decided: object) -> dict[str, Any]:
         """What the next stage inherits, as JSON values, with what the job has `decided`."""
         stored = {name: getattr(self, name) for name in _INHERITED if name not in ("threshold", "radius")}
-        if len(self.block_by) < 2:  # a single column is stored by its name, and not as a list
+        if len(self.block_by) < 2:  # A single column is stored by its name, and not as a list.
             stored["block_by"] = next(iter(self.block_by), None)
         bounds: dict[str, str] = {
             name: _exact_text(getattr(self, name)) for name in ("threshold", "radius") if name in self.given
@@ -233,7 +235,7 @@ class JobSpec(JobOptions):
 
 
 def _check_counterparts(name: str, left: Sequence[str], right: Sequence[str]) -> None:
-    """Refuse another number of columns for the right side than the option `name` gives the left."""
+    """Refuse the option `name` if its `--right-` counterpart names a different number of columns."""
     if len(set(left)) != len(set(right)):
         flag, right_flag = OPTIONS[name].flag, OPTIONS[f"right_{name}"].flag
         remedy = f", or give --show right:{right[-1]} for a column of that side alone" * (name == "show")
@@ -251,7 +253,8 @@ def _check_strategy(strategy: Strategy) -> None:
             raise OptionError(f"--bands and --rows apply to --method lsh, not {strategy.method}")
         if strategy.bands * strategy.rows > MAX_HASHES:
             raise OptionError(f"--bands times --rows may be at most {MAX_HASHES:,}; lower one of them")
-    if strategy.method == "cells" and (strategy.guarantee == "pair" or strategy.test not in (None, "none")):
+    has_test = strategy.test not in (None, "none")
+    if strategy.method == "cells" and (strategy.guarantee == "pair" or has_test):
         flag = "--guarantee pair" if strategy.guarantee == "pair" else "--test"
         raise OptionError(
             f"--method cells learns from the data, and keeps only an average recall; leave out {flag}"
@@ -262,7 +265,7 @@ def _check_strategy(strategy: Strategy) -> None:
         )
     if strategy.repetitions and strategy.method not in ("cpsjoin", "chosen-path"):
         raise OptionError("--repetitions applies to --method cpsjoin and chosen-path; name one of them")
-    if strategy.recall == 1 and strategy.test not in (None, "none"):
+    if strategy.recall == 1 and has_test:
         raise OptionError(
             f"--test {strategy.test} may drop a true pair; give a --recall below 1, or --test none"
         )

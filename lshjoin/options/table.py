@@ -139,7 +139,7 @@ class ReadOptions:
     reads_as_first_release: bool = declare(
         False, "", FLAG, "Reading", "", "", keyword=False, inherited="open")
 
-    # These are no options: a job sets them for its readers.
+    # These are not options: a job sets them for its readers.
     legacy_keys: bool = False  # Tokens and blocks get the keys of release 0.2.0, to match an index that it stored.
     expectation: Expectation | None = None  # This is what the measure compares, if the job names one.
     has_left_sheet: bool = False  # `sheet` was given for the left side, so this side need not be a workbook.
@@ -239,7 +239,7 @@ class Strategy:
         return self.guarantee == "average" or self.method == "cells"
 
     def for_each_pair(self) -> "Strategy":
-        """A strategy with a promise for each pair that keeps this one's promise too.
+        """Return a strategy whose guarantee for each pair implies this one's guarantee.
 
         By Markov's inequality, the missed share is over 100 times its mean with a chance of at most 1%.
         """
@@ -411,8 +411,8 @@ class JobOptions(ReadOptions, Strategy):
         False, "", FLAG, "Running", _ALL, "Print progress and notices to standard error.", keyword="progress",
         decides_tasks=False)
 
-    writes_folder: bool = False  # This is no option: `output` ends in a slash, or names a folder.
-    sided_names: frozenset[str] = frozenset()  # These names of `show` start with the one side that they are of.
+    writes_folder: bool = False  # This is not an option: `output` ends in a slash, or names a folder.
+    sided_names: frozenset[str] = frozenset()  # These names in `show` mean a column of one side, as in left:NAME.
 
     @property
     def reads_strings(self) -> bool:
@@ -421,9 +421,9 @@ class JobOptions(ReadOptions, Strategy):
 # fmt: on
 
 OPTIONS: dict[str, Option] = {
-    own.name: own.metadata["option"] for own in dataclasses.fields(JobOptions) if own.metadata
+    field.name: field.metadata["option"] for field in dataclasses.fields(JobOptions) if field.metadata
 }
-READ_OPTIONS = tuple(own.name for own in dataclasses.fields(ReadOptions) if own.metadata)
+READ_OPTIONS = tuple(field.name for field in dataclasses.fields(ReadOptions) if field.metadata)
 TEXT_OPTIONS = tuple(name for name in READ_OPTIONS if OPTIONS[name].for_text)
 
 

@@ -22,7 +22,7 @@ class ValueType(NamedTuple):
     syntax: Literal["text", "integer", "number", "flag", "output", "input", "table"]  # on the command line
     metavar: str
     annotation: str  # the type of its keyword in Python
-    # It takes the option's flag, for a message, and whatever the caller passed.
+    # `parse` takes the option's flag, for a message, and whatever the caller passed. It returns the checked value.
     parse: Callable[[str, Any], object] = lambda flag, value: value
     choices: tuple[str, ...] = ()
     is_repeatable: bool = False
@@ -91,11 +91,11 @@ def _percent_hint(number: float | Decimal | Fraction) -> str:
 
 
 def _as_typed(value: object) -> Decimal | Fraction:
-    """The float 0.8 means 4/5, and not its nearest binary fraction."""
+    """Read a number by its digits, so that the float 0.8 means 4/5, and not its nearest binary fraction."""
     return Fraction(str(value)) if "/" in str(value) else Decimal(str(value))
 
 
-def parse_threshold(value: object) -> Fraction:
+def _parse_threshold(flag: str, value: object) -> Fraction:
     """The exact value of a threshold as it was typed."""
     hint = ""
     with contextlib.suppress(InvalidOperation, ValueError, ZeroDivisionError):
@@ -152,7 +152,7 @@ def _parse_output(flag: str, value: object) -> Location:
 
 
 FLAG = ValueType("flag", "", "bool", lambda flag, value: bool(value))
-THRESHOLD = ValueType("text", "T", "float | str | Fraction", lambda flag, value: parse_threshold(value))
+THRESHOLD = ValueType("text", "T", "float | str | Fraction", _parse_threshold)
 RADIUS = ValueType("text", "R", "float | str | Fraction", _parse_radius)
 SIZE = ValueType("text", "SIZE", "str | int", lambda flag, value: parse_budget(value))
 ENCODING = ValueType("text", "NAME", "str", _parse_encoding)

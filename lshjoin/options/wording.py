@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from lshjoin.options.table import OPTIONS
 
-_ARGUMENTS = {"--input": "data", "--clusters": "the table of clusters"}  # what Python has in their place
+_ARGUMENTS = {"--input": "data", "--clusters": "the table of clusters"}  # Python has these instead.
 _FLAGS = {flag: option for option in OPTIONS.values() for flag in option.flags}
 # Text in quotes is the user's own, and text in backticks is a command line. The rest may hold a flag and a word.
 _PARTS = re.compile(r"""`[^`]*`|(?<!\w)'[^']*'|(?<![^\s(])(--?[a-z][a-z-]*)(?![\w./])(?: ([\w.:-]*\w))?""")

@@ -37,7 +37,7 @@ class Comparison(NamedTuple):
 
     left: str
     right: str
-    score: float  # A distance scores minus itself.
+    score: float  # A distance is negated.
     rows: list[Row]
 
 
@@ -50,30 +50,24 @@ def compare(pairs: ScoredPairs, store: InputStore, spec: JobSpec) -> list[Compar
         keys, places = np.unique(pair_keys(pairs), return_inverse=True)
         columns = field_scores(store.fetcher(), measure, context, ScoredPairs.unscored(*pairs_of(keys)))
         by_field = np.transpose(list(columns.values()))[places].tolist()
-    return [
-        Comparison(
-            records[left][0],
-            records[right][0],
-            score,
-            _rows(records[left][1], records[right][1], scores, spec.keep_case),
-        )
-        for left, right, score, scores in zip(*(column.tolist() for column in pairs), by_field, strict=True)
-    ]
+    comparisons = []
+    for left, right, score, scores in zip(*(column.tolist() for column in pairs), by_field, strict=True):
+        (left_id, left_values), (right_id, right_values) = records[left], records[right]
+        rows = _rows(left_values, right_values, scores, spec.keep_case)
+        comparisons.append(Comparison(left_id, right_id, score, rows))
+    return comparisons
 
 
 def _records(numbers: Array, store: InputStore, spec: JobSpec) -> dict[int, tuple[str, list[Value]]]:
-    """The id and the values of each of these ascending records."""
+    """Read the id and the values of each record in `numbers`, which must be ascending."""
     sides, stats, context = store.input.sides, store.stats, store.executor.context
     by_side = np.split(numbers.astype(np.int64), [np.searchsorted(numbers, stats.left_records)])[: len(sides)]
-    rows = [own - side * stats.left_records for side, own in enumerate(by_side)]
-    names = [
-        name
-        for own, labels in zip(rows, stats.labels, strict=False)
-        if len(own)
-        for name in as_text(
-            to_arrow(own) if labels.ids is None else labels.ids.take(to_arrow(own))
-        ).to_pylist()
-    ]
+    rows = [part - side * stats.left_records for side, part in enumerate(by_side)]
+    names = []
+    for side_rows, labels in zip(rows, stats.labels, strict=False):
+        if len(side_rows):
+            positions = to_arrow(side_rows)
+            names += as_text(positions if labels.ids is None else labels.ids.take(positions)).to_pylist()
 
     def read(options: JobSpec) -> list[list[Value]]:
         schemas = InputRequest(sides, options).new_schemas()
@@ -89,9 +83,10 @@ def _records(numbers: Array, store: InputStore, spec: JobSpec) -> dict[int, tupl
 
 
 def _with_shown(compared: list[Value], whole: list[Value]) -> list[Value]:
+    """Append the shown values of `whole`, a second reading of the record, to those that were compared."""
     shown = whole[len(compared) :]
     is_lost = whole[: len(compared)] != compared
-    return [*compared, *(own._replace(text="(cannot be read)") if is_lost else own for own in shown)]
+    return [*compared, *(value._replace(text="(cannot be read)") if is_lost else value for value in shown)]
 
 
 def _rows(left: list[Value], right: list[Value], scores: list[float], keep_case: bool) -> list[Row]:
@@ -99,17 +94,11 @@ def _rows(left: list[Value], right: list[Value], scores: list[float], keep_case:
     room, rows = max(_CHARACTERS_PER_RECORD // len(both), _MIN_CHARACTERS), []
     for place, (one, other) in enumerate(both):
         name = " / ".join(dict.fromkeys(filter(None, (one.name, other.name))))
-        rows.append(
-            Row(
-                _short(name),
-                *marked(one, other, room, keep_case),
-                scores[place] if place < len(scores) else None,
-            )
-        )
+        score = scores[place] if place < len(scores) else None
+        rows.append(Row(_short(name), *marked(one, other, room, keep_case), score))
     # A vector says little to a person, so any other column comes first.
-    return [
-        row for _, row in sorted(zip(both, rows, strict=True), key=lambda own: own[0][0].form == "numbers")
-    ]
+    order = sorted(range(len(rows)), key=lambda place: both[place][0].form == "numbers")
+    return [rows[place] for place in order]
 
 
 def _short(name: str | None) -> str:

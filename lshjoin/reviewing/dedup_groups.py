@@ -22,7 +22,7 @@ class Groups:
     """For each kept record, how many were dropped for it, and the least similar of those."""
 
     def __init__(self, records: int) -> None:
-        # The system backs only the pages of these that are written.
+        # These arrays take memory only for the pages that are written.
         self._dropped, self._farthest = np.zeros((2, records), np.uint32)
         self._scores, self._is_dropped = np.zeros(records), np.zeros(records, np.bool_)
 
@@ -53,7 +53,10 @@ class Groups:
         ]
 
     def largest(self) -> tuple[ScoredPairs, list[int]]:
-        """The farthest link of each of the largest groups that have lost several records, and the number of those."""
+        """Return the least similar link of each of the largest groups, and how many records each has dropped.
+
+        Groups that dropped only one record are left out.
+        """
         kept = np.flatnonzero(self._dropped > 1)
         kept = kept[np.argsort(-self._dropped[kept].astype(np.int64), kind="stable")[:_LARGEST]]
         links = ScoredPairs(self._farthest[kept], kept.astype(np.uint32), self._scores[kept])

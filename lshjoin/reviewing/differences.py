@@ -40,7 +40,7 @@ class Piece(NamedTuple):
 def marked(one: Value, other: Value, room: int, keep_case: bool = False) -> tuple[list[Piece], list[Piece]]:
     """Both values with their differences marked, each cut to about `room` characters.
 
-    As in a search, the case of a text is no difference, unless it is to `keep_case`.
+    As in a search, the case of a text is no difference, unless `keep_case` is true.
     """
     if one.form == "numbers" or one.text == other.text:
         return _cut([Piece("same", one.text)], room), _cut([Piece("same", other.text)], room)
@@ -49,20 +49,20 @@ def marked(one: Value, other: Value, room: int, keep_case: bool = False) -> tupl
         return unicodedata.normalize("NFKC", unit if keep_case else unit.casefold())
 
     texts = one.text, other.text
-    own, theirs = _as_sets(*texts) if one.form == "tokens" else _as_texts(*texts, fold)
-    return _cut(own, room), _cut(theirs, room)
+    left, right = _as_sets(*texts) if one.form == "tokens" else _as_texts(*texts, fold)
+    return _cut(left, room), _cut(right, room)
 
 
 def _as_sets(one: str, other: str) -> Iterator[list[Piece]]:
-    for own, theirs in ((one, set(other.split())), (other, set(one.split()))):
-        units = _TOKENS.findall(own[:_WINDOW])
-        yield [
-            *_pieces(units, [unit in theirs or unit.isspace() for unit in units]),
-            *_note(len(own) - _WINDOW),
-        ]
+    """Yield the pieces of each value. A token differs if the other value lacks it."""
+    for text, known in ((one, set(other.split())), (other, set(one.split()))):
+        units = _TOKENS.findall(text[:_WINDOW])
+        common = [unit in known or unit.isspace() for unit in units]
+        yield [*_pieces(units, common), *_note(len(text) - _WINDOW)]
 
 
 def _as_texts(one: str, other: str, fold: Callable[[str], str]) -> Iterator[list[Piece]]:
+    """Yield the pieces of each text, aligned by characters for a misspelling and otherwise by words."""
     start, end = _common_ends(one, other) if max(len(one), len(other)) > _MAX_ALIGNED else (0, 0)
     middles = [text[start : len(text) - end] for text in (one, other)]
     if _are_misspellings(middles[0], middles[1], fold):
@@ -72,11 +72,8 @@ def _as_texts(one: str, other: str, fold: Callable[[str], str]) -> Iterator[list
         sides = [_UNITS.findall(text[:_WINDOW]) for text in middles]
         commons = list(map(_with_spaces, sides, _common_words(middles, fold)))
     for text, middle, units, common in zip((one, other), middles, sides, commons, strict=True):
-        rest = (
-            _note(len(text) - start - _WINDOW)
-            if len(middle) > _WINDOW
-            else [Piece("same", text[len(text) - end :])]
-        )
+        is_cut = len(middle) > _WINDOW
+        rest = _note(len(text) - start - _WINDOW) if is_cut else [Piece("same", text[len(text) - end :])]
         yield _merged([Piece("same", text[:start]), *_pieces(units, common), *rest])
 
 
@@ -92,16 +89,16 @@ def _common_words(texts: Sequence[str], fold: Callable[[str], str]) -> list[list
     commons = list(map(_in_runs, sides, (words(text[: 3 * _WINDOW]) for text in texts[::-1])))
     # Edits that lie close together leave no long run. The first of the words that remain are aligned, since only
     # those are shown. Between unrelated passages, a single equal word is a coincidence.
-    places = [[place for place, known in enumerate(own) if not known][:_MAX_ALIGNED] for own in commons]
-    rests = ([side[place] for place in own] for side, own in zip(sides, places, strict=True))
-    for common, own, aligned in zip(commons, places, _aligned(*rests, least=2), strict=True):
-        for place in itertools.compress(own, aligned):
+    places = [[place for place, known in enumerate(common) if not known][:_MAX_ALIGNED] for common in commons]
+    rests = ([side[place] for place in unmatched] for side, unmatched in zip(sides, places, strict=True))
+    for common, unmatched, aligned in zip(commons, places, _aligned(*rests, least=2), strict=True):
+        for place in itertools.compress(unmatched, aligned):
             common[place] = True
     return commons
 
 
 def _with_spaces(units: Sequence[str], common_words: Iterable[bool]) -> list[bool]:
-    """Whether each unit is common, given that for the words. White space never differs by itself."""
+    """Extend the verdicts on the words to all units. White space never differs by itself."""
     verdicts = iter(common_words)
     return [unit.isspace() or next(verdicts) for unit in units]
 
@@ -118,17 +115,15 @@ def _are_misspellings(one: str, other: str, fold: Callable[[str], str]) -> bool:
 
 def _common_ends(one: str, other: str) -> tuple[int, int]:
     """How many characters the texts share at their start, and then at their end, each less some context."""
-    own, theirs = (
-        np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32) for text in (one, other)
-    )
-    size = min(len(own), len(theirs))
-    start = int(np.append(own[:size] != theirs[:size], True).argmax())
-    end = int(np.append(own[::-1][: size - start] != theirs[::-1][: size - start], True).argmax())
+    a, b = (np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32) for text in (one, other))
+    size = min(len(a), len(b))
+    start = int(np.append(a[:size] != b[:size], True).argmax())
+    end = int(np.append(a[::-1][: size - start] != b[::-1][: size - start], True).argmax())
     return max(start - _CONTEXT, 0), max(end - _CONTEXT, 0)
 
 
 def _aligned(one: Sequence[str], other: Sequence[str], *, least: int = 1) -> list[list[bool]]:
-    """Whether each unit of each text is in a block of at `least` so many that the two have in the same order."""
+    """Return, for each text, whether each unit is in a matching block of `least` units or more."""
     commons = [[False] * len(one), [False] * len(other)]
     for *starts, size in difflib.SequenceMatcher(None, one, other, autojunk=False).get_matching_blocks():
         for common, start in zip(commons, starts, strict=True):
@@ -136,12 +131,14 @@ def _aligned(one: Sequence[str], other: Sequence[str], *, least: int = 1) -> lis
     return commons
 
 
-def _in_runs(own: Sequence[str], other: Sequence[str]) -> list[bool]:
+def _in_runs(words: Sequence[str], other: Sequence[str]) -> list[bool]:
+    """Whether each word is part of a run of `_RUN` words that `other` has too."""
+
     def runs(units: Sequence[str]) -> Iterator[tuple[str, ...]]:
         return zip(*(units[shift:] for shift in range(_RUN)), strict=False)
 
-    known, common = set(runs(other)), [False] * len(own)
-    for start, run in enumerate(runs(own)):
+    known, common = set(runs(other)), [False] * len(words)
+    for start, run in enumerate(runs(words)):
         if run in known:
             common[start : start + _RUN] = [True] * _RUN
     return common
@@ -150,15 +147,11 @@ def _in_runs(own: Sequence[str], other: Sequence[str]) -> list[bool]:
 def _pieces(units: Sequence[str], common: Sequence[bool]) -> list[Piece]:
     """The units as pieces. White space between two that differ is marked with them."""
     padded = [True, *common, True]
-    return _merged(
-        Piece(
-            "same"
-            if padded[place] and (padded[place - 1] or padded[place + 1] or not unit.isspace())
-            else "differs",
-            unit,
-        )
-        for place, unit in enumerate(units, 1)
-    )
+    pieces = []
+    for place, unit in enumerate(units, 1):
+        is_same = padded[place] and (padded[place - 1] or padded[place + 1] or not unit.isspace())
+        pieces.append(Piece("same" if is_same else "differs", unit))
+    return _merged(pieces)
 
 
 def _merged(pieces: Iterable[Piece]) -> list[Piece]:
@@ -167,6 +160,7 @@ def _merged(pieces: Iterable[Piece]) -> list[Piece]:
 
 
 def _note(characters: int) -> list[Piece]:
+    """Return the piece that says how many characters are left out, or nothing if none are."""
     return [Piece("left out", f"{characters:,} more characters")] if characters > 0 else []
 
 
@@ -175,26 +169,18 @@ def _cut(pieces: Sequence[Piece], room: int) -> list[Piece]:
     is_long, shown = sum(len(piece.text) for piece in pieces) > room, list[Piece]()
     for place, (role, text) in enumerate(pieces):
         if room <= 0:
-            rest = sum(len(own.text) for own in pieces[place:] if own.role != "left out")
-            return [
-                *shown,
-                Piece(
-                    "left out",
-                    "the rest is not shown" if pieces[-1].role == "left out" else f"{rest:,} more characters",
-                ),
-            ]
-        kept = (
-            min(room // 2, _CONTEXT if role == "same" and len(pieces) > 1 else 4 * _CONTEXT)
-            if is_long
-            else len(text)
-        )
+            rest = sum(len(piece.text) for piece in pieces[place:] if piece.role != "left out")
+            note = "the rest is not shown" if pieces[-1].role == "left out" else f"{rest:,} more characters"
+            return [*shown, Piece("left out", note)]
+        context = _CONTEXT if role == "same" and len(pieces) > 1 else 4 * _CONTEXT
+        kept = min(room // 2, context) if is_long else len(text)
         if role == "left out" or len(text) <= 2 * kept + _CONTEXT:
-            own = [Piece(role, text)]
+            parts = [Piece(role, text)]
         else:
             head, tail = _whole_words(text[:kept]), _whole_words(text[len(text) - kept :][::-1])[::-1]
-            own = [Piece(role, head), *_note(len(text) - len(head) - len(tail)), Piece(role, tail)]
-        shown += [piece._replace(text=piece.text.translate(_PICTURES)) for piece in own]
-        room -= sum(max(len(piece.text), _CHARACTERS_PER_PIECE * is_long) for piece in own)
+            parts = [Piece(role, head), *_note(len(text) - len(head) - len(tail)), Piece(role, tail)]
+        shown += [piece._replace(text=piece.text.translate(_PICTURES)) for piece in parts]
+        room -= sum(max(len(piece.text), _CHARACTERS_PER_PIECE * is_long) for piece in parts)
     return shown
 
 

@@ -20,12 +20,12 @@ from lshjoin.stores.base import InputStore
 from lshjoin.stores.input import with_sided_names
 
 _SLACK = 1e-6  # A score may be this far under its threshold, through rounding.
-_MAX_LINEAR_RATIO = 50  # If the tallest bar is more times as tall as the median, the scale is logarithmic.
+_MAX_LINEAR_RATIO = 50  # Above this ratio of the tallest bar to the median one, the scale is logarithmic.
 
 
 class _Bar(NamedTuple):
     span: Span
-    left: int  # A threshold at the span's low end leaves so many pairs.
+    left: int  # This many pairs would remain with a threshold at the span's low end.
     height: float  # in percent
 
 
@@ -56,12 +56,10 @@ class Review:
 
     def sampled(self) -> ScoredPairs:
         """The pairs that the page shows for the ranges of scores."""
-        return ScoredPairs.concatenate(
-            [ScoredPairs.with_capacity(0), *(own.sample for own in self._sample.bands())]
-        )
+        return ScoredPairs.concatenate(band.sample for band in self._sample.bands())
 
     def write(self, path: Location, score_column: str | None = None, warning: str | None = None) -> None:
-        """Write the page. The scores are the store's measure's, unless they are from a file's `score_column`."""
+        """Write the page. Pass `score_column` if the scores come from a file, and not from the store's measure."""
         stats, bands, groups = self._store.stats, self._sample.bands(), self.groups
         largest, sizes = groups.largest() if groups else (ScoredPairs.with_capacity(0), [])
         samples = [band.sample.part(band.sample.scores.argsort(kind="stable")) for band in bands]

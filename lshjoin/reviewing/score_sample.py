@@ -10,10 +10,10 @@ from lshjoin.runtime.jit import Array
 from lshjoin.runtime.mixing import mix_array, random_words
 
 PAIRS_PER_BAND = 8
-_DIGITS = 4  # The scores are counted in bins that are so many decimal digits finer than the largest of them.
+_DIGITS = 4  # A bin is this many decimal digits finer than the largest score.
 _HALF = 10**_DIGITS  # There are so many bins on each side of 0.
 _MAX_BARS, _MAX_BANDS = 100, 10
-_SLACK = 1e-7  # of a bin. A score that is meant to lie on an edge counts as reaching it.
+_SLACK = 1e-7  # A score within this share of a bin under an edge counts as reaching it, despite rounding.
 
 
 class Span(NamedTuple):
@@ -32,7 +32,7 @@ class ScoreSample:
     def __init__(self, seed: int) -> None:
         self._salt, self._exponent = random_words(seed, "review", 1)[0], -300
         self._counts, self._kept = np.zeros(2 * _HALF + 1, np.int64), ScoredPairs.with_capacity(0)
-        # A pair is kept only if its draw is at most that of its bin here.
+        # Each pair draws a seeded random number, and is kept only if that is at most its bin's cutoff.
         self._cutoffs = np.full(len(self._counts), 2**64 - 1, np.uint64)
         self._are_whole, self._highest = True, -math.inf
         self.unscored, self.lowest = 0, math.inf
@@ -67,11 +67,12 @@ class ScoreSample:
         return [span for span in self._spans(_MAX_BANDS) if span.pairs]
 
     def _spans(self, most: int) -> list[Span]:
+        """Merge the filled range of bins into about `most` spans or fewer, whose width is a round number."""
         if not len(filled := np.flatnonzero(self._counts) - _HALF):
             return []
         least = 10 ** max(-self._exponent, 0) if self._are_whole and self._exponent > -_DIGITS - 1 else 1
         widths = (factor * 10**power for power in range(_DIGITS + 1) for factor in (1, 2, 5))
-        width = next(own for own in widths if own >= least and filled[-1] // own - filled[0] // own <= most)
+        width = next(w for w in widths if w >= least and filled[-1] // w - filled[0] // w <= most)
         sample = self._lowest(self._kept, width)
         places = (self._bins(sample.scores) - _HALF) // width
         counts = np.bincount(filled // width - filled[0] // width, self._counts[filled + _HALF])
@@ -94,9 +95,8 @@ class ScoreSample:
             self._exponent, self._cutoffs[:] = exponent, 2**64 - 1
 
     def _bins(self, scores: Array) -> Array:
-        return np.asarray(
-            np.clip(np.floor(scores / 10.0**self._exponent + _SLACK), -_HALF, _HALF).astype(np.int64) + _HALF
-        )
+        bins = np.floor(scores / 10.0**self._exponent + _SLACK)
+        return np.asarray(np.clip(bins, -_HALF, _HALF).astype(np.int64) + _HALF)
 
     def _draws(self, pairs: ScoredPairs) -> Array:
         return mix_array(pair_keys(pairs) + self._salt)
@@ -106,6 +106,5 @@ class ScoreSample:
         runs, draws = (self._bins(pairs.scores) - _HALF) // width, self._draws(pairs)
         order = np.lexsort((draws, runs))
         order = order[(np.diff(draws[order], prepend=~draws[order[:1]]) != 0)]
-        return pairs.part(
-            order[np.arange(len(order)) - np.searchsorted(runs[order], runs[order]) < PAIRS_PER_BAND]
-        )
+        ranks = np.arange(len(order)) - np.searchsorted(runs[order], runs[order])
+        return pairs.part(order[ranks < PAIRS_PER_BAND])
