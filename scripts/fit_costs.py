@@ -169,13 +169,13 @@ def main(parts: tuple[str, ...], write: bool) -> None:
     for part in parts or _PROBLEMS:
         fitted, held_out = (list(_timings(_PROBLEMS[part](unseen))) for unseen in (False, True))
         for model in costs:
-            own, unseen = (
+            seen, unseen = (
                 [timing for timing in timings if timing[0].model == model] for timings in (fitted, held_out)
             )
-            if own and (free := [name for name in costs[model] if _part_of(model, name) == part]):
-                costs[model] = _fit(costs[model], free, own)
+            if seen and (free := [name for name in costs[model] if _part_of(model, name) == part]):
+                costs[model] = _fit(costs[model], free, seen)
                 click.echo(
-                    f"{model:13} fitted: {_describe(costs[model], own)}; held out: {_describe(costs[model], unseen)}"
+                    f"{model:13} fitted: {_describe(costs[model], seen)}; held out: {_describe(costs[model], unseen)}"
                 )
     if write:
         COSTS_FILE.write_text(json.dumps(costs, indent=1) + "\n")

@@ -88,7 +88,7 @@ def main(config: Path, left: Path, right: Path, truth: Path) -> None:
     chooser = _Chooser(near, len(fields), known, choosing := set(names[::2]))
     for _, field in itertools.product(range(_ROUNDS), range(len(fields))):
         trials = ([*weights[:field], weight, *weights[field + 1 :]] for weight in _WEIGHTS)
-        weights = max(weights, *trials, key=lambda own: chooser.best(own)[0])
+        weights = max(weights, *trials, key=lambda trial: chooser.best(trial)[0])
     threshold = float(chooser.best(weights)[1])
     click.echo(f"threshold {threshold:g}, weights {', '.join(f'{weight:g}' for weight in weights)}")
     found = set(_pairs(join(weights, threshold, one_to_one=True)))

@@ -30,7 +30,8 @@ def _misspelled(name: str, draw: random.Random) -> str:
 def main() -> None:
     draw = random.Random(0)
     names = [
-        "{} {} {}, {}, {}, {}".format(*(draw.choice(own.split(", ")) for own in _PARTS)) for _ in range(3000)
+        "{} {} {}, {}, {}, {}".format(*(draw.choice(part.split(", ")) for part in _PARTS))
+        for _ in range(3000)
     ]
     names += [_misspelled(name, draw) for name in names[:1500]]
     with tempfile.TemporaryDirectory() as folder:

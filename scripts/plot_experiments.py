@@ -64,15 +64,15 @@ def main(output: Path, results: tuple[Path, ...]) -> None:
     for threshold, (times, recalls) in zip(
         thresholds, figure.subplots(len(thresholds), 2, sharey="row", squeeze=False), strict=True
     ):
-        own = [cell for cell in cells if cell.threshold == threshold][::-1]
-        names, start = [f"{cell.method} + {cell.test}" for cell in own], np.zeros(len(own))
+        shown = [cell for cell in cells if cell.threshold == threshold][::-1]
+        names, start = [f"{cell.method} + {cell.test}" for cell in shown], np.zeros(len(shown))
         for stage in ("search", "prune", "verify"):
-            seconds = [getattr(cell, f"{stage}_seconds") for cell in own]
+            seconds = [getattr(cell, f"{stage}_seconds") for cell in shown]
             times.barh(names, seconds, left=start, label=stage)
             start = start + seconds
-        recalls.plot([cell.recall for cell in own], names, "o", label="measured")
+        recalls.plot([cell.recall for cell in shown], names, "o", label="measured")
         recalls.plot(
-            [cell.guaranteed_recall for cell in own],
+            [cell.guaranteed_recall for cell in shown],
             names,
             "|",
             markersize=12,

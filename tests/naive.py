@@ -121,13 +121,13 @@ def random_rows(seed, records, vocabulary=60, longest=25, weighted=False, signed
     return rows
 
 
-def planted_rows(pairs, common, own):
-    """Disjoint pairs (2i, 2i + 1) of consecutive integers: `common` shared tokens, and `own` more in each."""
-    width = common + 2 * own
+def planted_rows(pairs, common, unique):
+    """Disjoint pairs (2i, 2i + 1) of consecutive integers: `common` shared tokens, and `unique` more in each."""
+    width = common + 2 * unique
     return [
-        range(start + shift, start + shift + common + own)
+        range(start + shift, start + shift + common + unique)
         for start in range(0, pairs * width, width)
-        for shift in (0, own)
+        for shift in (0, unique)
     ]
 
 

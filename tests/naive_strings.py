@@ -15,12 +15,12 @@ def edits(measure, one, other):
     if measure == "hamming":
         return sum(map(str.__ne__, one, other)) if len(one) == len(other) else math.inf
     before, above = None, list(range(len(other) + 1))
-    for i, own in enumerate(one, 1):
+    for i, char in enumerate(one, 1):
         row = [i]
-        for j, theirs in enumerate(other, 1):
-            change = (own != theirs) * (2 if measure == "indel" else 1)
+        for j, other_char in enumerate(other, 1):
+            change = (char != other_char) * (2 if measure == "indel" else 1)
             row.append(min(above[j] + 1, row[j - 1] + 1, above[j - 1] + change))
-            if measure == "osa" and i > 1 and j > 1 and own == other[j - 2] and one[i - 2] == theirs:
+            if measure == "osa" and i > 1 and j > 1 and char == other[j - 2] and one[i - 2] == other_char:
                 row[j] = min(row[j], before[j - 2] + 1)
         before, above = above, row
     return above[-1]
@@ -30,12 +30,12 @@ def jaro_winkler(one, other):
     window, taken, matched = max(max(len(one), len(other)) // 2 - 1, 0), [], []
     for place, character in enumerate(other):
         near = range(max(place - window, 0), min(place + window + 1, len(one)))
-        if free := [own for own in near if one[own] == character and own not in taken]:
+        if free := [at for at in near if one[at] == character and at not in taken]:
             taken.append(free[0])
             matched.append(character)
     if not (count := len(taken)):
         return Fraction(0)
-    swaps = sum(one[own] != theirs for own, theirs in zip(sorted(taken), matched, strict=True)) // 2
+    swaps = sum(one[at] != char for at, char in zip(sorted(taken), matched, strict=True)) // 2
     shares = Fraction(count, len(one)), Fraction(count, len(other)), Fraction(count - swaps, count)
     prefix = max(size for size in range(min(4, len(one), len(other)) + 1) if one[:size] == other[:size])
     has_bonus = (float(shares[0]) + float(shares[1]) + float(shares[2])) / 3 > 0.7

@@ -23,7 +23,7 @@ def store(name, rows, schema=None):
     elif path.suffix in (".csv", ".xlsx"):
         cells = [
             list(rows[0]),
-            *([str(own) if isinstance(own, list) else own for own in row.values()] for row in rows),
+            *([str(value) if isinstance(value, list) else value for value in row.values()] for row in rows),
         ]
         if path.suffix == ".csv":
             with path.open("w", newline="") as file:

@@ -71,7 +71,7 @@ def test_dedup_and_evaluate(tmp_path):
     clusters = lshjoin.dedup(source, 0.8, output=tmp_path / "kept.sets")
     lines = source.read_text().splitlines()
     assert (tmp_path / "kept.sets").read_text().splitlines() == [
-        lines[own] for own, cluster in rows(clusters) if own == cluster
+        lines[record] for record, cluster in rows(clusters) if record == cluster
     ]
     pairs = lshjoin.join(source, 0.8)
     assert lshjoin.evaluate(pairs[4:], source)["recall"] == (len(pairs) - 4) / len(pairs)

@@ -64,8 +64,8 @@ def test_every_flag_and_choice_is_still_there(command):
 @pytest.mark.parametrize("name", RECORDED["arguments"])
 def test_every_argument_is_still_there_in_its_place(name):
     parameters = inspect.signature(operator.attrgetter(name)(lshjoin)).parameters.values()
-    present, recorded = [f"{own.name}:{own.kind.name}" for own in parameters], RECORDED["arguments"][name]
-    positional = [own for own in recorded if "POSITIONAL" in own]
+    present, recorded = [f"{arg.name}:{arg.kind.name}" for arg in parameters], RECORDED["arguments"][name]
+    positional = [entry for entry in recorded if "POSITIONAL" in entry]
     assert set(recorded) <= set(present) and present[: len(positional)] == positional
 
 

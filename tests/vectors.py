@@ -29,15 +29,15 @@ def score_matrix(measure, left, right):
         return np.array(
             [np.linalg.norm(row - right, 2 if measure == "euclidean" else 1, axis=1) for row in left]
         )
-    dots, own, theirs = left @ right.T, (left**2).sum(axis=1)[:, None], (right**2).sum(axis=1)
+    dots, left_size, right_size = left @ right.T, (left**2).sum(axis=1)[:, None], (right**2).sum(axis=1)
     divisors = {
-        "cosine": np.sqrt(own * theirs),
-        "jaccard": own + theirs - dots,
-        "dice": (own + theirs) / 2,
-        "braun-blanquet": np.maximum(own, theirs),
-        "containment": own + 0 * theirs,
+        "cosine": np.sqrt(left_size * right_size),
+        "jaccard": left_size + right_size - dots,
+        "dice": (left_size + right_size) / 2,
+        "braun-blanquet": np.maximum(left_size, right_size),
+        "containment": left_size + 0 * right_size,
     }
-    return dots / np.where(own * theirs > 0, divisors[measure], np.nan)
+    return dots / np.where(left_size * right_size > 0, divisors[measure], np.nan)
 
 
 def as_rows(table):
@@ -79,8 +79,8 @@ def best_partners(measure, top_k, left, right=None, value=None):
     if right is None:
         np.fill_diagonal(closeness, np.nan)
     return [
-        (own, int(other))
-        for own, row in enumerate(closeness)
+        (record, int(other))
+        for record, row in enumerate(closeness)
         for other in np.argsort(-row, kind="stable")[:top_k]
         if row[other] >= floor
     ]

@@ -47,7 +47,7 @@ def compare_peers(bench: Bench, corpus: Path) -> None:
         return run_process(command, cwd=Path(__file__).parents[1])
 
     for name in ["lshjoin", *filter(installed, PEERS)]:
-        timing = min((run(name) for _ in range(bench.repeat)), key=lambda own: own.process_seconds)
+        timing = min((run(name) for _ in range(bench.repeat)), key=lambda attempt: attempt.process_seconds)
         ours, kept_ids = ours or timing.process_seconds, {row["id"] for row in _rows(output)}
         kept = np.array([row["id"] in kept_ids for row in _rows(corpus)])
         wrong = int(np.setdiff1d(np.flatnonzero(~kept), np.concatenate((left, right))).size)
@@ -193,7 +193,7 @@ def _near_copies(groups: Iterable[int]) -> Iterator[dict[str, str]]:
     """Groups of these sizes, shuffled. Each member has one word of its own, so two have about 0.85 in common."""
     rng, sizes = np.random.default_rng(0), np.fromiter(groups, np.int64)
     words, originals = (
-        np.array([f"w{own:x}" for own in range(50_000)]),
+        np.array([f"w{word:x}" for word in range(50_000)]),
         rng.integers(0, 50_000, (len(sizes), _WORDS)),
     )
     for number, group in enumerate(rng.permutation(np.repeat(np.arange(len(sizes)), sizes)).tolist()):

@@ -102,7 +102,7 @@ def _compare(bench: Bench, job: Job, queries: list[Any], corpus: list[Any], with
     ours, found = _best(bench, lambda: index.query(queries, threads=bench.threads))
     singly, tables = _best(bench, lambda: [index.query([query]) for query in queries])
     _checked_recall(
-        bench, np.concatenate([number << 32 | keys_of(own) for number, own in enumerate(tables)]), true
+        bench, np.concatenate([number << 32 | keys_of(table) for number, table in enumerate(tables)]), true
     )
     cuts = np.linspace(len(corpus) // 2, len(corpus), _ADDITIONS + 1).astype(int)
     lshjoin.Index.build(corpus[: cuts[0]], path, job.threshold)
@@ -124,7 +124,9 @@ def _compare(bench: Bench, job: Job, queries: list[Any], corpus: list[Any], with
         for number, tokens in enumerate(corpus):
             peer.insert(number, sketch(tokens))
         theirs, partners = _best(bench, lambda: [peer.query(sketch(query)) for query in queries])
-        keys = np.array([left << 32 | right for left, own in enumerate(partners) for right in own], np.int64)
+        keys = np.array(
+            [left << 32 | right for left, hits in enumerate(partners) for right in hits], np.int64
+        )
         cells += [
             theirs,
             f"{theirs / ours:.1f}, {theirs / singly:.1f}",

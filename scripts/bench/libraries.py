@@ -49,7 +49,7 @@ def _rensa(sets: list[list[str]], threshold: float) -> Iterator[tuple[int, int]]
     index, sketches = RMinHashLSH(threshold, _HASHES, _BANDS), RMinHash.from_token_sets(sets, _HASHES, 0)
     index.insert_many(sketches)
     partners = enumerate(index.query_all(sketches))
-    return ((earlier, number) for number, own in partners for earlier in own if earlier < number)
+    return ((earlier, number) for number, matches in partners for earlier in matches if earlier < number)
 
 
 _SET_LIBRARIES = {"SetSimilaritySearch": _set_similarity_search, "datasketch": _datasketch, "rensa": _rensa}

@@ -23,7 +23,7 @@ def compare(bench: Bench, smiles: Path) -> None:
     from bench.checks import read_keys
 
     database, bits, output = (
-        (bench.scratch / f"molecules.{own}").resolve() for own in ("h5", "npy", "peer.npy")
+        (bench.scratch / f"molecules.{suffix}").resolve() for suffix in ("h5", "npy", "peer.npy")
     )
     if not database.exists():
         with smiles.open(newline="") as file:
@@ -52,9 +52,9 @@ def compare(bench: Bench, smiles: Path) -> None:
             np.array_equal(np.sort(keys), np.sort(np.load(output))), f"at {threshold}, FPSim2 has other pairs"
         )
         ratios = f"{searching / ours.seconds:.1f}, {peer.process_seconds / ours.process_seconds:.1f}"
-        own = [ours.seconds, ours.process_seconds, megabytes(ours)]
+        cost = [ours.seconds, ours.process_seconds, megabytes(ours)]
         print_row(
-            [len(rows), threshold, len(keys), *own, searching, peer.process_seconds, megabytes(peer), ratios]
+            [len(rows), threshold, len(keys), *cost, searching, peer.process_seconds, megabytes(peer), ratios]
         )
 
 

@@ -72,7 +72,7 @@ def _present(*names: str) -> list[str]:
 
 def _print(label: list[str], ours: _Run, two: Timing, peer: _Run, recalls: Sequence[float]) -> float:
     seconds, theirs = ours.timing.process_seconds, peer.timing.process_seconds
-    own = [
+    cells = [
         seconds,
         two.process_seconds,
         seconds / two.process_seconds,
@@ -80,7 +80,7 @@ def _print(label: list[str], ours: _Run, two: Timing, peer: _Run, recalls: Seque
         f"{recalls[0]:.4f}",
     ]
     print_row(
-        [*label, *own, peer.name, theirs, megabytes(peer.timing), f"{recalls[1]:.4f}", theirs / seconds]
+        [*label, *cells, peer.name, theirs, megabytes(peer.timing), f"{recalls[1]:.4f}", theirs / seconds]
     )
     return theirs / seconds
 

@@ -95,7 +95,7 @@ def compare(bench: Bench, count: int) -> None:
             "--id-column=id",
             f"--threshold={threshold}",
             "--one-to-one",
-            *(f"--field={own}" for own in fields),
+            *(f"--field={field}" for field in fields),
         ]
         ours = dataclasses.replace(bench, threads=1).ours([str(left), "--right", str(right), *options])
         f1 = _f1(bench.scratch / "pairs.parquet", matches)

@@ -38,7 +38,7 @@ def _rapidfuzz(sides: list[list[str]], measure: str, threshold: float, seconds: 
     if is_self_join:
         longest = lengths[np.minimum(starts + _ROWS_PER_CALL, len(left)) - 1] / least_ratio + _ROUNDING
         columns = list(map(slice, starts.tolist(), np.searchsorted(lengths, longest, "right")))
-    work = np.array([own.stop - own.start for own in columns])
+    work = np.array([span.stop - span.start for span in columns])
     spent, done, pairs = 0.0, 0, np.zeros(2, np.int64)
     for block in np.random.default_rng(0).permutation(len(starts)):
         rows, started = left[starts[block] : starts[block] + _ROWS_PER_CALL], time.perf_counter()

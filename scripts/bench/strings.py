@@ -29,15 +29,15 @@ def _row(bench: Bench, sides: list[Path], measure: str, bound: list[str], peer: 
     bench.check(
         theirs["share"] < 1 or least <= pairs <= most, f"{label}: {pairs} pairs, and the peer {least}"
     )
-    own = sum(ours.report["seconds"][phase] for phase in ("plan", "join"))
+    our_seconds = sum(ours.report["seconds"][phase] for phase in ("plan", "join"))
     peer_cells = [
         peer,
         theirs["seconds"],
         f"{theirs['share']:.0%}",
         megabytes(process),
-        theirs["seconds"] / own,
+        theirs["seconds"] / our_seconds,
     ]
-    print_row([*label, pairs, own, ours.process_seconds, megabytes(ours), *peer_cells])
+    print_row([*label, pairs, our_seconds, ours.process_seconds, megabytes(ours), *peer_cells])
 
 
 def compare(bench: Bench, names: Path, titles: Path, peer_seconds: float) -> None:

@@ -41,10 +41,10 @@ def compare(bench: Bench, jobs: Sequence[str], timeout: float) -> None:
         recall, precision = recall_and_precision(read_keys(bench.scratch / "pairs.parquet"), true)
         bench.check(recall >= 0.99 and precision == 1, f"{job}: recall {recall}, precision {precision}")
         searches = (
-            _range_search(*own, bench.threads, timeout) for own in _indexes(rows, measure, float(bound))
+            _range_search(*setup, bench.threads, timeout) for setup in _indexes(rows, measure, float(bound))
         )
-        theirs, queried, seconds = min(searches, key=lambda search: search[2])
-        agreement = recall_and_precision(true[true >> 32 < queried], theirs)
+        peer_keys, queried, seconds = min(searches, key=lambda search: search[2])
+        agreement = recall_and_precision(true[true >> 32 < queried], peer_keys)
         bench.check(min(agreement) >= 1 - _ROUNDING * (measure != "hamming"), f"{job}: faiss has {agreement}")
         print_row(
             [

@@ -115,12 +115,12 @@ def people(name, zips):
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs"),
+    ("spelling", "other_spelling"),
     [("91428.0", "91428"), ("01427", "1427"), ("1.50", "1.5"), ("+7", "7"), ("1e3", "1000")],
 )
-def test_two_spellings_of_a_number_are_named(run, ours, theirs):
+def test_two_spellings_of_a_number_are_named(run, spelling, other_spelling):
     others = [str(number) for number in range(20_000, 20_100)]
-    people("a.jsonl", [*others, ours]), people("b.csv", [theirs, *others])
+    people("a.jsonl", [*others, spelling]), people("b.csv", [other_spelling, *others])
     for line in (
         "join a.jsonl --right b.csv --column name --block-by zip",
         "dedup a.jsonl b.csv --column name --block-by name --block-by zip --clusters c.tsv",
@@ -128,7 +128,7 @@ def test_two_spellings_of_a_number_are_named(run, ours, theirs):
         "join a.jsonl --right b.csv --field name --field zip,measure=equal",
     ):
         (warning,) = warnings_of(run(f"{line} -t 0.9"))
-        assert f"`zip` has both '{ours}' and '{theirs}'" in warning
+        assert f"`zip` has both '{spelling}' and '{other_spelling}'" in warning
 
 
 def test_a_text_is_set_against_the_spelling_of_a_stored_number(run):
@@ -150,14 +150,14 @@ def test_sound_blocks_get_no_warning(run):
 
 
 @pytest.mark.parametrize(
-    ("theirs", "doubt"), [("{}.0", "has both"), ("x{}", "next to no value"), ("{}", None), ("1999", None)]
+    ("template", "doubt"), [("{}.0", "has both"), ("x{}", "next to no value"), ("{}", None), ("1999", None)]
 )
-def test_more_blocks_than_a_survey_holds_are_judged_on_a_sample(run, monkeypatch, theirs, doubt):
+def test_more_blocks_than_a_survey_holds_are_judged_on_a_sample(run, monkeypatch, template, doubt):
     monkeypatch.setattr("lshjoin.data.survey._MAX_VALUES", 200)
     monkeypatch.setattr("lshjoin.data.survey._MAX_WAITING", 500)
     (
         people("a.csv", map(str, range(1000, 2000))),
-        people("b.csv", sorted({*map(theirs.format, range(1000, 2000))})),
+        people("b.csv", sorted({*map(template.format, range(1000, 2000))})),
     )
     found = warnings_of(run("join a.csv --right b.csv --column name --block-by zip -t 0.9"))
     assert doubt in found[0] if doubt else not found

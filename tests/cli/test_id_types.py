@@ -17,7 +17,7 @@ WAYS = ["", "--work-dir work"]
 # Each type's three ids, and how the first and the last are spelled.
 IDS = {
     "uuid": (
-        pa.array([own.bytes for own in UUIDS], pa.binary(16)).cast(pa.uuid()),
+        pa.array([value.bytes for value in UUIDS], pa.binary(16)).cast(pa.uuid()),
         [str(UUIDS[0]), str(UUIDS[2])],
     ),
     "bytes": (pa.array([b"\xff\x00", b"\x00\x01", b"plain"]), ["ff00", "plain"]),

@@ -40,7 +40,7 @@ FORMULAS = {
     "gaussian": lambda a, b: np.exp(-((a - b) ** 2).sum(-1) / 18),
     "laplacian": lambda a, b: np.exp(-np.abs(a - b).sum(-1) / 20),
 } | {
-    name: lambda a, b, name=name: [similarity(name, *sorted((a, own))) for own in b]
+    name: lambda a, b, name=name: [similarity(name, *sorted((a, other))) for other in b]
     for name in STRING_MEASURES
 }
 

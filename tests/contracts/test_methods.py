@@ -84,11 +84,11 @@ def test_an_approximate_method_finds_the_share_that_it_guarantees(method, name, 
     dataset, measure, _, _, is_pair = problem(name, kind, two_sided)
     estimates = estimates_of(method, HashingProblem.of_dataset(dataset, measure, Strategy(recall=RECALL)))
     assert min(estimate.method.guaranteed_recall(measure) for estimate in estimates) >= RECALL - 1e-12
-    best, pairs = min(estimates, key=lambda own: own.seconds).method, set(unordered(np.nonzero(is_pair)))
+    best, pairs = min(estimates, key=lambda plan: plan.seconds).method, set(unordered(np.nonzero(is_pair)))
     found = [proposed(dataclasses.replace(best, seed=seed), dataset, measure) for seed in range(SEEDS)]
     # Pairs share records, and so their luck, but those of the 40 families are independent.
     tolerance = 4.5 * math.sqrt(RECALL * (1 - RECALL) / (40 * SEEDS))
-    assert np.mean([len(pairs & own) / len(pairs) for own in found]) > RECALL - tolerance
+    assert np.mean([len(pairs & proposals) / len(pairs) for proposals in found]) > RECALL - tolerance
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,10 @@ def test_a_one_pass_method_proposes_every_pair_that_reaches_a_floor(method, name
         floors.scores[dataset.right_start :] = np.inf
     search = variant.top_k(dataset, measure, floors, 2, Context(1)).main
     found = [
-        pair for item in search.work_items for own in search.candidates(item) for pair in unordered(own.pairs)
+        pair
+        for item in search.work_items
+        for batch in search.candidates(item)
+        for pair in unordered(batch.pairs)
     ]
     assert len(found) == len(set(found)) < dataset.possible_pairs / 2
     assert set(unordered(np.nonzero(is_pair & (scores >= floors.scores[:, None])))) <= set(found)

@@ -25,7 +25,7 @@ def test_stages_and_indexes_keep_every_block_column(cli):
     assert cli("join a.csv --pairs candidates.parquet").rows == [["0", "2", "1.0"]]
     cli("index a.csv -t 1 --block-by state --block-by city -o a.index")
     assert [row[:2] for row in cli("query a.index a.csv --sort").rows] == [
-        list(own) for own in ["00", "02", "11", "20", "22"]
+        list(pair) for pair in ["00", "02", "11", "20", "22"]
     ]
     assert "was made with --block-by state, city" in cli("query a.index a.csv --block-by city", status=1).err
 

@@ -15,7 +15,7 @@ def true_pairs(case):
     pairs, scorer = {}, _scorer(case) if type(case) is Case else case.scorer()
     # Missing records go first, since a case may have hundreds of thousands.
     sides = (
-        [(number, own) for number, own in enumerate(side) if own.content is not None]
+        [(number, record) for number, record in enumerate(side) if record.content is not None]
         for side in (case.left, case.right or case.left)
     )
     for (a, one), (b, other) in itertools.product(*sides):

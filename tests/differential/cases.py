@@ -91,9 +91,11 @@ class Case:
             and (self.kind != "text" or self.job == "query" or self.is_nested or self.renames_right)
         ):
             names["column"] = ["body.text" if self.is_nested else "text"]
-        words += [f"--{option} {name}" for option, own in names.items() for name in own]
+        words += [f"--{option} {name}" for option, columns in names.items() for name in columns]
         if self.renames_right:
-            words += [f"--right-{option} other_{name}" for option, own in names.items() for name in own]
+            words += [
+                f"--right-{option} other_{name}" for option, columns in names.items() for name in columns
+            ]
         if self.placeholder:
             words.append(f"--missing {self.placeholder}")
         if self.kind == "bits":

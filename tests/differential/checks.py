@@ -57,7 +57,9 @@ def check_tables(case, tables):
     (check_best if case.top_k else check_pairs)(case, [row[:3] for row in rows])
     if case.kind == "fields":
         scores = {named(case, *pair): case.all_scores(*pair) for pair in brute_force.true_pairs(case)}
-        assert all(list(map(float, own)) == pytest.approx(scores[a, b], abs=1e-6) for a, b, *own in rows)
+        assert all(
+            list(map(float, values)) == pytest.approx(scores[a, b], abs=1e-6) for a, b, *values in rows
+        )
 
 
 def build_index(case, cli, method, additions):
@@ -76,9 +78,10 @@ def build_index(case, cli, method, additions):
         cli(f"index {case.write('left')} --add -o a.index")
         has_names = case.name("left", 0) != "0"
         ids = (
-            case.name("left", own) if has_names else len(case.right) + own for own in range(len(case.left))
+            case.name("left", record) if has_names else len(case.right) + record
+            for record in range(len(case.left))
         )
-        Path("ids.txt").write_text("".join(f"{own}\n" for own in ids))
+        Path("ids.txt").write_text("".join(f"{name}\n" for name in ids))
         cli("index --remove ids.txt -o a.index" + " --compact" * (len(case.left) % 2))
 
 
@@ -111,21 +114,21 @@ def check_best(case, rows):
     ranked = brute_force.ranked_partners(case)
     assert found.keys() == {case.name("left", a) for a in ranked}
     for a, partners in ranked.items():
-        own, expected = found[case.name("left", a)], {named(case, a, b)[1]: value for b, value in partners}
+        listed, expected = found[case.name("left", a)], {named(case, a, b)[1]: value for b, value in partners}
         best = list(expected)[: case.top_k]
-        assert [value for _, value in own] == pytest.approx([expected[b] for b in best], abs=1e-6)
-        assert dict(own) == pytest.approx({b: expected[b] for b, _ in own}, abs=1e-6) and len(
-            dict(own)
-        ) == len(own)
+        assert [value for _, value in listed] == pytest.approx([expected[b] for b in best], abs=1e-6)
+        assert dict(listed) == pytest.approx({b: expected[b] for b, _ in listed}, abs=1e-6) and len(
+            dict(listed)
+        ) == len(listed)
         # Equal weighted scores may come out one apart in the last digit, which then decides their order.
         if case.measure not in (*WEIGHTED_MEASURES, "fields") or all(
             value == round(value, 3) for value in expected.values()
         ):
-            assert [b for b, _ in own] == best
+            assert [b for b, _ in listed] == best
 
 
 def check_clusters(case, rows):
-    found = [{column: None if own is None else str(own) for column, own in row.items()} for row in rows]
+    found = [{column: None if value is None else str(value) for column, value in row.items()} for row in rows]
     expected = []
     for record, owner in enumerate(brute_force.clusters(case)):
         name = case.name("left", record)
@@ -141,7 +144,9 @@ def check_clusters(case, rows):
 def check_dropped(case, rows):
     scores, owners = brute_force.true_pairs(replace(case, bound=None)), brute_force.clusters(case)
     links = [
-        (own, owner) for own, owner in enumerate(owners) if owner is not None and (case.right or owner != own)
+        (record, owner)
+        for record, owner in enumerate(owners)
+        if owner is not None and (case.right or owner != record)
     ]
     assert [(str(row["id"]), str(row["kept"])) for row in rows] == [named(case, *link) for link in links]
     column = "distance" if case.is_distance else "similarity"

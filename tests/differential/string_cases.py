@@ -92,14 +92,15 @@ def draw_people(rng, fields, count):
     for _ in range(count):
         if people and rng.random() < 0.7:
             values = [
-                own and misspelled(rng, own, LETTERS, rng.choice([0, 0, 2])) for own in rng.choice(people)
+                value and misspelled(rng, value, LETTERS, rng.choice([0, 0, 2]))
+                for value in rng.choice(people)
             ]
         else:
             values = [
-                random_strings(rng, 1, LETTERS, (1, 2) if own["measure"] == "equal" else (2, 7))[0]
-                for own in fields
+                random_strings(rng, 1, LETTERS, (1, 2) if field["measure"] == "equal" else (2, 7))[0]
+                for field in fields
             ]
-        people.append([None if rng.random() < 0.08 else own for own in values])
+        people.append([None if rng.random() < 0.08 else value for value in values])
     return people
 
 
@@ -125,17 +126,17 @@ def field_scores(fields, people):
         values = [person and person[number] for person in people]
         if _has_tokens(field):
             values = [
-                Counter(set(own or "") if field["weights"] == "binary" else own or "") for own in values
+                Counter(set(value or "") if field["weights"] == "binary" else value or "") for value in values
             ]
         columns.append(tfidf(values) if field["weights"] == "tfidf" else values)
 
     def scores(a, b):
-        own = [
+        per_field = [
             float(similarity(field["measure"], values[a], values[b]))
             for field, values in zip(fields, columns, strict=True)
         ]
         weights = [field["weight"] for field in fields]
-        return sum(map(float.__mul__, own, map(float, weights))) / sum(weights), *own
+        return sum(map(float.__mul__, per_field, map(float, weights))) / sum(weights), *per_field
 
     return scores
 
@@ -173,11 +174,13 @@ def draw_string_case(seed):
     if job == "top-k" and (measure == "hamming" or not counts_edits) and rng.random() < 0.5:
         case = replace(case, bound=None)
     # Weighted scores that are equal may differ in their last digit, which would decide a matching.
-    has_exact_ties = measure != "fields" or not any(own["measure"] in TOKEN_MEASURES[-2:] for own in drawn)
+    has_exact_ties = measure != "fields" or not any(
+        field["measure"] in TOKEN_MEASURES[-2:] for field in drawn
+    )
     case = replace(
         case, one_to_one=has_exact_ties and job != "dedup" and not case.top_k and rng.random() < 0.5
     )
-    values = {own.name: getattr(case, own.name) for own in fields(case)}
+    values = {field.name: getattr(case, field.name) for field in fields(case)}
     return (
         FieldCase(**values, fields=drawn)
         if measure == "fields"

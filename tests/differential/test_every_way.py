@@ -50,9 +50,9 @@ def first_cases(count, kinds, measures, jobs):
     """So many of the drawn cases that have one of these kinds, measures and jobs."""
     cases = map(cached_case, itertools.count())
     wanted = (
-        own
-        for own in cases
-        if (own.kind, own.weights) in kinds and own.measure in measures and own.job in jobs
+        case
+        for case in cases
+        if (case.kind, case.weights) in kinds and case.measure in measures and case.job in jobs
     )
     return list(itertools.islice(wanted, count))
 

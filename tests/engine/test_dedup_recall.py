@@ -38,8 +38,8 @@ def searches(monkeypatch):
 def groups_on_the_threshold(start, size):
     """Two groups of near copies. Each record of one shares 41 of 81 tokens with each record of the other."""
     return [
-        [[*range(start + shift, start + shift + 60), start + own + copy] for copy in range(size)]
-        for shift, own in ((0, 100), (19, 100 + size))
+        [[*range(start + shift, start + shift + 60), start + offset + copy] for copy in range(size)]
+        for shift, offset in ((0, 100), (19, 100 + size))
     ]
 
 

@@ -16,7 +16,7 @@ from lshjoin.runtime.context import Context
 from tests.differential.brute_force import matched
 from tests.naive_strings import random_strings
 
-TEXTS = [" ".join(own) for own in random_strings(random.Random(0), 60)]
+TEXTS = [" ".join(letters) for letters in random_strings(random.Random(0), 60)]
 
 
 def rows_of(table):

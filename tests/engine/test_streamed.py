@@ -187,7 +187,10 @@ def test_unlike_crowds_in_one_bucket_take_few_steps_for_each_member():
     heads = np.where(numbers % 2, ~np.uint64(0), np.uint64(0)) ^ numbers // np.uint64(2) % np.uint64(16)
     sketch_filter = make_filter(heads[:, None].copy(), FilterLimits(8, 8, 0))
     found = list(spanning.span_buckets(*buckets_of(numbers, np.empty_like(numbers)), sketch_filter, -1))
-    assert sum(len(own.pairs.left) for own in found) == 3998 and sum(own.steps for own in found) <= 2 * 4000
+    assert (
+        sum(len(batch.pairs.left) for batch in found) == 3998
+        and sum(batch.steps for batch in found) <= 2 * 4000
+    )
 
 
 def test_the_copy_of_a_compressed_pipe_counts_as_compressed(tmp_path):

@@ -191,11 +191,14 @@ def test_the_golden_indexes_answer_and_take_additions(cli, name, source, job):
 
 
 def test_stored_bits_are_compared_as_numpy_compares_them():
-    theirs, own = random_words(0, "stored", 5000).reshape(-1, 5), random_words(0, "own", 50).reshape(-1, 5)
+    stored_bits, query_bits = (
+        random_words(0, "stored", 5000).reshape(-1, 5),
+        random_words(0, "own", 50).reshape(-1, 5),
+    )
     pairs = Pairs(
         *(np.random.default_rng(0).integers(size, size=900, dtype=np.uint32) for size in (10, 1000))
     )
-    counts = np.bitwise_count(own[pairs.left] ^ theirs[pairs.right])
+    counts = np.bitwise_count(query_bits[pairs.left] ^ stored_bits[pairs.right])
     expected = np.flatnonzero((counts[:, :4].sum(axis=1) <= 128) & (counts.sum(axis=1) <= 160))
-    close = _close_pairs(stored({"bands.bits": theirs})[0], SketchFilter(own, 128, 160), pairs)
+    close = _close_pairs(stored({"bands.bits": stored_bits})[0], SketchFilter(query_bits, 128, 160), pairs)
     assert close.tolist() == expected.tolist() != []

@@ -35,7 +35,7 @@ def looked_up(monkeypatch):
     """Whether each call of the lookup gave the rows itself."""
     calls, rows = [], Lookup.rows
     monkeypatch.setattr(
-        Lookup, "rows", lambda *own: (table := rows(*own), calls.append(table is not None))[0]
+        Lookup, "rows", lambda *args: (table := rows(*args), calls.append(table is not None))[0]
     )
     return calls
 
@@ -45,8 +45,8 @@ def looked_up(monkeypatch):
     [
         *((form, "jaccard", "allpairs") for form in FORMS),
         *(
-            ("lists of strings", own, "allpairs")
-            for own in ("dice", "braun-blanquet", "containment", "overlap")
+            ("lists of strings", measure, "allpairs")
+            for measure in ("dice", "braun-blanquet", "containment", "overlap")
         ),
         ("texts", "jaccard", "lsh"),
         ("sets of numbers", "dice", "lsh"),
@@ -63,7 +63,9 @@ def test_the_rows_of_the_engine(tmp_path, monkeypatch, looked_up, form, measure,
     for asked in ({"sort": True}, {"threshold": "2/3", "sort": True}, {"top_k": 2}):
         expected = as_rows(index.query(records[:160], **asked))
         singly = [
-            (own, *row[1:]) for own in range(160) for row in as_rows(index.query([records[own]], **asked))
+            (number, *row[1:])
+            for number in range(160)
+            for row in as_rows(index.query([records[number]], **asked))
         ]
         assert singly == expected and len(expected) > 50
         assert as_rows(index.query(records[:30], **asked)) == [row for row in expected if row[0] < 30]
@@ -141,11 +143,11 @@ def test_damage_to_any_array_is_an_error_and_never_a_wrong_row(tmp_path, monkeyp
             (damaged := tmp_path / name).write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
             index = lshjoin.Index(damaged)
             with pytest.raises(lshjoin.InputError, match="damaged"):
-                [index.query([own]) for own in SETS if own]
+                [index.query([tokens]) for tokens in SETS if tokens]
 
 
 def test_distinct_keys_match_their_twin():
-    for text in (b"", b"a", b"a\0\x007\0a\0007\0\0", b"\0".join(b"%d" % (own % 700) for own in range(2000))):
+    for text in (b"", b"a", b"a\0\x007\0a\0007\0\0", b"\0".join(b"%d" % (n % 700) for n in range(2000))):
         for legacy in (False, True):
             keys, pieces = distinct_separated_keys(text, legacy)
             every = separated_keys(text, legacy).tolist()
@@ -157,7 +159,7 @@ def test_threads_share_one_index_while_it_changes(tmp_path, monkeypatch):
         "lshjoin.stores.index.queries.mapping_capacity", lambda memory: 3000 if memory < 2**29 else 1e9
     )
     index = lshjoin.Index.build(SETS, tmp_path / "a", 0.5)
-    calls = [([own], {}) for own in SETS[:200]] + [
+    calls = [([tokens], {}) for tokens in SETS[:200]] + [
         (SETS[:80], {"memory": size}) for size in ("448M", "1G") * 4
     ]
     expected = [as_rows(index.query(data, sort=True, **options)) for data, options in calls]

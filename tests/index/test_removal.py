@@ -79,9 +79,9 @@ class IndexModel(stateful.RuleBasedStateMachine):
     def query(self, sets, top_k, options):
         """The options lead to the lookup, to the engine's probes, and to its join."""
         expected = []
-        for number, own in enumerate(sets):
+        for number, tokens in enumerate(sets):
             rows = [
-                (number, name, len(own & other) / len(own | other or "-"))
+                (number, name, len(tokens & other) / len(tokens | other or "-"))
                 for name, other in self.held.items()
             ]
             expected += sorted((row for row in rows if row[2] >= 0.5), key=lambda row: -row[2])[:top_k]
@@ -226,7 +226,7 @@ def test_a_removal_writes_little_and_additions_reclaim_the_space(tmp_path, monke
         index.remove(np.arange(start + 1, start + 401))
         index.add(rows[start + 2000 : start + 2400])
     saved = SavedIndex.open(locate(path))
-    assert sum(own.numbering.rows for own in saved.segments) < 4000 and len(saved.segments) < 5
+    assert sum(segment.numbering.rows for segment in saved.segments) < 4000 and len(saved.segments) < 5
     expected = lshjoin.join(rows, right=rows[6001:], measure="euclidean", radius=0, sort=True)
     assert as_rows(index.query(rows, sort=True)) == [
         (left, right + 6001, 0) for left, right, _ in as_rows(expected)

@@ -76,7 +76,7 @@ def test_tables_in_python(make):
 
 
 @pytest.mark.parametrize(
-    "make", [pd.Series, pl.Series, pa.array, lambda texts: [{"text": own} for own in texts]]
+    "make", [pd.Series, pl.Series, pa.array, lambda texts: [{"text": text} for text in texts]]
 )
 def test_columns_in_python(make):
     assert lshjoin.join(make(["a b", None, "B a"]), 1).to_pylist() == [

@@ -27,7 +27,7 @@ def texts(name, values):
 @pytest.mark.parametrize("form", PRINTED)
 def test_a_printed_vector_is_a_vector(cli, form):
     vectors = [(0.5, -0.25, 1.5), (-0.5, 0.25, -1.5), (1.0, -0.5, 3.0)]
-    finished = cli(f"join {texts('a.csv', [form.format(*own) for own in vectors])} -t 0.5")
+    finished = cli(f"join {texts('a.csv', [form.format(*vector) for vector in vectors])} -t 0.5")
     assert [row[:2] for row in finished.rows] == [["0", "2"]] and "as vectors of 3 numbers" in finished.err
 
 
@@ -78,7 +78,7 @@ def test_padded_token_ids_stay_tokens(cli):
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "jsonl"])
 def test_boolean_blocks_agree_across_formats(cli, suffix):
-    rows = [{"text": "a", "b": own} for own in (True, False)]
+    rows = [{"text": "a", "b": flag} for flag in (True, False)]
     line = f"join {store(f'a.{suffix}', rows)} --right {store('b.parquet', rows)} --block-by b -t 1 --sort"
     assert cli(line).rows == [["0", "0", "1.0"], ["1", "1", "1.0"]]
 

@@ -36,7 +36,9 @@ def save_cells(rows, shared=(), columns="", hidden=(), is_calculated=False):
         f'<row r="{at}" hidden="{int(at in hidden)}">{row}</row>' for at, row in enumerate(rows, 1)
     )
     parts[SHEET] = f"<worksheet {MAIN}>{columns}<sheetData>{data}</sheetData></worksheet>"
-    parts["xl/sharedStrings.xml"] = f"<sst {MAIN}>{''.join(f'<si><t>{own}</t></si>' for own in shared)}</sst>"
+    parts["xl/sharedStrings.xml"] = (
+        f"<sst {MAIN}>{''.join(f'<si><t>{item}</t></si>' for item in shared)}</sst>"
+    )
     parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace("</Types>", SHARED)
     if is_calculated:
         parts["xl/workbook.xml"] = parts["xl/workbook.xml"].replace('fullCalcOnLoad="1"', "")
@@ -62,7 +64,7 @@ def test_any_text_survives_its_escapes(content):
 
 def test_dedup_keeps_every_digit_and_what_is_hidden(cli):
     numbers = {"a": 0.1 + 0.2, "A": 1, "b": 1234567890123456789, "c": 1e22}
-    rows = [text("text") + text("n"), *(f"{text(key)}<c><v>{own}</v></c>" for key, own in numbers.items())]
+    rows = [text("text") + text("n"), *(f"{text(key)}<c><v>{n}</v></c>" for key, n in numbers.items())]
     save_cells(rows, columns='<cols><col min="2" max="3" width="31" hidden="1"/></cols>', hidden=[4])
     cli("dedup a.xlsx -t 1 -o kept.xlsx")
     sheet = openpyxl.load_workbook("kept.xlsx").active

@@ -58,11 +58,11 @@ def test_folders_label_the_records_of_formats_without_columns(cli, suffix, line,
 def test_many_small_files_are_one_collection(cli, suffix, way):
     texts = [f"w{number * 7 % 101} x" for number in range(300)]
     for part in range(100):
-        own = texts[3 * part : 3 * part + 3]
+        lines = texts[3 * part : 3 * part + 3]
         if suffix == "sets":
-            write(f"d/{part}.sets", "\n".join(own))
+            write(f"d/{part}.sets", "\n".join(lines))
         else:
-            store(f"d/{part}.{suffix}", [{"text": text} for text in own])
+            store(f"d/{part}.{suffix}", [{"text": text} for text in lines])
     kept = cli(f"dedup d -t 1 {way}").out.splitlines()[suffix == "csv" :]
     assert [json.loads(line)["text"] if suffix == "jsonl" else line for line in kept] == texts[:101]
 
@@ -90,7 +90,7 @@ def test_locations_match_a_list():
     ]
     expected = [f"{run.name}, line {number}" for run in runs for number in run.numbers]
     joined = SourceLocations.joined([SourceLocations.joined(runs[:2]), *runs[2:]])
-    assert [len(own.numbers) for own in joined.by_file()] == [2, 3, 1, 2]
+    assert [len(run.numbers) for run in joined.by_file()] == [2, 3, 1, 2]
     for start in range(8):
         for stop in range(start + 1, 9):
             assert list(map(joined.part(start, stop).describe, range(stop - start))) == expected[start:stop]

@@ -21,7 +21,7 @@ CHARACTERS = [
 ]
 # These compose, reorder, vanish or grow.
 AWKWARD = [
-    *(own for own in CHARACTERS if unicodedata.category(own) in ("Mn", "Mc", "Cf")),
+    *(char for char in CHARACTERS if unicodedata.category(char) in ("Mn", "Mc", "Cf")),
     *"aeoAEсеиιΑΣςßẞİŉǰ가각\u1100\u1161\u11a8かカｶﾞ…½ﬁﷺ́कड़େ \n" * 30,
     *"\u0300\u0301\u0308\u0316\u0323\u0345\u093c\u094d\u3099\u0b3e\u200d" * 40,
 ]
@@ -36,11 +36,11 @@ def test_the_table_gives_the_normal_form_of_whole_lines(settings):
     ]
     (text, starts, ends, first), _ = normalised(*string_buffers(pa.array(texts)), options)
     normalise = normaliser_for(options).normalise
-    for own, start, end in zip(texts, starts, ends, strict=True):
-        assert text[start:end].tobytes() == (own.encode() if start < first else normalise(own.encode())), (
-            ascii(own)
-        )
-        assert (start < first) == own.isascii()
+    for original, start, end in zip(texts, starts, ends, strict=True):
+        assert text[start:end].tobytes() == (
+            original.encode() if start < first else normalise(original.encode())
+        ), ascii(original)
+        assert (start < first) == original.isascii()
 
 
 @pytest.mark.parametrize("settings", [{}, {"keep_case": True}, {"keep_symbols": True}])
@@ -116,10 +116,10 @@ def test_lifted_strings_are_those_that_a_parser_reads():
         ]
     )
     for number, (row, line) in enumerate(zip(rows, rest.tobytes().splitlines(), strict=True)):
-        own = row.get("text") or ""
-        assert json.loads(line) == (row | {"text": ""} if own else row)
-        assert values[bounds[number] : bounds[number + 1]].tobytes() == own.encode()
-        assert json.loads(b'"%s"' % text[slice(*literals[number])]) == own
+        expected = row.get("text") or ""
+        assert json.loads(line) == (row | {"text": ""} if expected else row)
+        assert values[bounds[number] : bounds[number + 1]].tobytes() == expected.encode()
+        assert json.loads(b'"%s"' % text[slice(*literals[number])]) == expected
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_digits_agree_with_integers_on_the_other_side(cli, spelling):
     left, right = column("a.parquet", HASHES, pa.uint64()), column("b.csv", map(SPELLINGS[spelling], HASHES))
     finished = cli(f"join {left} --right {right} --column v -m hamming --radius 0 --sort")
     assert (
-        finished.rows == [[str(own), str(own), "0.0"] for own in range(5)] and "warning" not in finished.err
+        finished.rows == [[str(row), str(row), "0.0"] for row in range(5)] and "warning" not in finished.err
     )
 
 
@@ -222,7 +222,7 @@ class ExplicitBitVect:
 FLAGS = [[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 0], [1, 1, 1, 1, 0, 0]]
 
 
-@pytest.mark.parametrize("make", [list, np.array, lambda own: np.array(own, bool), ExplicitBitVect])
+@pytest.mark.parametrize("make", [list, np.array, lambda bits: np.array(bits, bool), ExplicitBitVect])
 @pytest.mark.parametrize("hold", [list, iter, pd.Series, lambda items: pd.DataFrame({"v": items})])
 def test_bit_vectors_in_python(make, hold):
     assert lshjoin.join(hold([*map(make, FLAGS), None]), 0.5).to_pylist() == [

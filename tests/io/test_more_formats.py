@@ -127,7 +127,9 @@ def test_entries_in_any_order_and_in_many_parts(tmp_path, monkeypatch, order):
     entries = [(rng.integers(5, 80), rng.integers(300), rng.choice([0.5, 3, 2**30 + 1])) for _ in range(900)]
     for row, column, value in entries:
         matrix[row, column] += value
-    entries.sort(key={"rows": lambda own: own[0], "columns": lambda own: own[1], "any": lambda own: 0}[order])
+    entries.sort(
+        key={"rows": lambda entry: entry[0], "columns": lambda entry: entry[1], "any": lambda entry: 0}[order]
+    )
     text = "".join(f"{row + 1} {column + 1} {value}\n" for row, column, value in entries)
     assert content(tmp_path / "docword.a", f"90\n300\n900\n{text}") == content(matrix)
 

@@ -69,7 +69,7 @@ def test_larger_inputs(measure, shape, sides):
     rows = shaped(shape, measure == "cosine")
     left, right = (rows, None) if sides == 1 else (rows[::7], rows)
     # Going through the far pairs again for each method would take most of the time. Reporting one still fails.
-    scores = {pair: own for pair, own in all_scores(measure, left, right).items() if float(own) > 0.3}
+    scores = {pair: score for pair, score in all_scores(measure, left, right).items() if float(score) > 0.3}
     for threshold in ("0.35", "0.8"):
         assert max(scores.values()) >= 0.8
         check_methods(

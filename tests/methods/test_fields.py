@@ -28,16 +28,16 @@ def test_any_depths_give_the_pairs_of_brute_force(monkeypatch, seed):
     )
     scores = field_scores(fields, people)
     expected = {
-        (a, b - shift): own
+        (a, b - shift): pair_scores
         for a, b in pairs
-        if shelves[a] == shelves[b] and (own := scores(a, b))[0] > threshold - 1e-9
+        if shelves[a] == shelves[b] and (pair_scores := scores(a, b))[0] > threshold - 1e-9
     }
     job = read_join(*sides, fields=fields, threshold=threshold, block_by="shelf" if has_blocks else None)
     assert expected
     for _ in range(5):
         depths = [
-            rng.choice([1.0, 0.0] if own["measure"] == "equal" else [1.0, 0.9, 0.5, 0.25, 0.0])
-            for own in fields
+            rng.choice([1.0, 0.0] if field["measure"] == "equal" else [1.0, 0.9, 0.5, 0.25, 0.0])
+            for field in fields
         ]
         rows = rows_of(job, FieldIndex(tuple(depths)), sort=True)
         assert [row[:2] for row in rows] == sorted(expected), depths

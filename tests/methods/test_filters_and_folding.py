@@ -38,9 +38,11 @@ def planted_angles(width, cosine):
 
 def check_share(tables, is_tight):
     """The planted pairs are found as often as guaranteed, and where the bound `is_tight`, not much more often."""
-    guaranteed = np.mean([json.loads(own.schema.metadata[b"lshjoin"])["guaranteed_recall"] for own in tables])
+    guaranteed = np.mean(
+        [json.loads(table.schema.metadata[b"lshjoin"])["guaranteed_recall"] for table in tables]
+    )
     share = (
-        np.mean([(own["left"].to_numpy() // 2 == own["right"].to_numpy() // 2).sum() for own in tables])
+        np.mean([(table["left"].to_numpy() // 2 == table["right"].to_numpy() // 2).sum() for table in tables])
         / PAIRS
     )
     assert guaranteed >= RECALL and guaranteed - tolerance(guaranteed, PAIRS * len(tables)) <= share
@@ -112,7 +114,10 @@ def test_the_candidates_are_the_pairs_that_share_a_filter_in_each_collection_of_
         meets[dataset.right_start :] = meets[:, : dataset.right_start] = False
     search = method.search(dataset, measure, Context(1))
     found = [
-        pair for item in search.work_items for own in search.candidates(item) for pair in unordered(own.pairs)
+        pair
+        for item in search.work_items
+        for batch in search.candidates(item)
+        for pair in unordered(batch.pairs)
     ]
     assert (
         sorted(found) == list(zip(*np.nonzero(meets), strict=True))

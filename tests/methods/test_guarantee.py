@@ -17,7 +17,7 @@ PAIRS, SEEDS = 5000, 4  # several seeds, as a guarantee averages over what all p
 
 @pytest.mark.parametrize("recall", [0.8, 0.99])
 @pytest.mark.parametrize(
-    ("measure", "threshold", "common", "own"),
+    ("measure", "threshold", "common", "unique"),
     [
         ("jaccard", "0.5", 6, 3),
         ("jaccard", "0.8", 8, 1),
@@ -27,8 +27,8 @@ PAIRS, SEEDS = 5000, 4  # several seeds, as a guarantee averages over what all p
         ("cosine", "0.5", 1, 1),
     ],
 )
-def test_lsh_finds_pairs_on_the_threshold_as_often_as_guaranteed(measure, threshold, common, own, recall):
-    rows = planted_rows(PAIRS, common, own)
+def test_lsh_finds_pairs_on_the_threshold_as_often_as_guaranteed(measure, threshold, common, unique, recall):
+    rows = planted_rows(PAIRS, common, unique)
     jobs = [
         make_join(rows, threshold, measure, method="lsh", recall=recall, seed=seed) for seed in range(SEEDS)
     ]
@@ -63,15 +63,15 @@ def test_cpsjoin_check_value():
 
 
 @pytest.mark.parametrize(
-    ("measure", "common", "own", "method"),
+    ("measure", "common", "unique", "method"),
     [
         ("jaccard", 20, 10, lambda seed: CpsJoin(256, 1e-4, seed, 1, 2)),
         ("braun-blanquet", 40, 40, lambda seed: ChosenPath(256, 1e-4, seed, 3, 2)),
     ],
 )
-def test_trees_find_pairs_on_the_threshold_as_often_as_guaranteed(measure, common, own, method):
+def test_trees_find_pairs_on_the_threshold_as_often_as_guaranteed(measure, common, unique, method):
     """All pairs of a CPSJoin tree share its first split, so each run is one trial, however many pairs it has."""
-    runs, job = 300, make_join(planted_rows(130, common, own), "0.5", measure, recall=1)
+    runs, job = 300, make_join(planted_rows(130, common, unique), "0.5", measure, recall=1)
     shares = [len(rows_of(job, method(seed))) / 130 for seed in range(runs)]
     guaranteed = method(0).guaranteed_recall(job.prepared.measure)
     assert 0.3 < guaranteed < 0.9

@@ -36,7 +36,7 @@ def browser(tmp_path):
         "headless",
         "no-first-run",
         f"user-data-dir={tmp_path}/profile",
-        *(f"disable-{own}" for own in quiet),
+        *(f"disable-{feature}" for feature in quiet),
     ):
         options.add_argument(f"--{flag}")
     if os.geteuid() == 0:  # Chromium does not start as root otherwise.

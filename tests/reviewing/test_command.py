@@ -21,7 +21,7 @@ def shown_pairs(name):
     tables = re.findall(r'(?s)<table class="pair" data-score="([^"]*)">(.*?)</table>', Path(name).read_text())
 
     def texts(pattern, table):
-        return [html.unescape(re.sub("<[^>]*>", "", own)) for own in re.findall(pattern, table)]
+        return [html.unescape(re.sub("<[^>]*>", "", markup)) for markup in re.findall(pattern, table)]
 
     return [
         (
@@ -226,8 +226,8 @@ def test_the_worst_records_make_a_page_under_5_mb(tmp_path):
 )
 def test_refusals_write_nothing(cli, shop, line, status, message):
     Path("b.csv").write_text("id,text\nx,a blue hat\n")
-    for own in ("-o pairs.parquet", "-o pairs.csv"):
-        cli(f"join {shop} {own}")
+    for output in ("-o pairs.parquet", "-o pairs.csv"):
+        cli(f"join {shop} {output}")
     cli(f"dedup {shop} --right b.csv --clusters against.csv")
     assert message in cli(line, status).err
     assert not Path("page.html").exists() and not Path("kept.csv").exists()

@@ -42,7 +42,7 @@ def test_each_edge_counts_the_pairs_that_reach_it_whatever_their_order(name):
     bars, bands = sample.bars(), sample.bands()
     assert len(bars) <= 101 and len(bands) <= 11 and bars[0].pairs and bars[-1].pairs
     for place, bar in enumerate(bars):
-        assert sum(own.pairs for own in bars[place:]) == (scores >= bar.low).sum()
+        assert sum(later.pairs for later in bars[place:]) == (scores >= bar.low).sum()
     for band in bands:
         assert len(band.sample.left) == min(band.pairs, PAIRS_PER_BAND)
         assert band.low <= band.sample.scores.min() <= band.sample.scores.max() < band.high
@@ -67,11 +67,11 @@ def test_groups_match_a_counter():
         groups.add(links.part(part))
     sizes = Counter(kept.tolist())
     for least, most, count, dropped in groups.size_classes():
-        own = [size for size in sizes.values() if least <= size <= most]
-        assert (count, dropped) == (len(own), sum(own))
+        in_class = [size for size in sizes.values() if least <= size <= most]
+        assert (count, dropped) == (len(in_class), sum(in_class))
     largest, counts = groups.largest()
     assert counts == [size for _, size in sizes.most_common(10)]
-    assert largest.scores.tolist() == [links.scores[kept == own].min() for own in largest.right]
+    assert largest.scores.tolist() == [links.scores[kept == group].min() for group in largest.right]
     assert (links.scores[largest.left - 1000] == largest.scores).all()
 
 
@@ -130,5 +130,5 @@ def test_a_value_is_whole_if_it_has_room_and_otherwise_short(seed):
         for text, pieces in zip(
             (one, other), marked(Value("", one, form), Value("", other, form), 800), strict=True
         ):
-            shown = "".join(own for _, own in pieces)
+            shown = "".join(piece for _, piece in pieces)
             assert shown == text if len(text) <= 800 else len(shown) < 1400 and len(pieces) < 80

@@ -239,17 +239,17 @@ def test_hashes_depend_on_content_and_seed_alone(family):
     assert (sketch(family(64, 1), [row])[0] != alone).any()
 
 
-@pytest.mark.parametrize(("common", "own", "pairs"), [(1, 1, 6000), (6, 3, 6000), (600, 300, 600)])
+@pytest.mark.parametrize(("common", "unique", "pairs"), [(1, 1, 6000), (6, 3, 6000), (600, 300, 600)])
 @pytest.mark.parametrize("family", [MinHash, SimHash, WeightedMinHash])
-def test_matches_are_binomial(family, common, own, pairs):
+def test_matches_are_binomial(family, common, unique, pairs):
     """The mean is the collision law, and the variance shows that a pair's hashes are independent."""
     hashes = 512
-    values = sketch(family(hashes, 0), planted_rows(pairs, common, own))
+    values = sketch(family(hashes, 0), planted_rows(pairs, common, unique))
     matches = (values[::2] == values[1::2]).sum(axis=1)
     law = (
-        common / (common + 2 * own)
+        common / (common + 2 * unique)
         if family is not SimHash
-        else 1 - math.acos(common / (common + own)) / math.pi
+        else 1 - math.acos(common / (common + unique)) / math.pi
     )
     assert abs(matches.mean() / hashes - law) < tolerance(law, pairs * hashes)
     assert abs(matches.var() / (hashes * law * (1 - law)) - 1) < 4.5 * math.sqrt(2 / pairs)

@@ -185,7 +185,8 @@ def test_fourier_features_keep_their_least_cosine(power):
     sides = [np.tile([3.0, -1.0], trials) + shift for shift in (0, 0.5 ** (1 / power))]
     family = fourier.FourierFilters(64, 0, 0.0, power, 1.0)
     left, right = (
-        family.features(SketchInput(ends - 2, ends, np.arange(4000, dtype="u4"), own, keys)) for own in sides
+        family.features(SketchInput(ends - 2, ends, np.arange(4000, dtype="u4"), side, keys))
+        for side in sides
     )
     cosines = (left * right).sum(axis=1)
     assert np.linalg.norm(left, axis=1) == pytest.approx(1, abs=1e-4)
@@ -205,9 +206,9 @@ def test_a_pair_shares_a_filter_as_often_as_the_normal_law_says(shape, size):
     for seed in seeds:
         one, other = (
             SimHash(filters, seed, level=level).sketch(
-                SketchInput(ends[:1], ends[1:], tokens, own.astype("f4"), keys)
+                SketchInput(ends[:1], ends[1:], tokens, vector.astype("f4"), keys)
             )
-            for own, level in ((left, 2.0), (right, 1.5))
+            for vector, level in ((left, 2.0), (right, 1.5))
         )
         shared += int(np.bitwise_count(one & other).sum())
     chance = stats.multivariate_normal(cov=[[1, 0.8], [0.8, 1]]).cdf([-2, -1.5])
