@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lshjoin.data.dense import VectorType, vector_type_of
+from lshjoin.data.dense import vector_type_of
 from lshjoin.data.digest import ContentDigest
+from lshjoin.data.model import VectorType
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.io.files import InputFile, rereadable, stamp
 from lshjoin.io.formats.detection import INDEX_MAGIC

@@ -81,7 +81,7 @@ class Selection:
         self, table: str, names: Sequence[str], candidates: Candidates, shape_of: ShapeOf | None = None
     ) -> Chosen:
         """Choose among the columns `names` of a `table`. Pass `shape_of=None` for flat tables such as CSV."""
-        constants = own_partitions(self.partitions, names)
+        constants = added_partitions(self.partitions, names)
         every = [*names, *constants]
 
         def stored_shape(name: str) -> object:
@@ -131,7 +131,7 @@ class Selection:
         return content[0], None
 
 
-def own_partitions(partitions: Mapping[str, pa.Scalar], names: Sequence[str]) -> dict[str, pa.Scalar]:
+def added_partitions(partitions: Mapping[str, pa.Scalar], names: Sequence[str]) -> dict[str, pa.Scalar]:
     """The `partitions` that the file has no column for. Case is ignored, since Hive writes names in lower case."""
     taken = {name.strip().casefold() for name in names} if partitions else ()
     return {name: value for name, value in partitions.items() if name.casefold() not in taken}

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.errors import InputError
-from lshjoin.io.formats.column_choice import Selection, own_partitions
+from lshjoin.io.formats.column_choice import Selection, added_partitions
 from lshjoin.io.formats.delimited import Dialect, csv, find_dialect, uses_quotes
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 from lshjoin.io.output.kept_lines import copy_lines, dropped_lines
@@ -59,7 +59,7 @@ def _tables(kept: Kept) -> list[_Table]:
                 dialect = find_dialect(text, Selection(kept.options))
                 known = text.first.text[: text.first.text.index(b"\n") + 1] * (dialect.lines_above == 1)
             header_line = text.first.first_line - 1 + dialect.lines_above
-            added = own_partitions(file.source.partitions, dialect.names)
+            added = added_partitions(file.source.partitions, dialect.names)
             tables.append(_Table(file, dialect, header_line, uses_quotes(text, dialect, kept.options), added))
     return tables
 

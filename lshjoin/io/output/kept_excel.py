@@ -25,7 +25,7 @@ from openpyxl.xml.constants import XLSM, XLSX, XLTM, XLTX
 
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile, plain_suffix, spilling
-from lshjoin.io.formats.column_choice import Selection, own_partitions
+from lshjoin.io.formats.column_choice import Selection, added_partitions
 from lshjoin.io.formats.excel import (
     MAX_ROWS,
     Header,
@@ -146,7 +146,7 @@ class _SheetCopier:
 
     def _kept_rows(self, rows: Iterator[Row], kept: KeptInFile, header: Header) -> Iterator[Row]:
         """Yield the rows to write, with the columns of the file's folders. Only the first file keeps its header."""
-        added, is_first = own_partitions(kept.source.partitions, header.names), self._columns is None
+        added, is_first = added_partitions(kept.source.partitions, header.names), self._columns is None
         self._columns = self._columns or [*header.names, *added]
         if self._columns != [*header.names, *added]:
             raise unlike_error(kept.source, "its header is not the first file's")

@@ -10,7 +10,7 @@ import pyarrow as pa
 from lshjoin.data.column_types import common_type, converted, extremes, filtered, plain, without_views
 from lshjoin.errors import InputError
 from lshjoin.io.files import InputFile
-from lshjoin.io.formats.column_choice import own_partitions
+from lshjoin.io.formats.column_choice import added_partitions
 from lshjoin.io.formats.pandas_index import UNNAMED_INDEX, RangeIndex, range_index
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_metadata import kept_metadata, with_shared_metadata
@@ -92,7 +92,7 @@ class KeptTables(Generic[Table]):
         """A file's schema with its index, and then the columns that its folders name."""
         schema = schema.append(index.field) if index else schema
         if partitions := source.partitions:
-            for name, value in own_partitions(partitions, schema.names).items():
+            for name, value in added_partitions(partitions, schema.names).items():
                 schema = schema.append(pa.field(name, value.type))
         return schema
 
@@ -103,7 +103,7 @@ class KeptTables(Generic[Table]):
             batches, index = self._batches(place, source), self._indexes[place]
             for batch in index.appended_to(batches) if index else batches:
                 if partitions := source.partitions:
-                    for name, value in own_partitions(partitions, batch.schema.names).items():
+                    for name, value in added_partitions(partitions, batch.schema.names).items():
                         batch = batch.append_column(name, pa.repeat(value, len(batch)))
                 keep = self._kept.keep[start : start + len(batch)]
                 waiting.append(self._kept_rows(str(source), batch, keep))

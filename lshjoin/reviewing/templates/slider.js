@@ -14,7 +14,7 @@ slider.addEventListener("input", () => {
   show("bound", bound);
   show("left", Number(left).toLocaleString("en"));
   show("share", share.toLocaleString("en", { maximumSignificantDigits: 3 }));
-  bars.forEach((bar, own) => bar.classList.toggle("excluded", own < place));
+  bars.forEach((bar, index) => bar.classList.toggle("excluded", index < place));
   const least = Number(low) - 1e-11 * Math.abs(low);
   pairs.forEach((pair) => pair.classList.toggle("excluded", Number(pair.dataset.score) < least));
 });
