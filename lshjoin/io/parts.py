@@ -69,6 +69,7 @@ class Part(ABC):
     reading: Reading | None = None  # A format that says how its values are read has this.
     fingerprint_type: tuple[str, str] | None = None  # An `.fps` file's name, and the `#type` that it states.
     column_names: Sequence[str] = ()  # A table has these, whether or not they are read.
+    joined_columns = 1  # So many columns make up each value.
 
     @property
     @abstractmethod

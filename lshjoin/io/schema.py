@@ -126,7 +126,8 @@ class InputSchema:
             first, other_reading = sampler.parts[0], self.other.reading if self.other else None
             self.first_source = first.locations.name
             is_plural = not first.subject.startswith("column ")
-            sample = Sample(first.storage, sampler.values, f"{self.first_source}: {first.subject}", is_plural)
+            subject = f"{self.first_source}: {first.subject}"
+            sample = Sample(first.storage, sampler.values, subject, is_plural, first.joined_columns)
             settle = settle_fields if first.storage == "fields" else settle_reading
             reading, *warnings = settle(sample, self.options, other_reading)
             for warning in filter(None, warnings):

@@ -80,10 +80,17 @@ def matching(metavar: str, pattern: str, rule: str) -> ValueType:
 
     def parse(flag: str, value: object) -> str:
         if not (isinstance(value, str) and re.fullmatch(pattern, value)):
-            raise OptionError(f"{flag} must be {rule}, not {value!r}")
+            raise OptionError(
+                f"{flag} must be {rule}, not {value!r}{_number_hint(value) * (metavar == 'NAME')}"
+            )
         return value
 
     return ValueType("text", metavar, "str", parse)
+
+
+def _number_hint(value: object) -> str:
+    """The remedy for an int in place of a name. It is not taken as it is, since pandas would count it from 0."""
+    return f'; write a number as a text, such as "{value}"' if type(value) is int else ""
 
 
 def _percent_hint(number: float | Decimal | Fraction) -> str:
@@ -127,7 +134,9 @@ def _parse_encoding(flag: str, value: str) -> str:
 def _parse_names(flag: str, value: object) -> tuple[str, ...]:
     names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(name, str) for name in names):
-        raise OptionError(f"{flag} must be the name of a column, or a list of names, not {value!r}")
+        raise OptionError(
+            f"{flag} must be the name of a column, or a list of names, not {value!r}{_number_hint(value)}"
+        )
     return tuple(map(str, names))
 
 

@@ -31,7 +31,8 @@ def _reworded(match: re.Match[str]) -> str:
         return match[0]
     keyword = option.keyword or _ARGUMENTS.get(option.flag, option.flag.removeprefix("--"))
     if word and re.fullmatch(r"[\d.e-]+", word) and word[0].isdigit():
-        return f"{keyword}={word}"
+        # A column or a sheet is named by a text, even where that is its number.
+        return f'{keyword}="{word}"' if option.value.metavar == "NAME" else f"{keyword}={word}"
     if word and (word in option.value.choices or re.fullmatch(r"\d+[MG]|words|(words|chars):\d+", word)):
         return f'{keyword}="{word}"'
     # The next word is no value, but may be a flag itself.

@@ -11,6 +11,7 @@ FASTQ = "@r1 x\nACGT\n+\nII,I\n@r2 x\nTTGA\n+\nII,I\n"
 WARC = "WARC/1.0\r\nWARC-Type: conversion\r\nContent-Length: 3\r\n\r\na\0c\r\n\r\n"
 SPANNING = [
     ("FASTA", FASTA),
+    ("FASTA", "# a comment\n" + FASTA),
     ("FASTA", "; a comment\r\n\r\n>sp|P69905|HBA one, two\r\nMVLSPADKTN\r\nVKAAW*\r\n"),
     ("FASTA", "> masked\nacgtnnac gt\n>empty\n>last\nacgu\n"),
     ("FASTA", ">p\n" + "mvlspadktn" * 6 + "\nvk\n"),

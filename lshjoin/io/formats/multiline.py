@@ -46,7 +46,7 @@ def refuse_web_archive(name: str, start: bytes) -> None:
 def refuse_multiline(text: Text) -> None:
     """Refuse a text whose start shows a format with records of several lines."""
     start = text.first.text
-    if re.match(rb"\s*[>;]", start) and _is_fasta(text):
+    if re.match(rb"\s*[>;#]", start) and _is_fasta(text):
         raise _refusal(text.name, "FASTA", _SEQUENCES)
     if _MAY_SPAN.match(start):
         for name, (pattern, remedy) in _FORMATS.items():
@@ -58,7 +58,7 @@ def refuse_multiline(text: Text) -> None:
 
 def _is_fasta(text: Text) -> bool:
     """Whether lines that start with `>` are titles of sequences, rather than quotations among words."""
-    lines = [line.strip() for line in text.sample(100) if not line.startswith(";")]
+    lines = [line.strip() for line in text.sample(100) if not line.startswith((";", "#"))]
     if not lines or not re.match(r">.*\w", lines[0]):
         return False
     if plain_suffix(text.name) in _FASTA_SUFFIXES or _has_huge_second_line(text):

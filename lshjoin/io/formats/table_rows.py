@@ -48,6 +48,7 @@ class Rows(Part):
     def __post_init__(self) -> None:
         self.default_column, self.column_names = self.chosen.default_column, self.chosen.names
         self._first_label = len(self.columns) - len(self.chosen.options.label_names)
+        self.joined_columns = self._first_label
         if self.chosen.options.missing:
             self._empty_missing()
         if not self.subject:
@@ -140,6 +141,12 @@ class Rows(Part):
                 emptied = [_without_rows(column, list(skipped)) for column in columns[:past_id]]
                 columns = [*emptied, *columns[past_id:]]
             self._refuse_nested(reading)
+            caveat = self.chosen.caveat
+            if self._first_label > 1 and reading.kind in ("vector", "bits"):
+                gapped, caveat = self._rows_with_gaps(columns[: self._first_label])
+                skipped.update(gapped)
+                content_columns = [_without_rows(column, gapped) for column in columns[: self._first_label]]
+                columns = [*content_columns, *columns[self._first_label :]]
             if options.fields:
                 batch = decode_fields(self._each_content(columns), reading, self.locations, options)
             else:
@@ -154,7 +161,28 @@ class Rows(Part):
             batch = with_labels(batch, labels, options)
         except pa.ArrowException as error:
             raise self._unreadable(error) from None
-        return replace(batch, caveat=batch.caveat or self.chosen.caveat, skipped=len(skipped) + batch.skipped)
+        return replace(batch, caveat=batch.caveat or caveat, skipped=len(skipped) + batch.skipped)
+
+    def _rows_with_gaps(self, content: Sequence[pa.Array]) -> tuple[list[int], str | None]:
+        """The rows that lack only some of their coordinates, and any warning. They are refused unless skipped.
+
+        Their other numbers would move to the wrong places. A column that is empty in all rows moves them all alike.
+        """
+        lengths = (pc.binary_length(pc.utf8_trim_whitespace(as_texts(column))) for column in content)
+        is_empty = np.array([length.to_numpy() == 0 for length in lengths])
+        is_blank = np.asarray(is_empty.all(axis=1))
+        is_gap = is_empty & ~is_blank[:, None] & ~is_empty.all(axis=0)
+        gapped = np.flatnonzero(is_gap.any(axis=0)).tolist()
+        if gapped:
+            path = self.chosen.paths[int(is_gap[:, gapped[0]].argmax())]
+            cause = f"column `{path}` is empty, but a vector needs all of its numbers; fill it in"
+            refuse_unless_skipping(self.locations.describe(gapped[0]), cause, self.chosen.options)
+        if is_blank.any() and not is_blank.all():
+            return (
+                gapped,
+                f"column `{self.chosen.paths[is_blank.argmax()]}` is empty, and is left out of the vectors",
+            )
+        return gapped, self.chosen.caveat
 
     def originals(self, rows: Sequence[int], reading: Reading) -> list[list[Value]]:
         options, records = self.chosen.options, [list[Value]() for _ in rows]

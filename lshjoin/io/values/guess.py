@@ -40,6 +40,7 @@ class Sample(NamedTuple):
     values: list[Any]  # They are strings, bytes, integers or lists, as `storage` says.
     subject: str  # This names them in a message, such as "a.csv: column `hash`".
     is_plural: bool = False  # The subject is one such as "the items".
+    joined_columns: int = 1  # Each value is the cells of so many columns, joined by spaces.
 
     def saying(self, predicate: str) -> str:
         """A sentence about the values. The verb that `predicate` starts with is made to agree with the subject."""
@@ -229,6 +230,9 @@ def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None)
             )
         return Guess()
     lists = [numbers for numbers in parsed if numbers]
+    if sample.joined_columns > 1 and (longest := max(map(len, lists))) <= sample.joined_columns:
+        # A row with an empty cell must not make columns of numbers pass for words.
+        lists = [numbers for numbers in lists if len(numbers) == longest]
     length, is_whole = len(lists[0]), all(number.lstrip("+-").isdecimal() for row in lists for number in row)
     is_even = all(len(row) == length for row in lists)
     if options.expectation == "coordinates" and is_even:
@@ -236,6 +240,12 @@ def _guess_numbers(sample: Sample, options: ReadOptions, other_kind: str | None)
             doubt = "are compared as counts of tokens; give --as vector if they are points, or --as tokens"
             return Guess(doubt=doubt)
         return Guess("vector")
+    is_plain_sets = sample.storage == "lines" and is_whole
+    if options.expectation == "coordinates" and not is_plain_sets and (is_whole or not is_bracketed):
+        return Guess(
+            doubt="holds numbers, but not equally many in each value, so they are counted as words and are not "
+            "read as points; give --as vector to find the odd value, or else --as text"
+        )
     if is_whole:
         if max(len(number) for row in lists for number in row) > _MAX_DECIMAL_DIGITS:
             return Guess()
