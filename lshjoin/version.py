@@ -1,3 +1,3 @@
 """The release number, importable without anything else."""
 
-VERSION = "0.4.0.dev1"
+VERSION = "0.4.0.dev2"

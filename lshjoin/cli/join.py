@@ -6,6 +6,7 @@ import click
 
 from lshjoin.cli import shared
 from lshjoin.cli.summary import (
+    describe_goal,
     describe_join,
     describe_method,
     describe_records,
@@ -18,6 +19,7 @@ from lshjoin.storage.location import Location
 
 if TYPE_CHECKING:
     from lshjoin.commands.explain import Explanation
+    from lshjoin.planning.planner import Plan
 
 
 @click.command(cls=shared.Command)
@@ -57,21 +59,24 @@ def join(inputs: tuple[Location, ...], **values: object) -> None:
 def _print_explanation(explanation: "Explanation") -> None:
     report, measure, route, plan, forecasts = explanation
     click.echo(describe_records(report))
-    click.echo(describe_search(report, with_parameters=True))
+    if route.name == "partitions":
+        click.echo(f"{describe_goal(report)} by a method that is planned for each pair of partitions")
+    else:
+        click.echo(describe_search(report, with_parameters=True))
     click.echo(f"route: {route.name}, since {route.reason}")
-    if plan is None:
-        return
-    if route.name == "streamed":
-        click.echo("the plan and the estimates are for the records in memory")
-    if plan.estimates:
-        click.echo("\nestimated seconds on one thread:")
-    for estimate in sorted(plan.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)):
-        seconds = f"{'' if estimate.complete else '> '}{estimate.seconds:,.3f}"
-        chosen = "  <- chosen" if estimate.method == getattr(plan.method, "inner", plan.method) else ""
-        click.echo(f"{seconds:>14}  {describe_method(estimate.method.describe())}{chosen}")
+    if plan and plan.estimates:
+        _print_estimates(plan)
     if forecasts:
         click.echo(f"\npairs to expect, by {'radius' if measure.is_distance else 'threshold'}:")
     for forecast in forecasts:
         spread = f" +- {forecast.error:,.0f}" if forecast.error else ""
         chosen = "  <- this one" if forecast.threshold == measure.threshold else ""
         click.echo(f"{float(abs(forecast.threshold)):>14.6g}  {forecast.pairs:,.0f}{spread}{chosen}")
+
+
+def _print_estimates(plan: "Plan") -> None:
+    click.echo("\nestimated seconds on one thread:")
+    for estimate in sorted(plan.estimates, key=lambda estimate: (not estimate.complete, estimate.seconds)):
+        seconds = f"{'' if estimate.complete else '> '}{estimate.seconds:,.3f}"
+        chosen = "  <- chosen" if estimate.method == getattr(plan.method, "inner", plan.method) else ""
+        click.echo(f"{seconds:>14}  {describe_method(estimate.method.describe())}{chosen}")

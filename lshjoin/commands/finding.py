@@ -34,7 +34,6 @@ def with_records(
     context: Context,
     job: Callable[[InputStore, Goal], Result],
     with_digests: bool = False,
-    may_stream: bool = True,
 ) -> contextlib.AbstractContextManager[Result]:
     """Read the records as their route needs them, and enter with the result of `job(store, goal)`.
 
@@ -44,7 +43,7 @@ def with_records(
 
     def is_streamed(left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]) -> bool:
         request = InputRequest.of(left, right, with_sided_names(spec, left, context))
-        return may_stream and not given and choose_route(request, goal, context).name == "streamed"
+        return not given and choose_route(request, goal, context).name == "streamed"
 
     def read_and_run(
         executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]

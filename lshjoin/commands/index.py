@@ -43,7 +43,8 @@ def build_index(sources: Sequence[Source], spec: JobSpec, path: Location, contex
         creating(path) as file,
         open_sources(InputRequest([sources], spec), context) as store,
     ):
-        allowed_methods(min(store.measure.kinds & {"tokens", "strings"}), store.measure, spec)
+        kinds = store.measure.kinds
+        allowed_methods("tokens" if "tokens" in kinds else min(kinds), store.measure, spec)
         counter, idf = store.counter, None
         if counter:
             # The counts stay in memory. A quarter of their size served only for growing, and so is free again.

@@ -15,6 +15,14 @@ from lshjoin.runtime.jit import Array
 # A record is a bag of tokens with weights, a dense vector of numbers, a vector of bits, a string of characters, or
 # several fields.
 Kind = Literal["tokens", "vectors", "bits", "strings", "fields"]
+# This is what a message calls the records of each kind, and where their class of `Batch` is.
+RECORD_KINDS: dict[Kind, tuple[str, str]] = {
+    "tokens": ("sparse records", "lshjoin.data.batch:TokenBatch"),
+    "vectors": ("dense vectors", "lshjoin.data.dense:VectorBatch"),
+    "bits": ("packed bits", "lshjoin.data.dense:VectorBatch"),
+    "strings": ("strings", "lshjoin.data.strings:StringBatch"),
+    "fields": ("fields", "lshjoin.data.fields:FieldBatch"),
+}
 
 MAX_RECORDS = 2**31 - 1
 MAX_TOKENS = 2**31 - 1  # distinct ones

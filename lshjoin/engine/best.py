@@ -145,7 +145,11 @@ def _offer(pairs: ScoredPairs, groups: DuplicateGroups, heaps: _Heaps) -> None:
 def _offer_and_raise(
     pairs: ScoredPairs, ends: Ends, groups: DuplicateGroups, heaps: _Heaps, floors: Floors
 ) -> None:
-    """Write `heaps` and `floors`. Other threads read the floors meanwhile, and a stale one is merely too low."""
+    """Offer each pair to the heap of its left record, and to that of its right one if `ends.are_both`.
+
+    Once a heap is full, its worst score becomes the record's floor. It writes `heaps` and `floors`. Other threads read
+    the floors meanwhile, and a stale one is merely too low.
+    """
     for pair in range(len(pairs.left)):
         one, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
         for _ in range(1 + ends.are_both):

@@ -19,6 +19,7 @@ from lshjoin.errors import OptionError
 from lshjoin.execution.durable import as_durable
 from lshjoin.execution.executor import Executor, PairStream
 from lshjoin.measures.abilities import HashedMeasure, as_hashed
+from lshjoin.measures.base import Measure
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.hashing.base import HashingMethod
 from lshjoin.methods.hashing.buckets import compare_all
@@ -64,11 +65,21 @@ def banded_pairs(
 ) -> tuple[PairParts, Report]:
     """The candidates that these bands find in the store's `shards`, and the method's part of a report."""
     measure = as_hashed(store.measure)
-    limits = replace(method, hashes=64 * head_words(method)).limits(measure)
-    sketcher = functools.partial(_hash_shard, measure, method)
+    sketcher, limits = functools.partial(_hash_shard, measure, method), _filter_limits(method, measure)
     pairs, meetings = search_bands(shards, store.stats, method, limits, sketcher, store.executor, compare)
-    recall = max(1 - method.miss(measure) - limits.loss, 0.0)
-    return pairs, method.describe() | {"guaranteed_recall": recall, "candidates": meetings}
+    return pairs, describe_bands(method, measure) | {"candidates": meetings}
+
+
+def describe_bands(method: Lsh, measure: Measure) -> Report:
+    """The part of a report that names these bands, and the recall that they keep in a search of shards."""
+    measure = as_hashed(measure)
+    recall = max(1 - method.miss(measure) - _filter_limits(method, measure).loss, 0.0)
+    return method.describe() | {"guaranteed_recall": recall}
+
+
+def _filter_limits(method: Lsh, measure: HashedMeasure) -> FilterLimits:
+    """The limits of the sketch filter, which here sees only the head of each sketch."""
+    return replace(method, hashes=64 * head_words(method)).limits(measure)
 
 
 def join_by_bands(store: ShardStore, bands: Lsh) -> PairStream:

@@ -127,7 +127,7 @@ class _Certifier:
         )
 
     def effort_for_links(self) -> float:
-        """The effort that finds a match for the promised share of the records that exact search drops.
+        """The least effort at which `dedup` drops the promised share of the records that exact search drops.
 
         Each of those has one link: to its kept record, or in a spanning tree of its component. Which pair that is
         cannot be told from a sample, so a record counts as lost if any of its pairs is missed. Against a right side,
@@ -138,6 +138,7 @@ class _Certifier:
         allowance = self._miss * self._least_dropped() / records
         audit = auditor.all_partners(auditor.draw(sample_size(allowance, records), records))
         fatal_misses = np.maximum(audit.partners, 1) if self._dataset.two_sided else 1
+        # Each sampled record earns `allowance`, and pays 1 if it is lost.
         return audit.least_effort(lambda missed: allowance - (missed >= fatal_misses))
 
     def effort_for_best(self, groups: DuplicateGroups, top_k: int) -> float:

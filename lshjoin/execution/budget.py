@@ -64,9 +64,10 @@ def _try_inline(
     spools: bool,
     needs_tasks: Callable[..., bool],
 ) -> list[Result]:
-    """Run the job inline, and return a list of its one result, or an empty list if it does not fit.
+    """Run the job inline and return `[result]`, or return `[]` if it `needs_tasks` or outgrows the budget.
 
-    A job whose input cannot be read again cannot restart, so it gets no default budget.
+    A job whose input cannot be read again cannot restart, so it gets no default budget. `within_budget` explains
+    `streams` and `spools`.
     """
     sources = [source for group in inputs for source in group]
     can_restart = all(is_path(source) and not source.is_stream() for source in sources)

@@ -105,7 +105,7 @@ class HashedMeasure(Measure):
 
     @property
     def needs_scale(self) -> bool:
-        """Whether the hashes must be made for a particular radius, and the measure has none."""
+        """Whether a radius must be guessed before hashing: the hashes are made for one, and none was given."""
         return False
 
 

@@ -79,6 +79,7 @@ class FieldMean(Measure):
     def floor(self) -> float:
         """The least computed mean that passes, which allows for the rounding of each field's score."""
         rounding = 2 * ROUNDING * sum(field.share for field in self.fields if field.measure.reads_weights)
+        # The floor must stay above 0, which any two records reach.
         return max(float(self.threshold) - rounding - 10.0**-_DECIMALS, float(self.threshold) / 2)
 
     @property

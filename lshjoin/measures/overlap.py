@@ -108,6 +108,7 @@ class SetMeasure(RowMeasure):
         return largest
 
     def _exact_threshold(self, dataset: Dataset) -> Fraction:
+        # No score has a denominator above the sum of two sizes.
         return _round_up(self.threshold, 2 * int(dataset.sizes.max(initial=1)))
 
     def _row_verifier(self, vectors: DenseVectors) -> Verifier:

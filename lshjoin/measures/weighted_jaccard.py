@@ -41,7 +41,7 @@ class WeightedJaccard(WeightedMeasure, EstimatedMeasure):
         return 2 - 2 / (1 + scores - 4 * ROUNDING)
 
     def similarity_at(self, probabilities: Array) -> Array:
-        return probabilities
+        return probabilities  # A weighted MinHash agrees with a chance that equals the similarity.
 
     def check_values(self, batch: Batch) -> None:
         if self.weights == "binary" or (weights := as_tokens(batch).weights) is None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lshjoin.data.dataset import Dataset
-from lshjoin.data.model import Kind
+from lshjoin.data.model import RECORD_KINDS, Kind
 from lshjoin.errors import OptionError
 from lshjoin.measures.abilities import HashedMeasure, as_hashed
 from lshjoin.measures.base import Measure
@@ -14,14 +14,6 @@ from lshjoin.methods.learned import LearnedMethod
 from lshjoin.methods.plan_selector import PlanSelector
 from lshjoin.methods.registry import Role, listings, methods_for
 from lshjoin.options.table import Strategy
-
-_KIND_NAMES: dict[Kind, str] = {
-    "tokens": "sparse records",
-    "bits": "packed bits",
-    "vectors": "dense vectors",
-    "strings": "strings",
-    "fields": "fields",
-}
 
 
 @dataclass(frozen=True)
@@ -46,8 +38,8 @@ def allowed_methods(kind: Kind, measure: Measure, strategy: Strategy) -> list[st
     if not (forced := strategy.forced_method):
         return _names(kind, measure, "exact") if strategy.recall == 1 else able
     if forced not in able:
-        of_any_kind = {name for k in _KIND_NAMES for name in _names(k, measure, "approximate", "learned")}
-        subject = _KIND_NAMES[kind] if forced in of_any_kind else measure.name
+        of_any_kind = {name for k in RECORD_KINDS for name in _names(k, measure, "approximate", "learned")}
+        subject = RECORD_KINDS[kind][0] if forced in of_any_kind else measure.name
         raise OptionError(f"--method {forced} cannot serve {subject}; use {' or '.join(able)}")
     return [forced]
 

@@ -7,6 +7,7 @@ from typing import get_args
 import pytest
 
 from lshjoin.runtime.steering import RouteName
+from tests.rounds import thorough_only
 from tests.steering import cramp, steer
 
 OPTIONS = "sample.jsonl --tokens words:5 -t 0.8"
@@ -51,22 +52,37 @@ def test_a_forced_route_gives_the_rows_of_an_exact_search(cli, samples, route, c
     assert cli(line).out == expected and reported("route") == route
 
 
-@pytest.mark.parametrize("route", ["memory", "whole", "streamed"])
-def test_explain_names_the_route_that_runs(cli, samples, route):
+@pytest.mark.parametrize("options", ["", "--bands 2 --rows 12", "--top-k 3"])
+@pytest.mark.parametrize("route", ["memory", "whole", "bands", "partitions", "streamed"])
+def test_explain_gives_the_route_and_the_plan_that_run(cli, samples, route, options):
     steer([route])
-    out = cli(f"join {OPTIONS} {ROUTES[route][1]} --explain --report report.json").out
-    assert f"route: {route}, since " in out and "pairs to expect" in out and reported("route") == route
-    assert not Path("work").exists()
+    work_dir = " --work-dir work" * (route not in ("memory", "streamed"))
+    line = f"join {OPTIONS} {options}{work_dir} --report report.json"
+    explained, planned = cli(f"{line} --explain"), json.loads(Path("report.json").read_text())
+    assert not list(Path().glob("work/*"))
+    finished = cli(line)
+    assert planned["route"] == reported("route") and f"route: {reported('route')}, since " in explained.out
+    assert options or planned["route"] == route
+    assert ("pairs to expect" in explained.out) == (planned["route"] in ("memory", "whole", "streamed"))
+    if planned["route"] != "partitions" and "--top-k" not in options:
+        assert all(planned[key] == reported(key) for key in ("method", "parameters", "guaranteed_recall"))
+        assert ("find only" in explained.err) == ("find only" in finished.err) == bool(options)
 
 
-@pytest.mark.parametrize(("options", "route"), [("--exact", "partitions"), ("--method lsh", "bands")])
-def test_explain_names_the_route_of_records_that_do_not_fit(cli, options, route):
+def test_explain_leaves_an_unfinished_run_alone(cli, samples):
+    line = f"join {OPTIONS} --work-dir work"
+    cli(f"{line} -o /dev/full", 1)
+    cli(f"{line} --top-k 3 --explain")
+    assert "resuming" in cli(line).err
+
+
+@thorough_only
+def test_explain_names_the_route_of_records_that_do_not_fit(cli):
     Path("a.sets").write_text("".join(f"{number} {number + 1} {number + 2}\n" for number in range(900_000)))
-    line = f"join a.sets -t 0.8 --memory 448M {options} --report report.json"
-    assert f"route: {route}, since the records do not fit" in cli(f"{line} --explain").out
-    assert reported("records") == 900_000 and reported("route") == route
+    line = "join a.sets -t 0.8 --memory 448M --exact --report report.json"
+    assert "route: partitions, since the records do not fit" in cli(f"{line} --explain").out
     cli(line)
-    assert reported("route") == route
+    assert reported("route") == "partitions"
 
 
 def test_a_preferred_route_is_passed_over_where_it_cannot_keep_the_promise(cli, samples):

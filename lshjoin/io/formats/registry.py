@@ -6,13 +6,13 @@ from typing import Any, Literal, NamedTuple
 from lshjoin.io.files import InputFile
 from lshjoin.io.formats.detection import text_format, whole_file_format
 from lshjoin.io.lines import Text, read_text
+from lshjoin.options.choices import KINDS
 from lshjoin.options.table import TEXT_OPTIONS, ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.lazy import load
 
 LABEL_OPTIONS = ("id_column", "show", "block_by")
 _TABLE_OPTIONS = ("columns", "missing", *LABEL_OPTIONS, *TEXT_OPTIONS)
-_ANY_KIND = ("text", "tokens", "vector", "bits")
 
 
 class Format(NamedTuple):
@@ -23,7 +23,7 @@ class Format(NamedTuple):
     # A reader of a table's "rows" takes a `Selection`. One of other "parts" or of finished "batches" takes the options.
     yields: Literal["rows", "parts", "batches"]
     options: tuple[str, ...] = ()  # These are the `PARTICULAR_OPTIONS` that the format takes.
-    kinds: tuple[str, ...] = _ANY_KIND  # `--as` may state these.
+    kinds: tuple[str, ...] = KINDS  # `--as` may state these.
     subject: str = "rows"  # This is the summary's word for the records, if the format yields batches.
     joins_files: bool = True  # The kept records of several files can be written to one.
 

@@ -143,6 +143,11 @@ def _banding_counts(problem: HashingProblem, method: Lsh) -> Counts:
 
 
 def _estimate(problem: HashingProblem, method: Lsh) -> Estimate:
+    """Count the work of these bands, for the cost model.
+
+    Each array has a value for each level of the sampled agreement: `in_band` is the chance that such a pair agrees in
+    one band, and `met` that it does in any. The second call of `meeting_counts` only adds `looks` up over the pairs.
+    """
     agreement, bands = problem.agreement, method.banding.bands
     in_band = draw_agreement(agreement.hashes, min(method.banding.rows, agreement.hashes))
     met = 1 - (1 - in_band) ** bands

@@ -32,6 +32,7 @@ class BitSpace(Space):
         return np.asarray(-self._ratio.above * overlap / below)
 
     def _limits(self, rows: slice, scores: Array) -> tuple[Array, float]:
+        """Each row's least score, lowered to allow for rounding, and the widest gap that may still hold a partner."""
         floors = np.maximum(scores, -1e30)
         floors -= _SLACK * np.maximum(np.abs(floors), 1)
         return floors, -float(floors.min())

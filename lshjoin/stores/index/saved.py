@@ -51,7 +51,7 @@ class RecordType:
 
     def conform(self, batch: Batch, measure: Measure, index: str) -> Batch:
         """Convert the batch to this type, and weigh it for the measure, so that no later merge has to."""
-        if "strings" in measure.kinds:
+        if "tokens" not in measure.kinds:  # Only tokens and rows have several types, or weights.
             return batch
         found = vector_type_of(batch)
         if batch.entries and not (self.is_sparse or self.vector_type):

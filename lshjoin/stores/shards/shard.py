@@ -8,24 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from lshjoin.data.batch import Batch, TokenBatch, offsets_of
+from lshjoin.data.batch import Batch, offsets_of
 from lshjoin.data.collect import Records, collect
 from lshjoin.data.column_types import converted, extremes
-from lshjoin.data.dense import VectorBatch
-from lshjoin.data.fields import FieldBatch
 from lshjoin.data.labels import concatenate_labels
-from lshjoin.data.model import MAX_RECORDS, Kind, Labels, SourceLocations, VectorType
-from lshjoin.data.strings import StringBatch
+from lshjoin.data.model import MAX_RECORDS, RECORD_KINDS, Kind, Labels, SourceLocations, VectorType
 from lshjoin.execution.durable import TaskResult
 from lshjoin.io.read import too_many_records
 from lshjoin.runtime.context import Report
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.lazy import load
 from lshjoin.storage.location import Location
 from lshjoin.stores.shards.shard_file import DISTINCT, ID, StoredArray, stored_arrays
-
-_BATCH_TYPES: dict[Kind, type[Batch]] = {
-    "tokens": TokenBatch, "vectors": VectorBatch, "bits": VectorBatch, "strings": StringBatch, "fields": FieldBatch,
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -156,7 +150,8 @@ class Shard:
                 content[name] = read_entries(stored)
         facts = {"vector_type": self.vector_type} if self.vector_type else {}
         locations = SourceLocations(self.name, "record", numbers)
-        return _BATCH_TYPES[self.kind].from_arrays(content, locations=locations, blocks=blocks, **facts)
+        batch_type: type[Batch] = load(RECORD_KINDS[self.kind][1])
+        return batch_type.from_arrays(content, locations=locations, blocks=blocks, **facts)
 
 
 @dataclass(frozen=True)
