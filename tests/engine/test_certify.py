@@ -122,8 +122,8 @@ def found_for_ordinary(job, noise, **how):
             clusters.is_null().to_numpy() if "right" in job else clusters.to_numpy() != np.arange(len(left))
         )
     elif job == "top-k":  # A wrong partner is farther than the last true one.
-        distances = table["distance"].to_numpy().reshape(len(left), -1)
-        found = (distances <= (distances[:, -1:] if "exact" in how else last_distances(noise))).sum(axis=1)
+        records, distances = table["left"].to_numpy(), table["distance"].to_numpy()
+        found = np.bincount(records[distances <= last_distances(noise)[records]], minlength=len(left))
     else:
         ends = [table[end].to_numpy() for end in (["left"] if "right" in job else ["left", "right"])]
         found = np.bincount(np.concatenate(ends), minlength=len(left))
@@ -133,7 +133,7 @@ def found_for_ordinary(job, noise, **how):
 @functools.cache
 def last_distances(noise):
     table = lshjoin.join(beside_crowds(noise), measure="euclidean", exact=True, **JOBS["top-k"][1])
-    return table["distance"].to_numpy().reshape(2 * ORDINARY, -1)[:, -1:]
+    return table["distance"].to_numpy().reshape(2 * ORDINARY, -1)[:, -1]
 
 
 def recalls_beside_crowds(job, method="cells"):

@@ -90,11 +90,11 @@ def write_records(kind, path, share, first_id=0):
         )
         path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     elif kind == "strings":
-        text = random_text(rng, int(share * 400_000) * 40)
+        text = random_text(rng, int(share * 650_000) * 40)
         path.write_text("".join(f"{text[at : at + 40]}\n" for at in range(0, len(text), 40)))
     elif kind == "fields":
         # Few long records fill the memory as well as many short ones, and have fewer pairs.
-        text = random_text(rng, int(share * 40_000) * 600)
+        text = random_text(rng, int(share * 80_000) * 600)
         lines = (f"{text[at : at + 15]},{text[at + 15 : at + 600]}\n" for at in range(0, len(text), 600))
         path.write_text("name,words\n" + "".join(lines))
     elif kind == "vectors":
