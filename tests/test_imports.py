@@ -35,7 +35,9 @@ OTHER_ROUTES = ("stores.shards", "stores.index", "clustering", "reviewing", "pru
 )
 def test_a_tiny_join_leaves_the_rest_unimported(tmp_path, options, used, unused):
     command = [sys.executable, "-c", SCRIPT, "join", *options.split(), "-q", "-o", str(tmp_path / "a.tsv")]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parents[1] / "datasets", text=True)
+    for _ in range(2):  # The first run may have to compile.
+        printed = subprocess.check_output(command, cwd=Path(__file__).parents[1] / "datasets", text=True)
+    assert "numba" not in printed.split()
     modules = {name.removeprefix("lshjoin.") for name in printed.split() if name.startswith("lshjoin.")}
     assert modules.issuperset(used) and modules.isdisjoint([*unused, *OTHER_ROUTES])
 

@@ -1,6 +1,7 @@
 """The `lshjoin` command: its subcommands, and how each kind of failure ends."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -30,6 +31,7 @@ from lshjoin.runtime.messages import say
 from lshjoin.storage.descriptors import occupy_closed_outputs
 from lshjoin.version import VERSION
 
+_OBJECTS_PER_COLLECTION = 20_000
 _COMMANDS = {
     "Find similar records": [join, dedup],
     "Check a result": [review, evaluate],
@@ -117,6 +119,10 @@ def main() -> NoReturn:
     """Set up the process, run the command line in `sys.argv`, and exit with its status."""
     occupy_closed_outputs()
     _stop_on_signals()
+    # A run calls BLAS on its own threads. OpenBLAS would start one more for each core, and have them spin.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # Importing makes many objects and no garbage. The usual threshold would go through them again and again.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     spare_address_space()
     reuse_freed_memory()
     shared.is_own_process = True
@@ -129,7 +135,7 @@ def main() -> NoReturn:
     for stream in filter(None, (sys.stdout, sys.stderr)):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
-    # Every output is closed by now. Tearing down numba and waiting for threads would only add time.
+    # Every output is closed by now. Tearing down Python and waiting for threads would only add time.
     os._exit(status)
 
 

@@ -1,7 +1,8 @@
 """What all commands share: their options, which come from the options table, and how a run starts and ends."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
@@ -111,15 +112,23 @@ def start(
     check_outputs([getattr(spec, name) for name in files], sources, prints)
     check_address_space()
 
-    from lshjoin.runtime.context import Context
+    from lshjoin.runtime.context import Context, compile_log
 
     context = Context(spec.threads, "quiet" if spec.quiet else "full")
     context.outputs = [output.path for name in _OUTPUTS if (output := getattr(spec, name))]
+    compile_log.listener = context.notice
     if is_own_process:
+        compile_log.look_ahead = partial(_look_ahead, context)
         from lshjoin.runtime.arrow_arrays import keep_pandas_out
 
         keep_pandas_out()
     return context
+
+
+def _look_ahead(context: "Context", kernel: Callable[..., Any]) -> None:
+    from lshjoin.runtime.compiling.ahead import compile_companions
+
+    compile_companions(kernel, context)
 
 
 def write_json(path: Location, content: "Report") -> None:

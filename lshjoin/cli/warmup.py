@@ -18,6 +18,6 @@ def warmup(**values: object) -> None:
     spec = shared.spec_of(values)
     context = shared.start(spec, [])
 
-    from lshjoin.warmup import compile_everything
+    from lshjoin.runtime.compiling.ahead import compile_everything
 
     shared.finish({}, [f"the kernels are ready in {compile_everything(context)}"], spec, context)

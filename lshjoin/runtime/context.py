@@ -27,13 +27,25 @@ class CompileLog:
 
     def __init__(self) -> None:
         self.seconds = 0.0
-        self.listener: Callable[[str], None] | None = None
+        self.listener: Callable[[str], object] | None = _log_warning
+        self.look_ahead: Callable[[Callable[..., Any]], None] | None = (
+            None  # It is told of each missing kernel.
+        )
 
-    def announce(self) -> None:
+    def announce(self, kernel: Callable[..., Any]) -> None:
         """Tell the listener, once, why the run is about to pause."""
         listener, self.listener = self.listener, None
         if listener:
             listener("compiling kernels for this machine; later runs reuse them")
+        if self.look_ahead:
+            self.look_ahead(kernel)
+
+
+def _log_warning(message: str) -> None:
+    """Tell a caller in Python. A warning of the `warnings` module would fail the first run under `-W error`."""
+    import logging
+
+    logging.getLogger("lshjoin").warning("lshjoin is %s", message)
 
 
 compile_log = CompileLog()
@@ -67,8 +79,6 @@ class Context:
         self._seconds: defaultdict[str, float] = defaultdict(float)
         self._phases: list[str] = []
         self._mark = self._working_time()
-        if verbosity == "full":
-            compile_log.listener = self.notice
 
     def notice(self, message: str) -> None:
         """Print a message on standard error, if the verbosity is `full`."""

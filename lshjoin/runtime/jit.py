@@ -1,7 +1,8 @@
 """Compiling kernels on first use, and keeping the machine code between runs.
 
 Kernels are serial, release the GIL and cannot allocate: callers pass every buffer in. That spares
-them numba's atomic reference counts, and leaves threads, progress and Ctrl-C to Python.
+them numba's atomic reference counts, and leaves threads, progress and Ctrl-C to Python. It also lets their
+code run without numba, which is imported only to compile.
 """
 
 import functools
@@ -9,12 +10,13 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 import numpy.typing as npt
 
-from lshjoin.runtime.compile_cache import KernelCache
-from lshjoin.runtime.compiler import compiler_ready, new_dispatcher
+from lshjoin.runtime.compiling.cache import CacheEntry
+from lshjoin.runtime.compiling.loader import load_function
+from lshjoin.runtime.compiling.signatures import type_of
+from lshjoin.runtime.compiling.sources import Callee
 from lshjoin.runtime.context import compile_log
 from lshjoin.runtime.forks import fork_lock
 
@@ -23,11 +25,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # In a kernel, an unsigned integer mixed with a signed one becomes a float, and `int` leaves it unsigned.
 signed = cast(Callable[[Any], int], np.int64)
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
 
 def read_only(array: Array) -> Array:
-    """A read-only view. numba gives these a type of their own, which the arrays of a mapped file also have."""
+    """A read-only view. A kernel whose first call gets one also takes the arrays of a mapped file."""
     view = array.view()
     view.flags.writeable = False
     return view
@@ -41,11 +41,14 @@ def aligned_zeros(count: int, dtype: type) -> Array:
 
 def helper(function: Function) -> Function:
     """Compile `function` for use inside kernels only, where it is always inlined."""
-    return cast(Function, new_dispatcher(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(Function, Callee(function))
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` for calls from Python. The first call fixes the argument types."""
+    """Compile `function` for calls from Python. The first call fixes the argument types.
+
+    It takes contiguous arrays, numbers and tuples of those. It returns nothing, a number or a tuple of numbers.
+    """
     compiled: Callable[..., Any] | None = None
 
     @functools.wraps(function)
@@ -61,15 +64,11 @@ def kernel(function: Function) -> Function:
 
 def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
     started = time.perf_counter()
-    signature = tuple(numba.typeof(argument) for argument in arguments)
-    dispatcher = new_dispatcher(function, **_OPTIONS)
-    cache = KernelCache(function, signature)
-    is_cached = cache.is_filled()
-    if not is_cached:
-        compile_log.announce()
-    with compiler_ready(only_loads=is_cached):
-        cache.compile(dispatcher)
-    # Other argument types are a bug that would cost a silent second compilation: make it an error.
-    dispatcher.disable_compile()
+    entry = CacheEntry(function, list(map(type_of, arguments)))
+    if not (code := entry.read()):
+        compile_log.announce(function)
+        code = entry.fill()
+        assert code
+    loaded = load_function(code, entry.name)
     compile_log.seconds += time.perf_counter() - started
-    return cast(Callable[..., Any], dispatcher)
+    return loaded

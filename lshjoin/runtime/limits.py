@@ -65,7 +65,6 @@ def spare_address_space() -> None:
         return
     import ctypes
 
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["OMP_NUM_THREADS"] = "1"  # Arrow sizes its pool of threads by this.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with contextlib.suppress(AttributeError, OSError):  # This is not glibc.

@@ -1,6 +1,7 @@
 """Faults that only a real process can meet."""
 
 import contextlib
+import json
 import os
 import re
 import resource
@@ -9,9 +10,11 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 import generate
@@ -38,7 +41,7 @@ def draft_sizes(process):
             if (
                 link.readlink().parent == Path.cwd()
                 and link.readlink().name[0] in "#."
-                and "numba" in Path(f"/proc/{process}/maps").read_text()
+                and "llvmlite" in Path(f"/proc/{process}/maps").read_text()
             ):
                 yield link.stat().st_size
 
@@ -126,7 +129,7 @@ def test_first_runs_at_once_in_a_bare_environment_and_then_a_damaged_cache(tmp_p
     expected = f"left\tright\tsimilarity\n0\t1\t{2 / 3}\n"
     assert [out for out, _ in outputs] == [expected] * 2 and "compiling" in outputs[0][1] + outputs[1][1]
     assert "compiling" not in run("join a.sets -t 0.5", env=bare).stderr
-    code = next((tmp_path / "cache").glob("_expand-*/*.nbc"))
+    code = next((tmp_path / "cache").glob("_expand-*"))
     code.write_bytes(code.read_bytes()[:500] + bytes(2000) + code.read_bytes()[2500:])
     mended = run("join a.sets -t 0.5", env=bare)
     assert mended.stdout == expected and "compiling" in mended.stderr
@@ -163,24 +166,41 @@ def test_help_and_completion_import_nothing_heavy():
     assert run("", env=os.environ | completing).stdout == "plain,cpsjoin\n"
 
 
-def test_warmup_reaches_every_kernel():
+def test_warmup_leaves_nothing_to_compile():
+    assert "the kernels are ready" in run("warmup").stderr
     check = (
-        "from lshjoin.runtime import jit; from lshjoin.cli.main import run_command; load = jit._load_or_compile\n"
-        "jit._load_or_compile = lambda function, arguments: "
-        "print(function.__module__, function.__name__) or load(function, arguments)\n"
-        "run_command(['warmup'])"
+        "import write_kernels, sys; sys.modules['numba.core'] = None; print(write_kernels.listing(), end='')"
     )
-    loaded = set(
-        subprocess.run(
-            [sys.executable, "-c", check], capture_output=True, text=True, check=True
-        ).stdout.splitlines()
+    listing = subprocess.run(
+        [sys.executable, "-c", check], cwd=ROOT / "scripts", capture_output=True, text=True
     )
+    stored = (ROOT / "lshjoin/runtime/compiling/kernels.json").read_text()
+    assert (listing.stderr, listing.stdout) == ("", stored), "run scripts/write_kernels.py"
     written = {
-        f"{'.'.join(path.relative_to(ROOT).with_suffix('').parts)} {part.split('(')[0]}"
+        f"{'.'.join(path.relative_to(ROOT).with_suffix('').parts)}:{part.split('(')[0]}"
         for path in (ROOT / "lshjoin").rglob("*.py")
         for part in path.read_text().split("@kernel\ndef ")[1:]
     }
-    assert len(written) > 30 and written - loaded == set()
+    assert len(written) > 30 and written == set(json.loads(stored)["signatures"])
+
+
+def test_other_processes_compile_ahead_and_end_with_the_run(tmp_path):
+    def started(options):
+        cold = os.environ | {"LSHJOIN_CACHE_DIR": tempfile.mkdtemp(dir=tmp_path)}
+        line = [*COMMAND, "join", "a.sets", "-t", "0.5", "-q", *options.split()]
+        process, cache = subprocess.Popen(line, env=cold), Path(cold["LSHJOIN_CACHE_DIR"])
+        wait_for(lambda: any(cache.glob("_split_tokens-*")))
+        return process, cache, psutil.Process(process.pid).children()
+
+    for options in ("--threads 1", "--threads 2 --memory 1G"):
+        process, _, children = started(options)
+        process.kill(), process.wait()
+        assert children == []
+    process, cache, [child] = started("--threads 2")
+    process.send_signal(signal.SIGSTOP)
+    wait_for(lambda: any(path.stat().st_size for path in cache.glob("_verify-*")))
+    process.kill(), process.wait()
+    wait_for(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
 
 
 def shell(line):

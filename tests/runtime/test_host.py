@@ -122,6 +122,20 @@ def test_the_settings_of_numba_are_kept_and_cause_no_second_compilation():
     assert script(use, LSHJOIN_CACHE_DIR="cache", NUMBA_NUM_THREADS="1") == "True 0\n"
 
 
+def test_a_caller_is_told_once_of_compiling_unless_it_is_silenced():
+    def told(before, cache):
+        use = f"import logging, small, lshjoin.data.ranking as other, numpy as np; {before}; small.works()"
+        use += "; other._count(np.zeros(1, np.uint32), np.zeros(1, np.uint32))"
+        cold = os.environ | {"LSHJOIN_CACHE_DIR": cache}
+        return subprocess.run(
+            [sys.executable, "-Werror", "-c", use], env=cold, capture_output=True, check=True
+        ).stderr
+
+    Path("small.py").write_text(KERNEL.replace("compile_log.listener = print", ""))
+    assert told("pass", "a") == b"lshjoin is compiling kernels for this machine; later runs reuse them\n"
+    assert told("pass", "a") == told("logging.getLogger('lshjoin').setLevel('ERROR')", "b") == b""
+
+
 @needs_blas
 @pytest.mark.parametrize("threads", [1, 2])
 def test_blas_has_its_threads_between_batches(threads):

@@ -7,10 +7,14 @@ import sys
 import pytest
 
 SCRIPT = """
-import numba, numpy as np
+import numpy as np
+from lshjoin.runtime.context import compile_log
+from lshjoin.runtime.jit import kernel
 from lshjoin.runtime.simd import load, multiply_bytes, multiply_high, multiply_shorts, store
 
-@numba.njit
+compile_log.listener = None
+
+@kernel
 def run(unsigned, signed, shorts, halves, of_bytes, of_shorts, of_halves):
     store(of_bytes, 0, multiply_bytes(load(unsigned, 0, 64), load(signed, 0, 64)))
     store(of_shorts, 0, multiply_shorts(load(shorts, 0, 32), load(shorts, 32, 32)))

@@ -3,7 +3,6 @@
 import re
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|infinity))"
 # Each pattern is replaced by its one group, in this order. Both Python and Arrow must be able to run them.
@@ -24,6 +23,8 @@ def unwrapped(text: str) -> str:
 
 def unwrapped_column(texts: pa.Array) -> pa.Array:
     """What `unwrapped` gives, for each text of a column."""
+    import pyarrow.compute as pc  # This import takes longer than a small job does.
+
     texts = texts.cast(pa.large_string())
     for pattern in _WRAPPINGS if pc.match_substring_regex(texts, _MAY_BE_WRAPPED).true_count else ():
         texts = pc.replace_substring_regex(texts, pattern, r"\1")

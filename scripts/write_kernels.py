@@ -1,20 +1,26 @@
-"""Compiling every kernel, by running a tiny job down each path."""
+"""Write `kernels.json`, which tells lshjoin how to compile a kernel before it is called.
+
+It runs a tiny job down each path, and records the kernels that each calls, with the types of their arguments.
+Run it after adding a kernel or changing one's arguments. A test checks that the file is current.
+"""
 
 import dataclasses
-import os
+import json
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
-from lshjoin.api import Index, dedup, join
+import lshjoin
+from lshjoin import Index
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.engine.searcher import Searcher
-from lshjoin.errors import ResourceError
 from lshjoin.execution.executor import Executor
 from lshjoin.io.formats.json_strings import decode_literals
 from lshjoin.io.tokenise import tokenise_spans
@@ -30,8 +36,10 @@ from lshjoin.methods.vectors.multi_index import MultiIndexHashing
 from lshjoin.options.choices import PARAMETERS
 from lshjoin.options.spec import JobSpec
 from lshjoin.options.table import ReadOptions
-from lshjoin.runtime.compile_cache import cache_root
+from lshjoin.runtime.compiling.ahead import LISTING, name_of
+from lshjoin.runtime.compiling.signatures import Signature, type_of
 from lshjoin.runtime.context import Context
+from lshjoin.runtime.jit import kernel
 from lshjoin.runtime.mixing import random_words
 from lshjoin.sketches.base import HASH_STEP
 from lshjoin.sketches.packed import sketch_dataset
@@ -48,18 +56,38 @@ _FILES = {
 }
 _SETS = [{0, 1, 2, 3, 4, 5, 10 + number} for number in range(300)]
 _ROWS = np.arange(12).reshape(4, 3)
+_ANY_KERNEL = kernel(lambda: None)  # All kernels are called through the same code.
+# Only the calls of this thread are recorded.
+join, dedup = partial(lshjoin.join, threads=1), partial(lshjoin.dedup, threads=1)
 
 
-def compile_everything(context: Context) -> Path:
-    """Compile every kernel that is not in the cache yet, and return the cache folder."""
-    folder = cache_root()
+def listing() -> str:
+    """The text of `kernels.json`."""
+    signatures: dict[str, Signature] = {}
+    jobs: list[str] = []
+    called: dict[str, None] = {}
+
+    def record(frame: FrameType, event: str, _: object) -> None:
+        if event == "call" and frame.f_code is _ANY_KERNEL.__code__:
+            name = name_of(frame.f_locals["function"])
+            called[name] = None
+            signatures.setdefault(name, list(map(type_of, frame.f_locals["arguments"])))
+
     with tempfile.TemporaryDirectory() as scratch:
-        Context(1, context.verbosity).each(lambda job: job(), list(_tiny_jobs(Path(scratch))), "compiling")
-    if folder is None or not (os.access(folder, os.W_OK) or any(folder.iterdir())):
-        raise ResourceError(
-            "no cache folder can be written, so every run compiles anew; set LSHJOIN_CACHE_DIR to one"
-        )
-    return folder
+        for job in _tiny_jobs(Path(scratch)):
+            called.clear()
+            sys.setprofile(record)
+            job()
+            sys.setprofile(None)
+            jobs.append(json.dumps(list(called)))
+    kernels = [f"{json.dumps(name)}: {json.dumps(signatures[name])}" for name in sorted(signatures)]
+    return (
+        '{"signatures": {\n'
+        + ",\n".join(kernels)
+        + '\n}, "jobs": [\n'
+        + ",\n".join(dict.fromkeys(jobs))
+        + "\n]}\n"
+    )
 
 
 def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
@@ -90,11 +118,13 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     yield partial(dedup, _SETS, 0.5)
     yield partial(dedup, ["a"], 1)
     yield partial(dedup, _SETS, 0.5, linkage="components")
-    yield lambda: Index.build(_SETS, folder / "a.index", 0.5).query(_SETS[:1], memory="1G")
+    yield lambda: Index.build(_SETS, folder / "a.index", 0.5, threads=1).query(
+        _SETS[:1], memory="1G", threads=1
+    )
     yield lambda: Index(folder / "a.index").query(_SETS[:1])
     words = random_words(0, "warmup", 1 << 18)  # so many that an index has bands, and a vocabulary grows
     bits: Any = {"measure": "hamming", "radius": 1, "packed_bits": True}
-    yield lambda: Index.build(words, folder / "b.index", **bits).query(words[:1])
+    yield lambda: Index.build(words, folder / "b.index", threads=1, **bits).query(words[:1], threads=1)
     yield _unplanned_methods
     yield _first_hashes
     yield _streaming
@@ -133,3 +163,7 @@ def _streaming() -> None:
 
 def _prepared(spec: JobSpec) -> PreparedRecords:
     return MemoryStore.read(InputRequest([[_SETS]], spec), Executor(Context(1))).prepared
+
+
+if __name__ == "__main__":
+    LISTING.write_text(listing())
