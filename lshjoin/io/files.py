@@ -3,19 +3,18 @@
 import bz2
 import contextlib
 import functools
-import gzip
 import io
 import lzma
 import shutil
 import sys
 import tempfile
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
+from isal import isal_zlib
 
 from lshjoin.errors import InputError, ResourceError
 from lshjoin.io.members import Members
@@ -135,7 +134,9 @@ class InputFile(contextlib.ExitStack):
 
     def _decompressed(self, file: IO[bytes]) -> io.BufferedIOBase:
         if self.compression == ".gz":
-            return gzip.GzipFile(fileobj=file)
+            from isal import igzip
+
+            return igzip.IGzipFile(fileobj=file)
         if self.compression == ".bz2":
             return io.BufferedReader(Members(file, bz2.BZ2Decompressor))
         if self.compression == ".xz":
@@ -234,7 +235,7 @@ def _reporting(name: str) -> Iterator[None]:
         yield
     except (InputError, ResourceError):
         raise
-    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+    except (OSError, EOFError, lzma.LZMAError, isal_zlib.error) as error:
         if cause := getattr(error, "strerror", None):
             raise InputError(f"{name}: cannot be read: {cause}; check the path and its permissions") from None
         raise InputError(f"{name}: is truncated or damaged ({error}); fetch or compress it again") from None

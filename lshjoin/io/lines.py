@@ -180,7 +180,7 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
                 f"{file.name}, line {line}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB; split it"
             )
         if end:
-            chunk = _chunk_of(file.name, line, b"".join((*pending, memoryview(block)[:end])), not following)
+            chunk = chunk_of(file.name, line, b"".join((*pending, memoryview(block)[:end])), not following)
             if decoder.is_verbatim and not (file.compression or chunk.as_saved):
                 chunk = chunk._replace(offset=offset)
             line, pending, pending_bytes, offset = line + chunk.lines, [], 0, offset + pending_bytes + end
@@ -192,7 +192,7 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
         pending_bytes += len(block) - end
 
 
-def _chunk_of(name: str, first_line: int, saved: bytes, is_last: bool) -> Chunk:
+def chunk_of(name: str, first_line: int, saved: bytes, is_last: bool) -> Chunk:
     """Make a chunk of whole lines as they were `saved`, with every line end turned into a line feed."""
     if b"\r" not in saved:
         return Chunk(name, first_line, count_line_ends(saved), saved, None, is_last)

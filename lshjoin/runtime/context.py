@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from lshjoin.runtime.limits import threads_that_fit
-from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, THREAD_BYTES, TooLargeError, spell_size
+from lshjoin.runtime.memory import (
+    HUGE_PART_BYTES,
+    OVERHEAD,
+    THREAD_BYTES,
+    TooLargeError,
+    peak_memory,
+    spell_size,
+)
 from lshjoin.runtime.messages import say
 from lshjoin.runtime.threads import available_cores, stream_in_order
 
@@ -115,6 +122,12 @@ class Context:
         if self.memory is not None:
             fitting = int((self.memory - OVERHEAD - held) // max(per_thread, 1))
             self.threads = min(self.threads, max(fitting, 1))
+
+    def spare_threads(self, per_thread: float) -> int:
+        """The threads for a step that runs beside others: as many as a quarter of the unused budget has room for."""
+        if self.memory is None or self.threads == 1:
+            return self.threads
+        return max(1, min(self.threads, int((self.memory - peak_memory()) / 4 // per_thread)))
 
     @contextlib.contextmanager
     def phase(self, name: str) -> Iterator[None]:

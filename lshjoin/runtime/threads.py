@@ -52,12 +52,58 @@ def stream_in_order(
 
     pool = _Pool(work, threads)
     try:
-        for item in tasks:
-            pool.submit(item)
+        for item in _ending_in_failure(tasks):
+            if isinstance(item, _End):  # An earlier item's failure comes first, as it does on one thread.
+                pool.add_failure(item)
+            else:
+                pool.submit(item)
             if len(pool.unread) >= threads * _ITEMS_AHEAD_PER_THREAD:
                 yield from pool.read_oldest()
         while pool.unread:
             yield from pool.read_oldest()
+    finally:
+        pool.stop()
+
+
+def _ending_in_failure(items: Iterable[Item]) -> Iterator["Item | _End"]:
+    """Yield the items. If drawing one fails, yield that error last, and do not raise it."""
+    try:
+        yield from items
+    except Exception as error:
+        yield _End(error)
+
+
+@contextlib.contextmanager
+def fed_in_order(
+    work: Callable[[Item], Result], consume: Callable[[Result], object], threads: int
+) -> Iterator[Callable[[Item], None]]:
+    """Yield a function that takes items. `work` runs on threads, and the feeding thread consumes its results in order.
+
+    It holds two more items than there are threads, at most. All results are consumed before the `with` block ends.
+    """
+    pool = _Pool[Item, Result](lambda item: (work(item),), threads)
+    held: list[Item] = []  # The latest item waits here, so that a single one needs no thread.
+
+    def drain(most_unread: int) -> None:
+        while len(pool.unread) > most_unread:
+            for result in pool.read_oldest():
+                consume(result)
+
+    def feed(item: Item) -> None:
+        if threads == 1:
+            consume(work(item))
+            return
+        if held:
+            pool.submit(held.pop())
+        held.append(item)
+        drain(threads)
+
+    try:
+        yield feed
+        last = [work(held.pop())] if held else []
+        drain(0)
+        for result in last:
+            consume(result)
     finally:
         pool.stop()
 
@@ -95,6 +141,11 @@ class _Pool(Generic[Item, Result]):
             except RuntimeError as error:
                 del _pools[thread]
                 raise ResourceError("the system refuses another thread; give fewer --threads") from error
+
+    def add_failure(self, end: _End) -> None:
+        """Add an item that has failed already."""
+        self.unread.append(queue.Queue())
+        self.unread[-1].put(end)
 
     def read_oldest(self) -> Iterator[Result]:
         """Yield the results of the oldest item that is unread, and raise its error if it has failed."""

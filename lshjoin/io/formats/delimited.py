@@ -1,27 +1,25 @@
 """CSV and TSV. Every cell is text, as typed.
 
-Arrow reads the chunks that hold no quoting. It accepts broken quoting in silence and cannot name a
-line, so the others go through Python's strict reader.
+A kernel splits the sound chunks, on threads. The others go through Python's strict reader, which can name a line.
 """
 
 import importlib.util
 import io
 import itertools
 import re
-from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.errors import InputError
 from lshjoin.io.column_paths import matching_columns
 from lshjoin.io.files import plain_suffix
 from lshjoin.io.formats.column_choice import Candidates, Chosen, Selection
+from lshjoin.io.formats.csv_cells import cut_between_rows, split_cells
 from lshjoin.io.formats.table_rows import Rows
 from lshjoin.io.lines import MAX_LINE_BYTES, Chunk, Text, refuse_unless_skipping
 from lshjoin.options.table import ReadOptions
@@ -59,9 +57,7 @@ def csv_rows(text: Text, selection: Selection, context: Context) -> Iterator[Row
         return
     dialect, options = find_dialect(text, selection), selection.options
     chosen = selection.choose(text.name, dialect.names, Candidates(dialect.names))
-    # Many a TSV is not written by CSV's rules. Its first chunk with a quote shows whether this one is.
-    quoted: bool | None = None if dialect.delimiter == "\t" else True
-    chunks = Text(text.first.after(dialect.lines_above), text.rest).chunks()
+    wanted = {path: dialect.names.index(path.column) for path in chosen.stored}
     has_warned = False
 
     def warn_of_short_row(line: int, cells: int) -> None:
@@ -73,16 +69,47 @@ def csv_rows(text: Text, selection: Selection, context: Context) -> Iterator[Row
                 "in every such row, the last cells are read as empty"
             )
 
-    for chunk in chunks:
-        has_quotes = b'"' in chunk.text and not options.no_quotes
-        if has_quotes and quoted is None:
-            header = text.first.text[: text.first.size() - text.first.after(dialect.lines_above).size()]
-            quoted = _quotes_enclose(chunk, len(dialect.names), b'"' in header, context.warn)
-        if not (has_quotes and quoted) and (rows := _plain_rows(chunk, dialect, chosen)):
+    def split(item: tuple[Chunk, bool]) -> tuple[Chunk, bool, Rows | None]:
+        chunk, is_quoted = item
+        if not (
+            found := split_cells(chunk, dialect.delimiter, is_quoted, len(dialect.names), [*wanted.values()])
+        ):
+            return chunk, is_quoted, None
+        locations, cells = found
+        return (
+            chunk,
+            is_quoted,
+            Rows.of(locations, {path: cells[place] for path, place in wanted.items()}, chosen),
+        )
+
+    # Each chunk is split as if a row started there. If one ends inside a row, the careful reader takes over the next.
+    results = context.map_parts(
+        split, _with_quoting(text, dialect, options, context), lambda item: item[0].size()
+    )
+    for chunk, is_quoted, rows in results:
+        if rows:
             yield rows
         else:
-            is_quoted = bool(quoted) and not options.no_quotes
-            yield from _careful_rows(chunk, chunks, dialect, is_quoted, chosen, warn_of_short_row)
+            later = (result[0] for result in results)
+            yield from _careful_rows(chunk, later, dialect, is_quoted, chosen, warn_of_short_row)
+
+
+def _with_quoting(
+    text: Text, dialect: Dialect, options: ReadOptions, context: Context
+) -> Iterator[tuple[Chunk, bool]]:
+    """Each chunk under the header, and whether its quotes enclose fields."""
+    body = text.first.after(dialect.lines_above)
+    chunks, is_quoted = Text(body, text.rest).chunks(), not options.no_quotes
+    # Many a TSV is not written by CSV's rules. Its first chunk with a quote shows whether this one is.
+    for chunk in chunks if is_quoted and dialect.delimiter == "\t" else ():
+        if b'"' in chunk.text:
+            header = text.first.text[: text.first.size() - body.size()]
+            is_quoted = _quotes_enclose(chunk, len(dialect.names), b'"' in header, context.warn)
+            chunks = itertools.chain([chunk], chunks)
+            break
+        yield chunk, False
+    for chunk in cut_between_rows(chunks) if is_quoted else chunks:
+        yield chunk, is_quoted
 
 
 def uses_quotes(text: Text, dialect: Dialect, options: ReadOptions) -> bool | None:
@@ -191,30 +218,6 @@ def _quotes_enclose(chunk: Chunk, width: int, has_quoted_header: bool, warn: Cal
 def _width_of(cells: list[str], header_width: int) -> int:
     """The number of a row's cells, without any empty ones past the header's."""
     return len(cells) if any(cells[header_width:]) else min(len(cells), header_width)
-
-
-def _plain_rows(chunk: Chunk, dialect: Dialect, chosen: Chosen) -> Rows | None:
-    """Read a chunk without quoting through Arrow. Return None if it needs the careful reader, as for a blank line."""
-    wanted = {path: dialect.names.index(path.column) for path in chosen.stored}
-    names = [str(place) for place in range(len(dialect.names))]
-    blank_line = rb"(?m)^[ %s]*\n" % re.escape(dialect.delimiter.encode())
-    has_mark = chunk.text.startswith(BOM_UTF8)
-    if not dialect.delimiter.isascii() or has_mark or re.search(blank_line, chunk.text):
-        return None
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.py_buffer(chunk.text),
-            pyarrow.csv.ReadOptions(use_threads=False, block_size=len(chunk.text) + 1, column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, quote_char=False),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()),
-                include_columns=[names[place] for place in wanted.values()],
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    columns = {path: table[names[place]].combine_chunks() for path, place in wanted.items()}
-    return Rows.of(chunk.locations(), columns, chosen)
 
 
 def _lines_as_saved(chunk: Chunk) -> Iterator[str]:

@@ -2,11 +2,10 @@
 
 import bz2
 import contextlib
-import gzip
 import io
 import lzma
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple
 
@@ -24,14 +23,6 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.lazy import load
 from lshjoin.storage.location import Location
-
-_COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
-    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
-    ".bz2": lambda file: bz2.open(file, "wb"),
-    ".xz": lambda file: lzma.open(file, "wb"),
-    ".zst": lambda file: pa.CompressedOutputStream(_KeptOpen(file), "zstd"),
-}
-_COMPRESSORS[".zstd"] = _COMPRESSORS[".zst"]
 
 
 class KeptInFile(NamedTuple):
@@ -129,8 +120,24 @@ def write_kept(kept: Kept, name: str, output: IO[bytes], suffix: str) -> None:
         kept.context.warn(
             f"the kept records lose the column {min(lost)!r} of their folders, which {name} cannot hold"
         )
-    with _COMPRESSORS.get(suffix.lower(), contextlib.nullcontext)(output) as file:
+    with _compressing(output, suffix.lower(), kept.context) as file:
         load(f"{__package__}.{FORMATS[name].writer}")(kept, file)
+
+
+def _compressing(output: IO[bytes], suffix: str, context: Context) -> contextlib.AbstractContextManager[Any]:
+    """A stream that writes to `output`, in the compression that a name's `suffix` stands for."""
+    match suffix:
+        case ".gz":
+            from lshjoin.io.output.gzip_writer import gzip_writer
+
+            return gzip_writer(output, context)
+        case ".bz2":
+            return bz2.open(output, "wb")
+        case ".xz":
+            return lzma.open(output, "wb")
+        case ".zst" | ".zstd":
+            return pa.CompressedOutputStream(_KeptOpen(output), "zstd")
+    return contextlib.nullcontext(output)
 
 
 class _KeptOpen(io.RawIOBase):

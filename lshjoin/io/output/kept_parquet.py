@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from lshjoin.io.formats.parquet import ParquetTable, reporting_damage
 from lshjoin.io.output.kept import Kept
 from lshjoin.io.output.kept_tables import KeptTables
+from lshjoin.io.output.parquet_writer import write_parquet
 
 _WRITABLE_CODECS = ("SNAPPY", "GZIP", "BROTLI", "LZ4", "LZ4_RAW", "ZSTD")
 # Only the printed schema shows the type of a group, such as VARIANT. Each of its lines is like
@@ -42,10 +43,8 @@ def copy_parquet(kept: Kept, output: IO[bytes]) -> None:
     for stored, schema in layouts:
         _warn_of_lost_types(kept, stored, schema, settings)
     compression = _codecs(inputs.schema, codecs)
-    with pq.ParquetWriter(output, inputs.schema, compression=compression, **settings) as writer:
-        for table in inputs.tables():
-            for batch in table.to_batches():
-                writer.write_batch(batch)
+    batches = (batch for table in inputs.tables() for batch in table.to_batches())
+    write_parquet(batches, inputs.schema, output, kept.context, compression=compression, **settings)
 
 
 def _type_settings(columns: list[pq.ColumnSchema]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from lshjoin.errors import InputError
 from lshjoin.io.output.formats import output_format
@@ -33,7 +32,7 @@ def write_rows(
     name = output_format(path)
     with open_output(path) as file:
         if name == "parquet":
-            return _write_parquet(batches, schema.with_metadata(metadata), file, late_metadata)
+            return _write_parquet(batches, schema.with_metadata(metadata), file, context, late_metadata)
         from lshjoin.io.output.text import write_text  # It needs pyarrow.compute, which is slow to import.
 
         return write_text(batches, schema, name, file, context)
@@ -48,29 +47,29 @@ def _write_parquet(
     batches: Iterable[pa.RecordBatch],
     schema: pa.Schema,
     file: BinaryIO,
+    context: Context,
     late_metadata: Callable[[], Metadata],
 ) -> int:
+    from lshjoin.io.output.parquet_writer import write_parquet
+
     # Hashing record numbers into a dictionary would take most of the time, and save little over deltas.
     integers = [field.name for field in schema if field.type == pa.int64()]
     others = [field.name for field in schema if field.name not in integers]
-    rows = 0
     if odd := next((field.name for field in schema if "struct<>" in str(field.type)), None):
         raise InputError(
             f"the column {odd!r} has objects without keys, which Parquet cannot hold; write .jsonl"
         )
-    with pq.ParquetWriter(
-        file,
+    return write_parquet(
+        batches,
         schema,
+        file,
+        context,
+        late_metadata,
         use_dictionary=others,
         column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
         write_page_checksum=True,
         write_batch_size=1 << 14,
-    ) as writer:
-        for batch in batches:
-            writer.write_batch(batch)
-            rows += batch.num_rows
-        writer.add_key_value_metadata(late_metadata())
-    return rows
+    )
 
 
 @contextlib.contextmanager
