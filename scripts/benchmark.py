@@ -14,6 +14,7 @@ from typing import Any
 import click
 
 from bench import (
+    cores,
     corpus,
     indexes,
     libraries,
@@ -36,6 +37,8 @@ _SUITES = (
     "peers",
     "neighbours",
     "dedup",
+    "forms",
+    "gzip",
     "crowds",
     "strings",
     "people",
@@ -115,13 +118,18 @@ def _small_jobs(bench: Bench) -> list[Job]:
     help="Default: those installed.",
 )
 @click.option("--peer-timeout", default=60.0, show_default=True, help="Past it, a ratio is a lower bound.")
-@click.option("--texts", multiple=True, metavar="FILE[,RIGHT]", help="For neighbours: lines of text.")
 @click.option(
-    "--embeddings", type=_FILE, help="For neighbours, tradeoff and methods: a .npy of float32 rows."
+    "--texts", multiple=True, metavar="FILE[,RIGHT]", help="For neighbours and threads: lines of text."
+)
+@click.option(
+    "--embeddings", type=_FILE, help="For neighbours, threads, tradeoff and methods: a .npy of float32 rows."
 )
 @click.option("--smiles", type=_FILE, help="For molecules: a CSV file with a column of that name.")
 @click.option(
-    "--within", multiple=True, metavar="FILE:T", help="For neighbours: such a .npy, and a least cosine."
+    "--within",
+    multiple=True,
+    metavar="FILE:T",
+    help="For neighbours and threads: such a .npy, and a least cosine.",
 )
 @click.option(
     "--vector-file",
@@ -130,8 +138,8 @@ def _small_jobs(bench: Bench) -> list[Job]:
     help="For vectors: a .npy, in place of generated ones.",
 )
 @click.option("--names", type=_FILE, help="For strings: a name on each line.")
-@click.option("--titles", type=_FILE, help="For strings: a title on each line.")
-@click.option("--corpus", type=_FILE, help="For dedup: JSON Lines with id and text.")
+@click.option("--titles", type=_FILE, help="For strings and threads: a title on each line.")
+@click.option("--corpus", type=_FILE, help="For dedup, forms, gzip and threads: JSON Lines with id and text.")
 @click.option(
     "--records",
     default=100_000,
@@ -139,7 +147,7 @@ def _small_jobs(bench: Bench) -> list[Job]:
     help="For people, growth, sizes, memory and cluster: the smaller size. For index: a fifth of the size.",
 )
 @click.option("--memory", default="1G", show_default=True, help="For memory and cluster: the budget.")
-@click.option("--threads", default=1, show_default=True)
+@click.option("--threads", default=1, show_default=True, help="For lshjoin, and the peers that can use them.")
 @click.option(
     "--repeat",
     default=3,
@@ -183,7 +191,10 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
                 neighbours.compare_thresholds(bench, options["within"])
         case "dedup" if options["corpus"]:
             corpus.compare_peers(bench, options["corpus"])
+        case "forms" if options["corpus"]:
             corpus.compare_forms(bench, options["corpus"])
+        case "gzip" if options["corpus"]:
+            corpus.compare_gzip(bench, options["corpus"])
         case "strings" if options["names"] and options["titles"]:
             strings.compare(bench, options["names"], options["titles"], timeout)
         case "people" if libraries.installed("splink"):
@@ -206,7 +217,10 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
         case "planner":
             own.planner(bench, jobs + own.generated_jobs(bench))
         case "threads":
-            own.threads(bench, jobs)
+            data = (
+                options[name] for name in ("corpus", "texts", "titles", "embeddings", "within", "records")
+            )
+            cores.compare(bench, cores.commands(bench, jobs, *data))
         case "io":
             own.input_output(bench, jobs)
         case "startup":
@@ -224,7 +238,8 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             scaling.cluster(bench, jobs, options["records"], options["memory"])
         case _:
             raise click.UsageError(
-                "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, dedup needs --corpus, "
+                "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, dedup, forms and "
+                "gzip need --corpus, "
                 "strings needs --names and --titles, people needs splink, molecules needs --smiles and FPSim2, and "
                 "tradeoff needs --embeddings"
             )

@@ -152,6 +152,21 @@ def unplaced(records: int) -> SourceLocations:
     return SourceLocations("the input", "record", range(records))
 
 
+def stable_order(keys: Array) -> Array:
+    """What a stable `np.argsort` gives for whole numbers from 0 up. NumPy's other sorts are several times as quick."""
+    if len(keys) >= 1 << 32:
+        return np.argsort(keys, kind="stable")
+    order = np.arange(len(keys), dtype=np.uint64)
+    if keys.max(initial=0) > np.uint32(0xFFFFFFFF):  # Their ranks are narrow enough.
+        order = np.argsort(keys).view(np.uint64)
+        keys = keys[order]
+        keys = np.cumsum(keys != np.roll(keys, 1), dtype=np.uint32)
+    order |= keys.astype(np.uint64) << np.uint64(32)
+    order.sort()
+    order &= np.uint64(0xFFFFFFFF)
+    return order.view(np.int64)
+
+
 def offsets_of(sizes: Array) -> Array:
     """The offsets of consecutive records that have these sizes."""
     return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from lshjoin.data.batch import Batch
+from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.mixing import mix
 
@@ -23,10 +24,13 @@ class ContentDigest:
         """Take in the records of a batch."""
         self.add_sums(content_sums(batch))
 
-    def passing(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+    def passing(self, batches: Iterable[Batch], context: Context) -> Iterator[Batch]:
         """Yield the batches, and take in each on its way."""
-        for batch in batches:
-            self.add(batch)
+        summed = context.map_parts(
+            lambda batch: (batch, content_sums(batch)), batches, lambda batch: batch.entries
+        )
+        for batch, sums in summed:
+            self.add_sums(sums)
             yield batch
 
     def add_sums(self, sums: Array) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import NumberedTokens, offsets_of, span_items
+from lshjoin.data.batch import NumberedTokens, offsets_of, span_items, stable_order
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.mixing import mix
@@ -83,7 +83,7 @@ def order_by_size(sizes: Array, hashes: Array, right_start: int | None) -> Array
     hashes |= sizes.astype(np.uint64) << np.uint64(63 - size_bits)
     if right_start is not None:
         hashes[right_start:] |= np.uint64(1 << 63)
-    order = np.argsort(hashes, kind="stable")
+    order = stable_order(hashes)
     return order[sizes[order] > 0]
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from lshjoin.data.model import MAX_TOKENS
 from lshjoin.errors import InputError
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import prefetch
 
+UNKNOWN = np.uint32(0xFFFFFFFF)
 _STEP = 1 << 13
 _AHEAD = 24
 _LARGE = 1 << 26  # slots; a smaller table grows in fewer, larger steps
@@ -37,6 +38,12 @@ class Vocabulary:
             self._count = _intern(keys[part], tokens[part], self._slots, self._keys, self._count)
         return tokens
 
+    def find(self, keys: Array) -> Array:
+        """The position of each key, or `UNKNOWN`. Any thread may ask this, and may then miss the latest keys."""
+        tokens, slots = np.empty(len(keys), np.uint32), self._slots
+        _find(keys, tokens, slots, self._keys)  # `_grow` replaces the keys first, so they cover these slots.
+        return tokens
+
     def _grow(self) -> None:
         if self._count + _STEP > MAX_TOKENS:
             raise InputError(
@@ -46,27 +53,45 @@ class Vocabulary:
         keys = np.empty(factor * len(self._keys), np.uint64)
         slots = np.zeros(factor * len(self._slots), np.uint64)
         keys[: self._count] = self.keys()
-        for start in range(0, len(self._slots), 1 << 24):
-            _move_slots(self._slots[start : start + (1 << 24)], slots)
-        self._keys, self._slots = keys, slots
+        for start in range(0, len(self._slots), 8 * _STEP):  # Threads may still be searching the old slots.
+            _move_slots(self._slots[start : start + 8 * _STEP].copy(), slots)
+        self._keys = keys
+        self._slots = slots
+
+
+@helper
+def _probe(key: np.uint64, slots: Array, known: Array) -> tuple[np.uint64, np.uint64]:
+    """The slot that has the key, or else the free one where it would go, and the entry in that slot.
+
+    It probes linearly. An entry holds a key's high half, which also picks the slot, above its position plus one.
+    """
+    size, half = np.uint64(len(slots)), np.uint64(32)
+    slot = (key >> half) * size >> half
+    entry = slots[slot]
+    while entry and ((entry ^ key) >> half or known[np.uint32(entry) - np.uint64(1)] != key):
+        slot = (slot + np.uint64(1)) & (size - np.uint64(1))
+        entry = slots[slot]
+    return slot, entry
+
+
+@kernel
+def _find(keys: Array, tokens: Array, slots: Array, known: Array) -> None:
+    """Write each key's position in `known` to `tokens`. An empty slot's 0, less one, makes `UNKNOWN`."""
+    size, half = np.uint64(len(slots)), np.uint64(32)
+    for at in range(len(keys)):
+        prefetch(slots, (keys[np.uint64(min(at + _AHEAD, len(keys) - 1))] >> half) * size >> half)
+        tokens[at] = np.uint32(_probe(keys[at], slots, known)[1]) - np.uint64(1)
 
 
 @kernel
 def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) -> int:
-    """Write each key's position in `known` to `tokens`, adding new keys, and return the new `count`.
-
-    It probes linearly. A slot holds a key's high half, which also picks the slot, above its position plus one.
-    """
+    """Write each key's position in `known` to `tokens`, adding new keys, and return the new `count`."""
     size, half = np.uint64(len(slots)), np.uint64(32)
     for at in range(len(keys)):
         prefetch(slots, (keys[np.uint64(min(at + _AHEAD, len(keys) - 1))] >> half) * size >> half)
         key = keys[at]
-        slot = (key >> half) * size >> half
-        while slots[slot] and (
-            (slots[slot] ^ key) >> half or known[np.uint32(slots[slot]) - np.uint64(1)] != key
-        ):
-            slot = (slot + np.uint64(1)) & (size - np.uint64(1))
-        if not slots[slot]:
+        slot, entry = _probe(key, slots, known)
+        if not entry:
             known[np.uint64(count)] = key
             count += 1
             slots[slot] = key >> half << half | np.uint64(count)

@@ -176,6 +176,10 @@ class Context:
         """Yield all that `work` yields for each work item, in order, computed on this run's threads."""
         return stream_in_order(work, tasks, self.threads)
 
+    def ahead(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield the items, which another thread draws a little ahead of their use, if the run has one."""
+        return self.stream(iter, [items])
+
     def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
         """Yield the result of `work` for each work item, in order. Items are drawn lazily, on the calling thread."""
         items = iter(tasks)

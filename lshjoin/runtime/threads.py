@@ -52,11 +52,12 @@ def stream_in_order(
 
     pool = _Pool(work, threads)
     try:
-        for item in _ending_in_failure(tasks):
-            if isinstance(item, _End):  # An earlier item's failure comes first, as it does on one thread.
-                pool.add_failure(item)
+        for drawn in _ending_in_failure(tasks):
+            if isinstance(drawn, _End):  # An earlier item's failure comes first, as it does on one thread.
+                pool.add_failure(drawn)
             else:
-                pool.submit(item)
+                pool.submit(drawn)
+            del drawn  # It may be large, and should go as soon as it is done.
             if len(pool.unread) >= threads * _ITEMS_AHEAD_PER_THREAD:
                 yield from pool.read_oldest()
         while pool.unread:

@@ -27,7 +27,9 @@ class MemoryStore(InputStore):
             digests = [ContentDigest() for _ in schemas if with_digests]
             batches = [request.read_side(side, schema, context) for side, schema in enumerate(schemas)]
             if with_digests:
-                batches = list(map(ContentDigest.passing, digests, batches))
+                batches = [
+                    digest.passing(side, context) for digest, side in zip(digests, batches, strict=True)
+                ]
             records = collect(batches, context, choose_measure(request.spec, False).reads_weights)
         warn_of_skipped(records.content.skipped, context)
         judge_surveys(schemas, context)

@@ -6,7 +6,6 @@ import json
 import shutil
 import string
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from bench.corpus_peers import PEERS
 from bench.harness import Bench, Timing, megabytes, print_head, print_row, run_process
 from bench.libraries import installed
 
-_OPTIONS = ["--tokens", "words:5", "-t", "0.8"]
+OPTIONS = ["--tokens", "words:5", "-t", "0.8"]
 _SHARDS, _RECORDS, _CROWD, _GROUP, _WORDS = 8, 200_000, 20_000, 200, 120
 
 
@@ -26,13 +25,13 @@ def _dedup(bench: Bench, source: Path, *options: str, threads: int = 1, output: 
     """The whole process. Its output is new, since freeing an earlier one's pages takes a while."""
     target = bench.scratch / output
     shutil.rmtree(target) if target.is_dir() else target.unlink(missing_ok=True)
-    arguments = [str(source), *_OPTIONS, *options, "-o", f"{bench.scratch}/{output}"]
+    arguments = [str(source), *OPTIONS, *options, "-o", f"{bench.scratch}/{output}"]
     return dataclasses.replace(bench, threads=threads, repeat=1).ours(arguments, command="dedup")
 
 
 def compare_peers(bench: Bench, corpus: Path) -> None:
     """Recall is the share of similar pairs that lose a record; a wrong drop has no similar record at all."""
-    bench.ours([str(corpus), *_OPTIONS, "--exact"])
+    bench.ours([str(corpus), *OPTIONS, "--exact"])
     left, right = (
         pq.read_table(bench.scratch / "pairs.parquet")[side].to_numpy() for side in ("left", "right")
     )
@@ -41,9 +40,17 @@ def compare_peers(bench: Bench, corpus: Path) -> None:
 
     def run(name: str) -> Timing:
         if name == "lshjoin":
-            return _dedup(bench, corpus)
+            return _dedup(bench, corpus, threads=bench.threads)
         output.unlink()
-        command = [sys.executable, "-m", "bench.corpus_peers", name, str(corpus.resolve()), str(output)]
+        command = [
+            sys.executable,
+            "-m",
+            "bench.corpus_peers",
+            name,
+            str(corpus.resolve()),
+            str(output),
+            str(bench.threads),
+        ]
         return run_process(command, cwd=Path(__file__).parents[1])
 
     for name in ["lshjoin", *filter(installed, PEERS)]:
@@ -94,12 +101,20 @@ def _in_chinese(size: int) -> Iterator[dict[str, str]]:
         yield {"id": str(number), "text": codes.tobytes().decode("utf-32-le")}
 
 
-def _shards(bench: Bench, corpus: Path, name: str, write: Callable[[Path, list[bytes]], object]) -> Path:
-    if not (folder := bench.scratch / name).exists():
+def tenfold_of(bench: Bench, corpus: Path) -> Path:
+    """The corpus in ten alphabets."""
+    letters = string.ascii_lowercase
+    alphabets = (letters[step:] + letters[:step] for step in range(10))
+    return _written(bench.scratch / "tenfold.jsonl", _respelled(corpus, alphabets))
+
+
+def shards_of(bench: Bench, corpus: Path, name: str) -> Path:
+    """A folder with the corpus in files that end in `name`."""
+    if not (folder := bench.scratch / f"{corpus.stem}-{name}").exists():
         (draft := bench.scratch / "draft").mkdir()
         lines = corpus.read_bytes().splitlines(keepends=True)
         for part in range(_SHARDS):
-            write(
+            SHARD_WRITERS[name](
                 draft / f"{part}.{name}",
                 lines[len(lines) * part // _SHARDS : len(lines) * (part + 1) // _SHARDS],
             )
@@ -113,70 +128,56 @@ def _write_parquet(path: Path, lines: list[bytes]) -> None:
     )
 
 
-def _codec_seconds(folder: Path) -> float:
-    """The time to read the files twice and to write them once, which any dedup must spend."""
-    started = time.perf_counter()
-    for path in folder.iterdir():
-        if path.suffix == ".gz":
-            gzip.decompress(path.read_bytes())
-            gzip.compress(gzip.decompress(path.read_bytes()), 6)
-        else:
-            pq.read_table(path, use_threads=False)
-            pq.write_table(
-                pq.read_table(path, use_threads=False), pa.BufferOutputStream(), compression="zstd"
-            )
-    return time.perf_counter() - started
+SHARD_WRITERS: dict[str, Callable[[Path, list[bytes]], object]] = {
+    "jsonl": lambda path, lines: path.write_bytes(b"".join(lines)),
+    "parquet": _write_parquet,
+    "jsonl.gz": lambda path, lines: path.write_bytes(gzip.compress(b"".join(lines), 6)),
+}
+
+
+def compare_gzip(bench: Bench, corpus: Path) -> None:
+    """Shards of gzip beside plain ones, in turn. The output's size is set against that of `gzip -6`."""
+    plain, packed = (shards_of(bench, corpus, name) for name in ("jsonl", "jsonl.gz"))
+    print_head("Threads", "Plain s", "gzip s", "Ratio", "Size of the output")
+    for threads in (1, 2):
+        runs = [
+            [
+                _dedup(bench, folder, threads=threads, output="kept/").process_seconds
+                for folder in (plain, packed)
+            ]
+            for _ in range(bench.repeat)
+        ]
+        outputs = list(map(Path.read_bytes, (bench.scratch / "kept").iterdir()))
+        usual = sum(len(gzip.compress(gzip.decompress(output), 6)) for output in outputs)
+        seconds = np.median(runs, axis=0).tolist()
+        print_row([threads, *seconds, seconds[1] / seconds[0], sum(map(len, outputs)) / usual])
 
 
 def compare_forms(bench: Bench, corpus: Path) -> None:
     """The same corpus stored, spelled and run in other ways. Its copies in other alphabets make it tenfold."""
-    print_head("Corpus", "MB", "Records", "Dropped", "Process s", "Codec s", "MB/s", "Peak MB")
-    letters = string.ascii_lowercase
-    tenfold = _written(
-        bench.scratch / "tenfold.jsonl",
-        _respelled(corpus, (letters[step:] + letters[:step] for step in range(10))),
-    )
+    print_head("Corpus", "MB", "Records", "Dropped", "Process s", "MB/s", "Peak MB")
+    tenfold = tenfold_of(bench, corpus)
     russian = _written(
         bench.scratch / "russian.jsonl", _respelled(corpus, ["".join(map(chr, range(0x430, 0x44A)))])
     )
     chinese = _written(bench.scratch / "chinese.jsonl", _in_chinese(corpus.stat().st_size))
 
-    def show(label: str, text: Path, timing: Timing, codec: float | str = "") -> None:
+    def show(label: str, text: Path, timing: Timing) -> None:
         size, report, seconds = text.stat().st_size // 10**6, timing.report, timing.process_seconds
         print_row(
-            [
-                label,
-                size,
-                report["records"],
-                report["dropped"],
-                seconds,
-                codec,
-                size / seconds,
-                megabytes(timing),
-            ]
+            [label, size, report["records"], report["dropped"], seconds, size / seconds, megabytes(timing)]
         )
 
     show("JSON Lines", corpus, _dedup(bench, corpus))
-    show("the same, two threads", corpus, _dedup(bench, corpus, threads=2))
-    for name, write in (
-        ("parquet", _write_parquet),
-        ("jsonl.gz", lambda path, lines: path.write_bytes(gzip.compress(b"".join(lines), 6))),
-    ):
-        folder = _shards(bench, corpus, name, write)
-        show(
-            f"{_SHARDS} shards of {name}",
-            corpus,
-            _dedup(bench, folder, output=f"kept-{name}/"),
-            _codec_seconds(folder),
-        )
+    parquet = shards_of(bench, corpus, "parquet")
+    show(f"{_SHARDS} shards of Parquet", corpus, _dedup(bench, parquet, output="kept/"))
     show("in Cyrillic letters", russian, _dedup(bench, russian))
     show("random Chinese", chinese, _dedup(bench, chinese))
     show("tenfold", tenfold, _dedup(bench, tenfold))
-    show("tenfold, two threads", tenfold, _dedup(bench, tenfold, threads=2))
     if installed("distributed"):
         from distributed import LocalCluster
 
-        folder = _shards(bench, tenfold, "jsonl", lambda path, lines: path.write_bytes(b"".join(lines)))
+        folder = shards_of(bench, tenfold, "jsonl")
         for workers in (1, 2):
             with LocalCluster(
                 n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None

@@ -1,18 +1,22 @@
 """Deduplicating JSON Lines with a MinHash library, as an expert would script it, in a process of its own.
 
-`python -m bench.corpus_peers NAME INPUT OUTPUT` keeps each line whose five-word shingles resemble those of no kept line
-at 0.8, by their estimate. Each word is hashed once, NumPy makes the shingles, and the library sketches them in batches.
+`python -m bench.corpus_peers NAME INPUT OUTPUT PROCESSES` keeps each line whose five-word shingles resemble those of no
+kept line at 0.8, by their estimate. Each word is hashed once, NumPy makes the shingles, and the library sketches them
+in batches. Each process reads its own batches.
 """
 
+import functools
+import io
 import itertools
 import json
+import multiprocessing
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
-_HASHES, _BANDS, _THRESHOLD, _WIDTH, _LINES_PER_BATCH = 128, 16, 0.8, 5, 256
+_HASHES, _BANDS, _THRESHOLD, _WIDTH, _BYTES_PER_BATCH = 128, 16, 0.8, 5, 1 << 21
 _WORD_BYTES = bytes(
     byte if byte > 127 else ord(chr(byte).lower()) if chr(byte).isalnum() else 32 for byte in range(256)
 )
@@ -53,20 +57,42 @@ def _shingles(line: bytes) -> np.ndarray:
     return shingles
 
 
-def main(name: str, source: Path, output: Path) -> None:
+def _sketches(name: str, source: Path, span: tuple[int, int]) -> np.ndarray:
+    """The sketches of the lines in this span of bytes."""
+    with source.open("rb") as file:
+        file.seek(span[0])
+        shingles = list(map(_shingles, io.BytesIO(file.read(span[1] - span[0]))))
+    offsets = np.cumsum([0, *map(len, shingles)]).astype(np.uint64)
+    return PEERS[name](np.concatenate(shingles), offsets)
+
+
+def _spans(source: Path) -> list[tuple[int, int]]:
+    size = source.stat().st_size
+    with source.open("rb") as file:
+        cuts = {
+            file.seek(place) + len(file.readline())
+            for place in range(_BYTES_PER_BATCH, size, _BYTES_PER_BATCH)
+        }
+    return list(itertools.pairwise(sorted({0, *cuts, size})))
+
+
+def main(name: str, source: Path, output: Path, processes: int) -> None:
     buckets: dict[tuple[int, bytes], list[np.ndarray]] = {}
-    with source.open("rb") as file, output.open("wb") as kept:
-        while lines := list(itertools.islice(file, _LINES_PER_BATCH)):
-            shingles = list(map(_shingles, lines))
-            offsets = np.cumsum([0, *map(len, shingles)]).astype(np.uint64)
-            for line, sketch in zip(lines, PEERS[name](np.concatenate(shingles), offsets), strict=True):
-                keys = list(enumerate(map(np.ndarray.tobytes, sketch.reshape(_BANDS, -1))))
-                others = (other for key in keys for other in buckets.get(key, ()))
-                if not any(np.count_nonzero(sketch == other) >= _THRESHOLD * _HASHES for other in others):
-                    for key in keys:
-                        buckets.setdefault(key, []).append(sketch)
-                    kept.write(line)
+    # Forked processes hash words alike.
+    pool = multiprocessing.get_context("fork").Pool(processes) if processes > 1 else None
+    apply: Callable[..., Iterable[np.ndarray]] = pool.imap if pool else map
+    sketches = itertools.chain.from_iterable(
+        apply(functools.partial(_sketches, name, source), _spans(source))
+    )
+    with source.open("rb") as lines, output.open("wb") as kept:
+        for line, sketch in zip(lines, sketches, strict=True):
+            keys = list(enumerate(map(np.ndarray.tobytes, sketch.reshape(_BANDS, -1))))
+            others = (other for key in keys for other in buckets.get(key, ()))
+            if not any(np.count_nonzero(sketch == other) >= _THRESHOLD * _HASHES for other in others):
+                for key in keys:
+                    buckets.setdefault(key, []).append(sketch)
+                kept.write(line)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]))
+    main(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]), int(sys.argv[4]))

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import lzma
+import resource
 import shutil
 import subprocess
 import sys
@@ -58,6 +59,7 @@ class Timing:
     output: str = ""
     timed_out: bool = False
     report: dict[str, Any] = field(default_factory=dict)
+    cpu_seconds: float = 0.0
 
 
 @dataclass
@@ -140,7 +142,7 @@ class Bench:
 
 def run_process(command: list[str], timeout: float | None = None, **settings: Any) -> Timing:
     """Run to the end or to `timeout`. The peak memory is polled, since getrusage's would include ours."""
-    started, peak = time.perf_counter(), 0
+    started, peak, cpu_before = time.perf_counter(), 0, _childrens_cpu_seconds()
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **settings
     ) as process:
@@ -150,7 +152,7 @@ def run_process(command: list[str], timeout: float | None = None, **settings: An
                     Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
                 )
             with contextlib.suppress(subprocess.TimeoutExpired):
-                output = process.communicate(timeout=0.05)[0]
+                output = process.communicate(timeout=0.01)[0]
                 break
             if timeout and time.perf_counter() - started > timeout:
                 process.kill()
@@ -158,7 +160,12 @@ def run_process(command: list[str], timeout: float | None = None, **settings: An
     if process.returncode:
         raise click.ClickException(f"{' '.join(command)} failed:\n{output[-2000:]}")
     seconds = time.perf_counter() - started
-    return Timing(seconds, seconds, peak, output)
+    return Timing(seconds, seconds, peak, output, cpu_seconds=_childrens_cpu_seconds() - cpu_before)
+
+
+def _childrens_cpu_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def print_head(*titles: str) -> None:

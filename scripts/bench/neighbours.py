@@ -17,7 +17,7 @@ from bench.harness import Bench, Timing, megabytes, print_head, print_row, run_p
 from bench.libraries import installed
 from bench.neighbour_peers import PEERS
 
-_TEXT = ["--tokens", "chars:3", "--weights", "tfidf"]
+TEXT_OPTIONS = ["--tokens", "chars:3", "--weights", "tfidf"]
 _LEAST_PEER_RECALL = 0.985
 _COLUMNS = (
     "Our s",
@@ -52,8 +52,10 @@ def _ours(bench: Bench, arguments: list[str]) -> tuple[_Run, Timing]:
 
 def _peer(bench: Bench, name: str, setting: str, sources: Sequence[Path]) -> _Run:
     output = (bench.scratch / "peer.npy").resolve()
-    command = [sys.executable, "-m", "bench.neighbour_peers", name, setting, "1", str(output)]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+    command = [sys.executable, "-m", "bench.neighbour_peers", name, setting, str(bench.threads), str(output)]
+    threads = dict.fromkeys(
+        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), str(bench.threads)
+    )
     timing = run_process(
         [*command, *(str(source.resolve()) for source in sources)],
         cwd=Path(__file__).parents[1],
@@ -70,8 +72,13 @@ def _present(*names: str) -> list[str]:
     return present
 
 
-def _print(label: list[str], ours: _Run, two: Timing, peer: _Run, recalls: Sequence[float]) -> float:
+def _print(
+    bench: Bench, label: list[str], ours: _Run, two: Timing, peer: _Run, recalls: Sequence[float]
+) -> float:
     seconds, theirs = ours.timing.process_seconds, peer.timing.process_seconds
+    ratio = theirs / (
+        seconds if bench.threads == 1 else two.process_seconds
+    )  # The peer has that many threads.
     cells = [
         seconds,
         two.process_seconds,
@@ -79,10 +86,8 @@ def _print(label: list[str], ours: _Run, two: Timing, peer: _Run, recalls: Seque
         megabytes(ours.timing),
         f"{recalls[0]:.4f}",
     ]
-    print_row(
-        [*label, *cells, peer.name, theirs, megabytes(peer.timing), f"{recalls[1]:.4f}", theirs / seconds]
-    )
-    return theirs / seconds
+    print_row([*label, *cells, peer.name, theirs, megabytes(peer.timing), f"{recalls[1]:.4f}", ratio])
+    return ratio
 
 
 def compare_texts(bench: Bench, jobs: Sequence[str]) -> None:
@@ -96,7 +101,7 @@ def compare_texts(bench: Bench, jobs: Sequence[str]) -> None:
         right_start = len(sides[0].read_bytes().splitlines()) * (len(sides) - 1)
         for wanted in ("10", "1"):
             right = [f"--right={side}" for side in sides[1:]]
-            ours, two = _ours(bench, [str(sides[0]), *right, *_TEXT, "--top-k", wanted])
+            ours, two = _ours(bench, [str(sides[0]), *right, *TEXT_OPTIONS, "--top-k", wanted])
             total = pq.read_table(bench.scratch / "pairs.parquet")["similarity"].to_numpy().sum()
             peer = _peer(bench, _present("sp_matmul_rs")[0], wanted, sides)
             # Ties are many, so the two agree in their scores and not in their partners.
@@ -105,7 +110,7 @@ def compare_texts(bench: Bench, jobs: Sequence[str]) -> None:
                 abs(theirs / total - 1) < 2e-3, f"{job}: our scores add up to {total}, the peer's to {theirs}"
             )
             label = [" and ".join(side.stem for side in sides), f"top {wanted}"]
-            ratios.append(_print(label, ours, two, peer, (1, 1)))
+            ratios.append(_print(bench, label, ours, two, peer, (1, 1)))
     click.echo(f"\n{statistics.geometric_mean(ratios):.1f}x in geometric mean, {min(ratios):.1f}x at worst.")
 
 
@@ -120,14 +125,14 @@ def compare_embeddings(bench: Bench, path: Path) -> None:
 
     flat = _peer(bench, _present("faiss flat")[0], "10", [path])
     bench.check(recall(flat) > 0.999, f"faiss flat has only {recall(flat)} of our exact pairs")
-    _print([path.stem, "top 10, exact"], exact, two, flat, (1, recall(flat)))
+    _print(bench, [path.stem, "top 10, exact"], exact, two, flat, (1, recall(flat)))
     peers = [_peer(bench, name, "10", [path]) for name in _present("pynndescent", "rabitqlib")]
     good = [run for run in peers if recall(run) >= _LEAST_PEER_RECALL] or peers
     best = min(good, key=lambda run: run.timing.process_seconds)
     for label, options in (("default", []), ("average", ["--guarantee", "average"])):
         ours, two = _ours(bench, [*arguments, *options])
         bench.check(recall(ours) >= 0.99, f"{path.name}, {label}: a recall of {recall(ours)}")
-        _print([path.stem, f"top 10, {label}"], ours, two, best, (recall(ours), recall(best)))
+        _print(bench, [path.stem, f"top 10, {label}"], ours, two, best, (recall(ours), recall(best)))
     rows = np.load(path, "r")
     np.save(tenth := bench.scratch / "tenth.npy", rows[: len(rows) // 10])
     small = dataclasses.replace(bench, threads=1).ours([str(tenth), *arguments[1:], "--guarantee", "average"])
@@ -147,4 +152,4 @@ def compare_thresholds(bench: Bench, jobs: Sequence[str]) -> None:
         true = read_keys(bench.scratch / "pairs.parquet")
         recalls = [recall_and_precision(run.keys, true)[0] for run in (ours, peer)]
         bench.check(recalls[0] >= 0.99, f"{job}: a recall of {recalls[0]}")
-        _print([Path(name).stem, f"cosine {threshold}"], ours, two, peer, recalls)
+        _print(bench, [Path(name).stem, f"cosine {threshold}"], ours, two, peer, recalls)

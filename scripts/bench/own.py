@@ -2,10 +2,10 @@
 
 import dataclasses
 import os
+import statistics
 import sys
 import tempfile
 import time
-from functools import partial
 
 import numpy as np
 
@@ -56,18 +56,6 @@ def planner(bench: Bench, jobs: list[Job]) -> None:
         print_row([*job.label, auto.seconds, auto.report["method"], *cells, f"{auto.seconds / best:.2f}"])
 
 
-def threads(bench: Bench, jobs: list[Job]) -> None:
-    print_head("File", "Job", "Method", "1 thread s", "2 threads s", "Speed-up")
-    for job in jobs:
-        for options in (["--exact"], []):
-            one = bench.ours([*job.arguments, *options, "--threads", "1"])
-            if one.seconds > 1 and (options or one.report["method"] != "allpairs"):
-                two = bench.ours([*job.arguments, *options, "--threads", "2"])
-                print_row(
-                    [*job.label, one.report["method"], one.seconds, two.seconds, one.seconds / two.seconds]
-                )
-
-
 def input_output(bench: Bench, jobs: list[Job]) -> None:
     print_head("File", "Job", "Read MB/s", "Pairs", "Million pairs written/s", "Peak MB")
     for job in jobs:
@@ -95,23 +83,34 @@ def startup(bench: Bench, large: Job) -> None:
         "-o",
         str(bench.scratch / "pairs.parquet"),
     ]
+    libraries = "import click, numpy, pyarrow.parquet, llvmlite.binding"
     commands = {
-        "`import numba, pyarrow.parquet`": [sys.executable, "-c", "import numba, pyarrow.parquet"],
+        f"`{libraries}`": [sys.executable, "-c", libraries],
         "a tiny join": tiny,
         "`--help`": [*LSHJOIN, "--help"],
     }
-    print_head("Command", "Seconds")
-    for name, command in commands.items():
-        print_row([name, dataclasses.replace(bench, repeat=7).best_of(partial(run_process, command)).seconds])
+    runs = [list(map(run_process, commands.values())) for _ in range(5 * bench.repeat)]
+    seconds = [
+        statistics.median(timing.process_seconds for timing in timings) for timings in zip(*runs, strict=True)
+    ]
+    peaks = "-", round(bench.ours(tiny[4:-2]).peak_bytes / 1e6), "-"
+    print_head("Command", "Seconds", "Times the first", "Peak MB")
+    for name, median, peak in zip(commands, seconds, peaks, strict=True):
+        print_row([name, median, f"{median / seconds[0]:.2f}", peak])
+    print_head("With nothing compiled", "One thread s", "Two s")
     for name, command in (
         ("a tiny join", tiny),
         (" ".join(large.label), [*tiny[:4], *large.arguments, *tiny[-2:]]),
         ("`warmup`", [*LSHJOIN, "warmup"]),
     ):
-        with tempfile.TemporaryDirectory() as cache:
-            cold = run_process(command, env=os.environ | {"LSHJOIN_CACHE_DIR": cache})
-        bench.check("compiling" in cold.output, "a first run does not say that it is compiling")
-        print_row([f"{name}, with nothing compiled", cold.seconds])
+        print_row([name, *(_cold_seconds(bench, [*command, "--threads", threads]) for threads in "12")])
+
+
+def _cold_seconds(bench: Bench, command: list[str]) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        cold = run_process(command, env=os.environ | {"LSHJOIN_CACHE_DIR": cache})
+    bench.check("compiling" in cold.output, "a first run does not say that it is compiling")
+    return cold.process_seconds
 
 
 def growth(bench: Bench, records: int) -> None:

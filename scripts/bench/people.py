@@ -1,9 +1,8 @@
-"""Matching two tables of generated people, beside Splink. Both are timed as whole processes, on one thread.
+"""Matching two tables of generated people, beside Splink. Both are timed as whole processes.
 
-`python -m bench.people LEFT RIGHT OUTPUT` is Splink's process.
+`python -m bench.people LEFT RIGHT OUTPUT THREADS` is Splink's process.
 """
 
-import dataclasses
 import importlib
 import os
 import string
@@ -56,7 +55,7 @@ def _spoiled(rng: np.random.Generator, value: str) -> str | None:
     return None if luck < _MISSING else head + edits[rng.integers(len(edits))]
 
 
-def _write_people(left: Path, right: Path, count: int) -> int:
+def write_people(left: Path, right: Path, count: int) -> int:
     """Two tables of so many people. Those with the same `id` are one, and the number of those is returned."""
     rng, matches = np.random.default_rng(0), int(_MATCHED * count)
     total = 2 * count - matches
@@ -83,32 +82,42 @@ def _f1(path: Path, matches: int) -> float:
     return float(2 * np.count_nonzero(left == right) / (len(left) + matches))
 
 
+def _arguments(left: Path, right: Path, threshold: str, fields: list[str]) -> list[str]:
+    options = ["--id-column=id", f"--threshold={threshold}", "--one-to-one"]
+    return [str(left), "--right", str(right), *options, *(f"--field={field}" for field in fields)]
+
+
+def first_job(bench: Bench, count: int) -> list[str]:
+    """Write two tables of so many people, and return the arguments with which `join` matches them by edits."""
+    write_people(left := bench.scratch / "left.parquet", right := bench.scratch / "right.parquet", count)
+    return _arguments(left, right, *next(iter(_JOBS.values())))
+
+
 def compare(bench: Bench, count: int) -> None:
     """The time and the F1 of each, with every record in at most one pair."""
     left, right, output = (
         bench.scratch.resolve() / f"{name}.parquet" for name in ("left", "right", "splink")
     )
-    matches = _write_people(left, right, count)
+    matches, threads = write_people(left, right, count), str(bench.threads)
     print_head("Tool", "Process s", "Peak MB", "F1")
-    for name, (threshold, fields) in _JOBS.items():
-        options = [
-            "--id-column=id",
-            f"--threshold={threshold}",
-            "--one-to-one",
-            *(f"--field={field}" for field in fields),
-        ]
-        ours = dataclasses.replace(bench, threads=1).ours([str(left), "--right", str(right), *options])
+    for name, job in _JOBS.items():
+        ours = bench.ours(_arguments(left, right, *job))
         f1 = _f1(bench.scratch / "pairs.parquet", matches)
         print_row([f"lshjoin, {name}", ours.process_seconds, megabytes(ours), f"{f1:.4f}"])
-    command = [sys.executable, "-m", "bench.people", str(left), str(right), str(output)]
-    theirs = run_process(command, cwd=Path(__file__).parents[1], env=os.environ | {"OMP_NUM_THREADS": "1"})
+    command = [sys.executable, "-m", "bench.people", str(left), str(right), str(output), threads]
+    theirs = run_process(
+        command, cwd=Path(__file__).parents[1], env=os.environ | {"OMP_NUM_THREADS": threads}
+    )
     print_row(["Splink", theirs.process_seconds, megabytes(theirs), f"{_f1(output, matches):.4f}"])
 
 
-def _splink(left: str, right: str, output: str) -> None:
+def _splink(left: str, right: str, output: str, threads: str) -> None:
     """Train a model as Splink's tutorial does, and predict within blocks of two fields."""
     splink, library = (importlib.import_module(name) for name in ("splink", "splink.comparison_library"))
-    connection, block_on = importlib.import_module("duckdb").connect(config={"threads": 1}), splink.block_on
+    connection, block_on = (
+        importlib.import_module("duckdb").connect(config={"threads": int(threads)}),
+        splink.block_on,
+    )
     comparisons = [
         *(library.JaroWinklerAtThresholds(name, [0.92, 0.8]) for name in ("given", "surname")),
         *(library.LevenshteinAtThresholds(name, [2]) for name in ("street", "city", "born")),

@@ -122,6 +122,21 @@ def test_the_settings_of_numba_are_kept_and_cause_no_second_compilation():
     assert script(use, LSHJOIN_CACHE_DIR="cache", NUMBA_NUM_THREADS="1") == "True 0\n"
 
 
+def test_stored_code_raises_alike_whether_or_not_numba_was_in_use_before():
+    use = """
+        import numpy as np, small
+        small.compile_log.listener = None
+        small.works()
+        for wrong in (np.ones(3, np.float32), np.ones(4)):
+            try:
+                small.double(wrong)
+            except Exception as error:
+                print(type(error).__name__)
+    """
+    for before in ("", "", "import numba; numba.njit(lambda: 1)()"):
+        assert script(before, use, LSHJOIN_CACHE_DIR="cache") == "IndexError\nTypeError\n"
+
+
 def test_a_caller_is_told_once_of_compiling_unless_it_is_silenced():
     def told(before, cache):
         use = f"import logging, small, lshjoin.data.ranking as other, numpy as np; {before}; small.works()"

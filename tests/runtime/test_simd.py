@@ -1,11 +1,14 @@
-"""The multiplications give the same with AVX2 and without."""
+"""The multiplications give the same with AVX-512, with AVX2 and with neither."""
 
 import os
 import subprocess
 import sys
 
+import llvmlite.binding as llvm
 import pytest
 
+ONLY_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2"}
+needs_avx2 = pytest.mark.skipif(not llvm.get_host_cpu_features().get("avx2"), reason="It needs AVX2.")
 SCRIPT = """
 import numpy as np
 from lshjoin.runtime.context import compile_log
@@ -31,7 +34,9 @@ for rng in map(np.random.default_rng, range(20)):
 """
 
 
-@pytest.mark.parametrize("settings", [{}, {"NUMBA_CPU_NAME": "generic"}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"NUMBA_CPU_NAME": "generic"}, pytest.param(ONLY_AVX2, marks=needs_avx2)]
+)
 def test_products_match_numpy(settings):
     finished = subprocess.run(
         [sys.executable, "-c", SCRIPT], env=os.environ | settings, capture_output=True, text=True, check=False

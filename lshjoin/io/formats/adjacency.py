@@ -1,8 +1,9 @@
 """Edges in any order, grouped by their source. Past the memory budget they wait in a temporary file."""
 
 import contextlib
+import itertools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from lshjoin.io.files import spilling
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.memory import OVERHEAD
-from lshjoin.runtime.threads import split_by_work
+from lshjoin.runtime.threads import PerThread, split_by_work, stream_in_order
 
 # An edge counts this much against the budget. It takes 16 bytes at most, and the rest is for the records made of it.
 _BYTES_PER_EDGE = 64
+_EDGES_PER_NODE = 4
 
 
 class Adjacency(NamedTuple):
@@ -31,7 +33,7 @@ class EdgeStore(contextlib.ExitStack):
 
     def __init__(self, undirected: bool, context: Context) -> None:
         super().__init__()
-        self._undirected, self._scratch = undirected, context.scratch
+        self._undirected, self._context = undirected, context
         self._most_edges = np.inf if context.memory is None else (context.memory - OVERHEAD) / _BYTES_PER_EDGE
         self._held: list[tuple[Array, Array]] = []
         self._spilled: list[tuple[int, int]] = []  # the lengths of each part's ends and weights
@@ -45,31 +47,57 @@ class EdgeStore(contextlib.ExitStack):
             self._held.append((ends, weights))
             return
         with spilling():
-            self._file = self._file or self.enter_context(tempfile.TemporaryFile(dir=self._scratch))
+            self._file = self._file or self.enter_context(tempfile.TemporaryFile(dir=self._context.scratch))
             self._file.writelines((ends.data, weights.data))
             self._file.flush()
         self._spilled.append((len(ends), len(weights)))
 
     def by_source(self, nodes: int) -> Iterator[tuple[Array, Adjacency]]:
         """Yield as many source nodes as fit in memory at a time, with their edges, in order of first appearance."""
-        counts, sources, found = np.zeros(nodes, np.int64), np.empty(nodes + 1, np.uint32), 0
-        for ends, _ in self._parts():
-            found = _count_edges(ends, self._undirected, counts, sources, found)
-        for start, stop in split_by_work(counts[sources[:found]], self._most_edges):
-            wanted = np.bincount(sources[start:stop], minlength=nodes) > 0
-            capacity = counts * wanted
-            starts, total, latest = np.cumsum(capacity) - capacity, int(capacity.sum()), np.full(nodes, -1)
-            adjacency = Adjacency(
-                starts, starts.copy(), np.empty(total, np.uint32), np.empty(total * self._weighted)
-            )
-            for ends, weights in self._parts():
-                _place_edges(ends, weights, self._undirected, wanted, adjacency)
-            for span in split_by_work(capacity, 1 << 24):
-                _merge_edges(adjacency, *span, latest)
-            yield sources[start:stop], adjacency
+        # Each thread takes a run of the parts. It needs arrays by node, which pay only if nodes have many edges.
+        threads = (
+            1 if self._file else min(self._context.threads, self._edges // (_EDGES_PER_NODE * nodes + 1))
+        )
+        cuts = np.linspace(0, len(self._held), max(threads, 1) + 1, dtype=int).tolist()
+        runs = list(itertools.starmap(range, itertools.pairwise(cuts)))
+        counts = np.zeros((len(runs), nodes), np.int64)
 
-    def _parts(self) -> Iterator[tuple[Array, Array]]:
-        yield from self._held
+        def count(run: int) -> Array:
+            sources, found = np.empty(nodes + 1, np.uint32), 0
+            for ends, _ in self._parts(runs[run]):
+                found = _count_edges(ends, self._undirected, counts[run], sources, found)
+            return sources[:found]
+
+        by_run = enumerate(list(self._context.map(count, range(len(runs)))))
+        sources = np.concatenate([seen[~counts[:run, seen].any(axis=0)] for run, seen in by_run])
+        for start, stop in split_by_work(counts.sum(axis=0)[sources], self._most_edges):
+            wanted = np.bincount(sources[start:stop], minlength=nodes) > 0
+            yield sources[start:stop], self._adjacency(runs, counts * wanted, wanted)
+
+    def _adjacency(self, runs: Sequence[range], counts: Array, wanted: Array) -> Adjacency:
+        """The edges of the `wanted` nodes, of which each run of parts has `counts`."""
+        sizes = counts.sum(axis=0)
+        starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
+        cursors = (
+            starts + np.cumsum(counts, axis=0) - counts
+        )  # A run's edges follow those of the earlier runs.
+        adjacency = Adjacency(
+            starts, cursors[-1], np.empty(total, np.uint32), np.empty(total * self._weighted)
+        )
+
+        def place(run: int) -> None:
+            for ends, weights in self._parts(runs[run]):
+                _place_edges(ends, weights, self._undirected, wanted, adjacency._replace(stops=cursors[run]))
+
+        self._context.each(place, range(len(runs)))
+        latest = PerThread(lambda: np.full(len(wanted), -1))
+        spans = split_by_work(sizes)
+        list(stream_in_order(lambda span: [_merge_edges(adjacency, *span, latest.value)], spans, len(runs)))
+        return adjacency
+
+    def _parts(self, run: range) -> Iterator[tuple[Array, Array]]:
+        """Yield this run of the held parts, and then any that are in the file."""
+        yield from self._held[run.start : run.stop]
         if self._file:
             self._file.seek(0)
             for ends, weights in self._spilled:
@@ -80,9 +108,10 @@ class EdgeStore(contextlib.ExitStack):
 def _count_edges(ends: Array, undirected: bool, counts: Array, sources: Array, found: int) -> int:
     """Add each edge to its source's count, and append new `sources` after the `found` ones. Return the new total."""
     for end in range(0, len(ends), 1 if undirected else 2):
-        sources[found] = ends[end]
-        found += counts[ends[end]] == 0
-        counts[ends[end]] += 1
+        if end & 1 == 0 or ends[end] != ends[end ^ 1]:  # A loop is its own reverse.
+            sources[found] = ends[end]
+            found += counts[ends[end]] == 0
+            counts[ends[end]] += 1
     return found
 
 
@@ -91,7 +120,7 @@ def _place_edges(ends: Array, weights: Array, undirected: bool, wanted: Array, a
     """Append each edge of a `wanted` source to that node's span of `adjacency`."""
     for end in range(0, len(ends), 1 if undirected else 2):
         source, target = ends[end], ends[end ^ 1]
-        if wanted[source] and (end & 1 == 0 or source != target):  # a loop is its own reverse
+        if wanted[source] and (end & 1 == 0 or source != target):
             adjacency.targets[adjacency.stops[source]] = target
             if len(weights):
                 adjacency.weights[adjacency.stops[source]] = weights[end >> 1]

@@ -107,10 +107,9 @@ def _past_line_end(text: Array, at: int) -> int:
 @helper
 def _is_filled(text: Array, start: int, stop: int) -> bool:
     """Whether these bytes surely hold more than white space."""
-    for at in range(start, stop):
-        if _IS_SURELY_FILLED[byte_at(text, at)]:
-            return True
-    return False
+    while start < stop and not _IS_SURELY_FILLED[byte_at(text, start)]:
+        start += 1
+    return start < stop
 
 
 @kernel

@@ -10,9 +10,9 @@ import pyarrow as pa
 from lshjoin.data.batch import Batch, TokenBatch, offsets_of, span_items
 from lshjoin.data.keys import number_keys
 from lshjoin.data.model import Labels, SourceLocations
-from lshjoin.data.vocabulary import Vocabulary
+from lshjoin.data.vocabulary import UNKNOWN, Vocabulary
 from lshjoin.errors import InputError
-from lshjoin.io.formats.adjacency import EdgeStore
+from lshjoin.io.formats.adjacency import Adjacency, EdgeStore
 from lshjoin.io.formats.whitespace import Fields, field_text, split_fields
 from lshjoin.io.lines import Chunk, Text, refuse_unless_skipping
 from lshjoin.io.values.weights import with_weights
@@ -33,12 +33,13 @@ class Edges(NamedTuple):
     chunk: Chunk
     lines: Array
     ends: Fields  # two for each edge
+    nodes: Array  # the number of each end, or `UNKNOWN` if it had none yet
     weights: Array  # empty if the edges have none
     skipped: int
 
 
-def parse_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[Edges]:
-    """Parse the lines `u v`, or `u v weight` if the first edge has a weight."""
+def parse_edges(text: Text, options: ReadOptions, context: Context, known: Vocabulary) -> Iterator[Edges]:
+    """Parse the lines `u v`, or `u v weight` if the first edge has a weight. Look their ends up in `known`."""
     sample = [line.strip() for line in text.sample(50) if line.strip()[:1] not in "#%"]
     found = next((mark for mark in ",;|" if sample and all(mark in line.split()[0] for line in sample)), " ")
     delimiter = (options.separator or found).encode()
@@ -66,7 +67,7 @@ def parse_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[
         if len(fields.keys) > 2 * len(lines):
             places = (fields.offsets[lines, None] + np.arange(2)).ravel()
             fields = Fields(fields.offsets, *(column[places] for column in fields[1:]))
-        return Edges(chunk, chunk.first_line + lines, fields, weights, len(bad))
+        return Edges(chunk, chunk.first_line + lines, fields, known.find(fields.keys), weights, len(bad))
 
     return context.map(parse, text.chunks())
 
@@ -75,26 +76,44 @@ def read_edges(text: Text, options: ReadOptions, context: Context) -> Iterator[B
     """A record for each source node. The whole file is read first, since a node's edges may be anywhere."""
     vocabulary, names, skipped, first = Vocabulary(), _Names(), 0, 0
     with EdgeStore(options.undirected, context) as store:
-        for edges in parse_edges(text, options, context):
-            known = len(vocabulary)
-            nodes = vocabulary.number(edges.ends.keys)
-            new = np.flatnonzero(nodes >= known)
-            names.add(edges, new[np.unique(nodes[new], return_index=True)[1]])
+        for edges in parse_edges(text, options, context, vocabulary):
+            nodes, known, unknown = edges.nodes, len(vocabulary), np.flatnonzero(edges.nodes == UNKNOWN)
+            nodes[unknown] = vocabulary.number(edges.ends.keys[unknown])
+            new = unknown[nodes[unknown] >= known]
+            # Nodes are numbered in order, so a new one first appears where the greatest number so far rises.
+            names.add(edges, new[np.diff(np.maximum.accumulate(nodes[new].astype(np.int64)), prepend=-1) > 0])
             store.add(nodes, edges.weights)
             skipped += edges.skipped
             context.check_memory(_BYTES_PER_NODE * len(vocabulary), f"the nodes of {text.name}")
         if skipped:
             context.warn(f"{text.name}: skipped {skipped:,} bad lines")
         for sources, adjacency in store.by_source(len(vocabulary)):
-            ids, sizes = names.of(sources), (adjacency.stops - adjacency.starts)[sources]
-            for start, stop in split_by_work(sizes + 1, _EDGES_PER_BATCH):
-                offsets = offsets_of(sizes[start:stop])
-                entries = span_items(adjacency.starts[sources[start:stop]], sizes[start:stop])
-                locations = SourceLocations(text.name, "node", range(first + start, first + stop))
-                keys = vocabulary.keys().take(adjacency.targets.take(entries))
-                batch = TokenBatch(offsets, keys, locations=locations, labels=Labels(ids[start:stop]))
-                yield with_weights(batch, adjacency.weights[entries]) if len(adjacency.weights) else batch
+            records = _Records(text.name, first, names.of(sources), sources, adjacency, vocabulary.keys())
+            sizes = (adjacency.stops - adjacency.starts)[sources]
+            yield from context.map(records.batch, split_by_work(sizes + 1, _EDGES_PER_BATCH))
             first += len(sources)
+
+
+class _Records(NamedTuple):
+    """Some consecutive source nodes of a file, from its record `first` on."""
+
+    name: str
+    first: int
+    ids: pa.Array
+    sources: Array
+    adjacency: Adjacency
+    keys: Array  # by node
+
+    def batch(self, span: tuple[int, int]) -> Batch:
+        """The records of this span of the `sources`."""
+        (start, stop), adjacency = span, self.adjacency
+        starts = adjacency.starts[self.sources[start:stop]]
+        sizes = adjacency.stops[self.sources[start:stop]] - starts
+        entries = span_items(starts, sizes)
+        locations = SourceLocations(self.name, "node", range(self.first + start, self.first + stop))
+        keys = self.keys.take(adjacency.targets.take(entries))
+        batch = TokenBatch(offsets_of(sizes), keys, locations=locations, labels=Labels(self.ids[start:stop]))
+        return with_weights(batch, adjacency.weights[entries]) if len(adjacency.weights) else batch
 
 
 class _Names:

@@ -1,7 +1,7 @@
 """Parquet: one file as a table."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -16,8 +16,11 @@ from lshjoin.io.formats.pandas_index import rows_with_index
 from lshjoin.io.formats.table_rows import Rows
 from lshjoin.runtime.arrow_arrays import why_unreadable
 from lshjoin.runtime.context import Context
+from lshjoin.runtime.threads import stream_in_order
 
 _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
+_MIN_GROUP_BYTES = 1 << 18
+_BYTES_PER_THREAD = 24 * _BYTES_PER_READ  # A thread may read so far ahead.
 
 
 @contextlib.contextmanager
@@ -29,10 +32,13 @@ def open_parquet(name: str, stream: IO[bytes] | Path) -> Iterator[pq.ParquetFile
         yield file
 
 
-def _open(name: str, stream: IO[bytes] | Path, int96_unit: str = "ns") -> pq.ParquetFile:
+def _open(
+    name: str, stream: IO[bytes] | Path, int96_unit: str = "ns", metadata: pq.FileMetaData | None = None
+) -> pq.ParquetFile:
     with reporting_damage(name):
         return pq.ParquetFile(
             stream,
+            metadata=metadata,
             page_checksum_verification=True,
             buffer_size=1 << 20,
             pre_buffer=False,
@@ -41,11 +47,15 @@ def _open(name: str, stream: IO[bytes] | Path, int96_unit: str = "ns") -> pq.Par
 
 
 def parquet_batches(
-    name: str, file: pq.ParquetFile, columns: list[str] | None = None, most_rows: int = _MAX_ROWS_PER_READ
+    name: str,
+    file: pq.ParquetFile,
+    columns: list[str] | None = None,
+    most_rows: int = _MAX_ROWS_PER_READ,
+    groups: Sequence[int] = (),
 ) -> Iterator[pa.RecordBatch]:
-    """Yield all columns, or these, in checked batches of a modest size."""
+    """Yield all columns and row groups, or these, in checked batches of a modest size."""
     with reporting_damage(name):
-        for group in range(file.num_row_groups):
+        for group in groups or range(file.num_row_groups):
             sizes = file.metadata.row_group(group)
             rows = min(max(_BYTES_PER_READ * sizes.num_rows // max(sizes.total_byte_size, 1), 1), most_rows)
             for batch in file.iter_batches(rows, [group], columns, use_threads=False):
@@ -56,8 +66,11 @@ def parquet_batches(
 class ParquetTable:
     """The rows of an open Parquet file. INT96 timestamps that nanoseconds cannot hold are read in microseconds."""
 
-    def __init__(self, source: InputFile) -> None:
-        self.name, stream = source.name, random_access(source.seekable())
+    def __init__(self, source: InputFile, context: Context | None = None) -> None:
+        """With a `context`, row groups are read on its threads."""
+        self.name, self._context, stream = source.name, context, random_access(source.seekable())
+        # Arrow's wrapper has a lock, so all that read the file must share one.
+        self._stream = stream = stream if isinstance(stream, pa.NativeFile) else pa.PythonFile(stream, "r")
         self.file, self._coarse = _open(self.name, stream), None
         with reporting_damage(self.name):
             self.schema = self.file.schema_arrow
@@ -81,12 +94,26 @@ class ParquetTable:
         """Yield all columns, or these in any order."""
         far = [field.name for field in self._far_fields(columns)]
         far_batches = parquet_batches(self.name, self._coarse, far, most_rows)
-        for batch in parquet_batches(self.name, self.file, columns, most_rows):
+        for batch in self._fine_batches(columns, most_rows):
             if far:
                 coarse = next(far_batches)
                 for name in far:
                     batch = batch.set_column(batch.schema.names.index(name), coarse.field(name), coarse[name])
             yield batch
+
+    def _fine_batches(self, columns: list[str] | None, most_rows: int) -> Iterator[pa.RecordBatch]:
+        """The batches with any timestamps in nanoseconds."""
+        metadata, groups = self.file.metadata, range(self.file.num_row_groups)
+        threads = self._context.spare_threads(_BYTES_PER_THREAD) if self._context else 1
+        # Each thread's reader takes a while to open, which only large row groups repay.
+        if min(threads, len(groups)) < 2 or self._stream.size() < _MIN_GROUP_BYTES * len(groups):
+            return parquet_batches(self.name, self.file, columns, most_rows)
+
+        def read(group: int) -> Iterator[pa.RecordBatch]:
+            file = _open(self.name, self._stream, metadata=metadata)
+            return parquet_batches(self.name, file, columns, most_rows, [group])
+
+        return stream_in_order(read, groups, threads)
 
     def _far_fields(self, columns: list[str] | None) -> list[pa.Field]:
         """The fields, in microseconds, of the INT96 columns that nanoseconds cannot hold."""
@@ -107,7 +134,7 @@ class ParquetTable:
 
 def parquet_rows(source: InputFile, selection: Selection, context: Context) -> Iterator[Rows]:
     """The chosen columns of every row."""
-    table = ParquetTable(source)
+    table = ParquetTable(source, context)
     metadata = table.file.metadata
     return rows_with_index(table.name, table.schema, lambda: metadata.num_rows, table.batches, selection)
 

@@ -1,6 +1,5 @@
 """The rows of a table as records with labels, whatever file the table came from."""
 
-import functools
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
@@ -51,6 +50,7 @@ class Rows(Part):
         self.joined_columns = self._first_label
         if self.chosen.options.missing:
             self._empty_missing()
+        self._size = sum(column.nbytes for column in self.columns)
         if not self.subject:
             content = self.chosen.paths[: self._first_label]
             self.subject = f"column{'s' * (len(content) > 1)} {', '.join(f'`{path}`' for path in content)}"
@@ -80,9 +80,9 @@ class Rows(Part):
                 columns.append(stored[path])
         return cls(locations, columns, chosen, skipped)
 
-    @functools.cached_property
+    @property
     def size(self) -> int:
-        return sum(column.nbytes for column in self.columns)
+        return self._size
 
     @property
     def storage(self) -> Storage:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.data.keys import value_keys
+from lshjoin.data.vocabulary import UNKNOWN, Vocabulary
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 from lshjoin.io.output.line_copies import NO_LINES, LineCopy, write_lines
 from lshjoin.runtime.jit import Array
@@ -87,17 +88,15 @@ def copy_edges(kept: Kept, output: IO[bytes]) -> None:
     """Copy every line but the edges from a dropped node and, in an undirected graph, those to one."""
     from lshjoin.io.formats.edges import parse_edges
 
-    ids, copies = kept.labels.ids, []
-    nodes = np.empty(0, np.uint64)
+    ids, copies, dropped_nodes = kept.labels.ids, [], Vocabulary()
     if ids is not None:
-        nodes = np.sort(value_keys(ids.take(pa.array(np.flatnonzero(~kept.keep)))))
+        dropped_nodes.number(value_keys(ids.take(pa.array(np.flatnonzero(~kept.keep)))))
     for source in kept.sources:
         dropped = [NO_LINES]
         with kept.text_of(source) as text:
-            for edges in parse_edges(text, kept.options, kept.context):
-                ends = edges.ends.keys.reshape(-1, 2)[:, : 2 if kept.options.undirected else 1]
-                is_dropped = np.searchsorted(nodes, ends, "right") > np.searchsorted(nodes, ends)
-                dropped.append(edges.lines[is_dropped.any(axis=1)])
+            for edges in parse_edges(text, kept.options, kept.context, dropped_nodes):
+                ends = edges.nodes.reshape(-1, 2)[:, : 2 if kept.options.undirected else 1]
+                dropped.append(edges.lines[(ends != UNKNOWN).any(axis=1)])
         copies.append(LineCopy(source, np.concatenate(dropped)))
     write_lines(kept, copies, output)
 

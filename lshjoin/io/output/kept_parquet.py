@@ -38,7 +38,7 @@ def copy_parquet(kept: Kept, output: IO[bytes]) -> None:
         if not (layouts and metadata.schema.equals(layouts[-1][0])):
             layouts.append((metadata.schema, table.schema))
 
-    inputs = KeptTables(kept, ParquetTable, inspect)
+    inputs = KeptTables(kept, lambda file: ParquetTable(file, kept.context), inspect)
     settings = _type_settings([column for stored, _ in layouts for column in stored])
     for stored, schema in layouts:
         _warn_of_lost_types(kept, stored, schema, settings)

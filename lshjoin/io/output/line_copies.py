@@ -65,13 +65,14 @@ class _Writer:
             self._has_started = True
             is_alone = len(self._copies) == 1 and not len(copy.edited)
             number, line_end = 1, b""
-            for block in _line_blocks(file, len(mark), encoding):
+            blocks = ((block, _line_ends(block)) for block in _line_blocks(file, len(mark), encoding))
+            for block, ends in blocks if file.content else self._kept.context.ahead(blocks):
                 if not (encoding or is_alone) and (encoding := _guessed_encoding(block)):
                     self._settle(encoding, place)
                 block_encoding = "utf-8" if _is_wide(encoding) else encoding or "utf-8"
                 if len(copy.edited):
                     block, block_encoding = _converted(block, block_encoding, "utf-8"), "utf-8"
-                ends = _line_ends(block)
+                    ends = _line_ends(block)
                 line_end = line_end or _first_line_end(block, ends, number, copy.continued)
                 self._line_end = self._line_end or line_end
                 if line_end not in (b"", self._line_end):

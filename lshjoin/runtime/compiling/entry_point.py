@@ -2,7 +2,7 @@
 
 numba's own entry point needs numba in the process, which takes longer to import than a small join takes. This one
 needs only Python. It checks and unpacks the arguments, lets go of the GIL, calls the kernel, and packs its result.
-It is a C function of Python's fast kind, whose `self` is `np.ndarray`.
+It is a C function of Python's fast kind, whose `self` is the loader's tuple of `CLASSES`.
 
 The functions here take the objects of numba's compiler and of LLVM, which have no usable type annotations.
 """
@@ -15,6 +15,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.np.numpy_support import as_dtype
+
+from lshjoin.runtime.compiling.loader import CLASSES
 
 _BYTE, _INT, _LONG, _DOUBLE = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _POINTER = _BYTE.as_pointer()
@@ -34,8 +36,8 @@ def entry_point(context: Any, description: Any, symbol: str) -> ir.Module:
     module = context.create_module(symbol)
     kind = ir.FunctionType(_POINTER, [_POINTER, _POINTER.as_pointer(), _LONG])
     function = ir.Function(module, kind, symbol)
-    array_class, objects, count = function.args
-    writer = _Writer(context, ir.IRBuilder(function.append_basic_block()), array_class, description.qualname)
+    classes, objects, count = function.args
+    writer = _Writer(context, ir.IRBuilder(function.append_basic_block()), classes, description.qualname)
     builder, kinds = writer.builder, description.argtypes
 
     writer.require(builder.icmp_signed("==", count, _LONG(len(kinds))), f"{len(kinds)} arguments")
@@ -54,7 +56,7 @@ def entry_point(context: Any, description: Any, symbol: str) -> ir.Module:
     )
     writer.call("PyEval_RestoreThread", ir.VoidType(), thread)
     # Kernels raise nothing themselves, so only a bounds check can fail.
-    writer.fail_if(status.is_error, "IndexError", "used an index that is out of bounds")
+    writer.fail_if(status.is_error, IndexError, "used an index that is out of bounds")
     builder.ret(writer.pack(result, description.restype))
     return module
 
@@ -95,8 +97,9 @@ def _array_test(module: ir.Module) -> ir.Function:
 class _Writer:
     """Writes the steps of one entry point."""
 
-    def __init__(self, context: Any, builder: Any, array_class: Any, kernel: str) -> None:
-        self.builder, self._context, self._array_class, self._kernel = builder, context, array_class, kernel
+    def __init__(self, context: Any, builder: Any, classes: Any, kernel: str) -> None:
+        self.builder, self._context, self._classes, self._kernel = builder, context, classes, kernel
+        self._array_class = self._class(np.ndarray)
         self._is_array = _array_test(builder.module)
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
@@ -104,18 +107,21 @@ class _Writer:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
 
-    def fail_if(self, condition: Any, exception: str, message: str) -> None:
+    def _class(self, wanted: type) -> Any:
+        return self.call("PyTuple_GetItem", _POINTER, self._classes, _LONG(CLASSES.index(wanted)))
+
+    def fail_if(self, condition: Any, exception: type, message: str) -> None:
         """Raise a built-in exception if `condition` holds."""
-        module, name = self.builder.module, f"PyExc_{exception}"
-        variable = module.globals.get(name) or ir.GlobalVariable(module, _POINTER, name)
         with self.builder.if_then(condition, likely=False):
-            text = self._context.insert_const_string(module, f"the kernel {self._kernel} {message}")
-            self.call("PyErr_SetString", ir.VoidType(), self.builder.load(variable), text)
+            text = self._context.insert_const_string(
+                self.builder.module, f"the kernel {self._kernel} {message}"
+            )
+            self.call("PyErr_SetString", ir.VoidType(), self._class(exception), text)
             self.builder.ret(_POINTER(None))
 
     def require(self, condition: Any, wanted: str) -> None:
         """Raise a TypeError that says what is `wanted`, unless `condition` holds."""
-        self.fail_if(self.builder.not_(condition), "TypeError", f"was compiled for {wanted}")
+        self.fail_if(self.builder.not_(condition), TypeError, f"was compiled for {wanted}")
 
     def unpack(self, value: Any, kind: Any, name: str) -> Any:
         """Turn the Python object `value`, which is the argument `name`, into numba's type `kind`."""

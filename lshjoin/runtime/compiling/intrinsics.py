@@ -12,6 +12,13 @@ from numba.core.errors import TypingError
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _I32 = ir.IntType(32)
+# These instructions go by the bits of a lane, and by whether the processor has AVX-512.
+_PAIRED_PRODUCTS = {
+    (8, False): "llvm.x86.avx2.pmadd.ub.sw",
+    (8, True): "llvm.x86.avx512.pmaddubs.w.512",
+    (16, False): "llvm.x86.avx2.pmadd.wd",
+    (16, True): "llvm.x86.avx512.pmaddw.d.512",
+}
 
 
 class SimdType(types.Type):
@@ -178,14 +185,16 @@ def tree_sum(typing: Any, vector: Any) -> Any:
 
 def _paired_products(context: Any, builder: Any, arguments: Any, size: int, bits: int) -> Any:
     """Read two vectors of `size` bytes as lanes of 8 or 16 `bits`, multiply those, and add each two neighbours."""
-    lanes, run = 8 * size // bits, 256 // bits
+    features = context.codegen().magic_tuple()[2].split(",")
+    is_wide = "+avx512bw" in features and size >= 64
+    lanes, run = 8 * size // bits, (512 if is_wide else 256) // bits
     left, right = (builder.bitcast(value, ir.VectorType(ir.IntType(bits), lanes)) for value in arguments)
-    if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
+    if "+avx2" not in features:
         wide = ir.VectorType(ir.IntType(2 * bits), lanes)
         widen = builder.zext if bits == 8 else builder.sext
         products = builder.mul(widen(left, wide), builder.sext(right, wide))
         return builder.add(*(_lanes(builder, products, range(first, lanes, 2)) for first in (0, 1)))
-    name = f"llvm.x86.avx2.pmadd.{'ub.sw' if bits == 8 else 'wd'}"
+    name = _PAIRED_PRODUCTS[bits, is_wide]
     result, parts = ir.VectorType(ir.IntType(2 * bits), run // 2), []
     for start in range(0, lanes, run):
         operands = [_lanes(builder, vector, range(start, start + run)) for vector in (left, right)]

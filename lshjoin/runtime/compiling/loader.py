@@ -10,6 +10,8 @@ import numpy as np
 
 from lshjoin.runtime.limits import require_address_space
 
+# An entry point is handed these. It cannot use C's names of exceptions, since numba gives those another meaning.
+CLASSES = np.ndarray, TypeError, IndexError
 _SPACE_TO_LOAD = 32 << 20
 _FAST_CALL = 0x80  # This is METH_FASTCALL in Python's methodobject.h.
 _in_use: list[object] = []  # The functions point into these, so they are never freed.
@@ -40,7 +42,7 @@ def load_function(code: bytes, symbol: str) -> Callable[..., Any]:
     engine.finalize_object()
     definition = _MethodDefinition(symbol.encode(), engine.get_function_address(symbol), _FAST_CALL, None)
     _in_use.append((code, engine, definition))
-    return _new_function(definition, np.ndarray, None)
+    return _new_function(definition, CLASSES, None)
 
 
 @functools.cache
