@@ -235,7 +235,7 @@ def _reporting(name: str) -> Iterator[None]:
         yield
     except (InputError, ResourceError):
         raise
-    except (OSError, EOFError, lzma.LZMAError, isal_zlib.IsalError) as error:
+    except (OSError, EOFError, lzma.LZMAError, isal_zlib.error) as error:
         if cause := getattr(error, "strerror", None):
             raise InputError(f"{name}: cannot be read: {cause}; check the path and its permissions") from None
         raise InputError(f"{name}: is truncated or damaged ({error}); fetch or compress it again") from None

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from lshjoin.data.batch import stable_order
 from lshjoin.runtime.mixing import mix_array
 from tests.joining import make_join
 from tests.naive import random_rows, tfidf
@@ -54,3 +55,12 @@ def test_a_token_on_one_side_only_is_a_singleton_and_copies_stay_on_their_sides(
     dataset = make_join([[1, 2], [1, 3], [4]], 1, right=[[4], [4], [2, 5]]).prepared.dataset
     assert sorted(dataset.keys[dataset.singleton_tokens :].tolist()) == sorted([key_of(2), key_of(4)])
     assert (dataset.records, dataset.right_start) == (5, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.uint32, np.int64, np.uint64])
+@pytest.mark.parametrize("size", [0, 1, 5000])
+def test_stable_order_is_numpys(dtype, size):
+    rng = np.random.default_rng(size)
+    for distinct in (1, 7, 4000):
+        keys = rng.choice(rng.integers(0, np.iinfo(dtype).max, distinct, dtype), size)
+        assert stable_order(keys).tolist() == np.argsort(keys, kind="stable").tolist()

@@ -11,14 +11,15 @@ import scipy.sparse
 import lshjoin
 from lshjoin.data.collect import collect
 from lshjoin.data.keys import value_keys
-from lshjoin.data.vocabulary import Vocabulary
+from lshjoin.data.vocabulary import UNKNOWN, Vocabulary
 from lshjoin.errors import InputError, OptionError
-from lshjoin.io.formats import adjacency
+from lshjoin.io.formats import adjacency, parquet
 from lshjoin.io.read import stream_batches
 from lshjoin.io.schema import InputSchema
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.memory import MIN_BUDGET
+from lshjoin.runtime.mixing import random_words
 from tests.reading import RECORDS, SAMPLES, content, digest_of, read
 from tests.steering import steer
 
@@ -134,9 +135,37 @@ def test_vocabulary_matches_a_dict_as_it_grows():
     ]
 
 
+def test_threads_find_only_true_numbers_while_a_vocabulary_grows():
+    keys, vocabulary = random_words(0, "keys", 400_000), Vocabulary()
+    sampled = np.arange(0, len(keys), 7)
+
+    def numbered():
+        for start in range(0, len(keys), 10_000):
+            vocabulary.number(keys[start : start + 10_000])
+            yield start + 10_000
+
+    for known, found in Context(3).map(lambda known: (known, vocabulary.find(keys[sampled])), numbered()):
+        assert ((found == sampled) | ((found == UNKNOWN) & (sampled >= known))).all()
+    assert vocabulary.find(keys[:9] + np.uint64(1)).tolist() == [UNKNOWN] * 9
+
+
+def test_row_groups_are_read_on_threads_in_order_and_checked(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_MIN_GROUP_BYTES", 0)
+    table = pa.table({"text": [f"a{number} b{number % 7}" for number in range(20_000)]})
+    pq.write_table(table, path := tmp_path / "a.parquet", row_group_size=900, write_page_checksum=True)
+    assert content(path, threads=3) == content(table)
+    damaged = bytearray(path.read_bytes())
+    damaged[pq.read_metadata(path).row_group(9).column(0).data_page_offset - 100] ^= 1
+    with pytest.raises(InputError, match="not a whole, sound Parquet file"):
+        read(path, bytes(damaged), threads=3)
+
+
 @pytest.mark.parametrize("undirected", [False, True])
 @pytest.mark.parametrize("bytes_per_edge", [1, 10**6])
-def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, undirected, bytes_per_edge):
+@pytest.mark.parametrize("threads", [1, 3])
+def test_edges_match_a_dict_in_memory_and_through_a_file(
+    tmp_path, monkeypatch, undirected, bytes_per_edge, threads
+):
     steer(chunk_bytes=256)
     monkeypatch.setattr(adjacency, "_BYTES_PER_EDGE", bytes_per_edge)
     edges, expected = np.random.default_rng(0).integers(1, 40, (900, 3)).tolist(), {}
@@ -149,7 +178,7 @@ def test_edges_match_a_dict_in_memory_and_through_a_file(tmp_path, monkeypatch, 
             stream_batches(
                 [tmp_path / "a.edges"],
                 InputSchema(ReadOptions(undirected=undirected)),
-                Context(1, memory=MIN_BUDGET),
+                Context(threads, memory=MIN_BUDGET),
             )
         ]
     )
