@@ -1,7 +1,7 @@
 """Finding the links of `dedup`: each dropped record, with the one that is kept for it.
 
 Records that fit in memory are linked together. Others are divided into groups by their bands. Where no bands may be
-used, or the pairs are given, the links come from a list of all pairs.
+used, or the pairs are given, the links come from a list of pairs. It has all of them, unless there are crowds.
 """
 
 import functools
@@ -48,6 +48,7 @@ def _links_by(store: InputStore, linking: Linking, goal: Goal, route: Route) -> 
     if store.stats.empty == store.stats.records:
         return combined([], chained=0, copies=0)
     from lshjoin.clustering.in_groups import link_groups
+    from lshjoin.clustering.in_runs import has_crowds, linking_pairs
     from lshjoin.engine.record_groups import find_groups
     from lshjoin.stores.shards.shuffles import copy_pairs
 
@@ -57,8 +58,10 @@ def _links_by(store: InputStore, linking: Linking, goal: Goal, route: Route) -> 
         found = combined(store.executor.map("linking", link_groups, [(groups, linking) for groups in tasks]))
         return found._replace(report=({"chained": 0, "copies": 0} | found.report() | facts).copy)
     copies = functools.partial(copy_pairs, shards.distinct)
-    found = combined([search_by(store, goal, route)], copies=sum(len(pairs.left) for pairs in copies()))
-    return links_of_pairs(store, found, linking, copies)
+    count = sum(len(pairs.left) for pairs in copies())
+    if has_crowds(shards, goal.strategy.seed):
+        return links_of_pairs(store, combined([linking_pairs(shards, linking)], copies=count), linking)
+    return links_of_pairs(store, combined([search_by(store, goal, route)], copies=count), linking, copies)
 
 
 def _link(context: Context, partition: Partition, linking: Linking, strategy: Strategy) -> PairStream:

@@ -33,6 +33,11 @@ _SPARE_PAIRS = 1 << 16
 _RETRY_SHARE = 0.2  # of the miss budget, for all attempts but the first
 
 
+def affordable_pairs(records: int) -> int:
+    """The most pairs that are worth listing for so many records. Past that, it is quicker to divide them."""
+    return _PAIRS_PER_RECORD * records + _SPARE_PAIRS
+
+
 class _TooManyPairsError(Exception):
     pass
 
@@ -241,7 +246,7 @@ class Linker:
     ) -> Iterator[Pairs]:
         """One join's pairs, as the ranks of the first records of their groups."""
         dataset = self._dataset.take(left) if right is None else self._dataset.across(left, right)
-        capacity = _PAIRS_PER_RECORD * dataset.records + _SPARE_PAIRS
+        capacity = affordable_pairs(dataset.records)
         strategy = self._next_strategy(attempt)
         try:
             found = all_pairs(dataset, self._measure, self._groups, strategy, self._searcher)

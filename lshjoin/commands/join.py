@@ -58,8 +58,6 @@ class JoinResult:
     def rows(self) -> Iterator[pa.RecordBatch]:
         """The output's rows, as they are found."""
         pairs, context = self._record_pairs(), self._executor.context
-        if self._spec.one_to_one:
-            pairs = one_to_one(pairs, self.stats.records, context)
         for batch in sort_pairs(pairs, context) if self._spec.sort else pairs:
             self._pairs += len(batch.left)
             if self._review:
@@ -70,12 +68,16 @@ class JoinResult:
 
     def _record_pairs(self) -> Iterable[ScoredPairs]:
         measure, is_self_join = self.stats.measure, self.stats.right_start is None
+        directed = measure.directed or bool(self._spec.top_k)
+        if self._spec.one_to_one:
+            records, context = self.stats.records, self._executor.context
+            return one_to_one(self._found, measure, is_self_join, directed, records, context)
         duplicates = self._found.duplicates if is_self_join else None
         if duplicates and (identical := duplicates.count_pairs(measure.directed)) > _MANY_PAIRS:
             self._executor.context.warn(
                 f"identical records alone make {identical:,} pairs; `lshjoin dedup` groups them instead"
             )
-        return record_pairs(self._found, measure, is_self_join, measure.directed or bool(self._spec.top_k))
+        return record_pairs(self._found, measure, is_self_join, directed)
 
     def report(self) -> Report:
         """What was read, planned and found so far."""

@@ -11,6 +11,7 @@ import numpy as np
 from lshjoin.commands.join import JoinResult
 from lshjoin.data.model import MAX_RECORDS
 from lshjoin.data.pairs import ScoredPairs, gathered
+from lshjoin.engine.one_to_one import one_to_one
 from lshjoin.engine.partition import Goal, combined
 from lshjoin.engine.search import search
 from lshjoin.errors import OptionError
@@ -95,7 +96,11 @@ class _QueryResult(JoinResult):
 
     def _record_pairs(self) -> Iterable[ScoredPairs]:
         shift = np.uint32(self.stats.left_records)
-        return (ScoredPairs(left, right + shift, scores) for left, right, scores in self._found.pairs)
+        pairs = (ScoredPairs(left, right + shift, scores) for left, right, scores in self._found.pairs)
+        if not self._spec.one_to_one:
+            return pairs
+        measure, records = self.stats.measure, self.stats.records
+        return one_to_one(PairStream(pairs, dict), measure, False, True, records, self._executor.context)
 
     def report(self) -> Report:
         return super().report() | self._queries.stats.report()

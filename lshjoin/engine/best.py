@@ -75,6 +75,25 @@ class BestPartners:
         partners, scores = self._heaps.partners[groups], self._heaps.scores[groups]
         return np.nonzero(is_filled)[0], partners[is_filled], scores[is_filled]
 
+    def worst_of(self, groups: Array) -> tuple[Array, Array]:
+        """The score and the record of each group's worst partner. Where there is still room, the score is -inf."""
+        heaps = self._heaps
+        is_full = heaps.counts[groups] == self.capacity
+        return np.where(is_full, heaps.scores[groups, 0], -np.inf), heaps.partners[groups, 0]
+
+    def divided(self, groups: DuplicateGroups, wholes: Array, own_score: float | None) -> "BestPartners":
+        """The partners of smaller `groups`, each of which is a part of the group that `wholes` names.
+
+        They are those of the whole, except that in a self-join a group's own members have `own_score`.
+        """
+        parts = BestPartners(groups, len(wholes), self.capacity)
+        if own_score is not None:
+            numbers = np.arange(len(wholes), dtype=np.uint32)
+            parts.offer(ScoredPairs(numbers, numbers, np.full(len(wholes), own_score)))
+        for start in range(0, len(wholes), step := BATCH_PAIRS // self.capacity + 1):
+            _inherit(self._heaps, wholes, groups, start, min(start + step, len(wholes)), parts._heaps)
+        return parts
+
     def is_full(self) -> Array:
         """Whether each group has all the partners that it has room for."""
         return self._heaps.counts == self.capacity
@@ -120,8 +139,14 @@ def _replace_worst(partners: Array, scores: Array, count: int, partner: int, sco
 @helper
 def _offer_members(group: int, other: int, score: float, groups: DuplicateGroups, heaps: _Heaps) -> None:
     """Offer each member of the group `other` to the heap of `group`."""
+    _offer_records(group, groups.members[groups.offsets[other] : groups.offsets[other + 1]], score, heaps)
+
+
+@helper
+def _offer_records(group: int, records: Array, score: float, heaps: _Heaps) -> None:
+    """Offer these ascending records, which all have one score, to the heap of `group`."""
     partners, scores = heaps.partners[group], heaps.scores[group]
-    for partner in groups.members[groups.offsets[other] : groups.offsets[other + 1]]:
+    for partner in records:
         place = heaps.counts[group]
         if place < len(partners):
             heaps.counts[group] += 1
@@ -139,6 +164,22 @@ def _offer_members(group: int, other: int, score: float, groups: DuplicateGroups
 def _offer(pairs: ScoredPairs, groups: DuplicateGroups, heaps: _Heaps) -> None:
     for pair in range(len(pairs.left)):
         _offer_members(pairs.left[pair], pairs.right[pair], pairs.scores[pair], groups, heaps)
+
+
+@kernel
+def _inherit(
+    source: _Heaps, wholes: Array, groups: DuplicateGroups, start: int, stop: int, heaps: _Heaps
+) -> None:
+    """Offer each of these groups the partners that its whole has in `source`, but for its own members."""
+    for group in range(start, stop):
+        partners, scores = source.partners[wholes[group]], source.scores[wholes[group]]
+        for place in range(source.counts[wholes[group]]):
+            low, high = groups.offsets[group], groups.offsets[group + 1] - 1
+            while low < high:
+                middle = (low + high) >> 1
+                low, high = (middle + 1, high) if groups.members[middle] < partners[place] else (low, middle)
+            if groups.members[low] != partners[place]:
+                _offer_records(group, partners[place : place + 1], scores[place], heaps)
 
 
 @kernel

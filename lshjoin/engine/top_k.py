@@ -4,6 +4,8 @@ One pass finds them, at a cost that does not depend on how near they are. Where 
 join at a high threshold is quicker, and leaves that pass only the other records. A measure that has no such pass
 goes on with joins at lower thresholds. A true partner is sought in the first round that its score reaches, so it is
 found with the stated recall.
+
+Twins are merged before all that, and the records in crowds of near-copies have a search of their own.
 """
 
 import dataclasses
@@ -19,8 +21,10 @@ from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.engine.best import BestPartners
 from lshjoin.engine.certify import certified_plan
+from lshjoin.engine.near_copies import offer_in_crowds
 from lshjoin.engine.one_pass import offer_in_one_pass
 from lshjoin.engine.searcher import Searcher
+from lshjoin.engine.twins import merge_twins
 from lshjoin.measures.base import Measure
 from lshjoin.methods.costs import seconds_for
 from lshjoin.methods.exact import BestFirstMethod
@@ -58,9 +62,15 @@ class TopK:
         strategy: Strategy,
         context: Context,
     ) -> None:
-        self._dataset, self._measure, self._groups, self._top_k = dataset, measure, groups, top_k
+        with context.phase("plan"):
+            self._twins = twins = merge_twins(dataset, measure, groups)
+        self._copies, self._left_groups = groups, dataset.sides()[0][0].stop
+        self._dataset, self._measure, self._groups, self._top_k = twins.dataset, measure, twins.groups, top_k
         self._strategy, self._context = strategy, context
-        self._waiting, self._partners = (np.arange(side.start, side.stop) for side in dataset.sides()[0])
+        self._waiting, self._partners = (
+            np.arange(side.start, side.stop) for side in twins.dataset.sides()[0]
+        )
+        self._has_crowds = False
         # In a self-join, copies of a record share one list, which has room for the record itself.
         self._wanted = min(top_k + (not dataset.two_sided), max(len(groups.members), 1))
         self._reached: Fraction | None = None  # This is the threshold of the last round.
@@ -69,11 +79,13 @@ class TopK:
     def pairs(self, searcher: Searcher) -> Iterator[ScoredPairs]:
         """Search, and return the pairs of input records: by left record, and then from the best partner down."""
         dataset, measure, context = self._dataset, self._measure, self._context
-        context.check_memory(dataset.nbytes + 24 * self._wanted * len(self._waiting), "the best partners")
+        context.check_memory(dataset.nbytes + 24 * self._wanted * self._left_groups, "the best partners")
         best = BestPartners(self._groups, len(self._waiting), self._wanted)
-        if not dataset.two_sided:
-            groups = dataset.groups
-            best.offer(ScoredPairs(groups, groups, np.full(dataset.records, measure.best_score)))
+        best.offer(self._twins.own_pairs)
+        in_crowds = offer_in_crowds(dataset, measure, self._groups, best, searcher)
+        self._waiting, self._has_crowds = np.delete(self._waiting, in_crowds), len(in_crowds) > 0
+        if self._has_crowds and not len(self._waiting):
+            self._reached = measure.threshold
         while self._reached is None or (self._reached != measure.threshold and len(self._waiting)):
             part, bounded, plan, is_one_pass = self.plan_round()
             ceiling = np.inf if self._reached is None else float(self._reached)
@@ -89,7 +101,10 @@ class TopK:
                     best.offer(pairs := pairs.part(is_new & (pairs.left != pairs.right)))
                     if not part.two_sided:
                         best.offer(ScoredPairs(pairs.right, pairs.left, pairs.scores))
-            self._waiting, self._reached = np.flatnonzero(~best.is_full()), bounded.threshold
+            self._waiting, self._reached = self._waiting[~best.is_full()[self._waiting]], bounded.threshold
+        if (merged := self._twins.merged) is not None:
+            own_score = None if dataset.two_sided else measure.best_score
+            best = best.divided(self._copies, merged[: self._left_groups], own_score)
         return best.pairs(self._top_k)
 
     def plan_round(self) -> Round:
@@ -97,7 +112,7 @@ class TopK:
         dataset, measure, strategy = self._dataset, self._measure, self._strategy
         with self._context.phase("plan"):
             across = dataset.across(self._waiting, self._partners)
-            is_most = 2 * len(self._waiting) > dataset.records
+            is_most = 2 * len(self._waiting) > dataset.records and not self._has_crowds
             part = dataset if is_most and not (dataset.two_sided or measure.directed) else across
             plan = plan_top_k(part, measure, self._wanted)
             scan = Round(part, measure, plan, is_one_pass=True) if plan else None

@@ -47,12 +47,14 @@ def find_reference(store: MemoryStore, spec: JobSpec) -> Reference:
     exact = Strategy(recall=1, seed=seed)
     identical = prepared.groups.count_pairs(False)
 
+    goal = Goal(exact, top_k)
+    shape = measure, prepared.right_start is None, goal.is_directed(measure)
+
     def true_pairs() -> Iterator[ScoredPairs]:
-        goal, is_self_join = Goal(exact, top_k), prepared.right_start is None
-        return record_pairs(search(store, goal), measure, is_self_join, goal.is_directed(measure))
+        return record_pairs(search(store, goal), *shape)
 
     if spec.one_to_one:
-        return _reference(one_to_one(true_pairs(), prepared.records, context))
+        return _reference(one_to_one(search(store, goal), *shape, prepared.records, context))
     if top_k or ((sample or DEFAULT_SAMPLE) >= population and identical < 5 * _MAX_PAIRS):
         return _reference(true_pairs())
     found = 0

@@ -166,6 +166,10 @@ class Measure(ABC):
         """A lower bound on the smaller record's size divided by the larger's, in a pair that passes."""
         return 0.0
 
+    def least_step(self, dataset: Dataset) -> float:
+        """A lower bound on the gap between two different scores of these records, or 0 if none is known."""
+        return 0.0
+
     def sizes_allow(self, left: Array, right: Array) -> Array:
         """Whether left and right records with these numbers of tokens may pass."""
         return np.ones(len(left), np.bool_)

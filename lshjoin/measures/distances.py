@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from lshjoin.data.batch import Batch, NumberedTokens, as_tokens
+from lshjoin.data.dataset import Dataset
 from lshjoin.data.dense import VectorBatch
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.data.model import VectorType
@@ -134,6 +135,9 @@ class Hamming(Distance):
 
     def nearby_thresholds(self) -> list[Fraction]:
         return sorted({self.threshold, *map(Fraction, map(math.ceil, super().nearby_thresholds()))})
+
+    def least_step(self, dataset: Dataset) -> float:
+        return 1.0
 
     def max_differing_tokens(self, sizes: Array) -> Array:
         return np.full(len(sizes), self.reach)

@@ -18,6 +18,7 @@ from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.threads import PerThread
 
 _NO_LIMIT = 1 << 62
+_LEAST_STEP = 1e-14
 
 
 class OverlapRule(NamedTuple):
@@ -68,6 +69,11 @@ class SetMeasure(RowMeasure):
             per_smaller=above * (ratio.smaller + (0 if left_is_larger else ratio.left)),
             per_larger=above * (ratio.larger + (ratio.left if left_is_larger else 0)),
         )
+
+    def least_step(self, dataset: Dataset) -> float:
+        # No score has a denominator above the sum of two sizes. A float could not hold a far smaller step.
+        step = 1 / (2 * int(dataset.sizes.max(initial=1))) ** 2
+        return step if step > _LEAST_STEP else 0.0
 
     def sizes_allow(self, left: Array, right: Array) -> Array:
         # At best, one record lies inside the other.

@@ -131,6 +131,12 @@ class StringMeasure(Measure):
         """The measure, for a kernel."""
         return Formula(self.computes, self.is_distance)
 
+    def least_step(self, dataset: Dataset) -> float:
+        if self.computes == JARO_WINKLER:
+            return 0.0
+        # No similarity has a denominator above the sum of two lengths.
+        return 1.0 if self.is_distance else 1 / (2 * int(dataset.sizes.max(initial=1))) ** 2
+
     def verifier(self, dataset: Dataset) -> Verifier:
         assert isinstance(dataset, Strings)  # It is the only kind that these measures take.
         floor = float(self.threshold)

@@ -76,6 +76,7 @@ METHODS = (
     Listing("allpairs", "vectors.tile_scan:VectorScan", _BOTH, _compares_vectors),
     Listing("allpairs", "vectors.quantised_scan:QuantisedScan", _BOTH, _is_euclidean),
     Listing("allpairs", "strings.segments:SegmentIndex", _EXACT, _bounded("strings", "edits")),
+    Listing("allpairs", "strings.grams:GramIndex", _EXACT, _bounded("strings", "edits")),
     Listing("allpairs", "strings.count_scan:CountScan", _BOTH, _bounded("strings", "common characters")),
     Listing("allpairs", "fields.field_index:FieldIndex", _EXACT, _bounded("fields", "fields")),
     Listing("lsh", "hashing.lsh:Lsh", ("approximate", "sketches"), _has_hashes),

@@ -37,7 +37,7 @@ _STRINGS_PER_LOOKUP = 4  # A look-up costs as much as filtering this many string
 _PROBES_PER_ITEM = 4096
 _ENTRY_BYTES = 12
 _FACTOR, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
-_POWERS = np.cumprod(np.concatenate(([np.uint64(1)], np.full(MAX_CHARACTERS, _FACTOR))))
+POWERS = np.cumprod(np.concatenate(([np.uint64(1)], np.full(MAX_CHARACTERS, _FACTOR))))
 # A look-up is a row of a table's first slot, its number of slots, the most that the counts of characters may differ
 # by, and the start and the stop of each segment.
 _FIRST, _SLOTS, _LIMIT, _SEGMENTS = range(4)
@@ -117,7 +117,7 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
         probing, indexed = _length_counts(strings)
         lengths = np.flatnonzero(indexed)
         edits = np.zeros(len(lengths), np.int64)
-        _find_most_edits(measure.formula, float(measure.threshold), lengths, np.flatnonzero(probing), edits)
+        find_most_edits(measure.formula, float(measure.threshold), lengths, np.flatnonzero(probing), edits)
         kept, tables = np.zeros_like(edits), np.ones_like(edits)
         for count in range(1, self.segments + 1):
             choices = np.array([math.comb(most + count, count) for most in edits.tolist()], np.int64)
@@ -181,7 +181,7 @@ def _search(strings: Strings, measure: StringMeasure, cuts: _Cuts, indexes_right
         listing(lookups)
         found = np.empty((len(lookups), 3), np.uint64)
         hashes, is_listed = scratch.value
-        state = strings, index, probes, lookups, most_kept, _POWERS, hashes, is_listed, found
+        state = strings, index, probes, lookups, most_kept, POWERS, hashes, is_listed, found
         return resume(functools.partial(_probe, *state, span[1]), *span, len(index.records))
 
     return Search(list(itertools.pairwise(sorted({*edges, len(lengths)}))), candidates)
@@ -199,12 +199,12 @@ def _build(strings: Strings, formula: Formula, cuts: _Cuts, indexed: _Probes) ->
         rows = np.empty((cuts.tables[place], _COLUMNS), np.int64)
         keys = np.empty((len(rows), sizes[place]), np.uint64)
         first = int(edges[place])
-        _file_strings(strings, formula, index, place, first, most_kept, _POWERS, rows, hashes, keys)
+        _file_strings(strings, formula, index, place, first, most_kept, POWERS, rows, hashes, keys)
     return index
 
 
 @kernel
-def _find_most_edits(formula: Formula, floor: float, lengths: Array, others: Array, edits: Array) -> None:
+def find_most_edits(formula: Formula, floor: float, lengths: Array, others: Array, edits: Array) -> None:
     """Write to `edits` the most edits that each of `lengths` may have with a partner of any length in `others`."""
     for place in range(len(lengths)):
         for other in others:
@@ -283,7 +283,7 @@ def _list_lookups(
 
 
 @helper
-def _hash_prefixes(strings: Strings, record: int, hashes: Array) -> np.uint64:
+def hash_prefixes(strings: Strings, record: int, hashes: Array) -> np.uint64:
     """Write the polynomial hash of each prefix of a string, and return the key of its block."""
     state, place = np.uint64(0), np.uint64(0)
     for code in strings.characters[span_of(strings, record)]:
@@ -331,7 +331,7 @@ def _file_strings(
                 rows[row, _FIRST], rows[row, _SLOTS] = index.first_slots[place] + table * size, size
                 row += 1
     for member in range(size):
-        block = _hash_prefixes(strings, index.records[first + member], hashes)
+        block = hash_prefixes(strings, index.records[first + member], hashes)
         for row in range(len(rows)):
             keys[row, member] = _key(rows[row], segments, hashes, powers, block)
     for row in range(len(rows)):
@@ -368,7 +368,7 @@ def _probe(
     count = steps = work = 0
     while probe < stop and count < PAIRS_PER_CALL and steps + work < STEPS_PER_CALL:
         record, first = probes.records[probe], count
-        block = _hash_prefixes(strings, record, hashes)
+        block = hash_prefixes(strings, record, hashes)
         counts = load(probes.counts, probe * _CLASSES, _CLASSES)
         last = np.uint32(probe if probes.is_self_join else len(index.records))
         for row in range(np.uint64(len(lookups))):
