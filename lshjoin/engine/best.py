@@ -29,6 +29,15 @@ class Ends(NamedTuple):
     best_score: float
 
 
+class Parts(NamedTuple):
+    """The groups of copies that larger groups were made of. Each has the partners of its whole, and its own copies."""
+
+    groups: DuplicateGroups
+    wholes: Array  # This is the larger group that each of the left side's is a part of.
+    is_self_join: bool
+    best_score: float
+
+
 def best_of(batches: Iterable[ScoredPairs], most: int) -> Iterator[ScoredPairs]:
     """Reduce pairs that come in any order to each left record's `most` best, in order of left record and score."""
     best = ScoredPairs.with_capacity(0)
@@ -45,9 +54,7 @@ class BestPartners:
 
     def __init__(self, groups: DuplicateGroups, count: int, capacity: int) -> None:
         self._groups, self._lock = groups, threading.Lock()
-        self._heaps = _Heaps(
-            np.empty((count, capacity), np.uint32), np.empty((count, capacity)), np.zeros(count, np.int64)
-        )
+        self._heaps = _empty_heaps(count, capacity)
 
     def offer(self, pairs: ScoredPairs) -> None:
         """Offer the members of each `right` group to the `left` group."""
@@ -81,39 +88,39 @@ class BestPartners:
         is_full = heaps.counts[groups] == self.capacity
         return np.where(is_full, heaps.scores[groups, 0], -np.inf), heaps.partners[groups, 0]
 
-    def divided(self, groups: DuplicateGroups, wholes: Array, own_score: float | None) -> "BestPartners":
-        """The partners of smaller `groups`, each of which is a part of the group that `wholes` names.
-
-        They are those of the whole, except that in a self-join a group's own members have `own_score`.
-        """
-        parts = BestPartners(groups, len(wholes), self.capacity)
-        if own_score is not None:
-            numbers = np.arange(len(wholes), dtype=np.uint32)
-            parts.offer(ScoredPairs(numbers, numbers, np.full(len(wholes), own_score)))
-        for start in range(0, len(wholes), step := BATCH_PAIRS // self.capacity + 1):
-            _inherit(self._heaps, wholes, groups, start, min(start + step, len(wholes)), parts._heaps)
-        return parts
-
     def is_full(self) -> Array:
         """Whether each group has all the partners that it has room for."""
         return self._heaps.counts == self.capacity
 
-    def pairs(self, most: int) -> Iterator[ScoredPairs]:
+    def pairs(self, most: int, parts: Parts | None = None) -> Iterator[ScoredPairs]:
         """Each input record, in order, with up to `most` partners other than itself, the best first."""
-        heaps, groups = self._heaps, self._groups
-        _sort_rows(heaps)
-        copies = np.diff(groups.offsets[: len(heaps.counts) + 1])
+        groups, count = (
+            (parts.groups, len(parts.wholes)) if parts else (self._groups, len(self._heaps.counts))
+        )
+        if not parts:
+            _sort_rows(self._heaps)
+        copies = np.diff(groups.offsets[: count + 1])
         members = groups.members[: copies.sum()]
         order = np.argsort(members)
         records, representatives = members[order], np.repeat(np.arange(len(copies)), copies)[order]
         step = max(BATCH_PAIRS // self.capacity, 1)
         for start in range(0, len(records), step):
             left, rows = records[start : start + step, None], representatives[start : start + step]
-            partners = heaps.partners[rows]
-            wanted = (np.arange(self.capacity) < heaps.counts[rows, None]) & (partners != left)
+            if parts:
+                _inherit(self._heaps, parts, rows, heaps := _empty_heaps(len(rows), self.capacity))
+                _sort_rows(heaps)
+            else:
+                heaps = _Heaps(*(array[rows] for array in self._heaps))
+            wanted = (np.arange(self.capacity) < heaps.counts[:, None]) & (heaps.partners != left)
             wanted &= np.cumsum(wanted, axis=1) <= most
             left = np.broadcast_to(left, wanted.shape)
-            yield ScoredPairs(left[wanted], partners[wanted], heaps.scores[rows][wanted])
+            yield ScoredPairs(left[wanted], heaps.partners[wanted], heaps.scores[wanted])
+
+
+def _empty_heaps(count: int, capacity: int) -> _Heaps:
+    return _Heaps(
+        np.empty((count, capacity), np.uint32), np.empty((count, capacity)), np.zeros(count, np.int64)
+    )
 
 
 @helper
@@ -167,19 +174,21 @@ def _offer(pairs: ScoredPairs, groups: DuplicateGroups, heaps: _Heaps) -> None:
 
 
 @kernel
-def _inherit(
-    source: _Heaps, wholes: Array, groups: DuplicateGroups, start: int, stop: int, heaps: _Heaps
-) -> None:
-    """Offer each of these groups the partners that its whole has in `source`, but for its own members."""
-    for group in range(start, stop):
-        partners, scores = source.partners[wholes[group]], source.scores[wholes[group]]
-        for place in range(source.counts[wholes[group]]):
-            low, high = groups.offsets[group], groups.offsets[group + 1] - 1
+def _inherit(source: _Heaps, parts: Parts, groups: Array, heaps: _Heaps) -> None:
+    """Fill a row of `heaps` for each of these `groups` of `parts`, from the row that its whole has in `source`."""
+    for row in range(len(groups)):
+        group, whole = groups[row], parts.wholes[groups[row]]
+        own = parts.groups.members[parts.groups.offsets[group] : parts.groups.offsets[group + 1]]
+        if parts.is_self_join:
+            _offer_records(row, own, parts.best_score, heaps)
+        partners, scores = source.partners[whole], source.scores[whole]
+        for place in range(source.counts[whole]):
+            low, high = 0, len(own) - 1
             while low < high:
                 middle = (low + high) >> 1
-                low, high = (middle + 1, high) if groups.members[middle] < partners[place] else (low, middle)
-            if groups.members[low] != partners[place]:
-                _offer_records(group, partners[place : place + 1], scores[place], heaps)
+                low, high = (middle + 1, high) if own[middle] < partners[place] else (low, middle)
+            if own[low] != partners[place]:
+                _offer_records(row, partners[place : place + 1], scores[place], heaps)
 
 
 @kernel

@@ -64,7 +64,6 @@ class TopK:
     ) -> None:
         with context.phase("plan"):
             self._twins = twins = merge_twins(dataset, measure, groups)
-        self._copies, self._left_groups = groups, dataset.sides()[0][0].stop
         self._dataset, self._measure, self._groups, self._top_k = twins.dataset, measure, twins.groups, top_k
         self._strategy, self._context = strategy, context
         self._waiting, self._partners = (
@@ -79,7 +78,7 @@ class TopK:
     def pairs(self, searcher: Searcher) -> Iterator[ScoredPairs]:
         """Search, and return the pairs of input records: by left record, and then from the best partner down."""
         dataset, measure, context = self._dataset, self._measure, self._context
-        context.check_memory(dataset.nbytes + 24 * self._wanted * self._left_groups, "the best partners")
+        context.check_memory(dataset.nbytes + 24 * self._wanted * len(self._waiting), "the best partners")
         best = BestPartners(self._groups, len(self._waiting), self._wanted)
         best.offer(self._twins.own_pairs)
         in_crowds = offer_in_crowds(dataset, measure, self._groups, best, searcher)
@@ -102,10 +101,7 @@ class TopK:
                     if not part.two_sided:
                         best.offer(ScoredPairs(pairs.right, pairs.left, pairs.scores))
             self._waiting, self._reached = self._waiting[~best.is_full()[self._waiting]], bounded.threshold
-        if (merged := self._twins.merged) is not None:
-            own_score = None if dataset.two_sided else measure.best_score
-            best = best.divided(self._copies, merged[: self._left_groups], own_score)
-        return best.pairs(self._top_k)
+        return best.pairs(self._top_k, self._twins.parts)
 
     def plan_round(self) -> Round:
         """Plan the next round."""

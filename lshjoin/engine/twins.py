@@ -14,6 +14,7 @@ from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.fields import MISSING, FieldRecords
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.data.token_sets import TokenSets
+from lshjoin.engine.best import Parts
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.mixing import mix
@@ -25,7 +26,7 @@ class Twins(NamedTuple):
 
     dataset: Dataset
     groups: DuplicateGroups
-    merged: Array | None  # This is the new position for each old one. It is None if there are no twins.
+    parts: Parts | None  # These are the groups before they were merged. It is None if there are no twins.
     own_pairs: (
         ScoredPairs  # In a self-join, each group is paired with itself if its members reach the threshold.
     )
@@ -47,13 +48,14 @@ def merge_twins(dataset: Dataset, measure: Measure, groups: DuplicateGroups) -> 
         passed = verify(Pairs(numbers, numbers + np.uint32(len(ones))))
         own_pairs.scores[merged[ones]] = np.nan
         own_pairs.scores[merged[ones[passed.left]]] = passed.scores
+    parts = Parts(groups, merged[dataset.sides()[0][0]], not dataset.two_sided, measure.best_score)
     owners = np.repeat(merged, groups.sizes)
     groups = DuplicateGroups(
         offsets_of(np.bincount(owners)), groups.members[np.lexsort((groups.members, owners))]
     )
     dataset = dataset.take(np.flatnonzero(is_kept))
     dataset.groups[:] = np.arange(dataset.records)
-    return Twins(dataset, groups, merged, own_pairs.part(~np.isnan(own_pairs.scores)))
+    return Twins(dataset, groups, parts, own_pairs.part(~np.isnan(own_pairs.scores)))
 
 
 def _first_twins(dataset: Dataset) -> Array:
