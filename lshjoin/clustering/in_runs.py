@@ -73,8 +73,9 @@ def linking_pairs(store: ShardStore, linking: Linking) -> PairStream:
         return found
 
     def unmatched(runs: list[Array], reference: Array) -> list[Array]:
+        """Drop the records of `runs` that match the `reference`, and cut the others into full runs again."""
         found = link("greedy", [(run, reference) for run in runs])
-        return list(filter(len, map(_undropped, runs, found)))
+        return list(_runs(store, np.concatenate([reference[:0], *map(_undropped, runs, found)])))
 
     if shards.right_start is not None:
         for reference in _runs(store, np.arange(count, shards.records, dtype=np.uint32)):

@@ -9,18 +9,21 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import NO_DUPLICATES, DuplicateGroups
 from lshjoin.data.pairs import Pairs
+from lshjoin.data.token_sets import TokenSets
 from lshjoin.engine.all_pairs import plan_all_pairs
 from lshjoin.engine.best import BestPartners
 from lshjoin.engine.searcher import Searcher
+from lshjoin.engine.twins import surplus_partners
 from lshjoin.measures.base import SLACK, Measure
 from lshjoin.measures.registry import measure_type
-from lshjoin.methods.base import PAIRS_PER_CALL
+from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch, Search
 from lshjoin.options.table import Strategy
 from lshjoin.runtime.jit import Array
 
@@ -40,12 +43,15 @@ def offer_in_crowds(
     partners, firsts = dataset.sides()[0][1], groups.representatives
     done = [np.empty(0, np.int64)]
     for left, right in searcher.context.timed("plan", _find_crowds(dataset)):
+        others = np.setdiff1d(np.arange(partners.start, partners.stop), right, assume_unique=True)
         right = right[np.argsort(firsts[right])]
+        if measure.reads_weights:  # No threshold can leave out the ties of scores that are rounded.
+            surplus = _offer_surplus(cast(TokenSets, dataset), measure, left, right, best, searcher)
+            right = right[~np.isin(right, surplus)]
         start, stop = 0, 2 * best.capacity
         while start < len(right):
             _offer(dataset, measure, left, np.sort(right[start:stop]), firsts[right[start]], best, searcher)
             start, stop = stop, stop * _GROWTH
-        others = np.setdiff1d(np.arange(partners.start, partners.stop), right, assume_unique=True)
         _offer(dataset, measure, left, others, 0, best, searcher)
         done.append(left)
     return np.concatenate(done)
@@ -86,6 +92,24 @@ def _near(dataset: Dataset, near: Measure, centre: int, others: Array) -> Array:
         places = np.arange(start, min(start + PAIRS_PER_CALL, len(others)), dtype=np.uint32) + np.uint32(1)
         found.append(others[verify(Pairs(np.zeros_like(places), places)).right - 1])
     return np.concatenate(found)
+
+
+def _offer_surplus(
+    sets: TokenSets, measure: Measure, left: Array, right: Array, best: BestPartners, searcher: Searcher
+) -> Array:
+    """Offer the few pairs that matter of those `right` records which have many earlier twins, and return those."""
+    with searcher.context.phase("join"):
+        surplus, pairs = surplus_partners(sets, left, right, best.capacity)
+    part, pairs = sets.across(left, surplus), Pairs(pairs.left, pairs.right + np.uint32(len(left)))
+
+    def candidates(start: int) -> Iterator[CandidateBatch]:
+        some = Pairs(*(side[start : start + PAIRS_PER_CALL] for side in pairs))
+        yield CandidateBatch(some, len(some.left), 0)
+
+    search = Search(range(0, len(pairs.left), PAIRS_PER_CALL), candidates)
+    for found in searcher.verify(part, search, measure.verifier(part)):
+        best.offer(found.part(found.left != found.right))
+    return surplus
 
 
 def _offer(
