@@ -113,11 +113,8 @@ class Linker:
         """For each record, the earliest similar record of the right side, or `NO_RECORD`."""
         matches = np.full(len(self.representatives), NO_RECORD, np.uint32)
         left, reference = np.split(np.arange(self._dataset.records), [self._dataset.right_start])
-        waiting, attempt = left, 0
-        while not self._match(waiting, reference, matches, attempt):
-            waiting, attempt = waiting[matches[self._firsts[waiting]] == NO_RECORD], attempt + 1
-        if attempt:  # A join that was given up may have stopped short of a record's earliest match.
-            self._match_earlier(left[~np.isin(left, waiting)], reference, matches, attempt + 1)
+        if not self._match(left, reference, matches, 0):
+            self._match_halves(left, reference, matches, 1)
         return matches
 
     def _match(self, left: Array, reference: Array, matches: Array, attempt: int) -> bool:
@@ -130,7 +127,7 @@ class Linker:
         return True
 
     def _match_earlier(self, left: Array, reference: Array, matches: Array, attempt: int) -> None:
-        """Give each of these left records, which all have a match, any earlier one that is in `reference`.
+        """Give each of these left records, which may have a match already, any earlier one that is in `reference`.
 
         Only the records before a match need be searched, which leaves out most of the crowd that it belongs to.
         """
@@ -138,10 +135,14 @@ class Linker:
         reference = reference[self._firsts[reference] < known.max(initial=0)]
         left = left[known > self._firsts[reference].min(initial=NO_RECORD)]
         if len(left) and not self._match(left, reference, matches, attempt):
-            early, late = self._halves(reference)
-            is_late = matches[self._firsts[left]] >= self._firsts[late].min()
-            for part in (left[~is_late], early), (left[is_late], early), (left[is_late], late):
-                self._match_earlier(*part, matches, attempt + 1)
+            self._match_halves(left, reference, matches, attempt + 1)
+
+    def _match_halves(self, left: Array, reference: Array, matches: Array, attempt: int) -> None:
+        """Go on after a join was given up. Most of a crowd finds its match in the earlier half of `reference`."""
+        early, late = self._halves(reference)
+        is_late = matches[self._firsts[left]] >= self._firsts[late].min()
+        for part in (left[~is_late], early), (left[is_late], early), (left[is_late], late):
+            self._match_earlier(*part, matches, attempt)
 
     def _halves(self, positions: Array) -> tuple[Array, Array]:
         """Split two or more positions into those of the earlier records and those of the later ones."""

@@ -90,3 +90,17 @@ def test_every_route_names_the_earliest_match(cli, monkeypatch, job, route):
     assert [row["right" if reference else "cluster"] for row in clusters] == [
         expected.get(number, None if reference else number) for number in range(len(records))
     ]
+
+
+@pytest.mark.parametrize("job", ["", "--right a.csv", "--linkage components"])
+@pytest.mark.parametrize("is_crowded", [True, False])
+def test_a_crowd_in_partitions_has_no_list_of_pairs(cli, monkeypatch, job, is_crowded):
+    monkeypatch.setattr(in_memory, "_SPARE_PAIRS", 0)
+    cramp(room=2_000_000, piece_bytes=10**6)
+    names = ["Anna Berg" if is_crowded else number for number in range(3000)]
+    Path("a.csv").write_text("name,city\nBo,Rome\n" + "".join(f"{name},\n" for name in names))
+    fields = "--field name,measure=equal --field city,measure=equal -t 0.5"
+    cli(f"dedup a.csv {fields} {job} --work-dir work --clusters clusters.csv --report report.json")
+    report = json.loads(Path("report.json").read_text())
+    assert report["dropped"] == (3001 if "--right" in job else 2999 * is_crowded)
+    assert report["route"] == "partitions" and report["verified"] < 500 * len(names)

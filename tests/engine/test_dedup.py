@@ -15,7 +15,7 @@ from lshjoin.data.pairs import ScoredPairs
 from lshjoin.engine.partition import Goal
 from lshjoin.execution.executor import PairStream
 from lshjoin.options.choices import MEASURES
-from tests.joining import make_join, rows_of
+from tests.joining import make_join, read_join, rows_of
 from tests.naive import all_scores, make_records, random_rows
 
 THRESHOLD = Fraction(6001, 10000)
@@ -127,3 +127,11 @@ def test_blocks_keep_the_pairs_within_them_and_their_scores(method, measure):
         == [row for row in everything if blocks[row[0]] == blocks[row[1]]]
         != everything
     )
+
+
+def test_the_pairs_between_crowds_on_both_sides_are_never_listed():
+    people = [{"name": "Bo Ek", "city": None}] * 10_000 + [{"name": "Al", "city": "Rome"}]
+    job = read_join(people, people, fields=["name,measure=equal", "city,measure=equal"], threshold=0.5)
+    links = find_links(job.store, Linking("greedy", Labels(), False), Goal(job.spec, links=True))
+    assert ScoredPairs.concatenate(links.pairs).right.tolist() == [10_001] * 10_000 + [20_001]
+    assert links.report()["verified"] < 500 * len(people)

@@ -10,6 +10,7 @@ import pytest
 import lshjoin
 from lshjoin.data import sorting
 from lshjoin.data.pairs import ScoredPairs
+from lshjoin.engine import one_to_one
 from lshjoin.measures.registry import MEASURES
 from lshjoin.options.choices import PARAMETERS
 from lshjoin.runtime.context import Context
@@ -53,3 +54,38 @@ def test_evaluate_knows_that_a_file_is_one_to_one(cli):
     cli("evaluate pairs.parquet --input a.txt -o report.json")
     report = json.loads(Path("report.json").read_text())
     assert (report["recall"], report["precision"]) == (1, 1) and report["true_pairs"] <= len(TEXTS) // 2
+
+
+@pytest.mark.parametrize("measure", ["jaccard", "overlap", "containment"])
+@pytest.mark.parametrize("sides", [1, 2])
+@pytest.mark.parametrize("batch", [3, 1000])
+def test_groups_of_copies_are_matched_as_their_records_would_be(monkeypatch, measure, sides, batch):
+    monkeypatch.setattr(sorting, "BATCH_PAIRS", batch)
+    rng = random.Random(batch)
+    for _ in range(15):
+        kinds = [rng.sample(range(6), rng.randint(1, 4)) for _ in range(8)]
+        left, right = (rng.choices(kinds, range(1, 9), k=rng.randint(5, 40)) for _ in range(2))
+        options = {
+            "measure": measure,
+            "threshold": 0.3,
+            "right": right if sides == 2 else None,
+            "kind": "tokens",
+        }
+        every = rows_of(lshjoin.join(left, exact=True, **options))
+        kept = rows_of(lshjoin.join(left, exact=True, one_to_one=True, **options))
+        assert list(kept.items()) == list(matched(every, False, sides == 1).items())
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_the_pairs_of_copies_are_not_sorted(monkeypatch, sides):
+    counts = []
+
+    def best_first(batches, context):
+        batches = list(batches)
+        counts.extend(len(batch.left) for batch in batches)
+        return sorting.best_first(batches, context)
+
+    monkeypatch.setattr(one_to_one, "best_first", best_first)
+    texts = ["a b c d", "a b c d e"] * 2000
+    table = lshjoin.join(texts, 0.7, right=texts if sides == 2 else None, tokens="words", one_to_one=True)
+    assert len(table) == 2000 * sides and sum(counts) <= 2 * len(texts)

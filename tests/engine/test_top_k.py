@@ -1,3 +1,4 @@
+import random
 from collections import defaultdict
 from fractions import Fraction
 
@@ -5,9 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lshjoin.engine import near_copies
+from lshjoin.methods.strings.count_scan import CountScan
 from lshjoin.options.choices import MIN_THRESHOLD
-from tests.joining import make_join, rows_of
+from tests.joining import make_join, read_join, rows_of
 from tests.naive import SET_SCORES, as_dicts, planted_rows, random_rows, score, tolerance
+from tests.naive_strings import misspelled
 
 
 def plain_top_k(measure, left, right, threshold, top_k):
@@ -77,3 +81,60 @@ def test_records_with_close_partners_leave_before_the_distant_pairs_are_listed()
     job = make_join(rows, "0.1", top_k=1, recall=1)
     assert [row[:2] for row in rows_of(job)] == [(number, number ^ 1) for number in range(2000)]
     assert job.report()["verified"] < 10 * len(rows)  # every pair reaches 0.1
+
+
+def serial(number):
+    return [*range(20), 100 + number]
+
+
+def swapped(number):
+    """One of 20 tokens gives way to one that two other records have too."""
+    return [*range(number % 20), *range(number % 20 + 1, 20), 100 + number // 3]
+
+
+@pytest.mark.parametrize("measure", ["jaccard", "containment", "cosine", "weighted-jaccard"])
+@pytest.mark.parametrize("near_copy", [serial, swapped])
+@pytest.mark.parametrize("sides", [1, 2])
+def test_a_small_crowd_matches_brute_force_ties_included(monkeypatch, measure, near_copy, sides):
+    monkeypatch.setattr(near_copies, "_MIN_PAIRS", 1)
+    rng = random.Random(sides)
+    left, right = ([near_copy(rng.randrange(150)) for _ in range(90)] + random_rows(1, 20) for _ in range(2))
+    right = right if sides == 2 else None
+    found = rows_of(make_join(left, Fraction(1, 10), measure, right, top_k=3, recall=1))
+    expected = plain_top_k(measure, left, right, Fraction(1, 10), 3)
+    assert [row[:2] for row in found if row[0] < 90] == [row[:2] for row in expected if row[0] < 90]
+    assert [row[2] for row in found] == pytest.approx([row[2] for row in expected], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("near_copy", "measure", "sides"),
+    [(serial, "jaccard", 1), (serial, "cosine", 1), (serial, "cosine", 2), (swapped, "jaccard", 1)],
+)
+def test_the_pairs_of_a_crowd_are_not_verified(near_copy, measure, sides):
+    rows = list(map(near_copy, range(6000)))
+    job = make_join(rows, MIN_THRESHOLD, measure, rows if sides == 2 else None, top_k=3)
+    assert len(job.table()) == 3 * len(rows) and job.report()["verified"] < 200 * len(rows)
+
+
+def test_misspelled_copies_are_kept_from_the_scan_that_would_score_all_their_pairs(monkeypatch):
+    passes, scan = [], CountScan.top_k
+
+    def counted(self, strings, *others):
+        passes.append(strings.right_start)
+        return scan(self, strings, *others)
+
+    monkeypatch.setattr(CountScan, "top_k", counted)
+    rng, text = random.Random(0), "the quick brown fox jumps over the lazy dog"
+    job = read_join([misspelled(rng, text, text, 3) for _ in range(6000)], measure="levenshtein", top_k=3)
+    assert len(job.table()) == 3 * 6000 and job.report()["verified"] < 200 * 6000
+    assert sum(passes) < 100
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot reach")
+@pytest.mark.parametrize(("threshold", "partners"), [(0.5, [1, 2, 0, 2, 0, 1, 0, 1]), (0.6, [])])
+def test_identical_records_that_lack_a_field_are_searched_once(threshold, partners):
+    people = [{"name": "Bo Ek", "city": None}] * 3000 + [{"name": "Al", "city": "Rome"}]
+    job = read_join(people, fields=["name,measure=osa", "city,measure=osa"], threshold=threshold, top_k=2)
+    table = job.table()
+    assert table["right"].to_pylist()[:8] == partners and set(table["similarity"].to_pylist()) <= {0.5}
+    assert job.report()["verified"] < 10

@@ -10,10 +10,11 @@ from rapidfuzz.process import cdist
 import lshjoin
 from lshjoin.methods.strings import segments
 from lshjoin.methods.strings.count_scan import CountScan
+from lshjoin.methods.strings.grams import GramIndex
 from lshjoin.methods.strings.segments import SegmentIndex
 from tests.joining import read_join, rows_of
 from tests.measures.test_strings import PEERS
-from tests.naive_strings import EDIT_MEASURES, STRING_MEASURES, edits, random_strings
+from tests.naive_strings import EDIT_MEASURES, STRING_MEASURES, edits, misspelled, random_strings
 
 BOUNDS = [{"radius": 1}, {"radius": 2}, {"radius": 4}, {"threshold": 0.7501}]
 
@@ -39,7 +40,7 @@ def test_every_variant_finds_the_pairs_of_rapidfuzz(monkeypatch, measure, bound,
     sides = (table[:left_records], table[left_records:]) if left_records else (table,)
     job = read_join(*sides, measure=measure, block_by="shelf" if shelves.any() else None, **bound)
     assert len(expected) > 20
-    for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan()):
+    for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan(), GramIndex(1)):
         assert [list(row[:2]) for row in rows_of(job, method, sort=True)] == expected, method
 
 
@@ -56,7 +57,7 @@ def test_every_variant_finds_the_strings_that_differ_in_few_positions(monkeypatc
     sides = (strings[:left_records], strings[left_records:]) if left_records else (strings,)
     job = read_join(*sides, measure="hamming", kind="string", radius=radius)
     assert len(expected) > 20
-    for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan()):
+    for method in (SegmentIndex(1), SegmentIndex(2), SegmentIndex(3), CountScan(), GramIndex(1)):
         assert [list(row[:2]) for row in rows_of(job, method, sort=True)] == expected, method
 
 
@@ -79,3 +80,45 @@ def test_many_short_strings_are_indexed_and_not_scanned():
     job = read_join(strings, measure="levenshtein", radius=2)
     job.table()
     assert isinstance(job.plan.method, SegmentIndex) and job.report()["candidates"] < 10 * len(strings)
+
+
+def long_strings(rng, count, alphabet, lengths):
+    """Strings of which half have an earlier one with an edit in up to a seventh of its places."""
+    strings = []
+    while len(strings) < count:
+        text = "".join(rng.choices(alphabet, k=rng.randint(*lengths)))
+        strings += [text, misspelled(rng, text, alphabet, len(text) // 7)]
+    return strings
+
+
+@pytest.mark.parametrize("measure", EDIT_MEASURES)
+@pytest.mark.parametrize("bound", [{"radius": 30}, {"threshold": 0.9001}], ids=str)
+@pytest.mark.parametrize("is_two_sided", [False, True])
+def test_grams_find_long_strings_however_far_their_parts_have_moved(measure, bound, is_two_sided):
+    strings = long_strings(rng := random.Random(1), 60, "acgt", (20, 900))
+    for text in strings[:20]:  # These spend all their edits on moving the whole string.
+        moved = bound.get("radius") or len(text) // 11
+        strings += [
+            "x" * moved + text,
+            text[moved // 2 :] + "x" * (moved // 2),
+            text[moved:] or "a",
+            text * 2,
+        ]
+    rng.shuffle(strings)
+    left, right = (strings[::2], strings[1::2]) if is_two_sided else (strings, None)
+    if "radius" in bound:
+        is_pair = cdist(left, right or left, scorer=PEERS[measure].distance) <= bound["radius"]
+    else:
+        is_pair = (
+            cdist(left, right or left, scorer=PEERS[measure].normalized_similarity) >= bound["threshold"]
+        )
+    found = rows_of(read_join(left, right, measure=measure, **bound), GramIndex(1), sort=True)
+    assert [list(row[:2]) for row in found] == np.argwhere(np.triu(is_pair, -1000 if right else 1)).tolist()
+    assert len(found) > 20
+
+
+@pytest.mark.parametrize("alphabet", ["acgt", "abcdefghijklmnopqrstuvwxyz"])
+def test_unrelated_long_strings_are_not_verified(alphabet):
+    strings = long_strings(random.Random(0), 200, alphabet, (2000, 2000))
+    job = read_join(strings, measure="levenshtein", threshold=0.9)
+    assert 50 < len(job.table()) <= job.report()["verified"] < len(strings)

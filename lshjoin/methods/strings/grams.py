@@ -1,7 +1,7 @@
 """A count filter for long strings, which may have hundreds of edits.
 
-Each string is cut into *grams*, which are pieces of one short length. An edit spoils at most one of them, so all but `r`
-are whole in a partner with `r` edits, and near their own places. Each string looks up the gram at every one of its
+Each string is cut into *grams*, which are pieces of one short length. An edit spoils at most one of them, so all but
+`r` are whole in a partner with `r` edits, and near their own places. Each string looks up the gram at every one of its
 places, and counts how many grams of each other string it has met.
 """
 
@@ -220,7 +220,7 @@ def _find_reach(
 ) -> tuple[int, int, int, int]:
     """Write what a string of this `length` `needs` of a partner with each of these `sizes`, or -1 if it has none.
 
-    It returns the span of the sizes that can be partners, and then `before` and `after`. In a self-join, none is longer.
+    It returns the span of the sizes that partners can have, `before` and `after`. In a self-join, none is longer.
     """
     first, stop, before, after = len(needs), 0, 0, 0
     for place in range(len(needs)):
