@@ -115,10 +115,8 @@ def _link_runs(
     release_memory(context.memory)
     ascending, searcher = list(map(np.sort, sides)), Searcher(context)
     prepared = prepare(shards.fetch_sides(*ascending), measure, context, np.concatenate(ascending))
-    starts = (0, len(sides[0]))
-    order = np.concatenate(
-        [start + np.searchsorted(*side) for start, *side in zip(starts, ascending, sides, strict=False)]
-    )
+    places = list(map(np.searchsorted, ascending, sides))
+    order = np.concatenate([places[0], *(len(sides[0]) + right for right in places[1:])])
     with context.phase("join"):
         links = Linker(prepared, _EXACT, searcher, order.astype(np.uint32)).links(linkage)
     return PairStream([ScoredPairs.unscored(*map(prepared.in_input, links))], searcher.report)

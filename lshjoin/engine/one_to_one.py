@@ -37,8 +37,9 @@ def one_to_one(
             pairs = ScoredPairs.concatenate((waiting, batch))
             groups = copies.group_of(pairs.right)
             count, undecided = _take_free(pairs, groups, copies.groups, batch is end, cursors, is_taken)
-            yield pairs.part(slice(count))
-            waiting = pairs.part(slice(count, count + undecided))
+            # Slices would keep the whole batch in memory.
+            yield pairs.part(np.arange(count))
+            waiting = pairs.part(np.arange(count, count + undecided))
 
     return context.timed("join", gathered(kept()))
 
@@ -84,8 +85,8 @@ def _claims(
         if own_score is not None and len(copies.groups.members):
             # Copies pair off among themselves, which leaves at most the last of them for any lower score.
             is_lower = pairs.scores < own_score
-            ends = (np.where(is_lower, copies.last_of(side), side) for side in pairs[:2])
-            pairs = ScoredPairs(*ends, pairs.scores)
+            left, right = (np.where(is_lower, copies.last_of(side), side) for side in pairs[:2])
+            pairs = ScoredPairs(left, right, pairs.scores)
         if not directed:
             pairs = ScoredPairs(np.minimum(*pairs[:2]), np.maximum(*pairs[:2]), pairs.scores)
         if not len(copies.groups.members):
