@@ -76,17 +76,18 @@ def _tiny_jobs(folder: Path) -> Iterator[Callable[[], object]]:
     for method in ("allpairs", "lsh"):
         yield partial(join, _ROWS, 0.5, method=method)
         yield partial(join, _ROWS, measure="hamming", radius=2, packed_bits=True, method=method)
-    yield partial(join, _SETS, measure="hamming", top_k=1)
+    yield partial(join, [*_SETS, {0, 1}, {0, 2}], measure="hamming", top_k=1)
     yield partial(join, _SETS, 0.5, method="cpsjoin", test="ci", recall=0.6)
     yield partial(join, _SETS, 0.5, measure="braun-blanquet", method="chosen-path")
     for method, name in (("folding", "jaccard"), ("filters", "cosine")):
         yield partial(join, _SETS, 0.5, measure=name, method=method)
     yield partial(join, _ROWS, measure="minkowski", power=0.5, radius=2)
-    yield partial(join, _SETS, top_k=2)
+    yield partial(join, [*_SETS, {0, 1}, {0, 2}], top_k=2)  # The sets alone are twins, and so count as one.
     yield partial(join, _ROWS, top_k=2, method="cells")
     yield partial(join, np.arange(64).reshape(32, 2), 0.5, method="lsh")
     yield partial(join, [{"a": "one"}, {"a": "once"}], 0.5, fields=["a,measure=osa"], one_to_one=True)
     yield partial(join, [f"{number:05}" for number in range(2000)], measure="osa", radius=0)
+    yield partial(join, [f"{number:03}" * 50 for number in range(300)], 0.9, measure="levenshtein")
     yield partial(dedup, _SETS, 0.5)
     yield partial(dedup, ["a"], 1)
     yield partial(dedup, _SETS, 0.5, linkage="components")
