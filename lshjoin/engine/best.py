@@ -10,6 +10,9 @@ from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import BATCH_PAIRS, ScoredPairs
 from lshjoin.methods.exact import Floors
 from lshjoin.runtime.jit import Array, helper, kernel
+from lshjoin.runtime.simd import prefetch
+
+_AHEAD = 8
 
 
 class _Heaps(NamedTuple):
@@ -62,8 +65,10 @@ class BestPartners:
 
     def raise_floors(self, pairs: ScoredPairs, ends: Ends, floors: Floors) -> None:
         """Offer pairs of positions to the records that `ends` names, and raise the `floors` of those."""
+        offers = ScoredPairs.with_capacity(2 * len(pairs.left) + 1)
+        offers = offers.part(slice(_list_offers(pairs, ends, floors, offers)))
         with self._lock:
-            _offer_and_raise(pairs, ends, self._groups, self._heaps, floors)
+            _offer_and_raise(offers, ends, self._groups, self._heaps, floors)
 
     def copy(self) -> "BestPartners":
         """A copy, with the partners so far."""
@@ -192,25 +197,46 @@ def _inherit(source: _Heaps, parts: Parts, groups: Array, heaps: _Heaps) -> None
 
 
 @kernel
-def _offer_and_raise(
-    pairs: ScoredPairs, ends: Ends, groups: DuplicateGroups, heaps: _Heaps, floors: Floors
-) -> None:
-    """Offer each pair to the heap of its left record, and to that of its right one if `ends.are_both`.
+def _list_offers(pairs: ScoredPairs, ends: Ends, floors: Floors, offers: ScoredPairs) -> int:
+    """Write to `offers` each pair that reaches the floor of its left record, and return their number.
 
-    Once a heap is full, its worst score becomes the record's floor. It writes `heaps` and `floors`. Other threads read
-    the floors meanwhile, and a stale one is merely too low.
+    If `ends.are_both`, each pair is also tried the other way round. Other threads raise the floors meanwhile, and a
+    stale one is merely too low.
     """
+    count = 0
     for pair in range(len(pairs.left)):
         one, other, score = pairs.left[pair], pairs.right[pair], pairs.scores[pair]
         for _ in range(1 + ends.are_both):
-            if floors.scores[one] <= score < ends.ceiling and ends.groups[one] != ends.groups[other]:
-                group = ends.groups[one]
-                _offer_members(group, ends.groups[other], score, groups, heaps)
-                if heaps.counts[group] == heaps.partners.shape[1]:
-                    floors.scores[one] = max(floors.scores[one], heaps.scores[group, 0])
-                    if heaps.scores[group, 0] == ends.best_score:
-                        floors.last_partners[one] = min(floors.last_partners[one], heaps.partners[group, 0])
+            place = np.uint64(count)
+            offers.left[place], offers.right[place], offers.scores[place] = one, other, score
+            count += (floors.scores[one] <= score) & (score < ends.ceiling)
             one, other = other, one
+    return count
+
+
+@kernel
+def _offer_and_raise(
+    offers: ScoredPairs, ends: Ends, groups: DuplicateGroups, heaps: _Heaps, floors: Floors
+) -> None:
+    """Offer each pair to the heap of its left record. A full heap's worst score becomes the record's floor."""
+    last, capacity = len(offers.left) - 1, heaps.partners.shape[1]
+    for offer in range(last + 1):
+        far, near = np.uint64(min(offer + 2 * _AHEAD, last)), np.uint64(min(offer + _AHEAD, last))
+        coming = ends.groups[offers.left[far]]
+        prefetch(heaps.counts, coming)
+        prefetch(heaps.partners, coming * capacity)
+        prefetch(heaps.scores, coming * capacity)
+        prefetch(heaps.scores, coming * capacity + 8)
+        prefetch(groups.offsets, ends.groups[offers.right[far]])
+        prefetch(groups.members, groups.offsets[ends.groups[offers.right[near]]])
+        one, other, score = offers.left[offer], offers.right[offer], offers.scores[offer]
+        group = ends.groups[one]
+        if floors.scores[one] <= score and group != ends.groups[other]:
+            _offer_members(group, ends.groups[other], score, groups, heaps)
+            if heaps.counts[group] == capacity:
+                floors.scores[one] = max(floors.scores[one], heaps.scores[group, 0])
+                if heaps.scores[group, 0] == ends.best_score:
+                    floors.last_partners[one] = min(floors.last_partners[one], heaps.partners[group, 0])
 
 
 @kernel
