@@ -9,6 +9,7 @@ from numba.core.registry import CPUDispatcher
 
 from lshjoin.errors import ResourceError
 from lshjoin.runtime.limits import require_address_space
+from lshjoin.runtime.memory import room_for_compiler
 
 _SPACE_TO_LOAD, _SPACE_TO_COMPILE = 32 << 20, 128 << 20
 
@@ -36,6 +37,7 @@ def compiler_ready(only_loads: bool) -> Iterator[None]:
         raise ResourceError(f"numba refuses its settings: {error}; mend the NUMBA_ variables") from error
     was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
     try:
-        yield
+        with room_for_compiler():
+            yield
     finally:
         config.DISABLE_JIT = was_disabled

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 import time
 import warnings
@@ -56,6 +57,7 @@ class Context:
     ) -> None:
         self._reword = reword  # This rewrites a warning's flags as the caller would spell them.
         self.memory = memory  # This is the budget of the whole process, in bytes.
+        self.held = 0  # So many bytes of it are taken for as long as the job runs, as by the records' labels.
         self.scratch = scratch  # Temporary files go here, or to the usual place if it is None.
         self.warnings: list[str] = []
         # The run writes these files, and so must not find them among its inputs.
@@ -85,25 +87,30 @@ class Context:
         elif self.verbosity != "silent":
             say(f"warning: {message}")
 
+    @property
+    def capacity(self) -> float:
+        """The bytes that the budget has room for, beside the process's fixed overhead and what is `held`."""
+        return math.inf if self.memory is None else self.memory - OVERHEAD - self.held
+
     def has_capacity(self, size: float) -> bool:
-        """Whether the budget has room for `size` bytes, beside the process's fixed overhead."""
-        return self.memory is None or OVERHEAD + size <= self.memory
+        """Whether the budget has room for `size` more bytes."""
+        return size <= self.capacity
 
     def check_memory(self, size: float, what: str) -> None:
         """Raise a TooLargeError that names `what`, unless the budget has room for `size` bytes."""
         if not self.has_capacity(size):
-            needed = spell_size(OVERHEAD + size)
+            needed = spell_size(OVERHEAD + self.held + size)
             raise TooLargeError(f"holding {what} takes at least {needed}; raise --memory")
 
     def keep_within(self, memory: int | None) -> None:
         """Set the memory budget, and lower `threads` until it has room for each one's read buffers."""
-        self.memory = memory
+        self.memory, self.held = memory, 0
         self.limit_threads(0, 4 * THREAD_BYTES)
 
     def limit_threads(self, held: float, per_thread: float) -> None:
         """Use no more threads than the budget has room for, beside the `held` bytes."""
         if self.memory is not None:
-            fitting = int((self.memory - OVERHEAD - held) // max(per_thread, 1))
+            fitting = int((self.capacity - held) // max(per_thread, 1))
             self.threads = min(self.threads, max(fitting, 1))
 
     @contextlib.contextmanager
@@ -167,8 +174,13 @@ class Context:
     def map_parts(
         self, work: Callable[[Item], Result], parts: Iterable[Item], size: Callable[[Item], int]
     ) -> Iterator[Result]:
-        """Like `map`, but a part of huge `size` runs on the calling thread, one at a time, to spare memory."""
-        for is_huge, alike in itertools.groupby(parts, lambda part: size(part) > HUGE_PART_BYTES):
+        """Like `map`, but a part of huge `size` runs on the calling thread, one at a time, to spare memory.
+
+        If `limit_threads` lowers the threads meanwhile, the later parts get only those.
+        """
+        for (is_huge, _), alike in itertools.groupby(
+            parts, lambda part: (size(part) > HUGE_PART_BYTES, self.threads)
+        ):
             apply = map if is_huge else self.map
             yield from apply(work, alike)
 

@@ -5,6 +5,7 @@ import functools
 import os
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,19 @@ from lshjoin.errors import OptionError, ResourceError
 from lshjoin.runtime.cgroups import memory_limits
 from lshjoin.runtime.limits import address_space_limit
 
-OVERHEAD = 384 << 20  # Python, its libraries, the compiler and the output's buffers
+OVERHEAD = 256 << 20  # Python and its libraries, with either the compiler or the buffers of input and output
 MIN_BUDGET = 448 << 20
 THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
 HUGE_PART_BYTES = 3 << 20  # a part of an input is smaller, unless one record makes it so large
 _LIBRARY_ADDRESS_SPACE = 450 << 20
-_TILE_ROWS = 256
+TILE_ROWS = 256  # A scan of dense rows works on a copy of this many.
 _SAFE_SHARE, _SAFE_FACTOR = 0.8, 4
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # from malloc.h
 _UNITS = {"": 0, "K": 10, "M": 20, "G": 30, "T": 40}
+# In /proc/self/smaps, this is a read-only part of a library in which the loader has written to no page.
+_UNCHANGED_LIBRARY = re.compile(
+    rb"^(\w+)-(\w+) r-[-x]p .*\.so[.\d]*\n(?:[A-Z].*\n)*?Anonymous: +0 kB\n", re.MULTILINE
+)
 
 
 class TooLargeError(ResourceError):
@@ -55,23 +60,27 @@ def default_budget() -> int:
 
 
 def join_bytes(records: float, tokens: Any, distinct_tokens: Any, weighted: bool) -> Any:
-    """The peak of reading, preparing and searching exactly, apart from labels, sketches and `OVERHEAD`."""
-    return 300 * records + (46 if weighted else 16) * tokens + 80 * distinct_tokens
+    """A bound on the peak of reading, preparing and searching exactly under any measure, for sizing parts of a job."""
+    return 300 * records + (46 if weighted else 16) * tokens + 48 * distinct_tokens
 
 
 def dense_bytes(records: float, words: float) -> float:
     """Like `join_bytes`, but for dense rows of `words` words in all, with the coordinates that a scan makes."""
-    first_tile = words * min(_TILE_ROWS / max(records, 1), 1)  # a scan works on copies of it
+    first_tile = words * min(TILE_ROWS / max(records, 1), 1)
     return 300 * records + 32 * words + 24 * first_tile
 
 
 def reuse_freed_memory() -> None:
-    """Have glibc keep some freed buffers for the next chunk: fresh pages cost more than parsing into them."""
+    """Have glibc keep some freed buffers for the next chunk: fresh pages cost more than parsing into them.
+
+    All threads then share one heap. In a heap of its own, each would keep such buffers where none can be released.
+    """
     import ctypes
 
     with contextlib.suppress(AttributeError, OSError):
         ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 16 << 20)
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 48 << 20)
+        ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)
 
 
 def release_memory(budget: int | None = None) -> None:
@@ -81,14 +90,46 @@ def release_memory(budget: int | None = None) -> None:
     """
     if budget and peak_memory() < budget // _SAFE_FACTOR:
         return
-    import ctypes
     import gc
 
     gc.collect()
+    release_freed()
+
+
+def release_freed() -> None:
+    """The quick part of `release_memory`, which leaves garbage alone."""
+    import ctypes
+
     if "pyarrow" in sys.modules:
         sys.modules["pyarrow"].default_memory_pool().release_unused()
     with contextlib.suppress(AttributeError, OSError):  # not glibc
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextlib.contextmanager
+def room_for_compiler() -> Iterator[None]:
+    """Let go of what the process can spare before and after this block, which compiles a kernel.
+
+    The compiler then takes the place of buffers and of other libraries' code, and the budget need not hold both.
+    """
+    release_freed()
+    _release_library_pages()
+    yield
+    release_freed()
+    _release_library_pages()
+
+
+def _release_library_pages() -> None:
+    """Unmap the unchanged pages of shared libraries. Linux maps those that are used again back in from its cache."""
+    import ctypes
+    import mmap
+
+    with contextlib.suppress(AttributeError, OSError):  # not Linux
+        for mapping in _UNCHANGED_LIBRARY.finditer(Path("/proc/self/smaps").read_bytes()):
+            start, stop = int(mapping[1], 16), int(mapping[2], 16)
+            ctypes.CDLL(None).madvise(
+                ctypes.c_void_p(start), ctypes.c_size_t(stop - start), mmap.MADV_DONTNEED
+            )
 
 
 def peak_memory() -> int:
