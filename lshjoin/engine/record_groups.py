@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lshjoin.data.model import describe_record
 from lshjoin.data.pairs import Pairs, ScoredPairs, pair_keys, pairs_of
 from lshjoin.data.sorting import sort_pairs
 from lshjoin.engine.by_bands import banded_pairs
 from lshjoin.engine.union_find import flatten, unite
 from lshjoin.execution import array_files
 from lshjoin.execution.scratch import record_numbers
+from lshjoin.io.huge import can_join, too_large_to_join
 from lshjoin.measures.base import Measure
 from lshjoin.methods.hashing.lsh import Lsh
 from lshjoin.methods.hashing.spanning import span_buckets
@@ -74,12 +76,17 @@ def _list_groups(
 ) -> Report:
     """Write each group's first record with each of its members, in order, and cut that list into tasks."""
     listed = tokens = 0
+    largest = (0, 0)  # the tokens and the number of the largest member
     for firsts, members, sizes in _members(shards, parts, context):
         starts, before = np.flatnonzero(firsts == members), tokens + np.cumsum(sizes) - sizes
         array_files.append(folder / "members", pair_keys(Pairs(firsts, members)))
         array_files.append(folder / "starts", listed + starts)
         array_files.append(folder / "tokens", before[starts])
+        largest = max(largest, (int(sizes.max()), int(members[sizes.argmax()])))
         listed, tokens = listed + len(members), tokens + int(sizes.sum())
+    if not can_join(largest[0], context):
+        where = describe_record([shard.locations() for shard in shards.shards], largest[1])
+        raise too_large_to_join(where, largest[0])
     array_files.append(folder / "starts", np.array([listed]))
     array_files.append(folder / "tokens", np.array([tokens]))
     starts, before = (np.memmap(folder / name, np.int64, "r") for name in ("starts", "tokens"))

@@ -9,10 +9,11 @@ import numpy as np
 
 from lshjoin.data.model import SourceLocations
 from lshjoin.data.scanning import PADDING
-from lshjoin.errors import InputError
+from lshjoin.errors import InputError, ResourceError
 from lshjoin.io.files import InputFile, Piece
 from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.memory import HUGE_PART_BYTES, OVERHEAD, spell_size
 from lshjoin.runtime.steering import steering
 
 _PIECE_BYTES = 1 << 18
@@ -161,7 +162,7 @@ def refuse_unless_skipping(where: str, cause: str, options: ReadOptions) -> None
 def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Chunk]:
     line, pending, pending_bytes = file.piece.first_line if file.piece else 1, [b""], 0
     decoder, following = Decoder(file, options.encoding, warn), file.read(steering().chunk_bytes)
-    offset = file.piece.start if file.piece else 0
+    offset, last_bytes = file.piece.start if file.piece else 0, 0
     while raw := following:
         # Reading ahead shows which block is the last, so that a small file is one chunk however it ends.
         following = file.read(steering().chunk_bytes)
@@ -180,6 +181,8 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
                 f"{file.name}, line {line}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB; split it"
             )
         if end:
+            _check_room(file, line, last_bytes, pending_bytes)
+            last_bytes = pending_bytes
             chunk = _chunk_of(file.name, line, b"".join((*pending, memoryview(block)[:end])), not following)
             if decoder.is_verbatim and not (file.compression or chunk.as_saved):
                 chunk = chunk._replace(offset=offset)
@@ -190,6 +193,16 @@ def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) 
                 yield chunk
         pending.append(block[end:])
         pending_bytes += len(block) - end
+
+
+def _check_room(file: InputFile, line: int, last_bytes: int, size: int) -> None:
+    """Refuse a huge line that cannot be put together while the huge one before it is still held, with its tokens."""
+    needed = OVERHEAD + 5 * last_bytes + 3 * size
+    if min(last_bytes, size) > HUGE_PART_BYTES and file.memory and needed > file.memory:
+        raise ResourceError(
+            f"{file.name}, line {line}: holding this record and the one before takes at least "
+            f"{spell_size(needed)}; split them, or raise --memory"
+        )
 
 
 def _chunk_of(name: str, first_line: int, saved: bytes, is_last: bool) -> Chunk:

@@ -104,13 +104,7 @@ def _decoded(parts: Iterable[Part | Decoded], schema: InputSchema, context: Cont
             done = cast(Iterator[Decoded], alike)
             results = ((batch, part.subject, part.reading) for part in done for batch in part.batches())
         else:
-            raw = readable_parts(
-                cast(Iterator[Part], alike),
-                lambda part: part.size,
-                lambda part: part.locations.describe(0),
-                schema.options,
-                context,
-            )
+            raw = readable_parts(cast(Iterator[Part], alike), schema.options, context)
             items = ((part, schema.reading_of(part)) for part in raw)
             results = context.map_parts(decode, items, lambda item: item[0].size)
         for batch, subject, reading in results:
@@ -121,7 +115,7 @@ def _checked(batches: Iterator[Batch], options: ReadOptions, context: Context) -
     """Yield the batches, and give their warnings. Those of one file must all be tokens, or all rows of one length."""
     name, common, has_rows, caveats = None, CommonVectorType(), False, set[str]()
     for batch in batches:
-        check_joinable(batch, batches, context)
+        check_joinable(batch, batches, options, context)
         if batch.caveat and batch.caveat not in caveats:
             caveats.add(batch.caveat)
             context.warn(f"{batch.locations.name}: {batch.caveat}")

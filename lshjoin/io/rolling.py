@@ -6,9 +6,9 @@ never stored, and take a fraction of the time. Repeated shingles are not merged,
 
 import numpy as np
 
-from lshjoin.data.scanning import PADDING
+from lshjoin.data.scanning import PADDING, byte_at, is_space
 from lshjoin.io.character_table import Texts
-from lshjoin.io.units import Rule, split_units
+from lshjoin.io.units import Rule, split_span
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.simd import less_mask, load, load_word, lowest_bit, popcount, splat
@@ -16,6 +16,7 @@ from lshjoin.runtime.simd import less_mask, load, load_word, lowest_bit, popcoun
 _BASE = 0x9E3779B97F4A7C15
 # These keep the first 0 to 16 bytes of two words.
 _MASKS = (255 * np.tri(17, 16, -1, np.uint8)).view(np.uint64)
+WINDOW_BYTES = 1 << 16  # A longer text is split into words a part at a time, which bounds the scratch space.
 _LOWER_CASE = 0x2020202020202020  # These bits make ASCII letters small, and digits have them already.
 
 
@@ -51,6 +52,31 @@ def _find_ascii_words(text: Array, start: int, end: int, edges: Array) -> int:
     return count // 2
 
 
+@helper
+def _hash_units(
+    texts: Texts,
+    start: int,
+    stop: int,
+    rule: Rule,
+    case: np.uint64,
+    clean: Array,
+    units: Array,
+    hashes: Array,
+) -> int:
+    """Write to `hashes` the hash of each unit from `start` to `stop`, and return their number."""
+    if rule.by_words and start < texts.first_normalised:
+        count = _find_ascii_words(texts.text, start, stop, units)
+        for unit in range(np.uint64(count)):
+            first = np.uint64(2) * unit
+            hashes[unit] = _unit_hash(texts.text, units[first], units[first + np.uint64(1)], case)
+    else:
+        count = split_span(texts, start, stop, rule, clean, units)
+        for unit in range(np.uint64(count)):
+            end = units[unit + np.uint64(1)] - rule.by_words
+            hashes[unit] = _unit_hash(clean, units[unit], end, np.uint64(0))
+    return count
+
+
 @kernel
 def roll_keys(texts: Texts, rule: Rule, clean: Array, units: Array, offsets: Array, keys: Array) -> None:
     """Write `offsets` and `keys`, with a key for each run of units. `clean` and `units` are scratch space."""
@@ -59,17 +85,13 @@ def roll_keys(texts: Texts, rule: Rule, clean: Array, units: Array, offsets: Arr
     for _ in range(width - 1):
         leaving *= base
     for record in range(len(texts.starts)):
-        hashes = keys[total:]
-        if rule.by_words and texts.starts[record] < texts.first_normalised:
-            count = _find_ascii_words(texts.text, texts.starts[record], texts.ends[record], units)
-            for unit in range(np.uint64(count)):
-                first = np.uint64(2) * unit
-                hashes[unit] = _unit_hash(texts.text, units[first], units[first + np.uint64(1)], case)
-        else:
-            count = split_units(texts, record, rule, clean, units)
-            for unit in range(np.uint64(count)):
-                end = units[unit + np.uint64(1)] - rule.by_words
-                hashes[unit] = _unit_hash(clean, units[unit], end, np.uint64(0))
+        hashes, count, start, end = keys[total:], 0, texts.starts[record], texts.ends[record]
+        while start < end:
+            stop = min(start + WINDOW_BYTES, end) if rule.by_words else end
+            while stop < end and not is_space(byte_at(texts.text, stop)):
+                stop += 1
+            count += _hash_units(texts, start, stop, rule, case, clean, units, hashes[count:])
+            start = stop
         key = np.uint64(0)
         for unit in range(np.uint64(min(width - 1, count))):
             key = key * base + hashes[unit]

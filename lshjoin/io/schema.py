@@ -133,6 +133,7 @@ class InputSchema:
             for warning in filter(None, warnings):
                 context.warn(warning)
             self._settle(reading, context)
+            sampler.values.clear()  # One of them may be huge.
         while sampler.parts:
             yield sampler.parts.pop(0)
 

@@ -26,7 +26,12 @@ def split_units(texts: Texts, record: int, rule: Rule, clean: Array, units: Arra
 
     One more start follows the last, as if a further unit came.
     """
-    start, end = texts.starts[record], texts.ends[record]
+    return split_span(texts, texts.starts[record], texts.ends[record], rule, clean, units)
+
+
+@helper
+def split_span(texts: Texts, start: int, end: int, rule: Rule, clean: Array, units: Array) -> int:
+    """Do what `split_units` does, for the part of a text from `start` to `end`."""
     if start < texts.first_normalised:
         length, count = _clean_ascii(texts.text, start, end, rule, clean, units)
     else:

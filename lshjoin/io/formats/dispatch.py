@@ -8,7 +8,7 @@ from lshjoin.io.column_paths import matching_columns
 from lshjoin.io.files import SMALL_BYTES, InputFile, plain_suffix
 from lshjoin.io.formats.registry import FORMATS, LABEL_OPTIONS, PARTICULAR_OPTIONS, identify, reader_of
 from lshjoin.io.huge import readable_parts
-from lshjoin.io.lines import Chunk, SmallFile, Text
+from lshjoin.io.lines import SmallFile, Text
 from lshjoin.io.parts import Decoded, Part
 from lshjoin.io.values.reading import Reading
 from lshjoin.options.table import OPTIONS, ReadOptions
@@ -72,7 +72,7 @@ def _parts_of(
     if isinstance(content, Text):  # Only lines can be absent, or too long to read.
         if not content.first.lines:
             return iter(())
-        chunks = readable_parts(content.chunks(), Chunk.size, Chunk.describe, options, context)
+        chunks = readable_parts(content.chunks(), options, context, name)
         content = content._replace(first=next(chunks), rest=chunks)
     spec, partitions = FORMATS[name], file.source.partitions
     # The columns that its folders name can label the records of any format.
