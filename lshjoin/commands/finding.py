@@ -41,14 +41,23 @@ def with_records(
     outgrows the budget, and their files last until the block ends.
     """
 
+    # Finding these out means sampling the input, so they are kept for when the job goes on with tasks.
+    sided: list[JobSpec] = []
+    is_corpus: list[bool] = []
+
+    def request_for(left: Sequence[Source], right: Sequence[Source]) -> InputRequest:
+        sided[:] = sided or [with_sided_names(spec, left, context)]
+        return InputRequest.of(left, right, sided[0])
+
     def is_streamed(left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]) -> bool:
-        request = InputRequest.of(left, right, with_sided_names(spec, left, context))
-        return not given and choose_route(request, goal, context).name == "streamed"
+        if not (is_corpus or given):
+            is_corpus.append(choose_route(request_for(left, right), goal, context).name == "streamed")
+        return any(is_corpus)
 
     def read_and_run(
         executor: Executor, left: Sequence[Source], right: Sequence[Source], given: Sequence[Source]
     ) -> Result:
-        request = InputRequest.of(left, right, with_sided_names(spec, left, context))
+        request = request_for(left, right)
         store: InputStore | None = None
         if (durable := as_durable(executor)) and is_streamed(left, right, given):
             from lshjoin.stores.shards.streamed_store import StreamedStore

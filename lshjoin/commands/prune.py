@@ -52,7 +52,7 @@ def write_survivors(
                 pruner = Pruner.for_sketches(sketches, measure, used, pairs, spec, context)
             return sketches.stats, pruner, prune(sketches, pairs, pruner, executor)
 
-        budgeted = within_budget("prune", [sources, sketch_files], spec, context, job, streams=True)
+        budgeted = within_budget("prune", [sources, sketch_files], spec, context, job)
         with budgeted as (stats, pruner, found):
             header = _header(earlier, sketched, pruner, spec)
             columns = PairColumns(*stats.labels, stats.right_start, "estimate" if spec.estimate else None)

@@ -43,4 +43,4 @@ def write_sketch(
 
     refuse_fields(spec, "a sketch")
     choose_measure(spec, False).refuse_without_hashes()
-    return within_budget("sketch", [left, right], spec, context, job, streams=True)
+    return within_budget("sketch", [left, right], spec, context, job)

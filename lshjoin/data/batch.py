@@ -12,9 +12,11 @@ import numpy as np
 from lshjoin.data.model import Kind, Labels, SourceLocations
 from lshjoin.data.survey import Survey
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.memory import release_freed
 from lshjoin.runtime.mixing import mix_array
 
 ORIGIN = np.uint64(0x6A09E667F3BCC909)  # the key of the token that `with_origin` adds
+_ENTRIES_PER_RELEASE = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -116,12 +118,15 @@ class Batch(ABC):
         types = {name: values.dtype for batch in filled for name, values in batch._entry_values().items()}
         del filled  # It would keep every batch alive.
         arrays: dict[str, Any] = {name: np.empty(offsets[-1], dtype) for name, dtype in types.items()}
-        done = 0
+        done = released = 0
         while batches:
             if (batch := batches.popleft()).entries:
                 for name, values in arrays.items():
                     values[done : done + batch.entries] = batch._entry_values().get(name, 1)
                 done += batch.entries
+            if done - released > _ENTRIES_PER_RELEASE:  # The allocator would keep the copied batches.
+                release_freed()
+                released = done
         locations = unplaced(len(offsets) - 1)
         return replace(self.take(slice(0, 0)), offsets=offsets, locations=locations, blocks=None, **arrays)
 

@@ -11,11 +11,13 @@ from lshjoin.data.batch import Batch, NumberedTokens, concatenate, offsets_of, u
 from lshjoin.data.dense import CommonVectorType, VectorBatch, vector_type_of
 from lshjoin.data.fields import FieldBatch
 from lshjoin.data.labels import join_labels
-from lshjoin.data.model import Labels, SourceLocations
+from lshjoin.data.model import Labels, SourceLocations, VectorType
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import dense_bytes, join_bytes
+from lshjoin.runtime.memory import THREAD_BYTES, release_freed
+
+_READER_BYTES = 4 * THREAD_BYTES
 
 
 def label_bytes(labels: Labels) -> int:
@@ -37,33 +39,40 @@ class Records:
         return len(self.content)
 
 
-class Counts(NamedTuple):
-    """How much has been gathered so far."""
+class Extent(NamedTuple):
+    """How much some records hold, which decides the memory that they take."""
 
-    records: int
-    entries: int
-    distinct_tokens: int
+    records: float
+    entries: float
+    distinct_tokens: float
+    vector_type: VectorType | None = None
+    has_weights: bool = False  # Some token has a value, or is repeated.
+    carries_weights: bool = False
+    has_blocks: bool = False
 
 
 def collect(
     sides: Sequence[Iterable[Batch]],
     context: Context | None = None,
-    weighted: bool = False,
-    is_full: Callable[[Counts, int], bool] | None = None,
+    needs: Callable[[Extent], float] | None = None,
+    room: float | None = None,
+    keeps_weights: bool = True,
 ) -> Records:
-    """Gather the batches of one side or two.
+    """Gather the batches of one side or two. The `context` gets any warnings.
 
-    With a `context`, it raises a TooLargeError as soon as a join of the records would pass the budget; `weighted`
-    says whether that join reads weights. It stops early once `is_full(counts, bytes of labels)` is true.
+    `needs` gives the bytes that the records so far will take. Once those and the labels fill the `room`, it stops
+    early. Without a `room`, it raises a TooLargeError once they pass the budget of the `context`. A measure of sets
+    need not keep the weights.
     """
-    columns, blocks = [_Column(context)], GrowingArray(np.uint64)
+    columns, blocks = [_Column(context, keeps_weights)], GrowingArray(np.uint64)
     labels, locations = [Labels(), Labels()], list[SourceLocations]()
     has_fields = carries_weights = False
     skipped = side_start = labels_held = 0
+    threads = context.threads if context else 1
     for side, batches in enumerate(sides):
         side_start, first_place, parts = columns[0].records, len(locations), []
         for batch in batches:
-            columns += (_Column(context) for _ in range(len(batch.columns) - len(columns)))
+            columns += (_Column(context, keeps_weights) for _ in range(len(batch.columns) - len(columns)))
             for column, values in zip(columns, batch.columns, strict=True):
                 column.add(values)
             if batch.blocks is not None:
@@ -74,14 +83,17 @@ def collect(
             locations.append(batch.locations)
             parts.append(batch.labels)
             labels_held += label_bytes(batch.labels)
-            entries = sum(column.entries for column in columns)
-            counts = Counts(columns[0].records, entries, sum(len(column.vocabulary) for column in columns))
-            if is_full and is_full(counts, labels_held):
+            if needs is None:
+                continue
+            needed = labels_held + needs(_extent(columns, carries_weights, blocks.length > 0))
+            if room is not None and needed >= room:
                 break
-            if context:
-                needed = columns[0].peak_bytes(counts, weighted, blocks.length > 0)
-                context.check_memory(needed + labels_held, "the records")
+            if room is None and context:
+                context.check_memory(needed, "the records")
+                _make_room(needed, context)
         labels[side] = join_labels(parts, locations[first_place:])
+    if context:  # The buffers of reading are gone.
+        context.threads = threads
     gathered = [column.gathered() for column in columns]
     content = replace(
         FieldBatch.of(gathered, locations=gathered[0].locations) if has_fields else gathered[0],
@@ -92,16 +104,39 @@ def collect(
     return Records(content, side_start if len(sides) == 2 else None, (labels[0], labels[1]), tuple(locations))
 
 
+def _make_room(needed: float, context: Context) -> None:
+    """Give up reading threads as the records fill the budget, and hand back the buffers that they had."""
+    threads = context.threads
+    # The overhead has room for one thread. The others are stopped early, as their chunks take a while to drain.
+    context.limit_threads(needed - _READER_BYTES, _READER_BYTES)
+    if context.threads < threads:
+        release_freed()
+
+
+def _extent(columns: Sequence["_Column"], carries_weights: bool, has_blocks: bool) -> Extent:
+    records, row = columns[0].records, columns[0].vector_type
+    return Extent(
+        records,
+        # Rows count at the width of the widest, to which all are brought.
+        records * row.words if row else sum(column.entries for column in columns),
+        sum(len(column.vocabulary) for column in columns),
+        row,
+        any(column.has_weights for column in columns),
+        carries_weights,
+        has_blocks,
+    )
+
+
 class _Column:
     """Gathers one column. Tokens are numbered as they come, and any other kind waits to be concatenated.
 
     Rows become tokens too if they turn out to be mixed with tokens, or with rows of another kind.
     """
 
-    def __init__(self, context: Context | None) -> None:
+    def __init__(self, context: Context | None, keeps_weights: bool) -> None:
         self._common, self.vocabulary = CommonVectorType(context.warn if context else None), Vocabulary()
         self._sizes, self._tokens = GrowingArray(np.int64), GrowingArray(np.uint32)
-        self._weights = GrowingArray(np.float64)
+        self._weights, self._keeps_weights = GrowingArray(np.float64), keeps_weights
         self._waiting = deque[Batch]()
         self.records = self.entries = 0
 
@@ -113,16 +148,19 @@ class _Column:
         if self._common.is_sparse:
             self._number_tokens()
 
-    def peak_bytes(self, counts: Counts, weighted: bool, has_blocks: bool) -> float:
-        """The memory that a join of so many records of this column's kind takes."""
-        if self._common.vector_type:
-            return dense_bytes(counts.records, counts.entries)
-        distinct = counts.entries if has_blocks else counts.distinct_tokens
-        return join_bytes(counts.records, counts.entries, distinct, weighted or self._weights.length > 0)
+    @property
+    def vector_type(self) -> VectorType | None:
+        """The type of the column's rows, or None if it holds another kind."""
+        return self._common.vector_type
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether a weight is held for each token."""
+        return self._weights.length > 0
 
     def gathered(self) -> Batch:
         """All of the column's records as one batch."""
-        if vector_type := self._common.vector_type:
+        if vector_type := self.vector_type:
             for _ in range(len(self._waiting)):
                 batch = self._waiting.popleft()
                 if isinstance(batch, VectorBatch) and batch.entries:
@@ -138,7 +176,7 @@ class _Column:
     def _number_tokens(self) -> None:
         while self._waiting:
             for part in self._waiting.popleft().token_parts():
-                if part.weights is not None or self._weights.length:
+                if self._keeps_weights and (part.weights is not None or self.has_weights):
                     self._weights.extend(np.ones(self._tokens.length - self._weights.length))
                     self._weights.extend(np.ones(part.entries) if part.weights is None else part.weights)
                 self._sizes.extend(part.sizes)

@@ -9,6 +9,10 @@ from lshjoin.data.model import Kind
 from lshjoin.runtime.jit import Array
 
 NO_BLOCKS = np.empty(0, np.uint64)
+RECORD_BYTES, SEARCH_BYTES = (
+    40,
+    160,
+)  # for each record: the dataset's own arrays, and those that any search adds
 
 
 class Dataset(ABC):

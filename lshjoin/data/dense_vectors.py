@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lshjoin.data.batch import offsets_of
-from lshjoin.data.dataset import NO_BLOCKS, Dataset
+from lshjoin.data.dataset import NO_BLOCKS, RECORD_BYTES, SEARCH_BYTES, Dataset
 from lshjoin.data.dense import VectorBatch, rows_of
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.model import Kind, SourceLocations, VectorType
@@ -46,7 +46,7 @@ class DenseVectors(Dataset):
 
     @property
     def nbytes(self) -> int:
-        return int(self.words.nbytes + 200 * self.records)
+        return int(self.words.nbytes + (RECORD_BYTES + SEARCH_BYTES) * self.records)
 
     @property
     def verifying_work(self) -> Array:

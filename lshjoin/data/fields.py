@@ -8,13 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from lshjoin.data.batch import Batch, TokenBatch, as_tokens, concatenate, span_items
-from lshjoin.data.dataset import NO_BLOCKS, Dataset
+from lshjoin.data.dataset import NO_BLOCKS, SEARCH_BYTES, Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.keys import number_keys, numbers_of
 from lshjoin.data.model import Kind
 from lshjoin.data.strings import StringBatch
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.threads import split_by_work
 
+_ENTRIES_PER_PART = 1 << 18
 MISSING = -1
 _FIELD_SHIFT = np.uint64(58)
 # In a digest, a field keeps this much of the number that a key stands for, which is all of a character's.
@@ -43,6 +45,10 @@ class FieldBatch(Batch):
 
     def token_parts(self) -> Iterator[TokenBatch]:
         """A record is one bag of the tokens of all its fields, each marked with the number of its field."""
+        spans = split_by_work(self.sizes + 1, _ENTRIES_PER_PART)
+        return (self.part(*span)._as_bags() for span in spans or [(0, 0)])
+
+    def _as_bags(self) -> TokenBatch:
         fields, starts = list(map(as_tokens, self.fields)), self.offsets[:-1].copy()
         keys = np.empty(self.entries, np.uint64)
         weights = np.ones(len(keys)) if any(field.weights is not None for field in fields) else None
@@ -52,7 +58,7 @@ class FieldBatch(Batch):
             if weights is not None and field.weights is not None:
                 weights[entries] = field.weights
             starts += field.sizes
-        yield TokenBatch(self.offsets, keys, weights, **self.facts())
+        return TokenBatch(self.offsets, keys, weights, **self.facts())
 
     def take(self, rows: slice | Array) -> Self:
         return replace(super().take(rows), fields=tuple(field.take(rows) for field in self.fields))
@@ -114,7 +120,9 @@ class FieldRecords(Dataset):
 
     @property
     def nbytes(self) -> int:
-        return int(sum(field.nbytes for field in self.fields) + self.values.nbytes + 100 * self.records)
+        # The fields are searched one at a time, and the method counts that.
+        values = sum(field.nbytes - SEARCH_BYTES * field.records for field in self.fields)
+        return int(values + self.values.nbytes + 100 * self.records)
 
     @property
     def verifying_work(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from lshjoin.runtime.jit import Array
 
 NO_RECORD = 0xFFFFFFFF
-BATCH_PAIRS = 1 << 20
+BATCH_PAIRS = 1 << 18
 _MAX_MARKS = 1 << 23
 _MARKS_PER_SORTED = 32  # looking through so many marks takes as long as sorting one number
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.batch import Batch, TokenBatch, offsets_of, span_items
-from lshjoin.data.dataset import NO_BLOCKS, Dataset
+from lshjoin.data.dataset import NO_BLOCKS, RECORD_BYTES, SEARCH_BYTES, Dataset
 from lshjoin.data.digest import content_sums
 from lshjoin.data.duplicates import DuplicateGroups, first_copies, order_by_size
 from lshjoin.data.keys import number_key
@@ -19,6 +19,7 @@ from lshjoin.runtime.threads import split_by_work
 
 CODE_POINTS = 0x110000
 _CODE_BITS = 21
+_ENTRIES_PER_PART = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class StringBatch(Batch):
 
     def token_parts(self) -> Iterator[TokenBatch]:
         """Each character is the token of a number that holds its place in the string and its code point."""
-        for span in split_by_work(self.sizes + 1):
+        for span in split_by_work(self.sizes + 1, _ENTRIES_PER_PART):
             part = self.part(*span)
             _key_characters(part.offsets, part.characters, keys := np.empty(part.entries, np.uint64))
             yield TokenBatch(part.offsets, keys, **part.facts())
@@ -61,7 +62,7 @@ class Strings(_Arrays, Dataset):  # type: ignore[misc]
 
     @property
     def nbytes(self) -> int:
-        return int(self.characters.nbytes + 200 * self.records)
+        return int(self.characters.nbytes + (RECORD_BYTES + SEARCH_BYTES) * self.records)
 
     @property
     def verifying_work(self) -> Array:
@@ -116,6 +117,12 @@ def arrange_strings(
     groups = np.cumsum(is_first, dtype=np.uint32) - np.uint32(1)
     firsts = np.flatnonzero(is_first)
     strings = Strings(characters, ends - sizes, sizes, blocks, groups, first_right).take(firsts)
+    if 2 * strings.sizes.sum() < len(
+        characters
+    ):  # The copies take most of the room, as in a column of cities.
+        offsets = offsets_of(strings.sizes)
+        strings = strings._replace(characters=np.empty(offsets[-1], np.uint32), starts=offsets[:-1])
+        _copy_in_order(records.offsets, records.characters, order[firsts], strings.characters)
     return strings, DuplicateGroups(np.append(firsts, len(order)), order.astype(np.uint32))
 
 

@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from lshjoin.data.batch import NumberedTokens, offsets_of, span_items
-from lshjoin.data.dataset import Dataset
+from lshjoin.data.dataset import RECORD_BYTES, SEARCH_BYTES, Dataset
 from lshjoin.data.duplicates import DuplicateGroups, first_copies, hash_tokens, order_by_size
 from lshjoin.data.model import Kind
 from lshjoin.data.pairs import Pairs
@@ -52,9 +52,10 @@ class TokenSets(_Arrays, Dataset):  # type: ignore[misc]
 
     @property
     def nbytes(self) -> int:
-        """Its memory, with that of the arrays by record and by token that any search adds."""
+        """Its memory, with that of the arrays by record that any search adds."""
         by_entry = self.tokens.nbytes + self.weights.nbytes + self.values.nbytes
-        return int(by_entry + 3 * self.keys.nbytes + 200 * self.records)
+        units = 0 if self.units is self.weights else self.units.nbytes
+        return int(by_entry + units + self.keys.nbytes + (RECORD_BYTES + SEARCH_BYTES) * self.records)
 
     @property
     def lengths(self) -> Array:

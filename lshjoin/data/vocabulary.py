@@ -9,7 +9,8 @@ from lshjoin.runtime.simd import prefetch
 
 _STEP = 1 << 13
 _AHEAD = 24
-_LARGE = 1 << 26  # slots; a smaller table grows in fewer, larger steps
+_LARGE = 1 << 20  # slots; a smaller table grows in fewer, larger steps
+_KEYS_PER_CALL = 1 << 20
 
 
 class Vocabulary:
@@ -43,12 +44,14 @@ class Vocabulary:
                 f"the input has over {MAX_TOKENS:,} distinct tokens, which is the limit; split it"
             )
         factor = 4 if len(self._slots) < _LARGE else 2
+        size = factor * len(self._slots)
+        # The new table is filled from the keys, so that the two tables are never held together.
+        self._slots = np.empty(0, np.uint64)
         keys = np.empty(factor * len(self._keys), np.uint64)
-        slots = np.zeros(factor * len(self._slots), np.uint64)
         keys[: self._count] = self.keys()
-        for start in range(0, len(self._slots), 1 << 24):
-            _move_slots(self._slots[start : start + (1 << 24)], slots)
-        self._keys, self._slots = keys, slots
+        self._keys, self._slots = keys, np.zeros(size, np.uint64)
+        for start in range(0, self._count, _KEYS_PER_CALL):
+            _fill_slots(self.keys()[start : start + _KEYS_PER_CALL], start, self._slots)
 
 
 @kernel
@@ -75,15 +78,12 @@ def _intern(keys: Array, tokens: Array, slots: Array, known: Array, count: int) 
 
 
 @kernel
-def _move_slots(old: Array, slots: Array) -> None:
-    """Rehash `old`, which is overwritten, into `slots`. High bits pick the slots, so both are swept in order."""
+def _fill_slots(keys: Array, first: int, slots: Array) -> None:
+    """Enter the distinct `keys`, whose positions start at `first`, in `slots`."""
     size, half = np.uint64(len(slots)), np.uint64(32)
-    used = 0
-    for entry in old:  # gather them first, without a branch that would be mispredicted all the time
-        old[np.uint64(used)] = entry
-        used += entry != 0
-    for entry in old[:used]:
-        slot = (entry >> half) * size >> half
+    for at in range(len(keys)):
+        prefetch(slots, (keys[np.uint64(min(at + _AHEAD, len(keys) - 1))] >> half) * size >> half)
+        slot = (keys[at] >> half) * size >> half
         while slots[slot]:
             slot = (slot + np.uint64(1)) & (size - np.uint64(1))
-        slots[slot] = entry
+        slots[slot] = keys[at] >> half << half | np.uint64(first + at + 1)

@@ -36,6 +36,7 @@ _PILOT_RECORDS = 128
 # This share of a pilot sample shows what is usual outside crowds, as long as a tenth of the records are outside them.
 _LONELY_SHARE = 0.05
 _NEAR_COPY = 1 / 3  # A near-copy is within this share of the distance to a lonely record's last partner.
+_BYTES_PER_PARTNER = 12
 
 
 def certified_plan(
@@ -56,6 +57,12 @@ def certified_plan(
     if seconds <= 0:
         return rival
     top_k = sought if isinstance(sought, int) else 0
+    # Beside the search's own heaps, the audit has two sets.
+    heaps = 3 * _BYTES_PER_PARTNER * top_k * dataset.sides()[0][0].stop
+    needed = dataset.nbytes + kind.learning_bytes(dataset) + heaps
+    if not (is_forced or context.has_capacity(needed)):
+        return rival
+    context.check_memory(needed, f"the records and what {kind.name} learns from them")
     with context.phase("plan"):
         method = kind.fit(dataset, measure, strategy.seed, context)
         certifier = _Certifier(method, dataset, measure, strategy, seconds, context)

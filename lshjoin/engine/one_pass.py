@@ -40,7 +40,10 @@ def offer_in_one_pass(
     if dataset.two_sided:
         floors.scores[dataset.right_start :] = np.inf
     with searcher.context.phase("join"):
-        seeds = best.capacity if best.capacity <= _MAX_SEEDS else 0
+        # Seeds only save time, and need a second set of heaps.
+        seeds = (
+            best.capacity if best.capacity <= _MAX_SEEDS and searcher.borrow(searcher.results_bytes) else 0
+        )
         search = method.top_k(dataset, measure, floors, seeds, searcher.context)
         verify = measure.verifier(dataset)
 

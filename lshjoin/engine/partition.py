@@ -20,8 +20,8 @@ from lshjoin.runtime.context import Context, Report
 from lshjoin.stores.base import Partition
 from lshjoin.stores.prepared import PreparedRecords
 
-_SKETCH_BYTES = 700  # Each record of a partition gets this much room, in case the planner chooses hashing.
-_BYTES_PER_PARTNER = 120
+_SKETCH_BYTES = 700
+_BYTES_PER_PARTNER = 12
 _COUNTS = ("candidates", "verified", "compared_hashes", "chained", "copies")
 _NO_SEARCH = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
 
@@ -39,8 +39,12 @@ class Goal:
 
     @property
     def bytes_per_record(self) -> float:
-        """The memory that a search in a task needs for each record, beside the record itself."""
-        return _SKETCH_BYTES + _BYTES_PER_PARTNER * (self.top_k or 0)
+        """The memory that each left record's best partners take while they are sought."""
+        return _BYTES_PER_PARTNER * (self.top_k + 1) if self.top_k else 0
+
+    def sketch_bytes(self, measure: Measure) -> float:
+        """The room that each record of a partition gets, in case the planner chooses hashing."""
+        return _SKETCH_BYTES if measure.family is not None and self.strategy.recall < 1 else 0
 
     def is_directed(self, measure: Measure) -> bool:
         """Whether a pair's left record may be the later one."""

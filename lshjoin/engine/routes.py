@@ -67,13 +67,13 @@ def choose_route(
     if isinstance(records, InputRequest):
         if is_large_corpus(records, context, is_any_size="streamed" in preferred):
             return _STREAMED
-        return _WHOLE if records.spec.work_dir else _IN_MEMORY
+        return _IN_MEMORY
     if records.place == "memory":
         return _IN_MEMORY
     if records.place == "index":
         return _through_index(cast("IndexStore", records), goal, preferred)
-    # A threshold search is tried whole even with no room for sketches, since its plan may need none.
-    fits = records.whole(goal.bytes_per_record if goal.top_k or goal.links else 0) is not None
+    # The search is tried whole even with no room for sketches, since its plan may need none.
+    fits = records.whole(goal.bytes_per_record) is not None
     if fits and not (has_outgrown or preferred & _DIVIDING):
         return _WHOLE
     return _divided(cast("ShardStore", records), goal, preferred)
@@ -115,7 +115,9 @@ def _divided(store: "ShardStore", goal: Goal, preferred: set[RouteName]) -> Rout
                 return Route("groups", "the records do not fit in memory, and bands can divide them", bands)
         else:
             shards = store.distinct
-            needed = store.bytes_for(shards.records, shards.tokens) + goal.bytes_per_record * shards.records
+            needed = (
+                store.bytes_for(shards.records, shards.tokens) + goal.sketch_bytes(measure) * shards.records
+            )
             partitions = None if "bands" in preferred else max(2 * needed / store.executor.capacity, 1)
             if bands := plan_bands(store, shards, strategy, partitions):
                 return Route("bands", "the records do not fit in memory, and bands are the least work", bands)

@@ -35,7 +35,7 @@ def search_by(store: RecordStore, goal: Goal, route: Route) -> PairStream:
             from lshjoin.engine.by_partitions import join_by_partitions
 
             return join_by_partitions(shards, goal)
-        case "streamed" | "groups":
+        case "streamed":
             from lshjoin.engine.by_groups import join_groups
 
             return join_groups(shards, route.bands)
@@ -47,6 +47,7 @@ def search_by(store: RecordStore, goal: Goal, route: Route) -> PairStream:
             from lshjoin.engine.by_index import search_index
 
             return search_index(cast("IndexStore", store), route.is_probed, goal.top_k)
+    raise AssertionError(f"only `dedup` takes the route {route.name}")
 
 
 def _in_slices(store: RecordStore, goal: Goal) -> PairStream:

@@ -9,13 +9,14 @@ import numpy as np
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.base import Measure, Verifier
-from lshjoin.methods.base import PAIRS_PER_CALL, Search
+from lshjoin.methods.base import PAIRS_PER_CALL, Memory, Search
 from lshjoin.planning.planner import Plan
 from lshjoin.runtime.context import Context, Report
 from lshjoin.runtime.threads import stream_in_order
 
 # This is small, since a thread notices that the job has stopped only when it hands over a result.
 _MAX_MERGED = 16
+_FLYING_BYTES = 16 << 20
 
 
 class _Verified(NamedTuple):
@@ -32,14 +33,40 @@ class Searcher:
         self.candidates = 0  # pairs proposed; hashing methods count a pair each time that it meets
         self.verified = 0  # those that passed any sequential test, and were scored
         self._plans: list[Plan] = []
+        self.results_bytes = 0.0  # what `hold` has set aside
+        self._memory = Memory(0, 0)  # that of the latest search, with the records and the results
+
+    def hold(self, dataset: Dataset, size: float, what: str) -> None:
+        """Set `size` bytes aside for results that outlast each search. They must fit beside the `dataset`."""
+        self.context.check_memory(dataset.nbytes + size, what)
+        self.results_bytes = size
+
+    @property
+    def spare_bytes(self) -> float:
+        """What the budget leaves beside the latest search on one thread."""
+        return self.context.capacity - sum(self._memory)
+
+    def borrow(self, size: float) -> bool:
+        """Whether the latest search can have `size` more bytes. It uses fewer threads if that makes room."""
+        if fits := size <= self.spare_bytes:
+            self._limit_threads(size)
+        return fits
 
     def adopt(self, dataset: Dataset, plan: Plan) -> None:
         """Check that a plan fits in memory, limit the threads to what it leaves, and count it in the report."""
-        held, per_thread = plan.method.memory(dataset)
-        what = f"the records and what {plan.method.name} builds on them"
-        self.context.check_memory(dataset.nbytes + held + per_thread, what)
-        self.context.limit_threads(dataset.nbytes + held, per_thread)
+        held, per_thread = plan.memory or plan.method.memory(dataset)
+        held += dataset.nbytes + self.results_bytes
+        self._memory = Memory(held, per_thread)
+        self.context.check_memory(
+            held + per_thread, f"the records and what {plan.method.name} builds on them"
+        )
+        self._limit_threads(0)
         self._plans.append(plan)
+
+    def _limit_threads(self, borrowed: float) -> None:
+        """Use no more threads than fit, each with the pairs that it has in flight. The overhead holds those of one."""
+        held, per_thread = self._memory
+        self.context.limit_threads(held + borrowed - _FLYING_BYTES, per_thread + _FLYING_BYTES)
 
     def planned_pairs(
         self, dataset: Dataset, measure: Measure, plan: Plan, scorer: Measure | None = None

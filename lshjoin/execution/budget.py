@@ -31,23 +31,21 @@ def within_budget(
     spec: JobSpec,
     context: Context,
     job: Callable[..., Result],
-    streams: bool = False,
     spools: bool = False,
     needs_tasks: Callable[..., bool] = lambda *inputs: False,
 ) -> Iterator[Result]:
     """Run `job(executor, *inputs)`, and yield its result. The files of its tasks last until the block ends.
 
     The job runs inline unless `--work-dir` or `--scheduler` is given, or `needs_tasks(*inputs)` is true. If it
-    outgrows the budget, it starts again with a durable executor. Unless it `streams` its input, it is not even tried
-    inline on files that are larger than `--memory`. A job that `spools` reads its input twice, so a pipe is first
-    copied to a file, as it is under `--memory`, and even an inline executor has the `stamps` of the files.
+    outgrows the budget, it starts again with a durable executor. A job that `spools` reads its input twice, so a
+    pipe is first copied to a file, as under `--memory`, and even an inline executor has the `stamps` of the files.
     """
     with contextlib.ExitStack() as stack:
         inputs, results = [list_files(group, spec, context) for group in inputs], []
         if not (spec.work_dir or spec.scheduler):
             if spec.memory or spools:
                 inputs = [stack.enter_context(rereadable(group)) for group in inputs]
-            results = _try_inline(inputs, spec, context, job, streams, spools, needs_tasks)
+            results = _try_inline(inputs, spec, context, job, spools, needs_tasks)
         if not results:
             release_memory(spec.memory or default_budget())
             executor, files = stack.enter_context(_durable_executor(command, inputs, spec, context))
@@ -60,27 +58,26 @@ def _try_inline(
     spec: JobSpec,
     context: Context,
     job: Callable[..., Result],
-    streams: bool,
     spools: bool,
     needs_tasks: Callable[..., bool],
 ) -> list[Result]:
     """Run the job inline and return `[result]`, or return `[]` if it `needs_tasks` or outgrows the budget.
 
     A job whose input cannot be read again cannot restart, so it gets no default budget. `within_budget` explains
-    `streams` and `spools`.
+    `spools`.
     """
     sources = [source for group in inputs for source in group]
     can_restart = all(is_path(source) and not source.is_stream() for source in sources)
     context.keep_within(spec.memory or (default_budget() if can_restart else None))
+    threads = context.threads
     try:
-        if spec.memory and not streams:
-            context.check_memory(sum(source.size() for source in filter(is_path, sources)), "the input")
         if needs_tasks(*inputs):
             return []
         return [job(Executor(context, Stamps(sources if spools else ())), *inputs)]
     except TooLargeError:
         if not can_restart:
             raise
+    context.threads = threads  # The attempt gave some up as it filled the budget.
     context.notice("the job does not fit in memory, so it is divided into tasks over temporary files")
     return []
 
@@ -112,7 +109,7 @@ def _durable_executor(
         with reporting_failure(folder.parent):
             memory = claim(folder, identities, {"command": command, **spec.resume_key()}, memory, context)
         stack.callback(forget_kept)
-        context.scratch, context.memory = spool, memory
+        context.scratch, context.memory, context.held = spool, memory, 0
         yield DurableExecutor(folder, memory, cluster, stamps, context), files
 
 

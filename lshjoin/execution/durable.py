@@ -116,9 +116,13 @@ class SavedPairs:
         return cls(locate(folder))
 
     def __iter__(self) -> Iterator[ScoredPairs]:
-        for start in range(0, (self.folder / "pairs").size() // 8, _PAIRS_PER_READ):
-            keys = array_files.read(self.folder / "pairs", np.uint64, start, start + _PAIRS_PER_READ)
-            scores = array_files.read(self.folder / "scores", np.float64, start, start + _PAIRS_PER_READ)
+        return self.batches(_PAIRS_PER_READ)
+
+    def batches(self, size: int) -> Iterator[ScoredPairs]:
+        """The pairs, `size` at a time."""
+        for start in range(0, (self.folder / "pairs").size() // 8, size):
+            keys = array_files.read(self.folder / "pairs", np.uint64, start, start + size)
+            scores = array_files.read(self.folder / "scores", np.float64, start, start + size)
             yield ScoredPairs(*pairs_of(keys), scores)
 
 

@@ -83,6 +83,7 @@ class Measure(ABC):
     # The score follows from a distance, so a row of zeros is a record too.
     compares_points: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
+    weighing_bytes: ClassVar[int] = 0  # Weighing a token and sorting its weight take this much memory.
     best_means_equal: ClassVar[bool] = True  # A record inside a larger one does not get the best score.
     best_score: ClassVar[float] = 1.0  # the score of identical records
     loosest: ClassVar[Fraction] = MIN_THRESHOLD  # the threshold where none was given

@@ -157,6 +157,7 @@ class Spatial(Distance):
     kinds = frozenset({"tokens", "vectors"})
     family = StableHash
     reads_weights = True
+    weighing_bytes = 32
 
     def check_values(self, batch: Batch) -> None:
         if self.power < 1 and self.threshold == self.loosest:

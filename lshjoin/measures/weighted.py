@@ -22,6 +22,7 @@ class WeightedMeasure(TokenMeasure, CosineBounded):
     kinds = frozenset({"tokens"})
     bounds = frozenset({"cosine", "least cosine"})
     reads_weights = True
+    weighing_bytes = 8
     prefix_counting = SHARE_OF_MASS
 
     @property

@@ -28,6 +28,7 @@ class WeightedJaccard(WeightedMeasure, EstimatedMeasure):
     """
 
     name = "weighted-jaccard"
+    weighing_bytes = 16
     family = WeightedMinHash
 
     @property

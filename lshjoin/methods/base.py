@@ -65,6 +65,10 @@ class Method(ABC, Generic[DatasetType, MeasureType]):
         """The memory that a search needs beside the dataset."""
         return Memory(held=0, per_thread=12 * dataset.vocabulary_size + 12 * dataset.records)
 
+    def memory_under(self, dataset: DatasetType, measure: MeasureType) -> Memory:
+        """Like `memory`, for a method that needs less at some thresholds."""
+        return self.memory(dataset)
+
     @property
     def shared_hashes(self) -> int:
         """How many hashes of each record `search_sharing` can reuse. It is 0 for a method that reuses none."""

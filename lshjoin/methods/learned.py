@@ -23,6 +23,11 @@ class LearnedMethod(BestFirstMethod[DatasetType, MeasureType]):
 
     @classmethod
     @abstractmethod
+    def learning_bytes(cls, dataset: DatasetType) -> float:
+        """The memory that `fit` takes beside the dataset."""
+
+    @classmethod
+    @abstractmethod
     def fit(cls, dataset: DatasetType, measure: MeasureType, seed: int, context: Context) -> Self:
         """Learn from the dataset, and return the method at its least effort. It then serves only that dataset."""
 

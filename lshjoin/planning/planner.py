@@ -7,7 +7,7 @@ from lshjoin.data.model import RECORD_KINDS, Kind
 from lshjoin.errors import OptionError
 from lshjoin.measures.abilities import HashedMeasure, as_hashed
 from lshjoin.measures.base import Measure
-from lshjoin.methods.base import AnyMethod
+from lshjoin.methods.base import AnyMethod, Memory
 from lshjoin.methods.costs import Estimate
 from lshjoin.methods.exact import ExactProblem
 from lshjoin.methods.learned import LearnedMethod
@@ -24,6 +24,7 @@ class Plan:
     guaranteed_recall: float
     estimates: tuple[Estimate, ...] = ()  # of the methods that were tried
     certified_recall: float | None = None  # A method that learns from the data has this, and no guarantee.
+    memory: Memory | None = None  # Where the measure is known, this may be less than the method's own bound.
 
     @property
     def seconds(self) -> float:
@@ -119,4 +120,5 @@ def _with_test(
             raise OptionError(f"{measure.name} has no hashes for --test {test} to compare; leave it out")
         budget = (1 - strategy.recall) * (1 if method.is_exact else TEST_SHARE)
         method = Tested.within(budget, method, test, strategy.seed, dataset, measure)
-    return Plan(method, method.guaranteed_recall(measure), estimates)
+    memory = method.memory_under(dataset, measure)
+    return Plan(method, method.guaranteed_recall(measure), estimates, memory=memory)

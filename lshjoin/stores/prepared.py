@@ -9,8 +9,8 @@ import numpy as np
 
 from lshjoin.data.batch import Batch, NumberedTokens, unplaced
 from lshjoin.data.blocks import separate_blocks
-from lshjoin.data.collect import Records, collect
-from lshjoin.data.dataset import Dataset
+from lshjoin.data.collect import Extent, Records, collect
+from lshjoin.data.dataset import SEARCH_BYTES, Dataset
 from lshjoin.data.dense import VectorBatch, as_rows, vector_type_of
 from lshjoin.data.dense_vectors import arrange_vectors
 from lshjoin.data.duplicates import DuplicateGroups
@@ -23,10 +23,13 @@ from lshjoin.data.token_sets import arrange_tokens
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import join_bytes
+from lshjoin.runtime.memory import join_bytes, release_freed
+from lshjoin.stores.footprint import holding_bytes
 
 _MIN_DENSITY = 1 / 8  # Rows with a smaller share of non-zero values are compared as tokens.
 _SAMPLED_ROWS = 1000
+_MANY_ENTRIES = 1 << 21
+_COMBINING_BYTES, _COMBINING_FIELD_BYTES = 70, 12  # for each record, while its fields are brought together
 
 
 @dataclass(frozen=True)
@@ -99,11 +102,18 @@ def prepare(
     """Weigh and arrange `records`, whose arrays may be overwritten. `numbers` are theirs in the whole input."""
     with context.phase("prepare"):
         content = records.content
+        _release(content)
         if isinstance(content, VectorBatch) and _is_quicker_as_tokens(content, measure, context):
             content = collect([content.token_parts()]).content
         dataset, groups = _arrange(content, records.right_start, measure, context)
         fitted = measure.fitted(vector_type_of(content))
         return PreparedRecords(fitted, dataset, groups, len(records), records.right_start, numbers)
+
+
+def _release(content: Batch) -> None:
+    """Hand back the buffers of reading, which large arrays cannot reuse. It does not pay for few records."""
+    if content.entries >= _MANY_ENTRIES:
+        release_freed()
 
 
 def _is_quicker_as_tokens(rows: VectorBatch, measure: Measure, context: Context) -> bool:
@@ -128,11 +138,32 @@ def _arrange(
         case StringBatch() as strings:
             return arrange_strings(strings, right_start, context)
         case FieldBatch() as fields:
-            columns = zip(fields.columns, measure.columns, strict=True)
-            arranged = [_arrange(values, None, field_measure, context) for values, field_measure in columns]
-            return arrange_fields(fields, right_start, arranged)
+            return _arrange_each_field(fields, right_start, measure, context)
         case tokens:
             return _arrange_tokens(cast(NumberedTokens, tokens), right_start, measure, context)
+
+
+def _arrange_each_field(
+    fields: FieldBatch, right_start: int | None, measure: Measure, context: Context
+) -> tuple[Dataset, DuplicateGroups]:
+    """Arrange one field after another, as long as the budget has room for it beside the distinct values so far."""
+    sizes = [sum(array.nbytes for array in values.to_arrays().values()) for values in fields.columns]
+    distinct = [len(values.keys) if isinstance(values, NumberedTokens) else 0 for values in fields.columns]
+    held, arranged = sum(sizes) + 8 * sum(distinct), []
+    for number, (values, field_measure) in enumerate(zip(fields.columns, measure.columns, strict=True)):
+        extent = Extent(
+            len(values), values.entries, distinct[number], has_weights="weights" in values.to_arrays()
+        )
+        context.check_memory(held - sizes[number] + holding_bytes(field_measure, extent), "the records")
+        dataset, groups = _arrange(values, None, field_measure, context)
+        held += (
+            dataset.nbytes - SEARCH_BYTES * dataset.records + groups.offsets.nbytes + groups.members.nbytes
+        )
+        arranged.append((dataset, groups))
+    context.check_memory(
+        held + len(fields) * (_COMBINING_BYTES + _COMBINING_FIELD_BYTES * len(sizes)), "the records"
+    )
+    return arrange_fields(fields, right_start, arranged)
 
 
 def blank_batch(measure: Measure, records: int) -> Batch:
@@ -153,7 +184,8 @@ def _arrange_tokens(
     idf = inverse_frequencies(frequencies.sum(axis=0), len(records)) if measure.weights == "tfidf" else None
     weights = measure.weigh(records, idf, context)
     is_full = 0 < _MIN_DENSITY * len(records) * len(records.keys) <= len(weights)
-    if is_full and measure.compares_points and "vectors" in measure.kinds:
+    has_room = context.has_capacity(24 * len(records) * len(records.keys) + 48 * len(weights))
+    if is_full and has_room and measure.compares_points and "vectors" in measure.kinds:
         return arrange_vectors(as_rows(records, weights), right_start)
     if records.blocks is not None:
         records = separate_blocks(records)

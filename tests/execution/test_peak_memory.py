@@ -61,6 +61,16 @@ REFUSED = {
 }
 QUICK = [("sets", "index"), ("weights", "join"), ("text", "dedup"), ("vectors", "top-k"), ("bits", "stages")]
 THOROUGH = [("strings", "dedup"), ("fields", "join")]
+# These shares of the inputs take most of the room that the budget leaves for records.
+FITTING = {
+    "sets": 0.3,
+    "weights": 0.48,
+    "text": 0.48,
+    "vectors": 0.52,
+    "bits": 0.48,
+    "strings": 0.34,
+    "fields": 0.47,
+}
 
 
 def measure(line):
@@ -81,26 +91,26 @@ def write_records(kind, path, share, first_id=0):
     rng = np.random.default_rng(first_id)
     if kind in ("sets", "weights"):
         shape = generate.Shape(
-            int(share * (300_000 if kind == "sets" else 150_000)), 50, vocabulary=10**7, skew=0.5
+            int(share * (380_000 if kind == "sets" else 150_000)), 50, vocabulary=10**7, skew=0.5
         )
         generate.write_parts(generate.zipf_parts(shape), path)
     elif kind == "text":
         rows = (
-            {"id": first_id + number, "text": random_text(rng, 2000)} for number in range(int(share * 16_000))
+            {"id": first_id + number, "text": random_text(rng, 2000)} for number in range(int(share * 24_000))
         )
         path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     elif kind == "strings":
-        text = random_text(rng, int(share * 650_000) * 40)
+        text = random_text(rng, int(share * 1_000_000) * 40)
         path.write_text("".join(f"{text[at : at + 40]}\n" for at in range(0, len(text), 40)))
     elif kind == "fields":
         # Few long records fill the memory as well as many short ones, and have fewer pairs.
-        text = random_text(rng, int(share * 80_000) * 600)
+        text = random_text(rng, int(share * 95_000) * 600)
         lines = (f"{text[at : at + 15]},{text[at + 15 : at + 600]}\n" for at in range(0, len(text), 600))
         path.write_text("name,words\n" + "".join(lines))
     elif kind == "vectors":
-        np.save(path, rng.standard_normal((int(share * 80_000), 384), np.float32))
+        np.save(path, rng.standard_normal((int(share * 200_000), 384), np.float32))
     else:
-        count = int(share * 250_000)
+        count = int(share * 650_000)
         bits = pa.Array.from_buffers(pa.binary(256), count, [None, pa.py_buffer(rng.bytes(256 * count))])
         pq.write_table(pa.table({"bits": bits}), path)
 
@@ -121,6 +131,68 @@ def test_a_command_keeps_to_the_budget(cli, kind, command):
         status, peak, messages = measure(f"{line.format(file=name, options=options)} --memory {BUDGET}M")
         assert status == 0, messages
         assert peak <= BUDGET, line
+
+
+def run_within_budget(line):
+    """Run a command line, check that it keeps to the budget, and return its report."""
+    status, peak, messages = measure(f"{line} --memory {BUDGET}M --report report.json")
+    assert status == 0 and peak <= BUDGET, (peak, messages)
+    return json.loads(Path("report.json").read_text())
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=() if kind == "fields" else thorough_only) for kind in KINDS]
+)
+def test_records_that_fit_are_searched_in_memory(cli, kind):
+    name, options = KINDS[kind]
+    write_records(kind, Path(name), FITTING[kind])
+    assert run_within_budget(f"join {name} {options} -o pairs.parquet")["route"] == "memory"
+
+
+@thorough_only
+def test_many_best_partners_are_held_in_memory(cli):
+    np.save("a.npy", np.random.default_rng(0).standard_normal((100_000, 2), np.float32))
+    report = run_within_budget("join a.npy -m euclidean --top-k 100 -o pairs.parquet")
+    assert (report["route"], report["pairs"]) == ("memory", 10_000_000)
+
+
+@thorough_only
+def test_dedup_holds_no_more_pairs_than_fit(cli):
+    lines = (f"a{number // 46} b{number // 46} c{number // 46} d{number}\n" for number in range(460_000))
+    Path("a.sets").write_text("".join(lines))
+    assert run_within_budget("dedup a.sets -t 0.6 --exact -o kept.sets")["route"] == "memory"
+    assert len(Path("kept.sets").read_text().splitlines()) == 10_000
+
+
+@pytest.mark.parametrize("name", ["a.txt", pytest.param("a.jsonl", marks=thorough_only)])
+def test_one_huge_text_is_streamed(cli, name):
+    texts = [random_text(np.random.default_rng(0), 400_000) * 95, "a b c d e f", "a b c d e f"]
+    lines = texts if name == "a.txt" else (json.dumps({"text": text}) for text in texts)
+    Path(name).write_text("".join(f"{line}\n" for line in lines))
+    report = run_within_budget(f"join {name} --tokens words:5 -t 0.8 -o pairs.parquet")
+    assert (report["route"], report["pairs"]) == ("streamed", 1)
+
+
+@thorough_only
+def test_huge_texts_that_must_be_compared_are_refused_with_a_budget_that_does(cli):
+    text = random_text(np.random.default_rng(0), 13_000_000)
+    Path("a.txt").write_text(f"{text}\n{text} more\n")
+    line = "join a.txt --tokens words:5 -t 0.8 -o pairs.tsv"
+    status, peak, messages = measure(f"{line} --memory {BUDGET}M")
+    assert status == 1 and peak <= BUDGET and "a.txt, line 2: this record is too large" in messages
+    enough = int(re.search(r"--memory (\d+)M", messages)[1])
+    status, peak, _ = measure(f"{line} --memory {enough}M")
+    assert (
+        status == 0 and peak <= enough < 2 * BUDGET and len(Path("pairs.tsv").read_text().splitlines()) == 2
+    )
+
+
+@long_only
+def test_a_first_run_compiles_within_the_budget(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("LSHJOIN_CACHE_DIR", str(tmp_path / "kernels"))
+    name, options = KINDS["fields"]
+    write_records("fields", Path(name), FITTING["fields"])
+    assert run_within_budget(f"join {name} {options} -o pairs.parquet")["route"] == "memory"
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_a_budget_that_is_too_small_is_refused(cli, data):
 )
 def test_the_smallest_budget_holds_on_a_pipe_that_does_not_fit(cli, command):
     generate.write_parts(
-        generate.zipf_parts(generate.Shape(150_000, 30, vocabulary=10**6, skew=0.5)), Path("a.sets")
+        generate.zipf_parts(generate.Shape(150_000, 45, vocabulary=10**7, skew=0.5)), Path("a.sets")
     )
     line = f"{command} - -t 0.8 --memory 448M --report report.json"
     with Path("a.sets").open() as source:

@@ -10,9 +10,12 @@ import pytest
 
 from lshjoin.engine import band_tasks
 from lshjoin.execution import array_files
+from lshjoin.runtime.memory import TooLargeError
 from lshjoin.storage.location import locate
+from lshjoin.stores.shards.partitions import CellPartition
 from lshjoin.stores.shards.shard import Shard
 from tests.naive import planted_rows, tolerance
+from tests.steering import steer
 
 JOINS = [
     "a.sets -t 0.6",
@@ -46,12 +49,30 @@ def test_an_input_that_fits(cli, data, options):
 
 @pytest.mark.parametrize("options", JOINS)
 def test_blocks(cli, data, cramped, options):
+    if "--top-k" in options:  # Its right side then has several groups, whose partners must be merged.
+        steer(task_bytes=700_000)
     expected = cli(f"join {options} --exact --sort")
     assert len(expected.rows) > 100
     assert scored(cli(f"join {options} --exact --sort --work-dir work --report report.json")) == rounded(
         expected
     )
     assert json.loads(Path("report.json").read_text())["tasks"] > 20
+
+
+@pytest.mark.parametrize("options", [JOINS[0], JOINS[1], JOINS[2], JOINS[6]])
+def test_a_partition_whose_search_does_not_fit_is_divided(cli, data, monkeypatch, options):
+    expected = cli(f"join {options} --exact --sort")
+    loaded, load = [], CellPartition.load
+
+    def load_few(partition, context):
+        if len(partition.sides[0]) > 2:
+            loaded.append(False)
+            raise TooLargeError("no room")
+        return load(partition, context)
+
+    monkeypatch.setattr(CellPartition, "load", load_few)
+    steer(["partitions"], task_bytes=2_500_000)
+    assert scored(cli(f"join {options} --exact --sort --work-dir work")) == rounded(expected) and loaded
 
 
 @pytest.mark.parametrize("hot", [False, True])
@@ -80,8 +101,10 @@ def test_blocks_hold_where_tokens_become_dense_rows(cli):
         *(f"{n},east,{text}" for n, text in enumerate(texts)),
     ]
     Path("a.csv").write_text("\n".join(lines))
-    finished = cli("join a.csv --id-column id --block-by shop -m euclidean --radius 2 --exact --memory 448M")
-    assert finished.rows == [] and "divided into tasks" in finished.err
+    steer(["partitions"], task_bytes=192 << 20)
+    line = "join a.csv --id-column id --block-by shop -m euclidean --radius 2 --exact"
+    finished = cli(f"{line} --work-dir work --report report.json")
+    assert finished.rows == [] and json.loads(Path("report.json").read_text())["route"] == "partitions"
 
 
 def test_many_given_pairs_fetch_each_record_few_times(cli, cramped, monkeypatch):

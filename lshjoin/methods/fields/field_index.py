@@ -31,14 +31,14 @@ from lshjoin.methods.fields.value_join import ValueJoin
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array, helper, kernel, signed
-from lshjoin.runtime.memory import OVERHEAD
 from lshjoin.runtime.simd import less_mask, load, lowest_bit, prefetch, splat, store
 from lshjoin.runtime.threads import PerThread
 
 _SMALL_JOB = 20_000  # pairs
 _RECORDS_PER_ITEM = 512
-_BYTES_PER_VALUE_PAIR = 64  # while they are sorted
+_BYTES_PER_VALUE_PAIR, _BYTES_PER_LISTED_PAIR = 36, 6  # while a field's pairs are gathered, and afterwards
 _MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS = 1 << 17, 1 << 25
+_THREAD_SHARE = 0.1
 _LANES = 64
 _SWEPT_PER_POSTING = 32  # Sweeping this many sums takes as long as going to one posting again.
 _UNIT = 2.0**-15  # Gains are whole numbers of these, rounded up.
@@ -90,7 +90,7 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
 
     def memory(self, dataset: FieldRecords) -> Memory:
         searched = sum(depth != UNSEARCHED for depth in self.depths)
-        return Memory((64 + 48 * searched) * dataset.records, 16 * dataset.records)
+        return Memory((64 + 16 * searched) * dataset.records, 16 * dataset.records)
 
     def search(self, dataset: FieldRecords, measure: FieldMean, context: Context) -> Search:
         seekers, partners, firsts, stops = partner_ranges(dataset)
@@ -113,49 +113,79 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
     ) -> tuple[_Lists, Array]:
         """Join the values of each searched field. Return the lists, and the depths, which rise if memory is short."""
         depths, searched = np.array(self.depths), np.flatnonzero(np.array(self.depths) != UNSEARCHED).tolist()
-        budget = np.inf if context.memory is None else context.memory
-        room = budget - OVERHEAD - records.nbytes - self.memory(records).held
-        most = int(np.clip(room / _BYTES_PER_VALUE_PAIR, _MIN_VALUE_PAIRS, _MAX_VALUE_PAIRS))
-        similar, first, held = [], 0, 0
-        values = np.empty((len(searched), records.records), np.int64)
+        room = context.capacity - records.nbytes - self.memory(records).held
+        values, first, listed = np.empty((len(seekers), len(searched)), np.int64), 0, 0
+        parts: list[tuple[Array, ...]] = []
         for place, number in enumerate(searched):
-            field, column = measure.fields[number], records.values[number]
-            everyone = np.arange(records.fields[number].records, dtype=np.uint32)
-            pairs = ScoredPairs(everyone, everyone, np.ones(len(everyone)))
+            field, column, count = (
+                measure.fields[number],
+                records.values[number],
+                records.fields[number].records,
+            )
+            everyone = np.arange(count, dtype=np.uint32)
+            found = [ScoredPairs(everyone, everyone, np.ones(count))]
             if not field.must_be_equal:
-                found = ValueJoin(records, number, field).pairs(depths[number], context)
-                allowed = max(most - held, _MIN_VALUE_PAIRS)
-                others, depths[number] = _best_pairs(found, depths[number], allowed)
-                pairs, held = ScoredPairs.concatenate((pairs, others)), held + len(others.left)
-            gains = np.maximum(np.ceil(field.share * (pairs.scores - depths[number]) / _UNIT), 1)
-            similar.append(ScoredPairs(pairs.left + np.uint32(first), pairs.right + np.uint32(first), gains))
-            values[place] = np.where(column == MISSING, MISSING, column + np.int64(first))
-            first += len(everyone)
-        left, right, gains = ScoredPairs.concatenate(similar)
-        by_left, posted = np.argsort(left, kind="stable"), values[:, partners].reshape(-1)
-        by_value = np.argsort(posted, kind="stable")
-        lists = _Lists(
-            values[:, seekers].T.copy(),
-            offsets_of(np.bincount(left, minlength=first)),
-            right[by_left],
-            gains[by_left].astype(np.uint16),
-            np.cumsum(np.bincount(posted + 1, minlength=first + 1)),
-            (by_value % max(len(partners), 1)).astype(np.uint32),
+                join = ValueJoin(records, number, field)
+                others, depths[number] = _similar_values(join, depths[number], room, listed, context)
+                found, listed = found + others, listed + sum(len(pairs.left) for pairs in others)
+                del others
+            lengths, similar, gains = _by_value(found, count, field.share, depths[number])
+            posted = column[partners]
+            postings = np.argsort(posted, kind="stable")[np.count_nonzero(posted == MISSING) :]
+            holders = np.bincount(posted[postings], minlength=count)
+            similar += np.uint32(first)
+            parts.append((lengths, similar, gains, holders, postings.astype(np.uint32)))
+            values[:, place] = np.where(column == MISSING, MISSING, column + np.int64(first))[seekers]
+            first += count
+        lengths, similar, gains, holders, postings = (
+            np.concatenate([np.empty(0, dtype), *(part[number] for part in parts)])
+            for number, dtype in enumerate((np.int64, np.uint32, np.uint16, np.int64, np.uint32))
         )
-        return lists, depths
+        return _Lists(values, offsets_of(lengths), similar, gains, offsets_of(holders), postings), depths
 
 
-def _best_pairs(batches: Iterator[ScoredPairs], depth: float, most: int) -> tuple[ScoredPairs, float]:
+def _similar_values(
+    join: ValueJoin, depth: float, room: float, listed: int, context: Context
+) -> tuple[list[ScoredPairs], float]:
+    """As many of a field's best pairs as fit the `room` beside the `listed` ones of other fields, and their depth."""
+    method = join.plan(depth)[0]
+    held, per_thread = join.memory(method, depth)
+    if held + per_thread > room:
+        context.check_memory(context.capacity - room + held + per_thread, "the values of a field")
+    # The pairs must not depend on the threads, so further threads get a fixed share of what is left.
+    room -= held + per_thread + _BYTES_PER_LISTED_PAIR * listed
+    most = max(
+        min((1 - _THREAD_SHARE) * room / _BYTES_PER_VALUE_PAIR, _MAX_VALUE_PAIRS - listed), _MIN_VALUE_PAIRS
+    )
+    context.limit_threads(context.capacity - per_thread - _THREAD_SHARE * max(room, 0), per_thread)
+    return _best_pairs(join.pairs(method, depth, context), depth, int(most))
+
+
+def _by_value(found: list[ScoredPairs], count: int, share: float, depth: float) -> tuple[Array, Array, Array]:
+    """How many similar values each of `count` values has, and those with their gains. It empties `found`."""
+    parts = []
+    while found:
+        left, right, scores = found.pop()
+        parts.append(
+            (left, right, np.maximum(np.ceil(share * (scores - depth) / _UNIT), 1).astype(np.uint16))
+        )
+    left, right, gains = map(np.concatenate, zip(*reversed(parts), strict=True))
+    del parts
+    order = np.argsort(left, kind="stable")
+    return np.bincount(left, minlength=count), right[order], gains[order]
+
+
+def _best_pairs(batches: Iterator[ScoredPairs], depth: float, most: int) -> tuple[list[ScoredPairs], float]:
     """Collect up to `most` pairs, and return them with their depth. If more come, raise it and drop the lower ones."""
     kept, count, is_raised = list[ScoredPairs](), 0, False
     for batch in batches:
         kept.append(batch.part(batch.scores > depth) if is_raised else batch)
         if (count := count + len(kept[-1].left)) > most:
-            pairs = ScoredPairs.concatenate(kept)
-            depth, is_raised = max(depth, float(np.median(pairs.scores))), True
-            kept = [pairs.part(pairs.scores > depth)]
-            count = len(kept[0].left)
-    return ScoredPairs.concatenate(kept), depth
+            middle = np.median(np.concatenate([pairs.scores for pairs in kept]), overwrite_input=True)
+            depth, is_raised = max(depth, float(middle)), True
+            kept = [pairs.part(pairs.scores > depth) for pairs in kept]
+            count = sum(len(pairs.left) for pairs in kept)
+    return kept, depth
 
 
 @helper

@@ -6,12 +6,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from lshjoin.data.dataset import Dataset
+from lshjoin.data.dataset import SEARCH_BYTES, Dataset
 from lshjoin.data.fields import MISSING, FieldRecords
 from lshjoin.data.pairs import ScoredPairs
 from lshjoin.measures.base import Measure
 from lshjoin.measures.fields import FieldMeasure
-from lshjoin.methods.base import AnyMethod
+from lshjoin.methods.base import AnyMethod, Memory
 from lshjoin.methods.exact import ExactProblem
 from lshjoin.methods.plan_selector import PlanSelector
 from lshjoin.methods.registry import methods_for
@@ -40,13 +40,19 @@ class ValueJoin:
         assert best is not None  # The first trial has no time to beat, and so is complete.
         return best.method, best.seconds
 
-    def pairs(self, threshold: float, context: Context) -> Iterator[ScoredPairs]:
+    def memory(self, method: AnyMethod, threshold: float) -> Memory:
+        """What a join by this method takes beside the values."""
+        values, measure = self._at(threshold)
+        held, per_thread = method.memory_under(values, measure)
+        return Memory(held + SEARCH_BYTES * values.records, per_thread)
+
+    def pairs(self, method: AnyMethod, threshold: float, context: Context) -> Iterator[ScoredPairs]:
         """The pairs of different values that reach this score, by their positions among all of the field's.
 
         Each starts with a value of the left side. A self-join has each in both orders.
         """
         values, measure = self._at(threshold)
-        search, verify = self.plan(threshold)[0].search(values, measure, context), measure.verifier(values)
+        search, verify = method.search(values, measure, context), measure.verifier(values)
         found = context.stream(
             lambda item: (verify(batch.pairs) for batch in search.candidates(item)), search.work_items
         )

@@ -66,6 +66,7 @@ class CosineIndex(PrefixIndex[WeightedMeasure]):
     slack: float
 
     cost_model = "cosine index"
+    posting_bytes, cursor_bytes = 8, 16
     filters_by_prefix = True
 
     @classmethod

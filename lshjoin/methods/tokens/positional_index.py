@@ -18,7 +18,7 @@ from lshjoin.measures.abilities import SHARE_OF_MASS, SHARE_OF_TOKENS, TokenMeas
 from lshjoin.measures.base import SLACK
 from lshjoin.measures.distances import value_at
 from lshjoin.measures.row_kernels import raised
-from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Memory, Search, resume
+from lshjoin.methods.base import PAIRS_PER_CALL, STEPS_PER_CALL, CandidateBatch, Search, resume
 from lshjoin.methods.exact import has_few_tokens
 from lshjoin.methods.tokens.postings import ProbeSpan, probe_spans
 from lshjoin.methods.tokens.prefix_index import PrefixIndex
@@ -140,6 +140,7 @@ class PositionalPrefixIndex(PrefixIndex[TokenMeasure]):
     """The search by each pair's rarest common token. A join uses it for distances, which have no quicker index."""
 
     cost_model = "first token"
+    posting_bytes, cursor_bytes = 96, 0  # Most of this is the probes, while they are made.
 
     @classmethod
     def variants(cls) -> Sequence[Self]:
@@ -151,9 +152,6 @@ class PositionalPrefixIndex(PrefixIndex[TokenMeasure]):
 
     def prefix_lengths(self, dataset: TokenSets, measure: TokenMeasure) -> Array:
         return np.diff(list_prefixes(dataset, measure).offsets)
-
-    def memory(self, dataset: TokenSets) -> Memory:
-        return super().memory(dataset)._replace(held=48 * len(dataset.tokens))
 
     def search(self, dataset: TokenSets, measure: TokenMeasure, context: Context) -> Search:
         left, right = (dataset.take(np.arange(side.start, side.stop)) for side in dataset.sides()[0])

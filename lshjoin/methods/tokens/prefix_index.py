@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar, Self
 
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.methods.base import MeasureType
+from lshjoin.methods.base import MeasureType, Memory
 from lshjoin.methods.costs import Estimate, spill
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search, may_gain_by_tightening
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+
+_END_MARK_BYTES = 12
 
 
 class PrefixIndex(ExactMethod[TokenSets, MeasureType]):
@@ -19,6 +21,8 @@ class PrefixIndex(ExactMethod[TokenSets, MeasureType]):
 
     strategy = "prefix index"
     cost_model: ClassVar[str]
+    posting_bytes: ClassVar[int]
+    cursor_bytes: ClassVar[int]  # A thread has these for each shared token and each side.
 
     @classmethod
     @abstractmethod
@@ -28,6 +32,19 @@ class PrefixIndex(ExactMethod[TokenSets, MeasureType]):
     @abstractmethod
     def prefix_lengths(self, dataset: TokenSets, measure: MeasureType) -> Array:
         """How many of each record's shared tokens are indexed."""
+
+    def memory(self, dataset: TokenSets) -> Memory:
+        return self._memory(dataset, dataset.lengths)
+
+    def memory_under(self, dataset: TokenSets, measure: MeasureType) -> Memory:
+        return self._memory(dataset, self.prefix_lengths(dataset, measure))
+
+    def _memory(self, dataset: TokenSets, prefixes: Array) -> Memory:
+        shared, entries = len(dataset.keys) - dataset.singleton_tokens, int(prefixes.sum())
+        # Each list has a start, and an end mark unless it is empty.
+        held = self.posting_bytes * entries + _END_MARK_BYTES * min(shared, entries) + 8 * shared
+        cursors = self.cursor_bytes * len(dataset.sides()) * shared
+        return Memory(held, cursors + 4 * len(dataset.keys) + 12 * dataset.records)
 
     @classmethod
     def estimate(cls, problem: ExactProblem[TokenSets, MeasureType], selector: PlanSelector) -> PlanCandidate:

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from lshjoin.data.token_sets import TokenSets
-from lshjoin.methods.base import MeasureType, Search
+from lshjoin.methods.base import MeasureType, Memory, Search
 from lshjoin.methods.costs import Estimate, seconds_for
 from lshjoin.methods.exact import ExactMethod, ExactProblem, count_search, may_gain_by_tightening
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
@@ -39,6 +39,11 @@ class Scan(ExactMethod[TokenSets, MeasureType]):
         self, records: Array, ranges: Ranges, dataset: TokenSets, measure: MeasureType, context: Context
     ) -> Search:
         """The search with only `records` as probes, each with its range of partners."""
+
+    def memory(self, dataset: TokenSets) -> Memory:
+        # A probe lists a row for each of its shared tokens, and up to two if they have weights.
+        rows = (int(dataset.lengths.sum()) * (2 if len(dataset.units) else 1)) + GROUP * dataset.records
+        return super().memory(dataset)._replace(held=2 * rows)
 
     def search(self, dataset: TokenSets, measure: MeasureType, context: Context) -> Search:
         first, stop = self.partners(dataset, measure)

@@ -57,6 +57,7 @@ class SetIndex(PrefixIndex[SetMeasure]):
 
     cost_model = "set index"
     filters_by_prefix = True
+    posting_bytes, cursor_bytes = 12, 8
 
     @classmethod
     def variants(cls) -> Sequence[Self]:

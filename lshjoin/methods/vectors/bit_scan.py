@@ -4,7 +4,7 @@ import numpy as np
 
 from lshjoin.data.dataset import Dataset
 from lshjoin.measures.base import Measure, Ratio
-from lshjoin.methods.vectors.tiles import Space
+from lshjoin.methods.vectors.tiles import Space, as_columns
 from lshjoin.methods.vectors.xor_folding import fold
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import convert, load, minimum, popcount, splat, store
@@ -38,7 +38,7 @@ class BitSpace(Space):
         return floors, -float(floors.min())
 
     def _probes(self, rows: slice) -> Array:
-        return self._rows[rows]
+        return as_columns(self._rows[rows])
 
     def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
         _score_bits(probes, self._rows[rows], self._ratio, bounds)

@@ -66,6 +66,10 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
         return seconds_for(MODEL, counts | {"clustered_values": values})
 
     @classmethod
+    def learning_bytes(cls, dataset: DenseVectors) -> float:
+        return scan_memory(dataset, _TRAINED_PER_CLUSTER * _clusters(dataset)).held
+
+    @classmethod
     def fit(cls, dataset: DenseVectors, measure: VectorMeasure, seed: int, context: Context) -> Self:
         scanner, indexed = CellScanner(dataset, measure), dataset.sides()[0][1]
         among = range(indexed.start, indexed.stop)
@@ -108,7 +112,7 @@ class Cells(LearnedMethod[DenseVectors, VectorMeasure]):
         return {"cells": self.learned.kmeans.cells, "probed_share": round(self._probed_share, 4)}
 
     def memory(self, dataset: DenseVectors) -> Memory:
-        held, per_thread = scan_memory(dataset)
+        held, per_thread = scan_memory(dataset, 0)  # The clustering is over.
         bitmap = dataset.records * self.learned.kmeans.cells / 8
         return Memory(held + bitmap, per_thread + 9 * dataset.records)
 

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 _MAX_LENGTH = 2000  # A squared length plus twice a product stays under 2^24, even after rounding.
 _USUAL_LENGTH = 1400
 _SHELL = 2  # Records whose squared distances from the mean are mostly within this factor lie on a shell.
-_VALUES_PER_PART, _MAX_SAMPLED_VALUES = 1 << 19, 1 << 24
+_VALUES_PER_PART, MAX_SAMPLED_VALUES = 1 << 19, 1 << 24
 
 
 class KMeans:
@@ -38,8 +38,14 @@ class KMeans:
     ) -> None:
         """Run `rounds` iterations on a sample of `per_cell` records for each cell."""
         self._scanner, self._context = scanner, context
-        size = min(len(among), max(min(cells * per_cell, _MAX_SAMPLED_VALUES // scanner.points.width), cells))
-        sample = scanner.scaled(among.start + np.argsort(random_words(seed, "k-means", len(among)))[:size])
+        size = min(len(among), max(min(cells * per_cell, MAX_SAMPLED_VALUES // scanner.points.width), cells))
+        chosen = among.start + np.argsort(random_words(seed, "k-means", len(among)))[:size]
+        sample, step = (
+            np.empty((size, scanner.points.width), np.float32),
+            _VALUES_PER_PART // scanner.points.width + 1,
+        )
+        for start in range(0, size, step):  # Scaling makes a copy, so it takes a part at a time.
+            sample[start : start + step] = scanner.scaled(chosen[start : start + step])
         self._mean = sample.mean(axis=0, dtype=np.float64).astype(np.float32)
         lengths = np.sort(np.linalg.norm((sample[:1024] - self._mean).astype(np.float64), axis=1))
         # The factor is rounded coarsely, so that the last digit of a length has no say in it.

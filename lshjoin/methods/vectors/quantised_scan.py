@@ -20,34 +20,33 @@ from lshjoin.methods.exact import (
 )
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.vectors.cell_scan import CellScanner, Visits, cell_capacity
-from lshjoin.methods.vectors.kmeans import KMeans
+from lshjoin.methods.vectors.kmeans import MAX_SAMPLED_VALUES, KMeans
+from lshjoin.methods.vectors.tiles import candidate_counts
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 MODEL = "cell scan"
 _MIN_PROBES_TO_CLUSTER = 1500  # Clustering takes about as long as a few hundred probes of every cell.
-_CANDIDATES_PER_PARTNER = 8
+_MAX_CLUSTERS, _SAMPLED_PER_CLUSTER = 512, 48
 _NO_BITMAP = np.empty((0, 0), np.uint8)
 
 
 def scan_counts(dataset: DenseVectors, pairs: float, cell_size: float, wanted: int = 0) -> Counts:
     """The work of meeting `pairs` pairs in cells of this size, and of verifying enough for `wanted` partners."""
-    width, left = dataset.vector_type.width, dataset.sides()[0][0].stop
-    candidates = min(float(_CANDIDATES_PER_PARTNER * wanted * left), pairs)
+    width = dataset.vector_type.width
     return {
         "values": dataset.records * width,
         "probed_values": pairs / cell_size * (width + 64),
         "pairs": pairs,
         "products": pairs * width,
-        "candidates": candidates,
-        "candidate_tokens": candidates * float(dataset.verifying_work[:1].sum()),
+        **candidate_counts(dataset, pairs, wanted),
     }
 
 
-def scan_memory(dataset: DenseVectors) -> Memory:
-    """The memory of a `CellScanner` and of the clustering before it."""
+def scan_memory(dataset: DenseVectors, sampled: int) -> Memory:
+    """The memory of a `CellScanner`, and of the clustering before it of at most `sampled` records."""
     width, is_copied = dataset.vector_type.width, dataset.vector_type.element != "float32"
-    sample = 8 * min(dataset.records * width, 1 << 24)
+    sample = 4 * min(min(dataset.records, sampled) * width, MAX_SAMPLED_VALUES)
     return Memory(dataset.records * (4 * width * is_copied + 40) + sample, (8 << 20) + 400 * width)
 
 
@@ -95,7 +94,9 @@ class QuantisedScan(ExactMethod[DenseVectors, VectorMeasure], BestFirstMethod[De
         return cls()
 
     def memory(self, dataset: DenseVectors) -> Memory:
-        return scan_memory(dataset)
+        return scan_memory(
+            dataset, _SAMPLED_PER_CLUSTER * _clusters(dataset.records, dataset.vector_type.width)
+        )
 
     def estimate_top_k(self, dataset: DenseVectors, measure: VectorMeasure, wanted: int) -> Estimate:
         cell_size = min(cell_capacity(dataset.vector_type.width), max(dataset.records, 1))
@@ -145,15 +146,21 @@ class QuantisedScan(ExactMethod[DenseVectors, VectorMeasure], BestFirstMethod[De
         return BestFirstSearch(main, nearest_in_cells(scanner, homes, floors, seeds) if seeds else None)
 
 
+def _clusters(records: int, width: int) -> int:
+    return min(records * 2 // (3 * cell_capacity(width)), _MAX_CLUSTERS)
+
+
 def _clustered(
     scanner: CellScanner, left: Array, right: Array, context: Context
 ) -> tuple[list[Array], list[Array]]:
     """Cells of the `right` records, each with the `left` ones that lie near it."""
-    clusters = len(right) * 2 // (3 * cell_capacity(scanner.points.width))
+    clusters = _clusters(len(right), scanner.points.width)
     if clusters < 2 or len(left) < _MIN_PROBES_TO_CLUSTER:
         members, guests = [right], [left]
     else:
-        kmeans = KMeans(scanner, range(right[0], right[-1] + 1), min(clusters, 512), 48, 4, 0, context)
+        kmeans = KMeans(
+            scanner, range(right[0], right[-1] + 1), clusters, _SAMPLED_PER_CLUSTER, 4, 0, context
+        )
         members = by_cluster(right, kmeans.nearest(right), kmeans.cells)
         guests = members if right[0] == 0 else by_cluster(left, kmeans.nearest(left), kmeans.cells)
     cells, cell_guests = list[Array](), list[Array]()

@@ -25,13 +25,16 @@ from lshjoin.methods.exact import (
 from lshjoin.methods.plan_selector import PlanCandidate, PlanSelector
 from lshjoin.methods.sample import draw_sample
 from lshjoin.methods.vectors.bit_scan import BitSpace
-from lshjoin.methods.vectors.tiles import TILE, Space
+from lshjoin.methods.vectors.tiles import LANES, TILE, Space, candidate_counts
 from lshjoin.methods.vectors.vector_scan import MAX_SAMPLED_VALUES, VectorSpace, principal_axes, uses_products
 from lshjoin.methods.vectors.xor_folding import full_words
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 
 _MODEL = "tile scan"
+_BOX_BYTES = 48
+# The nearest tiles of wider rows do not hold their best partners, so many others are verified before those come.
+_MAX_BOXED_WIDTH = 16
 _HEADS = sorted(size << power for power in range(2, 11) for size in (2, 3))
 _FOLDS = (1, 2, 4, 8, 16, 32)
 _MAX_HEAD_SHARE = 0.8  # a longer head would save too little
@@ -78,8 +81,9 @@ class TileScan(ExactMethod[DatasetType, Measure], BestFirstMethod[DatasetType, M
 
     def memory(self, dataset: DatasetType) -> Memory:
         row_bytes = self.bytes_per_head * (self.head + 2)
-        # Each thread has its bounds and pairs, and up to three copies of one tile.
-        return Memory(row_bytes * dataset.records, (4 << 20) + 1.5 * row_bytes * min(dataset.records, TILE))
+        # Each thread has its bounds and pairs, and a copy of one tile.
+        tile = min(dataset.sides()[0][0].stop + LANES, TILE)
+        return Memory((row_bytes + _BOX_BYTES) * dataset.records, (4 << 20) + row_bytes * tile)
 
     def search(self, dataset: DatasetType, measure: Measure, context: Context) -> Search:
         scores = np.broadcast_to(float(measure.threshold), dataset.records)
@@ -159,7 +163,7 @@ class VectorScan(TileScan[DenseVectors]):
 
     axes: Array | None = field(default=None, compare=False, repr=False)
 
-    bytes_per_head = 8
+    bytes_per_head = 4
 
     @classmethod
     def whole(cls, dataset: DenseVectors) -> Self:
@@ -184,6 +188,12 @@ class VectorScan(TileScan[DenseVectors]):
             "pairs": pairs,
             terms: pairs * self.head,
         }
+
+    def estimate_top_k(self, dataset: DenseVectors, measure: Measure, wanted: int) -> Estimate:
+        counts = super().estimate_top_k(dataset, measure, wanted).counts
+        if self.head > _MAX_BOXED_WIDTH:
+            counts = counts | candidate_counts(dataset, counts["pairs"], wanted)
+        return Estimate(self, _MODEL, counts)
 
     @classmethod
     def _shorter_heads(cls, problem: ExactProblem[DenseVectors, Measure]) -> Sequence[Self]:

@@ -13,12 +13,14 @@ import numpy as np
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs
 from lshjoin.methods.base import PAIRS_PER_CALL, CandidateBatch
+from lshjoin.methods.costs import Counts
 from lshjoin.runtime.jit import Array, kernel
 from lshjoin.runtime.simd import less_mask, load, lowest_bit
 from lshjoin.runtime.threads import PerThread
 
 TILE = 256
 LANES = 64
+_CANDIDATES_PER_PARTNER = 8
 _TILES_PER_RUN = 2  # their bounds stay in the second-level cache
 _PAIRS_PER_YIELD = 1 << 24  # a scan yields after looking at this many pairs, so that Ctrl-C is prompt
 
@@ -53,7 +55,7 @@ class Space(ABC):
 
     @abstractmethod
     def _probes(self, rows: slice) -> Array:
-        """The rows as `_bound` takes them."""
+        """The rows as `_bound` takes them, which `as_columns` gives."""
 
     @abstractmethod
     def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
@@ -83,13 +85,13 @@ class Space(ABC):
         If those scores are `rising`, the nearest tiles go first, and the scores are read again after each batch.
         """
         left, (bounds, pairs) = self.rows(tile), self._scratch.value
-        positions, spare = self.order[left], ((0, 0), (0, -(left.stop - left.start) % LANES))
-        probes, floors, count, steps = np.ascontiguousarray(np.pad(self._probes(left).T, spare)), None, 0, 0
+        positions, spare = self.order[left], (0, -(left.stop - left.start) % LANES)
+        probes, floors, count, steps = self._probes(left), None, 0, 0
         with self._working():
             for gap, rows in self._runs(*self.near_tiles(tile, scores[positions]), rising):
                 if floors is None:
                     floors, widest = self._limits(left, scores[positions])
-                    floors = np.pad(floors.astype(np.float32), spare[1], constant_values=np.inf)
+                    floors = np.pad(floors.astype(np.float32), spare, constant_values=np.inf)
                 if gap > widest:
                     break
                 tile_bounds = bounds[: (rows.stop - rows.start) * len(floors)].reshape(-1, len(floors))
@@ -117,6 +119,22 @@ class Space(ABC):
         """The lowest and the highest of each coordinate in each tile."""
         ordered = coordinates[self.order]
         return np.minimum.reduceat(ordered, self.edges[:-1]), np.maximum.reduceat(ordered, self.edges[:-1])
+
+
+def candidate_counts(dataset: Dataset, pairs: float, wanted: int) -> Counts:
+    """The work of verifying enough of these `pairs` to find `wanted` partners of each left record."""
+    candidates = min(float(_CANDIDATES_PER_PARTNER * wanted * dataset.sides()[0][0].stop), pairs)
+    return {
+        "candidates": candidates,
+        "candidate_tokens": candidates * float(dataset.verifying_work[:1].sum()),
+    }
+
+
+def as_columns(rows: Array) -> Array:
+    """A copy of the rows as columns, which are padded with zeros to a multiple of `LANES`."""
+    columns = np.zeros((rows.shape[1], len(rows) + -len(rows) % LANES), rows.dtype)
+    columns[:, : len(rows)] = rows.T
+    return columns
 
 
 def _near_first(corners: Array, blocks: Array | None, side: slice, tile: int) -> Array:

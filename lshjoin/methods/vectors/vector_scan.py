@@ -12,16 +12,16 @@ import numpy as np
 from lshjoin.data.dense_vectors import DenseVectors
 from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.weighted import ROUNDING
-from lshjoin.methods.vectors.tiles import LANES, Space
+from lshjoin.methods.vectors.tiles import LANES, Space, as_columns
 from lshjoin.runtime.blas import one_blas_thread
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.jit import Array, kernel, signed
 from lshjoin.runtime.simd import absolute, convert, load, maximum, reinterpret, splat, store
 from lshjoin.runtime.threads import split_by_work
 
 _BOX_COORDINATES = 6
 _MAX_DIFFERENCED = 8  # a longer Euclidean head is quicker as a product
-_SAMPLED_ROWS = 1024
+_MIN_SAMPLED_ROWS, _SAMPLED_ROWS = 4, 1024
 _RAISED_LANES = 32
 MAX_SAMPLED_VALUES = 1 << 21  # a sample is copied several times, as float64
 _STEP = 1.2e-7  # bounds the relative error of one float32 operation
@@ -67,7 +67,8 @@ class VectorSpace(Space):
             vectors, self._power, head, axes, self._products, context
         )
         super().__init__(vectors, short[:, : min(head, _BOX_COORDINATES)], tile)
-        self._short, self._lengths = short[self.order], self._lengths[self.order]
+        _reorder_rows(short, self.order.copy(), np.empty(short.shape[1], np.float32))
+        self._short, self._lengths = short, self._lengths[self.order]
         self._error = _STEP * (short.shape[1] + 8)
         if self._products:
             # One more coordinate makes the product x.y - |y|^2 / 2, with an allowance for its rounding error.
@@ -96,9 +97,9 @@ class VectorSpace(Space):
         return floors, float(radii.max())
 
     def _probes(self, rows: slice) -> Array:
-        probes = self._short[rows].copy()
+        probes = as_columns(self._short[rows])
         if self._products:
-            probes[:, -1] = 1
+            probes[-1] = 1
         return probes
 
     def _bound(self, probes: Array, rows: slice, bounds: Array) -> None:
@@ -115,31 +116,63 @@ def _shorten(
 ) -> tuple[Array, Array, float]:
     """The short vectors as float32, their lengths, and the scale by which both were divided."""
     matrix, width = vectors.matrix[:, : vectors.vector_type.width], vectors.vector_type.width
-    sampled_rows = min(_SAMPLED_ROWS, MAX_SAMPLED_VALUES // width + 1)
+    sampled_rows = min(_SAMPLED_ROWS, MAX_SAMPLED_VALUES // 8 // width + _MIN_SAMPLED_ROWS)
     sample = matrix[vectors.rows[:: vectors.records // sampled_rows + 1]].astype(np.float64)
     centre = np.median(sample, axis=0)
     columns = np.argsort(-np.abs(sample - centre).mean(axis=0), kind="stable")[:head]
+    is_whole = head == width and axes is None
+    # Only the coordinates of the boxes need come first then, which spares a slow gather of all.
+    boxed = columns[:_BOX_COORDINATES]
+    places = np.union1d(np.arange(len(boxed)), boxed)
+    origins = np.concatenate((boxed, np.setdiff1d(places, boxed)))
     spans = split_by_work(np.full(vectors.records, width), _VALUES_PER_CALL)
-    extents = context.map(lambda span: np.abs(matrix[vectors.rows[slice(*span)]] - centre).max(), spans)
-    scale = max(*extents, 1e-150)
+
+    def extent(span: tuple[int, int]) -> float:
+        rows = matrix[vectors.rows[slice(*span)]]
+        return float(max((rows.max(axis=0) - centre).max(), (centre - rows.min(axis=0)).max()))
+
+    scale = max(*context.map(extent, spans), 1e-150)
     short = np.empty((vectors.records, head + (head < width) + spare_column), np.float32)
     lengths, directions = np.empty(vectors.records), None if axes is None else axes[:width, :head].copy()
 
     def shorten(span: tuple[int, int]) -> None:
         part = slice(*span)
-        rows = (matrix[vectors.rows[part]] - centre) / scale
-        short[part, :head] = heads = rows[:, columns] if directions is None else rows @ directions
-        if power == 2:
-            whole, kept = np.einsum("ij,ij->i", rows, rows), np.einsum("ij,ij->i", heads, heads)
-        else:
-            whole, kept = np.abs(rows).sum(axis=1), np.abs(heads).sum(axis=1)
+        rows = matrix[vectors.rows[part]] - centre
+        rows /= scale
+        whole = _powered_lengths(rows, power)
         lengths[part] = np.sqrt(whole) if power == 2 else whole  # For a fractional power, this is a bound.
+        if is_whole:
+            rows[:, places] = rows[:, origins]
+            short[part, :head] = rows
+            return
+        short[part, :head] = heads = rows.take(columns, axis=1) if directions is None else rows @ directions
         if head < width:
-            short[part, head] = 0 if _is_fractional(power) else np.maximum(whole - kept, 0) ** (1 / power)
+            rest = np.maximum(whole - _powered_lengths(heads, power), 0)
+            short[part, head] = 0 if _is_fractional(power) else rest ** (1 / power)
 
     with one_blas_thread(context):
         context.each(shorten, spans, "indexing")
     return short, lengths, float(scale)
+
+
+def _powered_lengths(rows: Array, power: float) -> Array:
+    """Each row's squared length if the `power` is 2, and otherwise the sum of its absolute values."""
+    return np.asarray(np.einsum("ij,ij->i", rows, rows) if power == 2 else np.abs(rows).sum(axis=1))
+
+
+@kernel
+def _reorder_rows(rows: Array, order: Array, spare: Array) -> None:
+    """Move the row `order[i]` to place `i`, one cycle at a time, so that no copy is needed. It overwrites `order`."""
+    for start in range(len(rows)):
+        for column in range(np.uint64(len(spare))):
+            spare[column] = rows[start, column]
+        place = start
+        while order[place] != place:
+            origin = signed(order[place])
+            source, target = spare if origin == start else rows[origin], rows[place]
+            for column in range(np.uint64(len(spare))):
+                target[column] = source[column]
+            order[place], place = place, origin
 
 
 @kernel

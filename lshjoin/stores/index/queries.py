@@ -26,6 +26,7 @@ from lshjoin.runtime.steering import steering
 from lshjoin.runtime.threads import split_by_work
 from lshjoin.storage.location import Location
 from lshjoin.stores.base import InputStats
+from lshjoin.stores.footprint import holding_bytes
 from lshjoin.stores.index.index_store import IndexStore, mapping_capacity
 from lshjoin.stores.index.saved import SavedIndex
 from lshjoin.stores.index.stored_labels import columns_of
@@ -136,7 +137,7 @@ class Queries:
     def _store_of(self, chunk: list[Batch]) -> IndexStore:
         """Make the store that joins this chunk with the index, and keep its labels. This empties `chunk`."""
         with self._context.phase("read"):
-            records = collect([chunk], self._context)
+            records = collect([chunk], self._context, functools.partial(holding_bytes, self._measure))
             if self.is_one_chunk:
                 self._labels = records.labels[0]
             elif columns_of(records.labels[0]) and not self.has_labels:

@@ -120,7 +120,7 @@ class SegmentWriter:
 
         return open_segment(entry, pages_at)
 
-    def _bytes_for(self, records: int, entries: int, distinct: int) -> float:
+    def _bytes_for(self, records: float, entries: float, distinct: float) -> float:
         """The memory that writing a segment takes, if it has so many records, entries and distinct tokens."""
         filter_bytes = _FILTER_BYTES_PER_RECORD * (self._strategy.forced_method == Filters.name)
         bands = records * (_ACCESS_BYTES_PER_KEY * most_keys(self._strategy) + filter_bytes)
@@ -137,7 +137,7 @@ class SegmentWriter:
     def _collect(self, batches: Iterator[Batch]) -> Records:
         """Collect as many records as one segment has room for."""
         room = 0.9 * self._capacity
-        return collect([batches], is_full=lambda counts, labels: self._bytes_for(*counts) + labels >= room)
+        return collect([batches], needs=lambda extent: self._bytes_for(*extent[:3]), room=room)
 
     def _gather(self, batches: Iterator[Batch]) -> Records:
         """Collect new records for one segment, and refuse ids that the index has already."""

@@ -5,7 +5,7 @@ Records are grouped by size where the measure bounds a partner's, so a group mee
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from lshjoin.stores.shards.shard import Shard, ShardedDataset
 from lshjoin.stores.shards.shard_file import ShardWriter
 
 _CLASSES_PER_DOUBLING = 8
-_CELLS_PER_CAPACITY = 4
+_CELLS_PER_CAPACITY = 8
 
 
 class Cell(NamedTuple):
@@ -36,35 +36,61 @@ class Cell(NamedTuple):
 
 
 Cells = tuple[Cell, ...]  # one side of a partition
+Needs = Callable[[float, float], float]  # This gives the bytes for so many records and tokens.
 
 
-def group_cells(
-    sharded: ShardedDataset, by_size: bool, fits: Callable[[int, int], bool], executor: DurableExecutor
-) -> list[list[Cells]]:
-    """For each side, groups of cells that are as large as `fits(records, tokens)` allows."""
+def list_cells(
+    sharded: ShardedDataset, by_size: bool, executor: DurableExecutor, bytes_per_record: float = 0
+) -> list[Cells]:
+    """Each side's cells, which are small even with `bytes_per_record` more for each record.
+
+    Unless they go `by_size`, the records keep their order.
+    """
     most_bytes = executor.capacity / _CELLS_PER_CAPACITY
-    arguments = [(shard, by_size, most_bytes) for shard in sharded.shards]
+    arguments = [(shard, by_size, most_bytes, bytes_per_record) for shard in sharded.shards]
     done = executor.each("prepare", "grouping", _regroup, arguments)
-    sides: list[list[Cells]] = []
+    sides: list[Cells] = []
     for side in range(1 + (sharded.right_start is not None)):
         cells = []
         for shard, (folder, result) in zip(sharded.shards, done, strict=True):
             for summary in result["shards"] if shard.side == side else ():
                 regrouped = Shard.of(folder, summary, side, shard.first)
                 cells += [(size_class, Cell(regrouped, **facts)) for size_class, facts in result["cells"]]
-        groups: list[list[Cell]] = []
-        records = tokens = 0
-        for _, cell in sorted(cells, key=lambda entry: entry[0]):
-            records, tokens = records + cell.stop - cell.start, tokens + cell.tokens
-            if not groups or not fits(records, tokens):
-                groups.append([])
-                records, tokens = cell.stop - cell.start, cell.tokens
-            groups[-1].append(cell)
-        sides.append(list(map(tuple, groups)))
+        sides.append(tuple(cell for _, cell in sorted(cells, key=lambda entry: entry[0])))
     return sides
 
 
-def _regroup(folder: Path, context: Context, shard: Shard, by_size: bool, most_bytes: float) -> Report:
+def group_cells(cells: Cells, needs: Needs, room: float) -> list[Cells]:
+    """Cut the cells into consecutive groups that are as large as the `room` allows."""
+    groups: list[list[Cell]] = []
+    records = tokens = 0
+    for cell in cells:
+        records, tokens = records + cell.stop - cell.start, tokens + cell.tokens
+        if not groups or needs(records, tokens) > room:
+            groups.append([])
+            records, tokens = cell.stop - cell.start, cell.tokens
+        groups[-1].append(cell)
+    return list(map(tuple, groups))
+
+
+def group_sides(sides: Sequence[Cells], needs: Sequence[Needs], capacity: float) -> list[list[Cells]]:
+    """Group the cells of two sides so that any left group fits beside any right one, in as few pairs as can be.
+
+    A small side thus stays whole, and leaves the rest of the `capacity` to the other.
+    """
+
+    def grouped(left_room: float) -> list[list[Cells]]:
+        return list(map(group_cells, sides, needs, (left_room, capacity - left_room)))
+
+    # Each side has room for a cell at least. Of equally good shares, the most even one comes first.
+    shares = sorted(range(2, 2 * _CELLS_PER_CAPACITY - 1), key=lambda share: abs(share - _CELLS_PER_CAPACITY))
+    choices = (grouped(capacity * share / (2 * _CELLS_PER_CAPACITY)) for share in shares)
+    return min(choices, key=lambda groups: len(groups[0]) * len(groups[1]))
+
+
+def _regroup(
+    folder: Path, context: Context, shard: Shard, by_size: bool, most_bytes: float, bytes_per_record: float
+) -> Report:
     """Write the shard's distinct, non-empty records in order of their size classes, and cut them into cells."""
     batch = shard.load_distinct()
     sizes = batch.sizes
@@ -77,7 +103,8 @@ def _regroup(folder: Path, context: Context, shard: Shard, by_size: bool, most_b
         writer.add(batch.take(order), 0, numbers=shard.numbers[order])
     del batch
     # A partition is made of whole cells, so none may be large, even if all of its tokens are distinct.
-    shares = np.cumsum(join_bytes(1, sizes, sizes * (shard.vector_type is None), weighted=True)) // most_bytes
+    costs = join_bytes(1, sizes, sizes * (shard.vector_type is None), weighted=True) + bytes_per_record
+    shares = np.cumsum(costs) // most_bytes
     edges = [*np.flatnonzero(np.diff(classes, prepend=-1) + np.diff(shares, prepend=0)).tolist(), len(order)]
     cells = []
     for start, stop in itertools.pairwise(edges):
@@ -99,7 +126,25 @@ class CellPartition(NamedTuple):
         cells = itertools.chain(*self.sides)
         numbers = np.concatenate([cell.shard.extras["numbers"].read(cell.start, cell.stop) for cell in cells])
         batches = [(cell.shard.between(cell.start, cell.stop) for cell in side) for side in self.sides]
-        return prepare(collect(batches), self.measure, context, numbers)
+        return prepare(
+            collect(batches, keeps_weights=self.measure.reads_weights), self.measure, context, numbers
+        )
+
+    def halves(self, keeps_order: bool) -> list["CellPartition"]:
+        """Smaller partitions that have the same pairs between them, or none if its cells cannot be divided.
+
+        If it `keeps_order`, only a left side is divided, so that each left record's pairs stay together.
+        """
+        side = 0 if keeps_order else int(np.argmax([len(cells) for cells in self.sides]))
+        cells = self.sides[side]
+        if len(cells) < 2:
+            return []
+        early, late = cells[: len(cells) // 2], cells[len(cells) // 2 :]
+        if len(self.sides) == 2:
+            sides = [(*self.sides[:side], half, *self.sides[side + 1 :]) for half in (early, late)]
+        else:
+            sides = [(early,), (late,), (early, late), *([(late, early)] if self.measure.directed else [])]
+        return [CellPartition(part, self.measure) for part in sides]
 
 
 def pair_up(

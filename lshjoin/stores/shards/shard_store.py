@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from lshjoin.data.batch import Batch
-from lshjoin.data.collect import collect
+from lshjoin.data.collect import Extent, collect
 from lshjoin.data.model import Labels, SourceLocations
 from lshjoin.data.pairs import Pairs, renumber
 from lshjoin.execution.durable import DurableExecutor
 from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context
-from lshjoin.runtime.memory import dense_bytes, join_bytes
 from lshjoin.stores.base import Fetcher, InputStats, InputStore, Partition
+from lshjoin.stores.footprint import holding_bytes, searching_bytes
 from lshjoin.stores.input import ResolvedInput
 from lshjoin.stores.pair_runs import fitting_parts
 from lshjoin.stores.prepared import PreparedRecords, prepare
-from lshjoin.stores.shards.partitions import CellPartition, group_cells, pair_up
+from lshjoin.stores.shards.partitions import CellPartition, group_cells, group_sides, list_cells, pair_up
 from lshjoin.stores.shards.read_tasks import ShardFacts
 from lshjoin.stores.shards.shard import Shard, ShardedDataset
 from lshjoin.stores.shards.shuffles import check_ids, find_copies, weigh_by_tfidf
@@ -69,38 +69,69 @@ class ShardStore(InputStore):
 
     def bytes_for(self, records: float, tokens: float) -> float:
         """The memory that an exact join of so many of the records takes."""
-        if self.input.vector_type:
-            return dense_bytes(records, tokens)
-        shards = self._shards.shards
-        # Beside tokens, a word of a dense row becomes as many tokens as it holds.
+        return searching_bytes(self.measure, self._extent(records, tokens))
+
+    def _extent(self, records: float, tokens: float) -> Extent:
+        whole = self._whole_extent
+        tokens *= whole.entries / max(self._shards.tokens, 1)
+        return whole._replace(
+            records=records, entries=tokens, distinct_tokens=min(tokens, whole.distinct_tokens)
+        )
+
+    @functools.cached_property
+    def _whole_extent(self) -> Extent:
+        shards, row = self._shards.shards, self.input.vector_type
+        # Beside tokens, a word of a dense row becomes as many tokens as it holds. Beside wider rows, it is widened.
         types = filter(None, (shard.vector_type for shard in shards))
-        tokens *= max((-(-row.width // row.words) for row in types), default=1)
-        weighted = self.measure.reads_weights or any("weights" in shard.content for shard in shards)
-        has_blocks = any("blocks" in shard.extras for shard in shards)
-        distinct = tokens if has_blocks else min(tokens, self._facts.distinct_tokens)
-        return float(join_bytes(records, tokens, distinct, weighted))
+        growth = max(((row.words if row else own.width) / own.words for own in types), default=1)
+        has_weights = self.stats.measure.weights == "tfidf" or growth > 1
+        has_weights |= any(name.endswith("weights") for shard in shards for name in shard.content)
+        return Extent(
+            self._shards.records,
+            self._shards.tokens * growth,
+            min(self._facts.distinct_tokens, self._shards.tokens * growth),
+            row,
+            has_weights and self.measure.reads_weights,
+            has_blocks=any("blocks" in shard.extras for shard in shards),
+        )
 
     def whole(self, bytes_per_record: float = 0) -> Partition | None:
-        shards = self._shards
-        needed = self.bytes_for(shards.records, shards.tokens) + bytes_per_record * shards.records
-        return _AllShards(shards, self.stats.measure) if needed <= self.executor.capacity else None
+        needed = holding_bytes(self.measure, self._whole_extent) + bytes_per_record * self.stats.left_records
+        return _AllShards(self._shards, self.stats.measure) if needed <= self.executor.capacity else None
 
-    def partitions(
-        self, shards: ShardedDataset, bytes_per_record: float, by_size: bool, both_ways: bool
-    ) -> list[CellPartition]:
-        """Divide these weighed `shards` into partitions that fit with `bytes_per_record` more for each record.
-
-        Unless they go `by_size`, the records keep their order. `pair_up` explains `both_ways`.
-        """
+    def partitions(self, bytes_per_record: float) -> list[CellPartition]:
+        """Divide the distinct records into partitions that fit with `bytes_per_record` more for each record."""
+        shards, capacity = self.distinct, self.executor.capacity
         # A dense row's words are not its size.
-        by_size &= not any(shard.vector_type for shard in shards.shards)
-        ratio = self.measure.min_size_ratio if by_size else 0.0
+        ratio = 0.0 if any(shard.vector_type for shard in shards.shards) else self.measure.min_size_ratio
+        sides = list_cells(shards, ratio > 0, self.executor)
 
-        def fits(records: int, tokens: int) -> bool:
-            needed = self.bytes_for(2 * records, 2 * tokens) + 2 * records * bytes_per_record
-            return needed <= self.executor.capacity
+        def needs(records: float, tokens: float) -> float:
+            return self.bytes_for(records, tokens) + records * bytes_per_record
 
-        return pair_up(group_cells(shards, ratio > 0, fits, self.executor), self.measure, ratio, both_ways)
+        def needs_half(records: float, tokens: float) -> float:
+            return needs(2 * records, 2 * tokens) / 2
+
+        if len(sides) == 1:
+            groups = [group_cells(sides[0], needs_half, capacity / 2)]
+        else:
+            groups = group_sides(sides, (needs, needs), capacity)
+        return pair_up(groups, self.measure, ratio, both_ways=self.measure.directed)
+
+    def partitions_in_order(self, bytes_per_record: float, bytes_per_left: float) -> list[CellPartition]:
+        """Divide all records into two-sided partitions, in order of their left records.
+
+        A self-join has all its records on each side. A partition fits with `bytes_per_record` more for each record,
+        and `bytes_per_left` more for each left one.
+        """
+
+        def needs(extra: float, records: float, tokens: float) -> float:
+            return self.bytes_for(records, tokens) + records * (bytes_per_record + extra)
+
+        sides = list_cells(self.weighed, False, self.executor, bytes_per_record + bytes_per_left)
+        by_side = functools.partial(needs, bytes_per_left), functools.partial(needs, 0)
+        groups = group_sides([sides[0], sides[-1]], by_side, self.executor.capacity)
+        return pair_up(groups, self.measure, 0.0, both_ways=False)
 
     def fetcher(self) -> Fetcher:
         return ShardFetcher(self.weighed, self.measure, self.usual_tokens)
@@ -142,8 +173,8 @@ class _AllShards(NamedTuple):
     measure: Measure
 
     def load(self, context: Context) -> PreparedRecords:
-        records = collect([map(Shard.load, side) for side in self.shards.sides()])
-        return prepare(records, self.measure, context)
+        sides = [map(Shard.load, side) for side in self.shards.sides()]
+        return prepare(collect(sides, keeps_weights=self.measure.reads_weights), self.measure, context)
 
 
 class ShardFetcher(NamedTuple):
