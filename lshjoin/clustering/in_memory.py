@@ -28,6 +28,7 @@ from lshjoin.planning.planner import allowed_methods, plan_join
 from lshjoin.runtime.jit import Array
 from lshjoin.stores.prepared import PreparedRecords
 
+_BYTES_PER_PAIR = 32
 _PAIRS_PER_RECORD = 24
 _SPARE_PAIRS = 1 << 16
 _RETRY_SHARE = 0.2  # of the miss budget, for all attempts but the first
@@ -250,6 +251,8 @@ class Linker:
                 raise
             exact = Strategy(recall=1, seed=strategy.seed)
             found = all_pairs(dataset, self._measure, self._groups, exact, self._searcher)
+        if right is None:  # Greedy linking holds all the pairs of such a join.
+            capacity = int(min(capacity, max(self._searcher.spare_bytes / _BYTES_PER_PAIR, _SPARE_PAIRS)))
         for pairs in found:
             yield Pairs(self._firsts[pairs.left], self._firsts[pairs.right])
             capacity -= len(pairs.left)

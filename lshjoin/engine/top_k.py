@@ -69,7 +69,7 @@ class TopK:
     def pairs(self, searcher: Searcher) -> Iterator[ScoredPairs]:
         """Search, and return the pairs of input records: by left record, and then from the best partner down."""
         dataset, measure, context = self._dataset, self._measure, self._context
-        context.check_memory(dataset.nbytes + 24 * self._wanted * len(self._waiting), "the best partners")
+        searcher.hold(dataset, 12 * self._wanted * len(self._waiting), "the best partners")
         best = BestPartners(self._groups, len(self._waiting), self._wanted)
         if not dataset.two_sided:
             groups = dataset.groups

@@ -110,6 +110,13 @@ class SegmentIndex(ExactMethod[Strings, StringMeasure]):
         tables = max(_MAX_TABLES * dataset.records * (self.segments > 1), int(dataset.sizes.sum()) // 2)
         return Memory(_ENTRY_BYTES * tables + 64 * dataset.records, 16 * dataset.records)
 
+    def memory_under(self, dataset: Strings, measure: StringMeasure) -> Memory:
+        cuts = self._cuts(dataset, measure)
+        keys = _length_counts(dataset)[1][cuts.lengths] * cuts.tables
+        # The keys of one length are listed before they are filed.
+        held = _ENTRY_BYTES * keys.sum() + 8 * keys.max(initial=0) + 64 * dataset.records
+        return Memory(int(held), 16 * dataset.records)
+
     def search(self, dataset: Strings, measure: StringMeasure, context: Context) -> Search:
         return _search(dataset, measure, self._cuts(dataset, measure), _indexes_right(dataset))
 
