@@ -94,6 +94,7 @@ def deduplicate(
                 for links in clusters.links():
                     review.add_links(links)
                 review.write(spec.review)
+        store.release()  # Copying the kept records takes large buffers.
         stamps.check()  # Records that have gone to a pipe could not be taken back.
         with stamps.rereading():
             if layout:

@@ -10,6 +10,7 @@ from lshjoin.data.dense import VectorBatch, rows_of
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.model import Kind, SourceLocations, VectorType
 from lshjoin.runtime.jit import Array, kernel
+from lshjoin.runtime.memory import row_bytes
 from lshjoin.runtime.mixing import mix
 from lshjoin.runtime.threads import split_by_work
 
@@ -46,7 +47,7 @@ class DenseVectors(Dataset):
 
     @property
     def nbytes(self) -> int:
-        return int(self.words.nbytes + (RECORD_BYTES + SEARCH_BYTES) * self.records)
+        return int(row_bytes(self.words.size) + (RECORD_BYTES + SEARCH_BYTES) * self.records)
 
     @property
     def verifying_work(self) -> Array:

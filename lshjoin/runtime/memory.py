@@ -17,6 +17,7 @@ OVERHEAD = 256 << 20  # Python and its libraries, with either the compiler or th
 MIN_BUDGET = 448 << 20
 THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
 HUGE_PART_BYTES = 3 << 20  # a part of an input is smaller, unless one record makes it so large
+_ROW_SLACK = 32 << 20
 _LIBRARY_ADDRESS_SPACE = 450 << 20
 TILE_ROWS = 256  # A scan of dense rows works on a copy of this many.
 _SAFE_SHARE, _SAFE_FACTOR = 0.8, 4
@@ -68,6 +69,11 @@ def dense_bytes(records: float, words: float) -> float:
     """Like `join_bytes`, but for dense rows of `words` words in all, with the coordinates that a scan makes."""
     first_tile = words * min(TILE_ROWS / max(records, 1), 1)
     return 300 * records + 32 * words + 24 * first_tile
+
+
+def row_bytes(words: float) -> float:
+    """The memory of dense rows. Unlike other counts, theirs has no slack, so it gets some for the largest buffers."""
+    return 8 * words + min(1.5 * words, _ROW_SLACK)
 
 
 def reuse_freed_memory() -> None:

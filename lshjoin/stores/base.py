@@ -93,3 +93,6 @@ class InputStore(RecordStore, ABC):
     @abstractmethod
     def locations(self) -> Sequence[SourceLocations]:
         """Where the records were read, in order."""
+
+    def release(self) -> None:
+        """Let go of any records in memory, once nothing is left to search or to verify."""

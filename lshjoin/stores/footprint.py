@@ -7,7 +7,7 @@ search, by `searching_bytes`.
 
 from lshjoin.data.collect import Extent
 from lshjoin.measures.base import Measure
-from lshjoin.runtime.memory import TILE_ROWS
+from lshjoin.runtime.memory import TILE_ROWS, row_bytes
 
 _RECORD_BYTES, _SEARCHED_RECORD_BYTES = 120, 280
 _READ_VALUE_BYTES, _VALUE_BYTES = 8, 48  # of each field of a record: as it is read, and once it is arranged
@@ -37,7 +37,7 @@ def _arranging_bytes(measure: Measure, extent: Extent) -> float:
     needed = extent.records * _RECORD_BYTES
     if row := extent.vector_type:
         # A measure may copy float64 rows to float32.
-        return needed + extent.entries * (12 if row.element == "float64" else 8)
+        return needed + row_bytes(extent.entries) + 4 * extent.entries * (row.element == "float64")
     weighing = max(column.weighing_bytes for column in measure.columns)
     if extent.has_weights:
         weighing = max(weighing + _READ_WEIGHT_BYTES, _GROWING_WEIGHT_BYTES)
@@ -54,7 +54,7 @@ def searching_bytes(measure: Measure, extent: Extent) -> float:
     if row := extent.vector_type:
         # A scan has a copy of the rows, and another of one tile of them.
         first_tile = min(TILE_ROWS / max(extent.records, 1), 1)
-        needed += extent.entries * (32 + 24 * first_tile if row.is_bits else 17 + 9 * first_tile)
+        needed += extent.entries * (32 + 24 * first_tile if row.is_bits else 18 + 9 * first_tile)
     elif (
         not extent.distinct_tokens
     ):  # The index of strings takes the room of the characters as they were read.

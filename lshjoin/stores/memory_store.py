@@ -11,6 +11,7 @@ from lshjoin.data.model import SourceLocations
 from lshjoin.execution.executor import Executor
 from lshjoin.io.doubts import judge_surveys
 from lshjoin.measures.choice import choose_measure
+from lshjoin.runtime.memory import default_budget, release_memory
 from lshjoin.stores.base import InputStats, InputStore
 from lshjoin.stores.footprint import holding_bytes
 from lshjoin.stores.input import InputRequest, ResolvedInput
@@ -70,3 +71,7 @@ class MemoryStore(InputStore):
 
     def locations(self) -> Sequence[SourceLocations]:
         return self._locations
+
+    def release(self) -> None:
+        del self.prepared
+        release_memory(self.executor.context.memory or default_budget())

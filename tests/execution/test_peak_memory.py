@@ -66,8 +66,8 @@ FITTING = {
     "sets": 0.3,
     "weights": 0.48,
     "text": 0.48,
-    "vectors": 0.52,
-    "bits": 0.48,
+    "vectors": 0.45,
+    "bits": 0.45,
     "strings": 0.34,
     "fields": 0.47,
 }
@@ -125,7 +125,8 @@ def write_records(kind, path, share, first_id=0):
 )
 def test_a_command_keeps_to_the_budget(cli, kind, command):
     name, options = KINDS[kind]
-    write_records(kind, Path(name), 1)
+    # Dense rows are slow to go through, and fewer are still divided into tasks.
+    write_records(kind, Path(name), 0.65 if kind in ("vectors", "bits") and not IS_LONG else 1)
     write_records(kind, Path(f"few-{name}"), 0.002, first_id=10**6)
     for line in COMMANDS[command]:
         status, peak, messages = measure(f"{line.format(file=name, options=options)} --memory {BUDGET}M")
@@ -147,6 +148,13 @@ def test_records_that_fit_are_searched_in_memory(cli, kind):
     name, options = KINDS[kind]
     write_records(kind, Path(name), FITTING[kind])
     assert run_within_budget(f"join {name} {options} -o pairs.parquet")["route"] == "memory"
+
+
+@thorough_only
+def test_dedup_writes_the_kept_rows_of_records_that_filled_the_budget(cli):
+    values = np.random.default_rng(0).standard_normal(90_000 * 384, np.float32)
+    pq.write_table(pa.table({"vector": pa.FixedSizeListArray.from_arrays(values, 384)}), "a.parquet")
+    assert run_within_budget("dedup a.parquet -t 0.99 -o kept.parquet")["route"] == "memory"
 
 
 @thorough_only
@@ -218,7 +226,7 @@ def test_huge_records_are_refused_with_a_budget_that_does(cli, command):
 
 
 def test_an_index_refuses_too_many_tokens_for_tfidf_with_a_budget_that_does(cli):
-    write_records("weights", Path("a.svm"), 1 if IS_LONG else 0.2)
+    write_records("weights", Path("a.svm"), 1 if IS_LONG else 0.5)
     line = "index a.svm -t 0.95 --weights tfidf -o a.index"
     status, peak, messages = measure(f"{line} --memory {BUDGET}M")
     assert status == 1 and peak <= BUDGET
