@@ -68,7 +68,7 @@ def join_batches(
     sort: bool = False,
     **options: Unpack[SearchOptions],
 ) -> Iterator["pa.RecordBatch"]:
-    """The rows of `join` as they are found, about a million at a time, for results too big to hold."""
+    """The rows of `join` as they are found, up to 262,144 at a time, for results too big to hold."""
     return _join(data, right, options, threshold=threshold, top_k=top_k, one_to_one=one_to_one, sort=sort)[1]
 
 

@@ -63,7 +63,7 @@ def test_paths_sides_and_metadata(tmp_path):
 
 def test_batches_stream_a_result_too_big_to_hold():
     with pytest.warns(UserWarning, match="2,449,965,000 pairs"):
-        assert len(next(lshjoin.join_batches(iter([[1]] * 70_000), 0.5))) == 1 << 20
+        assert len(next(lshjoin.join_batches(iter([[1]] * 70_000), 0.5))) == 1 << 18
 
 
 def test_dedup_and_evaluate(tmp_path):
