@@ -19,6 +19,7 @@ from lshjoin.runtime.compiling.signatures import type_of
 from lshjoin.runtime.compiling.sources import Callee
 from lshjoin.runtime.context import compile_log
 from lshjoin.runtime.forks import fork_lock
+from lshjoin.runtime.memory import room_for_compiler
 
 Array = npt.NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -67,7 +68,8 @@ def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -
     entry = CacheEntry(function, list(map(type_of, arguments)))
     if not (code := entry.read()):
         compile_log.announce(function)
-        code = entry.fill()
+        with room_for_compiler():
+            code = entry.fill()
         assert code
     loaded = load_function(code, entry.name)
     compile_log.seconds += time.perf_counter() - started

@@ -17,7 +17,6 @@ MIN_ADDRESS_SPACE = 550_000 << 10  # This holds the libraries and the smallest j
 _SPACE_FOR_ONE_THREAD = 800_000 << 10  # This leaves room for the compiler too.
 _ADDRESS_SPACE_PER_THREAD = 128 << 20  # This holds a stack, a BLAS buffer and the chunks in flight.
 _AMPLE_SPACE, _AMPLE_SPACE_PER_CORE = 4 << 30, 512 << 20  # Past these, reservations do no harm.
-_ARENA_MAX = -8  # This is M_ARENA_MAX in malloc.h.
 # Libraries pass on a refusal of address space only as text, in exceptions of many types.
 _SIGNS_OF_NO_ROOM = ("failed to map segment", "cannot map zero-fill", "bad_alloc", "Failed to launch worker")
 
@@ -63,12 +62,8 @@ def spare_address_space() -> None:
     limit = address_space_limit()
     if limit is None or limit >= _AMPLE_SPACE + _AMPLE_SPACE_PER_CORE * (os.cpu_count() or 1):
         return
-    import ctypes
-
     os.environ["OMP_NUM_THREADS"] = "1"  # Arrow sizes its pool of threads by this.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    with contextlib.suppress(AttributeError, OSError):  # This is not glibc.
-        ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)
 
 
 def describe_exhaustion(error: BaseException) -> str | None:
