@@ -55,7 +55,11 @@ def _links_by(store: InputStore, linking: Linking, goal: Goal, route: Route) -> 
     shards = cast("ShardStore", store)
     if route.bands:
         tasks, facts = find_groups(shards, route.bands)
-        found = combined(store.executor.map("linking", link_groups, [(groups, linking) for groups in tasks]))
+        found = combined(
+            store.executor.map(
+                "linking", link_groups, [(groups, linking) for groups in tasks], are_small=True
+            )
+        )
         return found._replace(report=({"chained": 0, "copies": 0} | found.report() | facts).copy)
     copies = functools.partial(copy_pairs, shards.distinct)
     count = sum(len(pairs.left) for pairs in copies())

@@ -13,6 +13,7 @@ from lshjoin.errors import ResourceError
 from lshjoin.execution import array_files
 from lshjoin.execution.cluster import Cluster
 from lshjoin.execution.executor import Executor, PairStream, PairTask, Part
+from lshjoin.execution.side_by_side import run_side_by_side
 from lshjoin.execution.task import Task
 from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context, Report
@@ -46,10 +47,13 @@ class DurableExecutor(Executor):
         self._folder, self._memory, self._cluster = folder, memory, cluster
         self._tasks = self._resumed = 0
 
-    def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
+    def map(
+        self, label: str, task: PairTask, parts: Sequence[Part], are_small: bool = False
+    ) -> list[PairStream]:
+        done = self.each("join", label, _save_stream, [(task, part) for part in parts], are_small=are_small)
         return [
             PairStream(SavedPairs(folder), result["report"].copy, load_duplicates(folder))
-            for folder, result in self.each("join", label, _save_stream, [(task, part) for part in parts])
+            for folder, result in done
         ]
 
     def report(self) -> Report:
@@ -62,11 +66,13 @@ class DurableExecutor(Executor):
         function: Callable[..., Report],
         parts: Sequence[Part],
         still_holds: Callable[[Report], bool] | None = None,
+        are_small: bool = False,
     ) -> list[TaskResult]:
         """Run `function(folder, context, *part)` for each part, unless that is done already.
 
         It writes its files in the folder. `label` names these tasks, and their time is charged to `phase`. A task
-        that also writes elsewhere runs again unless its result `still_holds`.
+        that also writes elsewhere runs again unless its result `still_holds`. Tasks that `are_small` may run
+        side by side.
         """
         tasks = [
             Task(self._folder / f"{label.replace(' ', '-')}-{number}", function, part, self._memory)
@@ -84,13 +90,22 @@ class DurableExecutor(Executor):
             self.context.phase(phase),
             self.context.progress(label, len(waiting)) as advance,
         ):
-            for _ in self._cluster.complete(waiting) if self._cluster else map(self._execute_here, waiting):
+            for _ in (
+                self._cluster.complete(waiting) if self._cluster else self._complete_here(waiting, are_small)
+            ):
                 advance(1)
             release_memory(self._memory)
         return list(map(self._result_of, tasks))
 
-    def _execute_here(self, task: Task) -> None:
-        task.execute(max(min(self.context.threads, self.capacity // (4 * THREAD_BYTES)), 1))
+    def _complete_here(self, tasks: Sequence[Task], are_small: bool) -> Iterator[Task]:
+        """Run the tasks in this process, and yield each once it is done."""
+        done = set()
+        for task in run_side_by_side(tasks, self.context) if are_small else ():
+            done.add(task.folder)
+            yield task
+        for task in (task for task in tasks if task.folder not in done):
+            task.execute(max(min(self.context.threads, self.capacity // (4 * THREAD_BYTES)), 1))
+            yield task
 
     def _result_of(self, task: Task) -> TaskResult:
         if (result := task.result()) is None:

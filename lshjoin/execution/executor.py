@@ -31,8 +31,13 @@ class Executor:
         """The `stamps` are those of the job's input, if that will be read more than once."""
         self.context, self.stamps = context, stamps or Stamps()
 
-    def map(self, label: str, task: PairTask, parts: Sequence[Part]) -> list[PairStream]:
-        """Run `task(context, *part)` for each part. `label` names these tasks, and must be unique in the job."""
+    def map(
+        self, label: str, task: PairTask, parts: Sequence[Part], are_small: bool = False
+    ) -> list[PairStream]:
+        """Run `task(context, *part)` for each part. `label` names these tasks, and must be unique in the job.
+
+        Tasks `are_small` if they mostly need little memory, and give the same result under any budget.
+        """
         return [task(self.context, *part) for part in parts]
 
     def report(self) -> Report:

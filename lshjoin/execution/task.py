@@ -31,14 +31,15 @@ class Task(NamedTuple):
     memory: int
     release: str = VERSION
 
-    def execute(self, threads: int = 1) -> None:
-        """Run the function in a draft of the folder, which is kept only if it is whole."""
+    def execute(self, threads: int = 1, stopping: threading.Event | None = None) -> None:
+        """Run the function in a draft of the folder, which is kept only if it is whole. `stopping` makes it fail."""
         if self.release != VERSION:
             raise ResourceError(
                 f"a worker has lshjoin {VERSION}, not {self.release}; install the same release on all"
             )
         with reporting_failure(self.folder.parent.parent), self.folder.drafting() as draft:
             context = Context(threads, "silent", self.memory, draft)
+            context.stopping = stopping or context.stopping
             result = self.function(draft, context, *self.arguments)
             files = (path for path in draft.rglob("*") if path.is_file())
             sizes = {str(path.relative_to(draft)): path.stat().st_size for path in files}

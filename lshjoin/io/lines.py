@@ -161,11 +161,13 @@ def refuse_unless_skipping(where: str, cause: str, options: ReadOptions) -> None
 
 def _chunks(file: InputFile, options: ReadOptions, warn: Callable[[str], None]) -> Iterator[Chunk]:
     line, pending, pending_bytes = file.piece.first_line if file.piece else 1, [b""], 0
-    decoder, following = Decoder(file, options.encoding, warn), file.read(steering().chunk_bytes)
+    # Sketching a chunk takes little time and memory, so threads need larger ones, or they would wait for the GIL.
+    size = steering().chunk_bytes * (2 if options.rolls_keys else 1)
+    decoder, following = Decoder(file, options.encoding, warn), file.read(size)
     offset, last_bytes = file.piece.start if file.piece else 0, 0
     while raw := following:
         # Reading ahead shows which block is the last, so that a small file is one chunk however it ends.
-        following = file.read(steering().chunk_bytes)
+        following = file.read(size)
         block = decoder.decode(raw, line, is_last=not following)
         if not following and (pending_bytes or block) and not block.endswith((b"\n", b"\r")):
             block += b"\n"

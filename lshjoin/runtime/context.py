@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import sys
+import threading
 import time
 import warnings
 from collections import defaultdict
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from lshjoin.errors import ResourceError
 from lshjoin.runtime.limits import threads_that_fit
 from lshjoin.runtime.memory import (
     HUGE_PART_BYTES,
@@ -79,6 +81,7 @@ class Context:
         self.held = 0  # So many bytes of it are taken for as long as the job runs, as by the records' labels.
         self.scratch = scratch  # Temporary files go here, or to the usual place if it is None.
         self.warnings: list[str] = []
+        self.stopping = threading.Event()  # Another thread sets this to end the run at its next step.
         # The run writes these files, and so must not find them among its inputs.
         self.outputs: list[str] = []
         self.threads = threads_that_fit(threads or available_cores())
@@ -140,7 +143,7 @@ class Context:
     def phase(self, name: str) -> Iterator[None]:
         """Charge the time in this `with` block to the phase `name`, less that of nested phases and of compiling."""
         self._charge()
-        self._phases.append(name)
+        self._phases.append(self._unless_stopped(name))
         try:
             yield
         finally:
@@ -189,7 +192,7 @@ class Context:
 
     def map(self, work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
         """Yield the result of `work` for each work item, in order. Items are drawn lazily, on the calling thread."""
-        items = iter(tasks)
+        items = map(self._unless_stopped, tasks)
         first = list(itertools.islice(items, min(self.threads, 2)))
         if len(first) < min(self.threads, 2):  # Starting a thread would take longer than a small file does.
             yield from map(work, first)
@@ -217,6 +220,11 @@ class Context:
             threads = self.threads if len(tasks) > 1 else 1
             for _ in stream_in_order(lambda item: (work(item),), tasks, threads):
                 advance(1)
+
+    def _unless_stopped(self, item: Item) -> Item:
+        if self.stopping.is_set():
+            raise ResourceError("the run was stopped")
+        return item
 
     def _working_time(self) -> float:
         return time.perf_counter() - compile_log.seconds

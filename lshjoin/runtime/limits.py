@@ -63,7 +63,6 @@ def spare_address_space() -> None:
     if limit is None or limit >= _AMPLE_SPACE + _AMPLE_SPACE_PER_CORE * (os.cpu_count() or 1):
         return
     os.environ["OMP_NUM_THREADS"] = "1"  # Arrow sizes its pool of threads by this.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def describe_exhaustion(error: BaseException) -> str | None:

@@ -79,12 +79,13 @@ def row_bytes(words: float) -> float:
 def reuse_freed_memory() -> None:
     """Have glibc keep some freed buffers for the next chunk: fresh pages cost more than parsing into them.
 
-    All threads then share one heap. In a heap of its own, each would keep such buffers where none can be released.
+    All threads and Arrow then share one heap. With its own, each would keep such buffers where none can be released.
     """
     import ctypes
 
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with contextlib.suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 16 << 20)
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 20 << 20)
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 48 << 20)
         ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _OWN_FILES = "/proc/self/fd"
 _BYTES_PER_SEND, _START_WRITING = 1 << 23, 2
+_CACHED_BYTES = 1 << 26
 
 
 def check_file(output: Location) -> None:
@@ -50,7 +51,11 @@ def open_durable(file: Path | int) -> BinaryIO:
 
 
 class _EagerFile(io.FileIO):
-    """A file that asks the system to start writing to the disk after every few megabytes."""
+    """A file that asks the system to start writing to the disk after every few megabytes.
+
+    Only its latest part stays in the system's cache. Reusing pages is quicker than taking new ones, and leaves the
+    cache to the input.
+    """
 
     _unsent = 0
 
@@ -60,6 +65,9 @@ class _EagerFile(io.FileIO):
             self._unsent = 0
             if send := getattr(ctypes.CDLL(None), "sync_file_range", None):  # Only Linux has it.
                 send(self.fileno(), ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
+                if (written := self.tell() - _CACHED_BYTES) > 0:
+                    with contextlib.suppress(OSError):
+                        os.posix_fadvise(self.fileno(), 0, written, os.POSIX_FADV_DONTNEED)
         return size
 
 

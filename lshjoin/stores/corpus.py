@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from lshjoin.data.batch import Batch, TokenBatch
 from lshjoin.io.files import COMPRESSED_SUFFIXES, InputFile, stamp
-from lshjoin.io.read import read_files
+from lshjoin.io.read import read_files, settle_schema
 from lshjoin.measures.choice import choose_measure
 from lshjoin.measures.sets import MinHashedSetMeasure
 from lshjoin.options.spec import JobSpec
@@ -58,6 +58,9 @@ def is_large_corpus(request: InputRequest, context: Context, is_any_size: bool =
         return False
     samples, silent = list[Batch](), Context(1, "silent", context.memory)
     for side, schema in zip(request.sides, replace(request, keying="rolling").new_schemas(), strict=True):
+        settle_schema(side, schema, silent)
+        if schema.reading and schema.reading.storage == "native":  # Its first batch may take the whole file.
+            return False
         batches = read_files(side, schema, silent)
         samples += itertools.islice((batch for batch in batches if batch.entries), 1)
     has_runs = (spec.tokens or "words:1").startswith("words:") and spec.tokens not in (None, "words:1")

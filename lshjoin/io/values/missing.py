@@ -32,6 +32,9 @@ def count_placeholders(name: str, column: pa.Array) -> Survey:
     """Count the usual placeholders in the column `name`."""
     if not is_text(column.type):
         return Survey()
-    short = pc.ascii_trim_whitespace(column.filter(pc.less_equal(pc.binary_length(column), _MAX_BYTES)))
+    lengths = pc.binary_length(column)
+    if (pc.min(lengths).as_py() or 0) > _MAX_BYTES:
+        return Survey()
+    short = pc.ascii_trim_whitespace(column.filter(pc.less_equal(lengths, _MAX_BYTES)))
     found = short.filter(pc.is_in(short, pa.array(_USUAL, short.type))).value_counts().to_pylist()
     return Survey(Counter({(PLACEHOLDER, name, entry["values"]): entry["counts"] for entry in found}))

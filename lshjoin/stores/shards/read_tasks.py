@@ -88,7 +88,7 @@ def read_portions(
         ]
     portions = list(_surveyed(portions, executor))
     parts = [(input.portion(side, files), piece, argument) for side, files, piece in portions]
-    return list(zip(portions, executor.each("read", label, task, parts), strict=True))
+    return list(zip(portions, executor.each("read", label, task, parts, are_small=True), strict=True))
 
 
 def read_shards(
@@ -194,7 +194,9 @@ def _pieces(source: Location, size: int, options: ReadOptions) -> list[Piece]:
 def _surveyed(portions: Sequence[Portion], executor: DurableExecutor) -> Iterator[Portion]:
     """The portions, each piece with its first line and with the encoding that the lines before it have shown."""
     pieces = [(portion.files[0], portion.piece) for portion in portions if portion.piece]
-    surveys = (done.result for done in executor.each("read", "counting lines", _survey_piece, pieces))
+    surveys = (
+        done.result for done in executor.each("read", "counting lines", _survey_piece, pieces, are_small=True)
+    )
     line, encoding = 1, None
     for portion in portions:
         if piece := portion.piece:
