@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from lshjoin.data.batch import Batch, TokenBatch, as_tokens, concatenate, span_items
+from lshjoin.data.batch import Batch, TokenBatch, as_tokens, concatenate, span_items, stable_order
 from lshjoin.data.dataset import NO_BLOCKS, SEARCH_BYTES, Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.keys import number_keys, numbers_of
@@ -156,7 +156,9 @@ def arrange_fields(
     is_right = numbers >= (len(records) if right_start is None else right_start)
     blocks = NO_BLOCKS if records.blocks is None else records.blocks[numbers]
     keys = [*values[:, numbers], *filter(len, [blocks]), is_right]
-    order = np.lexsort(keys)
+    order = np.arange(len(numbers))
+    for key in keys:  # This is what `np.lexsort` does, but far sooner.
+        order = order[stable_order(key[order] - MISSING if key.dtype == values.dtype else key[order])]
     members = numbers[order]
     is_first = (values[:, members] == MISSING).any(axis=0)
     is_first[:1] = True

@@ -1,5 +1,6 @@
 """From records to the dataset that every method searches."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from lshjoin.measures.base import Measure
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
 from lshjoin.runtime.memory import join_bytes, release_freed
+from lshjoin.runtime.threads import stream_in_order
 from lshjoin.stores.footprint import holding_bytes
 
 _MIN_DENSITY = 1 / 8  # Rows with a smaller share of non-zero values are compared as tokens.
@@ -146,16 +148,27 @@ def _arrange(
 def _arrange_each_field(
     fields: FieldBatch, right_start: int | None, measure: Measure, context: Context
 ) -> tuple[Dataset, DuplicateGroups]:
-    """Arrange one field after another, as long as the budget has room for it beside the distinct values so far."""
+    """Arrange each field, as long as the budget has room for it beside the distinct values of the earlier ones."""
     sizes = [sum(array.nbytes for array in values.to_arrays().values()) for values in fields.columns]
     distinct = [len(values.keys) if isinstance(values, NumberedTokens) else 0 for values in fields.columns]
-    held, arranged = sum(sizes) + 8 * sum(distinct), []
-    for number, (values, field_measure) in enumerate(zip(fields.columns, measure.columns, strict=True)):
-        extent = Extent(
-            len(values), values.entries, distinct[number], has_weights="weights" in values.to_arrays()
+    needs = [
+        holding_bytes(
+            column, Extent(len(values), values.entries, count, None, "weights" in values.to_arrays())
         )
-        context.check_memory(held - sizes[number] + holding_bytes(field_measure, extent), "the records")
-        dataset, groups = _arrange(values, None, field_measure, context)
+        for column, values, count in zip(measure.columns, fields.columns, distinct, strict=True)
+    ]
+    threads, alone = context.spare_threads(max(needs)), copy.copy(context)
+    alone.threads = context.threads // threads
+
+    def arrange(number: int) -> list[tuple[Dataset, DuplicateGroups]]:
+        return [_arrange(fields.columns[number], None, measure.columns[number], alone)]
+
+    # Threads work ahead only where memory is ample. The checks are those of one thread, so that the route is the same.
+    results = stream_in_order(arrange, range(len(sizes)), threads if fields.entries >= _MANY_ENTRIES else 1)
+    held, arranged = sum(sizes) + 8 * sum(distinct), []
+    for size, needed in zip(sizes, needs, strict=True):
+        context.check_memory(held - size + needed, "the records")
+        dataset, groups = next(results)
         held += (
             dataset.nbytes - SEARCH_BYTES * dataset.records + groups.offsets.nbytes + groups.members.nbytes
         )

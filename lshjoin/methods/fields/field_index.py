@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from lshjoin.data.batch import offsets_of
+from lshjoin.data.batch import offsets_of, stable_order
 from lshjoin.data.fields import MISSING, FieldRecords
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.measures.fields import FieldMean
@@ -131,7 +131,7 @@ class FieldIndex(ExactMethod[FieldRecords, FieldMean]):
                 del others
             lengths, similar, gains = _by_value(found, count, field.share, depths[number])
             posted = column[partners]
-            postings = np.argsort(posted, kind="stable")[np.count_nonzero(posted == MISSING) :]
+            postings = stable_order(posted - MISSING)[np.count_nonzero(posted == MISSING) :]
             holders = np.bincount(posted[postings], minlength=count)
             similar += np.uint32(first)
             parts.append((lengths, similar, gains, holders, postings.astype(np.uint32)))
@@ -171,7 +171,7 @@ def _by_value(found: list[ScoredPairs], count: int, share: float, depth: float) 
         )
     left, right, gains = map(np.concatenate, zip(*reversed(parts), strict=True))
     del parts
-    order = np.argsort(left, kind="stable")
+    order = stable_order(left)
     return np.bincount(left, minlength=count), right[order], gains[order]
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lshjoin.data.batch import offsets_of
+from lshjoin.data.batch import offsets_of, stable_order
 from lshjoin.data.pairs import Pairs
 from lshjoin.data.strings import Strings, span_of
 from lshjoin.measures.strings import HAMMING, INDEL, OSA, Formula, StringMeasure, most_edits
@@ -164,7 +164,7 @@ def _search(strings: Strings, measure: StringMeasure, cuts: _Cuts, indexes_right
     classes = character_classes(strings, _CLASSES)
 
     def by_length(side: slice) -> _Probes:
-        records = side.start + np.argsort(strings.sizes[side], kind="stable")
+        records = side.start + stable_order(strings.sizes[side])
         counts = np.zeros((len(records), _CLASSES), np.uint8)
         count_characters(strings, records, classes, counts.reshape(-1), _CLASSES, 1)
         return _Probes(records, counts, not strings.two_sided)
