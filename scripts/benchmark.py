@@ -14,6 +14,7 @@ from typing import Any
 import click
 
 from bench import (
+    cliffs,
     cores,
     corpus,
     indexes,
@@ -40,6 +41,7 @@ _SUITES = (
     "forms",
     "gzip",
     "crowds",
+    "cliffs",
     "strings",
     "people",
     "vectors",
@@ -138,7 +140,7 @@ def _small_jobs(bench: Bench) -> list[Job]:
     help="For vectors: a .npy, in place of generated ones.",
 )
 @click.option("--names", type=_FILE, help="For strings: a name on each line.")
-@click.option("--titles", type=_FILE, help="For strings and threads: a title on each line.")
+@click.option("--titles", type=_FILE, help="For strings, threads and cliffs: a title on each line.")
 @click.option("--corpus", type=_FILE, help="For dedup, forms, gzip and threads: JSON Lines with id and text.")
 @click.option(
     "--records",
@@ -199,6 +201,8 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             strings.compare(bench, options["names"], options["titles"], timeout)
         case "people" if libraries.installed("splink"):
             people.compare(bench, options["records"])
+        case "cliffs" if options["titles"]:
+            cliffs.compare(bench, options["titles"])
         case "crowds":
             corpus.compare_crowds(bench)
         case "vectors" if libraries.installed("faiss"):
@@ -240,8 +244,8 @@ def _run_suite(suite: str, bench: Bench, jobs: list[Job], options: dict[str, Any
             raise click.UsageError(
                 "neighbours needs --texts, --embeddings or --within, vectors needs faiss-cpu, dedup, forms and "
                 "gzip need --corpus, "
-                "strings needs --names and --titles, people needs splink, molecules needs --smiles and FPSim2, and "
-                "tradeoff needs --embeddings"
+                "strings needs --names and --titles, people needs splink, molecules needs --smiles and FPSim2, "
+                "tradeoff needs --embeddings, and cliffs needs --titles"
             )
 
 

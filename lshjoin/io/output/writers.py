@@ -55,6 +55,8 @@ def _write_parquet(
     # Hashing record numbers into a dictionary would take most of the time, and save little over deltas.
     integers = [field.name for field in schema if field.type == pa.int64()]
     others = [field.name for field in schema if field.name not in integers]
+    # Scores are either few or nearly all distinct, and a small dictionary is soon given up.
+    has_only_scores = all(pa.types.is_floating(field.type) for field in schema if field.name in others)
     if odd := next((field.name for field in schema if "struct<>" in str(field.type)), None):
         raise InputError(
             f"the column {odd!r} has objects without keys, which Parquet cannot hold; write .jsonl"
@@ -67,6 +69,7 @@ def _write_parquet(
         late_metadata,
         use_dictionary=others,
         column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        dictionary_pagesize_limit=1 << (16 if has_only_scores else 20),
         write_page_checksum=True,
         write_batch_size=1 << 14,
     )
