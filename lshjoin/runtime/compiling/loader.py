@@ -37,7 +37,12 @@ def load_function(code: bytes, symbol: str) -> Callable[..., Any]:
     """Link `code` into this process, and return its entry point `symbol`, which `entry_point.py` describes."""
     require_address_space(_SPACE_TO_LOAD)
     # Each kernel has its own engine, since code from two processes may give one name to different things.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target().create_target_machine(opt=0))
+    engine = llvm.create_mcjit_compiler(
+        empty := llvm.parse_assembly(""), _target().create_target_machine(opt=0)
+    )
+    engine.remove_module(
+        empty
+    )  # An engine is made with a module, and would set up all of LLVM to compile it.
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     definition = _MethodDefinition(symbol.encode(), engine.get_function_address(symbol), _FAST_CALL, None)
