@@ -88,7 +88,9 @@ def read_portions(
         ]
     portions = list(_surveyed(portions, executor))
     parts = [(input.portion(side, files), piece, argument) for side, files, piece in portions]
-    return list(zip(portions, executor.each("read", label, task, parts, are_small=True), strict=True))
+    # A reader that makes its own batches may size them by the budget, as that of edges does.
+    are_small = not any(schema.reading and schema.reading.storage == "native" for schema in input.schemas)
+    return list(zip(portions, executor.each("read", label, task, parts, are_small=are_small), strict=True))
 
 
 def read_shards(
