@@ -59,6 +59,20 @@ def test_archives_of_several_members_and_truncated_ones(tmp_path, suffix):
         read(tmp_path / f"a.sets.{suffix}", data[:-5])
 
 
+def test_no_damage_to_gzip_passes_unnoticed(tmp_path):
+    data, path = gzip.compress(b"0 2\n1\n") + gzip.compress(b"0 1 2\n"), tmp_path / "a.sets.gz"
+    for place in range(2, len(data)):
+        try:  # Some bytes, such as those of the date, mean nothing.
+            assert content(path, data[:place] + bytes([data[place] ^ 6]) + data[place + 1 :]) == content(
+                RECORDS
+            )
+        except InputError as error:
+            assert "truncated or damaged" in str(error)
+    for ending in (b"x", b"\x1f", b"\0 and more than a header"):
+        with pytest.raises(InputError, match="truncated or damaged"):
+            read(path, data + ending)
+
+
 @pytest.mark.parametrize(
     "table",
     [
