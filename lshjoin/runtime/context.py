@@ -30,32 +30,37 @@ Result = TypeVar("Result")
 # Counts and facts on their way to a JSON file. Their keys are part of the public interface.
 Report = dict[str, Any]
 Verbosity = Literal["silent", "library", "quiet", "full"]
+COMPILING = "compiling kernels for this machine; later runs reuse them"
 
 
 class CompileLog:
     """Time spent on compiling and loading kernels, which belongs to the process and not to one run."""
 
     def __init__(self) -> None:
-        self.seconds = 0.0
+        self.seconds, self._told = 0.0, set[str]()
         self.listener: Callable[[str], object] | None = _log_warning
         self.look_ahead: Callable[[Callable[..., Any]], None] | None = (
             None  # It is told of each missing kernel.
         )
 
     def announce(self, kernel: Callable[..., Any]) -> None:
-        """Tell the listener, once, why the run is about to pause."""
-        listener, self.listener = self.listener, None
-        if listener:
-            listener("compiling kernels for this machine; later runs reuse them")
+        """Say why the run is about to pause."""
+        self.tell(COMPILING)
         if self.look_ahead:
             self.look_ahead(kernel)
+
+    def tell(self, message: str) -> None:
+        """Give the listener a message, unless it has had that one."""
+        if self.listener and message not in self._told:
+            self._told.add(message)
+            self.listener(message)
 
 
 def _log_warning(message: str) -> None:
     """Tell a caller in Python. A warning of the `warnings` module would fail the first run under `-W error`."""
     import logging
 
-    logging.getLogger("lshjoin").warning("lshjoin is %s", message)
+    logging.getLogger("lshjoin").warning("lshjoin: %s", message)
 
 
 compile_log = CompileLog()

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import numpy.typing as npt
 
-from lshjoin.runtime.compiling.cache import CacheEntry
+from lshjoin.runtime.compiling.cache import UNSAVED, CacheEntry
 from lshjoin.runtime.compiling.loader import load_function
 from lshjoin.runtime.compiling.signatures import type_of
 from lshjoin.runtime.compiling.sources import Callee
@@ -71,6 +71,8 @@ def _load_or_compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -
         with room_for_compiler():
             code = entry.fill()
         assert code
+        if not entry.read():
+            compile_log.tell(UNSAVED)
     loaded = load_function(code, entry.name)
     compile_log.seconds += time.perf_counter() - started
     return loaded

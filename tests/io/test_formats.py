@@ -149,6 +149,14 @@ def test_threads_find_only_true_numbers_while_a_vocabulary_grows():
     assert vocabulary.find(keys[:9] + np.uint64(1)).tolist() == [UNKNOWN] * 9
 
 
+def test_batches_of_repeated_long_texts_are_modest(tmp_path):
+    texts = pa.array([f"{number} " * 3000 for number in range(5)]).take(np.arange(9000) % 5)
+    pq.write_table(table := pa.table({"id": np.arange(9000), "text": texts}), path := tmp_path / "a.parquet")
+    with parquet.open_parquet("a", path) as file:
+        batches = list(parquet.parquet_batches("a", file))
+    assert pa.Table.from_batches(batches) == table and max(batch.nbytes for batch in batches) < 9 << 20
+
+
 def test_row_groups_are_read_on_threads_in_order_and_checked(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "_MIN_GROUP_BYTES", 0)
     table = pa.table({"text": [f"a{number} b{number % 7}" for number in range(20_000)]})

@@ -137,6 +137,15 @@ def test_stored_code_raises_alike_whether_or_not_numba_was_in_use_before():
         assert script(before, use, LSHJOIN_CACHE_DIR="cache") == "IndexError\nTypeError\n"
 
 
+def test_a_kernel_that_cannot_be_stored_runs_and_is_reported():
+    use = (
+        "import resource, small; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); print(small.works())"
+    )
+    for _ in range(2):
+        _, unsaved, works = script(use, LSHJOIN_CACHE_DIR="cache", PYTHONDONTWRITEBYTECODE="1").splitlines()
+        assert "cannot be stored" in unsaved and works == "True"
+
+
 def test_a_caller_is_told_once_of_compiling_unless_it_is_silenced():
     def told(before, cache):
         use = f"import logging, small, lshjoin.data.ranking as other, numpy as np; {before}; small.works()"
@@ -147,7 +156,7 @@ def test_a_caller_is_told_once_of_compiling_unless_it_is_silenced():
         ).stderr
 
     Path("small.py").write_text(KERNEL.replace("compile_log.listener = print", ""))
-    assert told("pass", "a") == b"lshjoin is compiling kernels for this machine; later runs reuse them\n"
+    assert told("pass", "a") == b"lshjoin: compiling kernels for this machine; later runs reuse them\n"
     assert told("pass", "a") == told("logging.getLogger('lshjoin').setLevel('ERROR')", "b") == b""
 
 

@@ -20,6 +20,7 @@ from lshjoin.options.table import ReadOptions
 from lshjoin.runtime.arrow_arrays import to_arrow
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
+from lshjoin.runtime.messages import counted
 from lshjoin.runtime.threads import split_by_work
 
 _NUMBER = re.compile(r"0|[1-9]\d*", re.ASCII)
@@ -57,7 +58,7 @@ def parse_edges(text: Text, options: ReadOptions, context: Context, known: Vocab
         if width == 3:
             is_good[is_good] = np.isfinite(fields.values[fields.offsets[:-1][is_good] + 2])
         if len(bad := np.flatnonzero(~is_good & (sizes > 0))):
-            cause = f"has {sizes[bad[0]]} fields where an edge has {width}; check --format and --delimiter"
+            cause = f"has {counted(sizes[bad[0]], 'field')} where an edge has {width}; check --format and --delimiter"
             if sizes[bad[0]] == width:
                 weight = field_text(chunk, fields.starts[fields.offsets[bad[0]] + 2])
                 cause = f"the weight {weight!r} is not a finite number; write it with a decimal point"

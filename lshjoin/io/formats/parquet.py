@@ -19,6 +19,11 @@ from lshjoin.runtime.context import Context
 from lshjoin.runtime.threads import stream_in_order
 
 _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
+_SAMPLED_ROWS = 256
+_MIN_DICTIONARY, _MAX_DICTIONARY = (
+    1 << 9,
+    1 << 22,
+)  # Only a column chunk between these sizes can grow far when read.
 _MIN_GROUP_BYTES = 1 << 18
 _BYTES_PER_THREAD = 24 * _BYTES_PER_READ  # A thread may read so far ahead.
 
@@ -40,7 +45,7 @@ def _open(
             stream,
             metadata=metadata,
             page_checksum_verification=True,
-            buffer_size=1 << 20,
+            buffer_size=1 << 16,  # Each column has such a buffer.
             pre_buffer=False,
             coerce_int96_timestamp_unit=int96_unit,
         )
@@ -56,11 +61,32 @@ def parquet_batches(
     """Yield all columns and row groups, or these, in checked batches of a modest size."""
     with reporting_damage(name):
         for group in groups or range(file.num_row_groups):
-            sizes = file.metadata.row_group(group)
-            rows = min(max(_BYTES_PER_READ * sizes.num_rows // max(sizes.total_byte_size, 1), 1), most_rows)
+            rows = min(max(int(_BYTES_PER_READ / _row_bytes(file, group)), 1), most_rows)
             for batch in file.iter_batches(rows, [group], columns, use_threads=False):
                 batch.validate(full=True)  # This catches text that is not UTF-8, among other faults.
                 yield batch
+
+
+def _row_bytes(file: pq.ParquetFile, group: int) -> float:
+    """About the bytes that a row of this group takes once it is read, and at least 1.
+
+    A dictionary stores a repeated text once, so the first rows must show how long the texts of such a column are.
+    """
+    sizes = file.metadata.row_group(group)
+    size = max(sizes.total_byte_size / max(sizes.num_rows, 1), 1)
+    chunks = enumerate(map(sizes.column, range(sizes.num_columns if sizes.num_rows > _SAMPLED_ROWS else 0)))
+    repeated = [
+        number
+        for number, chunk in chunks
+        if chunk.physical_type == "BYTE_ARRAY"
+        and _MIN_DICTIONARY < chunk.total_uncompressed_size < _MAX_DICTIONARY
+    ]
+    # Any fault is met again if its column is wanted.
+    with contextlib.suppress(pa.ArrowException, OSError, StopIteration):
+        if repeated:
+            sample = next(file.reader.iter_batches(_SAMPLED_ROWS, [group], repeated, use_threads=False))
+            size = max(size, sample.nbytes / _SAMPLED_ROWS)
+    return float(size)
 
 
 class ParquetTable:

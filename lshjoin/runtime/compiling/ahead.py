@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from lshjoin.errors import ResourceError
-from lshjoin.runtime.compiling.cache import CacheEntry, cache_root
-from lshjoin.runtime.context import Context
+from lshjoin.runtime.compiling.cache import UNSAVED, CacheEntry, cache_root
+from lshjoin.runtime.context import COMPILING, Context, compile_log
 from lshjoin.runtime.lazy import load
 from lshjoin.runtime.memory import default_budget
 
@@ -50,14 +50,11 @@ def compile_companions(kernel: Callable[..., Any], context: Context) -> None:
 
 def compile_everything(context: Context) -> Path:
     """Compile every kernel that is not in the cache yet, and return the cache folder."""
-    names = list(_listing()["signatures"])
-    folder = cache_root()
-    if folder is None or not (os.access(folder, os.W_OK) or not _missing(names)):
-        raise ResourceError(
-            "no cache folder can be written, so every run compiles anew; set LSHJOIN_CACHE_DIR to one"
-        )
-    if names := _missing(names):
-        context.notice("compiling kernels for this machine; later runs reuse them")
+    folder, names = cache_root(), _missing(_listing()["signatures"])
+    if folder is None or (names and not os.access(folder, os.W_OK)):
+        raise ResourceError(UNSAVED)
+    if names:
+        compile_log.tell(COMPILING)
     _start(names, _MOST_FOR_ALL, context)
     with context.progress("compiling", len(names)) as advance:
         for name in names:
@@ -66,9 +63,7 @@ def compile_everything(context: Context) -> Path:
         for name in _missing(names):
             _entry(name).fill()
     if _missing(names):
-        raise ResourceError(
-            f"{folder}: the kernels cannot be stored; free some space, or set LSHJOIN_CACHE_DIR"
-        )
+        raise ResourceError(UNSAVED)
     return folder
 
 

@@ -25,6 +25,9 @@ import numpy as np
 from lshjoin.runtime.compiling.signatures import Signature
 from lshjoin.runtime.compiling.sources import ingredients
 
+UNSAVED = (
+    "the kernels cannot be stored, so every run compiles anew; free some space, or set LSHJOIN_CACHE_DIR"
+)
 _CHECKSUM_BYTES = 32
 _LONGEST_WAIT = (
     30  # After so many seconds, a process that compiles the same kernel has probably been suspended.
