@@ -95,8 +95,10 @@ class ParquetTable:
     def __init__(self, source: InputFile, context: Context | None = None) -> None:
         """With a `context`, row groups are read on its threads."""
         self.name, self._context, stream = source.name, context, random_access(source.seekable())
-        # Arrow's wrapper has a lock, so all that read the file must share one.
-        self._stream = stream = stream if isinstance(stream, pa.NativeFile) else pa.PythonFile(stream, "r")
+        # Only a plain file can be opened again. Threads cannot share one, since Arrow moves about in it.
+        self._location = (
+            None if source.compression or source.content or not source.source.stamp() else source.source
+        )
         self.file, self._coarse = _open(self.name, stream), None
         with reporting_damage(self.name):
             self.schema = self.file.schema_arrow
@@ -129,15 +131,16 @@ class ParquetTable:
 
     def _fine_batches(self, columns: list[str] | None, most_rows: int) -> Iterator[pa.RecordBatch]:
         """The batches with any timestamps in nanoseconds."""
-        metadata, groups = self.file.metadata, range(self.file.num_row_groups)
+        location, metadata, groups = self._location, self.file.metadata, range(self.file.num_row_groups)
         threads = self._context.spare_threads(_BYTES_PER_THREAD) if self._context else 1
         # Each thread's reader takes a while to open, which only large row groups repay.
-        if min(threads, len(groups)) < 2 or self._stream.size() < _MIN_GROUP_BYTES * len(groups):
+        if min(threads, len(groups)) < 2 or not location or location.size() < _MIN_GROUP_BYTES * len(groups):
             return parquet_batches(self.name, self.file, columns, most_rows)
 
         def read(group: int) -> Iterator[pa.RecordBatch]:
-            file = _open(self.name, self._stream, metadata=metadata)
-            return parquet_batches(self.name, file, columns, most_rows, [group])
+            with reporting_damage(self.name), location.open() as stream:
+                file = _open(self.name, stream, metadata=metadata)
+                yield from parquet_batches(self.name, file, columns, most_rows, [group])
 
         return stream_in_order(read, groups, threads)
 
