@@ -99,10 +99,12 @@ class SourceLocations(NamedTuple):
         are_spans = len(files) == 1 and len(spans) == len(parts) and all(spans)
         if are_spans and spans[-1].stop - spans[0].start == records:
             return cls(files[0][1], parts[0].unit, range(spans[0].start, spans[-1].stop))
-        numbers = [_as_array(part.numbers) for part in parts]
+        numbers = [number_array(part.numbers) for part in parts]
         last_lines = None
         if any(part.last_lines is not None for part in parts):
-            ends = [_as_array(part.numbers) if part.last_lines is None else part.last_lines for part in parts]
+            ends = [
+                number_array(part.numbers) if part.last_lines is None else part.last_lines for part in parts
+            ]
             last_lines = np.concatenate(ends)
         name = files[0][1] if files else parts[0].name
         return cls(name, parts[0].unit, np.concatenate(numbers), last_lines, files[1:])
@@ -141,7 +143,8 @@ class SourceLocations(NamedTuple):
         return name if unit == "file" else f"{name}, {unit} {number}"
 
 
-def _as_array(numbers: Sequence[int] | Array) -> Array:
+def number_array(numbers: Sequence[int] | Array) -> Array:
+    """The `numbers` of some locations as an array. NumPy would go through a range one by one."""
     if isinstance(numbers, range):
         return np.arange(numbers.start, numbers.stop)
     return np.asarray(numbers, np.int64)

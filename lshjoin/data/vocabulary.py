@@ -40,7 +40,7 @@ class Vocabulary:
         return tokens
 
     def find(self, keys: Array) -> Array:
-        """The position of each key, or `UNKNOWN`. Another thread may ask while keys are added, and may then miss any."""
+        """The position of each key, or `UNKNOWN`. A thread that asks while another adds keys may miss any."""
         tokens, slots = np.empty(len(keys), np.uint32), self._slots
         _find(keys, tokens, slots, self._keys)  # `_grow` replaces the keys first, so they cover these slots.
         return tokens

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from lshjoin.data.batch import span_items
+from lshjoin.data.model import number_array
 from lshjoin.errors import InputError
 from lshjoin.io.formats.column_choice import Selection, added_partitions
 from lshjoin.io.formats.delimited import Dialect, csv, find_dialect, uses_quotes
@@ -33,7 +34,7 @@ def copy_csv(kept: Kept, output: IO[bytes]) -> None:
     tables, copies = _tables(kept), list[LineCopy]()
     is_quoted = _check_alike(tables)
     for table in tables:
-        firsts, lasts = np.asarray(table.file.locations.numbers, np.int64), table.file.locations.last_lines
+        firsts, lasts = number_array(table.file.locations.numbers), table.file.locations.last_lines
         inner = NO_LINES if lasts is None else span_items(firsts, lasts - firsts)
         above = np.arange(1, table.header_line + 1)
         dropped = np.concatenate((above if copies else NO_LINES, dropped_lines(table.file)))

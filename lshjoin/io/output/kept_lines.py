@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from lshjoin.data.batch import span_items
 from lshjoin.data.keys import value_keys
+from lshjoin.data.model import number_array
 from lshjoin.data.vocabulary import UNKNOWN, Vocabulary
 from lshjoin.io.output.kept import Kept, KeptInFile, unlike_error
 from lshjoin.io.output.line_copies import NO_LINES, LineCopy, write_lines
@@ -42,7 +43,7 @@ def copy_jsonl(kept: Kept, output: IO[bytes]) -> None:
     def copy(file: KeptInFile) -> LineCopy:
         if not (partitions := file.source.partitions):
             return LineCopy(file.source, dropped_lines(file))
-        add, numbers = member_adder(partitions), np.asarray(file.locations.numbers)
+        add, numbers = member_adder(partitions), number_array(file.locations.numbers)
         return LineCopy(file.source, dropped_lines(file), edited=numbers, edit=lambda line, _: add(line))
 
     write_lines(kept, list(map(copy, kept.by_file())), output)
@@ -105,7 +106,7 @@ def dropped_lines(file: KeptInFile) -> Array:
     """The numbers of all lines of a file's dropped records."""
     if file.keep.all():
         return NO_LINES
-    firsts, last_lines = np.asarray(file.locations.numbers)[~file.keep], file.locations.last_lines
+    firsts, last_lines = number_array(file.locations.numbers)[~file.keep], file.locations.last_lines
     return firsts if last_lines is None else span_items(firsts, last_lines[~file.keep] - firsts + 1)
 
 
