@@ -114,7 +114,9 @@ def compare(bench: Bench, titles: Path) -> None:
     }  # fmt: skip
     print_head("Job", "No budget: s", "Peak MB", "448M: s", "Peak MB", "Route", "Ratio")
     for label, arguments in budgeted.items():
-        command, output = ("dedup", "kept") if label.startswith("dedup") else ("join", "pairs.parquet")
+        command, output = (
+            ("dedup", "kept-records") if label.startswith("dedup") else ("join", "pairs.parquet")
+        )
         free, bound = (bench.ours([*arguments, *more], output, command=command) for more in ([], _BUDGET))
         bench.check(bound.peak_bytes <= 448 << 20, f"{label}: past the budget")
         bench.check(bound.report["pairs"] == free.report["pairs"], f"{label}: the budget changes the result")
