@@ -128,7 +128,7 @@ def test_a_drawn_case_on_dask(cli, dask, seed, draw):
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 40])
 def test_a_drawn_case_past_a_real_budget(cli, seed):
     """So many records that are in no pair come with the case's own that it does not fit in the least budget."""
-    case = draw_case(seed).among_missing_records(400_000)
+    case = draw_case(seed).among_missing_records(1_800_000)
 
     def process(line):
         finished = subprocess.run(
