@@ -15,9 +15,7 @@ from lshjoin.data.model import Labels, SourceLocations, VectorType
 from lshjoin.data.vocabulary import Vocabulary
 from lshjoin.runtime.context import Context
 from lshjoin.runtime.jit import Array
-from lshjoin.runtime.memory import THREAD_BYTES, release_freed
-
-_READER_BYTES = 4 * THREAD_BYTES
+from lshjoin.runtime.memory import READER_BYTES, release_freed
 
 
 def label_bytes(labels: Labels) -> int:
@@ -108,7 +106,7 @@ def _make_room(needed: float, context: Context) -> None:
     """Give up reading threads as the records fill the budget, and hand back the buffers that they had."""
     threads = context.threads
     # The overhead has room for one thread. The others are stopped early, as their chunks take a while to drain.
-    context.limit_threads(needed - _READER_BYTES, _READER_BYTES)
+    context.limit_threads(needed - READER_BYTES, READER_BYTES)
     if context.threads < threads:
         release_freed()
 

@@ -9,10 +9,8 @@ from lshjoin.data.model import Kind
 from lshjoin.runtime.jit import Array
 
 NO_BLOCKS = np.empty(0, np.uint64)
-RECORD_BYTES, SEARCH_BYTES = (
-    40,
-    160,
-)  # for each record: the dataset's own arrays, and those that any search adds
+RECORD_BYTES = 40  # The dataset's own arrays take this much for each record.
+SEARCH_BYTES = 160  # Any search adds this much for each record.
 
 
 class Dataset(ABC):

@@ -117,9 +117,8 @@ def arrange_strings(
     groups = np.cumsum(is_first, dtype=np.uint32) - np.uint32(1)
     firsts = np.flatnonzero(is_first)
     strings = Strings(characters, ends - sizes, sizes, blocks, groups, first_right).take(firsts)
-    if 2 * strings.sizes.sum() < len(
-        characters
-    ):  # The copies take most of the room, as in a column of cities.
+    if 2 * strings.sizes.sum() < len(characters):
+        # The copies take most of the room, as in a column of cities.
         offsets = offsets_of(strings.sizes)
         strings = strings._replace(characters=np.empty(offsets[-1], np.uint32), starts=offsets[:-1])
         _copy_in_order(records.offsets, records.characters, order[firsts], strings.characters)

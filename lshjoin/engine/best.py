@@ -12,6 +12,7 @@ from lshjoin.methods.exact import Floors
 from lshjoin.runtime.jit import Array, helper, kernel
 from lshjoin.runtime.simd import prefetch
 
+BYTES_PER_PARTNER = 12  # A heap holds a partner's record and its score.
 _AHEAD = 8
 
 

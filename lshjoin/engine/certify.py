@@ -16,6 +16,7 @@ from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import ScoredPairs, gathered
 from lshjoin.engine.audit import Audit, Auditor, TooCostlyError, sample_size
+from lshjoin.engine.best import BYTES_PER_PARTNER
 from lshjoin.engine.searcher import Searcher
 from lshjoin.measures.abilities import VectorMeasure
 from lshjoin.measures.base import Measure
@@ -36,7 +37,6 @@ _PILOT_RECORDS = 128
 # This share of a pilot sample shows what is usual outside crowds, as long as a tenth of the records are outside them.
 _LONELY_SHARE = 0.05
 _NEAR_COPY = 1 / 3  # A near-copy is within this share of the distance to a lonely record's last partner.
-_BYTES_PER_PARTNER = 12
 
 
 def certified_plan(
@@ -58,7 +58,7 @@ def certified_plan(
         return rival
     top_k = sought if isinstance(sought, int) else 0
     # Beside the search's own heaps, the audit has two sets.
-    heaps = 3 * _BYTES_PER_PARTNER * top_k * dataset.sides()[0][0].stop
+    heaps = 3 * BYTES_PER_PARTNER * top_k * dataset.sides()[0][0].stop
     needed = dataset.nbytes + kind.learning_bytes(dataset) + heaps
     if not (is_forced or context.has_capacity(needed)):
         return rival

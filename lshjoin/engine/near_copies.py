@@ -127,9 +127,8 @@ def _offer(
     if step := measure.least_step(dataset):
         needs = floors + np.where(wins_ties, step, -step) / 2
     else:
-        needs = floors - SLACK * np.maximum(
-            np.abs(floors), 1
-        )  # A score may have been rounded up to the floor.
+        # A score may have been rounded up to the floor.
+        needs = floors - SLACK * np.maximum(np.abs(floors), 1)
     is_open = ~(wins_ties & (floors == measure.best_score)) & (len(right) > 0)
     left, needs = left[is_open], needs[is_open]
     for need, below in itertools.pairwise([*_tiers(needs), np.inf]):

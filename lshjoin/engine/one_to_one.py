@@ -93,9 +93,8 @@ def _claims(
             yield pairs
             continue
         yield from copies.for_each_left(pairs)
-        if (
-            not directed
-        ):  # The earlier of two records makes the claim, and that may be one of the later group.
+        if not directed:
+            # The earlier of two records makes the claim, and that may be one of the later group.
             mixed = pairs.part(pairs.right < copies.last_of(pairs.left))
             yield from copies.for_each_left(ScoredPairs(mixed.right, mixed.left, mixed.scores))
 

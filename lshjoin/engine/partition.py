@@ -8,6 +8,7 @@ from typing import NamedTuple
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.pairs import Pairs, ScoredPairs
 from lshjoin.engine.all_pairs import Planner, plan_all_pairs
+from lshjoin.engine.best import BYTES_PER_PARTNER
 from lshjoin.engine.searcher import Searcher
 from lshjoin.execution.executor import PairStream
 from lshjoin.execution.task import once_per_process
@@ -21,7 +22,6 @@ from lshjoin.stores.base import Partition
 from lshjoin.stores.prepared import PreparedRecords
 
 _SKETCH_BYTES = 700
-_BYTES_PER_PARTNER = 12
 _COUNTS = ("candidates", "verified", "compared_hashes", "chained", "copies")
 _NO_SEARCH = {"method": "allpairs", "strategy": "no records", "parameters": {}, "guaranteed_recall": 1.0}
 
@@ -40,7 +40,7 @@ class Goal:
     @property
     def bytes_per_record(self) -> float:
         """The memory that each left record's best partners take while they are sought."""
-        return _BYTES_PER_PARTNER * (self.top_k + 1) if self.top_k else 0
+        return BYTES_PER_PARTNER * (self.top_k + 1) if self.top_k else 0
 
     def sketch_bytes(self, measure: Measure) -> float:
         """The room that each record of a partition gets, in case the planner chooses hashing."""

@@ -19,7 +19,7 @@ import numpy as np
 from lshjoin.data.dataset import Dataset
 from lshjoin.data.duplicates import DuplicateGroups
 from lshjoin.data.pairs import Pairs, ScoredPairs
-from lshjoin.engine.best import BestPartners
+from lshjoin.engine.best import BYTES_PER_PARTNER, BestPartners
 from lshjoin.engine.certify import certified_plan
 from lshjoin.engine.near_copies import offer_in_crowds
 from lshjoin.engine.one_pass import offer_in_one_pass
@@ -78,7 +78,7 @@ class TopK:
     def pairs(self, searcher: Searcher) -> Iterator[ScoredPairs]:
         """Search, and return the pairs of input records: by left record, and then from the best partner down."""
         dataset, measure, context = self._dataset, self._measure, self._context
-        searcher.hold(dataset, 12 * self._wanted * len(self._waiting), "the best partners")
+        searcher.hold(dataset, BYTES_PER_PARTNER * self._wanted * len(self._waiting), "the best partners")
         best = BestPartners(self._groups, len(self._waiting), self._wanted)
         best.offer(self._twins.own_pairs)
         in_crowds = offer_in_crowds(dataset, measure, self._groups, best, searcher)

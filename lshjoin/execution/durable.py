@@ -17,7 +17,7 @@ from lshjoin.execution.side_by_side import run_side_by_side
 from lshjoin.execution.task import Task
 from lshjoin.io.stamps import Stamps
 from lshjoin.runtime.context import Context, Report
-from lshjoin.runtime.memory import OVERHEAD, THREAD_BYTES, release_memory
+from lshjoin.runtime.memory import OVERHEAD, READER_BYTES, release_memory
 from lshjoin.runtime.steering import steering
 from lshjoin.storage.location import Location, locate
 
@@ -104,7 +104,7 @@ class DurableExecutor(Executor):
             done.add(task.folder)
             yield task
         for task in (task for task in tasks if task.folder not in done):
-            task.execute(max(min(self.context.threads, self.capacity // (4 * THREAD_BYTES)), 1))
+            task.execute(max(min(self.context.threads, self.capacity // READER_BYTES), 1))
             yield task
 
     def _result_of(self, task: Task) -> TaskResult:

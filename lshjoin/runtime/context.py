@@ -17,7 +17,7 @@ from lshjoin.runtime.limits import threads_that_fit
 from lshjoin.runtime.memory import (
     HUGE_PART_BYTES,
     OVERHEAD,
-    THREAD_BYTES,
+    READER_BYTES,
     TooLargeError,
     peak_memory,
     spell_size,
@@ -130,7 +130,7 @@ class Context:
     def keep_within(self, memory: int | None) -> None:
         """Set the memory budget, and lower `threads` until it has room for each one's read buffers."""
         self.memory, self.held = memory, 0
-        self.limit_threads(0, 4 * THREAD_BYTES)
+        self.limit_threads(0, READER_BYTES)
 
     def limit_threads(self, held: float, per_thread: float) -> None:
         """Use no more threads than the budget has room for, beside the `held` bytes."""

@@ -16,6 +16,7 @@ from lshjoin.runtime.limits import address_space_limit
 OVERHEAD = 256 << 20  # Python and its libraries, with either the compiler or the buffers of input and output
 MIN_BUDGET = 448 << 20
 THREAD_BYTES = 32 << 20  # the chunks and buffers that one thread has in flight
+READER_BYTES = 4 * THREAD_BYTES  # the buffers of a thread that reads input
 HUGE_PART_BYTES = 3 << 20  # a part of an input is smaller, unless one record makes it so large
 _ROW_SLACK = 32 << 20
 _LIBRARY_ADDRESS_SPACE = 450 << 20

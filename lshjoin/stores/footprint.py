@@ -55,9 +55,8 @@ def searching_bytes(measure: Measure, extent: Extent) -> float:
         # A scan has a copy of the rows, and another of one tile of them.
         first_tile = min(TILE_ROWS / max(extent.records, 1), 1)
         needed += extent.entries * (32 + 24 * first_tile if row.is_bits else 18 + 9 * first_tile)
-    elif (
-        not extent.distinct_tokens
-    ):  # The index of strings takes the room of the characters as they were read.
+    elif not extent.distinct_tokens:
+        # The index of strings takes the room of the characters as they were read.
         needed += extent.entries * _ENTRY_BYTES
     else:
         is_weighted = any(column.reads_weights for column in measure.columns)

@@ -78,9 +78,8 @@ class EdgeStore(contextlib.ExitStack):
         """The edges of the `wanted` nodes, of which each run of parts has `counts`."""
         sizes = counts.sum(axis=0)
         starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
-        cursors = (
-            starts + np.cumsum(counts, axis=0) - counts
-        )  # A run's edges follow those of the earlier runs.
+        # A run's edges follow those of the earlier runs.
+        cursors = starts + np.cumsum(counts, axis=0) - counts
         adjacency = Adjacency(
             starts, cursors[-1], np.empty(total, np.uint32), np.empty(total * self._weighted)
         )

@@ -123,9 +123,8 @@ def _find_cells(text: Array, size: int, delimiter: int, is_quoted: bool, cells: 
         for column in range(len(cells.slots)):
             start = at
             has_quotes = is_quoted and byte_at(text, at) == _QUOTE
-            while (
-                has_quotes and byte_at(text, at) == _QUOTE
-            ):  # A doubled quote ends one stretch and starts the next.
+            while has_quotes and byte_at(text, at) == _QUOTE:
+                # A doubled quote ends one stretch and starts the next.
                 at = _next_mark(text, at + 1, _QUOTE)
                 while byte_at(text, at) != _QUOTE:
                     at, line = _past_line_end(text, at), line + 1

@@ -20,10 +20,8 @@ from lshjoin.runtime.threads import stream_in_order
 
 _BYTES_PER_READ, _MAX_ROWS_PER_READ = 1 << 23, 1 << 16
 _SAMPLED_ROWS = 256
-_MIN_DICTIONARY, _MAX_DICTIONARY = (
-    1 << 9,
-    1 << 22,
-)  # Only a column chunk between these sizes can grow far when read.
+# Only a column chunk between these sizes can grow far when read.
+_MIN_DICTIONARY, _MAX_DICTIONARY = 1 << 9, 1 << 22
 _MIN_GROUP_BYTES = 1 << 18
 _BYTES_PER_THREAD = 24 * _BYTES_PER_READ  # A thread may read so far ahead.
 

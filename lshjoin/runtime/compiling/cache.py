@@ -117,9 +117,8 @@ class CacheEntry:
                 return code
             code = compile_kernel(self._function, self._signature, self.name)
             if file:
-                with contextlib.suppress(
-                    OSError
-                ):  # The disk is full. The checksum exposes a part that was written.
+                with contextlib.suppress(OSError):
+                    # The disk is full. The checksum exposes a part that was written.
                     file.truncate(0)
                     file.write(self._checksum(code) + code)
             return code

@@ -40,9 +40,8 @@ def load_function(code: bytes, symbol: str) -> Callable[..., Any]:
     engine = llvm.create_mcjit_compiler(
         empty := llvm.parse_assembly(""), _target().create_target_machine(opt=0)
     )
-    engine.remove_module(
-        empty
-    )  # An engine is made with a module, and would set up all of LLVM to compile it.
+    # An engine is made with a module, and would set up all of LLVM to compile it.
+    engine.remove_module(empty)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     definition = _MethodDefinition(symbol.encode(), engine.get_function_address(symbol), _FAST_CALL, None)
